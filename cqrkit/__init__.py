@@ -1,0 +1,1 @@
+"""Robust semiparametric regression by composite quantiles."""

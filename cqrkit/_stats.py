@@ -1,0 +1,42 @@
+"""Weighted summaries. A weight of 2 always acts as the same row given twice."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+_MAD_TO_SD = 1.482602218505602
+
+
+def quantile(values: Array, levels: ArrayLike, weights: Array) -> Array:
+    """Minimise the weighted check loss at each level; where a range does, give its middle."""
+    order = np.argsort(values)
+    mass = np.cumsum(weights[order])
+    wanted = np.asarray(levels) * mass[-1]
+    slack = 1e-12 * mass[-1]
+    low = np.searchsorted(mass, wanted - slack)
+    high = np.minimum(np.searchsorted(mass, wanted + slack), len(mass) - 1)
+    return (values[order[low]] + values[order[high]]) / 2
+
+
+def location_scale(values: Array, weights: Array) -> tuple[float, float]:
+    """Give the median and a robust scale, which is 0 only for constant values.
+
+    The scale is the median absolute deviation, in units of the normal standard deviation. When
+    over half the values are equal, it is taken over the others.
+    """
+    centre = float(quantile(values, 0.5, weights))
+    distance = np.abs(values - centre)
+    scale = float(quantile(distance, 0.5, weights))
+    if scale == 0 and (apart := distance > 0).any():
+        scale = float(quantile(distance[apart], 0.5, weights[apart]))
+    return centre, _MAD_TO_SD * scale
+
+
+def mean_sd(columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Give the weighted mean and standard deviation of each column."""
+    share = weights / weights.sum()
+    mean = share @ columns
+    return mean, np.sqrt(share @ (columns - mean) ** 2)

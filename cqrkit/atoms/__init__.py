@@ -1,0 +1,1 @@
+"""Losses, kernels and penalties: small immutable objects that give cvxpy expressions."""

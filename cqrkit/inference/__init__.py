@@ -1,0 +1,1 @@
+"""Efficiency theory, standard errors, bands and tests."""

@@ -1,0 +1,1 @@
+"""Solvers. They know arrays, not statistics, and are all private."""

@@ -1,0 +1,1 @@
+"""The stages of the estimator, each defined by a cvxpy Problem."""
