@@ -1,0 +1,10 @@
+"""Sizes past which a model is refused at once, rather than left to run out of time or memory."""
+
+MAX_COLUMNS = 500
+"""Linear and varying columns together."""
+
+MAX_LEVELS = 2000
+"""Quantile levels in one loss."""
+
+MAX_RESIDUALS = 200_000_000
+"""Rows times levels."""
