@@ -1,0 +1,68 @@
+"""Numba compilation, and the dense kernels that the compiled solvers share.
+
+Loop counters are unsigned because Numba tests signed ones for wraparound, which stops a loop from
+being vectorised.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import uint64
+
+from .._stats import Array
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL, cached beside the source or else in the user's cache folder."""
+    options = {
+        "nogil": True,
+        "fastmath": True,
+        "error_model": "numpy",
+        "no_cfunc_wrapper": True,
+        "_nrt": False,  # callers own all memory, so inner loops count no references
+    }
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither folder can be written
+        return numba.njit(**options)(function)
+
+
+@compiled
+def add_rows(matrix: Array, start: int, count: int, factors: Array, out: Array) -> None:
+    """Compute ``out[:count] += factors @ matrix[:, start:start + count]``, four rows a pass."""
+    last, first = len(factors) - 1, uint64(start)
+    for row in range(0, last + 1, 4):
+        a, b = uint64(row), uint64(min(row + 1, last))
+        c, d = uint64(min(row + 2, last)), uint64(min(row + 3, last))
+        fa = factors[a]
+        fb = factors[b] if b > a else 0.0
+        fc = factors[c] if c > b else 0.0
+        fd = factors[d] if d > c else 0.0
+        for i in range(uint64(count)):
+            j = first + i
+            out[i] += fa * matrix[a, j] + fb * matrix[b, j] + fc * matrix[c, j] + fd * matrix[d, j]
+
+
+@compiled
+def dot_rows(matrix: Array, start: int, count: int, vector: Array, out: Array) -> None:
+    """Compute ``out[:] = matrix[:len(out), start:start + count] @ vector[:count]``."""
+    last, first = len(out) - 1, uint64(start)
+    for row in range(0, last + 1, 4):
+        a, b = uint64(row), uint64(min(row + 1, last))
+        c, d = uint64(min(row + 2, last)), uint64(min(row + 3, last))
+        sa = sb = sc = sd = 0.0
+        for i in range(uint64(count)):
+            j, value = first + i, vector[i]
+            sa += value * matrix[a, j]
+            sb += value * matrix[b, j]
+            sc += value * matrix[c, j]
+            sd += value * matrix[d, j]
+        out[d], out[c], out[b], out[a] = sd, sc, sb, sa
+
+
+@compiled
+def fill(vector: Array, count: int, value: float) -> None:
+    """Set ``vector[:count] = value``."""
+    for i in range(uint64(count)):
+        vector[i] = value

@@ -1,0 +1,237 @@
+"""Barrodale-Roberts pivots on a working set of rows.
+
+As in Portnoy and Koenker (1997), rows far from the fit keep their sign and so enter only through
+the gradient. The working set holds every row near the fit, and a thinning sample of the others
+whose mass is raised to stand for those left out, so that long moves also land near the optimum.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import uint64
+
+from .._stats import Array
+from ._basis import BASIC, Basis, Rows, steepest_edge, update_edges
+from ._compiled import add_rows, compiled
+
+OPTIMAL, UNBOUNDED, INTERRUPTED = range(3)
+
+
+class WorkingSet(NamedTuple):
+    """The nonbasic rows that the pivots can see."""
+
+    ids: Array
+    level: Array  # which intercept a row has; n_intercepts for none
+    passed: Array  # scratch: the rows that one step may cross
+    design: Array  # (p, capacity)
+    mass: Array
+    side: Array  # the sign of the residual
+    gap: Array  # its size
+    rate: Array  # how fast the gap closes along the edge
+    urgency: Array  # rate over gap
+    step: Array  # the signed edge
+    lift: Array  # its intercepts, then 0
+    radius: Array  # (1,): rows this near the fit are all taken
+
+
+def working_set(rows: Rows, capacity: int) -> WorkingSet:
+    """Allocate a working set."""
+    p, free = len(rows.design), rows.n_intercepts
+    ids, level, passed = np.empty((3, capacity), np.int64)
+    mass, side, gap, rate, urgency = np.empty((5, capacity))
+    vectors = np.empty(free + p), np.zeros(free + 1), np.array([0.1])
+    design = np.empty((p, capacity))
+    return WorkingSet(ids, level, passed, design, mass, side, gap, rate, urgency, *vectors)
+
+
+@compiled
+def _scan(
+    rows: Rows, theta: Array, start: int, fit: Array, near: WorkingSet, bound: float, cap: float
+) -> int:
+    """List the rows with ``draw * min(residual², cap) < bound``; count those past capacity too."""
+    first, last, count = uint64(start), uint64(len(near.ids) - 1), uint64(0)
+    for k in range(len(rows.taus)):
+        intercept = theta[k] if rows.n_intercepts else 0.0
+        response = rows.response[k]
+        for i in range(uint64(len(fit))):
+            residual = response[first + i] - fit[i] - intercept
+            if rows.draw[first + i] * min(residual * residual, cap) < bound:
+                slot = min(count, last)
+                near.ids[slot], near.level[slot] = i, k
+                count += uint64(1)
+    return np.intp(count)
+
+
+@compiled
+def gather(
+    rows: Rows,
+    basis: Basis,
+    near: WorkingSet,
+    start: int,
+    weights: Array,
+    fit: Array,
+    l1: Array,
+    wanted: int,
+) -> int:
+    """Fill the working set with about ``wanted`` rows, and give its size.
+
+    A row is taken with probability ``leverage * max((radius / residual)², floor)``.
+    """
+    (p, m), free = rows.design.shape, rows.n_intercepts
+    total = len(fit) * len(rows.taus)
+    floor = 1e9 if wanted >= total else 0.125 * wanted / total
+    shrink, found, bound = 1.0, 0, 1.0
+    for attempt in range(100):
+        bound = near.radius[0] ** 2
+        found = _scan(rows, basis.theta, start, fit, near, bound, bound / floor)
+        if wanted >= total:
+            break
+        change = min(wanted / (found + 1.0), 8.0)
+        if found + p >= len(near.ids):
+            shrink *= 0.7  # tied residuals make the count a step function of the radius
+            near.radius[0] = max(near.radius[0] * change * shrink, 1e-30)
+        elif change > 2.0 and shrink == 1.0 and attempt < 12:
+            near.radius[0] = min(near.radius[0] * change, 1e30)
+        else:
+            near.radius[0] *= change**0.5
+            break
+    size = uint64(0)
+    for slot in range(uint64(min(found, len(near.ids) - p))):
+        i, k = uint64(near.ids[slot]), uint64(near.level[slot])
+        row = uint64(start) + i
+        if rows.response[k, row] == BASIC:
+            continue
+        residual = rows.response[k, row] - fit[i] - (basis.theta[k] if free else 0.0)
+        chance = rows.leverage[row] * max(bound / (residual * residual + 1e-200), floor)
+        near.ids[size], near.level[size] = k * uint64(m) + row, k if free else uint64(0)
+        near.mass[size] = weights[i] * rows.level_weights[k] / min(chance, 1.0)
+        near.side[size], near.gap[size] = -1.0 if residual < 0.0 else 1.0, abs(residual)
+        for c in range(uint64(p)):
+            near.design[c, size] = rows.design[c, row]
+        size += uint64(1)
+    for c in range(p):
+        if l1[c] > 0.0:
+            value = basis.theta[free + c]
+            near.ids[size], near.level[size], near.mass[size] = -1 - free - c, free, 2.0 * l1[c]
+            near.side[size], near.gap[size] = -1.0 if value > 0.0 else 1.0, abs(value)
+            for other in range(p):
+                near.design[other, size] = 1.0 if other == c else 0.0
+            size += uint64(1)
+    return np.intp(size)
+
+
+@compiled
+def _line_search(near: WorkingSet, size: int, slope: float) -> int:
+    """Find the row at which the objective stops falling: a weighted median of the breakpoints.
+
+    Gives how many rows the step crosses, or -1. They lead ``passed``, and that row comes next.
+    """
+    rate, urgency, passed, mass = near.rate, near.urgency, near.passed, near.mass
+    available = summed = 0.0
+    for s in range(uint64(size)):
+        rate[s] *= near.side[s]
+        closing = max(rate[s], 0.0)
+        urgency[s] = closing / max(near.gap[s], 1e-30)
+        available += mass[s] * closing
+        summed += urgency[s]
+    if available <= slope:
+        return -1
+    limit, gained = summed / 8.0, 0.0
+    while gained < slope:
+        if limit < 1e-200:
+            return -1
+        limit, gained = limit / 3.0, 0.0
+        for s in range(uint64(size)):
+            gained += mass[s] * rate[s] * (1.0 if urgency[s] > limit else 0.0)
+    count = uint64(0)
+    for s in range(uint64(size)):
+        passed[count] = s
+        count += uint64(urgency[s] > limit)
+    low, high = 0, np.intp(count) - 1
+    while low < high:  # quickselect
+        middle = (low + high) // 2
+        chosen = passed[middle]
+        passed[middle], split, gained = passed[high], low, 0.0
+        for j in range(uint64(low), uint64(high)):
+            row = uint64(passed[j])
+            sooner = urgency[row] > urgency[chosen]
+            passed[j], passed[uint64(split)] = passed[uint64(split)], row
+            gained += mass[row] * rate[row] * sooner
+            split += sooner
+        passed[high] = passed[split]
+        passed[split] = chosen
+        if gained >= slope:
+            high = split - 1
+        else:
+            slope -= gained + mass[chosen] * rate[chosen]
+            if slope <= 0.0 or split == high:
+                return split
+            low = split + 1
+    return low
+
+
+@compiled
+def _flip(near: WorkingSet, s: int, gradient: Array, free: int) -> None:
+    """Move a row to the other side of the fit."""
+    jump = near.mass[s] * near.side[s]
+    if near.level[s] < free:
+        gradient[near.level[s]] += jump
+    for c in range(len(near.design)):
+        gradient[uint64(free + c)] += jump * near.design[c, uint64(s)]
+    near.side[s], near.gap[s] = -near.side[s], abs(near.gap[s])
+
+
+@compiled
+def _exchange(rows: Rows, basis: Basis, near: WorkingSet, j: int, s: int) -> None:
+    """Swap basic row ``j`` with working row ``s``."""
+    (p, m), free = rows.design.shape, rows.n_intercepts
+    leaving, entering = basis.ids[j], near.ids[s]
+    for k in range(free):
+        basis.matrix[j, k] = 1.0 if k == near.level[s] else 0.0
+    for c in range(p):
+        basis.matrix[j, free + c], near.design[c, s] = near.design[c, s], basis.matrix[j, free + c]
+    basis.ids[j], near.ids[s] = entering, leaving
+    basis.mass[j], near.mass[s] = near.mass[s], basis.mass[j]
+    near.level[s] = leaving // m if free and leaving >= 0 else free
+    if leaving >= 0:
+        rows.response[leaving // m, leaving % m] = basis.target[j]
+    basis.target[j] = 0.0
+    if entering >= 0:
+        basis.target[j] = rows.response[entering // m, entering % m]
+        rows.response[entering // m, entering % m] = BASIC
+    update_edges(basis, j)
+
+
+@compiled
+def descend(
+    rows: Rows, basis: Basis, near: WorkingSet, size: int, tolerance: float, allowed: int
+) -> tuple[int, int]:
+    """Pivot to the optimum of the working set. Gives the outcome and the number of pivots."""
+    free, step = rows.n_intercepts, near.step
+    for pivots in range(allowed):
+        j, sign, slope = steepest_edge(basis, tolerance)
+        if j < 0:
+            return OPTIMAL, pivots
+        for a in range(len(step)):
+            step[a] = sign * basis.edges[j, a]
+        for k in range(free):
+            near.lift[k] = step[k]
+        for s in range(uint64(size)):
+            near.rate[s] = near.lift[uint64(near.level[s])]
+        add_rows(near.design, np.intp(0), size, step[free:], near.rate)
+        crossed = _line_search(near, size, slope)
+        if crossed < 0:
+            return UNBOUNDED, pivots
+        entering = near.passed[crossed]
+        length = 1.0 / near.urgency[entering]
+        for s in range(uint64(size)):
+            near.gap[s] -= length * near.rate[s]
+        for a in range(len(step)):
+            basis.theta[a] += length * step[a]
+        for index in range(crossed + (near.side[entering] < 0.0)):
+            _flip(near, near.passed[index], basis.gradient, free)
+        _exchange(rows, basis, near, j, entering)
+        near.gap[entering] = length
+        if sign > 0.0:
+            _flip(near, entering, basis.gradient, free)
+    return INTERRUPTED, allowed

@@ -1,0 +1,240 @@
+"""The built-in simplex: exact, warm-started solutions of weighted check-loss problems.
+
+Each round passes over all the rows, and recomputes from the data the residuals and the gradient.
+Either they prove the vertex optimal, or a working set is gathered and pivoted on.
+"""
+
+from functools import cache
+
+import numpy as np
+from numba import uint64
+
+from .._stats import Array
+from ._basis import (
+    Basis,
+    Rows,
+    duals_are_accurate,
+    first_basis,
+    invert,
+    measure_edges,
+    refine,
+    steepest_edge,
+)
+from ._compiled import add_rows, compiled, dot_rows, fill
+from ._pivoting import INTERRUPTED, UNBOUNDED, WorkingSet, descend, gather, working_set
+
+_PERTURBATIONS = (1e-9, 1e-7)  # of the response; the larger is tried when the smaller fails
+_TILT = 1e-9  # of the levels: among equal optima, take the lowest whatever the starting vertex
+_TOLERANCE = 1e-13  # of a slope, relative to the total weight
+_WORK_PER_CALL = 300_000_000  # multiplications, after which Python may handle Ctrl-C
+_MAX_ROUNDS = 60
+
+_DONE, _PAUSED, _NEEDS_ROOM, _FAILED = range(4)
+_PROBLEM, _ROUNDS, _PIVOTS, _AGE, _ALL_PIVOTS = range(5)  # the entries of the tally
+_STALE = 1 << 40  # an age at which the edges are always recomputed
+
+
+@compiled
+def _full_pass(
+    rows: Rows, basis: Basis, start: int, weights: Array, l1: Array, fit: Array, score: Array
+) -> None:
+    """Compute the fit, the gradient and the basic rows' mass; clear ``l1`` where it is basic."""
+    count, first, free = len(weights), uint64(start), rows.n_intercepts
+    theta, gradient, m = basis.theta, basis.gradient, rows.design.shape[1]
+    fill(fit, count, 0.0)
+    fill(score, count, 0.0)
+    add_rows(rows.design, start, count, theta[free:], fit)
+    for k in range(len(rows.taus)):
+        intercept, response = theta[k] if free else 0.0, rows.response[k]
+        above = -rows.level_weights[k] * rows.taus[k]
+        below, total = above + rows.level_weights[k], 0.0
+        for i in range(uint64(count)):
+            slope = weights[i] * (below if response[first + i] - fit[i] < intercept else above)
+            score[i] += slope
+            total += slope
+        if free:
+            gradient[k] = total
+    dot_rows(rows.design, start, count, score, gradient[free:])
+    for j in range(len(theta)):
+        row, basis.mass[j] = basis.ids[j], 0.0
+        if row >= 0:
+            k = row // m
+            if 0 <= row - k * m - start < count:
+                basis.mass[j] = weights[row - k * m - start] * rows.level_weights[k]
+        elif row < -free:
+            column = -1 - row - free
+            basis.mass[j] = 2.0 * l1[column]
+            gradient[free + column] -= l1[column]
+            l1[column] = 0.0
+    for c in range(len(l1)):
+        gradient[free + c] += l1[c] if theta[free + c] > 0.0 else -l1[c]
+
+
+@compiled
+def _read_answer(rows: Rows, basis: Basis, out: Array) -> None:
+    """Solve the basic rows with their unperturbed response."""
+    m, target = rows.design.shape[1], basis.spare[1]
+    for j in range(len(out)):
+        row, out[j] = basis.ids[j], basis.theta[j]
+        target[j] = rows.exact[min(row // m, len(rows.exact) - 1), row % m] if row >= 0 else 0.0
+    refine(basis, target, out)
+    for row in basis.ids:
+        if row < 0:
+            out[-1 - row] = 0.0
+
+
+@compiled
+def _solve_sequence(
+    rows: Rows,
+    basis: Basis,
+    near: WorkingSet,
+    starts: Array,
+    offsets: Array,
+    all_weights: Array,
+    all_l1: Array,
+    scratch: Array,
+    tally: Array,
+    out: Array,
+) -> int:
+    """Work through the problems from ``tally[_PROBLEM]`` on. A later call resumes the work."""
+    p, size, work = len(rows.design), len(basis.ids), 0
+    while tally[_PROBLEM] < len(starts):
+        index = tally[_PROBLEM]
+        start, weights = starts[index], all_weights[offsets[index] : offsets[index + 1]]
+        fit, l1, count = scratch[0, : len(weights)], scratch[2, :p], len(weights) * len(rows.taus)
+        total = 0.0
+        for i in range(uint64(len(weights))):
+            total += weights[i]
+        total *= rows.level_weights.sum()
+        while True:
+            if work > _WORK_PER_CALL:
+                return _PAUSED
+            if tally[_ROUNDS] > _MAX_ROUNDS or tally[_PIVOTS] > 2000 + 300 * size:
+                return _FAILED
+            if tally[_AGE] > 60 + size:
+                if not invert(basis):
+                    return _FAILED
+                measure_edges(rows, basis, start, weights)
+                tally[_AGE] = 0
+            for c in range(p):
+                l1[c] = min(all_l1[index, c], 1e4 * total)
+            refine(basis, basis.target, basis.theta)
+            _full_pass(rows, basis, start, weights, l1, fit, scratch[1])
+            work += 4 * count + 2 * len(weights) * p
+            if steepest_edge(basis, _TOLERANCE * total)[0] < 0:
+                if duals_are_accurate(basis, 1e-9 * total):
+                    break
+                tally[_ROUNDS] += 10
+                tally[_AGE] = _STALE
+                continue
+            wanted = int(2.0 * (count * size) ** 0.5 * 1.5 ** max(tally[_ROUNDS] - 1, 0))
+            wanted = count if 2 * wanted > count else wanted
+            if min(2 * wanted, count) + p >= len(near.ids):
+                return _NEEDS_ROOM
+            found = gather(rows, basis, near, start, weights, fit, l1, wanted)
+            cost = found * (p + 8) + 5 * size * size
+            allowed = min(1 + _WORK_PER_CALL // cost, 200 + 10 * size)
+            outcome, pivots = descend(rows, basis, near, found, _TOLERANCE * total, allowed)
+            work += pivots * cost
+            tally[_ROUNDS] += 0 if outcome == INTERRUPTED else 2 if outcome == UNBOUNDED else 1
+            tally[_PIVOTS] += pivots
+            tally[_ALL_PIVOTS] += pivots
+            tally[_AGE] += pivots
+        _read_answer(rows, basis, out[index])
+        tally[_PROBLEM], tally[_ROUNDS], tally[_PIVOTS] = index + 1, 0, 0
+    return _DONE
+
+
+@cache
+def _uniforms(power: int) -> Array:
+    return np.random.default_rng(0).random(1 << power)
+
+
+def _leverage(design: Array, intercept: bool) -> Array:
+    """Rows that alone determine a coefficient must be sampled. Small problems need no such help."""
+    p, m = design.shape
+    if m < 5000 or p == 0:
+        return np.ones(m)
+    centred = design - design.mean(axis=1, keepdims=True) if intercept else design
+    solved = np.linalg.pinv(centred @ centred.T / m, hermitian=True) @ centred
+    return np.maximum(np.einsum("ji,ji->i", solved, centred) / p, 0.5)
+
+
+class Simplex:
+    """Minimise ``sum_ik w_i v_k rho_k(y_ki - a_k - x_i'b) + sum_j l1_j |b_j|``, again and again.
+
+    The data stay and the weights ``w`` and ``l1`` change, each solve starting from the last vertex.
+
+    Parameters
+    ----------
+    design : (p, m) array, of about unit scale
+    response : (1, m) or (q, m) array, of about unit scale
+    taus, level_weights : (q,) arrays; the weights are positive
+    intercepts : whether the ``a_k`` are free, rather than 0
+    """
+
+    def __init__(
+        self, design: Array, response: Array, taus: Array, level_weights: Array, intercepts: bool
+    ) -> None:
+        (p, m), q = design.shape, len(taus)
+        self._noise = _uniforms((m + q).bit_length())
+        leverage = _leverage(design, intercepts)
+        self._rows = Rows(
+            np.ascontiguousarray(design),
+            np.ascontiguousarray(response),
+            np.empty((q, m)),
+            taus * (1 - _TILT),
+            level_weights,
+            leverage,
+            self._noise[::-1][:m] / leverage,
+            q if intercepts else 0,
+        )
+        self._size = self._rows.n_intercepts + p
+        self._near = working_set(self._rows, int(7 * (m * q * self._size) ** 0.5) + p + 8)
+        self._scratch = np.empty((3, max(m, p)))
+        self._tally = np.zeros(5, np.int64)
+        self._restart(_PERTURBATIONS[0])
+
+    @property
+    def pivots(self) -> int:
+        """Pivots made so far."""
+        return int(self._tally[_ALL_PIVOTS])
+
+    def _restart(self, perturbation: float) -> None:
+        response, (q, m) = self._rows.response, self._rows.response.shape
+        by_level = perturbation * (0.5 + self._noise[m : m + q, None])
+        np.multiply(by_level, self._noise[:m] - 0.5, out=response)
+        response += self._rows.exact
+        self._basis = first_basis(self._size)
+        self._tally[[_ROUNDS, _PIVOTS, _AGE]] = 0, 0, _STALE
+
+    def solve(self, starts: Array, offsets: Array, weights: Array, l1: Array) -> Array:
+        """Solve a sequence of problems; give a row of ``(a, b)`` for each, NaN where it failed.
+
+        Problem ``j`` has the weights ``weights[offsets[j]:offsets[j + 1]]`` on consecutive rows
+        from ``starts[j]``, and the L1 weights ``l1[j]``, of which an infinite one forces a zero.
+        """
+        out = np.empty((len(starts), self._size))
+        tally, retried = self._tally, -1
+        tally[_PROBLEM] = 0
+        while True:
+            state = self._rows, self._basis, self._near
+            status = _solve_sequence(*state, starts, offsets, weights, l1, self._scratch, tally, out)
+            if status == _DONE:
+                out[~np.isfinite(out).all(axis=1)] = np.nan
+                return out
+            if status == _NEEDS_ROOM:
+                radius = self._near.radius[0]
+                self._near = working_set(self._rows, 2 * len(self._near.ids))
+                self._near.radius[0] = radius
+            elif status == _FAILED and retried != tally[_PROBLEM]:
+                retried = tally[_PROBLEM]
+                self._restart(_PERTURBATIONS[1])
+            elif status == _FAILED:
+                out[retried] = np.nan
+                tally[_PROBLEM] += 1
+                self._restart(_PERTURBATIONS[0])
+
+    def solve_one(self, weights: Array, l1: Array) -> Array:
+        """Solve one problem on all the rows."""
+        return self.solve(np.array([0]), np.array([0, len(weights)]), weights, l1[None])[0]
