@@ -1,0 +1,76 @@
+"""What a single cell can mean: a number, a date, or nothing."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Any
+
+Cell = str | float
+"""Text as it was typed, or a number that a workbook stored as one."""
+
+MISSING_TEXT = frozenset(
+    {"", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
+)
+MISSING_NUMBER = frozenset(
+    {spell(word) for word in MISSING_TEXT for spell in (str, str.lower, str.upper)}
+    | {"None", "none", "NONE", "Null", "missing", "Missing", "MISSING", "n.a.", "N.A."}
+    | {".", "?", "-", "--", "–", "—"}
+)
+"""More words mean "missing" among numbers than among labels, where "None" can be a level."""
+
+_SPACERS = " \u00a0\u202f\u2009'’"
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def _number_pattern(decimal: str) -> re.Pattern[str]:
+    group = f"[{_OTHER_MARK[decimal]}{_SPACERS}]"
+    whole = (
+        rf"[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+|[1-9][0-9]?(?:,[0-9]{{2}})+,[0-9]{{3}}"
+    )
+    digits = rf"(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    if decimal == ",":
+        digits = rf"(?!.*,.*,)(?:{digits})"
+    return re.compile(rf"[-+−]?(?:(?:{digits})(?:[eE][-+−]?[0-9]+)?|(?i:inf|infinity))")
+
+
+NUMBER = {decimal: _number_pattern(decimal) for decimal in ".,"}
+_PLAIN = {
+    decimal: str.maketrans({decimal: ".", "−": "-", **dict.fromkeys(other + _SPACERS)})
+    for decimal, other in _OTHER_MARK.items()
+}
+_DRESSED_NUMBER = re.compile(
+    rf"[-+−(<>≤≥~'=\"$€£¥\s]*[.,]?\d[\d.,{_SPACERS}]*(?:[eE][-+]?\d+)?"
+    r"(?:[-%‰$€£¥)\"*]|(?<=\s)[^\W\d]{1,3})?"
+)
+
+_TIME = r"(?:[T ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?)?"
+YEAR_FIRST = re.compile(rf"\d{{4}}([-/])\d\d?\1\d\d?{_TIME}(?: ?(?:Z|[-+]\d\d(?::?\d\d)?))?")
+YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}})({_TIME})")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_ANY_DATE = re.compile(
+    rf"(?:\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[-. ]+{_MONTH}[- ,]+\d{{2,4}}"
+    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[T ,].*)?",
+    re.IGNORECASE,
+)
+
+
+def to_number(cell: Cell, decimal: str) -> float:
+    """Read a cell that matches ``NUMBER[decimal]``."""
+    return float(cell.translate(_PLAIN[decimal])) if isinstance(cell, str) else cell
+
+
+def looks_numeric(cell: Cell) -> bool:
+    """Tell whether a person would see a number here, perhaps with a unit or a currency."""
+    return not isinstance(cell, str) or bool(_DRESSED_NUMBER.fullmatch(cell))
+
+
+def looks_like_date(cell: Cell) -> bool:
+    """Tell whether a person would see a date here."""
+    return isinstance(cell, str) and bool(_ANY_DATE.fullmatch(cell))
+
+
+def mostly(test: Callable[[Any], bool], cells: Iterable[Cell]) -> bool:
+    """Tell whether half of the cells pass the test, or more than half of the distinct ones."""
+    counts = Counter(cells)
+    passed = [count for cell, count in counts.items() if test(cell)]
+    return bool(passed) and (2 * sum(passed) >= counts.total() or 2 * len(passed) > len(counts))
