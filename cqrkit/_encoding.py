@@ -141,7 +141,7 @@ class Encoder:
                 raise frames.no_rows(data)
             return data[rows], rows
         data = data[rows].copy()
-        for name in data:
+        for name in map(str, data):
             if name not in self._kinds:
                 self._kinds[name] = frames.kind_of(data[name], name in self._declared)
             data[name] = frames.settle(data[name], self._kinds[name], name in self._declared)

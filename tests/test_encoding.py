@@ -39,7 +39,8 @@ def frame():
         ("y ~ z | 0 | log(u)", ["z", "log(u)"], [], "log(u)"),
         ("y ~ 0 | g | u", ["g[T.b]", "g[T.c]", "u"], ["g[T.b]", "g[T.c]"], "u"),
         ("y ~ g - 1", ["g[T.b]", "g[T.c]"], [], None),
-        ("y ~ C(g, contr.treatment('c')):z + z", None, [], None),
+        ("y ~ C(k, Treatment(20))", ["C(k, Treatment(20))[T.10]"], [], None),
+        ("y ~ (z + x)**2 + {z**2}", ["z", "x", "z ** 2", "z:x"], [], None),
         ("y ~ g:x | x | u", ["g[T.b]:x", "g[T.c]:x", "x", "u"], ["x"], "u"),
         ("y ~ . - g | x | u", ["z", "k", "x", "u"], ["x"], "u"),
         ("y ~ I((z > 1.5) | (x > 1.5)) | u", ["I((z > 1.5) | (x > 1.5))", "u"], [], "u"),
@@ -47,7 +48,7 @@ def frame():
 )
 def test_parts(frame, formula, columns, varying, index):
     result = encode(formula, frame)
-    assert columns is None or list(result.X) == columns
+    assert list(result.X) == columns
     assert (result.varying, result.index) == (varying, index)
     assert [name for names in result.terms.values() for name in names] == list(result.X)
     assert (result.X.dtypes == np.float64).all()
@@ -132,6 +133,11 @@ def test_a_zoned_index_stays_zoned_and_dates_can_be_transformed(frame):
     assert_array_equal(result.X["C(t.dt.month)[T.2]"], frame.t.dt.month == 2)
 
 
+def test_dates_left_as_text_serve_as_an_index(frame):
+    days = pd.date_range("2024-01-20", periods=30)
+    assert encode("y ~ z | t", frame.assign(t=days.astype(str))).X["t"].tolist() == list(days)
+
+
 def test_small_integers_do_not_overflow():
     result = encode("y ~ I(k**2)", {"y": [1, 2], "k": np.array([100, 120], dtype=np.int8)})
     assert result.X.iloc[:, 0].tolist() == [10000, 14400]
@@ -191,6 +197,7 @@ def test_bad_formulas_show_the_shape(frame, formula):
         ("y ~ log(g)", r"Cannot compute 'log\(g\)'"),
         ("y ~ lg(z)", "'lg' is not defined"),
         ("y ~ I(z.mean())", "one value for each"),
+        ("y ~ z + z^2", r"I\(z\*\*2\)"),
         ("y ~ u | u", "curves absorb"),
         ("y ~ x | x | u", "curves absorb"),
         ("y ~ x | g:x | u", "absorb 'x'"),

@@ -57,6 +57,7 @@ SAVED = {
     "thousands point": GERMAN.replace("1200", "1.200"),
     "thousands comma": CLEAN.replace("1200", '"1,200"'),
     "thousands space": GERMAN.replace("1200", "1\u202f200"),
+    "split accents": CLEAN.replace("ö", "o\u0308"),
     "minus sign": CLEAN.replace("-", "−"),
     "title": "Survey of towns\n\n" + CLEAN,
     "padded title": "Survey;;\nExported;2024;\n;;\n" + GERMAN,
@@ -92,6 +93,11 @@ def test_names_settle_the_code_page(read, name, page):
     assert list(read(f"y,{name}\n1,2\n".encode(page), columns=[name])) == ["y", name]
 
 
+@pytest.mark.parametrize("labels", [["1. Yes", "2. No"], ["18-25", "26-40"], ["1st", "2nd"]])
+def test_labels_may_start_with_digits(read, labels):
+    assert read("y,g\n1,{}\n2,{}\n".format(*labels)).g.tolist() == labels
+
+
 def test_missing_markers(read):
     frame = read("y,dose\n1,None\nNA,low\n.,NA\n#N/A,low\n-,\n,low\n")
     assert frame.y.dtype == np.float64 and frame.y.count() == 1
@@ -107,6 +113,7 @@ def test_missing_markers(read):
         ("02.01.2024", "31.12.2024"),
         ("2/1/2024", "31/12/2024"),
         ("01/02/2024", "12/31/2024"),
+        ("2 Jan 2024", "31-December-2024"),
     ],
 )
 def test_dates(read, days):
@@ -128,6 +135,9 @@ def test_clock_changes_keep_the_true_interval(read):
         ("y,x\nkg,cm\n1,2\n3,4\n", "'kg' on line 2"),
         ("y;x\n1;1,234\n2;2,345\n", "'1,234' on line 2.*--decimal"),
         ("y;x\n1;1.234\n2;2.345\n", "'1.234' on line 2.*--decimal"),
+        ("version;x\n1.2;1,234\n", "'1,234' on line 2.*--decimal"),
+        ('picks,x\n"1,2",1.234\n', "'1.234' on line 2.*--decimal"),
+        ("y,g\n1,é\n2,é\n".encode() + b"3,\xe9\n", "mostly UTF-8, but line 4"),
         ("y;x\n1;1,5\n2;2.5\n3;3,5\n", "'2.5' on line 3.*decimal mark"),
         ("y,t\n1,01/02/2024\n2,03/04/2024\n", "'01/02/2024' on line 2.*day or the month"),
         ("y,t\n1,2024-01-01\n2,2024-02-30\n", "'2024-02-30' on line 3"),
@@ -167,7 +177,7 @@ def test_only_used_columns_are_judged(read):
     frame = read(content, columns=["y", "n", "zip"], factors=["n", "zip"])
     assert frame.zip.tolist() == ["01", "1", "2"]
     assert frame.shape == (3, 5)
-    with pytest.raises(DataError, match="Did you mean 'body mass'.*backticks"):
+    with pytest.raises(DataError, match=r"Did you mean 'body mass'.*backticks"):
         read(CLEAN, columns=["y", "body_mass"])
 
 

@@ -1,6 +1,7 @@
 """What a single cell can mean: a number, a date, or nothing."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -40,7 +41,7 @@ _PLAIN = {
 }
 _DRESSED_NUMBER = re.compile(
     rf"[-+−(<>≤≥~'=\"$€£¥\s]*[.,]?\d[\d.,{_SPACERS}]*(?:[eE][-+]?\d+)?"
-    r"(?:[-%‰$€£¥)\"*]|(?<=\s)[^\W\d]{1,3})?"
+    r"(?:[-%‰$€£¥)\"*]|(?<=\d\s)[a-zµ°][a-zA-Z]{0,2})?"
 )
 
 _TIME = r"(?:[T ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?)?"
@@ -57,6 +58,11 @@ _ANY_DATE = re.compile(
 def to_number(cell: Cell, decimal: str) -> float:
     """Read a cell that matches ``NUMBER[decimal]``."""
     return float(cell.translate(_PLAIN[decimal])) if isinstance(cell, str) else cell
+
+
+def tidy_label(cell: Cell) -> str:
+    """Give one spelling to labels that look the same."""
+    return unicodedata.normalize("NFC", str(cell)).replace("\u00a0", " ").replace("\u200b", "")
 
 
 def looks_numeric(cell: Cell) -> bool:

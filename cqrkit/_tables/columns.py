@@ -18,11 +18,13 @@ from .cells import (
     looks_like_date,
     looks_numeric,
     mostly,
+    tidy_label,
     to_number,
 )
 from .messages import backticked, quote
 
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
+_NAMED_MONTH = re.compile(r"(?:\d\d?[- ][A-Za-z]+[- ]|[A-Za-z]+ \d\d?,? )\d{4}")
 _ZONED = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")
 
 
@@ -41,11 +43,13 @@ class Column:
 
     def labels(self) -> pd.Series:
         """Return the cells as text."""
-        return pd.Series([None if cell in MISSING_TEXT else str(cell) for cell in self.cells])
+        return pd.Series(
+            [None if cell in MISSING_TEXT else tidy_label(cell) for cell in self.cells]
+        )
 
     def holds_codes(self) -> bool:
         """Tell whether reading the cells as numbers would merge or drop distinct labels."""
-        words = set(self.cells) & MISSING_NUMBER - MISSING_TEXT
+        words = (MISSING_NUMBER - MISSING_TEXT).intersection(self.cells)
         return any(map(_CODE.fullmatch, self.texts)) or any(word.isalpha() for word in words)
 
     def convert(self, decimal: str | None, usual: str | None) -> pd.Series:
@@ -120,6 +124,9 @@ class Column:
     def _dates(self) -> pd.Series:
         if all(YEAR_LAST.fullmatch(str(cell)) for cell in self.present):
             dates = self._day_or_month_first()
+        elif all(_NAMED_MONTH.fullmatch(str(cell)) for cell in self.present):
+            spelt = pd.Series(self.texts, index=self.texts)
+            dates = pd.to_datetime(spelt, format="mixed", errors="coerce")
         else:
             dates = self._from_iso([t if YEAR_FIRST.fullmatch(t) else "" for t in self.texts])
         known = set(dates.dropna().index)

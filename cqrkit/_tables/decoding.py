@@ -86,6 +86,13 @@ def _decode_legacy(raw: bytes, names: Sequence[str]) -> str:
         text = _attempt(raw, encoding)
         if all(name in text for name in telling):
             return text
+    damaged = raw.decode("utf-8", errors="replace")
+    if len(re.findall(r"[^\x00-\x7f]", damaged)) > 2 * damaged.count("\ufffd"):
+        line = damaged.count("\n", 0, damaged.index("\ufffd")) + 1
+        raise DataError(
+            f"The file is mostly UTF-8, but line {line} is not. Retype that line's special "
+            "characters, or name the encoding with --encoding."
+        )
     encoding = _likely_code_page(raw)
     text = _decode_as(raw, encoding)
     word = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)

@@ -10,7 +10,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import ParameterError
-from .messages import quote, reason
+from .messages import backticked, quote, reason
 
 _SHAPE = (
     "Write 'y ~ linear | varying | index', 'y ~ linear | index' or 'y ~ linear', "
@@ -18,6 +18,8 @@ _SHAPE = (
 )
 _QUOTED = re.compile(r"""`([^`]+)`|\bQ\(\s*(["'])(.+?)\2\s*\)|"[^"]*"|'[^']*'""")
 _ALIAS = re.compile(r"_cqrkit_([0-9a-f]+)_")
+# To formulaic, x**2 is x crossed with itself, which is x.
+_BARE_POWER = re.compile(r"([\w.]+)\s*(?:\^|\*\*)\s*(\d+)")
 HELPERS = frozenset(
     {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool"}
 )
@@ -87,12 +89,21 @@ def _bad(formula: str, cause: str) -> ParameterError:
     return ParameterError(f"Cannot use the formula {quote(formula)}: {cause}. {_SHAPE}")
 
 
+def _without_brackets(text: str) -> str:
+    while (shorter := re.sub(r"\([^(){}]*\)|\{[^(){}]*\}", "[]", text)) != text:
+        text = shorter
+    return text
+
+
 def _split(formula: str, others: list[str]) -> Parts:
     text = _QUOTED.sub(lambda m: f" {alias(m[1] or m[3])} " if m[1] or m[3] else m[0], formula)
     if "~" not in text:
         raise _bad(formula, "it has no '~'")
     if re.search(r"[~|]\s*(\||$)", text):
         raise _bad(formula, "a part is blank")
+    if power := _BARE_POWER.search(_without_brackets(text)):
+        name = backticked(readable(power[1]))
+        raise _bad(formula, f"a power needs I(), as in I({name}**{power[2]})")
     try:
         parsed = Formula(text, _context={"__formulaic_variables_available__": others})
     except Exception as error:

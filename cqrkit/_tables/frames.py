@@ -1,7 +1,6 @@
 """From a pandas frame, a polars frame or a dict to pandas columns of a settled kind."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from ..errors import DataError
-from .cells import NUMBER, looks_numeric, mostly, to_number
+from .cells import NUMBER, YEAR_FIRST, looks_numeric, mostly, to_number
 from .messages import backticked, listing, no_such_column, quote, reason
 
 Kind = Literal["number", "date", "label"]
@@ -27,7 +26,7 @@ def column_names(frame: Any) -> list[str]:
     )
 
 
-def select(frame: Any, names: Sequence[str]) -> pd.DataFrame:
+def select(frame: Any, names: list[str]) -> pd.DataFrame:
     """Return the named columns as a pandas frame, with the row labels if there are any."""
     known = column_names(frame)
     for name in names:
@@ -89,8 +88,12 @@ def kind_of(column: pd.Series, declared: bool) -> Kind:
             f"Column {quote(column.name)} holds {content} values. "
             "Convert them to real numbers, dates or text."
         )
-    cells = (str(cell).strip() for cell in column)
-    return "number" if not declared and mostly(looks_numeric, cells) else "label"
+    if declared:
+        return "label"
+    cells = [str(cell).strip() for cell in column]
+    if mostly(YEAR_FIRST.fullmatch, cells):
+        return "date"
+    return "number" if mostly(looks_numeric, cells) else "label"
 
 
 def settle(column: pd.Series, kind: Kind, declared: bool) -> pd.Series:
@@ -125,7 +128,7 @@ def match_levels(values: pd.Series, levels: Sequence[Any], name: str, rows: pd.I
             f"{quote(rows[int(np.argmax(codes == unseen))])}. "
             f"The known levels are {listing(levels)}."
         )
-    return pd.Series(pd.Categorical.from_codes(np.array(found)[codes], categories=levels))
+    return pd.Series(pd.Categorical.from_codes(np.array(found)[codes], pd.Index(levels)))
 
 
 def _fault(column: pd.Series, place: int, remedy: str) -> DataError:
@@ -141,7 +144,7 @@ def _numbers(column: pd.Series) -> np.ndarray:
     values = np.empty(len(column))
     for place, cell in enumerate(column):
         text = str(cell).strip()
-        if isinstance(cell, Real) and abs(cell) < 1e308:
+        if isinstance(cell, float | np.floating | bool):
             values[place] = cell
         elif "," not in text and NUMBER["."].fullmatch(text):
             values[place] = to_number(text, ".")

@@ -1,13 +1,12 @@
 """Where the table lies in a grid of cells: its header, its names and its body."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..errors import DataError
-from .cells import Cell, looks_numeric
+from .cells import Cell, looks_numeric, tidy_label
 from .messages import no_such_column, quote
 
 HEAD_ROWS = 200
@@ -25,7 +24,7 @@ class Row(NamedTuple):
 
 def tidy(name: Cell) -> str:
     """Give a name with single plain spaces inside and none around."""
-    return " ".join(unicodedata.normalize("NFC", str(name)).replace("\u200b", "").split())
+    return " ".join(tidy_label(name).split())
 
 
 def names_found(rows: Sequence[Row], names: Sequence[str]) -> list[int]:

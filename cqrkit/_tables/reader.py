@@ -110,7 +110,11 @@ def _read_bytes(path: str | PathLike[str]) -> bytes:
 def _usual(column: Column, proven: set[str], delimiter: str | None) -> str | None:
     """Return the decimal mark to assume for ``1.234`` or ``1,234``, if there is a safe one."""
     if len(proven) == 1:
-        return next(iter(proven))
+        (mark,) = proven
+        # Against the delimiter's custom, another column is too little to make 1,234 a thousand.
+        unusual = (delimiter, mark) in ((",", ","), (";", "."))
+        grouped = any(("," if mark == "." else ".") in text for text in column.texts)
+        return None if unusual and grouped else mark
     if proven or delimiter == ";" or any("," in text for text in column.texts):
         return None
     return "."
