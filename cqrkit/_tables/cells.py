@@ -75,7 +75,7 @@ def looks_like_date(cell: Cell) -> bool:
     return isinstance(cell, str) and bool(_ANY_DATE.fullmatch(cell))
 
 
-def mostly(test: Callable[[Any], bool], cells: Iterable[Cell]) -> bool:
+def mostly(test: Callable[[Any], object], cells: Iterable[Cell]) -> bool:
     """Tell whether half of the cells pass the test, or more than half of the distinct ones."""
     counts = Counter(cells)
     passed = [count for cell, count in counts.items() if test(cell)]
