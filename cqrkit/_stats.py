@@ -40,3 +40,17 @@ def mean_sd(columns: Array, weights: Array) -> tuple[Array, Array]:
     share = weights / weights.sum()
     mean = share @ columns
     return mean, np.sqrt(share @ (columns - mean) ** 2)
+
+
+def rough_location_scale(columns: list[Array]) -> tuple[Array, Array]:
+    """Give a robust centre and a positive scale for each column, quickly, to use as units."""
+    step = 1 + len(columns[0]) // 2000
+    sample = np.sort([column[::step] for column in columns], axis=1)
+    middle = sample.shape[1] // 2
+    centre = sample[:, middle]
+    scale = _MAD_TO_SD * np.sort(np.abs(sample - centre[:, None]), axis=1)[:, middle]
+    for j in np.flatnonzero(scale <= 1e-14 * np.abs(sample[:, [0, -1]]).max(axis=1)):
+        distance = np.abs(columns[j] - centre[j])
+        apart = np.sort(distance[distance > 1e-15 * abs(centre[j])])
+        scale[j] = apart[(len(apart) - 1) * 9 // 10] if len(apart) else abs(centre[j]) or 1.0
+    return centre, scale

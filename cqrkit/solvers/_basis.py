@@ -94,7 +94,9 @@ def measure_edges(rows: Rows, basis: Basis, start: int, weights: Array) -> None:
     for i in range(0, len(weights), 1 + len(weights) // (8 * size)):
         total += weights[i]
         for a in range(size):
-            row[a] = rows.level_weights[a] / levels if a < free else rows.design[a - free, start + i]
+            row[a] = (
+                rows.level_weights[a] / levels if a < free else rows.design[a - free, start + i]
+            )
         for a in range(free, size):
             factor = weights[i] * row[a]
             for b in range(uint64(size)):

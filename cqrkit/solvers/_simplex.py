@@ -26,6 +26,7 @@ from ._pivoting import INTERRUPTED, UNBOUNDED, WorkingSet, descend, gather, work
 _PERTURBATIONS = (1e-9, 1e-7)  # of the response; the larger is tried when the smaller fails
 _TILT = 1e-9  # of the levels: among equal optima, take the lowest whatever the starting vertex
 _TOLERANCE = 1e-13  # of a slope, relative to the total weight
+_ROUNDING = 1e-13  # a degenerate vertex has zeros that its basis does not fix
 _WORK_PER_CALL = 300_000_000  # multiplications, after which Python may handle Ctrl-C
 _MAX_ROUNDS = 60
 
@@ -88,8 +89,8 @@ def _solve_sequence(
     rows: Rows,
     basis: Basis,
     near: WorkingSet,
-    starts: Array,
-    offsets: Array,
+    first: int,
+    spans: Array,
     all_weights: Array,
     all_l1: Array,
     scratch: Array,
@@ -98,9 +99,12 @@ def _solve_sequence(
 ) -> int:
     """Work through the problems from ``tally[_PROBLEM]`` on. A later call resumes the work."""
     p, size, work = len(rows.design), len(basis.ids), 0
-    while tally[_PROBLEM] < len(starts):
+    while tally[_PROBLEM] < len(spans):
         index = tally[_PROBLEM]
-        start, weights = starts[index], all_weights[offsets[index] : offsets[index + 1]]
+        start, weights = (
+            first + spans[index, 0],
+            all_weights[index][spans[index, 0] : spans[index, 1]],
+        )
         fit, l1, count = scratch[0, : len(weights)], scratch[2, :p], len(weights) * len(rows.taus)
         total = 0.0
         for i in range(uint64(len(weights))):
@@ -180,8 +184,8 @@ class Simplex:
         self._noise = _uniforms((m + q).bit_length())
         leverage = _leverage(design, intercepts)
         self._rows = Rows(
-            np.ascontiguousarray(design),
-            np.ascontiguousarray(response),
+            np.require(design, float, "CW"),
+            np.require(response, float, "CW"),
             np.empty((q, m)),
             taus * (1 - _TILT),
             level_weights,
@@ -208,20 +212,21 @@ class Simplex:
         self._basis = first_basis(self._size)
         self._tally[[_ROUNDS, _PIVOTS, _AGE]] = 0, 0, _STALE
 
-    def solve(self, starts: Array, offsets: Array, weights: Array, l1: Array) -> Array:
+    def solve(self, first: int, spans: Array, weights: Array, l1: Array) -> Array:
         """Solve a sequence of problems; give a row of ``(a, b)`` for each, NaN where it failed.
 
-        Problem ``j`` has the weights ``weights[offsets[j]:offsets[j + 1]]`` on consecutive rows
-        from ``starts[j]``, and the L1 weights ``l1[j]``, of which an infinite one forces a zero.
+        Problem ``j`` gives row ``first + i`` the weight ``weights[j, i]``, for ``i`` in
+        ``range(*spans[j])``. Its L1 weights are ``l1[j]``, of which an infinite one forces a zero.
         """
-        out = np.empty((len(starts), self._size))
+        out = np.empty((len(spans), self._size))
         tally, retried = self._tally, -1
         tally[_PROBLEM] = 0
         while True:
             state = self._rows, self._basis, self._near
-            status = _solve_sequence(*state, starts, offsets, weights, l1, self._scratch, tally, out)
+            status = _solve_sequence(*state, first, spans, weights, l1, self._scratch, tally, out)
             if status == _DONE:
                 out[~np.isfinite(out).all(axis=1)] = np.nan
+                out[np.abs(out) < _ROUNDING] = 0.0
                 return out
             if status == _NEEDS_ROOM:
                 radius = self._near.radius[0]
@@ -237,4 +242,4 @@ class Simplex:
 
     def solve_one(self, weights: Array, l1: Array) -> Array:
         """Solve one problem on all the rows."""
-        return self.solve(np.array([0]), np.array([0, len(weights)]), weights, l1[None])[0]
+        return self.solve(0, np.array([[0, len(weights)]]), weights[None], l1[None])[0]
