@@ -1,1 +1,73 @@
-"""Robust semiparametric regression by composite quantiles."""
+"""Robust semiparametric regression by composite quantiles, as composable cvxpy problems."""
+
+from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
+from .atoms.losses import CompositeQuantile, Huber, Loss, Quantile, SquaredError
+from .atoms.penalties import (
+    MCP,
+    SCAD,
+    AdaptiveLasso,
+    ConcavePenalty,
+    ConvexPenalty,
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+)
+from .data import Data
+from .errors import (
+    CqrkitError,
+    CqrkitWarning,
+    DataError,
+    ExtrapolationWarning,
+    InfeasibleError,
+    NotConvexError,
+    NotFittedError,
+    ParameterError,
+    SolverError,
+    WindowWarning,
+)
+from .estimator import VaryingCoefficientRegressor
+from .inference.efficiency import efficiency
+from .stages.local import LocalStage
+from .stages.refit import RefitStage
+from .stages.select import SelectStage
+from .tuning.levels import optimal_weights
+
+__all__ = [
+    "MCP",
+    "SCAD",
+    "AdaptiveLasso",
+    "Biweight",
+    "CompositeQuantile",
+    "ConcavePenalty",
+    "ConvexPenalty",
+    "CqrkitError",
+    "CqrkitWarning",
+    "Data",
+    "DataError",
+    "ElasticNet",
+    "Epanechnikov",
+    "ExtrapolationWarning",
+    "Gaussian",
+    "GroupLasso",
+    "Huber",
+    "InfeasibleError",
+    "Kernel",
+    "Lasso",
+    "LocalStage",
+    "Loss",
+    "NotConvexError",
+    "NotFittedError",
+    "ParameterError",
+    "Quantile",
+    "RefitStage",
+    "SelectStage",
+    "SolverError",
+    "SquaredError",
+    "Triangular",
+    "Tricube",
+    "Uniform",
+    "VaryingCoefficientRegressor",
+    "WindowWarning",
+    "efficiency",
+    "optimal_weights",
+]

@@ -110,6 +110,9 @@ def parallel_map(
     The tasks are trial fits, so their own warnings and bars are muted. An enclosing
     ``joblib.parallel_config`` chooses the backend, a Dask cluster included.
     """
+    if len(items) == 1:  # joblib's set-up would outweigh a small fit
+        yield _quietly(function, items[0])
+        return
     tasks = (joblib.delayed(_quietly)(function, item) for item in items)
     with progress(len(items), label) as advance, one_blas_thread():
         for result in joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(tasks):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._columns import Columns, read_matrix, read_vector, refuse_dates
+from ._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
 from ._identification import check_identified
 from ._runtime import warn
 from ._stats import Array, rough_location_scale
@@ -92,6 +92,14 @@ class Data:
         if len(values) != len(self.z_names):
             raise DataError(f"beta needs {len(self.z_names)} values; got {len(values)}.")
         return self._replace(y=self.y - self.z @ values, z=self.z[:, :0], z_names=())
+
+    def _show(self, value: float) -> str:
+        """Write an index value for a message."""
+        return (
+            str(as_dates(np.asarray(value)).astype("datetime64[m]"))
+            if self._dated
+            else f"{value:.6g}"
+        )
 
     def _replace(self, **attributes: Any) -> "Data":
         """Give a copy with other attributes, unchecked."""

@@ -28,7 +28,7 @@ class Kernel:
         if values.shape != _PROBES.shape or not 0 <= values.min() <= values.max() < np.inf:
             raise ParameterError(f"{name}.weight must give one finite weight ≥ 0 for each t.")
         distance, peak = np.abs(_PROBES), values.max()
-        core = distance[values <= 0.01 * peak].min(initial=50) - _PROBES[1] + _PROBES[0]
+        core = distance[values <= 0.01 * peak].min(initial=50) - 1 / 64
         if core <= 0:
             raise ParameterError(f"{name}.weight must be well above 0 on both sides of t = 0.")
         reach = distance[values > 1e-14 * peak].max()

@@ -193,8 +193,8 @@ class Simplex:
             self._noise[::-1][:m] / leverage,
             q if intercepts else 0,
         )
-        self._size = self._rows.n_intercepts + p
-        self._near = working_set(self._rows, int(7 * (m * q * self._size) ** 0.5) + p + 8)
+        self.size = self._rows.n_intercepts + p
+        self._near = working_set(self._rows, int(7 * (m * q * self.size) ** 0.5) + p + 8)
         self._scratch = np.empty((3, max(m, p)))
         self._tally = np.zeros(5, np.int64)
         self._restart(_PERTURBATIONS[0])
@@ -209,7 +209,7 @@ class Simplex:
         by_level = perturbation * (0.5 + self._noise[m : m + q, None])
         np.multiply(by_level, self._noise[:m] - 0.5, out=response)
         response += self._rows.exact
-        self._basis = first_basis(self._size)
+        self._basis = first_basis(self.size)
         self._tally[[_ROUNDS, _PIVOTS, _AGE]] = 0, 0, _STALE
 
     def solve(self, first: int, spans: Array, weights: Array, l1: Array) -> Array:
@@ -218,7 +218,7 @@ class Simplex:
         Problem ``j`` gives row ``first + i`` the weight ``weights[j, i]``, for ``i`` in
         ``range(*spans[j])``. Its L1 weights are ``l1[j]``, of which an infinite one forces a zero.
         """
-        out = np.empty((len(spans), self._size))
+        out = np.empty((len(spans), self.size))
         tally, retried = self._tally, -1
         tally[_PROBLEM] = 0
         while True:

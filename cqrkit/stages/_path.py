@@ -1,0 +1,122 @@
+"""Walk a penalty from the empty model to the full one, and score each λ."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._runtime import progress
+from .._stats import Array
+from ..solvers._cvxpy import Choice, Effort
+from ._linear import Linear, LinearSolver
+from ._outliers import winsorise
+from ._penalised import Answer, Penalised
+from .refit import RefitFit
+
+_PER_DECADE = 12
+_DECADES = 12  # searched on either side of the first λ
+_FOLDS = 5
+
+
+@dataclass(frozen=True)
+class Path:
+    """The solutions along a penalty's path, from the largest λ to the smallest.
+
+    Attributes
+    ----------
+    lambdas : ndarray of shape (L,)
+    betas : ndarray of shape (L, p)
+    df : ndarray of shape (L,)
+        The count of nonzero coefficients.
+    bic : ndarray of shape (L,)
+        ``log(loss) + df log(n) / n``.
+    cv : ndarray of shape (L,), or None
+        The mean held-out loss, when λ is chosen by cross-validation.
+    best : int
+        The position of the chosen λ.
+    """
+
+    lambdas: Array
+    betas: Array
+    df: Array
+    bic: Array
+    cv: Array | None
+    best: int
+
+
+def walk(
+    problem: Penalised, full: RefitFit, choice: Choice, effort: Effort, folds: Array | None
+) -> tuple[Path, Answer]:
+    """Give the path and the answer at its best λ, by BIC or, given folds, by cross-validation."""
+    scored, solver = _for_scores(problem.linear, full), problem.solver(choice, effort)
+    n = scored.weights.sum()
+    floor = n * scored.loss.q * scored.loss._size(scored.least_scale)
+    known: dict[bytes, float] = {}
+
+    def log_loss(answer: Answer) -> float:
+        if (key := np.concatenate(answer).tobytes()) not in known:
+            known[key] = float(np.log(max(scored.total(*answer), floor)))
+        return known[key]
+
+    least = log_loss((full.intercepts, full.beta)) + 0.01 * abs(np.log(n)) / n
+    top, lambdas, answers = _saturating(problem, solver), [], []
+    with progress(4 * _PER_DECADE, "penalty path") as advance:
+        for step in range(2 * _DECADES * _PER_DECADE):
+            lam = top * 10 ** (-step / _PER_DECADE)
+            answer = problem.solve(solver, lam)
+            if len(answers) == 1 and np.array_equal(answer[1], answers[0][1]):
+                lambdas, answers = [], []
+            lambdas.append(lam)
+            answers.append(answer)
+            advance(1)
+            whole = np.count_nonzero(answer[1]) >= np.count_nonzero(full.beta)
+            if log_loss(answer) <= least and (whole or lam < 1e-6 * lambdas[0]):
+                break
+    df = np.array([problem.df(beta) for _, beta in answers])
+    bic = np.array([log_loss(answer) for answer in answers]) + df * np.log(n) / n
+    cv = None if folds is None else _held_out(problem, scored, lambdas, folds, choice, effort)
+    score = bic if cv is None else np.log(np.maximum(cv, floor / n))
+    best = int(np.argmax(score <= score.min() + 1e-9))  # among equals, the largest λ
+    betas = np.array([beta for _, beta in answers])
+    return Path(np.array(lambdas), betas, df, bic, cv, best), answers[best]
+
+
+def _for_scores(linear: Linear, full: RefitFit) -> Linear:
+    """One gross outlier would add a huge constant to the loss, and so flatten its logarithm."""
+    if not linear.loss._is_robust(full._scale):
+        return linear
+    fit = linear.design @ full.beta + np.median(full.intercepts)
+    return replace(linear, response=winsorise(linear.response, fit[:, None], full._scale))
+
+
+def _saturating(problem: Penalised, solver: LinearSolver) -> float:
+    """Give a λ past which the model shrinks no further."""
+    sizes = np.abs(problem.start * problem.units)[problem.penalised]
+    lam = 1.0 if problem.penalty.standardize else float(sizes.max()) or 1.0
+    previous = problem.start * problem.units
+    unchanged, small = 0, 1e-4 * sizes.max()
+    for _ in range(_DECADES):
+        shrunk = problem.solve(solver, lam)[1] * problem.units
+        moved = not np.allclose(shrunk, problem.start * problem.units, 0, small)
+        unchanged = unchanged + 1 if moved and np.allclose(shrunk, previous, 0, small) else 0
+        if not shrunk[problem.penalised].any() or unchanged == 2:
+            return lam / 10**unchanged
+        previous, lam = shrunk, 10 * lam
+    return 1.0 if problem.penalty.standardize and not moved else lam / 10
+
+
+def _held_out(
+    problem: Penalised,
+    scored: Linear,
+    lambdas: list[float],
+    folds: Array,
+    choice: Choice,
+    effort: Effort,
+) -> Array:
+    totals = np.zeros(len(lambdas))
+    with progress(_FOLDS, "cross-validating λ") as advance:
+        for fold in np.unique(folds):
+            trained, held = problem.on(folds != fold, choice, effort), scored.subset(folds == fold)
+            solver = trained.solver(choice, effort)
+            totals += [held.total(*trained.solve(solver, lam)) for lam in lambdas]
+            advance(1)
+    return totals / scored.weights.sum()

@@ -1,0 +1,197 @@
+"""The local stage: a kernel-weighted polynomial fit around each index value."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from .._arguments import instance, listing, one_of, whole_number, width, workers
+from .._columns import read_vector
+from .._runtime import warn
+from .._stats import Array
+from ..atoms.kernels import Epanechnikov, Kernel
+from ..atoms.losses import CompositeQuantile, Loss
+from ..data import Data
+from ..errors import ParameterError, WindowWarning
+from ..solvers._cvxpy import Choice, Effort
+from ._curves import Curves, interpolate, lattice
+from ._extras import Extras, variables
+from ._layout import Layout
+from ._linear import check_loss
+from ._sweep import Sweep, Swept
+from ._windows import Windows
+
+__all__ = ["LocalFit", "LocalStage"]
+
+_MOST_EXACT = 2000  # distinct index values
+_STEPS_PER_BANDWIDTH = 20
+
+
+class LocalStage:
+    """At each ``u0``, with ``t = u − u0``, minimise
+
+    ``Σ_i w_i K(t_i / h) L(y_i − a0_k − b0 t_i − x_i'(a + b t_i) − z_i'β)``.
+
+    A window with too few rows, or whose rows do not determine the curves, is widened. A linear
+    column that the others explain within a window gets the coefficient 0 there.
+
+    Parameters
+    ----------
+    data : Data
+    loss : Loss, default ``CompositeQuantile(9)``
+    kernel : Kernel, default ``Epanechnikov()``
+    bandwidth : float
+        ``h``, in the index's units.
+    degree : {1, 2}, default 1
+        With 2, each curve also has a term in ``t²``.
+    grid : "auto", "exact" or array_like, default "auto"
+        Where to solve. ``"exact"`` solves at every distinct index value, and again wherever a
+        curve is asked for. Other grids are joined by straight lines. ``"auto"`` is exact up to
+        2,000 distinct values, and beyond that takes 20 points to a bandwidth.
+    constraints, terms : callable or list of callables, optional
+        Give cvxpy constraints, or convex terms to add to the objective. They get the variables
+        that they name, in the user's units: ``intercepts`` (``a0``), ``baseline`` (their mean),
+        ``baseline_slope`` (``b0``), ``alpha`` (``a``), ``slope`` (``b``), ``beta``, and the
+        number ``u`` (``u0``). A single argument with another name gets ``alpha``.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        loss: Loss | None = None,
+        kernel: Kernel | None = None,
+        bandwidth: Any = None,
+        *,
+        degree: int = 1,
+        grid: Any = "auto",
+        constraints: Any = None,
+        terms: Any = None,
+    ) -> None:
+        self.data = instance("data", data, Data, "Data(y, u, x=x, z=z)")
+        if not data.has_index:
+            raise ParameterError(
+                "A local stage needs an index; for a linear model use RefitStage(data, loss=...)."
+            )
+        self.loss = check_loss(CompositeQuantile() if loss is None else loss, data, "local")
+        kernel = Epanechnikov() if kernel is None else kernel
+        self.kernel = instance("kernel", kernel, Kernel, "Epanechnikov()")
+        self.bandwidth, self.degree = width(bandwidth), whole_number("degree", degree, 1, 2)
+        self._windows = Windows(data, kernel, degree)
+        self._layout = Layout(data, self.loss.q, degree)
+        self._points, self._exact = self._grid(grid)
+        shapes = {**self._layout.shapes, "baseline": ()} if constraints or terms else {}
+        main = "alpha" if data.x_names else "baseline"
+        self._extras = Extras("local", constraints, terms, shapes, main, u=float(data.u[0]))
+        if not self.loss._used.all() and self._extras.names & {"intercepts", "baseline"}:
+            raise ParameterError(
+                "In the local stage, a level of weight 0 has no intercept to constrain; leave "
+                "that level out of taus."
+            )
+
+    def _grid(self, grid: Any) -> tuple[Array, bool]:
+        data = self.data
+        if not (isinstance(grid, str) or grid is None or np.isscalar(grid)):
+            points = np.unique(np.clip(read_vector(grid, "grid").values, data.u[0], data.u[-1]))
+            if len(points):
+                return points, False
+        one_of("grid", grid, ["auto", "exact"], "some index values")
+        if grid == "exact" or len(data._distinct) <= _MOST_EXACT:
+            return data._distinct, True
+        spread = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or self._windows.span
+        radius = min(self.bandwidth * self.kernel._radii[0], spread)
+        points = lattice(data, radius / _STEPS_PER_BANDWIDTH)
+        return points, points is data._distinct
+
+    def problem(self, u0: Any) -> cp.Problem:
+        """Give the problem at one index value, with its variables in the user's units."""
+        data, point = self.data, read_vector(u0, "u0").values[:, 0]
+        if len(point) != 1 or not data.u[0] <= point[0] <= data.u[-1]:
+            raise ParameterError(f"u0 must be one value from {data.u[0]:g} to {data.u[-1]:g}.")
+        h, dropped = self._windows.settle(point, self.bandwidth)
+        weights = data.weights * self.kernel.weight((data.u - point[0]) / h)
+        rows = weights > 0
+        t, x = data.u[rows] - point[0], data.x[rows]
+        v = variables(self._layout.shapes)
+        columns = {"alpha": x, "baseline_slope": t, "slope": t[:, None] * x, "beta": data.z[rows]}
+        columns |= {"baseline_curvature": t**2, "curvature": t[:, None] ** 2 * x}
+        fit = sum(c @ v[k] if c.ndim == 2 else c * v[k] for k, c in columns.items() if k in v)
+        partial = cp.outer(data.y[rows] - fit, np.ones(self.loss.q))
+        residuals = partial - cp.outer(np.ones(len(t)), v["intercepts"])
+        named = {**v, "baseline": cp.mean(v["intercepts"]), "u": point[0]}
+        constraints, terms = self._extras.build(named)
+        if dropped.any():
+            constraints.append(v["beta"][np.flatnonzero(dropped)] == 0)
+        objective = cp.sum(weights[rows] @ self.loss.expression(residuals)) + terms
+        return cp.Problem(cp.Minimize(objective), constraints)
+
+    def solve(
+        self, solver: Any = "auto", solver_options: Any = None, n_jobs: int | None = None
+    ) -> "LocalFit":
+        """Solve at every point of the grid.
+
+        Parameters
+        ----------
+        solver : "auto", "simplex", or a cvxpy solver or its name
+        solver_options : dict, optional
+            Passed to the cvxpy solver.
+        n_jobs : int, optional
+            Workers, as in joblib. The answer does not depend on their number.
+        """
+        return LocalFit(self, Choice(solver, solver_options), workers(n_jobs))
+
+
+class LocalFit(Curves):
+    """The solutions of a `LocalStage`, with a row for each point.
+
+    Attributes
+    ----------
+    stage : LocalStage
+    points : ndarray of shape (G,)
+    intercepts, alpha, slope, beta : ndarray of shape (G, ...)
+    baseline_slope : ndarray of shape (G,)
+    bandwidths : ndarray of shape (G,)
+        Above the stage's bandwidth where a window was widened.
+    solver : str
+        The solvers that served.
+    """
+
+    def __init__(self, stage: LocalStage, choice: Choice, n_jobs: int | None) -> None:
+        self.stage, self.data, self.q, self.points = stage, stage.data, stage.loss.q, stage._points
+        self._sweep = Sweep(stage._windows, stage.loss, stage._extras, choice)
+        self._n_jobs, self._effort = n_jobs, Effort()
+        self._coef, self._projection, self.bandwidths, lacking = self._solve(
+            self.points, self._effort
+        )
+        self.solver = self._effort.label
+        part = {name: self._coef[:, at] for name, at in stage._layout.places.items()}
+        self.intercepts, self.alpha, self.beta = part["intercepts"], part["alpha"], part["beta"]
+        self.baseline_slope, self.slope = part["baseline_slope"], part["slope"]
+        if (widened := self.bandwidths > stage.bandwidth).any():
+            warn(self._widening(widened, lacking))
+
+    def __repr__(self) -> str:
+        return f"LocalFit({len(self.points)} points, h={self.stage.bandwidth:g}, {self.solver})"
+
+    def _solve(self, points: Array, effort: Effort) -> Swept:
+        widths = self.stage._windows.widths(points, self.stage.bandwidth)
+        return self._sweep.solve(points, widths, effort, self._n_jobs)
+
+    def _at(self, u: Array) -> Array:
+        size = self.q + len(self.data.x_names)
+        out = interpolate(self.points, self._coef[:, :size], u).copy()
+        if self.stage._exact and (new := self.points[np.searchsorted(self.points, u)] != u).any():
+            points, back = np.unique(u[new], return_inverse=True)
+            out[new] = self._solve(points, Effort()).coef[back, :size]
+        return out
+
+    def _widening(self, widened: Array, lacking: Array) -> WindowWarning:
+        data, where = self.data, self.points[widened]
+        columns = np.unique(lacking[lacking >= 0] % (1 + len(data.x_names)))
+        names = [(data.u_name, *data.x_names)[j] for j in columns]
+        cause = f"too little variation in {listing(names)}" if names else "too few rows"
+        return WindowWarning(
+            f"{len(where)} of {len(widened)} windows, with {data.u_name!r} from "
+            f"{data._show(where[0])} to {data._show(where[-1])}, had {cause} and were widened "
+            f"from {self.stage.bandwidth:.3g} to at most {self.bandwidths.max():.3g}. The curves "
+            "are less certain there; a larger bandwidth or a transformed index avoids this."
+        )
