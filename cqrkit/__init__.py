@@ -1,5 +1,9 @@
 """Robust semiparametric regression by composite quantiles, as composable cvxpy problems."""
 
+from importlib import import_module
+from types import ModuleType
+
+from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
 from .atoms.losses import CompositeQuantile, Huber, Loss, Quantile, SquaredError
 from .atoms.penalties import (
@@ -42,6 +46,7 @@ __all__ = [
     "ConvexPenalty",
     "CqrkitError",
     "CqrkitWarning",
+    "CurveLasso",
     "Data",
     "DataError",
     "ElasticNet",
@@ -71,3 +76,10 @@ __all__ = [
     "efficiency",
     "optimal_weights",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the heavier modules on first use, so that importing cqrkit leaves matplotlib out."""
+    if name in ("datasets", "plots", "studies"):
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

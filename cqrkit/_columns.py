@@ -27,7 +27,8 @@ class Columns:
 
     def take(self, positions: list[int]) -> "Columns":
         """Give some of the columns."""
-        names, dates = (tuple(each[j] for j in positions) for each in (self.names, self.dates))
+        names = tuple(self.names[j] for j in positions)
+        dates = tuple(self.dates[j] for j in positions)
         return Columns(self.values[:, positions], names, dates, self.named)
 
 

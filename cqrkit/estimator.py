@@ -74,8 +74,14 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
     bandwidth_search_ : BandwidthSearch or None
-    path_ : Path or None
-        The penalty's path, unless λ was fixed.
+    curve_bandwidths_ : ndarray or None
+        With ``"per-curve"``: the baseline's, then each varying column's.
+    q_scores_ : dict or None
+        With ``CompositeQuantile("cv")``: each candidate's held-out score.
+    path_, curve_path_ : Path or None
+        The path of the penalty and of the curve penalty, unless λ was fixed.
+    n_dropped_ : int
+        The rows that `cqrkit.fit` left out for missing values.
     solvers_ : dict
         The solver that served each stage.
     warnings_ : list of str
@@ -180,6 +186,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.coef_, self.loss_ = fitted.beta.copy(), fitted.settings.loss
         self.linear_names_, self.varying_names_ = list(data.z_names), list(data.x_names)
         self.bandwidth_, self.bandwidth_search_ = fitted.settings.bandwidth, tuned.bandwidth_search
+        self.curve_bandwidths_, self.q_scores_ = tuned.curve_bandwidths, tuned.q_scores
+        self.curve_path_, self.n_dropped_ = fitted.curves.path, 0
         self.lambda_ = linear.selection.lam if linear.selection else None
         self.path_ = linear.selection.path if linear.selection else None
         stages: dict[str, Any] = {"pilot": linear.pilot, "refit": linear.refit}

@@ -185,6 +185,6 @@ class GroupLasso(ConvexPenalty):
                 for j in positions("groups", group, names):
                     labels[j] = label
         members: dict[Any, list[int]] = {}
-        for position, j in enumerate(np.flatnonzero(penalised)):
+        for position, j in enumerate(np.flatnonzero(penalised).tolist()):
             members.setdefault(labels[j], []).append(position)
         return replace(self, groups=list(members.values()))

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.reductions.solvers.solver import Solver
 
 from ..errors import InfeasibleError, ParameterError, SolverError
@@ -113,7 +114,10 @@ class Choice:
     ) -> str:
         """Do what ``problem.solve`` does, but leave the judging of the status to the caller."""
         try:
-            data, chain, inverse = problem.get_problem_data(self.solver, solver_opts=dict(options))
+            with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zeros
+                data, chain, inverse = problem.get_problem_data(
+                    self.solver, solver_opts=dict(options)
+                )
             started = time.perf_counter()
             raw = chain.solve_via_data(problem, data, False, False, dict(options))
             elapsed = time.perf_counter() - started

@@ -8,7 +8,7 @@ whose mass is raised to stand for those left out, so that long moves also land n
 from typing import NamedTuple
 
 import numpy as np
-from numba import uint64
+from numba import int64, uint64
 
 from .._stats import Array
 from ._basis import BASIC, Basis, Rows, steepest_edge, update_edges
@@ -59,7 +59,7 @@ def _scan(
                 slot = min(count, last)
                 near.ids[slot], near.level[slot] = i, k
                 count += uint64(1)
-    return np.intp(count)
+    return int64(count)
 
 
 @compiled
@@ -117,7 +117,7 @@ def gather(
             for other in range(p):
                 near.design[other, size] = 1.0 if other == c else 0.0
             size += uint64(1)
-    return np.intp(size)
+    return int64(size)
 
 
 @compiled
@@ -147,7 +147,7 @@ def _line_search(near: WorkingSet, size: int, slope: float) -> int:
     for s in range(uint64(size)):
         passed[count] = s
         count += uint64(urgency[s] > limit)
-    low, high = 0, np.intp(count) - 1
+    low, high = 0, int64(count) - 1
     while low < high:  # quickselect
         middle = (low + high) // 2
         chosen = passed[middle]

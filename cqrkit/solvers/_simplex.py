@@ -23,7 +23,7 @@ from ._basis import (
 from ._compiled import add_rows, compiled, dot_rows, fill
 from ._pivoting import INTERRUPTED, UNBOUNDED, WorkingSet, descend, gather, working_set
 
-_PERTURBATIONS = (1e-9, 1e-7)  # of the response; the larger is tried when the smaller fails
+_PERTURBATION, _RETRY_PERTURBATION = 1e-9, 1e-7  # of the response
 _TILT = 1e-9  # of the levels: among equal optima, take the lowest whatever the starting vertex
 _TOLERANCE = 1e-13  # of a slope, relative to the total weight
 _ROUNDING = 1e-13  # a degenerate vertex has zeros that its basis does not fix
@@ -184,8 +184,8 @@ class Simplex:
         self._noise = _uniforms((m + q).bit_length())
         leverage = _leverage(design, intercepts)
         self._rows = Rows(
-            np.require(design, float, "CW"),
-            np.require(response, float, "CW"),
+            np.require(design, float, ["C", "W"]),
+            np.require(response, float, ["C", "W"]),
             np.empty((q, m)),
             taus * (1 - _TILT),
             level_weights,
@@ -197,7 +197,7 @@ class Simplex:
         self._near = working_set(self._rows, int(7 * (m * q * self.size) ** 0.5) + p + 8)
         self._scratch = np.empty((3, max(m, p)))
         self._tally = np.zeros(5, np.int64)
-        self._restart(_PERTURBATIONS[0])
+        self._restart(_PERTURBATION)
 
     @property
     def pivots(self) -> int:
@@ -219,26 +219,46 @@ class Simplex:
         ``range(*spans[j])``. Its L1 weights are ``l1[j]``, of which an infinite one forces a zero.
         """
         out = np.empty((len(spans), self.size))
-        tally, retried = self._tally, -1
-        tally[_PROBLEM] = 0
+        done = self._advance(first, spans, weights, l1, out, 0)
+        while done < len(spans):
+            self._retry(first, spans[: done + 1], weights, l1, out)
+            done = self._advance(first, spans, weights, l1, out, done + 1)
+        out[~np.isfinite(out).all(axis=1)] = np.nan
+        out[np.abs(out) < _ROUNDING] = 0.0
+        return out
+
+    def _advance(
+        self, first: int, spans: Array, weights: Array, l1: Array, out: Array, start: int
+    ) -> int:
+        """Solve from problem ``start`` on, and give the first that is left unsolved."""
+        tally = self._tally
+        tally[_PROBLEM] = start
         while True:
             state = self._rows, self._basis, self._near
             status = _solve_sequence(*state, first, spans, weights, l1, self._scratch, tally, out)
-            if status == _DONE:
-                out[~np.isfinite(out).all(axis=1)] = np.nan
-                out[np.abs(out) < _ROUNDING] = 0.0
-                return out
+            if status in (_DONE, _FAILED):
+                return int(tally[_PROBLEM])
             if status == _NEEDS_ROOM:
                 radius = self._near.radius[0]
                 self._near = working_set(self._rows, 2 * len(self._near.ids))
                 self._near.radius[0] = radius
-            elif status == _FAILED and retried != tally[_PROBLEM]:
-                retried = tally[_PROBLEM]
-                self._restart(_PERTURBATIONS[1])
-            elif status == _FAILED:
-                out[retried] = np.nan
-                tally[_PROBLEM] += 1
-                self._restart(_PERTURBATIONS[0])
+
+    def _retry(self, first: int, spans: Array, weights: Array, l1: Array, out: Array) -> None:
+        """Solve the last problem afresh, with a perturbation that rounding does not swallow.
+
+        A fit through a gross outlier has huge coefficients, and rounding errors to match.
+        """
+        index, size = len(spans) - 1, 0.0
+        for _ in range(3):
+            self._restart(_RETRY_PERTURBATION + 1e-11 * size)
+            solved = self._advance(first, spans, weights, l1, out, index) > index
+            reached = float(np.abs(self._basis.theta).max())
+            if solved and reached >= size / 100:
+                break
+            size = reached
+        else:
+            out[index] = np.nan
+        self._restart(_PERTURBATION)
 
     def solve_one(self, weights: Array, l1: Array) -> Array:
         """Solve one problem on all the rows."""

@@ -17,6 +17,7 @@ class Curves:
     data: Data
     q: int
     solver: str
+    path: Any = None  # of a penalty on the curves
 
     def _at(self, u: Array) -> Array:
         """Give the intercepts and then ``α``, as (m, q + d), at index values within the range."""

@@ -17,6 +17,7 @@ from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
 from ..solvers._least_squares import weighted_lasso
 from ..solvers._simplex import Simplex
+from ._expressions import level_fits
 from ._extras import Extras, normalised, variables, verify, violation
 from ._outliers import solve_clipped
 
@@ -59,10 +60,6 @@ class Linear:
         arrays = {name: getattr(self, name)[rows] for name in ("response", "design", "weights")}
         return replace(self, **arrays)
 
-    def fitted(self, intercepts: Array, beta: Array) -> Array:
-        """Give ``a_k + d_i'β``, as (n, q)."""
-        return (intercepts[:, None] + self.design @ beta).T
-
     def total(self, intercepts: Array, beta: Array) -> float:
         """Give the loss."""
         parts = np.array_split(np.arange(len(self.weights)), 1 + len(self.weights) // 8192)
@@ -77,16 +74,11 @@ class Linear:
         (n, p), q = self.design.shape, self.loss.q
         v = variables(self.shapes(p, q, self.free))
         residuals = cp.Constant(np.broadcast_to(self.response, (n, q)))
-        residuals = residuals - _fit(self.design, v.get("intercepts"), v.get("beta"), q)
+        residuals = residuals - level_fits(self.design, v.get("beta"), v.get("intercepts"), q)
         constraints, terms = self.extras.build(v)
         term, zeros = penalty(v["beta"]) if penalty else (0.0, [])
         objective = cp.sum(self.weights @ self.loss.expression(residuals)) + terms + term
         return cp.Problem(cp.Minimize(objective), constraints + zeros)
-
-
-def _fit(design: Array, intercepts: Any, beta: Any, q: int) -> Any:
-    fit = 0.0 if beta is None else cp.outer(design @ beta, np.ones(q))
-    return fit if intercepts is None else fit + cp.outer(np.ones(len(design)), intercepts)
 
 
 class LinearSolver:
@@ -145,7 +137,8 @@ class LinearSolver:
         """Give the variables in the user's units, from numbers or from cvxpy's."""
         split, out = self._n_intercepts, {}
         if len(self._scales):
-            out["beta"] = np.diag(self._scale / self._scales) @ theta[split:]
+            multiply = cp.multiply if isinstance(theta, cp.Expression) else np.multiply
+            out["beta"] = multiply(self._scale / self._scales, theta[split:])
         if split:
             shift = self._centres @ out["beta"] if out else 0.0
             out["intercepts"] = self._centre + self._scale * theta[:split] - shift
@@ -184,7 +177,7 @@ class LinearSolver:
         return theta
 
     def _solve_cvxpy(self, strength: Any) -> Array:
-        linear, extras, solved = self._linear, self._linear.extras, []
+        linear, extras, solved = self._linear, self._linear.extras, list[Any]()
 
         def solve(response: Array) -> Array:
             key = strength is None, float(np.abs(response).max())
@@ -208,9 +201,8 @@ class LinearSolver:
     def _compile(self, response: Array, penalised: bool) -> tuple[cp.Problem, Any, Any, Any, Any]:
         (p, n), q, split = self._design.shape, self._loss.q, self._n_intercepts
         theta, parameter = cp.Variable(split + p), None
-        fit = _fit(
-            self._design.T, theta[:split] if split else None, theta[split:] if p else None, q
-        )
+        parts = theta[split:] if p else None, theta[:split] if split else None
+        fit = level_fits(self._design.T, *parts, q)
         named = self._named(theta)
         constraints, terms = self._linear.extras.build(named)
         constraints = normalised(constraints, [theta])

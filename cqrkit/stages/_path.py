@@ -58,7 +58,7 @@ def walk(
         return known[key]
 
     least = log_loss((full.intercepts, full.beta)) + 0.01 * abs(np.log(n)) / n
-    top, lambdas, answers = _saturating(problem, solver), [], []
+    top, lambdas, answers = _saturating(problem, solver), list[float](), list[Answer]()
     with progress(4 * _PER_DECADE, "penalty path") as advance:
         for step in range(2 * _DECADES * _PER_DECADE):
             lam = top * 10 ** (-step / _PER_DECADE)

@@ -10,6 +10,7 @@ from .._stats import Array, mean_sd
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Penalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
+from ._expressions import times
 from ._linear import Linear, LinearSolver
 
 Answer = tuple[Array, Array]  # the intercepts and β
@@ -63,7 +64,9 @@ class Penalised:
     def convex(self, beta: cp.Expression) -> Any:
         """Give a convex penalty's term at ``λ = 1``, in the user's units."""
         assert isinstance(self.penalty, ConvexPenalty)
-        return self.multiplier * self.penalty.expression(np.diag(self.units)[self.penalised] @ beta)
+        return self.multiplier * self.penalty.expression(
+            times(np.diag(self.units)[self.penalised], beta)
+        )
 
     def solver(self, choice: Choice, effort: Effort) -> LinearSolver:
         """Give a solver for `solve`."""

@@ -13,6 +13,7 @@ from .._stats import Array, quantile
 from ..atoms.losses import Loss, is_check_loss, is_squared_error
 from ..solvers._cvxpy import Choice, Effort
 from ..solvers._simplex import Simplex
+from ._expressions import times
 from ._extras import Extras, normalised, verify
 from ._layout import Layout
 from ._outliers import solve_clipped
@@ -92,7 +93,7 @@ class Sweep:
                 self._discard_infeasible(run, theta[block.part], run.points[block.part])
             theta[block.part][narrow] = 0.0
             unsolved = np.flatnonzero(np.isnan(theta[block.part, 0]))
-            waiting += [_window(block, j) for j in unsolved]
+            waiting += [_window(block, j) for j in unsolved.tolist()]
             if waiting:
                 self._solve_batches(run, table, waiting, theta, effort, block.part.stop)
             if not used.all():
@@ -148,7 +149,7 @@ class Sweep:
         for j, window in enumerate(batch if self.extras else []):
             size, point = dropped.shape[1], run.points[window.at]
             offset, *images = run.to_user(np.eye(size + 1, size, -1), np.full(size + 1, point))
-            row = (np.array(images) - offset).T @ theta[j * size : (j + 1) * size] + offset
+            row = times((np.array(images) - offset).T, theta[j * size : (j + 1) * size]) + offset
             built, term = self.extras.build(self._layout().named(row, point))
             constraints += built
             terms.append(term / (factor * peaks[j]))

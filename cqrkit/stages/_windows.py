@@ -164,7 +164,7 @@ class Run:
             first, last = int(bounds[part, 0].min()), int(bounds[part, 1].max())
             t = u[first:last] - self.points[part, None]
             t *= 1 / self.widths[part, None]
-            kernel = np.require(self.windows.kernel.weight(t), float, "CW")
+            kernel = np.require(self.windows.kernel.weight(t), float, ["C", "W"])
             if weighted:
                 kernel *= weights[first:last]
             grams = np.empty((len(kernel), size, size))

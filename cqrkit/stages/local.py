@@ -15,6 +15,7 @@ from ..data import Data
 from ..errors import ParameterError, WindowWarning
 from ..solvers._cvxpy import Choice, Effort
 from ._curves import Curves, interpolate, lattice
+from ._expressions import level_fits
 from ._extras import Extras, variables
 from ._layout import Layout
 from ._linear import check_loss
@@ -110,13 +111,12 @@ class LocalStage:
         h, dropped = self._windows.settle(point, self.bandwidth)
         weights = data.weights * self.kernel.weight((data.u - point[0]) / h)
         rows = weights > 0
-        t, x = data.u[rows] - point[0], data.x[rows]
+        t, ones_x = data.u[rows, None] - point[0], np.c_[np.ones(rows.sum()), data.x[rows]]
+        design = np.hstack([*(t**k * ones_x for k in range(self.degree + 1)), data.z[rows]])[:, 1:]
         v = variables(self._layout.shapes)
-        columns = {"alpha": x, "baseline_slope": t, "slope": t[:, None] * x, "beta": data.z[rows]}
-        columns |= {"baseline_curvature": t**2, "curvature": t[:, None] ** 2 * x}
-        fit = sum(c @ v[k] if c.ndim == 2 else c * v[k] for k, c in columns.items() if k in v)
-        partial = cp.outer(data.y[rows] - fit, np.ones(self.loss.q))
-        residuals = partial - cp.outer(np.ones(len(t)), v["intercepts"])
+        others = cp.hstack([variable for name, variable in v.items() if name != "intercepts"])
+        fits = level_fits(design, others, v["intercepts"], self.loss.q)
+        residuals = np.repeat(data.y[rows, None], self.loss.q, axis=1) - fits
         named = {**v, "baseline": cp.mean(v["intercepts"]), "u": point[0]}
         constraints, terms = self._extras.build(named)
         if dropped.any():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from .._arguments import one_of, width
+from .._stats import Array
 from ..atoms.losses import CompositeQuantile, Huber, Loss, Quantile
 from ..data import Data
 from ..stages._chain import Fitted, Settings, run
@@ -17,6 +18,8 @@ class Tuned:
 
     fitted: Fitted
     bandwidth_search: BandwidthSearch | None = None
+    curve_bandwidths: Array | None = None  # the baseline's, then each varying column's
+    q_scores: dict[int, float] | None = None
 
 
 def tune_and_fit(data: Data, settings: Settings) -> Tuned:

@@ -42,9 +42,8 @@ def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
     """Score bandwidths for the curves by the model's own loss, with ``β`` held at a first fit."""
     first = trial_fit(data, settings)
     rest, loss, scale = first.curves.data, settings.loss, residual_scale(first)
-    observed = rest.y
     if loss._is_robust(scale):
-        observed = winsorise(observed, observed - first.residuals, scale)
+        rest = rest._replace(y=winsorise(rest.y, rest.y - first.residuals, scale))
     folds = data._folds(_FOLDS, generator(settings.random_state))
     splits = [(rest._subset(folds != fold), folds == fold) for fold in np.unique(folds)]
     splits = [split for split in splits if len(split[0]._distinct) > 1]
@@ -58,7 +57,7 @@ def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
             trained, held = split
             inside = np.clip(rest.u[held], trained.u[0], trained.u[-1])
             fit = trial.solve_local(trained)._levels(inside, rest.x[held])
-            return float((rest.weights[held] @ loss._values(observed[held, None] - fit)).sum())
+            return float((rest.weights[held] @ loss._values(rest.y[held, None] - fit)).sum())
 
         total = sum(parallel_map(held_out, splits, n_jobs=settings.n_jobs, label="folds"))
         scores[bandwidth] = max(total / data.n, floor)
