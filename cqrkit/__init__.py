@@ -30,6 +30,7 @@ from .errors import (
     WindowWarning,
 )
 from .estimator import VaryingCoefficientRegressor
+from .formula import fit
 from .inference.efficiency import efficiency
 from .stages.local import LocalStage
 from .stages.refit import RefitStage
@@ -74,6 +75,7 @@ __all__ = [
     "VaryingCoefficientRegressor",
     "WindowWarning",
     "efficiency",
+    "fit",
     "optimal_weights",
 ]
 

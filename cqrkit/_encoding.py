@@ -43,7 +43,11 @@ class Encoded:
 
 
 def encode(
-    formula: str, frame: Any, context: Mapping[str, Any] | None = None, keep: Any = None
+    formula: str,
+    frame: Any,
+    context: Mapping[str, Any] | None = None,
+    keep: Any = None,
+    reserved: Container[str] = (),
 ) -> Encoded:
     """Encode ``y ~ linear | varying | index``. A formula is code, so it must be trusted.
 
@@ -57,13 +61,16 @@ def encode(
         Functions and constants for the formula's expressions. Columns take precedence.
     keep : array of bool, optional
         Rows marked False are dropped too, and counted in ``n_dropped``.
+    reserved : container of str
+        Columns that ``.`` does not stand for.
 
     Returns
     -------
     Encoded
         ``X`` holds the linear columns, the varying ones, then the index, and no intercept.
     """
-    return Encoder(formula, frames.column_names(frame), context or {})._fit(frame, keep)
+    columns = [name for name in frames.column_names(frame) if name not in reserved]
+    return Encoder(formula, columns, context or {})._fit(frame, keep)
 
 
 class Encoder:

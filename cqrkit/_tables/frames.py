@@ -63,6 +63,21 @@ def _series(name: str, values: Any) -> pd.Series:
         ) from None
 
 
+def read_weights(frame: Any, weights: Any) -> np.ndarray:
+    """Return the weights, named or given by position, with NaN for the missing ones."""
+    if isinstance(weights, str):
+        column = select(frame, [weights])[weights]
+    else:
+        column = _series("weights", weights).rename("weights")
+    present, values = column.notna().to_numpy(), np.full(len(column), np.nan)
+    values[present] = _numbers(column[present], may_be_factor=False)
+    if (wrong := (values < 0) | np.isinf(values)).any():
+        raise _fault(column, int(np.argmax(wrong)), "A weight must be finite, and 0 or more")
+    if len(values) and not (values > 0).any():
+        raise DataError("All weights are zero or missing. Give some rows a positive weight.")
+    return values
+
+
 def no_rows(data: pd.DataFrame) -> DataError:
     """Make the error for a frame of which no row can be used."""
     gaps = data.isna().sum()
@@ -138,7 +153,7 @@ def _fault(column: pd.Series, place: int, remedy: str) -> DataError:
     )
 
 
-def _numbers(column: pd.Series) -> np.ndarray:
+def _numbers(column: pd.Series, may_be_factor: bool = True) -> np.ndarray:
     if column.dtype.kind in "iuf":
         return np.asarray(column, dtype=float)
     values = np.empty(len(column))
@@ -149,12 +164,10 @@ def _numbers(column: pd.Series) -> np.ndarray:
         elif "," not in text and NUMBER["."].fullmatch(text):
             values[place] = to_number(text, ".")
         else:
-            raise _fault(
-                column,
-                place,
-                "A number is expected: correct it, mark it as missing, or fit with "
-                f"C({backticked(str(column.name))}) if the column is a factor",
-            )
+            remedy = "A number is expected: correct it, or mark it as missing"
+            if may_be_factor:
+                remedy += f", or fit with C({backticked(str(column.name))}) if it is a factor"
+            raise _fault(column, place, remedy)
     return values
 
 

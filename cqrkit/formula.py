@@ -1,0 +1,111 @@
+"""Fit a model from a formula and a data frame."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._arguments import instance, listing
+from ._runtime import warn
+from .atoms.penalties import GroupLasso, Penalty
+from .errors import CqrkitWarning, ParameterError
+from .estimator import VaryingCoefficientRegressor
+
+__all__ = ["fit"]
+
+
+def fit(
+    formula: str,
+    frame: Any,
+    weights: Any = None,
+    context: Mapping[str, Any] | None = None,
+    **arguments: Any,
+) -> VaryingCoefficientRegressor:
+    """Fit ``y = α0(u) + x'α(u) + z'β + ε``, written as ``"y ~ z | x | u"``.
+
+    A formula is Python code, so it must come from a source that you trust.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ linear | varying | index"``, ``"y ~ linear | index"`` or ``"y ~ linear"``, with
+        ``1`` for an empty part. Terms are written as in formulaic: ``C(group)``, ``log(x)``.
+    frame : pandas.DataFrame, polars.DataFrame or dict of columns
+        Rows with a missing value in a used column are left out, with a warning.
+    weights : str or array_like of shape (n,), optional
+        Frequencies: a column's name, or one number for each row of the frame.
+    context : mapping, optional
+        Functions and constants that the formula uses.
+    **arguments
+        Those of `VaryingCoefficientRegressor`, except ``index`` and ``varying``. In a penalty's
+        ``exempt`` and ``groups``, a term's name stands for all its columns.
+
+    Returns
+    -------
+    VaryingCoefficientRegressor
+        Fitted. Its ``predict`` takes frames with the columns that the formula reads.
+    """
+    from ._encoding import encode
+    from ._tables import frames
+
+    _check_names(arguments)
+    if context is not None:
+        instance("context", context, Mapping, "{'f': f}")  # type: ignore[type-abstract]
+    given = None if weights is None else frames.read_weights(frame, weights)
+    encoded = encode(
+        formula,
+        frame,
+        context,
+        keep=None if given is None else given > 0,
+        reserved=[weights] if isinstance(weights, str) else [],
+    )
+    not_linear = {encoded.index, *encoded.varying}
+    terms = {term: names for term, names in encoded.terms.items() if names[0] not in not_linear}
+    if isinstance(arguments.get("penalty"), Penalty):
+        arguments["penalty"] = _by_columns(arguments["penalty"], terms)
+
+    n_dropped = encoded.n_dropped - (0 if given is None else int(np.count_nonzero(given == 0)))
+    note = f"Left out {n_dropped:,} of {len(encoded.rows):,} rows for missing values."
+    if n_dropped:
+        warn(CqrkitWarning(note))
+    model = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
+    model.fit(encoded.X, encoded.y, None if given is None else given[encoded.rows])
+    model._encoder, model._rows, model.n_dropped_ = encoded.encoder, encoded.rows, n_dropped
+    if n_dropped:
+        model.warnings_.insert(0, note)
+    return model
+
+
+def _check_names(arguments: Iterable[str]) -> None:
+    from_formula = ("index", "varying")
+    known = [n for n in VaryingCoefficientRegressor().get_params() if n not in from_formula]
+    for name in arguments:
+        if name in from_formula:
+            raise ParameterError(f"Give {name} in the formula: 'y ~ linear | varying | index'.")
+        if name not in known:
+            allowed = listing(["weights", "context", *known], most=len(known) + 2)
+            raise ParameterError(f"fit has no argument {name!r}; it takes {allowed}.")
+
+
+def _by_columns(penalty: Penalty, terms: dict[str, list[str]]) -> Penalty:
+    """Give the penalty with the linear terms that it names replaced by their columns."""
+
+    def columns(named: Any) -> list[Any]:
+        items = named if _is_list(named) else [named]
+        nested = [terms.get(item, [item]) if isinstance(item, str) else [item] for item in items]
+        return [column for group in nested for column in group]
+
+    if penalty.exempt is not None and (exempt := columns(penalty.exempt)):
+        penalty = replace(penalty, exempt=exempt)
+    if not isinstance(penalty, GroupLasso):
+        return penalty
+    if penalty.groups is None:
+        return replace(penalty, groups=[names for names in terms.values() if len(names) > 1])
+    if _is_list(penalty.groups) and all(map(_is_list, penalty.groups)):
+        return replace(penalty, groups=[columns(group) for group in penalty.groups])
+    return penalty  # the select stage says what is wrong with it
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str)

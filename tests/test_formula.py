@@ -1,0 +1,144 @@
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from samples import example1, model
+
+import cqrkit as ck
+
+SHARED = Path(__file__).parents[2] / "shared" / "data"
+FORMULA = "y ~ z1 + z2 + z3 | x1 + x2 | u"
+
+
+@pytest.fixture
+def frame():
+    X, y = example1()
+    return X.assign(y=y)
+
+
+@pytest.fixture
+def factors():
+    """`real` has one level with an effect, and `idle` has none."""
+    rng = np.random.default_rng(0)
+    real, idle = rng.choice(list("abcd"), (2, 150))
+    z = rng.normal(size=150)
+    y = z + 3 * (real == "b") + rng.normal(size=150)
+    return pd.DataFrame({"y": y, "z": z, "real": real, "idle": idle})
+
+
+def test_a_formula_fits_what_the_estimator_fits(frame):
+    X = frame.drop(columns="y")
+    fitted, expected = ck.fit(FORMULA, frame, bandwidth=0.128), model().fit(X, frame.y)
+    assert_allclose(fitted.coef_, expected.coef_)
+    assert_allclose(fitted.predict(X), expected.predict(X))
+    assert (fitted.linear_names_, fitted.varying_names_) == (["z1", "z2", "z3"], ["x1", "x2"])
+    assert fitted.n_dropped_ == 0 and fitted.warnings_ == []
+
+
+def test_factors_and_transformations_give_least_squares(factors):
+    fitted = ck.fit("y ~ f(z) + real", factors, context={"f": np.tanh}, loss=ck.SquaredError())
+    design = np.column_stack([np.tanh(factors.z), pd.get_dummies(factors.real)]).astype(float)
+    expected = design @ np.linalg.lstsq(design, factors.y)[0]
+    restored = pickle.loads(pickle.dumps(fitted))
+    assert_allclose(restored.predict(factors[["real", "z"]].head(2)), expected[:2])
+    with pytest.raises(ck.DataError, match="unknown level 'e'"):
+        restored.predict({"z": [0.0], "real": ["e"]})
+
+
+def test_the_shorter_formulas(frame):
+    assert ck.fit("y ~ z1 | u", frame, bandwidth=0.3).varying_names_ == []
+    assert ck.fit("y ~ 1 | x1 | u", frame, bandwidth=0.3).coef_.shape == (0,)
+    assert ck.fit("y ~ 1", frame[:51], loss=ck.Quantile()).predict(frame[:1]) == pytest.approx(
+        frame.y[:51].median()
+    )
+
+
+def test_missing_rows_are_dropped_and_reported(frame):
+    frame.loc[3, "z1"] = frame.loc[8, "y"] = np.nan
+    with pytest.warns(ck.CqrkitWarning, match="2 of 200 rows") as caught:
+        fitted = ck.fit(FORMULA, frame, bandwidth=0.2)
+    assert caught[0].filename == __file__
+    assert fitted.n_dropped_ == 2 and fitted.warnings_ == [str(caught[0].message)]
+    assert_array_equal(np.flatnonzero(~fitted._rows), [3, 8])
+    assert_allclose(fitted.coef_, ck.fit(FORMULA, frame.dropna(), bandwidth=0.2).coef_)
+    with pytest.warns(ck.CqrkitWarning, match="NaN"):
+        assert_array_equal(np.flatnonzero(np.isnan(fitted.predict(frame))), [3])
+
+
+def test_weights_act_as_repeated_rows_even_when_they_empty_a_level(factors):
+    counts = np.where(factors.real == "d", 0, np.arange(150) % 3)
+    expected = ck.fit("y ~ .", factors.loc[factors.index.repeat(counts)])
+    by_name = ck.fit("y ~ .", factors.assign(w=counts), weights="w")
+    assert by_name.linear_names_ == expected.linear_names_ and by_name.n_dropped_ == 0
+    assert_allclose(by_name.coef_, expected.coef_)
+    assert_allclose(ck.fit("y ~ .", factors, weights=list(counts)).coef_, expected.coef_)
+
+
+def test_a_missing_weight_drops_its_row(factors):
+    with pytest.warns(ck.CqrkitWarning, match="1 of 150"):
+        fitted = ck.fit("y ~ z", factors, weights=[None] + [1] * 149)
+    assert_allclose(fitted.coef_, ck.fit("y ~ z", factors[1:]).coef_)
+
+
+def test_a_factors_dummies_leave_together(factors):
+    penalty = ck.GroupLasso()
+    fitted = ck.fit("y ~ z + real + C(idle)", factors, penalty=penalty, loss=ck.Quantile())
+    assert_array_equal(fitted.coef_ != 0, [True] * 4 + [False] * 3)
+    assert penalty == ck.GroupLasso()
+
+
+def test_columns_that_only_look_like_dummies_are_not_grouped(frame):
+    frame = frame.assign(**{"m[1]": frame.z1, "m[2]": np.cos(np.arange(200))})
+    fitted = ck.fit("y ~ `m[1]` + `m[2]`", frame, penalty=ck.GroupLasso(0.15), loss=ck.Quantile())
+    assert_array_equal(fitted.coef_ != 0, [True, False])
+
+
+def test_exempt_and_groups_take_terms(factors):
+    for exempt in (["C(idle)"], "C(idle)"):
+        fitted = ck.fit("y ~ z + real + C(idle)", factors, penalty=ck.Lasso(10, exempt=exempt))
+        assert_array_equal(fitted.coef_ != 0, [False] * 4 + [True] * 3)
+    penalty = ck.GroupLasso(0.03, groups=[["z", "idle"]])
+    assert ck.fit("y ~ z + idle", factors, penalty=penalty, loss=ck.SquaredError()).coef_.all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"index": "u"}, "Give index in the formula"),
+        ({"bandwith": 1}, "no argument 'bandwith'.*'bandwidth'"),
+        ({"context": 3}, "context must be"),
+        ({"weights": "w"}, "no column 'w'"),
+        ({"weights": [1, 2]}, "Expected 200 weights"),
+        ({"weights": np.ones((200, 2))}, "one value a row"),
+        ({"weights": [1] * 199 + [-1]}, "-1 in row 199"),
+        ({"weights": [1] * 199 + ["many"]}, "'many' in row 199"),
+        ({"weights": np.zeros(200)}, "All weights are zero"),
+        ({"penalty": "scad"}, "penalty must be"),
+        ({"penalty": ck.SCAD(exempt=["x1"])}, "exempt has 'x1'"),
+        ({"penalty": ck.GroupLasso(groups=["z1"])}, "lists of columns"),
+    ],
+)
+def test_refusals(frame, arguments, message):
+    with pytest.raises(ck.CqrkitError, match=message):
+        ck.fit(FORMULA, frame, bandwidth=0.2, **arguments)
+
+
+@pytest.mark.skipif(not SHARED.exists(), reason="needs the shared data")
+@pytest.mark.filterwarnings("ignore::cqrkit.WindowWarning")
+@pytest.mark.parametrize(
+    ("file", "formula", "column"),
+    [
+        ("plasma_retinol", "BETAPLASMA ~ QUETELET + FIBER + C(VITUSE) | BETADIET", "FIBER"),
+        ("wage", "logwage ~ year + maritl + race + education | jobclass | age", "year"),
+        ("cps1988", "log(wage) ~ . | education | experience", "smsa[T.yes]"),
+    ],
+)
+def test_real_files_fit_with_the_defaults(file, formula, column):
+    table = pd.read_csv(SHARED / f"{file}.csv")
+    fitted = ck.fit(formula, table)
+    y = table.eval(formula.split("~")[0])
+    assert fitted.coef_[fitted.linear_names_.index(column)] > 0
+    assert np.abs(y - fitted.predict(table)).mean() < np.abs(y - y.mean()).mean()
