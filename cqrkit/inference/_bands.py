@@ -1,0 +1,162 @@
+"""Confidence bands, centred on a fit whose smoothing bias is small next to its noise."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+from .._arguments import instance, number
+from .._stats import Array
+from ..data import Data
+from ..errors import ParameterError
+from ..stages._chain import Fitted, Settings
+from ..stages._curves import Curves, interpolate
+from ._cache import per_fit
+from ._covariance import plain, uncertainty
+from ._scores import Factors
+from ._smoother import grid, readout, windows
+from .results import Bands
+
+_STEPS = 8  # grid points to a bandwidth
+_UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
+_DEFAULT_POINTS = 101
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The centre of the bands and its standard error, on a grid."""
+
+    points: Array
+    centre: Array  # (G, 1 + d)
+    errors: Array  # (G, 1 + d)
+    lengths: Array  # (1 + d,): of the path that each curve's normalised weights trace on a sphere
+
+
+def need_index(fitted: Fitted, what: str) -> None:
+    """Refuse a linear model."""
+    if not fitted.data.has_index:
+        raise ParameterError(
+            f"{what} needs curves, and this model has no index; use conf_int or wald_test."
+        )
+
+
+def curve_names(data: Data) -> list[str]:
+    """Name the baseline and the varying columns."""
+    return ["(baseline)" if "baseline" in data.x_names else "baseline", *data.x_names]
+
+
+def values(curves: Curves, u: Array) -> Array:
+    """Give the baseline and ``α`` as (m, 1 + d), at index values within the range."""
+    coef = curves._at(u)
+    return np.column_stack([coef[:, : curves.q].mean(axis=1), coef[:, curves.q :]])
+
+
+def centre_settings(fitted: Fitted) -> Settings:
+    """Give the settings of the bands' centre: a local quadratic fit.
+
+    At the same bandwidth this is a local linear fit less an estimate of its bias. A model that is
+    itself quadratic is undersmoothed instead.
+    """
+    data, settings = fitted.data, plain(fitted)
+    bandwidth = settings.bandwidth * (_UNDERSMOOTHING if settings.degree == 2 else 1)
+    settings = replace(settings, bandwidth=bandwidth, degree=min(2, len(data._distinct) - 1))
+    return replace(settings, grid=grid(data, settings, _STEPS))
+
+
+@per_fit
+def spread(fitted: Fitted) -> Spread:
+    """Fit the centre, and add up the variance that each row and ``β`` give it."""
+    data, rest, settings = fitted.data, fitted.curves.data, centre_settings(fitted)
+    local, known = settings.solve_local(rest), uncertainty(fitted)
+    shape = len(local.points), 1 + len(data.x_names)
+    own, shared = np.empty(shape), np.zeros(shape)  # variances, and covariances with the last point
+    moved = np.empty((*shape, len(fitted.beta)))  # by a unit error in β
+    last = np.empty((2, shape[1], 0)), slice(0, 0)
+    for g, window in enumerate(windows(rest, settings, local.points, local.bandwidths)):
+        rows, w = window.rows, data.weights[window.rows]
+        both = np.zeros((2, shape[1], len(w)))
+        both[0] = readout(rest, len(window.basis)) @ window.inverse @ (window.basis * window.kernel)
+        both[1, 0] = window.kernel / (window.kernel @ w)
+        moved[g] = (both[0] * w) @ data.z[rows]
+        own[g] = _covariance(known.factors, both, both, w)
+        low, high = max(rows.start, last[1].start), min(rows.stop, last[1].stop)
+        if low < high:
+            pair = (
+                each[..., low - at.start : high - at.start] for each, at in ((both, rows), last)
+            )
+            shared[g] = _covariance(known.factors, next(pair), next(pair), data.weights[low:high])
+        last = both, rows
+    through_beta = moved @ known.covariance
+    errors = np.sqrt(np.maximum(own + (through_beta * moved).sum(axis=2), 0))
+    shared = shared[1:] + (through_beta[1:] * moved[:-1]).sum(axis=2)
+    products = errors[1:] * errors[:-1]
+    cosines = np.divide(shared, products, out=np.ones_like(shared), where=products > 0)
+    lengths = np.arccos(np.clip(cosines, -1, 1)).sum(axis=0)
+    return Spread(local.points, values(local, local.points), errors, lengths)
+
+
+def _covariance(factors: Factors, left: Array, right: Array, weights: Array) -> Array:
+    """Give each curve's covariance between two fits, from their weights on ``e2`` and ``e1 − e2``.
+
+    The intercepts alone respond to ``e1 − e2``, through its kernel-weighted mean.
+    """
+    cross, extra = factors.r12 - factors.r2, factors.r1 - 2 * factors.r12 + factors.r2
+    mixed = np.tensordot([[factors.r2, cross], [cross, extra]], left, 1)
+    return (mixed * right).sum(axis=0) @ weights
+
+
+def tube_multiplier(length: float, level: float) -> float:
+    """Solve ``2 Φ(−c) + length · exp(−c²/2) / π = 1 − level``, the volume-of-tube formula."""
+
+    def excess(c: float) -> float:
+        return 2 * ndtr(-c) + length / np.pi * np.exp(-c * c / 2) - (1 - level)
+
+    return brentq(excess, 0, 40)
+
+
+def read_options(fitted: Fitted, level: Any, simultaneous: Any) -> tuple[float, bool]:
+    """Check the arguments that both kinds of bands take."""
+    need_index(fitted, "bands")
+    if not isinstance(simultaneous, np.bool_):
+        instance("simultaneous", simultaneous, bool, "True")
+    return number("level", level, below=1), bool(simultaneous)
+
+
+def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
+    """Give the bands from the asymptotic variance."""
+    level, simultaneous = read_options(fitted, level, simultaneous)
+    known, multiplier = spread(fitted), -ndtri((1 - level) / 2)
+    if simultaneous:
+        multiplier = np.array([tube_multiplier(length, level) for length in known.lengths])
+    half = multiplier * known.errors
+    limits = known.centre - half, known.centre + half
+    return assemble(fitted, u, known.points, limits, level, simultaneous)
+
+
+def dropped_curves(fitted: Fitted) -> Array:
+    """Tell which of the baseline and the varying columns a curve penalty has set to 0."""
+    data = fitted.data
+    dropped = np.zeros(1 + len(data.x_names), bool)
+    if fitted.settings.curve_penalty is not None:
+        dropped[1:] = ~values(fitted.curves, data.u[:: 1 + len(data.u) // 2000])[:, 1:].any(axis=0)
+    return dropped
+
+
+def assemble(
+    fitted: Fitted,
+    u: Any,
+    points: Array,
+    limits: tuple[Array, Array],
+    level: float,
+    simultaneous: bool,
+) -> Bands:
+    """Carry limits from a grid to ``u``, and widen them where they miss the model's own curve."""
+    data = fitted.data
+    u = np.linspace(data.u[0], data.u[-1], _DEFAULT_POINTS) if u is None else u
+    inside = fitted.curves._inside(u)
+    estimate, live = values(fitted.curves, inside), ~dropped_curves(fitted)
+    lower, upper = (np.where(live, interpolate(points, each, inside), 0.0) for each in limits)
+    lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return Bands(inside, curve_names(data), estimate, lower, upper, level, simultaneous)

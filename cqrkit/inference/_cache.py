@@ -1,0 +1,24 @@
+"""Results that are worked out once for each fit."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import TypeVar
+
+from .._runtime import collect_warnings, one_blas_thread
+from ..stages._chain import Fitted
+
+_Result = TypeVar("_Result")
+
+
+def per_fit(function: Callable[[Fitted], _Result]) -> Callable[[Fitted], _Result]:
+    """Keep the result on the fit, as ``cached_property`` would. Its trial fits do not warn."""
+    key = f"_{function.__name__}"
+
+    @wraps(function)
+    def cached(fitted: Fitted) -> _Result:
+        if key not in fitted.__dict__:
+            with collect_warnings(), one_blas_thread():
+                fitted.__dict__[key] = function(fitted)
+        return fitted.__dict__[key]
+
+    return cached

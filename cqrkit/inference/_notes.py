@@ -1,0 +1,97 @@
+"""The sentences that go with a fit's intervals."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arguments import listing
+from ..atoms.losses import is_check_loss, is_squared_error
+from ..atoms.penalties import ConcavePenalty
+from ..solvers._cvxpy import Choice, Effort
+from ..stages._chain import Fitted
+from ..stages._linear import LinearSolver
+from ._cache import per_fit
+from ._covariance import kept, plain, uncertainty, unconstrained
+from ._scores import rounding
+
+_TIED = 0.1  # the share of rows on one value of y, from which it is not continuous
+
+
+@per_fit
+def notes(fitted: Fitted) -> list[str]:
+    """Say how the intervals were got, and where the formula does not hold."""
+    data, settings = fitted.data, fitted.settings
+    out = [_method(fitted)]
+    if uncertainty(fitted).factors.r2 <= rounding(fitted) ** 2:
+        out.append("The fit is exact, so its standard errors are 0 but for rounding.")
+    elif is_check_loss(settings.loss):
+        places = np.unique(data.y, return_inverse=True)[1]
+        tied = np.bincount(places, data.weights)[np.bincount(places) >= 5]
+        if (share := tied.max(initial=0) / data.n) > _TIED:
+            out.append(
+                f"{share:.0%} of the rows share one value of {data.y_name!r}, and the formula "
+                "needs continuous errors; use bootstrap()."
+            )
+    if fitted.linear.selection is not None:
+        out.append(
+            "Intervals after selection are conditional on the chosen model: they ignore the "
+            "chance of a wrong choice, and a dropped coefficient has the interval [0, 0]."
+        )
+        if shrunk := _shrunk(fitted):
+            out.append(
+                f"The penalty shrinks {listing(shrunk)}, and the intervals do not allow for that "
+                "bias; refit the kept columns without a penalty."
+            )
+    if settings.beta_constraints is not None and _constraints_bind(fitted):
+        out.append(
+            "The constraints on the coefficients bind, so the asymptotic formula does not apply: "
+            "these are the standard errors of an unconstrained fit. Use bootstrap()."
+        )
+    if settings.curve_constraints is not None:
+        out.append(
+            "The bands ignore the constraints on the curves; bootstrap().bands() keeps them."
+        )
+    if settings.curve_penalty is not None:
+        out.append(
+            "The bands are conditional on the curves that were kept; a dropped curve has the "
+            "band [0, 0]."
+        )
+    return out
+
+
+def _method(fitted: Fitted) -> str:
+    loss = fitted.settings.loss
+    if is_squared_error(loss):
+        source = "with the residual variance"
+    elif is_check_loss(loss):
+        source = "with the errors' density estimated from the residuals"
+    else:
+        source = f"from the sandwich formula for an M-estimator with the loss {loss!r}"
+    return (
+        f"Standard errors are asymptotic, {source}. They assume independent errors with one "
+        "distribution; for clusters or unequal spread use bootstrap()."
+    )
+
+
+def _shrunk(fitted: Fitted) -> list[str]:
+    """Name the kept columns on which the penalty still pulls."""
+    selection, settings = fitted.linear.selection, fitted.settings
+    assert selection is not None
+    penalised, _ = selection.stage._prepare(settings.solver, settings.solver_options)
+    pulled = penalised.penalised & (selection.lam > 0)
+    if isinstance(penalty := penalised.penalty, ConcavePenalty):
+        pulled = penalised.l1(penalised.start if penalty.steps == 1 else fitted.beta, selection.lam)
+    return np.array(fitted.data.z_names)[(pulled > 0) & kept(fitted)].tolist()
+
+
+def _constraints_bind(fitted: Fitted) -> bool:
+    """Whether the refit breaks the constraints when it is let off them."""
+    assert fitted.linear.refit is not None
+    settings, linear = plain(fitted), unconstrained(fitted)
+    choice, extras = Choice(settings.solver, settings.solver_options), fitted.linear.refit.stage
+    for columns in {tuple(kept(fitted)), (True,) * len(fitted.beta)}:
+        problem, beta = replace(linear, design=linear.design[:, columns]), np.zeros(len(columns))
+        intercepts, beta[list(columns)] = LinearSolver(problem, choice, Effort()).solve()
+        if not extras._linear.extras.hold({"intercepts": intercepts, "beta": beta}):
+            return True
+    return False

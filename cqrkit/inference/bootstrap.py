@@ -1,0 +1,158 @@
+"""The weighted bootstrap: the model refitted under random row weights."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import generator, number, whole_number, workers
+from .._runtime import collect_warnings, parallel_map, warn
+from .._stats import Array
+from ..atoms.losses import is_check_loss, is_squared_error
+from ..data import Data
+from ..errors import CqrkitWarning, DataError
+from ..stages._chain import Fitted, Settings, fit_coefficients
+from ._bands import assemble, centre_settings, read_options, values
+from ._smoother import grid
+from .results import Bands
+
+__all__ = ["Bootstrap"]
+
+_STEPS = 6  # the pilot's grid points to a bandwidth
+_LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
+_FEW_CLUSTERS = 15
+
+
+class Bootstrap:
+    """The refits of a weighted bootstrap, from ``model.bootstrap()``.
+
+    Attributes
+    ----------
+    betas : ndarray of shape (samples, p)
+        The linear coefficients of each refit.
+    """
+
+    def __init__(self, fitted: Fitted, draw: "_Draw", betas: Array, curves: Array) -> None:
+        self._fitted, self._draw, self.betas, self._curves = fitted, draw, betas, curves
+
+    def __repr__(self) -> str:
+        return f"Bootstrap({len(self.betas)} samples, standard errors {self.standard_errors()})"
+
+    def standard_errors(self) -> Array:
+        """Give the standard deviation of each linear coefficient over the refits, as (p,)."""
+        return self.betas.std(axis=0, ddof=1)
+
+    def conf_int(self, level: float = 0.95) -> Array:
+        """Give percentile intervals as (p, 2). They keep within any bounds on the coefficients."""
+        return np.stack(_percentiles(self.betas, number("level", level, below=1)), axis=1)
+
+    def bands(self, u: Any = None, level: float = 0.95, simultaneous: bool = False) -> Bands:
+        """Give bands for the curves, with the arguments of the model's own ``bands``.
+
+        Pointwise bands are percentiles of the refitted curves. Simultaneous ones are their mean
+        plus and minus the multiple of their standard deviation that holds ``level`` of them whole.
+        """
+        level, simultaneous = read_options(self._fitted, level, simultaneous)
+        assert self._draw.centre is not None
+        limits = _percentiles(self._curves, level)
+        if simultaneous:
+            mean, sd = self._curves.mean(axis=0), self._curves.std(axis=0, ddof=1)
+            largest = (np.abs(self._curves - mean) / np.where(sd > 0, sd, 1)).max(axis=1)
+            half = sd * np.quantile(largest, level, axis=0, method="weibull")
+            limits = np.minimum(mean - half, limits[0]), np.maximum(mean + half, limits[1])
+        return assemble(self._fitted, u, self._draw.centre.grid, limits, level, simultaneous)
+
+
+def _percentiles(draws: Array, level: float) -> tuple[Array, Array]:
+    """Give the ends of an interval that holds a further draw with chance ``level``."""
+    low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+    return low, high
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """One refit, as a function of its seed. It holds only what a worker needs."""
+
+    data: Data
+    settings: Settings
+    centre: Settings | None  # of the bands
+    clusters: Array | None  # a code for each given row of positive weight
+
+    def weights(self, rng: np.random.Generator) -> Array:
+        """Draw ``Gamma(w)``, the sum of ``w`` exponentials; or one exponential a cluster."""
+        data = self.data
+        if self.clusters is None:
+            drawn = rng.standard_gamma(data.weights)
+        else:
+            used = data._held_at >= 0
+            shared = rng.standard_exponential(self.clusters.max() + 1)[self.clusters]
+            drawn = np.bincount(data._held_at[used], data._given_weights[used] * shared)
+        drawn = np.maximum(drawn, _LEAST_WEIGHT * data.weights)
+        return drawn * (data.n / drawn.sum())
+
+    def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array]:
+        weights = self.weights(np.random.default_rng(seed))
+        data = self.data._replace(weights=weights, _units=self.data._units)
+        beta = fit_coefficients(data, self.settings).beta
+        if self.centre is None:
+            return beta, np.empty(0)
+        local = self.centre.solve_local(data.without_linear(beta), self.settings.curve_constraints)
+        return beta, values(local, self.centre.grid)
+
+
+def run(
+    fitted: Fitted, samples: Any, clusters: Any, rows: Array | None, n_jobs: Any, random_state: Any
+) -> Bootstrap:
+    """Refit with the model's bandwidth, loss and λ. ``rows`` masks the table's complete rows."""
+    samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
+    seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(samples)
+    data, settings, centre = fitted.data, replace(fitted.settings, n_jobs=None), None
+    codes = None if clusters is None else _read_clusters(clusters, data, rows)
+    if (selection := fitted.linear.selection) is not None:
+        settings = replace(settings, penalty=replace(selection.stage.penalty, lam=selection.lam))
+    if data.has_index:
+        with collect_warnings():
+            centre = replace(centre_settings(fitted), n_jobs=None)
+        if settings.curve_constraints is not None:
+            centre = replace(centre, solver=settings.solver, solver_options=settings.solver_options)
+        settings = replace(settings, grid=grid(data, settings, _STEPS))
+    draw = _Draw(data, settings, centre, codes)
+    # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
+    built_in = is_check_loss(settings.loss) or is_squared_error(settings.loss)
+    prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
+    draws = parallel_map(draw, seeds, n_jobs=n_jobs, label="bootstrap", prefer=prefer)
+    return Bootstrap(fitted, draw, *map(np.array, zip(*draws, strict=True)))
+
+
+def _read_clusters(clusters: Any, data: Data, rows: Array | None) -> Array:
+    """Number the clusters of the given rows that have weight."""
+    count = len(data._held_at)
+    labels = np.asarray(clusters, dtype=None if hasattr(clusters, "dtype") else object)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if rows is not None and labels.shape == rows.shape:
+        labels = labels[rows]
+    if labels.shape != (count,):
+        got = f"the shape {labels.shape}" if labels.ndim else repr(clusters)
+        raise DataError(
+            f"clusters must have one label for each of the {count} rows that were fitted, as in "
+            f'frame["school"]; got {got}.'
+        )
+    labels = labels[data._held_at >= 0]
+    if missing := np.count_nonzero(pd.isna(labels)):
+        raise DataError(f"clusters lacks the label of {missing} rows; give each row a cluster.")
+    try:
+        codes, found = pd.factorize(labels, sort=True)
+    except TypeError as error:
+        raise DataError("clusters has labels that cannot be compared; use text.") from error
+    if len(found) < 2:
+        raise DataError("clusters puts all the rows in one cluster; the bootstrap needs several.")
+    if len(found) < _FEW_CLUSTERS:
+        warn(
+            CqrkitWarning(
+                f"With only {len(found)} clusters the bootstrap's intervals are too narrow; it "
+                f"needs {_FEW_CLUSTERS} or more."
+            )
+        )
+    return codes
