@@ -1,0 +1,153 @@
+"""Lay out the record of a `Summary` as text or as HTML. Users' text stays text in both."""
+
+import html
+import textwrap
+import unicodedata
+from math import floor, log10
+from typing import Any
+
+_WIDTH = 88
+_RULES = {
+    "bic": "chosen by BIC",
+    "cv": "chosen by cross-validation",
+    "plugin": "from the plug-in rule",
+    "per-curve": "then one for each curve",
+    "given": "as given",
+}
+
+_Record = dict[str, Any]
+_Table = list[list[str]]  # the heading, then the rows
+
+
+def printable(text: object) -> str:
+    """Spell out control characters, which could move a terminal's cursor or reorder a line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def as_text(record: _Record) -> str:
+    """Give the summary for a terminal."""
+    facts = _facts(record)
+    indent = 2 + max(len(label) for label, _ in facts)
+    parts = [printable(_title(record))]
+    parts.append("\n".join(_wrap(label.ljust(indent), value) for label, value in facts))
+    parts += map(_aligned, _tables(record))
+    for heading, remarks in _remarks(record):
+        parts.append("\n".join([heading, *(_wrap("- ", each) for each in remarks)]))
+    return "\n\n".join(parts)
+
+
+def as_html(record: _Record) -> str:
+    """Give the summary for a notebook."""
+    facts = [_tag("th", label) + _tag("td", value) for label, value in _facts(record)]
+    tables = [facts]
+    for head, *body in _tables(record):
+        tables.append([_html_row("th", head), *(_html_row("td", row) for row in body)])
+    parts = [_tag("h4", _title(record))]
+    parts += [f"<table><tr>{'</tr><tr>'.join(rows)}</tr></table>" for rows in tables]
+    for heading, remarks in _remarks(record):
+        parts.append(f"{_tag('h5', heading)}<ul>{''.join(_tag('li', r) for r in remarks)}</ul>")
+    # The classes keep a notebook from reading dollar signs in names as mathematics.
+    return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
+
+
+def _title(record: _Record) -> str:
+    if record["index"] is None:
+        return f"Linear model of {record['response']}"
+    return f"Varying-coefficient model of {record['response']}, indexed by {record['index']}"
+
+
+def _facts(record: _Record) -> list[tuple[str, str]]:
+    facts = [("Loss", record["loss"]), ("Size", _size(record))]
+    if record["index"] is not None:
+        unit = " days" if record["index_is_date"] else ""
+        degree = "linear" if record["degree"] == 1 else "quadratic"
+        rule = _RULES[record["bandwidth_rule"]]
+        facts.append(("Kernel", f"{record['kernel']}, local {degree}"))
+        facts.append(("Bandwidth", f"{_figure(record['bandwidth'])}{unit}, {rule}"))
+        facts.append(("Window", f"typically {record['window_size']:,.0f} rows within a bandwidth"))
+    else:
+        intercepts = record["intercepts"]
+        facts.append(("Intercept", _figure(sum(intercepts) / len(intercepts))))
+    if record["refit"]:
+        facts.append(("Refit", record["refit"]))
+    for label, dropped, penalty, rows in (
+        ("Penalty", "Dropped", record["penalty"], record["coefficients"]),
+        ("Curve penalty", "Dropped curves", record["curve_penalty"], record["curves"]),
+    ):
+        if penalty:
+            strength = f"lambda = {_figure(penalty['lambda'])}, {_RULES[penalty['rule']]}"
+            facts.append((label, f"{penalty['name']}, {strength}"))
+            facts.append((dropped, ", ".join(r["name"] for r in rows if r["dropped"]) or "none"))
+    solvers = "; ".join(f"{stage}: {solver}" for stage, solver in record["solvers"].items())
+    return [*facts, ("Solvers", solvers)]
+
+
+def _size(record: _Record) -> str:
+    size = f"n = {record['n']:,.10g}"
+    if record["n"] != record["rows"]:
+        size += f", the sum of the weights of {record['rows']:,} rows"
+    if count := record["rows_dropped"]:
+        size += f"; {count:,} {'row' if count == 1 else 'rows'} with missing values left out"
+    return size
+
+
+def _tables(record: _Record) -> list[_Table]:
+    tails = [f"{50 + side * 50 * record['level']:.6g}%" for side in (-1, 1)]
+    linear = [["Linear", "estimate", "std. error", *tails, "p-value"]]
+    for row in record["coefficients"]:
+        if not row["dropped"]:
+            figures = [_figure(row[key]) for key in ("estimate", "std_error", "lower", "upper")]
+            linear.append([row["name"], *figures, _p_value(row["p_value"])])
+    keys = ["lowest", "mean", "highest"]
+    keys += ["bandwidth"] if record["bandwidth_rule"] == "per-curve" else []
+    curves = [["Curves", *keys]]
+    for row in record["curves"]:
+        if not row["dropped"]:
+            curves.append([row["name"], *(_figure(row[key]) for key in keys)])
+    return [table for table in (linear, curves) if len(table) > 1]
+
+
+def _remarks(record: _Record) -> list[tuple[str, list[str]]]:
+    return [(key.capitalize(), record[key]) for key in ("notes", "warnings") if record[key]]
+
+
+def _figure(value: float | None) -> str:
+    """Write a number to four significant digits, or to the unit if it is larger."""
+    if not value:
+        return "-" if value is None else "0"
+    power = floor(log10(abs(value)))
+    return f"{value:.{max(3 - power, 0)}f}" if -4 < power < 9 else f"{value:.3e}"
+
+
+def _p_value(value: float | None) -> str:
+    return "-" if value is None else "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _wrap(lead: str, text: str) -> str:
+    wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
+    wrapper.initial_indent, wrapper.subsequent_indent = lead, " " * len(lead)
+    return wrapper.fill(printable(text))
+
+
+def _aligned(table: _Table) -> str:
+    rows = [[printable(cell) for cell in row] for row in table]
+    widths = [max(map(_columns_taken, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for name, *cells in rows:
+        figures = [cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True)]
+        lines.append(name + " " * (widths[0] - _columns_taken(name)) + "".join(figures))
+    return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
+
+
+def _columns_taken(text: str) -> int:
+    """In a terminal an East Asian character takes two columns, and a combining mark none."""
+    letters = [c for c in text if not unicodedata.combining(c)]
+    return sum(2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in letters)
+
+
+def _tag(name: str, text: str, align: str = "left") -> str:
+    return f'<{name} style="text-align: {align}">{html.escape(printable(text))}</{name}>'
+
+
+def _html_row(tag: str, cells: list[str]) -> str:
+    return _tag("th", cells[0]) + "".join(_tag(tag, cell, "right") for cell in cells[1:])

@@ -1,0 +1,14 @@
+"""Plots that take and return matplotlib axes.
+
+Each takes ``ax``: the axes to draw on, or None for a new figure. A plot with several panels takes
+and returns an array of axes. No line is told from another by colour alone, and matplotlib's global
+settings are left as they are.
+"""
+
+from ._comparisons import efficiency, solvers
+from ._curves import curves
+from ._overview import overview
+from ._residuals import residuals
+from ._tuning import bandwidth, path
+
+__all__ = ["bandwidth", "curves", "efficiency", "overview", "path", "residuals", "solvers"]

@@ -1,0 +1,116 @@
+"""Comparisons that need no fitted model: of losses, and of solvers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._arguments import instance, listing, one_of, whole_number
+from .._limits import MAX_LEVELS
+from ..errors import ParameterError
+from ..inference.efficiency import efficiency as relative_efficiency
+from ._canvas import (
+    BLUE,
+    GUIDE,
+    RED,
+    label,
+    line_style,
+    name_line_ends,
+    panel,
+    plain_log_ticks,
+)
+
+_SOLVER_COLUMNS = ["stage", "solver", "status", "build_seconds", "solve_seconds", "objective_gap"]
+
+
+def efficiency(errors: Any, ax: Any = None, *, max_q: int = 19, of: str = "beta") -> Axes:
+    """Draw the efficiency of ``CompositeQuantile(q)`` relative to least squares, against ``q``.
+
+    Parameters
+    ----------
+    errors : distribution, array_like, or a dict of them by name
+        As in `cqrkit.efficiency`. Their variances must be finite.
+    ax : Axes, optional
+    max_q : int, default 19
+        The largest number of levels. ``q = 1`` is median regression.
+    of : "beta", "curves" or "baseline", default "beta"
+        The estimate whose efficiency is drawn.
+
+    Returns
+    -------
+    Axes
+    """
+    one_of("of", of, ["beta", "curves", "baseline"])
+    qs = range(1, whole_number("max_q", max_q, 2, MAX_LEVELS) + 1)
+    laws = errors if isinstance(errors, Mapping) else {"errors": errors}
+    if not laws:
+        raise ParameterError("errors is empty; pass a SciPy distribution, or a dict of them.")
+    lines = np.array([[getattr(relative_efficiency(e, q), of) for q in qs] for e in laws.values()])
+    if infinite := [str(k) for k, line in zip(laws, lines, strict=True) if np.isinf(line).any()]:
+        raise ParameterError(
+            f"The variance of {listing(infinite)} is infinite, and so is the efficiency at every "
+            "q; leave it out."
+        )
+    ax = panel(ax)
+    styles = [line_style(k) for k in range(len(lines))]
+    for line, style in zip(lines, styles, strict=True):
+        ax.plot(qs, line, marker="o" if max_q <= 30 else "", markersize=3, **style)
+    ax.axhline(1, **GUIDE)
+    ax.set(
+        yscale="log", xlabel="number of levels, q", ylabel="efficiency relative to least squares"
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.margins(x=0.015)
+    plain_log_ticks(ax.yaxis)
+    if isinstance(errors, Mapping):
+        low, high = np.log(ax.get_ylim())
+        ends = (np.log(lines[:, -1]) - low) / (high - low)
+        name_line_ends(ax, ends, [label(name) for name in laws], [s["color"] for s in styles])
+    return ax
+
+
+def solvers(table: pd.DataFrame, ax: Any = None) -> Axes:
+    """Draw each solver's time, with its objective gap beside it. A failed one shows its status.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `cqrkit.compare_solvers`.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    instance("table", table, pd.DataFrame, "compare_solvers(model)")
+    if (absent := [name for name in _SOLVER_COLUMNS if name not in table]) or table.empty:
+        lacking = listing(absent) if absent else "rows"
+        raise ParameterError(f"table has no {lacking}; pass the result of compare_solvers.")
+    stage, stages = pd.factorize(table["stage"], use_na_sentinel=False)
+    table, stage = table.iloc[np.argsort(stage, kind="stable")], np.sort(stage)
+    rows = np.arange(len(table)) + 1.2 * stage  # each stage has room for a heading
+    ax = panel(ax, (6.0, 1.5 + 0.22 * (rows[-1] + 2)))
+    build, solve, gaps = table[_SOLVER_COLUMNS[3:]].to_numpy(float, na_value=np.nan).T
+    total, solve = (np.where(time > 0, time, np.nan) for time in (build + solve, solve))
+    ax.hlines(rows, solve, total, color=BLUE, linewidth=1)
+    ax.plot(solve, rows, "o", color=BLUE, markerfacecolor="white", label="solve")
+    ax.plot(total, rows, "o", color=BLUE, markersize=4, label="build and solve")
+
+    at: dict[str, Any] = {"transform": ax.get_yaxis_transform(), "va": "center"}
+    for k, name in enumerate(stages):
+        ax.text(0.02, rows[stage == k][0] - 0.9, label(name), fontweight="bold", **at)
+    ax.text(1.03, -0.9, "objective gap", fontsize="small", **at)
+    for row, gap, status in zip(rows, gaps, table["status"], strict=True):
+        ax.axhline(row, color="0.92", linewidth=0.8, zorder=0)
+        text, colour = (label(status), RED) if np.isnan(gap) else (f"{gap:.1g}", "black")
+        ax.text(1.03, row, text, color=colour, fontsize="small", **at)
+    ax.set_yticks(rows, [label(name) for name in table["solver"]])
+    ax.set(ylim=(rows[-1] + 0.7, -1.6), xlabel="seconds")
+    if np.isfinite(total).any():
+        ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis)
+    ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
+    return ax

@@ -1,0 +1,94 @@
+"""The fitted curves, with their bands."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._arguments import number, positions
+from .._runtime import warn
+from .._stats import Array, quantile
+from ..data import Data
+from ..errors import CqrkitWarning, DataError, ParameterError
+from ._canvas import BLUE, GUIDE, index_axis, label, panels, result
+
+_POINTS = 120  # evenly spaced, and as many again where the rows are
+_MOST_MARKS = 400
+
+
+def curves(
+    model: Any,
+    ax: Any = None,
+    *,
+    names: Any = None,
+    level: float | None = 0.95,
+    simultaneous: bool = False,
+) -> Array:
+    """Draw the baseline and each varying coefficient, with a band and a rug of the index.
+
+    Parameters
+    ----------
+    model : VaryingCoefficientRegressor
+        Fitted, with an index.
+    ax : Axes or array of Axes, optional
+        One for each curve.
+    names : str or sequence of str, optional
+        The curves to draw, among ``"baseline"`` and the varying columns. All by default.
+    level : float or None, default 0.95
+        The level of the bands. None leaves them out.
+    simultaneous : bool, default False
+        Draw bands that cover the whole curve at once, and not each point by itself.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    fitted = result(model)
+    data = fitted.data
+    if not data.has_index:
+        raise ParameterError("This model has no index, so it has no curves; use model.plot().")
+    known = ["baseline", *data.x_names]
+    wanted = positions("names", range(len(known)) if names is None else names, known)
+    if not wanted:
+        raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
+    u = _points(data)
+    values = np.c_[fitted.curves.baseline(u), fitted.curves.varying_coef(u)]
+    bands = None if level is None else _bands(model, u, level, simultaneous)
+    axes = panels(ax, len(wanted))
+    for each, j in zip(axes, wanted, strict=True):
+        shown = index_axis(each, data, u)
+        each.plot(shown, values[:, j], color=BLUE, linewidth=1.6, zorder=3)
+        each.set_ylabel(f"coefficient of {label(known[j])}" if j else "baseline")
+        if j and fitted.settings.curve_penalty is not None and not values[:, j].any():
+            each.text(0.5, 0.6, "dropped", transform=each.transAxes, ha="center")
+        elif bands is not None:
+            lower, upper = bands.lower[:, j], bands.upper[:, j]
+            each.fill_between(shown, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
+        if j:
+            each.axhline(0, **GUIDE)
+        _rug(each, data)
+        each.margins(x=0.02, y=0.1)
+    return axes
+
+
+def _points(data: Data) -> Array:
+    even = np.linspace(data.u[0], data.u[-1], _POINTS)
+    return np.union1d(even, quantile(data.u, np.linspace(0, 1, _POINTS)[1:-1], data.weights))
+
+
+def _bands(model: Any, u: Array, level: float, simultaneous: bool) -> Any:
+    level = number("level", level, below=1)
+    try:
+        return model.bands(u, level=level, simultaneous=simultaneous)
+    except (DataError, ParameterError) as error:  # the curves are still worth showing
+        warn(CqrkitWarning(f"The curves are drawn without bands. {error}"))
+        return None
+
+
+def _rug(ax: Axes, data: Data) -> None:
+    """Mark each index value, or for many rows evenly spaced ranks, which keep their density."""
+    marks = data._distinct
+    if len(marks) > _MOST_MARKS:
+        marks = marks[np.linspace(0, len(marks) - 1, _MOST_MARKS).astype(int)]
+    style: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
+    ax.vlines(index_axis(ax, data, marks), 0, 0.03, transform=ax.get_xaxis_transform(), **style)

@@ -1,0 +1,60 @@
+"""A whole model in one figure."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._stats import Array, mean_sd
+from ._canvas import BLUE, GREY, GUIDE, label, panels, result
+from ._curves import curves
+from ._tuning import path
+
+_MOST_ROWS = 25
+
+
+def overview(model: Any, ax: Any = None) -> Array:
+    """Draw the curves, or without an index the coefficients, and then each penalty's path.
+
+    Parameters
+    ----------
+    model : VaryingCoefficientRegressor
+    ax : Axes or array of Axes, optional
+        One for each curve (the baseline is one) or one for the coefficients, then one a path.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    data = result(model).data
+    found = {"linear": model.path_, "curves": model.curve_path_}
+    paths = [of for of in found if found[of] is not None]
+    first = 1 + len(data.x_names)
+    if data.has_index:
+        axes = panels(ax, first + len(paths), (3.8, 3.0) if first + len(paths) > 1 else (5.2, 3.6))
+        curves(model, axes[:first])
+    else:
+        height = max(1.2 + 0.22 * min(len(data.z_names), _MOST_ROWS), 3.4 if paths else 0)
+        axes = panels(ax, first + len(paths), (5.0, height))
+        _coefficients(model, axes[0])
+    for each, of in zip(axes[first:], paths, strict=True):
+        path(model, each, of=of)
+    return axes
+
+
+def _coefficients(model: Any, ax: Axes) -> None:
+    """Draw the coefficients and their intervals, each for one standard deviation of its column."""
+    data, table = result(model).data, model.summary().coefficients
+    sd = mean_sd(data.z, data.weights)[1]
+    estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T * sd
+    shown = np.sort(np.argsort(-np.abs(estimate), kind="stable")[:_MOST_ROWS])
+    rows, dropped = np.arange(len(shown)), table["dropped"].to_numpy()[shown]
+    ax.hlines(rows, lower[shown], upper[shown], color=BLUE, linewidth=1.6)
+    ax.plot(estimate[shown][~dropped], rows[~dropped], "o", color=BLUE, markersize=5)
+    ax.plot(estimate[shown][dropped], rows[dropped], "x", color=GREY, markersize=5)
+    ax.axvline(0, **GUIDE)
+    ax.set_yticks(rows, [label(name) for name in table.index[shown]])
+    ax.set_ylim(len(rows) - 0.4, -0.6)
+    ax.set_xlabel("coefficient × s.d." + ", with 95% interval" * bool(np.isfinite(lower).any()))
+    if len(shown) < len(table):
+        ax.set_title(f"the {len(shown)} largest of {len(table)}", fontsize="medium")

@@ -1,0 +1,89 @@
+"""Residual diagnostics."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from scipy.special import ndtri
+
+from .._stats import Array, location_scale, quantile
+from ..atoms.losses import CompositeQuantile
+from ..stages._chain import Fitted
+from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result
+
+_MOST_POINTS = 3000
+_MOST_LEVELS = 9
+_FAR = 8.0  # robust standard deviations
+
+
+def residuals(model: Any, ax: Any = None) -> Array:
+    """Draw the residuals against the index, against the fitted values, and as a normal Q-Q plot.
+
+    With a composite loss the panels show the fitted levels too: each quantile less the baseline.
+    Levels that fan out along the index mean that the errors' spread changes with it. Residuals
+    beyond 8 robust standard deviations become triangles at the edge, so that one gross outlier
+    does not flatten the rest. Of more than 3,000 rows, an even sample is drawn.
+
+    Parameters
+    ----------
+    model : VaryingCoefficientRegressor
+    ax : array of Axes, optional
+        Three, or two for a model without an index.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    fitted = result(model)
+    data, values = fitted.data, fitted.residuals
+    axes = panels(ax, 2 + data.has_index, (3.5, 3.2))
+    centre, scale = location_scale(values, data.weights)
+    reach = centre + _FAR * max(scale, 1e-8 * data._units[1][-1]) * np.array([-1, 1])
+    rows = np.linspace(0, len(values) - 1, min(len(values), _MOST_POINTS)).astype(int)
+    taus, levels = _levels(fitted, data.u[rows])
+    typical = np.average(levels, axis=0, weights=data.weights[rows])
+
+    if data.has_index:
+        shown = index_axis(axes[0], data, data.u[rows])
+        _scatter(axes[0], shown, values[rows], reach)
+        axes[0].plot(shown, levels, color=BLUE, linewidth=0.8)
+    _scatter(axes[-2], (data.y - values)[rows], values[rows], reach)
+    for height in typical:
+        axes[-2].axhline(height, color=BLUE, linewidth=0.8)
+    axes[-2].set_xlabel(f"fitted {label(data.y_name)}")
+
+    shares = (np.arange(len(rows)) + 0.5) / len(rows)
+    _scatter(axes[-1], ndtri(shares), quantile(values, shares, data.weights), reach)
+    ends = ndtri(shares[[0, -1]])
+    axes[-1].plot(ends, centre + scale * ends, **line_style(1), linewidth=1, label="normal law")
+    if len(taus):
+        name = f"fitted levels, {taus[0]:.2g} to {taus[-1]:.2g}"
+        axes[-1].plot(ndtri(taus), typical, "D", color=BLUE, markersize=4, label=name)
+    axes[-1].set_xlabel("normal quantile")
+    axes[-1].legend(frameon=False, fontsize="small", loc="upper left")
+
+    limits = np.array([each.get_ylim() for each in axes])
+    for each in axes:
+        each.set_ylim(limits.min(), limits.max())
+    axes[0].set_ylabel("residual")
+    return axes
+
+
+def _levels(fitted: Fitted, u: Array) -> tuple[Array, Array]:
+    """Give some levels of a composite loss, and their intercepts less the baseline."""
+    loss = fitted.settings.loss
+    if not isinstance(loss, CompositeQuantile) or loss.q == 1:
+        return np.empty(0), np.empty((len(u), 0))
+    intercepts = np.sort(fitted.curves._at(u)[:, : loss.q], axis=1)
+    some = np.linspace(0, loss.q - 1, min(loss.q, _MOST_LEVELS)).round().astype(int)
+    return loss.taus[some], (intercepts - intercepts.mean(axis=1, keepdims=True))[:, some]
+
+
+def _scatter(ax: Axes, x: Array, y: Array, reach: Array) -> None:
+    below, above = y < reach[0], y > reach[1]
+    near, many = ~(below | above), len(y) > 600
+    style: dict[str, Any] = {"markersize": 2 if many else 3, "alpha": 0.4 if many else 0.7}
+    ax.plot(x[near], y[near], "o", color=GREY, markeredgewidth=0, rasterized=many, **style)
+    for far, edge, marker in ((below, reach[0], "v"), (above, reach[1], "^")):
+        ax.plot(x[far], np.full(far.sum(), edge), marker, color=RED, markersize=4)
+    ax.axhline(0, **GUIDE)

@@ -1,0 +1,136 @@
+"""The evidence for the automatic choices: a penalty's path, and the bandwidth search."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from .._arguments import one_of
+from .._stats import Array, mean_sd
+from ..errors import ParameterError
+from ._canvas import (
+    BLUE,
+    CHOSEN,
+    GREY,
+    GUIDE,
+    PALE,
+    RED,
+    label,
+    line_style,
+    name_line_ends,
+    panel,
+    plain_log_ticks,
+    result,
+)
+
+_MOST_NAMED = 8
+_SCORE_STRIP = (0.74, 0.98)  # the heights that the score takes, as fractions of the axes
+_PATH_STRIP = (0.03, 0.68)
+
+
+def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
+    """Draw the coefficients against λ, under the score that chose it.
+
+    Each linear coefficient is multiplied by its column's standard deviation, so that their sizes
+    compare. The largest that were kept are named; those dropped are thin and grey.
+
+    Parameters
+    ----------
+    model : VaryingCoefficientRegressor
+        Fitted with a penalty whose λ was chosen by BIC or cross-validation.
+    ax : Axes, optional
+    of : "linear" or "curves", optional
+        The path of ``penalty``, or that of ``curve_penalty``, which shows each curve's size. By
+        default, the first of the two that the model has.
+
+    Returns
+    -------
+    Axes
+        That of the coefficients. The score is on a twin of it.
+    """
+    data = result(model).data
+    if of is None:
+        of = "curves" if model.path_ is None and model.curve_path_ is not None else "linear"
+    linear = one_of("of", of, ["linear", "curves"]) == "linear"
+    found = model.path_ if linear else model.curve_path_
+    if found is None:
+        example = "penalty=SCAD()" if linear else "curve_penalty=CurveLasso()"
+        raise ParameterError(f"This model has no such path; fit it with {example}, lam not fixed.")
+    ax = panel(ax)
+    sizes = found.betas * mean_sd(data.z, data.weights)[1] if linear else found.betas
+    _draw_sizes(ax, found, sizes, data.z_names if linear else data.x_names)
+    ax.set_ylabel("coefficient × s.d." if linear else "size of curve", y=np.mean(_PATH_STRIP))
+    ax.axvline(chosen := found.lambdas[found.best], **CHOSEN)
+    ax.set_xlabel(f"λ (chosen: {chosen:.3g})")
+    _draw_score(ax.twinx(), found)
+    ax.set_xscale("log")
+    ends = found.lambdas[[0, -1]]
+    ax.set_xlim(ends[0] * 1.1, ends[1] / (1.1 if ends[0] == ends[1] else 1.01))
+    plain_log_ticks(ax.xaxis)
+    return ax
+
+
+def _draw_sizes(ax: Axes, found: Any, sizes: Array, names: tuple[str, ...]) -> None:
+    chosen = np.abs(sizes[found.best])
+    named = np.argsort(-chosen, kind="stable")[: min(np.count_nonzero(chosen), _MOST_NAMED)]
+    styles = {j: line_style(k) for k, j in enumerate(named)}
+    for j, column in enumerate(sizes.T):
+        other = {"color": GREY if chosen[j] else PALE, "linewidth": 0.8, "zorder": 1.5}
+        ax.plot(found.lambdas, column, **styles.get(j, other))
+    ax.axhline(0, **GUIDE)
+    low, high = _confine(ax, np.append(sizes, 0), _PATH_STRIP, 5)
+    ends = (sizes[-1, named] - low) / (high - low)
+    name_line_ends(ax, ends, [label(names[j]) for j in named], [styles[j]["color"] for j in named])
+
+
+def _draw_score(ax: Axes, found: Any) -> None:
+    score = found.bic if found.cv is None else found.cv
+    ax.plot(found.lambdas, score, color="black", linewidth=1)
+    ax.plot(found.lambdas[found.best], score[found.best], "o", color=RED, markersize=5)
+    _confine(ax, score, _SCORE_STRIP, 3)
+    ax.set_ylabel("BIC" if found.cv is None else "CV loss", y=np.mean(_SCORE_STRIP))
+    ax.spines[["top", "left", "bottom"]].set_visible(False)
+
+
+def _confine(ax: Axes, values: Array, strip: tuple[float, float], ticks: int) -> Array:
+    """Set the limits so that the values, and their ticks, fill a strip of the axes' height."""
+    low, high = values.min(), values.max()
+    if high - low <= 1e-9 * abs(high):
+        low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1)
+    limits = low + (np.array([0, 1]) - strip[0]) * (high - low) / (strip[1] - strip[0])
+    marks = np.asarray(MaxNLocator(ticks, steps=[1, 2, 5, 10]).tick_values(low, high))
+    ax.set_yticks(marks[np.abs(marks - (low + high) / 2) <= 0.53 * (high - low)])
+    ax.set_ylim(*limits)
+    ax.spines[ax.yaxis.get_label_position()].set_bounds(low, high)
+    return limits
+
+
+def bandwidth(model: Any, ax: Any = None) -> Axes:
+    """Draw the held-out loss of each bandwidth that cross-validation tried, and mark its choice.
+
+    Parameters
+    ----------
+    model : VaryingCoefficientRegressor
+        Fitted with ``bandwidth="cv"``.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    data, search = result(model).data, model.bandwidth_search_
+    if search is None:
+        raise ParameterError(
+            'This model has no bandwidth search; fit it with an index and bandwidth="cv".'
+        )
+    ax = panel(ax)
+    chosen, score = search.bandwidths[search.best], search.scores[search.best]
+    ax.plot(search.bandwidths, search.scores, "o-", color=BLUE, markersize=4)
+    ax.plot(chosen, score, "o", color=RED, markersize=10, fillstyle="none", markeredgewidth=1.5)
+    ax.axvline(chosen, **CHOSEN)
+    unit = "days" if data._dated else f"units of {label(data.u_name)}"
+    ax.set(xscale="log", xlabel=f"bandwidth, in {unit} (chosen: {chosen:.3g})")
+    ax.set_ylabel("held-out loss")
+    plain_log_ticks(ax.xaxis)
+    return ax
