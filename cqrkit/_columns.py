@@ -37,18 +37,23 @@ def read_matrix(table: Any, label: str, *, allow_vector: bool = True) -> Columns
     if isinstance(table, Columns):
         return table
     if hasattr(table, "columns") and hasattr(table, "shape"):
-        names = [str(name) for name in table.columns]
+        given = list(table.columns)
+        names = [str(name) for name in given]
         if len(set(names)) < len(names):
             twice = max(names, key=names.count)
             raise DataError(f"{label} has the column {twice!r} twice; drop or rename one.")
-        named = all(isinstance(name, str) for name in table.columns)
-        raw, n = [table[name] for name in table.columns], table.shape[0]
+        named = all(isinstance(name, str) for name in given)
+        plain = all(
+            getattr(kind, "char", "") in ("d", "l") for kind in getattr(table, "dtypes", "?")
+        )
+        raw = list(np.asarray(table).T) if plain else [table[name] for name in given]
+        n = table.shape[0]
     else:
         array = _as_array(table, label)
         if array.ndim == 1 and allow_vector:
             name = getattr(table, "name", None)
             named = isinstance(name, str) and name != ""
-            return _assemble([table], [str(name) if named else label], len(array), named, label)
+            return _assemble([array], [str(name) if named else label], len(array), named, label)
         if array.ndim != 2:
             raise DataError(
                 f"{label} must be a 2D table of rows by columns; got shape {array.shape}. "

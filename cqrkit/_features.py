@@ -25,8 +25,9 @@ class Features:
 
     def read(self, table: Any) -> tuple[Columns, Columns, Columns]:
         """Give the three parts of a new table. A frame's columns are found by name."""
-        if self.named and hasattr(table, "columns"):
-            if missing := [name for name in self.names if name not in list(table.columns)]:
+        given = tuple(getattr(table, "columns", self.names))
+        if self.named and given != self.names:
+            if missing := [name for name in self.names if name not in given]:
                 raise DataError(f"X lacks {listing(missing)}, which the model was fitted on.")
             table = table[list(self.names)]
         columns = read_matrix(table, "X", allow_vector=False)

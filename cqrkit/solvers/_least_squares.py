@@ -10,24 +10,32 @@ from ._compiled import compiled
 
 
 @compiled
-def eliminate(grams: Array, start: int, stop: int, floors: Array, pivots: Array) -> None:
-    """Eliminate columns ``start:stop`` from a stack of cross-product matrices, in place.
+def regress(grams: Array, floors: Array, projection: Array, aliased: Array) -> None:
+    """Solve a stack of cross-product matrices in place, by Gauss-Jordan elimination.
 
-    Afterwards ``gram[:stop, j]`` holds the coefficients of each later column ``j`` on the first
-    ``stop``. A column's pivot is the sum of squares that the earlier ones leave unexplained. If
-    that is below its floor, the column is aliased and gets the coefficient 0.
+    The first column is the constant and the last the response, whose coefficients end up in
+    ``gram[:-1, -1]``. On the way, ``projection[:, j]`` gets the coefficients of the ``j``-th of
+    the last few regressors on the ones before them all. A column is aliased, and gets the
+    coefficient 0, if the earlier ones leave less of it unexplained than its floor times the
+    total weight.
     """
-    size = uint64(grams.shape[1])
-    for index in range(uint64(len(grams))):
-        gram = grams[index]
-        for k in range(uint64(start), uint64(stop)):
-            pivots[index, k] = gram[k, k]
-            scale = 1.0 / gram[k, k] if gram[k, k] > floors[index, k] else 0.0
-            for j in range(k + uint64(1), size):
+    size, first = grams.shape[1], projection.shape[2]
+    for index in range(len(grams)):
+        gram, total = grams[index], grams[index, 0, 0]
+        for k in range(size - 1):
+            gram[size - 1, k] = max(floors[index, k] * total, 1e-12 * gram[k, k])
+        for k in range(size - 1):
+            if k == first:
+                for j in range(projection.shape[1]):
+                    for i in range(first):
+                        projection[index, j, i] = gram[i, first + j]
+            aliased[index, k] = gram[k, k] <= gram[size - 1, k]
+            scale = 0.0 if aliased[index, k] else 1.0 / gram[k, k]
+            for j in range(uint64(k + 1), uint64(size)):
                 gram[k, j] *= scale
-            for i in range(uint64(stop) if stop + 1 == size else size):
+            for i in range(size - 1):
                 factor = gram[i, k] if i != k else 0.0
-                for j in range(k + uint64(1), size):
+                for j in range(uint64(k + 1), uint64(size)):
                     gram[i, j] -= factor * gram[k, j]
 
 

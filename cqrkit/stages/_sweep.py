@@ -82,21 +82,22 @@ class Sweep:
         lacking, projections = np.full(len(theta), -1), []
         simplex = self._simplex(table) if fast and is_check_loss(self.loss) else None
         waiting: list[_Window] = []
-        every: list[Array] = []
+        every, unused = list[Array](), not used.all()
         for block in run.blocks(table):
             projections.append(block.projection)
             narrow = block.aliased[:, :free].any(axis=1)
-            narrow &= run.widths[block.part] < self.windows.widest
-            lacking[block.part] = np.where(narrow, block.aliased.argmax(axis=1), -1)
+            if narrow.any():
+                narrow &= run.widths[block.part] < self.windows.widest
+                lacking[block.part] = np.where(narrow, block.aliased.argmax(axis=1), -1)
+            solved = theta[block.part]
             if fast:
-                theta[block.part] = _solve_block(block, simplex, narrow, effort)
-                self._discard_infeasible(run, theta[block.part], run.points[block.part])
-            theta[block.part][narrow] = 0.0
-            unsolved = np.flatnonzero(np.isnan(theta[block.part, 0]))
-            waiting += [_window(block, j) for j in unsolved.tolist()]
+                solved[:] = _solve_block(block, simplex, narrow, effort)
+                self._discard_infeasible(run, solved, run.points[block.part])
+            solved[narrow] = 0.0
+            waiting += [_window(block, j) for j in np.isnan(solved[:, 0]).nonzero()[0].tolist()]
             if waiting:
                 self._solve_batches(run, table, waiting, theta, effort, block.part.stop)
-            if not used.all():
+            if unused:
                 every.append(self._unused_intercepts(run, table, block, theta, waiting, effort))
         full = np.vstack(every) if every else theta
         projection = run.projection_to_user(np.concatenate(projections))

@@ -15,9 +15,10 @@ import numpy as np
 from .._stats import Array
 from ..atoms.kernels import Kernel
 from ..data import Data
-from ..solvers._least_squares import eliminate
+from ..solvers._least_squares import regress
+from ._moments import MOST_PRODUCTS, moments_for
 
-_BLOCK = 1 << 16  # kernel weights held at once, to stay in the processor's cache
+_BLOCK = 1 << 17  # kernel weights held at once, to stay in the processor's cache
 _ALIASED = 1e-6  # a column's unexplained variance in a window, in working units
 
 
@@ -107,7 +108,7 @@ class Block:
     part: slice
     first: int
     spans: Array  # (W, 2): the range of ``i`` in which the weights may be positive
-    weights: Array
+    weights: Array  # defined within the spans only
     least_squares: Array  # (W, P): the coefficients of y on the design
     projection: Array  # (W, p, curve columns): those of each z on the curves' columns
     aliased: Array  # (W, P)
@@ -150,44 +151,26 @@ class Run:
 
     def blocks(self, table: Array) -> Iterator[Block]:
         """Yield the windows' kernel weights and least-squares fits."""
-        data, rows, size = self.windows.data, self.rows, len(table)
-        u, bounds = data.u[rows], self.bounds - rows.start
-        weights = data.weights[rows]
-        weighted = bool((weights != 1).any())
+        windows, rows, size = self.windows, self.rows, len(table)
+        data, free, bounds = windows.data, windows.n_curve_columns, self.bounds - rows.start
         longest = int((bounds[:, 1] - bounds[:, 0]).max())
-        count = max(1, min(_BLOCK // (longest + 200), 8 * _BLOCK // size**2))
-        left, right = np.triu_indices(size)
-        shared = min(count, len(bounds)) > 2 and len(left) * len(u) < 4e6
-        products = (table[left] * table[right]).T if shared else table
-        for start in range(0, len(bounds), count):
+        count = max(1, min(_BLOCK // (longest + 200), MOST_PRODUCTS // size**2))
+        arrays = data.u[rows], data.weights[rows], table, self.points, self.widths
+        moments = moments_for(windows.kernel)(windows.kernel, *arrays)
+        stretch = np.minimum(self.widths, windows.span)[:, None] / self.unit
+        powers = np.arange(size - 1) // (1 + len(data.x_names)) * (np.arange(size - 1) < free)
+        floors = (_ALIASED * stretch ** (2 * np.arange(windows.degree + 1))).take(powers, axis=1)
+        starts = np.arange(0, len(bounds), count)
+        firsts = np.minimum.reduceat(bounds[:, 0], starts).tolist()
+        lasts = np.maximum.reduceat(bounds[:, 1], starts).tolist()
+        for start, first, last in zip(starts.tolist(), firsts, lasts, strict=True):
             part = slice(start, start + count)
-            first, last = int(bounds[part, 0].min()), int(bounds[part, 1].max())
-            t = u[first:last] - self.points[part, None]
-            t *= 1 / self.widths[part, None]
-            kernel = np.require(self.windows.kernel.weight(t), float, ["C", "W"])
-            if weighted:
-                kernel *= weights[first:last]
-            grams = np.empty((len(kernel), size, size))
-            if shared:
-                grams[:, left, right] = grams[:, right, left] = kernel @ products[first:last]
-            else:
-                for gram, row, (low, high) in zip(grams, kernel, bounds[part], strict=True):
-                    inside = table[:, low:high] * np.sqrt(row[low - first : high - first])
-                    np.matmul(inside, inside.T, out=gram)
-            yield Block(part, first, bounds[part] - first, kernel, *self._regress(grams, part))
-
-    def _regress(self, grams: Array, part: slice) -> tuple[Array, Array, Array]:
-        windows, size = self.windows, grams.shape[1] - 1
-        free, columns = windows.n_curve_columns, np.arange(size)
-        powers = np.where(columns < free, columns // (1 + len(windows.data.x_names)), 0)
-        stretch = np.minimum(self.widths[part], windows.span)[:, None] / self.unit
-        floors = _ALIASED * grams[:, :1, 0] * stretch ** (2 * powers)
-        np.maximum(floors, 1e-12 * grams[:, columns, columns], out=floors)
-        pivots = np.empty_like(floors)
-        eliminate(grams, 0, free, floors, pivots)
-        projection = grams[:, :free, free:size].transpose(0, 2, 1).copy()
-        eliminate(grams, free, size, floors, pivots)
-        return grams[:, :size, size], projection, pivots <= floors
+            spans = bounds[part] - first
+            weights, grams = moments.of(part, slice(first, last), spans)
+            projection = np.empty((len(spans), size - 1 - free, free))
+            aliased = np.empty((len(spans), size - 1), bool)
+            regress(grams, floors[part], projection, aliased)
+            yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased)
 
     def recentre(self, curves: Array, points: Array) -> Array:
         """Rewrite coefficients of the curves' columns about each point, and for the user's ``x``.
@@ -196,17 +179,17 @@ class Run:
         columns are ``(u − point)^k (1, x)``, and the response is still in working units.
         """
         data, degree = self.windows.data, self.windows.degree
-        d = len(data.x_names)
-        about = curves.reshape(*curves.shape[:-1], degree + 1, 1 + d)
-        s = ((points - self.anchor) / self.unit).reshape(-1, *[1] * (curves.ndim - 1))
-        out = about.copy()
+        (centres, scales), d = data._units, len(data.x_names)
+        unscale = np.diag(np.concatenate([[1.0], 1 / scales[:d]]))
+        unscale[0, 1:] = -centres[:d] / scales[:d]
+        out = unscale @ curves.T.reshape(degree + 1, 1 + d, curves.size // curves.shape[-1])
+        out = out.reshape(degree + 1, -1, len(points))
+        s = (points - self.anchor) / self.unit
         for j in range(degree + 1):
             for k in range(j + 1, degree + 1):
-                out[..., j, :] += comb(k, j) * s ** (k - j) * about[..., k, :]
-            out[..., j, :] /= self.unit**j
-        out[..., 1:] /= data._units[1][:d]
-        out[..., 0] -= out[..., 1:] @ data._units[0][:d]
-        return out.reshape(curves.shape)
+                out[j] += comb(k, j) * s ** (k - j) * out[k]
+            out[j] /= self.unit**j
+        return out.reshape(curves.shape[::-1]).T
 
     def to_user(self, theta: Array, points: Array) -> Array:
         """Turn rows of (intercepts, the other columns' coefficients) into the user's units."""

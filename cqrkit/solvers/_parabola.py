@@ -1,0 +1,70 @@
+"""Weights ``w_i (1 − t_i²)`` of sliding windows, and their cross-products in linear time.
+
+The weight is a quadratic in ``u``, so a window's cross-products follow from three running sums.
+Each window is cut at a row that it shares with its neighbours, and both parts are summed outward
+from there. Nothing is subtracted, so an outlier leaves no rounding error in windows that lack it.
+"""
+
+from numba import uint64
+
+from .._stats import Array
+from ._compiled import compiled, fill
+
+
+@compiled
+def parabola_weights(
+    u: Array, weights: Array, points: Array, widths: Array, spans: Array, out: Array
+) -> None:
+    """Fill ``out[j, i]`` with ``0.75 w_i (1 − t²)₊``, for ``i`` in ``range(*spans[j])`` only."""
+    for j in range(len(points)):
+        row, point, inverse = out[j], points[j], 1.0 / widths[j]
+        for i in range(uint64(spans[j, 0]), uint64(spans[j, 1])):
+            t = (u[i] - point) * inverse
+            row[i] = 0.75 * weights[i] * max(1.0 - t * t, 0.0)
+
+
+@compiled
+def parabola_products(
+    u: Array,
+    weights: Array,
+    table: Array,
+    points: Array,
+    widths: Array,
+    spans: Array,
+    sums: Array,
+    out: Array,
+) -> None:
+    """Add each window's cross-products of the table's rows to ``out[j]``, flattened.
+
+    ``spans[j]`` is exactly the rows with ``|t| < 1``, and ``sums`` is scratch for four vectors.
+    """
+    size, length, start = uint64(table.shape[1]), out.shape[1], 0
+    while start < len(points):
+        cut, stop, centre, unit = spans[start, 1], start + 1, points[start], widths[start]
+        while stop < len(points) and spans[stop - 1, 0] <= spans[stop, 0] < cut:
+            if spans[stop, 1] < spans[stop - 1, 1]:
+                break
+            stop += 1
+        for side in range(2):
+            for k in range(3):
+                fill(sums[k], length, 0.0)
+            taken = 0
+            for step in range(stop - start):
+                j = start + step if side else stop - 1 - step
+                while taken < abs(spans[j, side] - cut):
+                    i = cut + taken if side else cut - 1 - taken
+                    s, row = (u[i] - centre) / unit, table[i]
+                    for a in range(size):
+                        for b in range(size):
+                            sums[3, a * size + b] = row[a] * row[b]
+                    w0, w1, w2 = weights[i], weights[i] * s, weights[i] * s * s
+                    for c in range(uint64(length)):
+                        sums[0, c] += w0 * sums[3, c]
+                        sums[1, c] += w1 * sums[3, c]
+                        sums[2, c] += w2 * sums[3, c]
+                    taken += 1
+                offset, stretch = (points[j] - centre) / widths[j], unit / widths[j]
+                f0, f1, f2 = 1.0 - offset * offset, 2.0 * offset * stretch, -stretch * stretch
+                for c in range(uint64(length)):
+                    out[j, c] += 0.75 * (f0 * sums[0, c] + f1 * sums[1, c] + f2 * sums[2, c])
+        start = stop
