@@ -1,12 +1,32 @@
 """Penalties on whole curves."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+from .._arguments import is_number, one_of
 
 __all__ = ["CurveLasso"]
 
 
 @dataclass(frozen=True)
 class CurveLasso:
-    """An adaptive group penalty on each varying coefficient."""
+    """Wang and Xia's (2009) adaptive group penalty on whole curves, ``λ Σ_j ‖α_j‖ / ‖α̃_j‖``.
+
+    ``‖α_j‖`` is a curve's root mean square over the data, and ``α̃`` is the unpenalised fit.
+
+    Parameters
+    ----------
+    lam : float or "bic", default "bic"
+        The strength λ, or how to choose it. λ has no units: among uncorrelated columns, a curve is
+        dropped when the variance that it explains is below λ squared residual scales.
+    exempt : sequence of str or int
+        Varying columns that always stay: names, or positions among the varying columns.
+    """
 
     lam: float | str = "bic"
+    _: KW_ONLY
+    exempt: Sequence[str | int] = ()
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.lam) and float(self.lam) >= 0):
+            one_of("lam", self.lam, ["bic"], "a number of 0 or more")

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import instance
 from .._stats import Array
+from ..atoms.curve_penalties import CurveLasso
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.penalties import Penalty
 from ..data import Data
 from ._curves import Curves, GridCurves
+from .curve_select import CurveSelectStage
 from .local import LocalFit, LocalStage
 from .refit import RefitFit, RefitStage
 from .select import SelectFit, SelectStage
@@ -26,7 +29,7 @@ class Settings:
     bandwidth: Any = None
     degree: int = 1
     penalty: Penalty | None = None
-    curve_penalty: Any = None
+    curve_penalty: CurveLasso | None = None
     beta_constraints: Any = None
     curve_constraints: Any = None
     refit: str = "profile"
@@ -36,10 +39,18 @@ class Settings:
     n_jobs: int | None = None
     random_state: Any = 0
 
+    def __post_init__(self) -> None:
+        if self.curve_penalty is not None:
+            instance("curve_penalty", self.curve_penalty, CurveLasso, "CurveLasso()")
+
+    def local_stage(self, data: Data, constraints: Any = None) -> LocalStage:
+        """Give a local stage with these settings."""
+        options = {"degree": self.degree, "grid": self.grid, "constraints": constraints}
+        return LocalStage(data, self.loss, self.kernel, self.bandwidth, **options)
+
     def solve_local(self, data: Data, constraints: Any = None) -> LocalFit:
         """Solve a local stage with these settings."""
-        options = {"degree": self.degree, "grid": self.grid, "constraints": constraints}
-        stage = LocalStage(data, self.loss, self.kernel, self.bandwidth, **options)
+        stage = self.local_stage(data, constraints)
         return stage.solve(self.solver, self.solver_options, self.n_jobs)
 
 
@@ -99,6 +110,10 @@ def fit_coefficients(data: Data, settings: Settings) -> Coefficients:
 def fit_curves(data: Data, settings: Settings, linear: Coefficients) -> Curves:
     """Run the local stage on ``y − z'β``. Without an index the curves are the intercepts."""
     rest = data.without_linear(linear.beta)
+    if settings.curve_penalty is not None:
+        local = settings.local_stage(rest, settings.curve_constraints)
+        select = CurveSelectStage(local, settings.curve_penalty)
+        return select.solve(settings.solver, settings.solver_options, settings.n_jobs)
     if data.has_index:
         return settings.solve_local(rest, settings.curve_constraints)
     last = linear.selection or linear.refit

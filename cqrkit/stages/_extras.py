@@ -3,6 +3,7 @@
 import inspect
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
@@ -12,10 +13,11 @@ from cvxpy.constraints import Constraint, Equality, Inequality
 from .._arguments import listing
 from .._stats import Array
 from ..errors import NotConvexError, ParameterError, SolverError
+from ._expressions import times
 
 Shapes = Mapping[str, tuple[int, ...]]
 
-_HOLDS = 1e-6  # the largest violation, in units of the constraint's change over the data's scale
+HOLDS = 1e-6  # the largest violation, in units of the constraint's change over the data's scale
 
 
 def variables(shapes: Shapes) -> dict[str, cp.Variable]:
@@ -36,11 +38,25 @@ class Extras:
         self.constraints = _callables("constraints", constraints, f"[{main} >= 0]", main)
         self.terms = _callables("terms", terms, f"cp.sum_squares({main})", main)
         self.description, self.names = "", set[str]()
+        self._kept: Array | None = None
         if self:
             self._check({**variables(shapes), **known})
 
     def __bool__(self) -> bool:
         return bool(self.constraints or self.terms)
+
+    def on_columns(self, kept: Array) -> "Extras":
+        """Give them for a fit on some varying columns. The callables see the others' curves as 0."""
+        changed = copy(self)
+        changed._kept = kept
+        return changed
+
+    def _padded(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        if (kept := self._kept) is None or kept.all():
+            return values
+        spread, zeros = np.eye(len(kept))[:, kept], cp.Constant(np.zeros(len(kept)))
+        names = self.names & {"alpha", "slope", "curvature"}
+        return {**values, **{k: times(spread, values[k]) if kept.any() else zeros for k in names}}
 
     def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], Any]:
         """Give the constraints and the sum of the terms."""
@@ -60,6 +76,7 @@ class Extras:
     def _call(
         self, functions: list[Callable[..., Any]], values: Mapping[str, Any]
     ) -> Iterator[Any]:
+        values = self._padded(values)
         for function in functions:
             arguments = [values[name] for name in self._wanted(function, values)]
             try:
@@ -145,7 +162,7 @@ def violation(constraints: list[Constraint]) -> float:
 
 def verify(constraints: list[Constraint], stage: str, solver: str) -> None:
     """Refuse an answer that the solver calls optimal but that breaks a constraint."""
-    if not (worst := violation(constraints)) <= _HOLDS:
+    if not (worst := violation(constraints)) <= HOLDS:
         raise SolverError(
             f"In the {stage} stage, {solver} reports status 'optimal' but breaks a constraint by "
             f"{worst:.1g}; tighten its tolerances in solver_options, or try another solver."

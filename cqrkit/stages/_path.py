@@ -25,10 +25,11 @@ class Path:
     ----------
     lambdas : ndarray of shape (L,)
     betas : ndarray of shape (L, p)
+        The coefficients or, for a penalty on the curves, each curve's norm.
     df : ndarray of shape (L,)
-        The count of nonzero coefficients.
+        The count of nonzero coefficients, or of curves.
     bic : ndarray of shape (L,)
-        ``log(loss) + df log(n) / n``.
+        ``log(loss) + df log(n) / n``. For curves, see `CurveSelectStage`.
     cv : ndarray of shape (L,), or None
         The mean held-out loss, when λ is chosen by cross-validation.
     best : int
@@ -75,9 +76,14 @@ def walk(
     bic = np.array([log_loss(answer) for answer in answers]) + df * np.log(n) / n
     cv = None if folds is None else _held_out(problem, scored, lambdas, folds, choice, effort)
     score = bic if cv is None else np.log(np.maximum(cv, floor / n))
-    best = int(np.argmax(score <= score.min() + 1e-9))  # among equals, the largest λ
+    best = first_least(score)
     betas = np.array([beta for _, beta in answers])
     return Path(np.array(lambdas), betas, df, bic, cv, best), answers[best]
+
+
+def first_least(scores: Array) -> int:
+    """Give the position of the best score: among equals, that of the largest λ."""
+    return int(np.argmax(scores <= scores.min() + 1e-9))
 
 
 def _for_scores(linear: Linear, full: RefitFit) -> Linear:
