@@ -46,7 +46,7 @@ class Extras:
         return bool(self.constraints or self.terms)
 
     def on_columns(self, kept: Array) -> "Extras":
-        """Give them for a fit on some varying columns. The callables see the others' curves as 0."""
+        """Give them for a fit on some varying columns. The callables see the others as 0."""
         changed = copy(self)
         changed._kept = kept
         return changed
