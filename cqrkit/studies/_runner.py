@@ -1,0 +1,192 @@
+"""Put estimators through the samples of a design."""
+
+from collections.abc import Callable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from .._arguments import instance, one_of, whole_number, workers
+from .._runtime import parallel_map
+from .._stats import Array
+from ..datasets import ERRORS, EXAMPLE1, Design
+from ..errors import ParameterError, SolverError
+from ._measures import Study
+from ._resume import Fits, ResumeFile, Task, describe
+
+ASE_GRID = np.linspace(0, 1, 200)
+
+Estimates = dict[str, tuple[Array, Array | None]]  # each method's β, and its curves on the grid
+
+
+def run_study(
+    estimators: Mapping[str, Any],
+    design: Design = EXAMPLE1,
+    *,
+    errors: Any = ERRORS,
+    samples: int = 400,
+    n: int = 200,
+    random_state: int = 0,
+    n_jobs: int | None = None,
+    resume: str | PathLike[str] | None = None,
+) -> Study:
+    """Fit every estimator to the same simulated samples.
+
+    Sample ``i`` of a law is ``design.sample(n, law, [random_state, i])``. The fits' own warnings
+    are muted. A fit that fails stops the study, with a note that names its sample.
+
+    Parameters
+    ----------
+    estimators : dict
+        Names, and for each an object with ``fit(X, y)`` that then has ``coef_``, one value for
+        each ``z`` column, and optionally ``varying_coef(u)``. Each fit works on a clone.
+    design : Design, default ``datasets.EXAMPLE1``
+    errors : str, sequence of str, or dict, default all of ``datasets.ERRORS``
+        Laws by name, or a dictionary from names of your own to SciPy distributions.
+    samples : int, default 400
+        Samples for each law.
+    n : int, default 200
+        Rows in a sample.
+    random_state : int, default 0
+    n_jobs : int, optional
+        Worker processes, as in joblib. The results do not depend on their number. Within
+        ``joblib.parallel_config(backend="dask")`` the samples go to the Dask cluster.
+    resume : path, optional
+        A file that gets each sample as it finishes. A later call fits only the samples that it
+        lacks, and may ask for more samples or other laws. A file of another study is refused.
+
+    Returns
+    -------
+    Study
+    """
+    if not (isinstance(estimators, Mapping) and estimators):
+        raise ParameterError('estimators must be a dictionary, such as {"CQR": model}.')
+    for name, estimator in estimators.items():
+        instance("An estimator's name", name, str, '"CQR"')
+        if isinstance(estimator, type) or not hasattr(estimator, "fit"):
+            raise ParameterError(
+                f"{name!r} must be an object with fit(X, y), such as "
+                f'VaryingCoefficientRegressor("u", ["x1", "x2"]); got {estimator!r}.'
+            )
+    methods = {name: describe(estimator) for name, estimator in estimators.items()}
+    plan = Plan(_Estimators(dict(estimators)), methods, design, read_laws(errors), n, random_state)
+    return plan.run(samples, n_jobs, resume)
+
+
+def read_laws(errors: Any) -> dict[str, Any]:
+    """Give the error laws by name."""
+    if not isinstance(errors, Mapping):
+        names = errors if isinstance(errors, list | tuple) else [errors]
+        otherwise = 'a dictionary such as {"t5": scipy.stats.t(5)}'
+        errors = {one_of("errors", name, ERRORS, otherwise): name for name in names}
+    if not errors:
+        raise ParameterError("errors is empty; name at least one law.")
+    return {instance("A law's name", name, str, '"t5"'): law for name, law in errors.items()}
+
+
+@dataclass(frozen=True)
+class _Estimators:
+    estimators: dict[str, Any]
+
+    def __call__(self, X: pd.DataFrame, y: pd.Series) -> Estimates:
+        estimates = {}
+        for name, estimator in self.estimators.items():
+            model = clone(estimator, safe=False)
+            try:
+                model.fit(X.copy(), y.copy())
+                curves = model.varying_coef(ASE_GRID) if hasattr(model, "varying_coef") else None
+            except Exception as error:
+                error.add_note(f"The method is {name!r}.")
+                raise
+            estimates[name] = np.asarray(getattr(model, "coef_", ()), dtype=float), curves
+        return estimates
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides a study's numbers. ``fit`` may share work between its methods."""
+
+    fit: Callable[[pd.DataFrame, pd.Series], Estimates]
+    methods: dict[str, str]  # their names and descriptions
+    design: Design
+    laws: dict[str, Any]
+    n: int
+    random_state: int
+
+    def run(self, samples: int, n_jobs: int | None, resume: Any, label: str = "study") -> Study:
+        """Fit the samples that the file ``resume`` lacks, and gather all of them."""
+        samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
+        settings = self._settings()
+        for law in self.laws.values():
+            self.design.sample(self.n, law)  # refuses a bad law before any work is done
+        tasks = [(law, sample) for law in self.laws for sample in range(samples)]
+        file = None if resume is None else ResumeFile(resume, settings, len(self.design.beta))
+        done = {} if file is None else self._verified(file)
+        if missing := [task for task in tasks if task not in done]:
+            results: Any = parallel_map(
+                self._one, missing, n_jobs=n_jobs, label=label, prefer="processes"
+            )
+            with closing(results):
+                for task, fits in zip(missing, results, strict=True):
+                    done[task] = fits
+                    if file is not None:
+                        file.append(task, fits)
+        return self._gather(done, samples)
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "design": instance("design", self.design, Design, "datasets.EXAMPLE1").name,
+            "n": whole_number("n", self.n, 1),
+            "random_state": whole_number("random_state", self.random_state, 0),
+            "methods": self.methods,
+        }
+
+    def _one(self, task: Task) -> Fits:
+        law, seed = task[0], [self.random_state, task[1]]
+        try:
+            estimates = self.fit(*self.design.sample(self.n, self.laws[law], seed))
+            return {name: self._score(name, *estimates[name]) for name in self.methods}
+        except Exception as error:
+            error.add_note(f"The sample is {self.design.name}, {law} errors, random_state={seed}.")
+            raise
+
+    def _score(self, name: str, beta: Array, curves: Array | None) -> dict[str, Any]:
+        truth, count = self.design.varying_coef(ASE_GRID), len(self.design.beta)
+        if beta.shape != (count,) or (curves is not None and np.shape(curves) != truth.shape):
+            raise ParameterError(
+                f"{name!r} must give coef_ for the {count} z columns alone (it has {beta.size}), "
+                'and any varying_coef for x1 and x2; use index="u" and varying=["x1", "x2"].'
+            )
+        ase = None if curves is None else float(np.mean(np.sum((curves - truth) ** 2, axis=1)))
+        if not np.isfinite([*beta, ase or 0]).all():
+            raise SolverError(f"{name!r} gave an estimate that is not finite; mend its fit.")
+        return {"beta": beta.tolist(), "ase": ase}
+
+    def _verified(self, file: ResumeFile) -> dict[Task, Fits]:
+        """Fit one stored sample of each law again: a description misses edited code."""
+        for law in self.laws:
+            if task := next((task for task in file.done if task[0] == law), None):
+                (again,) = parallel_map(self._one, [task], n_jobs=None, label="check")
+                for name, fit in again.items():
+                    stored = _row(file.done[task][name])
+                    if not np.allclose(_row(fit), stored, 1e-4, 1e-4, equal_nan=True):
+                        raise file.refusal(
+                            f"holds other estimates than {name!r} now gives for {law} errors: its "
+                            "code or the law has changed, or it draws unseeded random numbers"
+                        )
+        return dict(file.done)
+
+    def _gather(self, done: dict[Task, Fits], samples: int) -> Study:
+        levels = {"errors": list(self.laws), "method": list(self.methods), "sample": range(samples)}
+        index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
+        rows = [_row(done[law, sample][name]) for law, name, sample in index]
+        columns = [*(f"z{j + 1}" for j in range(len(self.design.beta))), "ase"]
+        return Study(self.design, pd.DataFrame(rows, index, columns))
+
+
+def _row(fit: dict[str, Any]) -> list[float]:
+    return [*fit["beta"], np.nan if fit["ase"] is None else fit["ase"]]
