@@ -13,6 +13,7 @@ from ._report import as_html, as_text
 from ._stats import quantile
 from .atoms.losses import CompositeQuantile
 from .errors import DataError, ParameterError
+from .inference._bands import curve_names, dropped_curves, values
 from .stages._chain import Fitted
 from .stages._windows import Windows
 
@@ -99,7 +100,7 @@ def _coefficients(
         return [], []
     try:
         errors, (lower, upper) = model.standard_errors(), model.conf_int(level).T
-        notes = list(model._inference_notes())
+        notes = model._inference_notes()
     except (DataError, ParameterError) as error:  # the estimates are still worth showing
         errors = lower = upper = np.full(len(beta), np.nan)
         notes = [f"There are no standard errors. {error}"]
@@ -110,20 +111,18 @@ def _coefficients(
 
 
 def _curves(model: "VaryingCoefficientRegressor") -> list[_Record]:
-    fitted = model._result()
-    data, curves = fitted.data, fitted.curves
-    values = [curves.baseline(data.u), *curves.varying_coef(data.u).T]
-    own, selected = model.curve_bandwidths_, fitted.settings.curve_penalty is not None
+    fitted, own = model._result(), model.curve_bandwidths_
+    data, names, dropped = fitted.data, curve_names(fitted.data), dropped_curves(fitted)
     return [
         {
-            "name": name,
+            "name": names[j],
             "lowest": curve.min(),
             "mean": np.average(curve, weights=data.weights),
             "highest": curve.max(),
             "bandwidth": model.bandwidth_ if own is None else own[j],
-            "dropped": selected and j > 0 and not curve.any(),
+            "dropped": dropped[j],
         }
-        for j, (name, curve) in enumerate(zip(["baseline", *data.x_names], values, strict=True))
+        for j, curve in enumerate(values(fitted.curves, data.u).T)
     ]
 
 

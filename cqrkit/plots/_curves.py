@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._arguments import number, positions
+from .._arguments import positions
 from .._runtime import warn
 from .._stats import Array, quantile
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
+from ..inference._bands import curve_names, dropped_curves, read_options, values
 from ._canvas import BLUE, GUIDE, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
@@ -47,19 +48,19 @@ def curves(
     data = fitted.data
     if not data.has_index:
         raise ParameterError("This model has no index, so it has no curves; use model.plot().")
-    known = ["baseline", *data.x_names]
+    known, dropped = curve_names(data), dropped_curves(fitted)
     wanted = positions("names", range(len(known)) if names is None else names, known)
     if not wanted:
         raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
     u = _points(data)
-    values = np.c_[fitted.curves.baseline(u), fitted.curves.varying_coef(u)]
-    bands = None if level is None else _bands(model, u, level, simultaneous)
+    bands = None if level is None else _bands(model, u, *read_options(fitted, level, simultaneous))
+    heights = values(fitted.curves, u) if bands is None else bands.estimate
     axes = panels(ax, len(wanted))
     for each, j in zip(axes, wanted, strict=True):
         shown = index_axis(each, data, u)
-        each.plot(shown, values[:, j], color=BLUE, linewidth=1.6, zorder=3)
+        each.plot(shown, heights[:, j], color=BLUE, linewidth=1.6, zorder=3)
         each.set_ylabel(f"coefficient of {label(known[j])}" if j else "baseline")
-        if j and fitted.settings.curve_penalty is not None and not values[:, j].any():
+        if dropped[j]:
             each.text(0.5, 0.6, "dropped", transform=each.transAxes, ha="center")
         elif bands is not None:
             lower, upper = bands.lower[:, j], bands.upper[:, j]
@@ -77,7 +78,6 @@ def _points(data: Data) -> Array:
 
 
 def _bands(model: Any, u: Array, level: float, simultaneous: bool) -> Any:
-    level = number("level", level, below=1)
     try:
         return model.bands(u, level=level, simultaneous=simultaneous)
     except (DataError, ParameterError) as error:  # the curves are still worth showing

@@ -47,7 +47,8 @@ def residuals(model: Any, ax: Any = None) -> Array:
         shown = index_axis(axes[0], data, data.u[rows])
         _scatter(axes[0], shown, values[rows], reach)
         axes[0].plot(shown, levels, color=BLUE, linewidth=0.8)
-    _scatter(axes[-2], (data.y - values)[rows], values[rows], reach)
+    predicted = fitted.levels(data.u[rows], data.x[rows], data.z[rows]).mean(axis=1)
+    _scatter(axes[-2], predicted, values[rows], reach)
     for height in typical:
         axes[-2].axhline(height, color=BLUE, linewidth=0.8)
     axes[-2].set_xlabel(f"fitted {label(data.y_name)}")
