@@ -1,0 +1,76 @@
+"""Every example runs and writes nothing, and what the teaching examples say is true."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from scripts import ROOT, run
+
+FOLDER = ROOT / "examples"
+EXAMPLES = sorted(FOLDER.glob("*.py"))
+
+
+def why_composite_quantiles(mse, **_):
+    normal, outliers = mse["normal errors"], mse["10% outliers"]
+    assert normal["least squares"] < normal["CQR"] < normal["median"]
+    assert normal["CQR"] - normal["least squares"] < normal["median"] - normal["CQR"]
+    assert outliers["least squares"] > 3 * outliers["median"] > 3 * outliers["CQR"]
+
+
+def stages_by_hand(model, beta, curves, pilot, **_):
+    np.testing.assert_allclose(beta, model.coef_, atol=1e-4)
+    np.testing.assert_allclose(curves.alpha, model.varying_coef(curves.points), atol=1e-4)
+    truth = [2, 1, 0.5]
+    assert np.mean((pilot.beta - truth) ** 2) > 2 * np.mean((beta - truth) ** 2)
+
+
+def scad_as_weighted_lasso(table, chosen, **_):
+    real, idle = table[table.truth != 0], table[table.truth == 0]
+    np.testing.assert_allclose(table["by hand"], table.SCAD, atol=1e-5)
+    assert (real.weight == 0).all()
+    assert ((real.SCAD - real.truth).abs() < 0.1).all()
+    assert (real.lasso < real.truth - 0.2).all()
+    assert list(idle.index[idle.SCAD != 0]) == ["z4"] == [idle.weight.idxmin()]
+    np.testing.assert_array_equal(chosen.beta != 0, table.truth != 0)
+
+
+def diabetes_analysis(model, test, errors, X, y, frame, **_):
+    kept = np.array(model.linear_names_)[model.coef_ != 0]
+    assert len(kept) == 5
+    assert list(kept[:2]) == ["C(sex)[T.2]", "bp"]
+    residuals = y - model.predict(frame)
+    assert stats.probplot(residuals)[1][2] > 0.995
+    assert np.abs(stats.zscore(residuals)).max() < 3.5
+    ages = np.arange(19, 80)
+    assert 56 <= ages[model.varying_coef(ages).argmax()] <= 59
+    assert round(model.varying_coef(X.age).mean()) == 6
+    assert test.p_value > 0.1
+    assert errors["curves in age, SCAD"] >= max(errors["linear, SCAD"], errors["least squares"])
+
+
+def why_the_profile_refit(mse, **_):
+    assert mse.paper[0] == pytest.approx(mse.profile[0], rel=0.2)
+    assert mse.paper.is_monotonic_increasing
+    assert mse.paper[40] > 10 * mse.paper[0]
+    np.testing.assert_allclose(mse.profile, mse.profile[0], rtol=1e-6)
+
+
+def files():
+    found = [*FOLDER.rglob("*"), *ROOT.glob("docs/**/*")]
+    return {f: f.stat().st_mtime_ns for f in found if f.is_file() and f.suffix != ".pyc"}
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+def test_example(script, tmp_path):
+    before = files()
+    variables = run(script, tmp_path)
+    assert files() == before
+    assert list(tmp_path.iterdir()) == []
+    if script.stem[0].isdigit():
+        globals()[script.stem[3:]](**variables)
+
+
+def test_the_index_lists_every_example_and_picture():
+    index = (FOLDER / "README.md").read_text(encoding="utf-8")
+    wanted = [script.name for script in EXAMPLES]
+    wanted += [f"images/{image.name}" for image in FOLDER.glob("images/*.png")]
+    assert [name for name in wanted if f"({name})" not in index] == []
