@@ -1,8 +1,9 @@
 """Robust semiparametric regression by composite quantiles, as composable cvxpy problems."""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
+from . import _startup  # noqa: F401
 from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
 from .atoms.losses import CompositeQuantile, Huber, Loss, Quantile, SquaredError
@@ -32,10 +33,17 @@ from .errors import (
 from .estimator import VaryingCoefficientRegressor
 from .formula import fit
 from .inference.efficiency import efficiency
+from .solvers.mps import write_mps
+from .stages.curve_select import CurveSelectStage
 from .stages.local import LocalStage
 from .stages.refit import RefitStage
 from .stages.select import SelectStage
 from .tuning.levels import optimal_weights
+
+if TYPE_CHECKING:
+    from .studies.comparison import compare_solvers
+
+__version__ = "0.1.0"
 
 __all__ = [
     "MCP",
@@ -48,6 +56,7 @@ __all__ = [
     "CqrkitError",
     "CqrkitWarning",
     "CurveLasso",
+    "CurveSelectStage",
     "Data",
     "DataError",
     "ElasticNet",
@@ -74,14 +83,18 @@ __all__ = [
     "Uniform",
     "VaryingCoefficientRegressor",
     "WindowWarning",
+    "compare_solvers",
     "efficiency",
     "fit",
     "optimal_weights",
+    "write_mps",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
+def __getattr__(name: str) -> Any:
     """Load the heavier modules on first use, so that importing cqrkit leaves matplotlib out."""
     if name in ("datasets", "plots", "studies"):
         return import_module(f"{__name__}.{name}")
+    if name == "compare_solvers":
+        return import_module(f"{__name__}.studies.comparison").compare_solvers
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

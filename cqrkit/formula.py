@@ -69,7 +69,7 @@ def fit(
     note = f"Left out {n_dropped:,} of {len(encoded.rows):,} rows for missing values."
     if n_dropped:
         warn(CqrkitWarning(note))
-    model = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
+    model: Any = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
     model.fit(encoded.X, encoded.y, None if given is None else given[encoded.rows])
     model._encoder, model._rows, model.n_dropped_ = encoded.encoder, encoded.rows, n_dropped
     if n_dropped:
@@ -101,6 +101,10 @@ def _by_columns(penalty: Penalty, terms: dict[str, list[str]]) -> Penalty:
     if not isinstance(penalty, GroupLasso):
         return penalty
     if penalty.groups is None:
+        linear = [name for names in terms.values() for name in names]
+        by_name: Any = penalty._for_columns(linear, np.ones(len(linear), bool))
+        if [[linear[j] for j in group] for group in by_name.groups] == list(terms.values()):
+            return penalty  # the names tell the terms apart, as they nearly always do
         return replace(penalty, groups=[names for names in terms.values() if len(names) > 1])
     if _is_list(penalty.groups) and all(map(_is_list, penalty.groups)):
         return replace(penalty, groups=[columns(group) for group in penalty.groups])

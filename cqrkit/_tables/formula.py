@@ -149,9 +149,12 @@ def declared_factors(terms: Iterable[Any]) -> list[str]:
     return list(dict.fromkeys(readable(name) for names in matches for name in names))
 
 
-def variables(formula: str) -> tuple[list[str], list[str]]:
-    """Return the columns that a formula mentions, and those of them wrapped in ``C()``."""
-    terms = [term for part in parse(formula) for term in part]
+def variables(formula: str, columns: Sequence[str] = ()) -> tuple[list[str], list[str]]:
+    """Return the columns that a formula reads, and those of them wrapped in ``C()``.
+
+    A ``.`` is expanded over ``columns``.
+    """
+    terms = [term for part in parse(formula, columns) for term in part]
     bare = {factor.expr for factor in factors_of(terms) if is_lookup(factor)}
     names = (readable(name) for name in symbols(terms) if name in bare or name not in HELPERS)
     return list(dict.fromkeys(names)), declared_factors(terms)

@@ -36,7 +36,7 @@ def read_table(
         A CSV, TSV or xlsx file.
     columns : iterable of str, optional
         The columns that will be used, by default all. They must exist, and they help to find
-        the sheet and the header. Any other column that is unclear is returned as text.
+        the sheet and the header. Any other that is unclear, or holds codes, is returned as text.
     sheet : str or int, optional
         A sheet's name, or its position from 1.
     encoding, delimiter, decimal : str, optional
@@ -80,13 +80,14 @@ def read_table(
                 f"Column {quote(column.name)} has no values. If it holds spreadsheet formulas, "
                 "open the workbook and save it, so that their results are stored."
             )
+        as_given = column.name in factors or (names is not None and column.name not in names)
         try:
-            if column.name in factors and column.holds_codes():
+            if as_given and column.holds_codes():
                 values[column.name] = column.labels()
             else:
                 values[column.name] = column.convert(decimal, _usual(column, proven, delimiter))
         except DataError:
-            if column.name not in factors and (names is None or column.name in names):
+            if not as_given:
                 raise
             values[column.name] = column.labels()
     return pd.DataFrame(values)
