@@ -26,6 +26,13 @@ def test_every_solver_reaches_every_stages_optimum():
     assert (table[table.solver == "auto"].message == "Served by simplex.").all()
 
 
+def test_selected_curves_are_compared_on_the_columns_that_stay():
+    X, y = example1(60)
+    selected = model(loss=LOSS, bandwidth=0.4, curve_penalty=ck.CurveLasso(100, exempt=["x2"]))
+    table = ck.compare_solvers(selected.fit(X[["u", "x1", "x2"]], y), "ECOS", 1, windows=2)
+    assert list(table.stage) == ["curves"] and table.objective_gap[0] < 1e-7
+
+
 def test_a_loose_solver_shows_its_gap_even_alone():
     loose = dict.fromkeys(["abstol", "reltol", "feastol"], 0.05)
     stage = ck.LocalStage(as_data(*example1(60)), LOSS, bandwidth=0.4, grid=[0.3, 0.6])

@@ -69,7 +69,9 @@ def test_a_plain_problem_with_a_maximum_bounds_and_parameters(tmp_path):
 
 def test_refusals(pilot, tmp_path):
     refit, x = ck.RefitStage(pilot.data, pilot), cp.Variable()
+    curves = ck.LocalStage(pilot.data.without_linear([2, 1, 0]), bandwidth=0.35)
     for source, u0, message in [
+        (ck.CurveSelectStage(curves, ck.CurveLasso(0.1)), None, "quadratic or conic"),
         (ck.RefitStage(ck.Data([1, 2, 4]), loss=ck.SquaredError()), None, "quadratic or conic"),
         (ck.SelectStage(refit, ck.GroupLasso(0.1, groups=[[0, 1]])), None, "quadratic or conic"),
         (cp.Problem(cp.Maximize(cp.abs(x))), None, "not convex"),

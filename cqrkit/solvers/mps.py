@@ -57,8 +57,9 @@ def _problem_and_labels(source: Any, u0: Any) -> tuple[cp.Problem, _Labels]:
         raise ParameterError("Only a local stage has windows; leave out u0.")
     if build is None:
         return source, {}
-    data = source.data if hasattr(source, "data") else source.refit.data
-    labels = {"beta": data.z_names} | dict.fromkeys(["alpha", "slope", "curvature"], data.x_names)
+    data = getattr(getattr(source, "refit", None), "data", None) or getattr(source, "data", None)
+    labels = dict.fromkeys(["alpha", "slope", "curvature"], getattr(data, "x_names", ()))
+    labels["beta"] = getattr(data, "z_names", ())
     return (build(u0) if local else build()), labels
 
 
@@ -135,7 +136,7 @@ def _column_names(problem: cp.Problem, data: Any, chain: Any, labels: _Labels) -
     """Give distinct names that hold no space, nor anything else that MPS readers trip on."""
     names = [f"aux[{j}]" for j in range(len(data["c"]))]
     compiled = data["param_prob"]
-    renamed = getattr(chain, "compose_var_id_map", dict)()  # older cvxpy keeps the variables' ids
+    renamed: Any = getattr(chain, "compose_var_id_map", dict)()  # older cvxpy keeps the ids
     for variable in problem.variables():
         key, *parts = renamed.get(variable.id, [variable.id])
         if parts or getattr(compiled.id_to_var.get(key), "size", None) != variable.size:

@@ -16,6 +16,7 @@ from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..estimator import VaryingCoefficientRegressor
 from ..solvers._cvxpy import Choice
 from ..stages._extras import violation
+from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
@@ -86,21 +87,19 @@ def compare_solvers(
 def _stages(source: Any) -> dict[str, Any]:
     if isinstance(source, VaryingCoefficientRegressor):
         fitted = source._result()
-        linear = fitted.linear
-        fits = {"pilot": linear.pilot, "refit": linear.refit, "select": linear.selection}
-        stages = {
-            name: getattr(fit, "stage", None)
-            for name, fit in {**fits, "curves": fitted.curves}.items()
-        }
-        if found := {k: v for k, v in stages.items() if isinstance(v, tuple(_KINDS.values()))}:
-            return found
-        raise ParameterError("This model was fitted without a plain stage; pass a LocalStage.")
+        linear, curves = fitted.linear, fitted.curves
+        fits: dict[str, Any] = {"pilot": linear.pilot, "refit": linear.refit}
+        fits["select"] = linear.selection
+        fits["curves"] = curves.local if isinstance(curves, CurveSelectFit) else curves
+        if stages := {name: fit.stage for name, fit in fits.items() if hasattr(fit, "stage")}:
+            return stages
+        raise ParameterError("This model's curves come from no single stage; pass a LocalStage.")
     for name, kind in _KINDS.items():
         if isinstance(source, kind):
             return {name: source}
     raise ParameterError(
-        f"compare_solvers takes a stage or a fitted model; got {type(source).__name__}. "
-        "A solved stage has its own in .stage."
+        "compare_solvers takes a LocalStage, a RefitStage, a SelectStage or a fitted model; got "
+        f"{type(source).__name__}. A solved stage has its own in .stage."
     )
 
 
