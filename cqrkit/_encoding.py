@@ -151,6 +151,8 @@ class Encoder:
         for name in map(str, data):
             if name not in self._kinds:
                 self._kinds[name] = frames.kind_of(data[name], name in self._declared)
+                if self._kinds[name] == "label" and name not in self._declared:
+                    frames.doubt_twin_levels(data[name])
             data[name] = frames.settle(data[name], self._kinds[name], name in self._declared)
         return data, rows
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ._arguments import instance, listing
-from ._runtime import warn
+from ._runtime import collect_warnings, warn
 from .atoms.penalties import GroupLasso, Penalty
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
@@ -53,27 +53,26 @@ def fit(
     if context is not None:
         instance("context", context, Mapping, "{'f': f}")  # type: ignore[type-abstract]
     given = None if weights is None else frames.read_weights(frame, weights)
-    encoded = encode(
-        formula,
-        frame,
-        context,
-        keep=None if given is None else given > 0,
-        reserved=[weights] if isinstance(weights, str) else [],
-    )
+    keep = None if given is None else given > 0
+    with collect_warnings() as doubts:
+        encoded = encode(
+            formula, frame, context, keep, [weights] if isinstance(weights, str) else []
+        )
     not_linear = {encoded.index, *encoded.varying}
     terms = {term: names for term, names in encoded.terms.items() if names[0] not in not_linear}
     if isinstance(arguments.get("penalty"), Penalty):
         arguments["penalty"] = _by_columns(arguments["penalty"], terms)
 
     n_dropped = encoded.n_dropped - (0 if given is None else int(np.count_nonzero(given == 0)))
-    note = f"Left out {n_dropped:,} of {len(encoded.rows):,} rows for missing values."
     if n_dropped:
-        warn(CqrkitWarning(note))
+        count = f"{n_dropped:,} of {len(encoded.rows):,}"
+        doubts.append(CqrkitWarning(f"Left out {count} rows for missing values."))
+    for doubt in doubts:
+        warn(doubt)
     model: Any = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
     model.fit(encoded.X, encoded.y, None if given is None else given[encoded.rows])
     model._encoder, model._rows, model.n_dropped_ = encoded.encoder, encoded.rows, n_dropped
-    if n_dropped:
-        model.warnings_.insert(0, note)
+    model.warnings_[:0] = map(str, doubts)
     return model
 
 

@@ -104,6 +104,18 @@ def test_a_stray_word_is_refused_wherever_its_column_is_used(run, table):
     assert run("fit", "data.csv", "y ~ . - z2")[0] == 0
 
 
+def test_case_in_the_header_counts_only_where_it_tells_columns_apart(run, table):
+    expected = estimates(run("fit", "data.csv", "y ~ z1 + z2", "--json", "-")[1])
+    table.rename(columns={"y": "Y", "z1": "Ab", "z2": "AB"}).to_csv("data.csv", index=False)
+    assert estimates(run("fit", "data.csv", "y ~ Ab + AB", "--json", "-")[1]) == expected
+    assert "no column 'ab'" in run("fit", "data.csv", "y ~ ab")[2]
+
+
+def test_an_error_in_a_term_names_the_row_as_a_spreadsheet_does(run):
+    Path("data.csv").write_text("title\n\ny,z\n1,2\n2,0\n3,5\n")
+    assert "row 5" in run("fit", "data.csv", "y ~ log(z)")[2]
+
+
 def test_rows_left_out_get_a_warning_and_keep_their_place(run, table):
     table.loc[2, "z1"] = table.loc[5, "y"] = np.nan
     table.to_csv("data.csv", index=False)

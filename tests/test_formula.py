@@ -83,6 +83,14 @@ def test_a_missing_weight_drops_its_row(factors):
     assert_allclose(fitted.coef_, ck.fit("y ~ z", factors[1:]).coef_)
 
 
+@pytest.mark.parametrize("slip", ["A", "a.", "a ", "ａ"])
+def test_levels_that_differ_by_a_slip_get_a_warning_unless_declared(factors, slip):
+    factors.loc[0, "real"] = slip
+    with pytest.warns(ck.CqrkitWarning, match=f"both '{slip}' and 'a'"):
+        assert len(ck.fit("y ~ real", factors).warnings_) == 1
+    assert ck.fit("y ~ C(real)", factors).warnings_ == []
+
+
 def test_a_factors_dummies_leave_together(factors):
     penalty = ck.GroupLasso()
     fitted = ck.fit("y ~ z + real + C(idle)", factors, penalty=penalty, loss=ck.Quantile())

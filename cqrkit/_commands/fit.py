@@ -96,7 +96,7 @@ def _read(args: Namespace) -> Any:
 
     def read(columns: list[str], factors: list[str]) -> Any:
         used = dict.fromkeys(columns + weights)
-        return read_table(args.file, columns=used, factors=factors, **layout)
+        return read_table(args.file, columns=used, factors=factors, by_line=True, **layout)
 
     named = variables(args.formula)
     table = read(*named)

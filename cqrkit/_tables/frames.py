@@ -1,5 +1,6 @@
 """From a pandas frame, a polars frame or a dict to pandas columns of a settled kind."""
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -7,7 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..errors import DataError
+from .._runtime import warn
+from ..errors import CqrkitWarning, DataError
 from .cells import NUMBER, YEAR_FIRST, looks_numeric, mostly, to_number
 from .messages import backticked, listing, no_such_column, quote, reason
 
@@ -109,6 +111,23 @@ def kind_of(column: pd.Series, declared: bool) -> Kind:
     if mostly(YEAR_FIRST.fullmatch, cells):
         return "date"
     return "number" if mostly(looks_numeric, cells) else "label"
+
+
+def doubt_twin_levels(column: pd.Series) -> None:
+    """Warn of two labels that differ only as typing slips do: in case, spaces or a full stop."""
+    seen: dict[str, str] = {}
+    for label in map(str, column.unique()):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if seen.setdefault(plain, label) != label:
+            name = str(column.name)
+            warn(
+                CqrkitWarning(
+                    f"Column {quote(name)} has both {quote(seen[plain])} and {quote(label)}, "
+                    f"which are fitted as two levels. Spell them alike, or write "
+                    f"C({backticked(name)}) if they do differ."
+                )
+            )
+            return
 
 
 def settle(column: pd.Series, kind: Kind, declared: bool) -> pd.Series:

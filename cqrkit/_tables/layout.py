@@ -29,10 +29,25 @@ def tidy(name: Cell) -> str:
 
 def names_found(rows: Sequence[Row], names: Sequence[str]) -> list[int]:
     """Count, for each leading row, how many of ``names`` it holds."""
-    wanted = set(map(tidy, names))
+    wanted = set(map(_folded, names))
     return [
-        len(wanted.intersection(map(tidy, row.cells))) if wanted else 0 for row in rows[:HEAD_ROWS]
+        len(wanted.intersection(map(_folded, row.cells))) if wanted else 0
+        for row in rows[:HEAD_ROWS]
     ]
+
+
+def _folded(name: Cell) -> str:
+    return tidy(name).casefold()
+
+
+def _spelling(header: Row, names: Sequence[str]) -> dict[str, str]:
+    """Match titles to the names asked for. Case counts only where it tells titles apart."""
+    spelling = {tidy(name): name for name in names}
+    for name in names:
+        alike = {tidy(title) for title in header.cells if _folded(title) == _folded(name)}
+        if len(alike) == 1:
+            spelling.setdefault(alike.pop(), name)
+    return spelling
 
 
 def split_columns(
@@ -46,7 +61,7 @@ def split_columns(
     if not body:
         raise DataError(f"There are no rows of data below the header on line {header.line}.")
     _refuse_ragged(header, body)
-    spelling = {tidy(name): name for name in names or ()}
+    spelling = _spelling(header, names or ())
     columns: dict[str, Sequence[Cell]] = {}
     cells_by_column = zip(*(row.cells for row in body), strict=False)
     for place, (title, cells) in enumerate(zip(header.cells, cells_by_column, strict=False), 1):

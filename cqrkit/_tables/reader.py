@@ -27,6 +27,7 @@ def read_table(
     delimiter: str | None = None,
     decimal: str | None = None,
     factors: Collection[str] = (),
+    by_line: bool = False,
 ) -> pd.DataFrame:
     """Read the table in a file. The content, not the suffix, decides the format.
 
@@ -43,6 +44,8 @@ def read_table(
         Detected when not given.
     factors : collection of str
         Columns that may mix numbers and words.
+    by_line : bool
+        Label the rows with their lines in the file, which later errors then name.
 
     Returns
     -------
@@ -90,7 +93,8 @@ def read_table(
             if not as_given:
                 raise
             values[column.name] = column.labels()
-    return pd.DataFrame(values)
+    frame = pd.DataFrame(values)
+    return frame.set_axis(lines) if by_line else frame
 
 
 def _read_bytes(path: str | PathLike[str]) -> bytes:
