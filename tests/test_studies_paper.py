@@ -9,9 +9,9 @@ import pytest
 from samples import model
 
 import cqrkit as ck
+from cqrkit import cli
 from cqrkit.datasets import EXAMPLE2
 from cqrkit.studies import run_study
-from cqrkit.studies._command import main
 from cqrkit.studies._plasma import LINEAR, Plasma, Variant, read_plasma
 from cqrkit.studies._report import TABLES
 from cqrkit.studies._runner import Plan
@@ -19,6 +19,10 @@ from cqrkit.studies._simulations import LOSSES, REFITS, SharedPilots, Simulation
 
 PLASMA = Path(__file__).parents[2] / "shared" / "data" / "plasma_retinol.csv"
 SAMPLES = 30
+
+
+def main(options):
+    return cli.main(["study", *options])
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +78,7 @@ def test_the_command_prints_four_tables_and_resumes(tmp_path, capsys):
         (["--seed", "-1"], "--seed must be"),
         (["--figure", "a.png"], "give --plasma"),
         (["--plasma", "absent.csv"], "Cannot read"),
-        (["--plasma", "a.csv", "--figure", "a.csv"], "--figure must be"),
+        (["--plasma", "a.csv", "--figure", "a.csv"], "--figure must end"),
         (["--resume", __file__], "needs a folder"),
     ],
 )
@@ -97,7 +101,8 @@ def imitation():
 
 
 def test_the_command_prints_table_5_and_saves_figure_1(tmp_path, capsys):
-    imitation().to_csv(tmp_path / "plasma.csv", index=False, sep=";", decimal=",")
+    table = imitation().rename(columns=str.lower)
+    table.to_csv(tmp_path / "plasma.csv", index=False, sep=";", decimal=",")
     options = ["--plasma", str(tmp_path / "plasma.csv"), "--figure", str(tmp_path / "figure.png")]
     assert main(options) == 0
     out = capsys.readouterr().out

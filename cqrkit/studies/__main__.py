@@ -1,6 +1,8 @@
-"""``python -m cqrkit.studies``."""
+"""Run ``cqrkit study`` as ``python -m cqrkit.studies``."""
 
-from ._command import main
+import sys
+
+from ..cli import main
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    sys.exit(main(["study", *sys.argv[1:]]))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,13 @@ from ..errors import ParameterError
 
 _RESAMPLES = 200
 
+_Statistic = Callable[..., Any]  # of the last axis of its arguments
 # A measure's name, its statistic, and the per-sample values that the statistic takes.
-_Measure = tuple[str, Callable[..., Array], list[Array]]
+_Measure = tuple[str, _Statistic, list[Array]]
 
-_mean = partial(np.mean, axis=-1)
-_median = partial(np.median, axis=-1)
-_sd = partial(np.std, axis=-1, ddof=1)
+_mean: _Statistic = partial(np.mean, axis=-1)
+_median: _Statistic = partial(np.median, axis=-1)
+_sd: _Statistic = partial(np.std, axis=-1, ddof=1)
 
 
 def _ratio_of_means(above: Array, below: Array) -> Array:
@@ -48,7 +50,7 @@ class Study:
         self.design, self.estimates = design, estimates
         self._columns = list(estimates.columns.drop("ase"))
         groups = estimates.groupby(level=["errors", "method"], sort=False)
-        self._groups = dict(iter(groups))
+        self._groups: dict[Any, Any] = dict(iter(groups))
 
     def __repr__(self) -> str:
         laws, methods, samples = (list(self.estimates.index.unique(level)) for level in range(3))

@@ -1,5 +1,6 @@
 """The paper's Example 3: plasma beta-carotene, its Table 5 and its Figure 1."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._runtime import parallel_map
-from .._tables import read_table
+from .._stats import Array
 from ..atoms.losses import CompositeQuantile, Loss, SquaredError
 from ..errors import DataError
 from ..estimator import VaryingCoefficientRegressor
@@ -57,9 +58,9 @@ class Variant(NamedTuple):
 
 def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Give the women's rows, with the measured columns standardised and the factors as dummies."""
-    columns = [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE]
-    table = read_table(path, columns=columns)[columns]
-    for name, values in table.items():
+    table = _read_columns(path, [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE])
+    for name in table.columns:
+        values = table[name]
         if values.dtype.kind not in "iuf":
             raise DataError(f"Column {name!r} does not hold numbers; {_REMEDY}.")
         allowed = values.isin(_CODES[name]) if name in _CODES else np.isfinite(values)
@@ -76,6 +77,19 @@ def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     dummies = {name: women[column] == code for name, (column, code) in _DUMMIES.items()}
     X = ((measured - measured.mean()) / measured.std()).assign(**dummies).join(women[_INDEX])
     return X.astype(float), women[_RESPONSE].astype(float)
+
+
+def _read_columns(path: str | PathLike[str], names: list[str]) -> pd.DataFrame:
+    """Copies of the data have their names in capitals or in lower case."""
+    from .._tables import read_table
+
+    try:
+        return read_table(path, columns=names)[names]
+    except DataError:
+        lower = [name.lower() for name in names]
+        with suppress(DataError):
+            return read_table(path, columns=lower)[lower].set_axis(names, axis=1)
+        raise
 
 
 def _fit(X: pd.DataFrame, y: pd.Series, variant: Variant) -> tuple[Any, float]:
@@ -100,12 +114,12 @@ class Plasma:
     median_mape: float
 
     @classmethod
-    def of(cls, X: pd.DataFrame, y: pd.Series, n_jobs: int | None = None) -> "Plasma":
+    def of(cls, X: pd.DataFrame, y: pd.Series) -> "Plasma":
         """Fit every variant that the text and the figure show."""
         wanted = [Variant(loss, *shown) for loss in _LOSSES for shown in _SHOWN]
         wanted += [Variant(a, b, h) for a in _published.TABLE5 for b in REFITS for h in _BANDWIDTHS]
         variants = list(dict.fromkeys(wanted))
-        fits = parallel_map(partial(_fit, X, y), variants, n_jobs=n_jobs, label="table5")
+        fits = parallel_map(partial(_fit, X, y), variants, n_jobs=None, label="table5")
         models, mape = (dict(zip(variants, each, strict=True)) for each in zip(*fits, strict=True))
         median = float(np.median(np.abs(y[_TRAINING:] - y[:_TRAINING].median())))
         return cls(X, models, mape, median)
@@ -120,7 +134,8 @@ class Plasma:
         ]
         parts = [
             "Table 5. Plasma beta-carotene: coefficients from the first 200 women, and the median\n"
-            "absolute prediction error (MAPE) on the other 73",
+            "absolute prediction error (MAPE) on the other 73. Our columns are headed by the refit\n"
+            "and the bandwidth; CV is five-fold cross-validation.",
             self._coefficients(),
             f"The training median alone has MAPE {self.median_mape:.1f}.",
             "\n".join(warned),
@@ -156,11 +171,12 @@ class Plasma:
                 lines.append([*map(str, variant), _figure(self.mape[variant]), kept])
         return aligned(lines)
 
-    def figure(self) -> Any:
+    def plot(self) -> Array:
         """Draw Figure 1's two baselines, and the prediction error against the bandwidth."""
         from ..plots import _canvas
 
-        *curves, errors = _canvas.panels(None, 3, (3.9, 3.6))
+        axes = _canvas.panels(None, 3, (3.9, 3.6))
+        *curves, errors = axes
         index = self.X[_INDEX][:_TRAINING]
         u = np.linspace(index.min(), index.max(), 200)
         for k, (ax, loss) in enumerate(zip(curves, _published.TABLE5, strict=True)):
@@ -182,7 +198,7 @@ class Plasma:
         errors.set_ylim(top=1.2 * errors.get_ylim()[1])  # room for the legend
         _canvas.plain_log_ticks(errors.xaxis)
         errors.legend(frameon=False, fontsize="small", ncols=2, loc="upper center")
-        return errors.figure
+        return axes
 
 
 def _name(variant: Variant) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,7 +52,8 @@ class Table:
     def text(self, compared: pd.DataFrame) -> str:
         """Write the result of `compare`."""
         lines = [[self.setting, "method", "", *self.headings.values()]]
-        for (setting, method, refit), part in compared.groupby(level=[0, 1, 2], sort=False):
+        parts: Any = compared.groupby(level=[0, 1, 2], sort=False)
+        for (setting, method, refit), part in parts:
             if refit == "paper":
                 lines.append([setting, method, "published", *map(_figure, part["published"])])
             cells = [
