@@ -10,7 +10,7 @@ import numpy as np
 
 import cqrkit as ck
 
-X, y = ck.datasets.make_example1(n=800, errors="t3", random_state=0)
+X, y = ck.datasets.make_example1(n=1000, random_state=0)
 data = ck.Data(y, X["u"], x=X[["x1", "x2"]], z=X[["z1", "z2", "z3"]])
 loss, kernel, h = ck.CompositeQuantile(9), ck.Epanechnikov(), 0.1
 

@@ -62,8 +62,8 @@ plt.show()
 # %% [markdown]
 # ## Compare with something simpler
 #
-# Held-out error agrees with the test: letting the effects bend with age does not predict better
-# than a linear model. For these data the simple model will do, and now we know that it will.
+# Held-out error agrees with the test: the curves predict no better than a linear model, and plain
+# least squares is slightly ahead of both. For these data the simple model will do.
 
 # %%
 X, y = frame.drop(columns="progression"), frame["progression"]

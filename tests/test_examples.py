@@ -44,7 +44,7 @@ def diabetes_analysis(model, test, errors, X, y, frame, **_):
     assert 56 <= ages[model.varying_coef(ages).argmax()] <= 59
     assert round(model.varying_coef(X.age).mean()) == 6
     assert test.p_value > 0.1
-    assert errors["curves in age, SCAD"] >= max(errors["linear, SCAD"], errors["least squares"])
+    assert errors["curves in age, SCAD"] >= errors["linear, SCAD"] > errors["least squares"]
 
 
 def why_the_profile_refit(mse, **_):

@@ -104,6 +104,15 @@ def test_residuals_show_the_levels_and_keep_an_outlier_at_the_edge():
     np.testing.assert_allclose(levels, expected, atol=1e-12)
 
 
+def test_thinning_many_rows_keeps_the_outliers():
+    X, y = example1(n=20_000)
+    y.iloc[:7] = 1e6
+    by_fit, normal = plots.residuals(ck.VaryingCoefficientRegressor().fit(X, y))
+    assert len(marked(by_fit, "o")) <= 3000
+    assert len(marked(by_fit, "^")) == 7
+    assert "7 off the scale" in texts(normal)
+
+
 def test_efficiency_starts_at_the_median_and_tends_to_wilcoxon():
     ax = plots.efficiency({"normal": stats.norm(), "Laplace": stats.laplace()}, max_q=59)
     normal, laplace = (line.get_ydata()[[0, -1]] for line in ax.lines[:2])

@@ -71,6 +71,11 @@ def label(name: object) -> str:
     return text.replace("$", r"\$")
 
 
+def thin(values: Array, most: int) -> Array:
+    """Give at most this many values, evenly spread from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]
+
+
 def line_style(k: int) -> dict[str, Any]:
     """Give the ``k``-th of 28 different lines."""
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[k % len(_DASHES)]}
@@ -98,16 +103,19 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def name_line_ends(ax: Axes, ends: Array, names: Sequence[str], colours: Sequence[str]) -> None:
+def name_line_ends(
+    ax: Axes, ends: Array, names: Sequence[str], colours: Sequence[str], top: float = 1.0
+) -> None:
     """Name lines in the right margin, moved apart where they end close together.
 
-    ``ends`` holds their heights as fractions of the axes.
+    ``ends`` holds their heights as fractions of the axes. The names stay below ``top`` if they fit.
     """
     gap = 11 / 72 / (ax.get_position().height * ax.figure.bbox.height / ax.figure.dpi)
     order = np.argsort(ends)
     steps = gap * np.arange(len(ends))
     # The closest heights that keep the gap are an isotonic regression.
-    heights = np.maximum(isotonic_regression(ends[order] - steps).x, 0) + steps
+    lowest = np.minimum(isotonic_regression(ends[order] - steps).x, top - steps.max(initial=0))
+    heights = np.maximum(lowest, 0) + steps
     for j, height in zip(order, heights, strict=True):
         leader = {"arrowstyle": "-", "color": colours[j], "linewidth": 0.6, "relpos": (0, 0.5)}
         ax.annotate(

@@ -11,7 +11,7 @@ from .._stats import Array, quantile
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._bands import curve_names, dropped_curves, read_options, values
-from ._canvas import BLUE, GUIDE, index_axis, label, panels, result
+from ._canvas import BLUE, GUIDE, index_axis, label, panels, result, thin
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
 _MOST_MARKS = 400
@@ -87,8 +87,6 @@ def _bands(model: Any, u: Array, level: float, simultaneous: bool) -> Any:
 
 def _rug(ax: Axes, data: Data) -> None:
     """Mark each index value, or for many rows evenly spaced ranks, which keep their density."""
-    marks = data._distinct
-    if len(marks) > _MOST_MARKS:
-        marks = marks[np.linspace(0, len(marks) - 1, _MOST_MARKS).astype(int)]
+    marks = thin(data._distinct, _MOST_MARKS)
     style: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
     ax.vlines(index_axis(ax, data, marks), 0, 0.03, transform=ax.get_xaxis_transform(), **style)

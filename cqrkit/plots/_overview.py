@@ -30,12 +30,15 @@ def overview(model: Any, ax: Any = None) -> Array:
     found = {"linear": model.path_, "curves": model.curve_path_}
     paths = [of for of in found if found[of] is not None]
     first = 1 + len(data.x_names)
+    count = first + len(paths)
+    margin = 0.07 * max((len(label(name)) for name in data.z_names), default=0)  # inches for names
     if data.has_index:
-        axes = panels(ax, first + len(paths), (3.8, 3.0) if first + len(paths) > 1 else (5.2, 3.6))
+        width = 3.6 + (margin / 2 if paths else 0)
+        axes = panels(ax, count, (width, 3.0) if count > 1 else (5.2, 3.6))
         curves(model, axes[:first])
     else:
         height = max(1.2 + 0.22 * min(len(data.z_names), _MOST_ROWS), 3.4 if paths else 0)
-        axes = panels(ax, first + len(paths), (5.0, height))
+        axes = panels(ax, count, (4.5 + margin, height))
         _coefficients(model, axes[0])
     for each, of in zip(axes[first:], paths, strict=True):
         path(model, each, of=of)

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from .._stats import Array, location_scale, quantile
 from ..atoms.losses import CompositeQuantile
 from ..stages._chain import Fitted
-from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result
+from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result, thin
 
 _MOST_POINTS = 3000
 _MOST_LEVELS = 9
@@ -22,7 +22,8 @@ def residuals(model: Any, ax: Any = None) -> Array:
     With a composite loss the panels show the fitted levels too: each quantile less the baseline.
     Levels that fan out along the index mean that the errors' spread changes with it. Residuals
     beyond 8 robust standard deviations become triangles at the edge, so that one gross outlier
-    does not flatten the rest. Of more than 3,000 rows, an even sample is drawn.
+    does not flatten the rest. Of more than 3,000 rows, an even sample is drawn, and up to 100 of
+    those far ones.
 
     Parameters
     ----------
@@ -39,7 +40,8 @@ def residuals(model: Any, ax: Any = None) -> Array:
     axes = panels(ax, 2 + data.has_index, (3.5, 3.2))
     centre, scale = location_scale(values, data.weights)
     reach = centre + _FAR * max(scale, 1e-8 * data._units[1][-1]) * np.array([-1, 1])
-    rows = np.linspace(0, len(values) - 1, min(len(values), _MOST_POINTS)).astype(int)
+    far = np.flatnonzero((values < reach[0]) | (values > reach[1]))
+    rows = np.union1d(thin(np.arange(len(values)), _MOST_POINTS), thin(far, _MOST_POINTS // 30))
     taus, levels = _levels(fitted, data.u[rows])
     typical = np.average(levels, axis=0, weights=data.weights[rows])
 
@@ -60,6 +62,8 @@ def residuals(model: Any, ax: Any = None) -> Array:
     if len(taus):
         name = f"fitted levels, {taus[0]:.2g} to {taus[-1]:.2g}"
         axes[-1].plot(ndtri(taus), typical, "D", color=BLUE, markersize=4, label=name)
+    if len(far):
+        axes[-1].plot([], [], "^", color=RED, markersize=4, label=f"{len(far):,} off the scale")
     axes[-1].set_xlabel("normal quantile")
     axes[-1].legend(frameon=False, fontsize="small", loc="upper left")
 
@@ -76,7 +80,7 @@ def _levels(fitted: Fitted, u: Array) -> tuple[Array, Array]:
     if not isinstance(loss, CompositeQuantile) or loss.q == 1:
         return np.empty(0), np.empty((len(u), 0))
     intercepts = np.sort(fitted.curves._at(u)[:, : loss.q], axis=1)
-    some = np.linspace(0, loss.q - 1, min(loss.q, _MOST_LEVELS)).round().astype(int)
+    some = thin(np.arange(loss.q), _MOST_LEVELS)
     return loss.taus[some], (intercepts - intercepts.mean(axis=1, keepdims=True))[:, some]
 
 

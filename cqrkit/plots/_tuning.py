@@ -81,7 +81,8 @@ def _draw_sizes(ax: Axes, found: Any, sizes: Array, names: tuple[str, ...]) -> N
     ax.axhline(0, **GUIDE)
     low, high = _confine(ax, np.append(sizes, 0), _PATH_STRIP, 5)
     ends = (sizes[-1, named] - low) / (high - low)
-    name_line_ends(ax, ends, [label(names[j]) for j in named], [styles[j]["color"] for j in named])
+    colours = [styles[j]["color"] for j in named]
+    name_line_ends(ax, ends, [label(names[j]) for j in named], colours, _PATH_STRIP[1])
 
 
 def _draw_score(ax: Axes, found: Any) -> None:
