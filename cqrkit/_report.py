@@ -57,7 +57,8 @@ def _title(record: _Record) -> str:
 
 
 def _facts(record: _Record) -> list[tuple[str, str]]:
-    facts = [("Loss", record["loss"]), ("Size", _size(record))]
+    loss = record["loss"] + (f", q {_RULES['cv']}" if record["q_rule"] == "cv" else "")
+    facts = [("Loss", loss), ("Size", _size(record))]
     if record["index"] is not None:
         unit = " days" if record["index_is_date"] else ""
         degree = "linear" if record["degree"] == 1 else "quadratic"

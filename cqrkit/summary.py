@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from ._arguments import number
+from ._arguments import listing, number
 from ._report import as_html, as_text
-from ._stats import quantile
+from ._stats import mean_sd, quantile
 from .atoms.losses import CompositeQuantile
 from .errors import DataError, ParameterError
 from .inference._bands import curve_names, dropped_curves, values
@@ -73,6 +73,7 @@ def summarise(model: "VaryingCoefficientRegressor", level: float = 0.95) -> Summ
         "rows_dropped": model.n_dropped_,
         "window_size": _window_size(fitted) if data.has_index else None,
         "loss": _describe(settings.loss),
+        "q_rule": "given" if model.q_scores_ is None else "cv",
         "taus": settings.loss.taus if isinstance(settings.loss, CompositeQuantile) else None,
         "kernel": type(settings.kernel).__name__ if data.has_index else None,
         "degree": settings.degree if data.has_index else None,
@@ -86,7 +87,7 @@ def summarise(model: "VaryingCoefficientRegressor", level: float = 0.95) -> Summ
         "coefficients": coefficients,
         "intercepts": None if data.has_index else fitted.curves._at(np.zeros(1))[0],
         "curves": _curves(model) if data.has_index else [],
-        "notes": notes + _baseline_note(fitted),
+        "notes": notes + _baseline_notes(fitted),
         "warnings": model.warnings_,
     }
     return Summary(_plain(record))
@@ -136,15 +137,33 @@ def _window_size(fitted: Fitted) -> float:
     return float(np.median(mass[last] - mass[first]))
 
 
-def _baseline_note(fitted: Fitted) -> list[str]:
-    loss = fitted.settings.loss
-    if not isinstance(loss, CompositeQuantile) or loss.q == 1:
-        return []
-    name = "baseline" if fitted.data.has_index else "intercept"
-    return [
-        f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
-        "predictions are therefore not the conditional mean."
-    ]
+def _baseline_notes(fitted: Fitted) -> list[str]:
+    loss, name = fitted.settings.loss, "baseline" if fitted.data.has_index else "intercept"
+    notes = []
+    if isinstance(loss, CompositeQuantile) and loss.q > 1:
+        notes.append(
+            f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
+            "predictions are therefore not the conditional mean."
+        )
+    if fitted.data.has_index and (far := _far_from_zero(fitted)):
+        notes.append(
+            f"The baseline is the fit where every column is 0, which is far from the values of "
+            f"{listing(far)}. Centre them for a baseline that describes a typical row."
+        )
+    return notes
+
+
+def _far_from_zero(fitted: Fitted) -> list[str]:
+    """Name the kept columns that make the baseline an extrapolation."""
+    data, kept = fitted.data, np.r_[~dropped_curves(fitted)[1:], fitted.beta != 0]
+    found = []
+    for name, column, used in zip(
+        data.x_names + data.z_names, [*data.x.T, *data.z.T], kept, strict=True
+    ):
+        gap = max(column.min(), -column.max())
+        if used and gap > 2 * mean_sd(column, data.weights)[1]:
+            found.append(name)
+    return found
 
 
 def _rule(argument: Any) -> str:

@@ -65,10 +65,10 @@ print("same curves:", np.allclose(model.varying_coef(u), curves.alpha, atol=1e-4
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-left.plot(u, pilot.beta[:, 0], color="0.6", linewidth=1, label="1. pilot, window by window")
-left.axhline(beta[0], color="#0072B2", label="2. refit, on all rows")
-left.axhline(2, color="black", linestyle=":", label="truth")
-left.set(xlabel="u", ylabel="coefficient of z1")
+left.plot(u, pilot.beta[:, 2], color="0.6", linewidth=1, label="1. pilot, window by window")
+left.axhline(beta[2], color="#0072B2", label="2. refit, on all rows")
+left.axhline(0.5, color="black", linestyle=":", label="truth")
+left.set(xlabel="u", ylabel="coefficient of z3")
 
 right.plot(u, curves.alpha[:, 1], color="#0072B2", label="3. final curve")
 for u0 in (0.1, 0.3, 0.5, 0.7, 0.9):

@@ -70,6 +70,16 @@ def test_path_draws_each_coefficient_and_the_score(rule):
     assert len({line.get_linestyle() for line in ax.lines[:3]}) == 3  # they differ in grey too
 
 
+def test_a_curve_penalty_has_its_own_path():
+    X, y = example1(n=400, idle=1)
+    fitted = model(varying=["x1", "x2", "w0"], curve_penalty=ck.CurveLasso())
+    baseline, *_, idle, path = fitted.fit(X.assign(z1=X.z1 + 2000), y).plot()
+    assert baseline.get_ylabel() == "baseline\n(at z1 = 0)"
+    assert [text.get_text() for text in idle.texts] == ["dropped"]
+    assert {text.get_text() for text in path.texts} == {"x1", "x2"}
+    np.testing.assert_array_equal(path.lines[0].get_xdata(), fitted.curve_path_.lambdas)
+
+
 def test_many_columns_stay_legible():
     X, y = example1(n=300, idle=40)
     y = y + X.filter(like="w").iloc[:, :15].sum(axis=1)

@@ -136,6 +136,23 @@ def test_a_dated_index_and_no_linear_columns():
     assert summary.coefficients.shape == (0, 6)
 
 
+def test_dropped_curves_are_named():
+    X, y = example1(n=400, idle=1)
+    fitted = model(varying=["x1", "x2", "w0"], curve_penalty=ck.CurveLasso()).fit(X, y)
+    summary, path = fitted.summary(), fitted.curve_path_
+    assert "Dropped curves w0" in flat(summary)
+    assert [row["dropped"] for row in summary.to_dict()["curves"]] == [False, False, False, True]
+    assert summary.to_dict()["curve_penalty"]["lambda"] == path.lambdas[path.best]
+
+
+def test_a_baseline_far_from_the_data_is_explained(sparse):
+    X, y = example1()
+    assert "far from the values of 'z1'." in flat(
+        model().fit(X.assign(z1=X.z1 + 2000), y).summary()
+    )
+    assert "far from" not in flat(sparse.summary())
+
+
 def test_a_constant_response_has_a_summary():
     summary = model(penalty=ck.SCAD()).fit(example1()[0], np.full(200, 3.0)).summary()
     assert "baseline 3.000 3.000 3.000" in flat(summary)

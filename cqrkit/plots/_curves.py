@@ -11,6 +11,8 @@ from .._stats import Array, quantile
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._bands import curve_names, dropped_curves, read_options, values
+from ..stages._chain import Fitted
+from ..summary import _far_from_zero
 from ._canvas import BLUE, GUIDE, index_axis, label, panels, result, thin
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
@@ -59,9 +61,10 @@ def curves(
     for each, j in zip(axes, wanted, strict=True):
         shown = index_axis(each, data, u)
         each.plot(shown, heights[:, j], color=BLUE, linewidth=1.6, zorder=3)
-        each.set_ylabel(f"coefficient of {label(known[j])}" if j else "baseline")
+        each.set_ylabel(_curve_label(known[j]) if j else _baseline_label(fitted))
         if dropped[j]:
             each.text(0.5, 0.6, "dropped", transform=each.transAxes, ha="center")
+            each.set(ylim=(-1, 1), yticks=[0])
         elif bands is not None:
             lower, upper = bands.lower[:, j], bands.upper[:, j]
             each.fill_between(shown, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
@@ -70,6 +73,17 @@ def curves(
         _rug(each, data)
         each.margins(x=0.02, y=0.1)
     return axes
+
+
+def _curve_label(name: str) -> str:
+    return "coefficient of" + (" " if len(name) <= 16 else "\n") + label(name)
+
+
+def _baseline_label(fitted: Fitted) -> str:
+    """Say where the baseline stands when that is far from the data, which widens its band."""
+    if not (far := _far_from_zero(fitted)):
+        return "baseline"
+    return f"baseline\n(at {label(far[0]) if len(far) == 1 else 'all columns'} = 0)"
 
 
 def _points(data: Data) -> Array:

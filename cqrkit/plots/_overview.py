@@ -31,7 +31,8 @@ def overview(model: Any, ax: Any = None) -> Array:
     paths = [of for of in found if found[of] is not None]
     first = 1 + len(data.x_names)
     count = first + len(paths)
-    margin = 0.07 * max((len(label(name)) for name in data.z_names), default=0)  # inches for names
+    # The names of the columns stand beside the axes, and take this many inches.
+    margin = 0.07 * max((len(label(name)) for name in data.x_names + data.z_names), default=0)
     if data.has_index:
         width = 3.6 + (margin / 2 if paths else 0)
         axes = panels(ax, count, (width, 3.0) if count > 1 else (5.2, 3.6))

@@ -32,7 +32,7 @@ _PATH_STRIP = (0.03, 0.68)
 def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
     """Draw the coefficients against λ, under the score that chose it.
 
-    Each linear coefficient is multiplied by its column's standard deviation, so that their sizes
+    Each coefficient is multiplied by its column's standard deviation, so that their sizes
     compare. The largest that were kept are named; those dropped are thin and grey.
 
     Parameters
@@ -41,8 +41,8 @@ def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
         Fitted with a penalty whose λ was chosen by BIC or cross-validation.
     ax : Axes, optional
     of : "linear" or "curves", optional
-        The path of ``penalty``, or that of ``curve_penalty``, which shows each curve's size. By
-        default, the first of the two that the model has.
+        The path of ``penalty``, or that of ``curve_penalty``, which shows each curve's root mean
+        square. By default, the first of the two that the model has.
 
     Returns
     -------
@@ -58,9 +58,11 @@ def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
         example = "penalty=SCAD()" if linear else "curve_penalty=CurveLasso()"
         raise ParameterError(f"This model has no such path; fit it with {example}, lam not fixed.")
     ax = panel(ax)
-    sizes = found.betas * mean_sd(data.z, data.weights)[1] if linear else found.betas
+    sizes = found.betas * mean_sd(data.z if linear else data.x, data.weights)[1]
     _draw_sizes(ax, found, sizes, data.z_names if linear else data.x_names)
-    ax.set_ylabel("coefficient × s.d." if linear else "size of curve", y=np.mean(_PATH_STRIP))
+    ax.set_ylabel(
+        "coefficient × s.d." if linear else "curve's r.m.s. × s.d.", y=np.mean(_PATH_STRIP)
+    )
     ax.axvline(chosen := found.lambdas[found.best], **CHOSEN)
     ax.set_xlabel(f"λ (chosen: {chosen:.3g})")
     _draw_score(ax.twinx(), found)
