@@ -131,7 +131,7 @@ def _solve_sequence(
                 tally[_ROUNDS] += 10
                 tally[_AGE] = _STALE
                 continue
-            wanted = int(2.0 * (count * size) ** 0.5 * 1.5 ** max(tally[_ROUNDS] - 1, 0))
+            wanted = int(1.4 * (count * size) ** 0.5 * 1.5 ** max(tally[_ROUNDS] - 1, 0))
             wanted = count if 2 * wanted > count else wanted
             if min(2 * wanted, count) + p >= len(near.ids):
                 return _NEEDS_ROOM
@@ -248,14 +248,13 @@ class Simplex:
 
         A fit through a gross outlier has huge coefficients, and rounding errors to match.
         """
-        index, size = len(spans) - 1, 0.0
-        for _ in range(3):
+        index, (low, high) = len(spans) - 1, first + spans[-1]
+        largest = float(np.abs(self._rows.exact[:, low:high]).max())
+        for size in 0.0, 1e-3 * largest, largest:
             self._restart(_RETRY_PERTURBATION + 1e-11 * size)
             solved = self._advance(first, spans, weights, l1, out, index) > index
-            reached = float(np.abs(self._basis.theta).max())
-            if solved and reached >= size / 100:
+            if solved and np.abs(out[index]).max() + 1e4 >= 1e-3 * size:
                 break
-            size = reached
         else:
             out[index] = np.nan
         self._restart(_PERTURBATION)
