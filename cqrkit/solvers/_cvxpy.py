@@ -113,10 +113,11 @@ class Choice:
         self, problem: cp.Problem, options: dict[str, Any], stage: str, effort: Effort
     ) -> str:
         """Do what ``problem.solve`` does, but leave the judging of the status to the caller."""
+        backend = None if problem.parameters() else "COO"  # the quickest to compile
         try:
             with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zeros
                 data, chain, inverse = problem.get_problem_data(
-                    self.solver, solver_opts=dict(options)
+                    self.solver, canon_backend=backend, solver_opts=dict(options)
                 )
             started = time.perf_counter()
             raw = chain.solve_via_data(problem, data, False, False, dict(options))
