@@ -39,27 +39,38 @@ def regress(grams: Array, floors: Array, projection: Array, aliased: Array) -> N
                     gram[i, j] -= factor * gram[k, j]
 
 
-def weighted_lasso(gram: Array, moment: Array, l1: Array) -> Array:
+def weighted_lasso(gram: Array, moment: Array, l1: Array, guess: Array) -> Array:
     """Minimise ``b'Gb / 2 − b'm + Σ l1_j |b_j|`` exactly; NaN if that fails.
 
-    The dual is least squares with bounds, and tells which coefficients are zero and the others'
-    signs. An infinite weight forces a zero.
+    The signs of the answer fix it. If those of ``guess`` fail the optimality conditions, they are
+    found from the dual, which is least squares with bounds. An infinite weight forces a zero.
     """
-    out, free = np.zeros(len(l1)), np.isfinite(l1)
+    allowed = np.isfinite(l1)
+    bounded, signs = allowed & (l1 > 0), np.sign(np.nan_to_num(guess))
     try:
-        pull, bounded = np.zeros(len(l1)), free & (l1 > 0)
-        if bounded.any():
-            root = cholesky(gram[np.ix_(free, free)])
+        out = _with_signs(gram, moment, l1, signs * bounded)
+        if np.isnan(out).any() and bounded.any():
+            root = cholesky(gram[np.ix_(allowed, allowed)])
             inverse = solve_triangular(root, np.eye(len(root)), trans="T")
-            matrix, bounds = inverse[:, bounded[free]], (-l1[bounded], l1[bounded])
-            dual = lsq_linear(matrix, inverse @ moment[free], bounds, "bvls", 1e-14, max_iter=2000)
-            pull[bounded] = dual.active_mask * l1[bounded]
-            free &= ~bounded | (pull != 0)
-        if free.any():
-            root = cholesky(gram[np.ix_(free, free)])
-            out[free] = cho_solve((root, False), (moment - pull)[free])
+            matrix, bounds = inverse[:, bounded[allowed]], (-l1[bounded], l1[bounded])
+            dual = lsq_linear(
+                matrix, inverse @ moment[allowed], bounds, "bvls", 1e-14, max_iter=2000
+            )
+            signs[bounded] = dual.active_mask
+            out = _with_signs(gram, moment, l1, signs * bounded)
     except np.linalg.LinAlgError:
-        return out + np.nan
+        return np.full(len(l1), np.nan)
+    return out
+
+
+def _with_signs(gram: Array, moment: Array, l1: Array, signs: Array) -> Array:
+    """Solve with the penalised coefficients' signs given; NaN unless the result is optimal."""
+    out, free = np.zeros(len(l1)), (l1 == 0) | (signs != 0)
+    if free.any():
+        root = np.linalg.cholesky(gram[free][:, free])
+        out[free] = cho_solve(
+            (root, True), moment[free] - signs[free] * l1[free], check_finite=False
+        )
     slack = 1e-9 * np.abs(moment).max(initial=0)
-    optimal = (np.abs(moment - gram @ out) <= l1 + slack).all() and (out * pull >= 0).all()
+    optimal = (np.abs(moment - gram @ out) <= l1 + slack).all() and (out * signs >= 0).all()
     return out if optimal else out + np.nan

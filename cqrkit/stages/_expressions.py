@@ -18,16 +18,20 @@ def times(matrix: Array, vector: Any) -> Any:
     return sparse.csr_array(matrix) @ vector
 
 
-def level_fits(design: Array, coefficients: Any, intercepts: Any, q: int) -> Any:
-    """Give ``a_k + d_i'b`` as (n, q). Either of ``b`` and ``a`` may be None."""
-    n, parts, unknowns = len(design), [], []
-    if coefficients is not None:
-        parts.append(sparse.kron(np.ones((q, 1)), sparse.csr_array(design), format="csr"))
-        unknowns.append(coefficients)
-    if intercepts is not None:
-        parts.append(sparse.kron(sparse.eye_array(q), np.ones((n, 1)), format="csr"))
-        unknowns.append(intercepts)
-    if not parts:
-        return np.zeros((n, q))
-    stacked = sum(part @ unknown for part, unknown in zip(parts, unknowns, strict=True))
-    return cp.reshape(stacked, (n, q), order="F")
+def level_fits(fit: Any, intercepts: Any, n: int, q: int, owner: Array | None = None) -> Any:
+    """Give ``a_k + fit_i`` as (n, q). Either part may be None.
+
+    With ``owner``, the intercepts come in runs of ``q``, and row ``i`` takes run ``owner[i]``.
+    """
+    first = np.zeros(n, int) if owner is None else q * owner
+    picks = (fit, np.tile(np.arange(n), q)), (intercepts, (first + np.arange(q)[:, None]).ravel())
+    parts = [vector[places] for vector, places in picks if vector is not None]
+    return cp.reshape(sum(parts[1:], parts[0]), (n, q), order="F") if parts else np.zeros((n, q))
+
+
+def shared(fit: Any, q: int) -> tuple[Any, list[Any]]:
+    """Name a fit that several levels use by a variable, so that the solver sees its design once."""
+    if q == 1 or fit is None:
+        return fit, []
+    variable = cp.Variable(fit.shape)
+    return variable, [variable == fit]

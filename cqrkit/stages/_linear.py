@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +17,7 @@ from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
 from ..solvers._least_squares import weighted_lasso
 from ..solvers._simplex import Simplex
-from ._expressions import level_fits
+from ._expressions import level_fits, shared, times
 from ._extras import Extras, normalised, variables, verify, violation
 from ._outliers import solve_clipped
 
@@ -74,11 +74,44 @@ class Linear:
         (n, p), q = self.design.shape, self.loss.q
         v = variables(self.shapes(p, q, self.free))
         residuals = cp.Constant(np.broadcast_to(self.response, (n, q)))
-        residuals = residuals - level_fits(self.design, v.get("beta"), v.get("intercepts"), q)
+        fit = times(self.design, v["beta"]) if p else None
+        residuals = residuals - level_fits(fit, v.get("intercepts"), n, q)
         constraints, terms = self.extras.build(v)
         term, zeros = penalty(v["beta"]) if penalty else (0.0, [])
         objective = cp.sum(self.weights @ self.loss.expression(residuals)) + terms + term
         return cp.Problem(cp.Minimize(objective), constraints + zeros)
+
+
+class _Compiled(NamedTuple):
+    """A `Linear` in working units, as cvxpy solves it."""
+
+    problem: cp.Problem
+    theta: cp.Variable
+    strength: Any
+    constraints: list[Any]  # the user's
+    ties: list[Any]
+    fit: Any
+
+    def score(self, theta: Array) -> tuple[float, float]:
+        """Give the objective and the violation."""
+        self.theta.value = theta
+        for tie in self.ties:
+            tie.args[0].value = tie.args[1].value
+        with np.errstate(all="ignore"):
+            return self.problem.objective.value, violation(self.constraints)
+
+    def snapped(self, first: int) -> Array:
+        """Give the solution, with 0 where only a tolerance keeps a coefficient from it."""
+        found = self.theta.value.copy()
+        best, broken = self.score(found)
+        for threshold in _SNAPS:
+            small = (np.abs(found) < threshold) & (np.arange(len(found)) >= first)
+            if not small.any():
+                break
+            objective, violated = self.score(tried := np.where(small, 0.0, found))
+            if objective - best <= 1e-8 * (1 + abs(best)) and violated <= broken + 1e-8:
+                return tried
+        return found
 
 
 class LinearSolver:
@@ -116,7 +149,8 @@ class LinearSolver:
         self._n_intercepts = self._loss.q * linear.free
         self._simplex: Simplex | None = None
         self._moments: tuple[Array, Array, float] | None = None
-        self._compiled: dict[tuple[bool, float], tuple[cp.Problem, Any, Any, Any, Any]] = {}
+        self._last = np.ones(len(mean))
+        self._compiled: dict[tuple[bool, float], _Compiled] = {}
 
     def solve(self, strength: Any = None) -> tuple[Array, Array]:
         """Give the intercepts and ``β``. ``strength`` is ``l1``, or ``lam`` for a convex term."""
@@ -165,7 +199,8 @@ class LinearSolver:
                 mean = float(np.average(response, weights=self._weights))
                 self._moments = weighted @ self._design.T, weighted @ response, mean
             gram, moment, mean = self._moments
-            theta = np.r_[[mean][: self._n_intercepts], weighted_lasso(gram, moment, l1)]
+            self._last = weighted_lasso(gram, moment, l1, self._last)
+            theta = np.concatenate([[mean][: self._n_intercepts], self._last])
             self._effort.add({"direct"}, time.perf_counter() - started, 0)
             return theta
         if self._simplex is None:
@@ -177,32 +212,31 @@ class LinearSolver:
         return theta
 
     def _solve_cvxpy(self, strength: Any) -> Array:
-        linear, extras, solved = self._linear, self._linear.extras, list[Any]()
+        linear, extras = self._linear, self._linear.extras
 
         def solve(response: Array) -> Array:
             key = strength is None, float(np.abs(response).max())
             if key not in self._compiled:
                 self._compiled[key] = self._compile(response, strength is not None)
-            problem, theta, parameter, constraints, fit = self._compiled[key]
+            used.append(compiled := self._compiled[key])
             if strength is not None:
                 cap = np.inf if self._convex else _STRONGEST * response.size * self._loss.q
-                parameter.value = np.minimum(strength, cap)
-            self._choice.solve(problem, extras.stage, self._effort, extras.description)
-            solved[:] = problem, theta, constraints
-            return fit.value
+                compiled.strength.value = np.minimum(strength, cap)
+            self._choice.solve(compiled.problem, extras.stage, self._effort, extras.description)
+            return compiled.fit.value
 
+        used: list[_Compiled] = []
         solve_clipped(solve, self._response.T, linear.loss._is_robust(self._scale))
-        problem, theta, constraints = solved
-        verify(constraints, extras.stage, self._choice.name)
+        verify(used[-1].constraints, extras.stage, self._choice.name)
         if strength is None and not extras:
-            return theta.value
-        return _snapped(problem, theta, constraints, self._n_intercepts)
+            return used[-1].theta.value
+        return used[-1].snapped(self._n_intercepts)
 
-    def _compile(self, response: Array, penalised: bool) -> tuple[cp.Problem, Any, Any, Any, Any]:
+    def _compile(self, response: Array, penalised: bool) -> _Compiled:
         (p, n), q, split = self._design.shape, self._loss.q, self._n_intercepts
         theta, parameter = cp.Variable(split + p), None
-        parts = theta[split:] if p else None, theta[:split] if split else None
-        fit = level_fits(self._design.T, *parts, q)
+        row_fit, ties = shared(times(self._design.T, theta[split:]) if p else None, q)
+        fit = level_fits(row_fit, theta[:split] if split else None, n, q)
         named = self._named(theta)
         constraints, terms = self._linear.extras.build(named)
         constraints = normalised(constraints, [theta])
@@ -214,20 +248,5 @@ class LinearSolver:
         elif penalised:
             parameter = cp.Parameter(p, nonneg=True)
             objective += parameter @ cp.abs(theta[split:])
-        return cp.Problem(cp.Minimize(objective), constraints), theta, parameter, constraints, fit
-
-
-def _snapped(problem: cp.Problem, theta: cp.Variable, constraints: list[Any], first: int) -> Array:
-    """Set to 0 the coefficients that only a solver's tolerance keeps from it."""
-    found = theta.value.copy()
-    with np.errstate(all="ignore"):
-        best, broken = problem.objective.value, violation(constraints)
-        for threshold in _SNAPS:
-            small = (np.abs(found) < threshold) & (np.arange(len(found)) >= first)
-            if not small.any():
-                break
-            theta.value = np.where(small, 0.0, found)
-            harm = problem.objective.value - best
-            if harm <= 1e-8 * (1 + abs(best)) and violation(constraints) <= broken + 1e-8:
-                return theta.value
-    return found
+        problem = cp.Problem(cp.Minimize(objective), constraints + ties)
+        return _Compiled(problem, theta, parameter, constraints, ties, fit)

@@ -13,7 +13,7 @@ from .._stats import Array, quantile
 from ..atoms.losses import Loss, is_check_loss, is_squared_error
 from ..solvers._cvxpy import Choice, Effort
 from ..solvers._simplex import Simplex
-from ._expressions import times
+from ._expressions import level_fits, shared, times
 from ._extras import Extras, normalised, verify
 from ._layout import Layout
 from ._outliers import solve_clipped
@@ -144,7 +144,10 @@ class Sweep:
         weights /= peaks[owner]
         dropped = np.array([np.r_[np.zeros(loss.q, bool), w.dropped] for w in batch])
         theta = cp.Variable(dropped.size)
-        design = _stacked(table[1:-1, rows].T, owner, loss.q, dropped)
+        places = np.arange(dropped.size).reshape(dropped.shape)
+        design = _block_diagonal(table[1:-1, rows].T, places[owner, loss.q :], dropped.size)
+        row_fit, ties = shared(design @ theta, loss.q)
+        fit = level_fits(row_fit, theta[places[:, : loss.q].ravel()], len(rows), loss.q, owner)
 
         constraints, terms = [], []
         for j, window in enumerate(batch if self.extras else []):
@@ -159,9 +162,8 @@ class Sweep:
             constraints.append(theta[np.flatnonzero(dropped)] == 0)
 
         def solve(response: Array) -> Array:
-            fit = cp.reshape(design @ theta, (len(rows), loss.q), order="F")
             total = cp.sum(weights @ loss.expression(np.repeat(response, loss.q, axis=1) - fit))
-            problem = cp.Problem(cp.Minimize(total + sum(terms)), constraints)
+            problem = cp.Problem(cp.Minimize(total + sum(terms)), constraints + ties)
             self.choice.solve(problem, "local", effort, self.extras.description)
             return fit.value
 
@@ -215,12 +217,7 @@ def _window(block: Block, j: int) -> _Window:
     return _Window(block.part.start + j, rows, block.weights[j, low:high], block.aliased[j, 1:])
 
 
-def _stacked(columns: Array, owner: Array, q: int, dropped: Array) -> Any:
-    """Give the matrix from all windows' unknowns to the fit at each level and row."""
-    (m, p), size = columns.shape, dropped.shape[1]
-    values, places = np.ones((q, m, 1 + p)), np.empty((q, m, 1 + p), np.int64)
-    values[..., 1:] = columns
-    places[..., 0], places[..., 1:] = np.arange(q)[:, None], q + np.arange(p)
-    places += size * owner[:, None]
-    starts = np.arange(q * m + 1) * (1 + p)
-    return sparse.csr_array((values.ravel(), places.ravel(), starts), (q * m, dropped.size))
+def _block_diagonal(values: Array, places: Array, width: int) -> Any:
+    """Give the sparse matrix that has each row's values at its places."""
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    return sparse.csr_array((values.ravel(), places.ravel(), starts), (len(values), width))

@@ -15,7 +15,7 @@ from ..data import Data
 from ..errors import ParameterError, WindowWarning
 from ..solvers._cvxpy import Choice, Effort
 from ._curves import Curves, interpolate, lattice
-from ._expressions import level_fits
+from ._expressions import level_fits, times
 from ._extras import Extras, variables
 from ._layout import Layout
 from ._linear import check_loss
@@ -115,7 +115,7 @@ class LocalStage:
         design = np.hstack([*(t**k * ones_x for k in range(self.degree + 1)), data.z[rows]])[:, 1:]
         v = variables(self._layout.shapes)
         others = cp.hstack([variable for name, variable in v.items() if name != "intercepts"])
-        fits = level_fits(design, others, v["intercepts"], self.loss.q)
+        fits = level_fits(times(design, others), v["intercepts"], len(t), self.loss.q)
         residuals = np.repeat(data.y[rows, None], self.loss.q, axis=1) - fits
         named = {**v, "baseline": cp.mean(v["intercepts"]), "u": point[0]}
         constraints, terms = self._extras.build(named)
