@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, stdtrit
 
 from .._arguments import instance, number
 from .._stats import Array
@@ -22,6 +22,7 @@ from .results import Bands
 _STEPS = 8  # grid points to a bandwidth
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
 _DEFAULT_POINTS = 101
+_LEAST_SPARE = 4
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Spread:
     points: Array
     centre: Array  # (G, 1 + d)
     errors: Array  # (G, 1 + d)
+    spare: Array  # (G,): a window's effective rows less its parameters
     lengths: Array  # (1 + d,): of the path that each curve's normalised weights trace on a sphere
 
 
@@ -73,12 +75,14 @@ def spread(fitted: Fitted) -> Spread:
     shape = len(local.points), 1 + len(data.x_names)
     own, shared = np.empty(shape), np.zeros(shape)  # variances, and covariances with the last point
     moved = np.empty((*shape, len(fitted.beta)))  # by a unit error in β
+    spare = np.empty(len(own))
     last = np.empty((2, shape[1], 0)), slice(0, 0)
     for g, window in enumerate(windows(rest, settings, local.points, local.bandwidths)):
         rows, w = window.rows, data.weights[window.rows]
         both = np.zeros((2, shape[1], len(w)))
         both[0] = readout(rest, len(window.basis)) @ window.inverse @ (window.basis * window.kernel)
         both[1, 0] = window.kernel / (window.kernel @ w)
+        spare[g] = max(1 / (both[1, 0] ** 2 @ w) - len(window.basis), _LEAST_SPARE)
         moved[g] = (both[0] * w) @ data.z[rows]
         own[g] = _covariance(known.factors, both, both, w)
         low, high = max(rows.start, last[1].start), min(rows.stop, last[1].stop)
@@ -94,7 +98,7 @@ def spread(fitted: Fitted) -> Spread:
     products = errors[1:] * errors[:-1]
     cosines = np.divide(shared, products, out=np.ones_like(shared), where=products > 0)
     lengths = np.arccos(np.clip(cosines, -1, 1)).sum(axis=0)
-    return Spread(local.points, values(local, local.points), errors, lengths)
+    return Spread(local.points, values(local, local.points), errors, spare, lengths)
 
 
 def _covariance(factors: Factors, left: Array, right: Array, weights: Array) -> Array:
@@ -125,12 +129,16 @@ def read_options(fitted: Fitted, level: Any, simultaneous: Any) -> tuple[float, 
 
 
 def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
-    """Give the bands from the asymptotic variance."""
+    """Give the bands from the asymptotic variance.
+
+    A fit to few rows has longer tails than the normal, so each window takes its quantile from
+    Student's t, with its spare rows as the degrees of freedom.
+    """
     level, simultaneous = read_options(fitted, level, simultaneous)
-    known, multiplier = spread(fitted), -ndtri((1 - level) / 2)
+    known, tail = spread(fitted), np.array([(1 - level) / 2])
     if simultaneous:
-        multiplier = np.array([tube_multiplier(length, level) for length in known.lengths])
-    half = multiplier * known.errors
+        tail = ndtr([-tube_multiplier(length, level) for length in known.lengths])
+    half = -stdtrit(known.spare[:, None], tail) * known.errors
     limits = known.centre - half, known.centre + half
     return assemble(fitted, u, known.points, limits, level, simultaneous)
 
