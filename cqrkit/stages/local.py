@@ -10,7 +10,7 @@ from .._columns import read_vector
 from .._runtime import warn
 from .._stats import Array
 from ..atoms.kernels import Epanechnikov, Kernel
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.losses import CompositeQuantile, Loss, is_check_loss
 from ..data import Data
 from ..errors import ParameterError, WindowWarning
 from ..solvers._cvxpy import Choice, Effort
@@ -26,6 +26,7 @@ __all__ = ["LocalFit", "LocalStage"]
 
 _MOST_EXACT = 2000  # distinct index values
 _STEPS_PER_BANDWIDTH = 20
+_RESIDUALS_PER_BANDWIDTH = 2e6  # summed over its windows: a finer grid that costs milliseconds
 
 
 class LocalStage:
@@ -48,7 +49,7 @@ class LocalStage:
     grid : "auto", "exact" or array_like, default "auto"
         Where to solve. ``"exact"`` solves at every distinct index value, and again wherever a
         curve is asked for. Other grids are joined by straight lines. ``"auto"`` is exact up to
-        2,000 distinct values, and beyond that takes 20 points to a bandwidth.
+        2,000 distinct values, and beyond that takes at least 20 points to a bandwidth.
     constraints, terms : callable or list of callables, optional
         Give cvxpy constraints, or convex terms to add to the objective. They get the variables
         that they name, in the user's units: ``intercepts`` (``a0``), ``baseline`` (their mean),
@@ -100,7 +101,11 @@ class LocalStage:
             return data._distinct, True
         spread = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or self._windows.span
         radius = min(self.bandwidth * self.kernel._radii[0], spread)
-        points = lattice(data, radius / _STEPS_PER_BANDWIDTH)
+        steps = float(_STEPS_PER_BANDWIDTH)
+        if is_check_loss(self.loss):  # its curves are jagged, the more so with few rows or levels
+            residuals = 2 * radius / spread * len(data.u) * self.loss.q
+            steps = max(steps * max(3 / self.loss.q**0.5, 1), _RESIDUALS_PER_BANDWIDTH / residuals)
+        points = lattice(data, radius / steps)
         return points, points is data._distinct
 
     def problem(self, u0: Any) -> cp.Problem:

@@ -1,0 +1,79 @@
+"""Against R's quantreg and mgcv."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from common import bandwidth, best_time, example, model, need_r, row, run_r, warm_up
+
+import cqrkit as ck
+
+SIZES = [200, 2000, 20_000]
+LOSSES = {"CQR9": ck.CompositeQuantile(9), "median": ck.Quantile()}
+SAMPLED = {("CQR9", 20_000): 100, ("median", 20_000): 2000}  # windows that quantreg solves
+
+
+def quantreg(figure):
+    need_r("quantreg")
+    warm_up()
+    row("loss", "n", "cqrkit (s)", "quantreg (s)", "times as fast", "largest difference", head=True)
+    times = {name: [against_quantreg(name, n) for n in SIZES] for name in LOSSES}
+    if figure:
+        draw(times).savefig(figure, dpi=130)
+
+
+def against_quantreg(name, n):
+    (X, y), loss, sampled = example(n), LOSSES[name], SAMPLED.get((name, n), 0)
+    estimator = model(n, loss=loss, grid="exact")
+    ours, predicted = best_time(lambda: estimator.fit(X, y).predict(X), 6)
+    frame = X.assign(y=y, linear=X[estimator.linear_names_] @ estimator.coef_)
+    peer = run_r("quantreg.R", frame, bandwidth(n), loss.q, sampled, 10 if n == 200 else 1)
+    theirs, difference = peer.seconds[0], np.abs(predicted[peer.row] - peer.fit).max()
+    if difference > 1e-3:
+        raise SystemExit(f"{name} at n = {n}: the predictions differ by {difference:.2g}")
+    note = f" (from {sampled:,} rows' windows)" if sampled else ""
+    row(name, f"{n:,}", ours, f"{theirs:.4g}{note}", theirs / ours, f"{difference:.0e}")
+    return ours, theirs
+
+
+def draw(times):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 3.2), layout="constrained")
+    axes = figure.subplots(1, 2, sharey=True)
+    for ax, (name, pairs) in zip(axes, times.items(), strict=True):
+        ours, theirs = np.transpose(pairs)
+        ax.loglog(SIZES, theirs, "s--", color="#D55E00", label="quantreg")
+        ax.loglog(SIZES, ours, "o-", color="#0072B2", label="cqrkit")
+        for n, low, high in zip(SIZES, ours, theirs, strict=True):
+            ax.text(n, np.sqrt(low * high), f"{high / low:,.0f}×", ha="center", va="center")
+        ax.set_xticks(SIZES, [f"{n:,}" for n in SIZES])
+        ax.set(title=name, xlabel="rows", xlim=(130, 31_000))
+        ax.minorticks_off()
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].set_ylabel("seconds to fit and predict")
+    axes[0].legend(frameon=False)
+    return figure
+
+
+def mgcv(cps1988):
+    need_r("mgcv")
+    warm_up()
+    row("data", "cqrkit (s)", "mgcv (s)", "times as fast", head=True)
+    X, y = example(200)
+    curves = "y ~ s(u) + s(u, by = x1) + s(u, by = x2) + z1 + z2 + z3"
+    against_mgcv("Example 1, n = 200", X.assign(y=y), "y ~ z1 + z2 + z3 | x1 + x2 | u", curves, 10)
+    if cps1988 is None:
+        print("\nSkipped CPS1988: give --cps1988 FILE.")
+        return
+    factors = "ethnicity + smsa + region + parttime"
+    ours = f"log(wage) ~ {factors} | education | experience"
+    theirs = f"log(wage) ~ s(experience) + s(experience, by = education) + {factors}"
+    against_mgcv("CPS1988, n = 28,155", pd.read_csv(cps1988), ours, theirs, 2)
+
+
+def against_mgcv(name, frame, formula, r_formula, repeats):
+    with warnings.catch_warnings(action="ignore", category=ck.WindowWarning):
+        ours, _ = best_time(lambda: ck.fit(formula, frame, penalty=ck.SCAD()).standard_errors(), 6)
+    theirs = run_r("mgcv.R", frame, r_formula, repeats).seconds[0]
+    row(name, ours, theirs, theirs / ours)
