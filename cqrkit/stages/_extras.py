@@ -12,6 +12,7 @@ from cvxpy.constraints import Constraint, Equality, Inequality
 
 from .._arguments import listing
 from .._stats import Array
+from ..atoms._balance import balanced, probe
 from ..errors import NotConvexError, ParameterError, SolverError
 from ._expressions import times
 
@@ -61,6 +62,8 @@ class Extras:
     def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], Any]:
         """Give the constraints and the sum of the terms."""
         terms = self._call(self.terms, values)
+        if not any(isinstance(value, cp.Variable) for value in values.values()):  # working units
+            terms = map(balanced, terms)
         return list(self._call(self.constraints, values)), sum(terms, start=0.0)
 
     def hold(self, values: Mapping[str, Any]) -> bool:
@@ -137,17 +140,12 @@ def check_term(stage: str, term: Any, label: str) -> None:
 def normalised(constraints: list[Constraint], unknowns: list[cp.Variable]) -> list[Constraint]:
     """Divide each constraint by its change over a unit move, so that tolerances have no units."""
     plain = [c for c in constraints if isinstance(c, Inequality | Equality)]
-    rng, probes = np.random.default_rng(0), []
-    for _ in range(3 if plain else 0):
-        for unknown in unknowns:
-            unknown.value = rng.uniform(-1, 1, unknown.shape)
-        with np.errstate(all="ignore"):
-            probes.append([constraint.expr.value for constraint in plain])
+    probes = probe([constraint.expr for constraint in plain], unknowns) if plain else []
     out = [c for c in constraints if not isinstance(c, Inequality | Equality)]
-    for constraint, *values in zip(plain, *probes, strict=True):
-        change = np.ones(()) if values[0] is None else np.ptp(np.array(values, float), axis=0)
+    for constraint, values in zip(plain, probes, strict=True):
+        change = np.ptp(values, axis=0)
         scaled = cp.multiply(
-            1 / np.where(np.isfinite(change) & (change > 0), change, 1), constraint.expr
+            1 / np.where(np.isfinite(change) & (change > 0), change, 1), balanced(constraint.expr)
         )
         out.append(scaled <= 0 if isinstance(constraint, Inequality) else scaled == 0)
     return out

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._runtime import progress
-from .._stats import Array
+from .._stats import Array, mean_sd
+from ..errors import SolverError
 from ..solvers._cvxpy import Choice, Effort
 from ._linear import Linear, LinearSolver
 from ._outliers import winsorise
@@ -59,7 +60,8 @@ def walk(
         return known[key]
 
     least = log_loss((full.intercepts, full.beta)) + 0.01 * abs(np.log(n)) / n
-    top, lambdas, answers = _saturating(problem, solver), list[float](), list[Answer]()
+    top = _saturating(problem, solver, full._scale)
+    lambdas, answers = list[float](), list[Answer]()
     with progress(4 * _PER_DECADE, "penalty path") as advance:
         for step in range(2 * _DECADES * _PER_DECADE):
             lam = top * 10 ** (-step / _PER_DECADE)
@@ -94,20 +96,38 @@ def _for_scores(linear: Linear, full: RefitFit) -> Linear:
     return replace(linear, response=winsorise(linear.response, fit[:, None], full._scale))
 
 
-def _saturating(problem: Penalised, solver: LinearSolver) -> float:
+def _first_guess(problem: Penalised, scale: float) -> float:
+    """Give a power of 10 at which the penalty weighs about as much as the loss."""
+    if problem.penalty.standardize:
+        return 1.0
+    linear = problem.linear
+    loss = linear.weights.sum() * linear.loss.q * linear.loss._size(scale)
+    powers = 10.0 ** np.arange(-4 * _DECADES, 4 * _DECADES)
+    enough = (lam for lam in powers if problem.value(lam) >= loss)
+    return float(next(enough, 1.0))
+
+
+def _saturating(problem: Penalised, solver: LinearSolver, scale: float) -> float:
     """Give a λ past which the model shrinks no further."""
-    sizes = np.abs(problem.start * problem.units)[problem.penalised]
-    lam = 1.0 if problem.penalty.standardize else float(sizes.max()) or 1.0
-    previous = problem.start * problem.units
-    unchanged, small = 0, 1e-4 * sizes.max()
-    for _ in range(_DECADES):
-        shrunk = problem.solve(solver, lam)[1] * problem.units
-        moved = not np.allclose(shrunk, problem.start * problem.units, 0, small)
+    spreads = mean_sd(problem.linear.design, problem.linear.weights)[1]
+    start, lam = problem.start * spreads, _first_guess(problem, scale)
+    unchanged, small = 0, 1e-4 * np.abs(start[problem.penalised]).max()
+    # Unstandardised columns leave at λ as far apart as their scales are.
+    patience = 2 + int(np.ptp(np.log10((spreads / problem.units)[problem.penalised])) + 1e-9)
+    previous, first = start, lam
+    for _ in range(_DECADES + patience):
+        try:
+            shrunk = problem.solve(solver, lam)[1] * spreads
+        except SolverError:
+            if not unchanged:
+                raise
+            return lam / 10 ** (unchanged + 1)  # so strong a penalty is past the solver's accuracy
+        moved = not np.allclose(shrunk, start, 0, small)
         unchanged = unchanged + 1 if moved and np.allclose(shrunk, previous, 0, small) else 0
-        if not shrunk[problem.penalised].any() or unchanged == 2:
+        if not shrunk[problem.penalised].any() or unchanged == patience:
             return lam / 10**unchanged
         previous, lam = shrunk, 10 * lam
-    return 1.0 if problem.penalty.standardize and not moved else lam / 10
+    return lam / 10 if moved else first
 
 
 def _held_out(

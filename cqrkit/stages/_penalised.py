@@ -7,6 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from .._stats import Array, mean_sd
+from ..atoms._balance import balanced
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Penalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
@@ -64,14 +65,21 @@ class Penalised:
     def convex(self, beta: cp.Expression) -> Any:
         """Give a convex penalty's term at ``λ = 1``, in the user's units."""
         assert isinstance(self.penalty, ConvexPenalty)
-        return self.multiplier * self.penalty.expression(
-            times(np.diag(self.units)[self.penalised], beta)
-        )
+        term = self.penalty.expression(times(np.diag(self.units)[self.penalised], beta))
+        return self.multiplier * term
+
+    def value(self, lam: float) -> float:
+        """Give the penalty's term at the unpenalised ``β``."""
+        if isinstance(self.penalty, ConvexPenalty):
+            return lam * float(self.convex(cp.Constant(self.start)).value)
+        moving = self.start != 0
+        return float(self.l1(self.start, lam)[moving] @ np.abs(self.start[moving]))
 
     def solver(self, choice: Choice, effort: Effort) -> LinearSolver:
         """Give a solver for `solve`."""
-        convex = self.convex if isinstance(self.penalty, ConvexPenalty) else None
-        return LinearSolver(self.linear, choice, effort, convex)
+        if isinstance(self.penalty, ConvexPenalty):
+            return LinearSolver(self.linear, choice, effort, lambda b: balanced(self.convex(b)))
+        return LinearSolver(self.linear, choice, effort)
 
     def solve(self, solver: LinearSolver, lam: float) -> Answer:
         """Solve at one λ."""
