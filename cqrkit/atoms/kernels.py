@@ -7,6 +7,7 @@ import numpy as np
 
 from .._stats import Array
 from ..errors import ParameterError
+from ._calling import users_method
 
 __all__ = ["Biweight", "Epanechnikov", "Gaussian", "Kernel", "Triangular", "Tricube", "Uniform"]
 
@@ -24,7 +25,8 @@ class Kernel:
     @cached_property
     def _radii(self) -> tuple[float, float]:
         """How far the weights stay above 1% of the largest, and how far they reach at all."""
-        name, values = type(self).__name__, np.asarray(self.weight(_PROBES), dtype=float)
+        with users_method(self, "weight", "NumPy arrays, elementwise"):
+            name, values = type(self).__name__, np.asarray(self.weight(_PROBES), dtype=float)
         if values.shape != _PROBES.shape or not 0 <= values.min() <= values.max() < np.inf:
             raise ParameterError(f"{name}.weight must give one finite weight ≥ 0 for each t.")
         distance, peak = np.abs(_PROBES), values.max()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._runtime import progress
-from .._stats import Array, mean_sd
+from .._stats import Array
 from ..errors import SolverError
 from ..solvers._cvxpy import Choice, Effort
 from ._linear import Linear, LinearSolver
@@ -59,20 +59,23 @@ def walk(
             known[key] = float(np.log(max(scored.total(*answer), floor)))
         return known[key]
 
-    least = log_loss((full.intercepts, full.beta)) + 0.01 * abs(np.log(n)) / n
+    # The selection may have constraints or terms that the refit lacks.
+    end = problem.solve(solver, 0.0) if problem.linear.extras else (full.intercepts, full.beta)
+    near = 0.01 * max(abs(np.log(n)), 1) / n  # a hundredth of what BIC charges for a coefficient
     top = _saturating(problem, solver, full._scale)
     lambdas, answers = list[float](), list[Answer]()
     with progress(4 * _PER_DECADE, "penalty path") as advance:
         for step in range(2 * _DECADES * _PER_DECADE):
             lam = top * 10 ** (-step / _PER_DECADE)
             answer = problem.solve(solver, lam)
-            if len(answers) == 1 and np.array_equal(answer[1], answers[0][1]):
+            if len(answers) == 1 and _repeats(problem, answer[1], answers[0][1]):
                 lambdas, answers = [], []
             lambdas.append(lam)
             answers.append(answer)
             advance(1)
-            whole = np.count_nonzero(answer[1]) >= np.count_nonzero(full.beta)
-            if log_loss(answer) <= least and (whole or lam < 1e-6 * lambdas[0]):
+            whole = np.count_nonzero(answer[1]) >= np.count_nonzero(end[1])
+            spent = lam < lambdas[0] / 10 ** (6 + problem.decades)
+            if abs(log_loss(answer) - log_loss(end)) <= near and (whole or spent):
                 break
     df = np.array([problem.df(beta) for _, beta in answers])
     bic = np.array([log_loss(answer) for answer in answers]) + df * np.log(n) / n
@@ -81,6 +84,11 @@ def walk(
     best = first_least(score)
     betas = np.array([beta for _, beta in answers])
     return Path(np.array(lambdas), betas, df, bic, cv, best), answers[best]
+
+
+def _repeats(problem: Penalised, beta: Array, first: Array) -> bool:
+    """Whether the path has yet to leave its first answer, but for a solver's tolerance."""
+    return np.array_equal(beta == 0, first == 0) and problem.agree(beta, first, 1e-7)
 
 
 def first_least(scores: Array) -> int:
@@ -109,21 +117,18 @@ def _first_guess(problem: Penalised, scale: float) -> float:
 
 def _saturating(problem: Penalised, solver: LinearSolver, scale: float) -> float:
     """Give a λ past which the model shrinks no further."""
-    spreads = mean_sd(problem.linear.design, problem.linear.weights)[1]
-    start, lam = problem.start * spreads, _first_guess(problem, scale)
-    unchanged, small = 0, 1e-4 * np.abs(start[problem.penalised]).max()
-    # Unstandardised columns leave at λ as far apart as their scales are.
-    patience = 2 + int(np.ptp(np.log10((spreads / problem.units)[problem.penalised])) + 1e-9)
-    previous, first = start, lam
+    lam = first = _first_guess(problem, scale)
+    previous, unchanged = problem.start, 0
+    patience = 2 + problem.decades  # columns leave at λ as far apart as their scales are
     for _ in range(_DECADES + patience):
         try:
-            shrunk = problem.solve(solver, lam)[1] * spreads
+            shrunk = problem.solve(solver, lam)[1]
         except SolverError:
             if not unchanged:
                 raise
             return lam / 10 ** (unchanged + 1)  # so strong a penalty is past the solver's accuracy
-        moved = not np.allclose(shrunk, start, 0, small)
-        unchanged = unchanged + 1 if moved and np.allclose(shrunk, previous, 0, small) else 0
+        moved = not problem.agree(shrunk, problem.start, 1e-4)
+        unchanged = unchanged + 1 if moved and problem.agree(shrunk, previous, 1e-4) else 0
         if not shrunk[problem.penalised].any() or unchanged == patience:
             return lam / 10**unchanged
         previous, lam = shrunk, 10 * lam

@@ -1,6 +1,7 @@
 """A refit problem with a penalty, as a function of λ."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -8,6 +9,7 @@ import numpy as np
 
 from .._stats import Array, mean_sd
 from ..atoms._balance import balanced
+from ..atoms._calling import users_method
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Penalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
@@ -46,13 +48,31 @@ class Penalised:
         share = linear.weights.sum() / self.linear.weights.sum()
         return replace(self, linear=linear, start=start, multiplier=self.multiplier * share)
 
+    @cached_property
+    def spreads(self) -> Array:
+        """The columns' standard deviations."""
+        return mean_sd(self.linear.design, self.linear.weights)[1]
+
+    @property
+    def decades(self) -> int:
+        """How far apart the columns' scales are, as the penalty sees them."""
+        return int(np.ptp(np.log10((self.spreads / self.units)[self.penalised])) + 1e-9)
+
+    def agree(self, one: Array, other: Array, tolerance: float) -> bool:
+        """Whether two ``β`` give the same fit, relative to the largest unpenalised effect."""
+        size = np.abs(self.start * self.spreads)[self.penalised].max()
+        return bool((np.abs(one - other) * self.spreads).max() <= tolerance * size)
+
     def l1(self, beta: Array, lam: float) -> Array:
         """Give a concave penalty's L1 weights at ``beta``, in the user's units."""
         assert isinstance(self.penalty, ConcavePenalty)
         sizes, out = np.abs(beta * self.units)[self.penalised], np.zeros(len(beta))
         if lam == 0:
             return out
-        with np.errstate(divide="ignore", over="ignore"):
+        with (
+            np.errstate(divide="ignore", over="ignore"),
+            users_method(self.penalty, "derivative", "NumPy arrays, elementwise"),
+        ):
             slopes = np.asarray(self.penalty.derivative(sizes, lam), dtype=float)
         if slopes.shape not in (sizes.shape, ()) or not (slopes >= 0).all():
             raise ParameterError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arguments import generator, instance, is_number, positions
 from .._stats import Array
+from ..atoms._calling import users_method
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Penalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
@@ -58,7 +59,9 @@ class SelectStage:
         self._linear = replace(stage._linear, extras=extras)
         if isinstance(penalty, ConvexPenalty):
             penalty = penalty._for_columns(names, self._penalised)
-            term = penalty.expression(cp.Variable(int(self._penalised.sum()), name="beta"))
+            count = int(self._penalised.sum())
+            with users_method(penalty, "expression", f"a cvxpy vector for {count} columns"):
+                term = penalty.expression(cp.Variable(count, name="beta"))
             check_term("select", term, f"the penalty {type(penalty).__name__}")
         self._penalty = penalty
 
