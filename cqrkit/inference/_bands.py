@@ -14,7 +14,8 @@ from ..errors import ParameterError
 from ..stages._chain import Fitted, Settings
 from ..stages._curves import Curves, interpolate
 from ._cache import per_fit
-from ._covariance import plain, uncertainty
+from ._chosen import curve_data, dropped_curves, plain
+from ._covariance import uncertainty
 from ._scores import Factors
 from ._smoother import grid, readout, windows
 from .results import Bands
@@ -26,14 +27,14 @@ _LEAST_SPARE = 4
 
 
 @dataclass(frozen=True)
-class Spread:
+class Centre:
     """The centre of the bands and its standard error, on a grid."""
 
     points: Array
-    centre: Array  # (G, 1 + d)
-    errors: Array  # (G, 1 + d)
+    values: Array  # (G, curves kept)
+    errors: Array  # (G, curves kept)
     spare: Array  # (G,): a window's effective rows less its parameters
-    lengths: Array  # (1 + d,): of the path that each curve's normalised weights trace on a sphere
+    lengths: Array  # of the path that each curve's normalised weights trace on a sphere
 
 
 def need_index(fitted: Fitted, what: str) -> None:
@@ -68,47 +69,54 @@ def centre_settings(fitted: Fitted) -> Settings:
 
 
 @per_fit
-def spread(fitted: Fitted) -> Spread:
+def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
-    data, rest, settings = fitted.data, fitted.curves.data, centre_settings(fitted)
+    data, rest, settings = fitted.data, curve_data(fitted), centre_settings(fitted)
     local, known = settings.solve_local(rest), uncertainty(fitted)
-    shape = len(local.points), 1 + len(data.x_names)
-    own, shared = np.empty(shape), np.zeros(shape)  # variances, and covariances with the last point
+    shape = len(local.points), 1 + len(rest.x_names)
+    own, shared = np.empty(shape), np.empty(shape)  # variances, and covariances with the last point
     moved = np.empty((*shape, len(fitted.beta)))  # by a unit error in β
-    spare = np.empty(len(own))
-    last = np.empty((2, shape[1], 0)), slice(0, 0)
+    spare, last = np.empty(len(own)), None
     for g, window in enumerate(windows(rest, settings, local.points, local.bandwidths)):
-        rows, w = window.rows, data.weights[window.rows]
-        both = np.zeros((2, shape[1], len(w)))
-        both[0] = readout(rest, len(window.basis)) @ window.inverse @ (window.basis * window.kernel)
-        both[1, 0] = window.kernel / (window.kernel @ w)
-        spare[g] = max(1 / (both[1, 0] ** 2 @ w) - len(window.basis), _LEAST_SPARE)
-        moved[g] = (both[0] * w) @ data.z[rows]
-        own[g] = _covariance(known.factors, both, both, w)
-        low, high = max(rows.start, last[1].start), min(rows.stop, last[1].stop)
-        if low < high:
-            pair = (
-                each[..., low - at.start : high - at.start] for each, at in ((both, rows), last)
-            )
-            shared[g] = _covariance(known.factors, next(pair), next(pair), data.weights[low:high])
-        last = both, rows
+        w = data.weights[window.rows]
+        linear = readout(rest, len(window.basis)) @ window.inverse @ (window.basis * window.kernel)
+        mean = window.kernel / (window.kernel @ w)
+        this = _Weights(window.rows, linear, mean)
+        own[g] = this.covariance(this, known.factors, data.weights)
+        shared[g] = this.covariance(last or this, known.factors, data.weights)
+        moved[g] = (linear * w) @ data.z[window.rows]
+        spare[g], last = max(1 / (mean**2 @ w) - len(window.basis), _LEAST_SPARE), this
     through_beta = moved @ known.covariance
     errors = np.sqrt(np.maximum(own + (through_beta * moved).sum(axis=2), 0))
     shared = shared[1:] + (through_beta[1:] * moved[:-1]).sum(axis=2)
     products = errors[1:] * errors[:-1]
     cosines = np.divide(shared, products, out=np.ones_like(shared), where=products > 0)
     lengths = np.arccos(np.clip(cosines, -1, 1)).sum(axis=0)
-    return Spread(local.points, values(local, local.points), errors, spare, lengths)
+    return Centre(local.points, values(local, local.points), errors, spare, lengths)
 
 
-def _covariance(factors: Factors, left: Array, right: Array, weights: Array) -> Array:
-    """Give each curve's covariance between two fits, from their weights on ``e2`` and ``e1 − e2``.
+@dataclass(frozen=True)
+class _Weights:
+    """A local fit errs by ``linear @ (w e2)``; its baseline adds ``mean @ (w (e1 − e2))``."""
 
-    The intercepts alone respond to ``e1 − e2``, through its kernel-weighted mean.
-    """
-    cross, extra = factors.r12 - factors.r2, factors.r1 - 2 * factors.r12 + factors.r2
-    mixed = np.tensordot([[factors.r2, cross], [cross, extra]], left, 1)
-    return (mixed * right).sum(axis=0) @ weights
+    rows: slice
+    linear: Array  # (curves, m)
+    mean: Array  # (m,)
+
+    def _on(self, low: int, high: int) -> tuple[Array, Array]:
+        part = slice(low - self.rows.start, high - self.rows.start)
+        return self.linear[:, part], self.mean[part]
+
+    def covariance(self, other: "_Weights", factors: Factors, weights: Array) -> Array:
+        """Give each curve's covariance between two fits, from the rows that they share."""
+        low, high = max(self.rows.start, other.rows.start), min(self.rows.stop, other.rows.stop)
+        if low >= high:
+            return np.zeros(len(self.linear))
+        (a, m), (b, k), w = self._on(low, high), other._on(low, high), weights[low:high]
+        out = factors.r2 * (a * b) @ w
+        out[0] += (factors.r12 - factors.r2) * (a[0] * k + b[0] * m) @ w
+        out[0] += (factors.r1 - 2 * factors.r12 + factors.r2) * (m * k) @ w
+        return out
 
 
 def tube_multiplier(length: float, level: float) -> float:
@@ -135,21 +143,12 @@ def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
     Student's t, with its spare rows as the degrees of freedom.
     """
     level, simultaneous = read_options(fitted, level, simultaneous)
-    known, tail = spread(fitted), np.array([(1 - level) / 2])
+    known, tail = centre(fitted), np.array([(1 - level) / 2])
     if simultaneous:
         tail = ndtr([-tube_multiplier(length, level) for length in known.lengths])
     half = -stdtrit(known.spare[:, None], tail) * known.errors
-    limits = known.centre - half, known.centre + half
+    limits = known.values - half, known.values + half
     return assemble(fitted, u, known.points, limits, level, simultaneous)
-
-
-def dropped_curves(fitted: Fitted) -> Array:
-    """Tell which of the baseline and the varying columns a curve penalty has set to 0."""
-    data = fitted.data
-    dropped = np.zeros(1 + len(data.x_names), bool)
-    if fitted.settings.curve_penalty is not None:
-        dropped[1:] = ~values(fitted.curves, data.u[:: 1 + len(data.u) // 2000])[:, 1:].any(axis=0)
-    return dropped
 
 
 def assemble(
@@ -160,11 +159,12 @@ def assemble(
     level: float,
     simultaneous: bool,
 ) -> Bands:
-    """Carry limits from a grid to ``u``, and widen them where they miss the model's own curve."""
+    """Carry the kept curves' limits from a grid to ``u``, and widen them to hold the estimate."""
     data = fitted.data
     u = np.linspace(data.u[0], data.u[-1], _DEFAULT_POINTS) if u is None else u
     inside = fitted.curves._inside(u)
     estimate, live = values(fitted.curves, inside), ~dropped_curves(fitted)
-    lower, upper = (np.where(live, interpolate(points, each, inside), 0.0) for each in limits)
+    lower, upper = np.zeros((2, *estimate.shape))
+    lower[:, live], upper[:, live] = (interpolate(points, each, inside) for each in limits)
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Bands(inside, curve_names(data), estimate, lower, upper, level, simultaneous)

@@ -13,10 +13,13 @@ from scipy.linalg import block_diag
 from scipy.special import fdtrc
 
 from .._stats import Array, mean_sd, quantile
+from ..data import Data
 from ..errors import DataError
-from ..stages._chain import Fitted
+from ..stages._chain import Fitted, Settings
+from ..stages.curve_select import with_varying
 from ..tuning._trial import first_bandwidth, spread
 from ._cache import per_fit
+from ._chosen import dropped_curves
 from ._scores import Scores
 from ._smoother import pseudo_inverse
 from .results import HypothesisTest
@@ -26,9 +29,8 @@ _MOST_COLUMNS = 600
 _NEWTON_STEPS = 3
 
 
-def _splines(fitted: Fitted) -> sparse.csr_array:
+def _splines(data: Data, settings: Settings) -> sparse.csr_array:
     """Give B-splines of the index, with knots about a bandwidth apart at its quantiles."""
-    data, settings = fitted.data, fitted.settings
     # A wide bandwidth must not leave bias in the other curves to pass for variation in this one.
     bandwidth = min(settings.bandwidth / settings.degree, first_bandwidth(data, settings))
     room = min((len(data.y) - len(data.z_names)) // _ROWS_PER_COLUMN, _MOST_COLUMNS)
@@ -46,8 +48,8 @@ def _splines(fitted: Fitted) -> sparse.csr_array:
 class _SplineModel:
     """The design ``(B, x_1 B, …, x_d B, z)``, with ``x`` and ``z`` standardised."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self.fitted, data, splines = fitted, fitted.data, _splines(fitted)
+    def __init__(self, fitted: Fitted, data: Data) -> None:
+        self.fitted, splines = fitted, _splines(data, fitted.settings)
         columns = np.hstack([data.x, data.z])
         mean, sd = mean_sd(columns, data.weights)
         x, z = np.hsplit((columns - mean) / sd, [len(data.x_names)])
@@ -64,6 +66,9 @@ class _SplineModel:
         out = block_diag(*blocks, np.eye(len(self.gram) - count * size))
         if curve == 0:  # the baseline is the curve at x = 0, not at the mean of x
             out[:size, 1 : 1 + (count - 1) * size] = np.kron(self.shifts, np.eye(size))
+            # Where a column is 0 throughout, its products with the splines cancel but for rounding.
+            lengths = (out * (self.gram @ out)).sum(axis=0)
+            out = out[:, lengths > 1e-12 * self.gram.diagonal() @ out**2]
         return out
 
     def moments(self, values: Array) -> Array:
@@ -104,6 +109,8 @@ class _SplineModel:
 
 @per_fit
 def constancy_tests(fitted: Fitted) -> list[HypothesisTest]:
-    """Test the baseline and then each varying column."""
-    model = _SplineModel(fitted)
-    return [model.test(curve) for curve in range(1 + len(fitted.data.x_names))]
+    """Test the baseline and then each varying column. A dropped curve is constant."""
+    live = ~dropped_curves(fitted)
+    model = _SplineModel(fitted, with_varying(fitted.data, live[1:]))
+    tests = map(model.test, range(live.sum()))
+    return [next(tests) if each else HypothesisTest(0.0, 0, 1.0) for each in live]

@@ -6,20 +6,19 @@ import numpy as np
 
 from .._runtime import parallel_map
 from .._stats import Array
-from ..atoms.losses import CompositeQuantile, is_check_loss, is_squared_error
+from ..atoms.losses import CompositeQuantile, Loss, is_check_loss, is_squared_error
 from ..data import Data
 from ..solvers._cvxpy import Choice, Effort
-from ..stages._chain import Fitted, Settings
-from ..stages._extras import Extras
-from ..stages._linear import Linear, LinearSolver
+from ..stages._chain import Fitted
+from ..stages._linear import LinearSolver
 from ..stages._windows import Windows
-from ..tuning._trial import coarse
 from ._cache import per_fit
+from ._chosen import curve_data, dropped_curves, kept, plain, unconstrained
 from ._scores import Factors, Scores, check_factors
 from ._smoother import Smoother, grid, pseudo_inverse, smoother
 
 _FOLDS = 5
-_STEPS = 3  # grid points to a bandwidth
+_STEPS = 3  # grid points to a bandwidth, for local linear fits
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
 
 
@@ -29,16 +28,6 @@ class Uncertainty:
 
     factors: Factors
     covariance: Array
-
-
-def kept(fitted: Fitted) -> Array:
-    """Tell which linear columns selection has left in the model."""
-    return (fitted.beta != 0) | (fitted.linear.selection is None)
-
-
-def plain(fitted: Fitted) -> Settings:
-    """Give the settings for trial fits: a coarse grid, and no penalties or constraints."""
-    return coarse(fitted.data, fitted.settings, fitted.settings.bandwidth)
 
 
 @per_fit
@@ -51,10 +40,12 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
     data, refit, active = fitted.data, fitted.linear.refit, kept(fitted)
     design = data.z if refit is None else refit.stage.design[:, active]
     if data.has_index:
-        curves = own = _smoother(fitted, fitted.curves.data, design)
+        curves = pilot = _smoother(fitted, curve_data(fitted), design)
         if refit is not None and refit.stage.refit == "paper":
-            own = _smoother(fitted, data, design)
-        influence = design - own.adjoint
+            pilot = _smoother(fitted, data, design)
+        elif refit is not None and dropped_curves(fitted).any():
+            pilot = _smoother(fitted, data.without_linear(fitted.beta), design)
+        influence = design - pilot.adjoint
     else:
         design = influence = design - data.weights @ design / data.n
         curves = Smoother(1.0, 1.0, design)
@@ -68,7 +59,7 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
 
 def _smoother(fitted: Fitted, data: Data, columns: Array) -> Smoother:
     settings, local = fitted.settings, fitted.linear.pilot
-    points = grid(data, settings, _STEPS)
+    points = grid(data, settings, _STEPS * settings.degree**2)
     if data.z_names and local is not None:
         widths = np.interp(points, local.points, local.bandwidths)
     else:
@@ -88,40 +79,48 @@ def _error_factors(fitted: Fitted, curves: Smoother) -> Factors:
         spare = max(data.n - p - 2 * curves.trace + curves.square_trace, min(data.n / 10, 1))
         return Factors(1.0, 1.0, 1.0).times(data.weights @ fitted.residuals**2 / spare)
     rows, size = len(data.y), p + curves.square_trace
-    tail = 1.0
-    if isinstance(loss, CompositeQuantile):
-        tail = 2 * min(loss.taus.max(), 1 - loss.taus.min(), 0.5)
     residuals, ratio = fitted.residuals, 1.0
-    if size > _NEGLIGIBLE * rows * tail and rows >= 2 * _FOLDS:
+    if size > _NEGLIGIBLE * _informative_rows(loss, rows) and rows >= 2 * _FOLDS:
         residuals, ratio = _held_out(fitted), max(1 - size / (rows * (1 - 1 / _FOLDS)), 0.5)
     if isinstance(loss, CompositeQuantile) and is_check_loss(loss):
+        if loss.q == 1 and ratio < 1:
+            loss = _attained(loss, residuals, data.weights)
         return check_factors(loss, residuals, data.weights).times(ratio)
     return Scores(fitted, residuals).factors().times(ratio)
 
 
-def unconstrained(fitted: Fitted) -> Linear:
-    """Give the refit's problem without the user's constraints."""
-    assert fitted.linear.refit is not None
-    linear = fitted.linear.refit.stage._linear
-    return replace(linear, extras=Extras("refit", None, None, {}, "beta"))
+def _informative_rows(loss: Loss, rows: int) -> float:
+    """Count the rows behind the variance factors: for a check loss, those near its quantiles."""
+    if not isinstance(loss, CompositeQuantile):
+        return rows
+    taus = loss.taus[loss._used]
+    beyond = 2 * rows * np.minimum(taus, 1 - taus)
+    return float(min(beyond.max(), 2 * np.sum(beyond ** (2 / 3))))
+
+
+def _attained(loss: CompositeQuantile, held_out: Array, weights: Array) -> CompositeQuantile:
+    """Give the level that a quantile fit attains on new rows.
+
+    With few rows beyond it in each window, a fit lies nearer the median than its level says, and
+    varies as a fit at that milder level does.
+    """
+    below = np.average(held_out < 0, weights=weights)
+    return CompositeQuantile(taus=[np.clip(below, *sorted([loss.taus[0], 0.5]))])
 
 
 def _held_out(fitted: Fitted) -> Array:
     """Give each row's residual from curves and coefficients that were fitted without its fold."""
-    data, rest, settings, active = fitted.data, fitted.curves.data, plain(fitted), kept(fitted)
+    data, rest, settings, active = fitted.data, curve_data(fitted), plain(fitted), kept(fitted)
     folds = data._folds(_FOLDS, np.random.default_rng(0))
     trial, choice = replace(settings, n_jobs=None), Choice(settings.solver, settings.solver_options)
-    linear = None
-    if active.any() or not data.has_index:
-        linear = unconstrained(fitted)
-        linear = replace(linear, design=linear.design[:, active])
+    linear = unconstrained(fitted, active) if active.any() or not data.has_index else None
 
     def residuals(fold: int) -> Array:
         held = folds == fold
+        out = rest.y[held]
         if linear is not None:
             intercepts, beta = LinearSolver(linear.subset(~held), choice, Effort()).solve()
-            moved = intercepts.mean() + linear.design[held] @ (beta - fitted.beta[active])
-        out = rest.y[held] - (0.0 if linear is None else moved)
+            out -= intercepts.mean() + linear.design[held] @ (beta - fitted.beta[active])
         if not data.has_index:
             return out
         trained = rest._subset(~held)

@@ -1,7 +1,5 @@
 """The sentences that go with a fit's intervals."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._arguments import listing
@@ -11,7 +9,8 @@ from ..solvers._cvxpy import Choice, Effort
 from ..stages._chain import Fitted
 from ..stages._linear import LinearSolver
 from ._cache import per_fit
-from ._covariance import kept, plain, uncertainty, unconstrained
+from ._chosen import kept, plain, unconstrained
+from ._covariance import uncertainty
 from ._scores import rounding
 
 _TIED = 0.1  # the share of rows on one value of y, from which it is not continuous
@@ -85,13 +84,10 @@ def _shrunk(fitted: Fitted) -> list[str]:
 
 
 def _constraints_bind(fitted: Fitted) -> bool:
-    """Whether the refit breaks the constraints when it is let off them."""
+    """Whether the refit on the kept columns breaks the constraints when it is let off them."""
     assert fitted.linear.refit is not None
-    settings, linear = plain(fitted), unconstrained(fitted)
-    choice, extras = Choice(settings.solver, settings.solver_options), fitted.linear.refit.stage
-    for columns in {tuple(kept(fitted)), (True,) * len(fitted.beta)}:
-        problem, beta = replace(linear, design=linear.design[:, columns]), np.zeros(len(columns))
-        intercepts, beta[list(columns)] = LinearSolver(problem, choice, Effort()).solve()
-        if not extras._linear.extras.hold({"intercepts": intercepts, "beta": beta}):
-            return True
-    return False
+    settings, extras = plain(fitted), fitted.linear.refit.stage._linear.extras
+    choice, columns = Choice(settings.solver, settings.solver_options), kept(fitted)
+    solver, beta = LinearSolver(unconstrained(fitted, columns), choice, Effort()), 0 * fitted.beta
+    intercepts, beta[columns] = solver.solve()
+    return not extras.hold({"intercepts": intercepts, "beta": beta})

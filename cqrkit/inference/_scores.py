@@ -6,6 +6,7 @@ import numpy as np
 
 from .._stats import Array, location_scale, quantile
 from ..atoms.losses import CompositeQuantile, Loss, is_check_loss
+from ..errors import DataError
 from ..stages._chain import Fitted
 from ..stages._outliers import winsorise
 from ._density import density_at_quantiles, effective_size
@@ -103,6 +104,11 @@ class Scores:
         if not self.scale:
             return Factors(0.0, 0.0, 0.0)
         shares, slopes, scores = self._shares(), self.slopes(), self._table(_FINE * self.scale)
+        if not np.ptp(scores, axis=0).any():
+            raise DataError(
+                f"{self._loss!r} has one slope at every residual, so the data do not determine "
+                "the fit or its standard errors; give the loss a kink or a bend among them."
+            )
         scores -= shares @ scores
         second = np.full(len(slopes), 1 / slopes.sum())
         return _factors((scores.T * shares) @ scores, 1 / (len(slopes) * slopes), second)

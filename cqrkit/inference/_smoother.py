@@ -67,11 +67,8 @@ def pseudo_inverse(gram: Array) -> tuple[Array, int]:
 def readout(data: Data, length: int) -> Array:
     """Give the (1 + d, P) map from a window's coefficients to the curves, in the user's units."""
     (centres, scales), d = data._units, len(data.x_names)
-    out = np.zeros((1 + d, length))
-    out[0, 0] = 1.0
-    out[0, [*range(1, 1 + d), *range(length - len(data.z_names), length)]] = -(centres / scales)[
-        :-1
-    ]
+    out, origin = np.zeros((1 + d, length)), -centres[:-1] / scales[:-1]
+    out[0, : 1 + d], out[0, length - len(data.z_names) :] = np.r_[1.0, origin[:d]], origin[d:]
     out[1:, 1 : 1 + d] = np.diag(1 / scales[:d])
     return out
 

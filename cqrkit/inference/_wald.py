@@ -10,7 +10,8 @@ from .._columns import read_matrix, read_vector
 from .._stats import Array
 from ..errors import ParameterError
 from ..stages._chain import Fitted
-from ._covariance import kept, uncertainty
+from ._chosen import kept
+from ._covariance import uncertainty
 from ._scores import rounding
 from ._smoother import pseudo_inverse
 from .results import HypothesisTest

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import generator, number, whole_number, workers
-from .._runtime import collect_warnings, parallel_map, warn
+from .._runtime import parallel_map, warn
 from .._stats import Array
 from ..atoms.losses import is_check_loss, is_squared_error
 from ..data import Data
 from ..errors import CqrkitWarning, DataError
 from ..stages._chain import Fitted, Settings, fit_coefficients
+from ..stages.curve_select import with_varying
 from ._bands import assemble, centre_settings, read_options, values
+from ._chosen import dropped_curves
 from ._smoother import grid
 from .results import Bands
 
@@ -33,8 +35,8 @@ class Bootstrap:
         The linear coefficients of each refit.
     """
 
-    def __init__(self, fitted: Fitted, draw: "_Draw", betas: Array, curves: Array) -> None:
-        self._fitted, self._draw, self.betas, self._curves = fitted, draw, betas, curves
+    def __init__(self, fitted: Fitted, points: Any, betas: Array, curves: Array) -> None:
+        self._fitted, self._points, self.betas, self._curves = fitted, points, betas, curves
 
     def __repr__(self) -> str:
         return f"Bootstrap({len(self.betas)} samples, standard errors {self.standard_errors()})"
@@ -54,14 +56,13 @@ class Bootstrap:
         plus and minus the multiple of their standard deviation that holds ``level`` of them whole.
         """
         level, simultaneous = read_options(self._fitted, level, simultaneous)
-        assert self._draw.centre is not None
         limits = _percentiles(self._curves, level)
         if simultaneous:
             mean, sd = self._curves.mean(axis=0), self._curves.std(axis=0, ddof=1)
             largest = (np.abs(self._curves - mean) / np.where(sd > 0, sd, 1)).max(axis=1)
             half = sd * np.quantile(largest, level, axis=0, method="weibull")
             limits = np.minimum(mean - half, limits[0]), np.maximum(mean + half, limits[1])
-        return assemble(self._fitted, u, self._draw.centre.grid, limits, level, simultaneous)
+        return assemble(self._fitted, u, self._points, limits, level, simultaneous)
 
 
 def _percentiles(draws: Array, level: float) -> tuple[Array, Array]:
@@ -77,6 +78,7 @@ class _Draw:
     data: Data
     settings: Settings
     centre: Settings | None  # of the bands
+    varying: Array  # which curves the model kept
     clusters: Array | None  # a code for each given row of positive weight
 
     def weights(self, rng: np.random.Generator) -> Array:
@@ -97,8 +99,11 @@ class _Draw:
         beta = fit_coefficients(data, self.settings).beta
         if self.centre is None:
             return beta, np.empty(0)
-        local = self.centre.solve_local(data.without_linear(beta), self.settings.curve_constraints)
-        return beta, values(local, self.centre.grid)
+        rest, centre = data.without_linear(beta), self.centre
+        stage = centre.local_stage(with_varying(rest, self.varying))
+        if (constraints := self.settings.curve_constraints) is not None:
+            stage._extras = centre.local_stage(rest, constraints)._extras.on_columns(self.varying)
+        return beta, values(stage.solve(centre.solver, centre.solver_options), centre.grid)
 
 
 def run(
@@ -112,17 +117,16 @@ def run(
     if (selection := fitted.linear.selection) is not None:
         settings = replace(settings, penalty=replace(selection.stage.penalty, lam=selection.lam))
     if data.has_index:
-        with collect_warnings():
-            centre = replace(centre_settings(fitted), n_jobs=None)
+        centre = centre_settings(fitted)
         if settings.curve_constraints is not None:
             centre = replace(centre, solver=settings.solver, solver_options=settings.solver_options)
         settings = replace(settings, grid=grid(data, settings, _STEPS))
-    draw = _Draw(data, settings, centre, codes)
+    draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
     built_in = is_check_loss(settings.loss) or is_squared_error(settings.loss)
     prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
     draws = parallel_map(draw, seeds, n_jobs=n_jobs, label="bootstrap", prefer=prefer)
-    return Bootstrap(fitted, draw, *map(np.array, zip(*draws, strict=True)))
+    return Bootstrap(fitted, centre and centre.grid, *map(np.array, zip(*draws, strict=True)))
 
 
 def _read_clusters(clusters: Any, data: Data, rows: Array | None) -> Array:

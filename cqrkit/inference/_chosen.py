@@ -1,0 +1,45 @@
+"""The model that selection has left, on which all inference is conditional."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._stats import Array
+from ..data import Data
+from ..stages._chain import Fitted, Settings
+from ..stages._extras import Extras
+from ..stages._linear import Linear
+from ..stages.curve_select import with_varying
+from ..tuning._trial import coarse
+
+
+def kept(fitted: Fitted) -> Array:
+    """Tell which linear columns are left in the model."""
+    return (fitted.beta != 0) | (fitted.linear.selection is None)
+
+
+def dropped_curves(fitted: Fitted) -> Array:
+    """Tell which of the baseline and the varying columns a curve penalty has set to 0."""
+    data, curves = fitted.data, fitted.curves
+    dropped = np.zeros(1 + len(data.x_names), bool)
+    if fitted.settings.curve_penalty is not None:
+        dropped[1:] = ~curves._at(data.u[:: 1 + len(data.u) // 200])[:, curves.q :].any(axis=0)
+    return dropped
+
+
+def curve_data(fitted: Fitted) -> Data:
+    """Give ``y − z'β``, with the varying columns that are left in the model."""
+    rest, dropped = fitted.data.without_linear(fitted.beta), dropped_curves(fitted)
+    return with_varying(rest, ~dropped[1:]) if dropped.any() else rest
+
+
+def plain(fitted: Fitted) -> Settings:
+    """Give the settings for trial fits: a coarse grid, and no penalties or constraints."""
+    return coarse(fitted.data, fitted.settings, fitted.settings.bandwidth)
+
+
+def unconstrained(fitted: Fitted, columns: Array) -> Linear:
+    """Give the refit's problem on some columns, without the user's constraints."""
+    assert fitted.linear.refit is not None
+    linear, nothing = fitted.linear.refit.stage._linear, Extras("refit", None, None, {}, "beta")
+    return replace(linear, design=linear.design[:, columns], extras=nothing)
