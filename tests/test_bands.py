@@ -143,7 +143,7 @@ def test_the_constancy_test_of_least_squares_is_the_f_test():
 @pytest.mark.parametrize("loss", [ck.CompositeQuantile(5), ck.Quantile(0.25)], ids=repr)
 def test_constant_curves_get_uniform_p_values_and_varying_ones_small(loss):
     null, varying = [], []
-    for seed in range(40):
+    for seed in range(70):
         X, y = example1(300, seed, errors="t3")
         fitted = model(varying=["x1", "x2", "z1"], loss=loss, grid=np.linspace(0, 1, 25)).fit(X, y)
         tests = fitted.constancy_test()
@@ -151,6 +151,13 @@ def test_constant_curves_get_uniform_p_values_and_varying_ones_small(loss):
         varying += [tests["x1"].p_value, tests["x2"].p_value]
     assert stats.kstest(null, "uniform").pvalue > 0.01
     assert np.mean(np.less(varying, 0.05)) > 0.8
+
+
+def test_the_constancy_test_passes_over_a_level_of_weight_zero():
+    X, y = example1()
+    losses = ck.CompositeQuantile(3, weights=[1, 0, 1]), ck.CompositeQuantile(taus=[0.25, 0.75])
+    spare, bare = (model(loss=loss).fit(X, y).constancy_test("x1").statistic for loss in losses)
+    assert spare == pytest.approx(bare, rel=0.1)
 
 
 def test_the_constancy_test_ignores_a_gross_outlier():

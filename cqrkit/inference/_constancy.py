@@ -83,8 +83,8 @@ class _SplineModel:
         df, spare = self.rank - rank, data.n - self.rank
         if spare < 1:
             raise DataError(
-                f"constancy_test needs over {self.rank} rows here and has {data.n:g}; use more "
-                "rows or fewer columns."
+                f"constancy_test needs over {self.rank} rows here and has {data.n:g}, counting "
+                "their weights; use more rows or fewer columns."
             )
         # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
         fit = data.y - fitted.residuals

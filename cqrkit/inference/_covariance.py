@@ -105,7 +105,7 @@ def _attained(loss: CompositeQuantile, held_out: Array, weights: Array) -> Compo
     varies as a fit at that milder level does.
     """
     below = np.average(held_out < 0, weights=weights)
-    return CompositeQuantile(taus=[np.clip(below, *sorted([loss.taus[0], 0.5]))])
+    return CompositeQuantile(taus=[np.median([below, loss.taus[0], 0.5])])
 
 
 def _held_out(fitted: Fitted) -> Array:

@@ -94,7 +94,7 @@ class Scores:
         shares, step = self._shares(), self.step
         for _ in range(60):
             slopes = shares @ (self._table(step, step) - self._table(step, -step)) / (2 * step)
-            if (slopes > 0).all():
+            if (slopes[self._loss._used] > 0).all():
                 break
             step *= 2
         return np.maximum(slopes, 1e-12 * slopes.max())

@@ -89,7 +89,8 @@ class _Draw:
         else:
             used = data._held_at >= 0
             shared = rng.standard_exponential(self.clusters.max() + 1)[self.clusters]
-            drawn = np.bincount(data._held_at[used], data._given_weights[used] * shared)
+            drawn = np.zeros(len(data.y))
+            np.add.at(drawn, data._held_at[used], data._given_weights[used] * shared)
         drawn = np.maximum(drawn, _LEAST_WEIGHT * data.weights)
         return drawn * (data.n / drawn.sum())
 
