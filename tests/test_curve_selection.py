@@ -8,7 +8,6 @@ import pytest
 from samples import example1, model
 
 import cqrkit as ck
-from cqrkit.stages.curve_select import CurveSelectStage
 
 X, y = example1(300, idle=2, errors="t3")
 VARYING = ["x1", "w0", "x2", "w1"]
@@ -20,7 +19,7 @@ POINTS = np.linspace(0.05, 0.95, 10)
 
 def stage(penalty=None, y=REST, u=X.u, x=X[VARYING], weights=None, loss=LOSS, h=H, **options):
     local = ck.LocalStage(ck.Data(y, u, x, weights=weights), loss, bandwidth=h, **options)
-    return CurveSelectStage(local, penalty)
+    return ck.CurveSelectStage(local, penalty)
 
 
 def test_the_estimator_drops_idle_curves_and_refits_the_others():
@@ -166,7 +165,7 @@ def test_refusals():
     for action, message in (
         (lambda: ck.CurveLasso("cv"), "'bic' or a number"),
         (lambda: model(curve_penalty=ck.SCAD()).fit(X, y), "curve_penalty must be a CurveLasso"),
-        (lambda: CurveSelectStage(linear), "without_linear"),
+        (lambda: ck.CurveSelectStage(linear), "without_linear"),
         (lambda: stage(ck.CurveLasso(exempt=VARYING)), "no varying column to act on"),
         (lambda: stage(ck.CurveLasso(exempt="z1")), "exempt has 'z1'"),
         (lambda: stage().solve("simplex"), "cannot take a group penalty"),

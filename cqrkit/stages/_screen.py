@@ -137,7 +137,7 @@ class Screen:
         if not self._extras:
             units[:: len(self.sizes) + 1] = self.sizes.max()
         unknown, inverse = cp.Variable(len(units)), cp.Parameter(nonneg=True)
-        change, constraints = cp.multiply(units, unknown), []
+        change, constraints = cp.multiply(units, unknown), list[Any]()
         if self._extras:
             to_user = np.linalg.inv(self._to_working) * units[:size]
             rows = [

@@ -196,7 +196,7 @@ def _walk(screen: Screen, choice: Choice, effort: Effort) -> tuple[Array, Array]
         if lam not in found:
             found[lam] = screen.solve(lam, choice, effort)
             advance(1)
-        return np.count_nonzero(found[lam][screen.penalised])
+        return int(np.count_nonzero(found[lam][screen.penalised]))
 
     top = 1.1 * max(screen.emptying(), 1e-12)
     least = max(top / 10**_DECADES, 1e-4 * screen.sizes.min() ** 2)
