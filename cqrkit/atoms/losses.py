@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import number, whole_number
+from .._arguments import number, one_of, whole_number
 from .._limits import MAX_LEVELS
 from .._stats import Array
 from ..errors import NotConvexError, ParameterError
@@ -87,8 +87,9 @@ class CompositeQuantile(Loss):
 
     Parameters
     ----------
-    q : int, default 9
-        The number of equally spaced levels, ``τ_k = k / (q + 1)``.
+    q : int or "cv", default 9
+        The number of equally spaced levels, ``τ_k = k / (q + 1)``. With ``"cv"`` the estimator
+        chooses among 1, 3, 5, 9 and 19 by cross-validation.
     taus : array_like, optional
         Other levels, in (0, 1). They are held in rising order.
     weights : array_like or "adaptive", optional
@@ -97,8 +98,16 @@ class CompositeQuantile(Loss):
     """
 
     def __init__(
-        self, q: int | None = None, taus: ArrayLike | None = None, weights: Any = None
+        self, q: int | str | None = None, taus: ArrayLike | None = None, weights: Any = None
     ) -> None:
+        self._cross_validated = isinstance(q, str)
+        if self._cross_validated:
+            one_of("q", q, ["cv"], f"a whole number from 1 to {MAX_LEVELS:,}")
+            if taus is not None or not (weights is None or isinstance(weights, str)):
+                raise ParameterError(
+                    'q="cv" chooses the levels, so it takes no taus and no weights but "adaptive".'
+                )
+            q = None
         if taus is None:
             count = whole_number("q", 9 if q is None else q, 1, MAX_LEVELS)
             taus = np.arange(1, count + 1) / (count + 1)
@@ -124,6 +133,7 @@ class CompositeQuantile(Loss):
     @property
     def taus(self) -> Array:
         """The levels."""
+        self._need_levels()
         return self._taus.copy()
 
     @property
@@ -140,6 +150,8 @@ class CompositeQuantile(Loss):
     def __repr__(self) -> str:
         even = np.allclose(self._taus, np.arange(1, self.q + 1) / (self.q + 1))
         shown = str(self.q) if even else f"taus={self._taus.round(4).tolist()}"
+        if self._cross_validated:
+            shown = "'cv'"
         if self._adaptive:
             shown += ", weights='adaptive'"
         elif np.ptp(self._weights):
@@ -153,7 +165,15 @@ class CompositeQuantile(Loss):
         return hash(self._key())
 
     def _key(self) -> tuple[Any, ...]:
-        return type(self).expression, self._adaptive, *self._taus, *self._weights
+        automatic = self._cross_validated, self._adaptive
+        return type(self).expression, *automatic, *self._taus, *self._weights
+
+    def _need_levels(self) -> None:
+        if self._cross_validated:
+            raise ParameterError(
+                'CompositeQuantile("cv") has no levels until the estimator has compared whole '
+                "fits, which a single stage cannot; use the estimator and its loss_, or give q."
+            )
 
     def _values(self, residuals: Array) -> Array:
         if not is_check_loss(self):
@@ -161,6 +181,7 @@ class CompositeQuantile(Loss):
         return self._weights * (np.maximum(residuals, 0.0) + (self._taus - 1) * residuals)
 
     def _check(self, stage: str) -> None:
+        self._need_levels()
         if self._adaptive:
             raise ParameterError(
                 'weights="adaptive" needs a first fit, which a single stage lacks; use the '

@@ -6,9 +6,16 @@ from .._arguments import one_of, width
 from .._stats import Array
 from ..atoms.losses import CompositeQuantile, Huber, Loss, Quantile
 from ..data import Data
+from ..errors import ParameterError
 from ..stages._chain import Fitted, Settings, run
+from ..stages.curve_select import CurveSelectFit
+from ..stages.local import LocalFit
+from ._backfit import backfit
+from ._level_count import level_scores
+from ._per_curve import curve_bandwidths
+from ._screening import without_idle_curves
 from ._trial import residual_scale, trial_fit
-from .bandwidth import BandwidthSearch, cross_validate
+from .bandwidth import BandwidthSearch, cross_validate, plug_in_bandwidth
 from .levels import adaptive_weights
 
 
@@ -24,18 +31,38 @@ class Tuned:
 
 def tune_and_fit(data: Data, settings: Settings) -> Tuned:
     """Choose the loss's own parameters, then the bandwidth, and run the stages."""
+    settings = replace(settings, bandwidth=_read_bandwidth(data, settings))
+    rule, loss, search, q_scores = settings.bandwidth, settings.loss, None, None
+    if isinstance(loss, CompositeQuantile) and loss._cross_validated:
+        q, q_scores = level_scores(data, settings)
+        loss = CompositeQuantile(q, weights="adaptive" if loss._adaptive else None)
+    settings = replace(settings, loss=_concrete_loss(data, replace(settings, loss=loss)))
+    if rule == "plugin":
+        bandwidth = plug_in_bandwidth(without_idle_curves(data, settings), settings)
+        settings = replace(settings, bandwidth=bandwidth)
+    elif isinstance(rule, str):
+        search = cross_validate(without_idle_curves(data, settings), settings)
+        settings = replace(settings, bandwidth=float(search.bandwidths[search.best]))
+    fitted, own = run(data, settings), None
+    if rule == "per-curve":
+        assert isinstance(fitted.curves, LocalFit | CurveSelectFit)
+        own = curve_bandwidths(fitted)
+        fitted = replace(fitted, curves=backfit(fitted.curves, settings, own))
+    return Tuned(fitted, search, own, q_scores)
+
+
+def _read_bandwidth(data: Data, settings: Settings) -> float | str | None:
     bandwidth = settings.bandwidth
     if isinstance(bandwidth, str):
-        one_of("bandwidth", bandwidth, ["cv"], "a number above 0")
+        one_of("bandwidth", bandwidth, ["cv", "plugin", "per-curve"], "a number above 0")
     elif data.has_index or bandwidth is not None:
         bandwidth = width(bandwidth)
-    settings = replace(settings, bandwidth=bandwidth if data.has_index else None)
-    settings = replace(settings, loss=_concrete_loss(data, settings))
-    search = None
-    if isinstance(settings.bandwidth, str):
-        search = cross_validate(data, settings)
-        settings = replace(settings, bandwidth=float(search.bandwidths[search.best]))
-    return Tuned(run(data, settings), search)
+    if bandwidth == "per-curve" and settings.curve_constraints is not None:
+        raise ParameterError(
+            'bandwidth="per-curve" fits the curves one at a time, so it cannot hold '
+            'curve_constraints; use bandwidth="cv" or a number.'
+        )
+    return bandwidth if data.has_index else None
 
 
 def _concrete_loss(data: Data, settings: Settings) -> Loss:

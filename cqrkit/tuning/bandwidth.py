@@ -1,22 +1,22 @@
-"""The bandwidth, by five-fold cross-validation."""
+"""The common bandwidth, by five-fold cross-validation or by the plug-in rule."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arguments import generator
 from .._runtime import parallel_map, progress, warn
 from .._stats import Array
 from ..data import Data
 from ..errors import CqrkitWarning
 from ..stages._chain import Settings
-from ..stages._outliers import winsorise
 from ..stages._windows import Windows
-from ._trial import coarse, first_bandwidth, residual_scale, trial_fit
+from ._plugin import plug_in
+from ._sample import Sample, draw_sample
+from ._trial import coarse, first_bandwidth, trial_fit
 
-_FOLDS = 5
-_RATIO = 1.5  # between neighbouring candidates, before refinement
-_PATIENCE = 3  # narrower candidates that must fail to improve
+_STRIDE = 4  # rungs of the ladder; about a factor of 1.4
+_RUNG = 2 ** (1 / 8)
+_FEW_ROWS = 500  # below which the scores are too noisy to tell nearer rungs apart
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class BandwidthSearch:
     Attributes
     ----------
     bandwidths : ndarray
-        In rising order.
+        In rising order. Those tried on a subsample are rescaled to the whole data.
     scores : ndarray
         The mean held-out loss of each.
     best : int
@@ -38,68 +38,92 @@ class BandwidthSearch:
     best: int
 
 
-def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
-    """Score bandwidths for the curves by the model's own loss, with ``β`` held at a first fit."""
-    first = trial_fit(data, settings)
-    rest, loss, scale = first.curves.data, settings.loss, residual_scale(first)
-    if loss._is_robust(scale):
-        rest = rest._replace(y=winsorise(rest.y, rest.y - first.residuals, scale))
-    folds = data._folds(_FOLDS, generator(settings.random_state))
-    splits = [(rest._subset(folds != fold), folds == fold) for fold in np.unique(folds)]
-    splits = [split for split in splits if len(split[0]._distinct) > 1]
-    floor = loss.q * loss._size(1e-8 * data._units[1][-1])
-    scores: dict[float, float] = {}
+def plug_in_bandwidth(data: Data, settings: Settings) -> float:
+    """Give the plug-in rule's bandwidth, within the range that the data allow."""
+    sample = draw_sample(trial_fit(data, settings))
+    allowed = ladder(sample.data, settings, _RUNG)
+    chosen = float(np.clip(plug_in(sample, settings), allowed[0], allowed[-1]))
+    return settle(chosen, allowed, sample, "The plug-in rule chose the bandwidth")
 
-    def add(bandwidth: float) -> None:
-        trial = replace(coarse(data, settings, bandwidth), n_jobs=None)
+
+def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
+    """Score bandwidths for the curves by the model's own loss, with ``β`` held at a first fit.
+
+    The search starts at the plug-in bandwidth, and walks until the best has a worse one on either
+    side. That costs a few fits, and passes over the chance dips of a noisy score far away.
+    """
+    sample = draw_sample(trial_fit(data, settings))
+    rest, loss, splits = sample.data, settings.loss, sample.splits
+    allowed = ladder(rest, settings, _RUNG)
+    floor = loss.q * loss._size(1e-8 * data._units[1][-1])
+    scores: dict[int, float] = {}
+
+    def add(rung: int) -> None:
+        if (rung := min(max(rung, 0), len(allowed) - 1)) in scores:
+            return
+        trial = replace(coarse(rest, settings, float(allowed[rung])), n_jobs=None)
 
         def held_out(split: tuple[Data, Array]) -> float:
-            trained, held = split
-            inside = np.clip(rest.u[held], trained.u[0], trained.u[-1])
-            fit = trial.solve_local(trained)._levels(inside, rest.x[held])
-            return float((rest.weights[held] @ loss._values(rest.y[held, None] - fit)).sum())
+            residuals = rest.y[split[1], None] - held_out_levels(rest, trial, *split)
+            return float((rest.weights[split[1]] @ loss._values(residuals)).sum())
 
         total = sum(parallel_map(held_out, splits, n_jobs=settings.n_jobs, label="folds"))
-        scores[bandwidth] = max(total / data.n, floor)
+        scores[rung] = max(total / rest.n, floor)
         advance(1)
 
-    def best() -> float:
+    def best() -> int:
         least = min(scores.values())
-        return max(h for h, score in scores.items() if score <= least * (1 + 1e-9))
+        return max(rung for rung, score in scores.items() if score <= least * (1 + 1e-9))
 
-    windows = Windows(rest, settings.kernel, settings.degree)
-    narrowest, usual = _narrowest(windows), first_bandwidth(data, settings)
-    with progress(16, "choosing the bandwidth") as advance:
-        add(h := windows.widest)
-        while h / _RATIO > narrowest and (h > usual / 2 or h * _RATIO**_PATIENCE > 1.01 * best()):
-            add(h := h / _RATIO)
-        for ratio in _RATIO ** np.array([0.5, 0.25]):
-            for near in best() * np.array([ratio, 1 / ratio]):
-                if min(h, narrowest) < near < windows.widest:
-                    add(float(near))
-    bandwidths = sorted(scores)
-    search = BandwidthSearch(
-        np.array(bandwidths), np.array([scores[h] for h in bandwidths]), bandwidths.index(best())
+    start, usual = (
+        int(np.abs(np.log(allowed / min(h, allowed[-1]))).argmin())
+        for h in (plug_in(sample, settings), first_bandwidth(rest, settings))
     )
-    _warn_at_edge(search, data)
-    return search
+    with progress(8, "choosing the bandwidth") as advance:
+        add(start)
+        for rung in range(start - 2 * _STRIDE, usual - 1, -2 * _STRIDE):
+            add(rung)  # in case the rule has overlooked a wiggle
+        for stride in [_STRIDE] if len(rest.y) < _FEW_ROWS else [_STRIDE, _STRIDE // 2]:
+            centre = None
+            while centre != (centre := best()):
+                add(centre - stride)
+                add(centre + stride)
+    rungs, label = sorted(scores), "Cross-validation chose the bandwidth"
+    chosen = settle(allowed[best()], allowed, sample, label)
+    bandwidths = allowed[rungs] * (chosen / allowed[best()])
+    return BandwidthSearch(bandwidths, np.array([scores[k] for k in rungs]), rungs.index(best()))
 
 
-def _narrowest(windows: Windows) -> float:
-    """Give the bandwidth below which most windows would have to be widened."""
-    u = windows.data.u
-    return float(np.median(windows.widths(u[:: 1 + len(u) // 500], 0.0)))
+def held_out_levels(rest: Data, trial: Settings, trained: Data, held: Array) -> Array:
+    """Fit the curves to some rows, and give each level's fit at the rows held out."""
+    inside = np.clip(rest.u[held], trained.u[0], trained.u[-1])
+    return trial.solve_local(trained)._levels(inside, rest.x[held])
 
 
-def _warn_at_edge(search: BandwidthSearch, data: Data) -> None:
-    chosen = f"Cross-validation chose the bandwidth {search.bandwidths[search.best]:.3g}"
-    if search.best == len(search.bandwidths) - 1:
+def ladder(data: Data, settings: Settings, ratio: float) -> Array:
+    """Give rising bandwidths, from where most windows would be widened to where all are global."""
+    windows = Windows(data, settings.kernel, settings.degree)
+    narrowest = np.median(windows.widths(data.u[:: 1 + len(data.u) // 500], 0.0))
+    count = np.log(windows.widest / narrowest) / np.log(ratio)
+    return windows.widest / ratio ** np.arange(max(int(count + 1e-6), 1), -1, -1)
+
+
+def settle(chosen: float, allowed: Array, sample: Sample, label: str) -> float:
+    """Carry a sample's bandwidth over to the whole data, and warn if it is at an end of its range.
+
+    A window is never narrowed below the gaps of a tied index, which more rows do not close.
+    """
+    data = sample.data
+    least = allowed[0] * (1 if len(data._distinct) < len(data.u) / 10 else sample.shrinkage)
+    if chosen >= allowed[-1]:
         meaning = (
-            f"the widest it tried: the curves are close to polynomials in {data.u_name!r}, so a "
-            "linear model with interactions may do"
+            f"the widest it tried: a polynomial in {data.u_name!r} fits about as well, so a linear "
+            "model with interactions may do"
         )
-    elif search.best == 0:
-        meaning = "the narrowest the data allow: the curves may be rougher than the fit shows"
+    elif (chosen := chosen * sample.shrinkage) <= least:
+        meaning = "the narrowest the data allow: the truth may be rougher than the fit shows"
+        chosen = least
     else:
-        return
-    warn(CqrkitWarning(f"{chosen}, {meaning}."))
+        return float(chosen)
+    warn(CqrkitWarning(f"{label} {chosen:.3g}, {meaning}."))
+    return float(chosen)
