@@ -16,7 +16,10 @@ from ._trial import spread
 
 _STEPS_PER_BANDWIDTH = 8
 _MOST_SWEEPS = 8
-_INSET, _INSET_ROWS = 0.3, 25  # the straight ends: this much of a window's radius, or these rows
+_INSET, _INSET_ROWS = (
+    1 / 3,
+    25,
+)  # a straight end covers this much of a window, or at most these rows
 
 
 class BackfitCurves(GridCurves):

@@ -56,7 +56,7 @@ def _closest(reference: Reference, j: int, settings: Settings, allowed: Array) -
         points, values, _ = smooth(alone, replace(settings, bandwidth=float(h)))
         gap = np.interp(data.u, points, values) - target[:, j]
         distance = np.average(gap**2, weights=data.weights)
-        if distance < least - 1e-6 * reference.variance:
+        if distance < least - 1e-3 * reference.variance / data.n:
             best, least = h, distance
         elif h < settings.bandwidth and distance > 1.5 * least:
             break

@@ -20,6 +20,7 @@ from ._trial import spread
 
 _SPLINE_DEGREE = 5  # so that a fourth derivative exists
 _ORDER = 3  # of the penalised differences
+_FEWEST_PIECES, _MOST_PIECES = 8, 600  # of one spline, and of all together
 _ROUNDS = 3  # of pseudo-responses
 _MOST_UPDATES = 20  # of the smoothing parameters, in each round
 _SETTLED = 0.1  # degrees of freedom
@@ -55,16 +56,34 @@ def fit_reference(sample: Sample, loss: Loss) -> Reference:
     near, unit = _bulk(sample.data), sample.scale
     data, levels = sample.data._subset(near), sample.levels[near]
     weights = data.weights * (data.n / (data.weights @ data.weights))
-    fit = levels.mean(axis=1)
-    offsets, centre = np.median(levels - fit[:, None], axis=0), np.median(fit)
+    first = levels.mean(axis=1)
+    offsets, centre = np.median(levels - first[:, None], axis=0), np.median(first)
     mean, sd = mean_sd(data.x, weights)
     x = (data.x - mean) / np.where(np.ptp(data.x, axis=0) > 0, sd, np.inf)
-    smoother = _Smoother(data.u, x, weights)
-    for _ in range(_ROUNDS):
-        pseudo = (fit - centre + _influence(data.y - fit, weights, loss, offsets, unit)) / unit
-        curves, smooth, variance = smoother.fit(pseudo)
-        fit = centre + unit * smooth
-    return Reference(data._replace(y=pseudo, x=x, weights=weights), curves, variance)
+    most = max(_FEWEST_PIECES, _MOST_PIECES // (1 + x.shape[1]))
+    pieces = int(np.clip(20 * (len(x) / 200) ** 0.2, _FEWEST_PIECES, most))
+    while True:
+        smoother, fit = _Smoother(data.u, x, weights, pieces), first
+        for _ in range(_ROUNDS):
+            pseudo = (fit - centre + _influence(data.y - fit, weights, loss, offsets, unit)) / unit
+            curves, smooth, variance = smoother.fit(pseudo)
+            fit = centre + unit * smooth
+        reference = Reference(data._replace(y=pseudo, x=x, weights=weights), curves, variance)
+        if pieces >= min(most, len(data._distinct) / 3) or not _overlooks(reference, smooth):
+            return reference
+        pieces = min(3 * pieces, most)
+
+
+def _overlooks(reference: Reference, fit: Array) -> bool:
+    """Whether neighbouring residuals are alike, as they are under a wiggle finer than the knots."""
+    data = reference.data
+    residuals = data.y - fit
+    if np.average(residuals**2, weights=data.weights) < reference.variance / 4:  # an exact fit
+        return False
+    scores = reference.columns * (data.weights * residuals)[:, None]
+    scores = np.add.reduceat(scores, np.searchsorted(data.u, data._distinct))
+    products = scores[1:] * scores[:-1]
+    return bool((products.sum(axis=0) > 3 * np.linalg.norm(products, axis=0)).any())
 
 
 def _bulk(data: Data) -> Array:
@@ -97,9 +116,8 @@ class _Smoother:
     They are found by the fixed-point update of Fellner and Schall.
     """
 
-    def __init__(self, u: Array, x: Array, weights: Array) -> None:
+    def __init__(self, u: Array, x: Array, weights: Array, pieces: int) -> None:
         self.weights, count = weights, 1 + x.shape[1]
-        pieces = int(np.clip(20 * (len(x) / 200) ** 0.2, 8, max(8, 600 / count)))
         self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * (
             (u[-1] - u[0]) / pieces
         )
@@ -114,6 +132,7 @@ class _Smoother:
         n, (rank, size), count = self.weights.sum(), self.differences.shape, len(self.lams)
         moment = (self.basis.T @ (self.columns * (self.weights * y / n)[:, None])).T.ravel()
         rough, each = self.differences.T @ self.differences, np.arange(count)
+        least = 1e-8 * max(self.weights @ y**2 / n, 1.0)  # an exact fit leaves rounding errors
         for _ in range(_MOST_UPDATES):
             penalised = (self.gram + 1e-10 * np.eye(len(moment))).reshape(count, size, count, size)
             penalised[each, :, each] += self.lams[:, None, None] * rough
@@ -121,7 +140,7 @@ class _Smoother:
             coef = (inverse @ moment).reshape(count, size)
             fit = np.einsum("ij,ij->i", self.basis @ coef.T, self.columns)
             spare = max(n - np.vdot(inverse, self.gram), 1.0)
-            variance = max(self.weights @ (y - fit) ** 2 / spare, 1e-12)
+            variance = max(self.weights @ (y - fit) ** 2 / spare, least)
             blocks = inverse.reshape(penalised.shape)[each, :, each]
             last, self.freedom = self.freedom, rank - self.lams * (blocks * rough).sum(axis=(1, 2))
             roughness = np.sum((coef @ self.differences.T) ** 2, axis=1)

@@ -16,7 +16,6 @@ from ._trial import coarse, first_bandwidth, trial_fit
 
 _STRIDE = 4  # rungs of the ladder; about a factor of 1.4
 _RUNG = 2 ** (1 / 8)
-_FEW_ROWS = 500  # below which the scores are too noisy to tell nearer rungs apart
 
 
 @dataclass(frozen=True)
@@ -83,11 +82,13 @@ def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
         add(start)
         for rung in range(start - 2 * _STRIDE, usual - 1, -2 * _STRIDE):
             add(rung)  # in case the rule has overlooked a wiggle
-        for stride in [_STRIDE] if len(rest.y) < _FEW_ROWS else [_STRIDE, _STRIDE // 2]:
-            centre = None
-            while centre != (centre := best()):
-                add(centre - stride)
-                add(centre + stride)
+        centre = -1
+        while centre != (centre := best()):
+            add(centre - _STRIDE)
+            add(centre + _STRIDE)
+        left, right = (scores.get(centre + k, 0) - scores[centre] for k in (-_STRIDE, _STRIDE))
+        if min(left, right) > 0:  # the foot of the parabola through the three
+            add(centre + round(_STRIDE * (left - right) / (left + right) / 2))
     rungs, label = sorted(scores), "Cross-validation chose the bandwidth"
     chosen = settle(allowed[best()], allowed, sample, label)
     bandwidths = allowed[rungs] * (chosen / allowed[best()])
