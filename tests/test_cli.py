@@ -63,7 +63,7 @@ def test_every_output_agrees_with_the_library(run, table):
 
 def test_the_docs_name_every_key_of_the_json(run):
     record = json.loads(run(*FIT, "--penalty", "scad:0.1", "--json", "-")[1])
-    page = (ROOT / "docs" / "formulas.md").read_text(encoding="utf-8")
+    page = "".join((ROOT / "docs" / f).read_text("utf-8") for f in ("formulas.md", "output.md"))
     keys = [*record, *record["coefficients"][0], *record["curves"][0], *record["penalty"]]
     assert [key for key in keys if f"`{key}`" not in page] == []
 
