@@ -145,6 +145,17 @@ def test_dropped_curves_are_named():
     assert summary.to_dict()["curve_penalty"]["lambda"] == path.lambdas[path.best]
 
 
+def test_each_curve_shows_its_own_bandwidth():
+    X, y = example1(n=400, idle=1)
+    options = {"bandwidth": "per-curve", "loss": ck.CompositeQuantile("cv")}
+    fitted = model(varying=["x1", "x2", "w0"], curve_penalty=ck.CurveLasso(), **options).fit(X, y)
+    summary, own = fitted.summary(), fitted.curve_bandwidths_
+    assert [row["bandwidth"] for row in summary.to_dict()["curves"]] == [*own[:3], None]
+    row = next(line for line in str(summary).splitlines() if line.startswith("x1"))
+    assert float(row.split()[-1]) == pytest.approx(own[1], rel=5e-4)
+    assert f"{fitted.loss_!r}, q chosen by cross-validation" in flat(summary)
+
+
 def test_a_baseline_far_from_the_data_is_explained(sparse):
     X, y = example1()
     assert "far from the values of 'z1'." in flat(

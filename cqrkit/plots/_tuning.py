@@ -81,7 +81,7 @@ def _draw_sizes(ax: Axes, found: Any, sizes: Array, names: tuple[str, ...]) -> N
         other = {"color": GREY if chosen[j] else PALE, "linewidth": 0.8, "zorder": 1.5}
         ax.plot(found.lambdas, column, **styles.get(j, other))
     ax.axhline(0, **GUIDE)
-    low, high = _confine(ax, np.append(sizes, 0), _PATH_STRIP, 5)
+    low, high = _confine(ax, np.append(sizes, 0), _PATH_STRIP, 6)
     ends = (sizes[-1, named] - low) / (high - low)
     colours = [styles[j]["color"] for j in named]
     name_line_ends(ax, ends, [label(names[j]) for j in named], colours, _PATH_STRIP[1])
@@ -103,7 +103,8 @@ def _confine(ax: Axes, values: Array, strip: tuple[float, float], ticks: int) ->
         low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(high) or 1)
     limits = low + (np.array([0, 1]) - strip[0]) * (high - low) / (strip[1] - strip[0])
     marks = np.asarray(MaxNLocator(ticks, steps=[1, 2, 5, 10]).tick_values(low, high))
-    ax.set_yticks(marks[np.abs(marks - (low + high) / 2) <= 0.53 * (high - low)])
+    marks = marks[np.abs(marks - (low + high) / 2) <= 0.53 * (high - low)]
+    ax.set_yticks(marks[::2] if len(marks) > ticks else marks)
     ax.set_ylim(*limits)
     ax.spines[ax.yaxis.get_label_position()].set_bounds(low, high)
     return limits
