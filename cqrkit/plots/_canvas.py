@@ -96,7 +96,7 @@ def plain_log_ticks(axis: Axis) -> None:
     """Mark a logarithmic axis with a few round numbers, whatever its span."""
     low, high = sorted(axis.get_view_interval())
     if high < 5 * low:
-        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     else:
         steps = (1, 2, 5) if high < 50 * low else (1, 3) if high < 300 * low else (1,)
         axis.set_major_locator(LogLocator(subs=steps, numticks=6))
