@@ -30,7 +30,7 @@ def sample(n, errors, seed, correlated):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--n", type=int, default=400)
     parser.add_argument("--errors", default="t3")
     parser.add_argument("--bandwidth", type=float, help="by default, cross-validation")

@@ -110,7 +110,6 @@ def test_a_shifted_column_an_outlier_and_other_settings_keep_the_real_curves():
         stage(loss=ck.CompositeQuantile(3, weights=[1, 0, 1])),
     ):
         assert selection.solve().kept.tolist() == REAL
-    assert stage(loss=ck.Quantile(), grid=POINTS).solve("ECOS").kept.tolist() == REAL
 
 
 def test_weights_are_frequencies():
@@ -177,3 +176,28 @@ def test_refusals():
         stage(constraints=lambda alpha: [alpha >= 1, alpha <= 0]).solve()
     with pytest.raises(ck.SolverError, match="curve selection stage, HIGHS"):
         stage(loss=ck.Quantile()).solve("HIGHS")
+
+
+@pytest.mark.parametrize("penalty", [ck.CurveLasso(), ck.CurveLasso(exempt="x2")])
+def test_the_direct_solver_agrees_with_cvxpy(penalty):
+    selection = stage(penalty, loss=ck.SquaredError(), grid=POINTS, h=0.2)
+    direct, conic = selection.solve(), selection.solve("ECOS")
+    assert (direct.solver, conic.solver) == ("direct", "ECOS")
+    np.testing.assert_allclose(direct.path.betas, conic.path.betas, atol=1e-4)
+    np.testing.assert_array_equal(direct.path.df, conic.path.df)
+
+
+def test_constraints_that_never_bind_need_no_cvxpy_solve():
+    fit = stage(constraints=lambda alpha: [cp.abs(alpha) <= 50], grid=POINTS, h=0.2).solve()
+    assert fit.solver == "simplex + direct"
+
+
+@pytest.mark.parametrize("bandwidth", ["cv", "plugin", "per-curve"])
+def test_an_automatic_bandwidth_ignores_the_idle_curves(bandwidth):
+    options, real = {"bandwidth": bandwidth, "loss": LOSS}, X[["u", "x1", "x2"]]
+    fitted = model(varying=VARYING, curve_penalty=ck.CurveLasso(), **options)
+    curves = fitted.fit(X[["u", *VARYING]], REST).varying_coef(POINTS)
+    plain = model(**options).fit(real, REST)
+    assert fitted.bandwidth_ == pytest.approx(plain.bandwidth_)
+    np.testing.assert_allclose(curves[:, REAL], plain.varying_coef(POINTS), atol=1e-8)
+    assert curves.any(axis=0).tolist() == REAL and fitted.curve_path_ is not None

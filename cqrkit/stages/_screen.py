@@ -13,6 +13,7 @@ from scipy import sparse
 
 from .._stats import Array, mean_sd
 from ..solvers._cvxpy import Choice, Effort
+from ..solvers._group_lasso import duals, group_lasso
 from ._expressions import times
 from ._extras import HOLDS, Extras, normalised, variables, verify, violation
 from ._layout import Layout
@@ -55,8 +56,9 @@ class Screen:
         self._to_working = np.array([self._working(width) for width in widths])
         rows = np.c_[fit.intercepts.mean(axis=1), fit._coef[:, fit.q :]][used]
         self._rows, self._start = rows, np.einsum("gij,gj->gi", self._to_working, rows)
-        roots = np.linalg.cholesky(moments * shares[:, None, None], upper=True)
-        self._norm = sparse.block_diag(list(roots), format="csr")
+        self._spreads = fit.intercepts[used] - rows[:, :1]
+        self._moment_roots = np.linalg.cholesky(moments * shares[:, None, None], upper=True)
+        self._norm = sparse.block_diag(list(self._moment_roots), format="csr")
         self._places = np.arange(rows.size).reshape(-1, step).T[1:]  # of each curve's coefficients
         sizes = self._norms(self._start.ravel())
         self.sizes = np.maximum(sizes, 1e-9 * max(sizes.max(), 1.0))
@@ -116,18 +118,21 @@ class Screen:
             cp.Minimize(objective), self._constraints(each)[0] if self._extras else []
         )
 
+    @cached_property
+    def _whitened(self) -> tuple[Array, Array, Array]:
+        """Give ``C`` and ``ṽ`` for `group_lasso`, and the matrices from its ``w`` to a change."""
+        picked = (np.eye(len(self.sizes) + 1)[1:] / self.sizes[:, None])[self.penalised]
+        whiten = np.array([np.kron(root, picked) for root in self._moment_roots])
+        grams = self._roots.transpose(0, 2, 1) @ self._roots
+        moves = np.linalg.solve(grams, whiten.transpose(0, 2, 1))
+        centres = (whiten @ self._start[..., None]).reshape(len(grams), -1, len(picked))
+        return whiten @ moves, centres, moves
+
     def emptying(self) -> float:
         """Give the λ from which, without constraints, every penalised curve is 0: a dual norm."""
-        out = np.zeros(self._start.size, bool)
-        out[self._places[self.penalised]] = True
-        out = out[: self._layout.size]
-        grams = self._roots.transpose(0, 2, 1) @ self._roots
-        change = -self._start[..., None] * out[:, None]
-        change[:, ~out] = -np.linalg.solve(grams[:, ~out][..., ~out], (grams @ change)[:, ~out])
-        gradients = (grams @ change).ravel()[self._places[self.penalised]]
-        duals = sparse.linalg.spsolve(self._norm.T.tocsc(), gradients.T)
-        norms = np.linalg.norm(duals.reshape(-1, len(gradients)), axis=0)
-        return float((norms * self.sizes[self.penalised]).max())
+        covariances, centres, _ = self._whitened
+        pull = duals(covariances, centres, np.zeros(centres.shape[2]))
+        return float(np.sqrt((pull**2).sum(axis=(0, 1)).max()))
 
     @cached_property
     def _compiled(self) -> tuple[cp.Problem, cp.Variable, cp.Parameter, Array]:
@@ -151,6 +156,28 @@ class Screen:
 
     def solve(self, lam: float, choice: Choice, effort: Effort) -> Array:
         """Give each curve's norm in the user's units: exactly 0 for those that λ > 0 drops."""
+        norms = self._solve_directly(lam, effort) if choice.auto else None
+        if norms is None:
+            norms = self._solve_cvxpy(lam, choice, effort)
+        return norms * self._scale / self._centres_sds[1]
+
+    def _solve_directly(self, lam: float, effort: Effort) -> Array | None:
+        """Give the norms in working units, or None if that fails or breaks a constraint."""
+        covariances, centres, moves = self._whitened
+        if (found := group_lasso(covariances, centres, lam)) is None:
+            return None
+        working = self._start - (moves @ found[1].reshape(len(moves), -1, 1))[..., 0]
+        working.flat[self._places[self.penalised][found[0] == 0]] = 0.0
+        if self._extras:
+            rows = np.linalg.solve(self._to_working, working[..., None])[..., 0]
+            for row, point, spread in zip(rows, self.points, self._spreads, strict=True):
+                named = self._layout.named(row, point) | {"intercepts": row[0] + spread}
+                if not self._extras.hold(named):
+                    return None
+        effort.add({"direct"}, 0.0, 0)
+        return self._norms(working.ravel())
+
+    def _solve_cvxpy(self, lam: float, choice: Choice, effort: Effort) -> Array:
         problem, unknown, inverse, units = self._compiled
         inverse.value = lam**-0.5
         choice.solve(problem, STAGE, effort, self._extras.description)
@@ -164,7 +191,7 @@ class Screen:
                 norms[j] = 0.0
             else:
                 unknown.value = found
-        return norms * self._scale / self._centres_sds[1]
+        return norms
 
 
 def _masses(points: Array, u: Array, weights: Array) -> Array:

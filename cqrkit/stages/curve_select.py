@@ -105,7 +105,8 @@ class CurveSelectStage:
     ) -> "CurveSelectFit":
         """Solve with ``"auto"``, or a cvxpy solver that takes second-order cones.
 
-        The arguments are those of `LocalStage.solve`.
+        ``"auto"`` needs cvxpy only for constraints that bind. The other arguments are those of
+        `LocalStage.solve`.
         """
         choice, effort, lam = Choice(solver, solver_options), Effort(), self.penalty.lam
         choice.built_in(STAGE, "a group penalty")
