@@ -6,7 +6,7 @@ import numpy as np
 
 from ._arguments import listing
 from ._limits import MAX_COLUMNS
-from ._stats import Array
+from ._stats import Array, rough_location_scale
 from .errors import DataError
 
 if TYPE_CHECKING:
@@ -44,16 +44,16 @@ def check_identified(data: "Data") -> None:
             f"{listing([names[j] for j in constant])} is constant, so it is collinear with the "
             "model's own intercept; drop it."
         )
-    columns -= columns.mean(axis=1, keepdims=True)
-    columns /= (high - low)[:, None]
-    if d:
-        products = columns[0] * columns[1 : 1 + d]
-        products -= products.mean(axis=1, keepdims=True)
-        columns = np.insert(columns, [1 + d], products, axis=0)
-        names[1 + d : 1 + d] = [f"{data.u_name} × {name}" for name in data.x_names]
+    centres, scales = rough_location_scale(list(columns))
+    columns -= centres[:, None]
+    columns /= scales[:, None]
+    products = columns[: len(index)] * columns[1 : 1 + d] if d else columns[:0]
+    columns = np.vstack([np.ones(rows), columns[: 1 + d], products, columns[1 + d :]])
+    names[1 + d : 1 + d] = [f"{data.u_name} × {name}" for name in data.x_names]
+    columns /= np.maximum(columns.max(axis=0), -columns.min(axis=0))  # no row may outweigh the rest
     if found := _first_dependent(columns @ columns.T):
-        column, partners = found
-        absorbed = data.has_index and partners[0] <= 2 * d
+        column, partners = found[0] - 1, found[1][found[1] > 0] - 1
+        absorbed = data.has_index and (partners <= 2 * d).any()
         raise DataError(
             f"{names[column]!r} is collinear with "
             f"{listing([names[j] for j in partners])} and the intercept"

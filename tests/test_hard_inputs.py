@@ -156,6 +156,15 @@ def test_one_gross_outlier(solver):
     assert fitted.bandwidth_ == pytest.approx(clean.bandwidth_, rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
+@pytest.mark.parametrize("columns", [["u"], ["z1", "w0"]])
+def test_one_far_row_does_not_make_columns_collinear(columns):
+    far = X.copy()
+    far.loc[3, columns] = 1e7
+    fitted = model().fit(far, y + 2 * (far.z1 - X.z1))
+    np.testing.assert_allclose(fitted.coef_[:3], model().fit(X, y).coef_[:3], atol=0.15)
+
+
 def test_more_linear_columns_than_a_window_has_rows():
     wide, response = example1(idle=57)
     with pytest.warns(ck.WindowWarning):
