@@ -1,6 +1,7 @@
 """Do `standardize` and the winsorised BIC matter to the paper's Table 4?
 
-Every variant selects from the same unpenalised fit, with the paper's refit.
+Every variant selects from the same unpenalised fit, with the paper's refit. The oracle
+is given the right columns, so it shows what the best selection would reach.
 """
 
 import argparse
@@ -28,6 +29,9 @@ def fit(X, y):
         with patch("cqrkit.stages._outliers._WINSORISED", scales):
             penalty = ck.SCAD(standardize=standardize)
             estimates[name] = ck.SelectStage(full["CQR9"], penalty).solve().beta, None
+    oracle = ck.Lasso(lam=1e6, exempt=["z1", "z2", "z5"])
+    for name in full:
+        estimates[f"{name} oracle"] = ck.SelectStage(full[name], oracle).solve().beta, None
     return estimates
 
 
@@ -36,7 +40,8 @@ if __name__ == "__main__":
     parser.add_argument("--samples", type=int, default=400)
     parser.add_argument("--errors", nargs="+", default=["normal", "cauchy"])
     args = parser.parse_args()
-    methods, laws = dict.fromkeys(["LS", *VARIANTS], ""), {law: law for law in args.errors}
+    methods = dict.fromkeys(["LS", *VARIANTS, "CQR9 oracle", "LS oracle"], "")
+    laws = {law: law for law in args.errors}
     study = Plan(fit, methods, EXAMPLE2, laws, 200, 0).run(args.samples, None, None)
     columns = ["rgmse", "rgmse_se", "under_fit", "correct_fit", "correct_fit_se", "over_fit"]
     print(study.selection("LS").drop(index="LS", level="method")[columns].round(3).to_string())

@@ -134,8 +134,8 @@ class Plasma:
         ]
         parts = [
             "Table 5. Plasma beta-carotene: coefficients from the first 200 women, and the median\n"
-            "absolute prediction error (MAPE) on the other 73. Our columns are headed by the refit\n"
-            "and the bandwidth; CV is five-fold cross-validation.",
+            "absolute prediction error (MAPE) on the other 73. Our columns are headed by the\n"
+            "refit and the bandwidth; CV is five-fold cross-validation.",
             self._coefficients(),
             f"The training median alone has MAPE {self.median_mape:.1f}.",
             "\n".join(warned),
