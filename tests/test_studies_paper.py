@@ -18,7 +18,7 @@ from cqrkit.studies._runner import Plan
 from cqrkit.studies._simulations import LOSSES, REFITS, SharedPilots, Simulations
 
 PLASMA = Path(__file__).parents[2] / "shared" / "data" / "plasma_retinol.csv"
-SAMPLES = 30
+SAMPLES = 40
 
 
 def main(options):
