@@ -14,4 +14,12 @@ curves <- function(rows) {
   data.frame(baseline = terms[, "s(u)"], x1 = terms[, "s(u):x1"], x2 = terms[, "s(u):x2"])
 }
 
-write.csv(do.call(rbind, lapply(split(samples, samples$sample), curves)), files[2], row.names = FALSE)
+# A fit that fails, or runs for 10 seconds, gives missing values.
+limited <- function(rows) {
+  setTimeLimit(cpu = 10)
+  on.exit(setTimeLimit())
+  tryCatch(curves(rows), error = function(e) data.frame(baseline = grid$u * NA, x1 = NA, x2 = NA))
+}
+
+fits <- lapply(split(samples, samples$sample), limited)
+write.csv(do.call(rbind, fits), files[2], row.names = FALSE)

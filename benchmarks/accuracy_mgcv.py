@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -90,10 +91,13 @@ def main():
         for errors in ERRORS:
             samples, saved = draw(errors, options.samples), f"{errors}-{options.samples}.csv"
             peer = mgcv_curves(samples, folder / saved) if with_peer else None
+            if with_peer and not (done := np.isfinite(peer).all(axis=(1, 2))).all():
+                print(f"\nmgcv did not finish {np.sum(~done)} samples; no method gets those.")
+                samples, peer = list(compress(samples, done)), peer[done]
             curves = {"mgcv": peer} if with_peer else {}
             curves |= {name: cqrkit_curves(samples, METHODS[name]) for name in options.methods}
             table = pd.DataFrame({name: describe(each, peer) for name, each in curves.items()})
-            print(f"\n{errors} errors, {options.samples} samples\n{table.T.round(3)}", flush=True)
+            print(f"\n{errors} errors, {len(samples)} samples\n{table.T.round(3)}", flush=True)
 
 
 if __name__ == "__main__":
