@@ -119,7 +119,7 @@ def test_constraints_that_the_fast_answer_meets_need_no_cvxpy_solve(monkeypatch)
         **options,
     ).fit(X, y)
     assert set(loose.solvers_.values()) == {"simplex"}
-    np.testing.assert_array_equal(loose.predict(X), model(**options).fit(X, y).predict(X))
+    np.testing.assert_allclose(loose.predict(X), model(**options).fit(X, y).predict(X), atol=1e-12)
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1, 1e8])

@@ -148,7 +148,7 @@ def test_constraints_see_every_column_and_can_forbid_a_drop():
         spread = intercepts[2] - intercepts[0]
         return [alpha[2] <= 0.5 * unit, alpha[3] >= 0.05 * unit, alpha[1] <= unit, spread >= unit]
 
-    fit = stage(y=REST * unit, constraints=constraints, grid=POINTS).solve()
+    fit = stage(y=REST * unit, constraints=constraints, grid=POINTS, h=0.16).solve()
     curves = fit.varying_coef(POINTS) / unit
     assert fit.kept.tolist() == [True, False, True, True] and fit.path.df[0] == 1
     assert curves[:, 2].max() == pytest.approx(0.5) and curves[:, 3].min() == pytest.approx(0.05)
