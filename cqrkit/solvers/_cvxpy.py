@@ -15,7 +15,12 @@ from ..errors import InfeasibleError, ParameterError, SolverError
 _FALLBACK = "CLARABEL"
 
 _TIGHT: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10), {}],
+    "CLARABEL": [
+        dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10),
+        {},
+        {"max_step_fraction": 0.9},
+        {"equilibrate_enable": False},
+    ],
     "ECOS": [
         {**dict.fromkeys(["abstol", "reltol", "feastol"], 1e-10), "max_iters": 300},
         {"max_iters": 300},
@@ -94,6 +99,8 @@ class Choice:
             status = self._attempt(problem, {**settings, **self.options}, stage, effort)
             if status == cp.OPTIMAL:
                 return
+            if status in (cp.INFEASIBLE, cp.UNBOUNDED) and not settings:
+                break
         if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and constraints:
             raise InfeasibleError(
                 f"In the {stage} stage, no point satisfies the constraints {constraints} "
