@@ -128,6 +128,18 @@ def test_a_users_loss_matches_the_built_in_one_through_every_stage(own, built_in
     np.testing.assert_allclose(mine.varying_coef(GRID), theirs.varying_coef(GRID), atol=1e-5)
 
 
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+@pytest.mark.parametrize(
+    ("own", "built_in"), [(Pinball(), ck.Quantile(0.3)), (HalfSquare(), ck.SquaredError())]
+)
+def test_a_users_loss_follows_the_responses_units(own, built_in, scale):
+    X, y = example1(80)
+    expected = model(loss=built_in, bandwidth=0.3).fit(X, y).coef_
+    np.testing.assert_allclose(
+        model(loss=own, bandwidth=0.3).fit(X, y * scale).coef_ / scale, expected, atol=1e-5
+    )
+
+
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.integers(-9, 9), min_size=3, max_size=3), st.integers(0, 99))
 def test_balancing_keeps_an_expressions_value_and_curvature(powers, seed):

@@ -11,6 +11,7 @@ from .._arguments import number, one_of, whole_number
 from .._limits import MAX_LEVELS
 from .._stats import Array
 from ..errors import NotConvexError, ParameterError
+from ._balance import balanced
 
 __all__ = ["CompositeQuantile", "Huber", "Loss", "Quantile", "SquaredError"]
 
@@ -79,7 +80,7 @@ class _Rescaled(Loss):
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
         loss, scale, size = self._parts
-        return loss.expression(scale * residuals) / size
+        return balanced(loss.expression(scale * residuals)) / size
 
 
 class CompositeQuantile(Loss):

@@ -85,7 +85,7 @@ class Sweep:
         every, unused = list[Array](), not used.all()
         for block in run.blocks(table):
             projections.append(block.projection)
-            narrow = block.aliased[:, :free].any(axis=1)
+            narrow = np.asarray(block.aliased[:, :free].any(axis=1))
             if narrow.any():
                 narrow &= run.widths[block.part] < self.windows.widest
                 lacking[block.part] = np.where(narrow, block.aliased.argmax(axis=1), -1)
