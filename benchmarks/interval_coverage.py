@@ -44,11 +44,12 @@ def trial(n, errors, sample, options):
     model = ck.VaryingCoefficientRegressor(
         "u", ["x1", "x2"], loss=loss, bandwidth=bandwidth, refit=options.refit
     ).fit(X, y)
-    lower, upper = model.conf_int().T
+    source = model.bootstrap(options.bootstrap, random_state=sample) if options.bootstrap else model
+    lower, upper = source.conf_int().T
     out = {"beta": (lower <= EXAMPLE1.beta) & (upper >= EXAMPLE1.beta)}
     if sample < options.band_samples:
-        out["pointwise"] = covers(model.bands(), errors, loss).mean(axis=0)
-        out["simultaneous"] = covers(model.bands(simultaneous=True), errors, loss).all(axis=0)
+        out["pointwise"] = covers(source.bands(), errors, loss).mean(axis=0)
+        out["simultaneous"] = covers(source.bands(simultaneous=True), errors, loss).all(axis=0)
     if sample < options.test_samples:
         rejected = [test.p_value < 0.05 for test in model.constancy_test().values()]
         model.set_params(varying=["x1", "x2", "z1"], grid=np.linspace(0, 1, 41)).fit(X, y)
@@ -73,6 +74,7 @@ def main():
     parser.add_argument("--loss", choices=LOSSES, default="cqr")
     parser.add_argument("--refit", choices=["profile", "paper"], default="profile")
     parser.add_argument("--bandwidth", choices=["cv", "plugin", "per-curve"])
+    parser.add_argument("--bootstrap", type=int, help="refits, to use in place of the formulas")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     options = parser.parse_args()

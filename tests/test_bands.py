@@ -90,6 +90,17 @@ def test_bands_cover_the_peaks_that_smoothing_flattens(degree, bandwidth):
     assert 0.9 < np.mean(pointwise) < 0.99 and np.mean(whole) > 0.88
 
 
+def test_per_curve_bandwidths_keep_the_common_fits_inference():
+    X, y = example1()
+    own = model(loss=ck.SquaredError(), bandwidth="per-curve").fit(X, y)
+    common = model(loss=ck.SquaredError(), bandwidth=own.bandwidth_).fit(X, y)
+    assert own.standard_errors() == pytest.approx(common.standard_errors())
+    for bands in own.bands(), own.bootstrap(40).bands():
+        assert bands.estimate[:, 1:] == pytest.approx(own.varying_coef(bands.u))
+        assert holds(bands, truth(bands.u)).mean() > 0.8
+    assert own.constancy_test("x2").p_value == pytest.approx(common.constancy_test("x2").p_value)
+
+
 def test_a_dropped_curve_has_no_band_and_is_constant():
     X, y = example1(400, idle=1)
     fitted = model(varying=["x1", "w0", "x2"], curve_penalty=ck.CurveLasso()).fit(X, y)

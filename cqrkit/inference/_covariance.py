@@ -75,11 +75,13 @@ def _error_factors(fitted: Fitted, curves: Smoother) -> Factors:
     multiple, which is divided out.
     """
     data, loss, p = fitted.data, fitted.settings.loss, int(kept(fitted).sum())
+    # Per-curve bandwidths come after the fit whose parameters were counted.
+    start = getattr(fitted.curves, "start", None)
+    residuals = (fitted if start is None else replace(fitted, curves=start)).residuals
     if is_squared_error(loss):
         spare = max(data.n - p - 2 * curves.trace + curves.square_trace, min(data.n / 10, 1))
-        return Factors(1.0, 1.0, 1.0).times(data.weights @ fitted.residuals**2 / spare)
-    rows, size = len(data.y), p + curves.square_trace
-    residuals, ratio = fitted.residuals, 1.0
+        return Factors(1.0, 1.0, 1.0).times(data.weights @ residuals**2 / spare)
+    rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
     if size > _NEGLIGIBLE * _informative_rows(loss, rows) and rows >= 2 * _FOLDS:
         residuals, ratio = _held_out(fitted), max(1 - size / (rows * (1 - 1 / _FOLDS)), 0.5)
     if isinstance(loss, CompositeQuantile) and is_check_loss(loss):
