@@ -52,8 +52,8 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
     factors = _error_factors(fitted, curves)
     bread = pseudo_inverse((design.T * data.weights) @ design)[0]
     covariance = np.zeros((len(active), len(active)))
-    meat = (influence.T * data.weights) @ influence
-    covariance[np.ix_(active, active)] = factors.r2 * bread @ meat @ bread
+    rows = influence @ bread  # multiplied first, so that no variance rounds below 0
+    covariance[np.ix_(active, active)] = factors.r2 * (rows.T * data.weights) @ rows
     return Uncertainty(factors, (covariance + covariance.T) / 2)
 
 
