@@ -32,16 +32,16 @@ from .errors import (
 )
 from .estimator import VaryingCoefficientRegressor
 from .formula import fit
-from .inference.efficiency import efficiency
-from .solvers.mps import write_mps
+from .inference._efficiency import efficiency
+from .solvers._mps import write_mps
 from .stages.curve_select import CurveSelectStage
 from .stages.local import LocalStage
 from .stages.refit import RefitStage
 from .stages.select import SelectStage
-from .tuning.levels import optimal_weights
+from .tuning._level_weights import optimal_weights
 
 if TYPE_CHECKING:
-    from .studies.comparison import compare_solvers
+    from .studies._comparison import compare_solvers
 
 __version__ = "0.1.0"
 
@@ -96,5 +96,5 @@ def __getattr__(name: str) -> Any:
     if name in ("datasets", "plots", "studies"):
         return import_module(f"{__name__}.{name}")
     if name == "compare_solvers":
-        return import_module(f"{__name__}.studies.comparison").compare_solvers
+        return import_module(f"{__name__}.studies._comparison").compare_solvers
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,12 +18,10 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from ._limits import MAX_COLUMNS
 from ._tables import formula as syntax
 from ._tables import frames
-from ._tables.formula import readable, variables
+from ._tables.formula import readable
 from ._tables.messages import quote
 from ._tables.values import as_array, checked, explained, is_date, is_factor, width
 from .errors import DataError
-
-__all__ = ["Encoded", "Encoder", "encode", "variables"]
 
 _FEW_ROWS = 20
 

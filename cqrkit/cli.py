@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from . import __version__, _startup
-from ._commands import demo, fit, terminal
+from ._commands import demo, fit, study, terminal
 from .errors import CqrkitError, CqrkitWarning
-from .studies import _command as study
 
 __all__ = ["main"]
 
@@ -48,7 +47,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         _startup.finish()
         terminal.spell_out_what_cannot_be_shown()
         try:
-            return _run(_parser().parse_args(argv))
+            _run(_parser().parse_args(argv))
+            return 0
         finally:
             print(end="", flush=True)
     except SystemExit as stop:  # argparse's, after --help or a wrong option
@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return _FAILED
 
 
-def _run(args: argparse.Namespace) -> int:
+def _run(args: argparse.Namespace) -> None:
     shown = set[str]()
 
     def show(message: Any, *_: Any) -> None:
@@ -78,7 +78,7 @@ def _run(args: argparse.Namespace) -> int:
 
     with warnings.catch_warnings(action="always", category=CqrkitWarning):
         warnings.showwarning = show  # type: ignore[assignment]
-        return _COMMANDS[args.command][0].run_command(args) or 0
+        _COMMANDS[args.command][0].run_command(args)
 
 
 def _discard_output() -> None:

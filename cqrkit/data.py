@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -114,6 +115,10 @@ class Data:
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
         return self._replace(**arrays, _units=self._units)
+
+    def _with_varying(self, kept: Array) -> "Data":
+        """Give the varying columns of a mask."""
+        return self._replace(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
 
     def _folds(self, count: int, rng: np.random.Generator) -> Array:
         """Give each row a fold. Every run of ``count`` rows has one of each."""

@@ -18,7 +18,7 @@ from .errors import CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._methods import InferenceMethods
 from .solvers._cvxpy import Choice
 from .stages._chain import Fitted, Settings
-from .stages.select import check_penalty
+from .stages._penalised import check_penalty
 from .tuning._automatic import Tuned, tune_and_fit
 
 if TYPE_CHECKING:
@@ -241,9 +241,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     def summary(self, level: float = 0.95) -> "Summary":
         """Give the results, with intervals at this level. It prints, and shows in notebooks."""
-        from .summary import summarise
+        from .summary import _summarise
 
-        return summarise(self, level)
+        return _summarise(self, level)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the curves and the penalty's path on an array of axes, and return that array."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from ._arguments import instance, listing
 from ._runtime import collect_warnings, warn
-from .atoms.penalties import GroupLasso, Penalty
+from .atoms._penalty import Penalty
+from .atoms.penalties import GroupLasso
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
 

@@ -10,10 +10,11 @@ from scipy.special import ndtr
 
 from ._arguments import listing, number
 from ._report import as_html, as_text
-from ._stats import mean_sd, quantile
+from ._stats import quantile
 from .atoms.losses import CompositeQuantile
 from .errors import DataError, ParameterError
-from .inference._bands import curve_names, dropped_curves, values
+from .inference._bands import curve_names, values
+from .inference._chosen import dropped_curves, far_from_zero
 from .stages._chain import Fitted
 from .stages._windows import Windows
 
@@ -58,7 +59,7 @@ class Summary:
         return as_html(self._record)
 
 
-def summarise(model: "VaryingCoefficientRegressor", level: float = 0.95) -> Summary:
+def _summarise(model: "VaryingCoefficientRegressor", level: float = 0.95) -> Summary:
     """Gather a fitted model's results, with intervals at this level."""
     fitted, level = model._result(), number("level", level, below=1)
     data, settings = fitted.data, fitted.settings
@@ -145,25 +146,12 @@ def _baseline_notes(fitted: Fitted) -> list[str]:
             f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
             "predictions are therefore not the conditional mean."
         )
-    if fitted.data.has_index and (far := _far_from_zero(fitted)):
+    if fitted.data.has_index and (far := far_from_zero(fitted)):
         notes.append(
             f"The baseline is the fit where every column is 0, which is far from the values of "
             f"{listing(far)}. Centre them for a baseline that describes a typical row."
         )
     return notes
-
-
-def _far_from_zero(fitted: Fitted) -> list[str]:
-    """Name the kept columns that make the baseline an extrapolation."""
-    data, kept = fitted.data, np.r_[~dropped_curves(fitted)[1:], fitted.beta != 0]
-    found = []
-    for name, column, used in zip(
-        data.x_names + data.z_names, [*data.x.T, *data.z.T], kept, strict=True
-    ):
-        gap = max(column.min(), -column.max())
-        if used and gap > 2 * mean_sd(column, data.weights)[1]:
-            found.append(name)
-    return found
 
 
 def _rule(argument: Any) -> str:

@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from cqrkit._encoding import encode, variables
+from cqrkit._encoding import encode
 from cqrkit._limits import MAX_COLUMNS
+from cqrkit._tables.formula import variables
 from cqrkit.errors import CqrkitError, DataError, ParameterError
 
 

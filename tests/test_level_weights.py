@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from cqrkit.errors import DataError, ParameterError
-from cqrkit.tuning.levels import adaptive_weights, optimal_weights
+from cqrkit.tuning._level_weights import adaptive_weights, optimal_weights
 
 DECILES = np.arange(1, 10) / 10
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 import cqrkit as ck
 from cqrkit.stages._chain import Settings
+from cqrkit.stages._trial import trial_fit
 from cqrkit.tuning import _sample
 from cqrkit.tuning._plugin import kernel_constants
-from cqrkit.tuning._trial import trial_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 

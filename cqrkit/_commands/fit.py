@@ -88,8 +88,8 @@ def run_command(args: Namespace) -> None:
 
 
 def _read(args: Namespace) -> Any:
-    from .._encoding import variables
     from .._tables import read_table
+    from .._tables.formula import variables
 
     layout = {name: getattr(args, name) for name in ("sheet", "encoding", "delimiter", "decimal")}
     weights = [] if args.weights is None else [args.weights]

@@ -54,6 +54,21 @@ class Loss:
             )
 
     @property
+    def _is_check(self) -> bool:
+        """Whether the simplex can minimise it. A subclass may have changed the expression."""
+        return type(self).expression is CompositeQuantile.expression
+
+    @property
+    def _is_squared(self) -> bool:
+        """Whether linear algebra can minimise it."""
+        return type(self).expression is SquaredError.expression
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether it can be minimised without cvxpy."""
+        return self._is_check or self._is_squared
+
+    @property
     def _used(self) -> Array:
         """Which levels have any weight."""
         return np.ones(self.q, bool)
@@ -177,7 +192,7 @@ class CompositeQuantile(Loss):
             )
 
     def _values(self, residuals: Array) -> Array:
-        if not is_check_loss(self):
+        if not self._is_check:
             return super()._values(residuals)
         return self._weights * (np.maximum(residuals, 0.0) + (self._taus - 1) * residuals)
 
@@ -188,15 +203,15 @@ class CompositeQuantile(Loss):
                 'weights="adaptive" needs a first fit, which a single stage lacks; use the '
                 "estimator, or pass weights=optimal_weights(residuals)."
             )
-        if not is_check_loss(self):
+        if not self._is_check:
             super()._check(stage)
 
     @property
     def _used(self) -> Array:
-        return self._weights > 0 if is_check_loss(self) else super()._used
+        return self._weights > 0 if self._is_check else super()._used
 
     def _in_units(self, scale: float) -> tuple[Loss, float]:
-        if not is_check_loss(self):
+        if not self._is_check:
             return super()._in_units(scale)
         if (used := self._used).all():
             return self, scale
@@ -226,10 +241,10 @@ class SquaredError(Loss):
         return cp.square(residuals) / 2
 
     def _values(self, residuals: Array) -> Array:
-        return residuals**2 / 2 if is_squared_error(self) else super()._values(residuals)
+        return residuals**2 / 2 if self._is_squared else super()._values(residuals)
 
     def _in_units(self, scale: float) -> tuple[Loss, float]:
-        return (self, scale**2) if is_squared_error(self) else super()._in_units(scale)
+        return (self, scale**2) if self._is_squared else super()._in_units(scale)
 
 
 @dataclass(frozen=True)
@@ -261,16 +276,6 @@ class Huber(Loss):
         if type(self) is not Huber:
             return super()._in_units(scale)
         return Huber(float(self.delta) / scale), scale**2
-
-
-def is_check_loss(loss: Loss) -> bool:
-    """Whether the simplex can minimise it. A subclass may have changed the expression."""
-    return type(loss).expression is CompositeQuantile.expression
-
-
-def is_squared_error(loss: Loss) -> bool:
-    """Whether linear algebra can minimise it."""
-    return type(loss).expression is SquaredError.expression
 
 
 def _numbers(values: Any) -> Array:

@@ -16,9 +16,9 @@ from ..stages._curves import Curves, interpolate
 from ._cache import per_fit
 from ._chosen import curve_data, dropped_curves, plain
 from ._covariance import uncertainty
+from ._results import Bands
 from ._scores import Factors
 from ._smoother import grid, readout, windows
-from .results import Bands
 
 _STEPS = 8  # grid points to a bandwidth
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics

@@ -1,16 +1,16 @@
 """The model that selection has left, on which all inference is conditional."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from .._stats import Array
+from .._stats import Array, mean_sd
 from ..data import Data
 from ..stages._chain import Fitted, Settings
 from ..stages._extras import Extras
 from ..stages._linear import Linear
-from ..stages.curve_select import with_varying
-from ..tuning._trial import coarse
+from ..stages._trial import coarse
 
 
 def kept(fitted: Fitted) -> Array:
@@ -30,7 +30,7 @@ def dropped_curves(fitted: Fitted) -> Array:
 def curve_data(fitted: Fitted) -> Data:
     """Give ``y − z'β``, with the varying columns that are left in the model."""
     rest, dropped = fitted.data.without_linear(fitted.beta), dropped_curves(fitted)
-    return with_varying(rest, ~dropped[1:]) if dropped.any() else rest
+    return rest._with_varying(~dropped[1:]) if dropped.any() else rest
 
 
 def plain(fitted: Fitted) -> Settings:
@@ -43,3 +43,14 @@ def unconstrained(fitted: Fitted, columns: Array) -> Linear:
     assert fitted.linear.refit is not None
     linear, nothing = fitted.linear.refit.stage._linear, Extras("refit", None, None, {}, "beta")
     return replace(linear, design=linear.design[:, columns], extras=nothing)
+
+
+def far_from_zero(fitted: Fitted) -> list[str]:
+    """Name the kept columns that make the baseline an extrapolation."""
+    data, used = fitted.data, np.r_[~dropped_curves(fitted)[1:], fitted.beta != 0]
+    columns = zip(data.x_names + data.z_names, [*data.x.T, *data.z.T], strict=True)
+    return [
+        name
+        for name, column in compress(columns, used)
+        if max(column.min(), -column.max()) > 2 * mean_sd(column, data.weights)[1]
+    ]

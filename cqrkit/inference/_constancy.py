@@ -16,13 +16,12 @@ from .._stats import Array, mean_sd, quantile
 from ..data import Data
 from ..errors import DataError
 from ..stages._chain import Fitted, Settings
-from ..stages.curve_select import with_varying
-from ..tuning._trial import first_bandwidth, spread
+from ..stages._trial import first_bandwidth, spread
 from ._cache import per_fit
 from ._chosen import dropped_curves
+from ._results import HypothesisTest
 from ._scores import Scores
 from ._smoother import pseudo_inverse
-from .results import HypothesisTest
 
 _ROWS_PER_COLUMN = 4
 _MOST_COLUMNS = 600
@@ -111,6 +110,6 @@ class _SplineModel:
 def constancy_tests(fitted: Fitted) -> list[HypothesisTest]:
     """Test the baseline and then each varying column. A dropped curve is constant."""
     live = ~dropped_curves(fitted)
-    model = _SplineModel(fitted, with_varying(fitted.data, live[1:]))
+    model = _SplineModel(fitted, fitted.data._with_varying(live[1:]))
     tests = map(model.test, range(live.sum()))
     return [next(tests) if each else HypothesisTest(0.0, 0, 1.0) for each in live]

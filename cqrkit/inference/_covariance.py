@@ -6,7 +6,7 @@ import numpy as np
 
 from .._runtime import parallel_map
 from .._stats import Array
-from ..atoms.losses import CompositeQuantile, Loss, is_check_loss, is_squared_error
+from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..solvers._cvxpy import Choice, Effort
 from ..stages._chain import Fitted
@@ -78,13 +78,13 @@ def _error_factors(fitted: Fitted, curves: Smoother) -> Factors:
     # Per-curve bandwidths come after the fit whose parameters were counted.
     start = getattr(fitted.curves, "start", None)
     residuals = (fitted if start is None else replace(fitted, curves=start)).residuals
-    if is_squared_error(loss):
+    if loss._is_squared:
         spare = max(data.n - p - 2 * curves.trace + curves.square_trace, min(data.n / 10, 1))
         return Factors(1.0, 1.0, 1.0).times(data.weights @ residuals**2 / spare)
     rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
     if size > _NEGLIGIBLE * _informative_rows(loss, rows) and rows >= 2 * _FOLDS:
         residuals, ratio = _held_out(fitted), max(1 - size / (rows * (1 - 1 / _FOLDS)), 0.5)
-    if isinstance(loss, CompositeQuantile) and is_check_loss(loss):
+    if isinstance(loss, CompositeQuantile) and loss._is_check:
         if loss.q == 1 and ratio < 1:
             loss = _attained(loss, residuals, data.weights)
         return check_factors(loss, residuals, data.weights).times(ratio)

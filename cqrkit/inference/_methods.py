@@ -9,12 +9,12 @@ from .._arguments import number, positions
 from .._stats import Array
 from ..stages._chain import Fitted
 from ._bands import bands, curve_names, need_index
+from ._bootstrap import Bootstrap, run
 from ._constancy import constancy_tests
 from ._covariance import uncertainty
 from ._notes import notes
+from ._results import Bands, HypothesisTest
 from ._wald import wald_test
-from .bootstrap import Bootstrap, run
-from .results import Bands, HypothesisTest
 
 
 class InferenceMethods:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._arguments import listing
-from ..atoms.losses import is_check_loss, is_squared_error
 from ..atoms.penalties import ConcavePenalty
 from ..solvers._cvxpy import Choice, Effort
 from ..stages._chain import Fitted
@@ -23,7 +22,7 @@ def notes(fitted: Fitted) -> list[str]:
     out = [_method(fitted)]
     if uncertainty(fitted).factors.r2 <= rounding(fitted) ** 2:
         out.append("The fit is exact, so its standard errors are 0 but for rounding.")
-    elif is_check_loss(settings.loss):
+    elif settings.loss._is_check:
         places = np.unique(data.y, return_inverse=True)[1]
         tied = np.bincount(places, data.weights)[np.bincount(places) >= 5]
         if (share := tied.max(initial=0) / data.n) > _TIED:
@@ -60,9 +59,9 @@ def notes(fitted: Fitted) -> list[str]:
 
 def _method(fitted: Fitted) -> str:
     loss = fitted.settings.loss
-    if is_squared_error(loss):
+    if loss._is_squared:
         source = "with the residual variance"
-    elif is_check_loss(loss):
+    elif loss._is_check:
         source = "with the errors' density estimated from the residuals"
     else:
         source = f"from the sandwich formula for an M-estimator with the loss {loss!r}"

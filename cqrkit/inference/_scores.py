@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._stats import Array, location_scale, quantile
-from ..atoms.losses import CompositeQuantile, Loss, is_check_loss
+from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
 from ..stages._chain import Fitted
 from ..stages._outliers import winsorise
@@ -122,7 +122,7 @@ def rounding(fitted: Fitted) -> float:
 def _offsets(fitted: Fitted, residuals: Array) -> Array:
     """Give where each level's intercept lies among the residuals."""
     loss, data = fitted.settings.loss, fitted.data
-    if isinstance(loss, CompositeQuantile) and is_check_loss(loss):
+    if isinstance(loss, CompositeQuantile) and loss._is_check:
         return quantile(residuals, loss.taus, data.weights)
     if loss.q == 1:
         return np.zeros(1)

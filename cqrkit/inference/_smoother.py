@@ -13,7 +13,7 @@ from .._stats import Array
 from ..data import Data
 from ..stages._chain import Settings
 from ..stages._curves import lattice
-from ..tuning._trial import spread
+from ..stages._trial import spread
 
 _RCOND = 1e-11
 

@@ -12,9 +12,9 @@ from ..errors import ParameterError
 from ..stages._chain import Fitted
 from ._chosen import kept
 from ._covariance import uncertainty
+from ._results import HypothesisTest
 from ._scores import rounding
 from ._smoother import pseudo_inverse
-from .results import HypothesisTest
 
 
 def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:

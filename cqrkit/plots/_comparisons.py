@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from .._arguments import instance, listing, one_of, whole_number
 from .._limits import MAX_LEVELS
 from ..errors import ParameterError
-from ..inference.efficiency import efficiency as relative_efficiency
+from ..inference._efficiency import efficiency as relative_efficiency
 from ._canvas import (
     BLUE,
     GUIDE,

@@ -10,9 +10,9 @@ from .._runtime import warn
 from .._stats import Array, quantile
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
-from ..inference._bands import curve_names, dropped_curves, read_options, values
+from ..inference._bands import curve_names, read_options, values
+from ..inference._chosen import dropped_curves, far_from_zero
 from ..stages._chain import Fitted
-from ..summary import _far_from_zero
 from ._canvas import BLUE, GUIDE, index_axis, label, panels, result, thin
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
@@ -81,7 +81,7 @@ def _curve_label(name: str) -> str:
 
 def _baseline_label(fitted: Fitted) -> str:
     """Say where the baseline stands when that is far from the data, which widens its band."""
-    if not (far := _far_from_zero(fitted)):
+    if not (far := far_from_zero(fitted)):
         return "baseline"
     return f"baseline\n(at {label(far[0]) if len(far) == 1 else 'all columns'} = 0)"
 

@@ -1,1 +1,1 @@
-"""Solvers. They know arrays, not statistics, and are all private."""
+"""Solvers, and the MPS writer. They know arrays, not statistics."""

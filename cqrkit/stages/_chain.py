@@ -8,10 +8,10 @@ import numpy as np
 
 from .._arguments import instance
 from .._stats import Array
+from ..atoms._penalty import Penalty
 from ..atoms.curve_penalties import CurveLasso
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
-from ..atoms.penalties import Penalty
 from ..data import Data
 from ._curves import Curves, GridCurves
 from .curve_select import CurveSelectStage

@@ -11,7 +11,7 @@ import numpy as np
 from .._arguments import instance
 from .._limits import MAX_RESIDUALS
 from .._stats import Array, mean_sd, quantile, rough_location_scale
-from ..atoms.losses import Loss, is_check_loss, is_squared_error
+from ..atoms.losses import Loss
 from ..data import Data
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
@@ -124,10 +124,10 @@ class LinearSolver:
         self, linear: Linear, choice: Choice, effort: Effort, convex: Term | None = None
     ) -> None:
         self._linear, self._choice, self._effort, self._convex = linear, choice, effort, convex
-        loss, extras, check = linear.loss, linear.extras, is_check_loss(linear.loss)
+        loss, extras, check = linear.loss, linear.extras, linear.loss._is_check
         obstacle = "constraints or terms" if extras else None if check else repr(loss)
         allowed = choice.built_in(extras.stage, "a convex penalty" if convex else obstacle)
-        self._fast = allowed and not (extras.terms or convex) and (check or is_squared_error(loss))
+        self._fast = allowed and not (extras.terms or convex) and loss._is_built_in
 
         mean, spread = mean_sd(linear.design, linear.weights)
         self._centres = mean if linear.free else 0 * mean
@@ -193,7 +193,7 @@ class LinearSolver:
 
     def _solve_fast(self, l1: Array) -> Array:
         started, loss = time.perf_counter(), self._loss
-        if is_squared_error(loss):
+        if loss._is_squared:
             if self._moments is None:
                 weighted, response = self._design * self._weights, self._response[0]
                 mean = float(np.average(response, weights=self._weights))

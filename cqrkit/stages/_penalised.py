@@ -7,10 +7,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from .._arguments import instance
 from .._stats import Array, mean_sd
 from ..atoms._balance import balanced
 from ..atoms._calling import users_method
-from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Penalty
+from ..atoms._penalty import Penalty
+from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
 from ._expressions import times
@@ -124,3 +126,11 @@ class Penalised:
         values = np.sort((beta * self.units)[self.penalised & (beta != 0)])
         fused = np.count_nonzero(np.diff(values) <= 1e-6 * np.abs(values[1:]))
         return int(np.count_nonzero(beta) - fused)
+
+
+def check_penalty(penalty: Any) -> Penalty:
+    """Give a penalty of one of the two kinds."""
+    instance("penalty", penalty, Penalty, "SCAD()")
+    if not isinstance(penalty, ConcavePenalty | ConvexPenalty):
+        raise ParameterError("A penalty must subclass ConcavePenalty or ConvexPenalty.")
+    return penalty

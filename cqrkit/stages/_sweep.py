@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._runtime import parallel_map
 from .._stats import Array, quantile
-from ..atoms.losses import Loss, is_check_loss, is_squared_error
+from ..atoms.losses import Loss
 from ..solvers._cvxpy import Choice, Effort
 from ..solvers._simplex import Simplex
 from ._expressions import level_fits, shared, times
@@ -51,10 +51,10 @@ class Sweep:
 
     @property
     def _built_in(self) -> bool:
-        check = is_check_loss(self.loss)
+        check = self.loss._is_check
         obstacle = "constraints or terms" if self.extras else None if check else repr(self.loss)
         allowed = self.choice.built_in("local", obstacle) and not self.extras.terms
-        return allowed and (check or is_squared_error(self.loss))
+        return allowed and self.loss._is_built_in
 
     def solve(self, points: Array, widths: Array, effort: Effort, n_jobs: int | None) -> Swept:
         """Solve at rising points, widening each window until it determines the curves."""
@@ -80,7 +80,7 @@ class Sweep:
         used, free = self.loss._used, self.windows.n_curve_columns
         theta = np.full((len(run.points), used.sum() + len(table) - 2), np.nan)
         lacking, projections = np.full(len(theta), -1), []
-        simplex = self._simplex(table) if fast and is_check_loss(self.loss) else None
+        simplex = self._simplex(table) if fast and self.loss._is_check else None
         waiting: list[_Window] = []
         every, unused = list[Array](), not used.all()
         for block in run.blocks(table):

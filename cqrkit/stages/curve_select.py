@@ -1,6 +1,6 @@
 """The curve selection stage: which varying columns stay in the model."""
 
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
@@ -10,7 +10,6 @@ from .._arguments import instance, is_number, positions, workers
 from .._runtime import collect_warnings, parallel_map, progress
 from .._stats import Array, location_scale
 from ..atoms.curve_penalties import CurveLasso
-from ..data import Data
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
 from ._curves import Curves, lattice
@@ -72,7 +71,7 @@ class CurveSelectStage:
 
     def _on(self, kept: Array, grid: Any, extras: bool = True) -> LocalStage:
         """Give the local stage on some varying columns. Its callables still see them all."""
-        local, data = self.local, with_varying(self.local.data, kept)
+        local, data = self.local, self.local.data._with_varying(kept)
         options = {"degree": local.degree, "grid": grid}
         stage = LocalStage(data, local.loss, local.kernel, local.bandwidth, **options)
         if extras:
@@ -182,11 +181,6 @@ class CurveSelectFit(Curves):
         out = np.zeros((len(u), self.q + len(self.kept)))
         out[:, np.r_[np.ones(self.q, bool), self.kept]] = self.local._at(u)
         return out
-
-
-def with_varying(data: Data, kept: Array) -> Data:
-    """Give the data with some of their varying columns."""
-    return data._replace(x=data.x[:, kept], x_names=tuple(compress(data.x_names, kept)))
 
 
 def _walk(screen: Screen, choice: Choice, effort: Effort) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from .._columns import read_vector
 from .._runtime import warn
 from .._stats import Array
 from ..atoms.kernels import Epanechnikov, Kernel
-from ..atoms.losses import CompositeQuantile, Loss, is_check_loss
+from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import ParameterError, WindowWarning
 from ..solvers._cvxpy import Choice, Effort
@@ -102,7 +102,7 @@ class LocalStage:
         spread = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or self._windows.span
         radius = min(self.bandwidth * self.kernel._radii[0], spread)
         steps = float(_STEPS_PER_BANDWIDTH)
-        if is_check_loss(self.loss):  # its curves are jagged, the more so with few rows or levels
+        if self.loss._is_check:  # its curves are jagged, the more so with few rows or levels
             residuals = 2 * radius / spread * len(data.u) * self.loss.q
             steps = max(steps * max(3 / self.loss.q**0.5, 1), _RESIDUALS_PER_BANDWIDTH / residuals)
         points = lattice(data, radius / steps)

@@ -9,12 +9,13 @@ import numpy as np
 from .._arguments import generator, instance, is_number, positions
 from .._stats import Array
 from ..atoms._calling import users_method
-from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Penalty
+from ..atoms._penalty import Penalty
+from ..atoms.penalties import ConvexPenalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
 from ._extras import as_list, check_term
 from ._path import _FOLDS, Path, walk
-from ._penalised import Penalised
+from ._penalised import Penalised, check_penalty
 from .refit import RefitFit, RefitStage
 
 __all__ = ["SelectFit", "SelectStage"]
@@ -136,11 +137,3 @@ class SelectFit:
 
     def __repr__(self) -> str:
         return f"SelectFit(beta={self.beta}, lam={self.lam:g}, {self.solver})"
-
-
-def check_penalty(penalty: Any) -> Penalty:
-    """Give a penalty of one of the two kinds."""
-    instance("penalty", penalty, Penalty, "SCAD()")
-    if not isinstance(penalty, ConcavePenalty | ConvexPenalty):
-        raise ParameterError("A penalty must subclass ConcavePenalty or ConvexPenalty.")
-    return penalty

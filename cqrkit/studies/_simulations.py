@@ -12,7 +12,7 @@ from ..atoms.losses import CompositeQuantile, Loss, Quantile, SquaredError
 from ..atoms.penalties import SCAD
 from ..data import Data
 from ..datasets import EXAMPLE1, EXAMPLE2, Design
-from ..inference.efficiency import efficiency
+from ..inference._efficiency import efficiency
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage

@@ -8,15 +8,15 @@ from ..atoms.losses import CompositeQuantile, Huber, Loss, Quantile
 from ..data import Data
 from ..errors import ParameterError
 from ..stages._chain import Fitted, Settings, run
+from ..stages._trial import residual_scale, trial_fit
 from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalFit
 from ._backfit import backfit
+from ._bandwidth import BandwidthSearch, cross_validate, plug_in_bandwidth
 from ._level_count import level_scores
+from ._level_weights import adaptive_weights
 from ._per_curve import curve_bandwidths
 from ._screening import without_idle_curves
-from ._trial import residual_scale, trial_fit
-from .bandwidth import BandwidthSearch, cross_validate, plug_in_bandwidth
-from .levels import adaptive_weights
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from .._stats import Array, location_scale, mean_sd
 from ..data import Data
 from ..stages._chain import Settings
 from ..stages._curves import GridCurves, interpolate, lattice
-from ..stages.curve_select import CurveSelectFit, with_varying
+from ..stages._trial import spread
+from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalFit
-from ._trial import spread
 
 _STEPS_PER_BANDWIDTH = 8
 _MOST_SWEEPS = 8
@@ -87,7 +87,7 @@ def backfit(
 
 def one_curve(data: Data, j: int, response: Array) -> Data:
     """Give the data for the baseline (``j = 0``) or for varying column ``j − 1`` alone."""
-    return with_varying(data, np.arange(len(data.x_names)) == j - 1)._replace(y=response)
+    return data._with_varying(np.arange(len(data.x_names)) == j - 1)._replace(y=response)
 
 
 def smooth(data: Data, settings: Settings) -> tuple[Array, Array, str]:

@@ -10,10 +10,10 @@ from .._stats import Array, quantile
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..stages._chain import Settings, run
+from ..stages._trial import coarse, trial_fit
+from ._bandwidth import held_out_levels, ladder
 from ._plugin import plug_in
 from ._sample import draw_sample
-from ._trial import coarse, trial_fit
-from .bandwidth import held_out_levels, ladder
 
 _CANDIDATES = (9, 5, 19, 3, 1)  # a tie goes to the earlier
 _JUDGE = CompositeQuantile(19)

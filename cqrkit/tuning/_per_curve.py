@@ -8,11 +8,11 @@ from .._runtime import parallel_map
 from .._stats import Array
 from ..atoms.losses import SquaredError
 from ..stages._chain import Fitted, Settings
-from ..stages.curve_select import CurveSelectFit, with_varying
+from ..stages.curve_select import CurveSelectFit
 from ._backfit import one_curve, smooth
+from ._bandwidth import ladder, settle
 from ._reference import Reference, fit_reference
 from ._sample import draw_sample
-from .bandwidth import ladder, settle
 
 _RATIO = 1.2  # between neighbouring candidates
 
@@ -27,7 +27,7 @@ def curve_bandwidths(fitted: Fitted) -> Array:
     sample, settings, curves = draw_sample(fitted), fitted.settings, fitted.curves
     names = fitted.data.x_names
     kept = curves.kept if isinstance(curves, CurveSelectFit) else np.ones(len(names), bool)
-    sample = replace(sample, data=with_varying(sample.data, kept))
+    sample = replace(sample, data=sample.data._with_varying(kept))
     reference = fit_reference(sample, settings.loss)
     quick = Settings(SquaredError(), settings.kernel, settings.bandwidth, settings.degree)
     allowed = ladder(one_curve(sample.data, 1, sample.data.y), settings, _RATIO)

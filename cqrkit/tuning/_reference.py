@@ -13,10 +13,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from .._stats import Array, location_scale, mean_sd, quantile
-from ..atoms.losses import Loss, is_check_loss
+from ..atoms.losses import Loss
 from ..data import Data
+from ..stages._trial import spread
 from ._sample import Sample
-from ._trial import spread
 
 _SPLINE_DEGREE = 5  # so that a fourth derivative exists
 _ORDER = 3  # of the penalised differences
@@ -98,7 +98,7 @@ def _influence(residuals: Array, weights: Array, loss: Loss, offsets: Array, uni
     """Give ``ψ(r) / E ψ'``, from differences of the loss over a step that smooths its corners."""
     step = max(location_scale(residuals, weights)[1], unit) * 1.5 * weights.sum() ** -0.2
     shift = 0.0
-    if is_check_loss(loss):
+    if loss._is_check:
         offsets = quantile(residuals, loss._taus, weights)  # type: ignore[attr-defined]
         shift = offsets.mean()
     below, at, above = (

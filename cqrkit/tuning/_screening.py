@@ -3,9 +3,9 @@
 from .._runtime import collect_warnings
 from ..data import Data
 from ..stages._chain import Settings
-from ..stages.curve_select import CurveSelectStage, with_varying
+from ..stages._trial import trial_fit
+from ..stages.curve_select import CurveSelectStage
 from ..stages.local import LocalFit
-from ._trial import trial_fit
 
 
 def without_idle_curves(data: Data, settings: Settings) -> Data:
@@ -19,4 +19,4 @@ def without_idle_curves(data: Data, settings: Settings) -> Data:
     assert isinstance(first, LocalFit)
     with collect_warnings():
         selection = CurveSelectStage(first, settings.curve_penalty).solve(n_jobs=settings.n_jobs)
-    return with_varying(data, selection.kept)
+    return data._with_varying(selection.kept)

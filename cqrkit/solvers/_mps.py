@@ -15,8 +15,6 @@ from .._files import check_output, replace_files
 from .._stats import Array
 from ..errors import ParameterError
 
-__all__ = ["write_mps"]
-
 _Labels = Mapping[str, Sequence[str]]
 _NOT_LINEAR = (
     "MPS holds linear programmes, and this problem {}. Use a quantile loss, a penalty such as "

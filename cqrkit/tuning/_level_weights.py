@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._stats import Array
-from ..inference._arguments import read_errors, read_loss
 from ..inference._density import density_at_quantiles, effective_size
+from ..inference._laws import read_errors, read_loss
 from ..inference._theory import best_weights
-
-__all__ = ["optimal_weights"]
 
 _RIDGE = 0.25
 """Holds the loss to about 2% for errors, such as the logistic, that equal weights suit best."""

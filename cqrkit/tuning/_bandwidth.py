@@ -9,10 +9,10 @@ from .._stats import Array
 from ..data import Data
 from ..errors import CqrkitWarning
 from ..stages._chain import Settings
+from ..stages._trial import coarse, first_bandwidth, trial_fit
 from ..stages._windows import Windows
 from ._plugin import plug_in
 from ._sample import Sample, draw_sample
-from ._trial import coarse, first_bandwidth, trial_fit
 
 _STRIDE = 4  # rungs of the ladder; about a factor of 1.4
 _RUNG = 2 ** (1 / 8)

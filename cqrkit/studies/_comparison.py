@@ -24,7 +24,6 @@ from ..stages.select import SelectStage
 if TYPE_CHECKING:
     import pandas as pd
 
-__all__ = ["compare_solvers"]
 
 _DEFAULT_SOLVERS = ("auto", "CLARABEL", "ECOS", "HIGHS")
 _NUMBERS = ("build_seconds", "solve_seconds", "iterations", "objective_gap", "violation")

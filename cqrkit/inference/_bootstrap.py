@@ -9,17 +9,13 @@ import pandas as pd
 from .._arguments import generator, number, whole_number, workers
 from .._runtime import parallel_map, warn
 from .._stats import Array
-from ..atoms.losses import is_check_loss, is_squared_error
 from ..data import Data
 from ..errors import CqrkitWarning, DataError
 from ..stages._chain import Fitted, Settings, fit_coefficients
-from ..stages.curve_select import with_varying
 from ._bands import assemble, centre_settings, read_options, values
 from ._chosen import dropped_curves
+from ._results import Bands
 from ._smoother import grid
-from .results import Bands
-
-__all__ = ["Bootstrap"]
 
 _STEPS = 6  # the pilot's grid points to a bandwidth
 _LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
@@ -101,7 +97,7 @@ class _Draw:
         if self.centre is None:
             return beta, np.empty(0)
         rest, centre = data.without_linear(beta), self.centre
-        stage = centre.local_stage(with_varying(rest, self.varying))
+        stage = centre.local_stage(rest._with_varying(self.varying))
         if (constraints := self.settings.curve_constraints) is not None:
             stage._extras = centre.local_stage(rest, constraints)._extras.on_columns(self.varying)
         return beta, values(stage.solve(centre.solver, centre.solver_options), centre.grid)
@@ -124,7 +120,7 @@ def run(
         settings = replace(settings, grid=grid(data, settings, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
-    built_in = is_check_loss(settings.loss) or is_squared_error(settings.loss)
+    built_in = settings.loss._is_built_in
     prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
     draws = parallel_map(draw, seeds, n_jobs=n_jobs, label="bootstrap", prefer=prefer)
     return Bootstrap(fitted, centre and centre.grid, *map(np.array, zip(*draws, strict=True)))

@@ -1,20 +1,20 @@
-"""The command that regenerates the paper's tables."""
+"""``cqrkit study``: the paper's tables, regenerated."""
 
 import argparse
 from pathlib import Path
 
 from .._arguments import whole_number, workers
-from .._commands import outputs
 from .._files import replace_files
 from ..datasets import ERRORS
 from ..errors import ParameterError
-from ._plasma import Plasma, read_plasma
-from ._report import LEGEND, TABLES
-from ._simulations import Simulations
+from ..studies._plasma import Plasma, read_plasma
+from ..studies._report import LEGEND, TABLES
+from ..studies._simulations import Simulations
+from . import outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Give a parser the options that `run_command` reads."""
+    """Declare the arguments."""
     add = parser.add_argument
     tables = "the simulated tables to print (default: 1 2 3 4, or none with --plasma)"
     add("--tables", nargs="+", type=int, choices=list(TABLES), metavar="N", help=tables)

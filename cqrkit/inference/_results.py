@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 from .._stats import Array
 
-__all__ = ["Bands", "HypothesisTest"]
-
 
 @dataclass(frozen=True, eq=False)
 class Bands:

@@ -1,4 +1,4 @@
-"""Quick fits that guide the automatic choices."""
+"""Quick fits on a coarse grid, which guide the automatic choices and the standard errors."""
 
 from dataclasses import replace
 
@@ -6,10 +6,9 @@ import numpy as np
 
 from .._runtime import collect_warnings
 from .._stats import location_scale, quantile
-from ..atoms.losses import is_check_loss, is_squared_error
 from ..data import Data
-from ..stages._chain import Fitted, Settings, run
-from ..stages._curves import lattice
+from ._chain import Fitted, Settings, run
+from ._curves import lattice
 
 _STEPS_PER_BANDWIDTH = 4
 
@@ -28,7 +27,7 @@ def first_bandwidth(data: Data, settings: Settings) -> float:
 
 def coarse(data: Data, settings: Settings, bandwidth: float | None) -> Settings:
     """Give settings for a fit on a coarse grid, without penalties or constraints."""
-    if is_check_loss(settings.loss) or is_squared_error(settings.loss):
+    if settings.loss._is_built_in:
         settings = replace(settings, solver="auto", solver_options=None)
     if bandwidth is not None:
         radius = min(bandwidth * settings.kernel._radii[0], spread(data))

@@ -3,10 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ._arguments import read_errors, read_loss
+from ._laws import read_errors, read_loss
 from ._theory import best_weights, variance_factors
-
-__all__ = ["Efficiency", "efficiency"]
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,36 @@
+"""What the two kinds of penalty on the linear coefficients share."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from .._arguments import is_number, one_of
+from ..errors import ParameterError
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The options of every penalty. Subclass `ConcavePenalty` or `ConvexPenalty`, not this.
+
+    Parameters
+    ----------
+    lam : float, "bic" or "cv", default "bic"
+        The strength λ, or how to choose it along a path.
+    standardize : bool, default True
+        Apply the penalty in units where the unpenalised residuals have robust scale 1 and each
+        column has standard deviation 1.
+    exempt : sequence of str or int
+        Linear columns left unpenalised: names, or positions among the linear columns.
+    """
+
+    lam: float | str = "bic"
+    _: KW_ONLY
+    standardize: bool = True
+    exempt: Sequence[str | int] = ()
+
+    def __post_init__(self) -> None:
+        if not (is_number(self.lam) and float(self.lam) >= 0):
+            one_of("lam", self.lam, ["bic", "cv"], "a number of 0 or more")
+        if not isinstance(self.standardize, bool | np.bool_):
+            raise ParameterError(f"standardize must be True or False; got {self.standardize!r}.")
