@@ -8,9 +8,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ._stats import Array
 from .errors import ParameterError
 
 _Kind = TypeVar("_Kind")
+_LONGEST = 60  # characters of a quoted text
 
 
 def is_number(value: Any) -> bool:
@@ -24,6 +26,21 @@ def number(name: str, value: Any, *, above: float = 0, below: float = np.inf) ->
         allowed = f"above {above:g}" if below == np.inf else f"in ({above:g}, {below:g})"
         raise ParameterError(f"{name} must be a number {allowed}; got {value!r}.")
     return float(value)
+
+
+def strength(lam: Any, *rules: str) -> None:
+    """Check a penalty's λ: a number of 0 or more, or one of the rules that choose it."""
+    if not (is_number(lam) and lam >= 0):
+        one_of("lam", lam, rules, "a number of 0 or more")
+
+
+def vector(values: Any) -> Array:
+    """Give real numbers as a vector, which is empty if the values are anything else."""
+    try:
+        numbers = np.empty(0) if np.iscomplexobj(values) else np.array(values, float, ndmin=1)
+    except (TypeError, ValueError):
+        return np.empty(0)
+    return numbers if numbers.ndim == 1 else np.empty(0)
 
 
 def whole_number(name: str, value: Any, low: int, high: float = np.inf) -> int:
@@ -90,6 +107,11 @@ def positions(name: str, wanted: Any, columns: Sequence[str]) -> list[int]:
     return found
 
 
+def not_exempt(exempt: Any, columns: Sequence[str]) -> Array:
+    """Give a mask of the columns that a penalty acts on."""
+    return ~np.isin(np.arange(len(columns)), positions("exempt", exempt, columns))
+
+
 def _position(name: str, column: Any, columns: Sequence[str]) -> int:
     count = len(columns)
     if isinstance(column, str) and column in columns:
@@ -104,7 +126,23 @@ def _position(name: str, column: Any, columns: Sequence[str]) -> int:
     )
 
 
-def listing(names: Sequence[str], most: int = 12) -> str:
-    """Quote some names for a message."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
+def invalid_distribution() -> ParameterError:
+    """Make the error for a SciPy distribution that cannot be used."""
+    return ParameterError(
+        "errors is not one univariate distribution with valid parameters; "
+        "give each parameter a single value, as in scipy.stats.t(3)."
+    )
+
+
+def quote(value: object) -> str:
+    """Show a cell or a name briefly, with control characters escaped."""
+    if not isinstance(value, str):
+        return str(value)
+    return repr(str(value) if len(value) <= _LONGEST else value[:_LONGEST] + "...")
+
+
+def listing(values: Iterable[object], most: int = 12) -> str:
+    """Quote the first few values and count the rest."""
+    items = list(values)
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(quote, items[:most])) + more

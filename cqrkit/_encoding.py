@@ -15,11 +15,11 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
+from ._arguments import quote
 from ._limits import MAX_COLUMNS
 from ._tables import formula as syntax
 from ._tables import frames
 from ._tables.formula import readable
-from ._tables.messages import quote
 from ._tables.values import as_array, checked, explained, is_date, is_factor, width
 from .errors import DataError
 
@@ -176,13 +176,12 @@ class Encoder:
 
     def _check_sizes(self, values: dict[str, Any], n_rows: int) -> None:
         index = [factor.expr for factor in syntax.factors_of(self._parts.indexed_by)]
+        others = syntax.factors_of(self._parts.varying + self._parts.linear)
         for key, value in values.items():
             name, size = quote(readable(key)), width(value)
             if key in index and (is_factor(value) or size != 1):
                 raise DataError(f"The index {name} must be one column of numbers or dates.")
-            if is_date(value) and key in syntax.factors_of(
-                self._parts.varying + self._parts.linear
-            ):
+            if is_date(value) and key in others:
                 raise DataError(f"{name} holds dates, which only the index may. Make it a number.")
             if is_factor(value) and size == 1:
                 raise DataError(f"The factor {name} has only one level, {quote(value.iloc[0])}.")

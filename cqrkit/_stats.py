@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+FOLDS = 5  # of every cross-validation
 _MAD_TO_SD = 1.482602218505602
 
 
@@ -54,3 +55,8 @@ def rough_location_scale(columns: list[Array]) -> tuple[Array, Array]:
         apart = np.sort(distance[distance > 1e-15 * abs(centre[j])])
         scale[j] = apart[(len(apart) - 1) * 9 // 10] if len(apart) else abs(centre[j]) or 1.0
     return centre, scale
+
+
+def thin(values: Array, most: int) -> Array:
+    """Give at most this many values, evenly spread from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]

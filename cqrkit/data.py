@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
 from ._identification import check_identified
 from ._runtime import warn
-from ._stats import Array, rough_location_scale
+from ._stats import FOLDS, Array, location_scale, quantile, rough_location_scale
 from .errors import CqrkitWarning, DataError
 
 __all__ = ["Data"]
@@ -94,13 +94,31 @@ class Data:
             raise DataError(f"beta needs {len(self.z_names)} values; got {len(values)}.")
         return self._replace(y=self.y - self.z @ values, z=self.z[:, :0], z_names=())
 
+    @property
+    def _rounding(self) -> float:
+        """The size below which a residual is a solver's error."""
+        return 1e-8 * float(self._units[1][-1])
+
+    @property
+    def _span(self) -> float:
+        """The length of the index's range."""
+        return float(self.u[-1] - self.u[0])
+
+    @property
+    def _spread(self) -> float:
+        """The index's range or, if less, that of a uniform law with the same middle 90%."""
+        low, high = quantile(self.u, [0.05, 0.95], self.weights)
+        return min(self._span, float(high - low) / 0.9) or self._span
+
+    def _residual_scale(self, residuals: Array) -> float:
+        """Give a robust, positive scale of some residuals of these rows."""
+        return max(location_scale(residuals, self.weights)[1], self._rounding)
+
     def _show(self, value: float) -> str:
         """Write an index value for a message."""
-        return (
-            str(as_dates(np.asarray(value)).astype("datetime64[m]"))
-            if self._dated
-            else f"{value:.6g}"
-        )
+        if self._dated:
+            return str(as_dates(np.asarray(value)).astype("datetime64[m]"))
+        return f"{value:.6g}"
 
     def _replace(self, **attributes: Any) -> "Data":
         """Give a copy with other attributes, unchecked."""
@@ -120,9 +138,9 @@ class Data:
         """Give the varying columns of a mask."""
         return self._replace(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
 
-    def _folds(self, count: int, rng: np.random.Generator) -> Array:
-        """Give each row a fold. Every run of ``count`` rows has one of each."""
-        runs = np.tile(np.arange(count), (len(self.y) // count + 1, 1))
+    def _folds(self, rng: np.random.Generator) -> Array:
+        """Give each row a fold. Every run of `FOLDS` rows has one of each."""
+        runs = np.tile(np.arange(FOLDS), (len(self.y) // FOLDS + 1, 1))
         return rng.permuted(runs, axis=1).ravel()[: len(self.y)]
 
     @cached_property

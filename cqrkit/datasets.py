@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag, toeplitz
 
-from ._arguments import generator, one_of, whole_number
+from ._arguments import generator, invalid_distribution, one_of, whole_number
 from ._columns import read_vector
 from ._stats import Array
-from .errors import ParameterError
 
 __all__ = ["ERRORS", "EXAMPLE1", "EXAMPLE2", "make_example1", "make_example2"]
 
@@ -123,15 +122,11 @@ def _noise(errors: Any, rng: np.random.Generator, n: int) -> Array:
     """Draw from a named law, or through either of SciPy's interfaces."""
     if not (hasattr(errors, "rvs") or hasattr(errors, "icdf")):
         return _LAWS[one_of("errors", errors, ERRORS, "a SciPy distribution")](rng, n)
-    invalid = ParameterError(
-        "errors is not one univariate distribution with valid parameters; "
-        "give each parameter a single value, as in scipy.stats.t(3)."
-    )
     try:
         classic = hasattr(errors, "rvs")
         noise = errors.rvs(size=n, random_state=rng) if classic else errors.sample(n, rng=rng)
     except (TypeError, ValueError) as error:
-        raise invalid from error
+        raise invalid_distribution() from error
     if np.shape(noise) != (n,) or not np.isfinite(noise).all():
-        raise invalid
+        raise invalid_distribution()
     return noise

@@ -11,6 +11,7 @@ from ._columns import refuse_dates
 from ._features import read_training
 from ._runtime import collect_warnings, warn
 from ._stats import Array
+from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Epanechnikov, Kernel
 from .atoms.losses import CompositeQuantile, Loss
 from .data import Data
@@ -164,6 +165,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         given["kernel"] = instance("kernel", kernel, Kernel, "Epanechnikov()")
         if self.penalty is not None:
             check_penalty(self.penalty)
+        if self.curve_penalty is not None:
+            instance("curve_penalty", self.curve_penalty, CurveLasso, "CurveLasso()")
         if isinstance(self.grid, str):
             one_of("grid", self.grid, ["auto", "exact"], "some index values")
         whole_number("degree", self.degree, 1, 2)

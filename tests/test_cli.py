@@ -223,7 +223,7 @@ def test_ctrl_c_is_quiet_while_the_libraries_load():
 
 def test_importing_leaves_out_what_only_some_calls_need():
     code = (
-        "import signal, sys; before = signal.getsignal(2); import cqrkit.cli; "
+        "import signal, sys; before = signal.getsignal(2); import cqrkit.cli, cqrkit.summary; "
         "print(signal.getsignal(2) == before, *sys.modules)"
     )
     untouched, *loaded = start("-c", code, stdout=subprocess.PIPE).communicate()[0].split()

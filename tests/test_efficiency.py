@@ -1,12 +1,11 @@
 """The efficiency theory and the density estimate, against closed forms and known laws."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from cqrkit import CompositeQuantile, SquaredError
 from cqrkit.errors import DataError, ParameterError
 from cqrkit.inference._density import density_at_quantiles, effective_size
 from cqrkit.inference._efficiency import efficiency
@@ -17,7 +16,7 @@ new_style = pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciP
 
 
 def levels(taus, weights):
-    return SimpleNamespace(taus=taus, weights=weights)
+    return CompositeQuantile(taus=taus, weights=weights)
 
 
 def density(residuals, taus=DECILES):
@@ -104,22 +103,24 @@ def test_bad_errors(errors, kind, message):
 
 
 @pytest.mark.parametrize(
-    "loss",
+    ("taus", "weights"),
     [
-        0,
-        2001,
-        2.5,
-        True,
-        "9",
-        levels((0.5, 1.0), (1, 1)),
-        levels((0.5, 0.5), (1, 1)),
-        levels((0.3, 0.7), (1,)),
-        levels((0.3, 0.7), (2, -1)),
-        levels((0.3, 0.7), (0, 0)),
-        levels((0.3, 0.7), (1, np.nan)),
-        levels((0.3, 0.7), "best"),
+        ((0.5, 1.0), (1, 1)),
+        ((0.5, 0.5), (1, 1)),
+        (np.array([0.3, 0.7 + 1j]), (1, 1)),
+        ((0.3, 0.7), (1,)),
+        ((0.3, 0.7), (2, -1)),
+        ((0.3, 0.7), (0, 0)),
+        ((0.3, 0.7), (1, np.nan)),
+        ((0.3, 0.7), "best"),
     ],
 )
+def test_bad_levels(taus, weights):
+    with pytest.raises(ParameterError, match="taus must be" if weights == (1, 1) else "weights"):
+        levels(taus, weights)
+
+
+@pytest.mark.parametrize("loss", [0, 2001, 2.5, True, "9", SquaredError()])
 def test_bad_loss(loss):
     with pytest.raises(ParameterError, match="loss"):
         efficiency(stats.norm(), loss)
@@ -155,13 +156,6 @@ def test_row_weights_tilt_the_law():
     weights = stats.norm.pdf(residuals) / stats.norm.pdf(residuals, scale=2)
     truth = stats.norm.pdf(stats.norm.ppf(DECILES))
     assert_allclose(density_at_quantiles(residuals, DECILES, weights), truth, rtol=0.06)
-
-
-def test_a_smaller_size_smooths_more():
-    residuals, ones = np.random.default_rng(0).normal(size=2000), np.ones(2000)
-    taus = np.linspace(0.2, 0.8, 61)
-    rough, smooth = (density_at_quantiles(residuals, taus, ones, size) for size in (1e6, 100))
-    assert np.abs(np.diff(smooth)).sum() < np.abs(np.diff(rough)).sum() / 2
 
 
 @pytest.mark.parametrize("n", [10, 200])

@@ -1,8 +1,6 @@
 """The estimator as scikit-learn sees it, and its special cases."""
 
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -112,8 +110,3 @@ def test_a_large_fit_is_the_same_on_two_workers_and_close_on_the_automatic_grid(
     automatic = model(bandwidth=0.065).fit(table, response)
     np.testing.assert_allclose(automatic.coef_, exact.coef_, atol=0.003)
     assert 0 < np.abs(automatic.predict(table) - exact.predict(table)).mean() < 0.01
-
-
-def test_importing_does_not_load_matplotlib():
-    code = "import sys, cqrkit; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,13 +1,12 @@
 """Optimal and adaptive level weights, against cvxpy, closed forms and the true variance."""
 
-from types import SimpleNamespace
-
 import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from cqrkit import CompositeQuantile
 from cqrkit.errors import DataError, ParameterError
 from cqrkit.tuning._level_weights import adaptive_weights, optimal_weights
 
@@ -39,7 +38,7 @@ def test_optimal_weights_agree_with_cvxpy(law, taus):
     w = cp.Variable(len(taus), nonneg=True)
     best = cp.Problem(cp.Minimize(cp.quad_form(w, covariance)), [density @ w == 1])
     best.solve(solver="CLARABEL")
-    weights = optimal_weights(law, SimpleNamespace(taus=taus, weights="adaptive"))
+    weights = optimal_weights(law, CompositeQuantile(taus=taus, weights="adaptive"))
     assert weights.min() >= 0
     assert weights.mean() == pytest.approx(1)
     variance = weights @ covariance @ weights / (weights @ density) ** 2

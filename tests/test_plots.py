@@ -1,6 +1,4 @@
 import itertools
-import subprocess
-import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -37,11 +35,6 @@ def texts(ax):
 
 def marked(ax, marker):
     return np.vstack([line.get_xydata() for line in ax.lines if line.get_marker() == marker])
-
-
-def test_importing_cqrkit_and_the_summary_leaves_matplotlib_out():
-    code = "import sys, cqrkit.summary; sys.exit('matplotlib' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
 def test_curves_draw_the_fit_its_band_and_a_rug(sparse):

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from .._arguments import quote
 from ..errors import DataError
 from .cells import (
     MISSING_NUMBER,
@@ -21,7 +22,7 @@ from .cells import (
     tidy_label,
     to_number,
 )
-from .messages import backticked, quote
+from .messages import backticked
 
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _NAMED_MONTH = re.compile(r"(?:\d\d?[- ][A-Za-z]+[- ]|[A-Za-z]+ \d\d?,? )\d{4}")

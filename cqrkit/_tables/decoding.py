@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import charset_normalizer
 
+from .._arguments import quote
 from .._runtime import warn
 from ..errors import CqrkitWarning, DataError, ParameterError
-from .messages import quote
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -8,9 +8,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 
+from .._arguments import quote
 from ..errors import DataError, ParameterError
 from .layout import HEAD_ROWS, Row, names_found
-from .messages import quote, reason
+from .messages import reason
 
 # Commas also occur in numbers and spaces in names, so they lose a tie.
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 from formulaic import Formula, SimpleFormula
 from formulaic.transforms import TRANSFORMS
 
+from .._arguments import quote
 from ..errors import ParameterError
-from .messages import backticked, quote, reason
+from .messages import backticked, reason
 
 _SHAPE = (
     "Write 'y ~ linear | varying | index', 'y ~ linear | index' or 'y ~ linear', "
@@ -42,12 +43,9 @@ class Parts(NamedTuple):
 
 def alias(name: str) -> str:
     """Give any column name a spelling that is safe both in a formula and in Python."""
-    if name.isascii() and name.isidentifier() and not keyword.iskeyword(name):
-        return name if name not in TRANSFORMS else _hexed(name)
-    return _hexed(name)
-
-
-def _hexed(name: str) -> str:
+    taken = keyword.iskeyword(name) or name in TRANSFORMS
+    if name.isascii() and name.isidentifier() and not taken:
+        return name
     return f"_cqrkit_{name.encode(errors='surrogatepass').hex()}_"
 
 

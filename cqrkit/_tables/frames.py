@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from .._arguments import listing, quote
 from .._runtime import warn
 from ..errors import CqrkitWarning, DataError
 from .cells import NUMBER, YEAR_FIRST, looks_numeric, mostly, to_number
-from .messages import backticked, listing, no_such_column, quote, reason
+from .messages import backticked, no_such_column, reason
 
 Kind = Literal["number", "date", "label"]
 

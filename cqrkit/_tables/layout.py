@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from .._arguments import quote
 from ..errors import DataError
 from .cells import Cell, looks_numeric, tidy_label
-from .messages import no_such_column, quote
+from .messages import no_such_column
 
 HEAD_ROWS = 200
 """The header is sought among this many rows."""

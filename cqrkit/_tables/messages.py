@@ -3,24 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from .._arguments import listing, quote
 from ..errors import DataError
-
-_SHOWN = 12
-_LONGEST = 60
-
-
-def quote(value: object) -> str:
-    """Show a cell or a name briefly, with control characters escaped."""
-    if not isinstance(value, str):
-        return str(value)
-    return repr(str(value) if len(value) <= _LONGEST else value[:_LONGEST] + "...")
-
-
-def listing(values: Iterable[object]) -> str:
-    """Quote the first few values and count the rest."""
-    items = list(values)
-    shown = ", ".join(map(quote, items[:_SHOWN]))
-    return shown if len(items) <= _SHOWN else f"{shown} and {len(items) - _SHOWN} more"
 
 
 def reason(error: BaseException) -> str:

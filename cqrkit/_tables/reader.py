@@ -6,12 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from .._arguments import quote
 from ..errors import DataError, ParameterError
 from .columns import Column
 from .decoding import decode
 from .delimited import read_rows
 from .layout import split_columns
-from .messages import quote, reason
+from .messages import reason
 from .workbook import read_sheet
 
 _ZIP = b"PK\x03\x04"

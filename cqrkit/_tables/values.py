@@ -10,9 +10,10 @@ import pandas as pd
 from formulaic.materializers.types import FactorValues
 from formulaic.utils.cast import as_columns
 
+from .._arguments import quote
 from ..errors import CqrkitError, DataError, ParameterError
 from .formula import readable
-from .messages import quote, reason
+from .messages import reason
 
 
 @contextmanager
@@ -37,9 +38,8 @@ def is_factor(value: Any) -> bool:
 
 def is_date(value: Any) -> bool:
     """Tell whether a checked value is a column of dates."""
-    return not is_factor(value) and pd.api.types.is_datetime64_any_dtype(
-        getattr(value, "dtype", "")
-    )
+    dtype = getattr(value, "dtype", "")
+    return not is_factor(value) and pd.api.types.is_datetime64_any_dtype(dtype)
 
 
 def as_array(value: Any) -> np.ndarray:

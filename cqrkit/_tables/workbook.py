@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
+from .._arguments import listing, quote
 from ..errors import CqrkitError, DataError
 from .cells import Cell
 from .layout import HEAD_ROWS, Row, names_found
-from .messages import listing, quote, reason
+from .messages import reason
 
 
 def read_sheet(raw: bytes, sheet: str | int | None, names: Sequence[str]) -> list[Row]:

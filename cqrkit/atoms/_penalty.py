@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from .._arguments import is_number, one_of
+from .._arguments import strength
 from ..errors import ParameterError
 
 
@@ -30,7 +30,6 @@ class Penalty:
     exempt: Sequence[str | int] = ()
 
     def __post_init__(self) -> None:
-        if not (is_number(self.lam) and float(self.lam) >= 0):
-            one_of("lam", self.lam, ["bic", "cv"], "a number of 0 or more")
+        strength(self.lam, "bic", "cv")
         if not isinstance(self.standardize, bool | np.bool_):
             raise ParameterError(f"standardize must be True or False; got {self.standardize!r}.")

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from .._arguments import is_number, one_of
+from .._arguments import strength
 
 __all__ = ["CurveLasso"]
 
@@ -28,5 +28,4 @@ class CurveLasso:
     exempt: Sequence[str | int] = ()
 
     def __post_init__(self) -> None:
-        if not (is_number(self.lam) and float(self.lam) >= 0):
-            one_of("lam", self.lam, ["bic"], "a number of 0 or more")
+        strength(self.lam, "bic")

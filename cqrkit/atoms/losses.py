@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import number, one_of, whole_number
+from .._arguments import number, one_of, vector, whole_number
 from .._limits import MAX_LEVELS
 from .._stats import Array
 from ..errors import NotConvexError, ParameterError
@@ -127,17 +127,16 @@ class CompositeQuantile(Loss):
         if taus is None:
             count = whole_number("q", 9 if q is None else q, 1, MAX_LEVELS)
             taus = np.arange(1, count + 1) / (count + 1)
-        levels = _numbers(taus)
-        if not (0 < len(set(levels)) == len(levels) <= MAX_LEVELS) or not (
-            0 < levels.min() <= levels.max() < 1
-        ):
+        levels = vector(taus)
+        distinct = 0 < len(set(levels)) == len(levels) <= MAX_LEVELS
+        if not (distinct and 0 < levels.min() <= levels.max() < 1):
             raise ParameterError(
                 f"taus must be 1 to {MAX_LEVELS:,} distinct numbers in (0, 1); got {taus!r}."
             )
         if q is not None and q != len(levels):
             raise ParameterError(f"q is {q!r} but there are {len(levels)} taus; give only one.")
         self._adaptive = isinstance(weights, str) and weights == "adaptive"
-        given = np.ones(len(levels)) if weights is None or self._adaptive else _numbers(weights)
+        given = np.ones(len(levels)) if weights is None or self._adaptive else vector(weights)
         if len(given) != len(levels) or given.min() < 0 or not 0 < given.sum() < np.inf:
             raise ParameterError(
                 f'weights must be "adaptive" or {len(levels)} numbers of 0 or more, not all 0; '
@@ -159,9 +158,8 @@ class CompositeQuantile(Loss):
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
         jump = np.broadcast_to(self._weights, residuals.shape)
-        return cp.multiply(jump, cp.pos(residuals)) + cp.multiply(
-            jump * (self._taus - 1), residuals
-        )
+        slope = jump * (self._taus - 1)
+        return cp.multiply(jump, cp.pos(residuals)) + cp.multiply(slope, residuals)
 
     def __repr__(self) -> str:
         even = np.allclose(self._taus, np.arange(1, self.q + 1) / (self.q + 1))
@@ -276,12 +274,3 @@ class Huber(Loss):
         if type(self) is not Huber:
             return super()._in_units(scale)
         return Huber(float(self.delta) / scale), scale**2
-
-
-def _numbers(values: Any) -> Array:
-    """Give a vector of floats, which is empty if the values are anything else."""
-    try:
-        vector = np.array(values, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        return np.empty(0)
-    return vector if vector.ndim == 1 else np.empty(0)

@@ -18,7 +18,7 @@ from ._chosen import curve_data, dropped_curves, plain
 from ._covariance import uncertainty
 from ._results import Bands
 from ._scores import Factors
-from ._smoother import grid, readout, windows
+from ._smoother import readout, windows
 
 _STEPS = 8  # grid points to a bandwidth
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
@@ -65,7 +65,7 @@ def centre_settings(fitted: Fitted) -> Settings:
     data, settings = fitted.data, plain(fitted)
     bandwidth = settings.bandwidth * (_UNDERSMOOTHING if settings.degree == 2 else 1)
     settings = replace(settings, bandwidth=bandwidth, degree=min(2, len(data._distinct) - 1))
-    return replace(settings, grid=grid(data, settings, _STEPS))
+    return replace(settings, grid=settings.points(data, _STEPS))
 
 
 @per_fit

@@ -15,7 +15,6 @@ from ..stages._chain import Fitted, Settings, fit_coefficients
 from ._bands import assemble, centre_settings, read_options, values
 from ._chosen import dropped_curves
 from ._results import Bands
-from ._smoother import grid
 
 _STEPS = 6  # the pilot's grid points to a bandwidth
 _LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
@@ -117,7 +116,7 @@ def run(
         centre = centre_settings(fitted)
         if settings.curve_constraints is not None:
             centre = replace(centre, solver=settings.solver, solver_options=settings.solver_options)
-        settings = replace(settings, grid=grid(data, settings, _STEPS))
+        settings = replace(settings, grid=settings.points(data, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
     built_in = settings.loss._is_built_in

@@ -16,7 +16,7 @@ from .._stats import Array, mean_sd, quantile
 from ..data import Data
 from ..errors import DataError
 from ..stages._chain import Fitted, Settings
-from ..stages._trial import first_bandwidth, spread
+from ..stages._trial import first_bandwidth
 from ._cache import per_fit
 from ._chosen import dropped_curves
 from ._results import HypothesisTest
@@ -34,11 +34,11 @@ def _splines(data: Data, settings: Settings) -> sparse.csr_array:
     bandwidth = min(settings.bandwidth / settings.degree, first_bandwidth(data, settings))
     room = min((len(data.y) - len(data.z_names)) // _ROWS_PER_COLUMN, _MOST_COLUMNS)
     size = min(
-        3 + int(np.ceil(spread(data) / (bandwidth * settings.kernel._radii[0]))),
+        3 + int(np.ceil(data._spread / (bandwidth * settings.kernel._radii[0]))),
         max(room // (1 + len(data.x_names)), 2),
         len(data._distinct),
     )
-    degree, u = min(3, size - 1), (data.u - data.u[0]) / (data.u[-1] - data.u[0])
+    degree, u = min(3, size - 1), (data.u - data.u[0]) / data._span
     inner = np.unique(quantile(u, np.linspace(0, 1, size - degree + 1)[1:-1], data.weights))
     knots = np.r_[np.zeros(degree + 1), inner[(inner > 0) & (inner < 1)], np.ones(degree + 1)]
     return BSpline.design_matrix(u, knots, degree)

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._runtime import parallel_map
-from .._stats import Array
+from .._stats import FOLDS, Array
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..solvers._cvxpy import Choice, Effort
 from ..stages._chain import Fitted
 from ..stages._linear import LinearSolver
+from ..stages._trial import held_out_levels
 from ..stages._windows import Windows
 from ._cache import per_fit
 from ._chosen import curve_data, dropped_curves, kept, plain, unconstrained
 from ._scores import Factors, Scores, check_factors
-from ._smoother import Smoother, grid, pseudo_inverse, smoother
+from ._smoother import Smoother, pseudo_inverse, smoother
 
-_FOLDS = 5
 _STEPS = 3  # grid points to a bandwidth, for local linear fits
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
 
@@ -59,7 +59,7 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
 
 def _smoother(fitted: Fitted, data: Data, columns: Array) -> Smoother:
     settings, local = fitted.settings, fitted.linear.pilot
-    points = grid(data, settings, _STEPS * settings.degree**2)
+    points = settings.points(data, _STEPS * settings.degree**2)
     if data.z_names and local is not None:
         widths = np.interp(points, local.points, local.bandwidths)
     else:
@@ -82,8 +82,8 @@ def _error_factors(fitted: Fitted, curves: Smoother) -> Factors:
         spare = max(data.n - p - 2 * curves.trace + curves.square_trace, min(data.n / 10, 1))
         return Factors(1.0, 1.0, 1.0).times(data.weights @ residuals**2 / spare)
     rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
-    if size > _NEGLIGIBLE * _informative_rows(loss, rows) and rows >= 2 * _FOLDS:
-        residuals, ratio = _held_out(fitted), max(1 - size / (rows * (1 - 1 / _FOLDS)), 0.5)
+    if size > _NEGLIGIBLE * _informative_rows(loss, rows) and rows >= 2 * FOLDS:
+        residuals, ratio = _held_out(fitted), max(1 - size / (rows * (1 - 1 / FOLDS)), 0.5)
     if isinstance(loss, CompositeQuantile) and loss._is_check:
         if loss.q == 1 and ratio < 1:
             loss = _attained(loss, residuals, data.weights)
@@ -113,7 +113,7 @@ def _attained(loss: CompositeQuantile, held_out: Array, weights: Array) -> Compo
 def _held_out(fitted: Fitted) -> Array:
     """Give each row's residual from curves and coefficients that were fitted without its fold."""
     data, rest, settings, active = fitted.data, curve_data(fitted), plain(fitted), kept(fitted)
-    folds = data._folds(_FOLDS, np.random.default_rng(0))
+    folds = data._folds(np.random.default_rng(0))
     trial, choice = replace(settings, n_jobs=None), Choice(settings.solver, settings.solver_options)
     linear = unconstrained(fitted, active) if active.any() or not data.has_index else None
 
@@ -128,11 +128,10 @@ def _held_out(fitted: Fitted) -> Array:
         trained = rest._subset(~held)
         if len(trained._distinct) < 2:
             return fitted.residuals[held]
-        inside = np.clip(rest.u[held], trained.u[0], trained.u[-1])
-        return out - trial.solve_local(trained)._levels(inside, rest.x[held]).mean(axis=1)
+        return out - held_out_levels(rest, trial, trained, held).mean(axis=1)
 
     out = np.empty(len(folds))
-    parts = parallel_map(residuals, range(_FOLDS), n_jobs=settings.n_jobs, label="standard errors")
+    parts = parallel_map(residuals, range(FOLDS), n_jobs=settings.n_jobs, label="standard errors")
     for fold, part in enumerate(parts):
         out[folds == fold] = part
     return out

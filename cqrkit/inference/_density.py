@@ -16,20 +16,18 @@ _END_SHARE = 1 / 8
 """An extreme value with more of the weight than this is no outlier."""
 
 
-def density_at_quantiles(
-    residuals: Array, taus: ArrayLike, weights: Array, size: float | None = None
-) -> Array:
+def density_at_quantiles(residuals: Array, taus: ArrayLike, weights: Array) -> Array:
     """Estimate the error density at its quantiles, ``f(F⁻¹(τ))``.
 
     Write ``Q(z) = F⁻¹(Φ(z))`` for the quantile at the normal score ``z = Φ⁻¹(τ)``. Then
     ``f(F⁻¹(τ)) = φ(z) / Q'(z)``, and ``Q`` is a straight line for normal errors and bends slowly
     for most others. Its slope is estimated by the geometric mean of two difference quotients,
 
-    ``Q'(z) ≈ sqrt((Q(z) − Q(z − δ)) (Q(z + δ) − Q(z))) / δ``,  ``δ = 1.5 (size φ(z))^(−1/3)``,
+    ``Q'(z) ≈ sqrt((Q(z) − Q(z − δ)) (Q(z + δ) − Q(z))) / δ``,  ``δ = 1.5 (n φ(z))^(−1/3)``,
 
     which a long tail on one side biases less than it does their plain mean. The sample's ``Q``
     joins the distinct residuals by straight lines, so it rises strictly even through ties. A
-    window that would leave the sample is moved inward.
+    window that would leave the sample is moved inward. ``n`` is the `effective_size`.
 
     Parameters
     ----------
@@ -39,8 +37,6 @@ def density_at_quantiles(
         Levels in (0, 1).
     weights : ndarray of shape (n,)
         Positive row weights.
-    size : float, optional
-        The sample size that sets the smoothing. The default is `effective_size`.
 
     Returns
     -------
@@ -51,11 +47,9 @@ def density_at_quantiles(
     values, shares = _distinct(residuals, weights)
     if len(values) == 1:
         return np.full(len(scores), np.inf)
-    if size is None:
-        size = _kish_size(shares)
     knots, values = _quantile_curve(values, shares)
     normal = np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
-    span = np.minimum(_SPAN / np.cbrt(size * normal), (knots[-1] - knots[0]) / 2)
+    span = np.minimum(_SPAN / np.cbrt(_kish_size(shares) * normal), (knots[-1] - knots[0]) / 2)
     centre = np.clip(scores, knots[0] + span, knots[-1] - span)
     low, middle, high = np.interp([centre - span, centre, centre + span], knots, values)
     return normal * span / (np.sqrt(middle - low) * np.sqrt(high - middle))

@@ -77,9 +77,7 @@ def efficiency(errors: Any, loss: Any = 9) -> Efficiency:
     >>> round(result.r2, 4), round(result.beta, 2)
     (1.5781, 1.9)
     """
-    taus, weights = read_loss(loss)
-    density, variance = read_errors(errors, taus)
-    if weights is None:
-        weights = best_weights(taus, density)
-    r1, r2 = variance_factors(taus, weights, density)
-    return Efficiency(r1, r2, variance)
+    loss = read_loss(loss)
+    density, variance = read_errors(errors, loss.taus)
+    weights = best_weights(loss.taus, density) if loss._adaptive else loss.weights
+    return Efficiency(*variance_factors(loss.taus, weights, density), variance)

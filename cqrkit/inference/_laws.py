@@ -5,31 +5,27 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments import invalid_distribution, vector, whole_number
 from .._limits import MAX_LEVELS
 from .._stats import Array
+from ..atoms.losses import CompositeQuantile
 from ..errors import DataError, ParameterError
 from ._density import density_at_quantiles
 
 _MIN_RESIDUALS = 10
 
 
-def read_loss(loss: Any) -> tuple[Array, Array | None]:
-    """Give the levels and their weights, which are None when they are to be optimised."""
-    if isinstance(loss, Integral) and not isinstance(loss, bool):
-        q = int(loss)
-        if not 1 <= q <= MAX_LEVELS:
-            raise ParameterError(f"loss={q} is out of range; use 1 to {MAX_LEVELS:,} levels.")
-        return np.arange(1, q + 1) / (q + 1), np.ones(q)
-    if isinstance(loss, type) or not (hasattr(loss, "taus") and hasattr(loss, "weights")):
+def read_loss(loss: Any) -> CompositeQuantile:
+    """Give a quantile loss, from one or from its number of levels."""
+    if isinstance(loss, Integral):
+        return CompositeQuantile(whole_number("loss", loss, 1, MAX_LEVELS))
+    if not isinstance(loss, CompositeQuantile):
         shown = repr(loss) if np.isscalar(loss) else f"a {type(loss).__name__}"
         raise ParameterError(
             f"loss is {shown}, which has no quantile levels; pass a whole number of levels, "
             "CompositeQuantile(...) or Quantile(...)."
         )
-    taus = _read_taus(loss.taus)
-    if isinstance(loss.weights, str) and loss.weights == "adaptive":
-        return taus, None
-    return taus, _read_level_weights(loss.weights, len(taus))
+    return loss
 
 
 def read_errors(errors: Any, taus: Array) -> tuple[Array, float]:
@@ -41,44 +37,9 @@ def read_errors(errors: Any, taus: Array) -> tuple[Array, float]:
     return density, float(residuals.var(ddof=1))
 
 
-def _as_vector(values: Any) -> Array | None:
-    """Give a 1-D array of floats, or None if the values are anything else."""
-    try:
-        if np.iscomplexobj(values):
-            return None
-        vector = np.asarray(values, dtype=float)
-    except (TypeError, ValueError):
-        return None
-    return vector if vector.ndim == 1 else None
-
-
-def _read_taus(values: Any) -> Array:
-    taus = _as_vector(values)
-    if (
-        taus is None
-        or not 1 <= len(taus) <= MAX_LEVELS
-        or not np.all((taus > 0) & (taus < 1))
-        or len(np.unique(taus)) < len(taus)
-    ):
-        raise ParameterError(
-            f"loss.taus is not a set of levels; use 1 to {MAX_LEVELS:,} distinct numbers in (0, 1)."
-        )
-    return taus
-
-
-def _read_level_weights(values: Any, q: int) -> Array:
-    weights = _as_vector(values)
-    if weights is None or len(weights) != q or weights.min() < 0 or not 0 < weights.sum() < np.inf:
-        raise ParameterError(
-            f'loss.weights does not weigh the {q} levels; use "adaptive" or one nonnegative '
-            "number a level, not all zero."
-        )
-    return weights
-
-
 def _read_sample(errors: Any) -> Array:
-    residuals = _as_vector(errors)
-    if residuals is None:
+    residuals = vector(errors)
+    if np.isscalar(errors) or errors is None or not len(residuals):
         raise DataError(
             "errors is neither a distribution nor a 1-D sample of numbers; "
             "pass, say, scipy.stats.t(3) or a vector of residuals."
@@ -106,9 +67,9 @@ def _read_distribution(law: Any, taus: Array) -> tuple[Array, float]:
             density = np.asarray(law.pdf(quantiles), dtype=float)
             variance = np.asarray(law.var() if classic else law.variance(), dtype=float)
     except (AttributeError, TypeError, ValueError) as error:
-        raise _invalid_distribution() from error
+        raise invalid_distribution() from error
     if variance.ndim or density.shape != taus.shape or not np.isfinite(quantiles).all():
-        raise _invalid_distribution()
+        raise invalid_distribution()
     if (bad := ~((density > 0) & np.isfinite(density))).any():
         raise ParameterError(
             f"errors has density {density[bad][0]:g} at its {taus[bad][0]:g} quantile; pass a "
@@ -116,10 +77,3 @@ def _read_distribution(law: Any, taus: Array) -> tuple[Array, float]:
         )
     # SciPy reports NaN for a variance that does not exist, such as the Cauchy's.
     return density, np.inf if np.isnan(variance) else float(variance)
-
-
-def _invalid_distribution() -> ParameterError:
-    return ParameterError(
-        "errors is not one univariate distribution with valid parameters; "
-        "give each parameter a single value, as in scipy.stats.t(3)."
-    )

@@ -10,7 +10,6 @@ from ..stages._linear import LinearSolver
 from ._cache import per_fit
 from ._chosen import kept, plain, unconstrained
 from ._covariance import uncertainty
-from ._scores import rounding
 
 _TIED = 0.1  # the share of rows on one value of y, from which it is not continuous
 
@@ -20,7 +19,7 @@ def notes(fitted: Fitted) -> list[str]:
     """Say how the intervals were got, and where the formula does not hold."""
     data, settings = fitted.data, fitted.settings
     out = [_method(fitted)]
-    if uncertainty(fitted).factors.r2 <= rounding(fitted) ** 2:
+    if uncertainty(fitted).factors.r2 <= fitted.data._rounding**2:
         out.append("The fit is exact, so its standard errors are 0 but for rounding.")
     elif settings.loss._is_check:
         places = np.unique(data.y, return_inverse=True)[1]

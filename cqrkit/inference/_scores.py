@@ -62,7 +62,7 @@ class Scores:
         self._loss: Loss = fitted.settings.loss
         self._weights = weights = fitted.data.weights
         centre, self.scale = location_scale(residuals, weights)
-        if self.scale < (least := rounding(fitted)):
+        if self.scale < (least := fitted.data._rounding):
             far = np.abs(residuals - centre) > least
             self.scale = float(np.median(np.abs(residuals[far] - centre))) if far.any() else 0.0
         if self.scale and self._loss._is_robust(self.scale):
@@ -112,11 +112,6 @@ class Scores:
         scores -= shares @ scores
         second = np.full(len(slopes), 1 / slopes.sum())
         return _factors((scores.T * shares) @ scores, 1 / (len(slopes) * slopes), second)
-
-
-def rounding(fitted: Fitted) -> float:
-    """Give the size below which a residual is the solver's error."""
-    return 1e-8 * float(fitted.data._units[1][-1])
 
 
 def _offsets(fitted: Fitted, residuals: Array) -> Array:

@@ -12,8 +12,7 @@ import numpy as np
 from .._stats import Array
 from ..data import Data
 from ..stages._chain import Settings
-from ..stages._curves import lattice
-from ..stages._trial import spread
+from ..stages._windows import Windows
 
 _RCOND = 1e-11
 
@@ -28,19 +27,12 @@ class Window:
     inverse: Array
 
 
-def grid(data: Data, settings: Settings, steps: float) -> Array:
-    """Give index values next to the data, with this many to a bandwidth."""
-    radius = min(settings.bandwidth * settings.kernel._radii[0], spread(data))
-    return lattice(data, radius / steps)
-
-
 def windows(data: Data, settings: Settings, points: Array, widths: Array) -> Iterator[Window]:
     """Yield the local fit at each point, with the linear columns if the data have any."""
     (centres, scales), size = data._units, 1 + len(data.x_names)
     columns = (np.vstack([data.x.T, data.z.T]) - centres[:-1, None]) / scales[:-1, None]
-    free, span = size * (settings.degree + 1), data.u[-1] - data.u[0]
-    reach = settings.kernel._radii[1] * widths
-    bounds = np.searchsorted(data.u, np.stack([points - reach, points + reach], axis=1))
+    free, span = size * (settings.degree + 1), data._span
+    bounds = Windows(data, settings.kernel, settings.degree).bounds(points, widths)
     for point, width, (low, high) in zip(points, widths, bounds, strict=True):
         rows = slice(low, high)
         t = data.u[rows] - point

@@ -13,7 +13,6 @@ from ..stages._chain import Fitted
 from ._chosen import kept
 from ._covariance import uncertainty
 from ._results import HypothesisTest
-from ._scores import rounding
 from ._smoother import pseudo_inverse
 
 
@@ -31,9 +30,9 @@ def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
             "leaves nothing to test; fit without the penalty, or exempt the column from it."
         )
     gap, known = matrix @ fitted.beta - target, uncertainty(fitted)
-    if known.factors.r2 <= rounding(fitted) ** 2:  # an exact fit
+    if known.factors.r2 <= fitted.data._rounding**2:  # an exact fit
         units = fitted.data._units[1][len(fitted.data.x_names) : -1]
-        holds = (np.abs(gap) <= 100 * rounding(fitted) * (np.abs(matrix) @ (1 / units))).all()
+        holds = (np.abs(gap) <= 100 * fitted.data._rounding * (np.abs(matrix) @ (1 / units))).all()
         statistic = 0.0 if holds else np.inf
     else:
         statistic = float(gap @ pseudo_inverse(matrix @ known.covariance @ matrix.T)[0] @ gap)

@@ -71,11 +71,6 @@ def label(name: object) -> str:
     return text.replace("$", r"\$")
 
 
-def thin(values: Array, most: int) -> Array:
-    """Give at most this many values, evenly spread from the first to the last."""
-    return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]
-
-
 def line_style(k: int) -> dict[str, Any]:
     """Give the ``k``-th of 28 different lines."""
     return {"color": COLOURS[k % len(COLOURS)], "linestyle": _DASHES[k % len(_DASHES)]}

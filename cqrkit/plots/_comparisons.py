@@ -12,16 +12,7 @@ from .._arguments import instance, listing, one_of, whole_number
 from .._limits import MAX_LEVELS
 from ..errors import ParameterError
 from ..inference._efficiency import efficiency as relative_efficiency
-from ._canvas import (
-    BLUE,
-    GUIDE,
-    RED,
-    label,
-    line_style,
-    name_line_ends,
-    panel,
-    plain_log_ticks,
-)
+from ._canvas import BLUE, GUIDE, RED, label, line_style, name_line_ends, panel, plain_log_ticks
 
 _SOLVER_COLUMNS = ["stage", "solver", "status", "build_seconds", "solve_seconds", "objective_gap"]
 

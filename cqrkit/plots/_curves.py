@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 
 from .._arguments import positions
 from .._runtime import warn
-from .._stats import Array, quantile
+from .._stats import Array, quantile, thin
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._bands import curve_names, read_options, values
 from ..inference._chosen import dropped_curves, far_from_zero
 from ..stages._chain import Fitted
-from ._canvas import BLUE, GUIDE, index_axis, label, panels, result, thin
+from ._canvas import BLUE, GUIDE, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
 _MOST_MARKS = 400

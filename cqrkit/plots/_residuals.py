@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from .._stats import Array, location_scale, quantile
+from .._stats import Array, location_scale, quantile, thin
 from ..atoms.losses import CompositeQuantile
 from ..stages._chain import Fitted
-from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result, thin
+from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result
 
 _MOST_POINTS = 3000
 _MOST_LEVELS = 9
@@ -39,7 +39,7 @@ def residuals(model: Any, ax: Any = None) -> Array:
     data, values = fitted.data, fitted.residuals
     axes = panels(ax, 2 + data.has_index, (3.5, 3.2))
     centre, scale = location_scale(values, data.weights)
-    reach = centre + _FAR * max(scale, 1e-8 * data._units[1][-1]) * np.array([-1, 1])
+    reach = centre + _FAR * max(scale, data._rounding) * np.array([-1, 1])
     far = np.flatnonzero((values < reach[0]) | (values > reach[1]))
     rows = np.union1d(thin(np.arange(len(values)), _MOST_POINTS), thin(far, _MOST_POINTS // 30))
     taus, levels = _levels(fitted, data.u[rows])

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import instance
 from .._stats import Array
 from ..atoms._penalty import Penalty
 from ..atoms.curve_penalties import CurveLasso
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
-from ._curves import Curves, GridCurves
+from ._curves import Curves, GridCurves, lattice
 from .curve_select import CurveSelectStage
 from .local import LocalFit, LocalStage
 from .refit import RefitFit, RefitStage
@@ -39,9 +38,9 @@ class Settings:
     n_jobs: int | None = None
     random_state: Any = 0
 
-    def __post_init__(self) -> None:
-        if self.curve_penalty is not None:
-            instance("curve_penalty", self.curve_penalty, CurveLasso, "CurveLasso()")
+    def points(self, data: Data, steps: int) -> Array:
+        """Give index values next to the data, with this many to a bandwidth."""
+        return lattice(data, min(self.bandwidth * self.kernel._radii[0], data._spread) / steps)
 
     def local_stage(self, data: Data, constraints: Any = None) -> LocalStage:
         """Give a local stage with these settings."""

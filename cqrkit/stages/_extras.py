@@ -19,6 +19,8 @@ from ._expressions import times
 Shapes = Mapping[str, tuple[int, ...]]
 
 HOLDS = 1e-6  # the largest violation, in units of the constraint's change over the data's scale
+_EVERY_NAME = {"intercepts", "baseline", "baseline_slope", "alpha", "slope", "beta", "u"}
+_NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
 def variables(shapes: Shapes) -> dict[str, cp.Variable]:
@@ -51,6 +53,14 @@ class Extras:
         changed = copy(self)
         changed._kept = kept
         return changed
+
+    def need_intercepts(self, used: Array) -> None:
+        """Refuse callables that name the intercepts, unless every level is ``used``."""
+        if self.names & {"intercepts", "baseline"} and not used.all():
+            raise ParameterError(
+                f"In the {self.stage} stage, a level of weight 0 has no intercept to constrain; "
+                "leave that level out of taus."
+            )
 
     def _padded(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
         if (kept := self._kept) is None or kept.all():
@@ -114,17 +124,11 @@ class Extras:
                     f"[{self._main} >= 0]; got {_text(constraint)}."
                 )
             if not constraint.is_dcp():
-                raise self._not_convex("constraint", constraint)
+                label = f"the constraint {_text(constraint)}"
+                raise NotConvexError(_NOT_CONVEX.format(self.stage, label))
         self.description = ", ".join(map(_text, constraints[:8]))
         for term in self._call(self.terms, values):
             check_term(self.stage, term, f"the term {_text(term)}")
-
-    def _not_convex(self, kind: str, item: Any) -> NotConvexError:
-        return NotConvexError(_NOT_CONVEX.format(self.stage, f"the {kind} {_text(item)}"))
-
-
-_EVERY_NAME = {"intercepts", "baseline", "baseline_slope", "alpha", "slope", "beta", "u"}
-_NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
 def check_term(stage: str, term: Any, label: str) -> None:
@@ -144,9 +148,8 @@ def normalised(constraints: list[Constraint], unknowns: list[cp.Variable]) -> li
     out = [c for c in constraints if not isinstance(c, Inequality | Equality)]
     for constraint, values in zip(plain, probes, strict=True):
         change = np.ptp(values, axis=0)
-        scaled = cp.multiply(
-            1 / np.where(np.isfinite(change) & (change > 0), change, 1), balanced(constraint.expr)
-        )
+        change = np.where(np.isfinite(change) & (change > 0), change, 1)
+        scaled = cp.multiply(1 / change, balanced(constraint.expr))
         out.append(scaled <= 0 if isinstance(constraint, Inequality) else scaled == 0)
     return out
 

@@ -42,8 +42,5 @@ class Layout:
         """Give what the user's callables may ask for, from a row of numbers or of cvxpy's."""
         places = self.places
         values = {name: row[places[name]] for name in self.shapes}
-        return {
-            **values,
-            "baseline": values["intercepts"] @ np.full(self.q, 1 / self.q),
-            "u": point,
-        }
+        baseline = values["intercepts"] @ np.full(self.q, 1 / self.q)
+        return {**values, "baseline": baseline, "u": point}

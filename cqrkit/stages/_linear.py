@@ -133,18 +133,16 @@ class LinearSolver:
         self._centres = mean if linear.free else 0 * mean
         spread = np.hypot(spread, mean - self._centres)
         self._scales = np.where(spread > 0, spread, 1.0)
-        (centre,), (scale,) = rough_location_scale(
-            [linear.response[:, linear.response.shape[1] // 2]]
-        )
+        middle = linear.response[:, linear.response.shape[1] // 2]
+        (centre,), (scale,) = rough_location_scale([middle])
         self._centre = centre if linear.free else 0.0
         self._scale = max(scale, abs(centre - self._centre), linear.least_scale)
         self._loss, factor = loss._in_units(self._scale)
         mean_weight = linear.weights.mean()
         self._weights, self._factor = linear.weights / mean_weight, factor * mean_weight
         self._design = (linear.design.T - self._centres[:, None]) / self._scales[:, None]
-        levels = (
-            linear.response.T if linear.free or loss._used.all() else linear.response.T[loss._used]
-        )
+        every = linear.free or loss._used.all()
+        levels = linear.response.T if every else linear.response.T[loss._used]
         self._response = np.ascontiguousarray((levels - self._centre) / self._scale)
         self._n_intercepts = self._loss.q * linear.free
         self._simplex: Simplex | None = None
@@ -161,9 +159,8 @@ class LinearSolver:
             strength = strength * (self._scale / self._factor) / self._scales
         if self._fast:
             theta = self._solve_fast(np.zeros(p) if strength is None else strength)
-            if not np.isnan(theta).any() and (
-                not linear.extras or linear.extras.hold(self._named(theta))
-            ):
+            solved = not np.isnan(theta).any()
+            if solved and (not linear.extras or linear.extras.hold(self._named(theta))):
                 return self._answer(theta)
         return self._answer(self._solve_cvxpy(strength))
 
@@ -184,11 +181,9 @@ class LinearSolver:
         if linear.free:
             loss: Any = linear.loss
             intercepts[loss._used] = named["intercepts"]
-            if not loss._used.all():
+            if (unused := ~loss._used).any():
                 residuals = linear.response[:, 0] - linear.design @ beta
-                intercepts[~loss._used] = quantile(
-                    residuals, loss._taus[~loss._used], linear.weights
-                )
+                intercepts[unused] = quantile(residuals, loss._taus[unused], linear.weights)
         return intercepts, beta
 
     def _solve_fast(self, l1: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._runtime import progress
-from .._stats import Array
+from .._stats import FOLDS, Array
 from ..errors import SolverError
 from ..solvers._cvxpy import Choice, Effort
 from ._linear import Linear, LinearSolver
@@ -15,7 +15,6 @@ from .refit import RefitFit
 
 _PER_DECADE = 12
 _DECADES = 12  # searched on either side of the first λ
-_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ def _held_out(
     effort: Effort,
 ) -> Array:
     totals = np.zeros(len(lambdas))
-    with progress(_FOLDS, "cross-validating λ") as advance:
+    with progress(FOLDS, "cross-validating λ") as advance:
         for fold in np.unique(folds):
             trained, held = problem.on(folds != fold, choice, effort), scored.subset(folds == fold)
             solver = trained.solver(choice, effort)

@@ -69,7 +69,7 @@ class Screen:
         t = data.u[rows] - point
         weights = data.weights[rows] * stage.kernel.weight(t / width)
         ones_x = np.vstack([np.ones(len(t)), ((data.x[rows] - centres) / sds).T])
-        s = t / min(width, stage._windows.span)
+        s = t / min(width, data._span)
         design = np.vstack([s**k * ones_x for k in range(stage.degree + 1)])
         return (design * weights) @ design.T
 
@@ -78,7 +78,7 @@ class Screen:
         stage, (centres, sds) = self._fit.stage, self._centres_sds
         block = np.diag(np.r_[1.0, sds])
         block[0, 1:] = centres
-        powers = min(width, stage._windows.span) ** np.arange(stage.degree + 1)
+        powers = min(width, stage.data._span) ** np.arange(stage.degree + 1)
         return np.kron(np.diag(powers), block) / self._scale
 
     def _norms(self, working: Array) -> Array:

@@ -36,14 +36,9 @@ class Windows:
         return (self.degree + 1) * (1 + len(self.data.x_names))
 
     @property
-    def span(self) -> float:
-        """The length of the index's range."""
-        return float(self.data.u[-1] - self.data.u[0])
-
-    @property
     def widest(self) -> float:
         """A bandwidth at which every window gives every row a fair weight."""
-        return 2 * self.span / self.kernel._radii[0]
+        return 2 * self.data._span / self.kernel._radii[0]
 
     def widths(self, points: Array, bandwidth: float) -> Array:
         """Give each point's bandwidth, raised until its window has rows to spare."""
@@ -76,7 +71,7 @@ class Windows:
 
     def runs(self, points: Array, widths: Array, most_work: float) -> list["Run"]:
         """Split rising points into runs, each near its anchor and of limited work (rows in all)."""
-        bounds, units = self.bounds(points, widths), np.minimum(widths, self.span)
+        bounds, units = self.bounds(points, widths), np.minimum(widths, self.data._span)
         work = np.cumsum(bounds[:, 1] - bounds[:, 0])
         length = 8 if len(self.data.u) <= 5000 else 2
         runs, start = [], 0
@@ -157,7 +152,7 @@ class Run:
         count = max(1, min(_BLOCK // (longest + 200), MOST_PRODUCTS // size**2))
         arrays = data.u[rows], data.weights[rows], table, self.points, self.widths
         moments = moments_for(windows.kernel)(windows.kernel, *arrays)
-        stretch = np.minimum(self.widths, windows.span)[:, None] / self.unit
+        stretch = np.minimum(self.widths, data._span)[:, None] / self.unit
         powers = np.arange(size - 1) // (1 + len(data.x_names)) * (np.arange(size - 1) < free)
         floors = (_ALIASED * stretch ** (2 * np.arange(windows.degree + 1))).take(powers, axis=1)
         starts = np.arange(0, len(bounds), count)

@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import instance, is_number, positions, workers
+from .._arguments import instance, not_exempt, strength, workers
 from .._runtime import collect_warnings, parallel_map, progress
-from .._stats import Array, location_scale
+from .._stats import Array
 from ..atoms.curve_penalties import CurveLasso
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
@@ -60,13 +60,12 @@ class CurveSelectStage:
                 f"The {STAGE} stage takes no linear columns; build its LocalStage on "
                 "data.without_linear(beta)."
             )
-        self._penalised = np.ones(len(data.x_names), bool)
-        self._penalised[positions("exempt", penalty.exempt, data.x_names)] = False
+        self._penalised = not_exempt(penalty.exempt, data.x_names)
         if not self._penalised.any():
             raise ParameterError(
                 "The curve penalty has no varying column to act on; drop it, or exempt fewer."
             )
-        radius = min(stage.bandwidth * stage.kernel._radii[0], stage._windows.span / 2)
+        radius = min(stage.bandwidth * stage.kernel._radii[0], data._span / 2)
         self._coarse = lattice(data, radius / _STEPS_PER_BANDWIDTH)
 
     def _on(self, kept: Array, grid: Any, extras: bool = True) -> LocalStage:
@@ -84,7 +83,7 @@ class CurveSelectStage:
         with collect_warnings():
             full = self._on(every, self._coarse, extras=False).solve(*solver)
         fit = full._levels(data.u, data.x).mean(axis=1)
-        scale = max(location_scale(data.y - fit, data.weights)[1], 1e-8 * data._units[1][-1])
+        scale = data._residual_scale(data.y - fit)
         return Screen(full, scale, self._penalised, self.local._extras), fit, scale
 
     def problem(self, lam: float | None = None) -> cp.Problem:
@@ -95,8 +94,7 @@ class CurveSelectStage:
         """
         if lam is None:
             lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
-        if not (is_number(lam) and lam >= 0):
-            raise ParameterError(f"lam must be a number of 0 or more; got {lam!r}.")
+        strength(lam)
         return self._prepare()[0].problem(lam)
 
     def solve(
@@ -130,7 +128,7 @@ class CurveSelectStage:
     ) -> Array:
         data, loss, (*solver, n_jobs) = self.local.data, self.local.loss, arguments
         response = winsorise(data.y, fit, scale) if loss._is_robust(scale) else data.y
-        floor = data.n * loss.q * loss._size(1e-8 * data._units[1][-1])
+        floor = data.n * loss.q * loss._size(data._rounding)
 
         def total(kept: Array) -> float:
             refit = self._on(kept, self._coarse).solve(*solver)

@@ -84,11 +84,7 @@ class LocalStage:
         shapes = {**self._layout.shapes, "baseline": ()} if constraints or terms else {}
         main = "alpha" if data.x_names else "baseline"
         self._extras = Extras("local", constraints, terms, shapes, main, u=float(data.u[0]))
-        if not self.loss._used.all() and self._extras.names & {"intercepts", "baseline"}:
-            raise ParameterError(
-                "In the local stage, a level of weight 0 has no intercept to constrain; leave "
-                "that level out of taus."
-            )
+        self._extras.need_intercepts(self.loss._used)
 
     def _grid(self, grid: Any) -> tuple[Array, bool]:
         data = self.data
@@ -99,7 +95,7 @@ class LocalStage:
         one_of("grid", grid, ["auto", "exact"], "some index values")
         if grid == "exact" or len(data._distinct) <= _MOST_EXACT:
             return data._distinct, True
-        spread = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or self._windows.span
+        spread = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or data._span
         radius = min(self.bandwidth * self.kernel._radii[0], spread)
         steps = float(_STEPS_PER_BANDWIDTH)
         if self.loss._is_check:  # its curves are jagged, the more so with few rows or levels
@@ -164,9 +160,8 @@ class LocalFit(Curves):
         self.stage, self.data, self.q, self.points = stage, stage.data, stage.loss.q, stage._points
         self._sweep = Sweep(stage._windows, stage.loss, stage._extras, choice)
         self._n_jobs, self._effort = n_jobs, Effort()
-        self._coef, self._projection, self.bandwidths, lacking = self._solve(
-            self.points, self._effort
-        )
+        swept = self._solve(self.points, self._effort)
+        self._coef, self._projection, self.bandwidths, lacking = swept
         self.solver = self._effort.label
         part = {name: self._coef[:, at] for name, at in stage._layout.places.items()}
         self.intercepts, self.alpha, self.beta = part["intercepts"], part["alpha"], part["beta"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments import instance, listing, one_of
 from .._runtime import warn
-from .._stats import Array, location_scale, mean_sd
+from .._stats import Array, mean_sd
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
@@ -71,20 +71,15 @@ class RefitStage:
         else:
             self.response, self.design = data.y[:, None], data.z
         self.loss = check_loss(CompositeQuantile() if loss is None else loss, data, "refit")
-        extras = self._extras("refit", constraints, terms)
-        least_scale = 1e-8 * data._units[1][-1]
+        free, extras = pilot is None, self._extras("refit", constraints, terms)
         self._linear = Linear(
-            self.response, self.design, data.weights, self.loss, pilot is None, extras, least_scale
+            self.response, self.design, data.weights, self.loss, free, extras, data._rounding
         )
 
     def _extras(self, stage: str, constraints: Any, terms: Any) -> Extras:
         shapes = Linear.shapes(len(self.data.z_names), self.loss.q, self.pilot is None)
         extras = Extras(stage, constraints, terms, shapes, "beta")
-        if "intercepts" in extras.names and not self.loss._used.all():
-            raise ParameterError(
-                f"In the {stage} stage, a level of weight 0 has no intercept to constrain; leave "
-                "that level out of taus."
-            )
+        extras.need_intercepts(self.loss._used)
         return extras
 
     def _check_design(self) -> None:
@@ -145,8 +140,7 @@ class RefitFit:
     def _scale(self) -> float:
         """A robust, positive scale of the residuals."""
         stage = self.stage
-        residuals = stage.response.mean(axis=1) - stage.design @ self.beta
-        return max(location_scale(residuals, stage.data.weights)[1], stage._linear.least_scale)
+        return stage.data._residual_scale(stage.response.mean(axis=1) - stage.design @ self.beta)
 
 
 def _check_pilot(data: Data, pilot: LocalFit, loss: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import generator, instance, is_number, positions
+from .._arguments import generator, instance, not_exempt, strength
 from .._stats import Array
 from ..atoms._calling import users_method
 from ..atoms._penalty import Penalty
@@ -14,7 +14,7 @@ from ..atoms.penalties import ConvexPenalty
 from ..errors import ParameterError
 from ..solvers._cvxpy import Choice, Effort
 from ._extras import as_list, check_term
-from ._path import _FOLDS, Path, walk
+from ._path import Path, walk
 from ._penalised import Penalised, check_penalty
 from .refit import RefitFit, RefitStage
 
@@ -49,8 +49,7 @@ class SelectStage:
         self.refit = instance("refit", stage, RefitStage, "RefitStage(data, pilot)")
         self.penalty, self.random_state = check_penalty(penalty), random_state
         names, inherited = stage.data.z_names, stage._linear.extras
-        self._penalised = np.ones(len(names), bool)
-        self._penalised[positions("exempt", penalty.exempt, names)] = False
+        self._penalised = not_exempt(penalty.exempt, names)
         if not self._penalised.any():
             raise ParameterError(
                 "The penalty has no linear column to act on; drop it, or exempt fewer columns."
@@ -79,8 +78,7 @@ class SelectStage:
         """
         if lam is None:
             lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
-        if not (is_number(lam) and lam >= 0):
-            raise ParameterError(f"lam must be a number of 0 or more; got {lam!r}.")
+        strength(lam)
         penalised, _ = self._prepare("auto", None)
         if isinstance(self.penalty, ConvexPenalty):
             return self._linear.problem(lambda beta: (lam * penalised.convex(beta), []))
@@ -99,7 +97,7 @@ class SelectStage:
         penalised, full = self._prepare(solver, solver_options)
         if isinstance(lam, str):
             rng = generator(self.random_state)
-            folds = self.refit.data._folds(_FOLDS, rng) if lam == "cv" else None
+            folds = self.refit.data._folds(rng) if lam == "cv" else None
             path, answer = walk(penalised, full, choice, effort, folds)
             return SelectFit(self, *answer, float(path.lambdas[path.best]), path, effort)
         answer = penalised.solve(penalised.solver(choice, effort), lam)

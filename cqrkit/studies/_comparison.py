@@ -12,6 +12,7 @@ import numpy as np
 
 from .._arguments import whole_number
 from .._runtime import collect_warnings, progress
+from .._stats import thin
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..estimator import VaryingCoefficientRegressor
 from ..solvers._cvxpy import Choice
@@ -127,9 +128,8 @@ def _entrants(solvers: Any) -> dict[str, tuple[Any, Any]]:
 
 
 def _is_pair(entry: Any) -> bool:
-    return (
-        isinstance(entry, tuple | list) and len(entry) == 2 and isinstance(entry[1], Mapping | None)
-    )
+    has_two = isinstance(entry, tuple | list) and len(entry) == 2
+    return has_two and isinstance(entry[1], Mapping | None)
 
 
 def _solve_quietly(stage: Any) -> Any:
@@ -203,8 +203,7 @@ def _score(stage: Any, solved: list[tuple[_Row, Any]], reference: Any, windows: 
 def _answers(stage: Any, fit: Any, windows: int) -> dict[tuple[float, ...], _Values]:
     """Give the variables' values under the arguments with which ``problem`` is to be called."""
     if isinstance(stage, LocalStage):
-        count = len(fit.points)
-        places = np.linspace(0, count - 1, min(windows, count)).round().astype(int)
+        places = thin(np.arange(len(fit.points)), windows)
         return {(fit.points[j],): stage._layout.named(fit._coef[j], fit.points[j]) for j in places}
     key = (fit.lam,) if isinstance(stage, SelectStage) else ()
     return {key: {"beta": fit.beta, "intercepts": fit.intercepts}}

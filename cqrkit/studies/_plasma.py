@@ -1,6 +1,5 @@
 """The paper's Example 3: plasma beta-carotene, its Table 5 and its Figure 1."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
@@ -58,7 +57,10 @@ class Variant(NamedTuple):
 
 def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Give the women's rows, with the measured columns standardised and the factors as dummies."""
-    table = _read_columns(path, [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE])
+    from .._tables import read_table
+
+    names = [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE]
+    table = read_table(path, columns=names)[names]
     for name in table.columns:
         values = table[name]
         if values.dtype.kind not in "iuf":
@@ -77,19 +79,6 @@ def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     dummies = {name: women[column] == code for name, (column, code) in _DUMMIES.items()}
     X = ((measured - measured.mean()) / measured.std()).assign(**dummies).join(women[_INDEX])
     return X.astype(float), women[_RESPONSE].astype(float)
-
-
-def _read_columns(path: str | PathLike[str], names: list[str]) -> pd.DataFrame:
-    """Copies of the data have their names in capitals or in lower case."""
-    from .._tables import read_table
-
-    try:
-        return read_table(path, columns=names)[names]
-    except DataError:
-        lower = [name.lower() for name in names]
-        with suppress(DataError):
-            return read_table(path, columns=lower)[lower].set_axis(names, axis=1)
-        raise
 
 
 def _fit(X: pd.DataFrame, y: pd.Series, variant: Variant) -> tuple[Any, float]:

@@ -8,7 +8,7 @@ from ..atoms.losses import CompositeQuantile, Huber, Loss, Quantile
 from ..data import Data
 from ..errors import ParameterError
 from ..stages._chain import Fitted, Settings, run
-from ..stages._trial import residual_scale, trial_fit
+from ..stages._trial import trial_fit
 from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalFit
 from ._backfit import backfit
@@ -73,5 +73,5 @@ def _concrete_loss(data: Data, settings: Settings) -> Loss:
         return CompositeQuantile(taus=loss.taus, weights=weights)
     if isinstance(loss, Huber) and loss.delta == "auto":
         first = trial_fit(data, replace(settings, loss=Quantile()))
-        return replace(loss, delta=1.345 * residual_scale(first))
+        return replace(loss, delta=1.345 * data._residual_scale(first.residuals))
     return loss

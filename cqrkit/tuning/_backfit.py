@@ -9,17 +9,14 @@ from .._runtime import collect_warnings, progress, warn
 from .._stats import Array, location_scale, mean_sd
 from ..data import Data
 from ..stages._chain import Settings
-from ..stages._curves import GridCurves, interpolate, lattice
-from ..stages._trial import spread
+from ..stages._curves import GridCurves, interpolate
 from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalFit
 
 _STEPS_PER_BANDWIDTH = 8
 _MOST_SWEEPS = 8
-_INSET, _INSET_ROWS = (
-    1 / 3,
-    25,
-)  # a straight end covers this much of a window, or at most these rows
+_INSET = 1 / 3  # the share of a window that a straight end covers
+_INSET_ROWS = 25  # the most rows that it covers
 
 
 class BackfitCurves(GridCurves):
@@ -98,8 +95,8 @@ def smooth(data: Data, settings: Settings) -> tuple[Array, Array, str]:
     does.
     """
     u, radius = data.u, settings.bandwidth * settings.kernel._radii[0]
-    points = lattice(data, min(radius, spread(data)) / _STEPS_PER_BANDWIDTH)
-    inset = _INSET * min(radius, (u[-1] - u[0]) / 2) * (settings.degree == 2)
+    points = settings.points(data, _STEPS_PER_BANDWIDTH)
+    inset = _INSET * min(radius, data._span / 2) * (settings.degree == 2)
     rows = min(_INSET_ROWS, len(u) - 1)
     low, high = min(u[0] + inset, u[rows]), max(u[-1] - inset, u[-1 - rows])
     fit = replace(settings, grid=np.clip(points, low, high)).solve_local(data)

@@ -9,7 +9,7 @@ from .._stats import Array
 from ..data import Data
 from ..errors import CqrkitWarning
 from ..stages._chain import Settings
-from ..stages._trial import coarse, first_bandwidth, trial_fit
+from ..stages._trial import coarse, first_bandwidth, held_out_levels, trial_fit
 from ..stages._windows import Windows
 from ._plugin import plug_in
 from ._sample import Sample, draw_sample
@@ -54,7 +54,7 @@ def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
     sample = draw_sample(trial_fit(data, settings))
     rest, loss, splits = sample.data, settings.loss, sample.splits
     allowed = ladder(rest, settings, _RUNG)
-    floor = loss.q * loss._size(1e-8 * data._units[1][-1])
+    floor = loss.q * loss._size(data._rounding)
     scores: dict[int, float] = {}
 
     def add(rung: int) -> None:
@@ -93,12 +93,6 @@ def cross_validate(data: Data, settings: Settings) -> BandwidthSearch:
     chosen = settle(allowed[best()], allowed, sample, label)
     bandwidths = allowed[rungs] * (chosen / allowed[best()])
     return BandwidthSearch(bandwidths, np.array([scores[k] for k in rungs]), rungs.index(best()))
-
-
-def held_out_levels(rest: Data, trial: Settings, trained: Data, held: Array) -> Array:
-    """Fit the curves to some rows, and give each level's fit at the rows held out."""
-    inside = np.clip(rest.u[held], trained.u[0], trained.u[-1])
-    return trial.solve_local(trained)._levels(inside, rest.x[held])
 
 
 def ladder(data: Data, settings: Settings, ratio: float) -> Array:

@@ -10,8 +10,8 @@ from .._stats import Array, quantile
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..stages._chain import Settings, run
-from ..stages._trial import coarse, trial_fit
-from ._bandwidth import held_out_levels, ladder
+from ..stages._trial import coarse, held_out_levels, trial_fit
+from ._bandwidth import ladder
 from ._plugin import plug_in
 from ._sample import draw_sample
 

@@ -40,7 +40,7 @@ def optimal_weights(errors: Any, loss: Any = 9) -> Array:
     >>> optimal_weights(stats.laplace(), 3).round(6)
     array([0., 3., 0.])
     """
-    taus, _ = read_loss(loss)
+    taus = read_loss(loss).taus
     density, _ = read_errors(errors, taus)
     return best_weights(taus, density)
 

@@ -26,7 +26,7 @@ def plug_in(sample: Sample, settings: Settings) -> float:
     """
     reference, order = fit_reference(sample, settings.loss), 2 * settings.degree
     data, count = reference.data, reference.columns.shape[1]
-    span = data.u[-1] - data.u[0]
+    span = data._span
     bends = np.einsum("ij,ij->i", reference.curves(data.u, order) * span**order, reference.columns)
     low, high = quantile(data.u, [0.05, 0.95], data.weights)  # a spline's ends are unreliable
     inner = (low <= data.u) & (data.u <= high)

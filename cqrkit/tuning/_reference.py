@@ -15,7 +15,6 @@ from scipy.interpolate import BSpline
 from .._stats import Array, location_scale, mean_sd, quantile
 from ..atoms.losses import Loss
 from ..data import Data
-from ..stages._trial import spread
 from ._sample import Sample
 
 _SPLINE_DEGREE = 5  # so that a fourth derivative exists
@@ -89,7 +88,7 @@ def _overlooks(reference: Reference, fit: Array) -> bool:
 def _bulk(data: Data) -> Array:
     """Mark the rows that do not lie far out in a long tail of the index."""
     low, high = quantile(data.u, [0.05, 0.95], data.weights)
-    margin = spread(data) / 2
+    margin = data._spread / 2
     near = (low - margin <= data.u) & (data.u <= high + margin)
     return near if np.ptp(data.u[near]) else np.ones(len(near), bool)
 
@@ -118,9 +117,8 @@ class _Smoother:
 
     def __init__(self, u: Array, x: Array, weights: Array, pieces: int) -> None:
         self.weights, count = weights, 1 + x.shape[1]
-        self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * (
-            (u[-1] - u[0]) / pieces
-        )
+        step = (u[-1] - u[0]) / pieces
+        self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * step
         basis = BSpline.design_matrix(u, self.knots, _SPLINE_DEGREE, extrapolate=True)
         self.basis, self.columns = basis, np.c_[np.ones(len(u)), x]
         self.gram = _cross_products(basis, self.columns, weights / weights.sum())

@@ -11,7 +11,6 @@ from ..stages._chain import Fitted
 from ..stages._outliers import winsorise
 
 _MOST_ROWS = 20_000
-_FOLDS = 5
 
 
 @dataclass(frozen=True)
@@ -55,12 +54,12 @@ def draw_sample(first: Fitted) -> Sample:
     else:
         levels = first.levels(data.u, data.x, data.z)
     fit = levels.mean(axis=1)
-    scale = max(location_scale(data.y - fit, data.weights)[1], 1e-8 * first.data._units[1][-1])
+    scale = max(location_scale(data.y - fit, data.weights)[1], first.data._rounding)
     if settings.loss._is_robust(scale):
         data = data._replace(y=winsorise(data.y, fit, scale))
     # Tied rows may be held in the order of y. Dealt out so, every fold would mirror the others.
     folds = np.empty(len(fit), np.int64)
-    folds[np.lexsort([rng.random(len(fit)), data.u])] = data._folds(_FOLDS, rng)
+    folds[np.lexsort([rng.random(len(fit)), data.u])] = data._folds(rng)
     return Sample(data, levels, scale, folds, share ** (1 / (2 * settings.degree + 3)))
 
 
