@@ -2,6 +2,7 @@
 
 import datetime
 import difflib
+import math
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -17,7 +18,10 @@ _LONGEST = 60  # characters of a quoted text
 
 def is_number(value: Any) -> bool:
     """Tell a finite real number from anything else, booleans included."""
-    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < np.inf
+    try:
+        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    except OverflowError:  # an integer too large for a float
+        return False
 
 
 def number(name: str, value: Any, *, above: float = 0, below: float = np.inf) -> float:

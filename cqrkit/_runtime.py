@@ -1,5 +1,6 @@
 """Warnings, progress bars and workers: how long work behaves around the user."""
 
+import os
 import sys
 import time
 import warnings
@@ -7,7 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import joblib
@@ -22,7 +22,7 @@ _collector: ContextVar[list[CqrkitWarning] | None] = ContextVar("collector", def
 _in_progress: ContextVar[bool] = ContextVar("in_progress", default=False)
 
 _SECONDS_BEFORE_BAR = 1.0
-_PACKAGE = str(Path(__file__).parent)
+_PACKAGE = os.path.dirname(__file__) + os.sep
 
 
 def warn(warning: CqrkitWarning) -> None:

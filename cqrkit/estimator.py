@@ -146,7 +146,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             tuned = tune_and_fit(data, self._settings(data))
         widened = [each for each in collected if isinstance(each, WindowWarning)]
         unique = {str(each): each for each in collected if each not in widened[1:]}
-        self._features, self._encoder, self.warnings_ = features, None, list(unique)
+        self._features, self.warnings_ = features, list(unique)
+        self._encoder = self._rows = None  # `cqrkit.fit` sets them afterwards
         self.n_features_in_ = len(features.names)
         self.__dict__.pop("feature_names_in_", None)
         if features.named:

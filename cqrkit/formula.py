@@ -9,6 +9,7 @@ import numpy as np
 from ._arguments import instance, listing
 from ._runtime import collect_warnings, warn
 from .atoms._penalty import Penalty
+from .atoms.curve_penalties import CurveLasso
 from .atoms.penalties import GroupLasso
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
@@ -55,14 +56,15 @@ def fit(
         instance("context", context, Mapping, "{'f': f}")  # type: ignore[type-abstract]
     given = None if weights is None else frames.read_weights(frame, weights)
     keep = None if given is None else given > 0
+    reserved = [weights] if isinstance(weights, str) else []
     with collect_warnings() as doubts:
-        encoded = encode(
-            formula, frame, context, keep, [weights] if isinstance(weights, str) else []
-        )
-    not_linear = {encoded.index, *encoded.varying}
-    terms = {term: names for term, names in encoded.terms.items() if names[0] not in not_linear}
-    if isinstance(arguments.get("penalty"), Penalty):
-        arguments["penalty"] = _by_columns(arguments["penalty"], terms)
+        encoded = encode(formula, frame, context, keep, reserved)
+    terms = {term: names for term, names in encoded.terms.items() if names[0] != encoded.index}
+    for key, kind in ("penalty", Penalty), ("curve_penalty", CurveLasso):
+        if isinstance(arguments.get(key), kind):
+            varying = kind is CurveLasso
+            own = {k: v for k, v in terms.items() if (v[0] in encoded.varying) == varying}
+            arguments[key] = _by_columns(arguments[key], own)
 
     n_dropped = encoded.n_dropped - (0 if given is None else int(np.count_nonzero(given == 0)))
     if n_dropped:
@@ -88,8 +90,8 @@ def _check_names(arguments: Iterable[str]) -> None:
             raise ParameterError(f"fit has no argument {name!r}; it takes {allowed}.")
 
 
-def _by_columns(penalty: Penalty, terms: dict[str, list[str]]) -> Penalty:
-    """Give the penalty with the linear terms that it names replaced by their columns."""
+def _by_columns(penalty: Any, terms: dict[str, list[str]]) -> Any:
+    """Give the penalty with the terms that it names replaced by their columns."""
 
     def columns(named: Any) -> list[Any]:
         items = named if _is_list(named) else [named]

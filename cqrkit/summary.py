@@ -79,7 +79,7 @@ def _summarise(model: "VaryingCoefficientRegressor", level: float = 0.95) -> Sum
         "kernel": type(settings.kernel).__name__ if data.has_index else None,
         "degree": settings.degree if data.has_index else None,
         "bandwidth": model.bandwidth_,
-        "bandwidth_rule": _rule(model.bandwidth) if data.has_index else None,
+        "bandwidth_rule": _rule(model._tuned.bandwidth_rule) if data.has_index else None,
         "refit": settings.refit if "pilot" in model.solvers_ else None,
         "penalty": _penalty(settings.penalty if data.z_names else None, model.lambda_),
         "curve_penalty": _penalty(settings.curve_penalty, _chosen_lambda(model.curve_path_)),

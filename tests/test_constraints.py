@@ -187,3 +187,17 @@ def test_the_select_stage_is_named_in_its_errors():
         ck.SelectStage(stage, ck.SCAD(), constraints=lambda beta: [beta[0] <= 0]).solve()
     with pytest.raises(ck.NotConvexError, match="select stage, the term"):
         ck.SelectStage(stage, ck.SCAD(), terms=lambda beta: -cp.norm2(beta))
+
+
+def test_a_lone_argument_named_curvature_gets_the_curvature():
+    data = as_data(X, y).without_linear(np.zeros(5))
+    flat = [
+        lambda curvature: [curvature == 0],
+        lambda baseline_curvature: [baseline_curvature == 0],
+    ]
+    options = {"loss": ck.SquaredError(), "bandwidth": H, "grid": [0.3, 0.6]}
+    quadratic = ck.LocalStage(data, degree=2, constraints=flat, **options).solve()
+    linear = ck.LocalStage(data, **options).solve()
+    np.testing.assert_allclose(quadratic.alpha, linear.alpha, atol=1e-6)
+    with pytest.raises(ck.ParameterError, match="asks for 'curvature'"):
+        ck.LocalStage(data, constraints=flat, **options)

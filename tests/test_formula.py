@@ -104,6 +104,13 @@ def test_columns_that_only_look_like_dummies_are_not_grouped(frame):
     assert_array_equal(fitted.coef_ != 0, [True, False])
 
 
+def test_a_curve_penalty_exempts_terms(factors):
+    frame = factors.assign(u=np.linspace(0, 1, len(factors)))
+    penalty = ck.CurveLasso(1e4, exempt=["idle"])
+    fitted = ck.fit("y ~ 1 | z + idle | u", frame, bandwidth=0.5, curve_penalty=penalty)
+    assert_array_equal(fitted.varying_coef([0.5])[0] != 0, [False, True, True, True])
+
+
 def test_exempt_and_groups_take_terms(factors):
     for exempt in (["C(idle)"], "C(idle)"):
         fitted = ck.fit("y ~ z + real + C(idle)", factors, penalty=ck.Lasso(10, exempt=exempt))

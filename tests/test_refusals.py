@@ -45,6 +45,11 @@ def test_bad_responses_and_weights():
         model().fit(X, y, sample_weight=np.arange(200) - 1)
 
 
+class Squared(ck.CompositeQuantile):
+    def expression(self, residuals):
+        return cp.square(super().expression(residuals))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -58,6 +63,10 @@ def test_bad_responses_and_weights():
         ({"refit": "best"}, "'profile' or 'paper'"),
         ({"grid": 50}, "grid must be 'auto' or 'exact'"),
         ({"degree": 3}, "from 1 to 2"),
+        ({"bandwidth": 10**400}, "bandwidth must be a number"),
+        ({"curve_constraints": cp.Variable(2) >= 0}, "must be a function"),
+        ({"loss": Squared(3, weights="adaptive")}, "changes its expression"),
+        ({"loss": Squared("cv")}, "changes its expression"),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"beta_constraints": "positive"}, "must be a function"),
         ({"beta_constraints": lambda beta: [beta[9] >= 0]}, r"refit stage.*beta \(3,\)"),

@@ -1,14 +1,15 @@
-"""Progress bars, and the compiled code where it cannot be cached."""
+"""Warnings, progress bars, and the compiled code where it cannot be cached."""
 
 import io
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
 import pytest
 from samples import example1, model
 
-from cqrkit import _runtime
+from cqrkit import CqrkitWarning, _runtime
 from cqrkit.solvers._compiled import compiled
 
 
@@ -35,3 +36,10 @@ def test_code_compiles_when_no_cache_folder_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(first)
     assert compiled(first)(np.array([7.0])) == 7
+
+
+def test_a_warning_points_at_a_script_whose_name_starts_like_the_packages():
+    script = f"{Path(_runtime.__file__).parent}_analysis.py"
+    with pytest.warns(CqrkitWarning) as caught:
+        exec(compile("_runtime.warn(CqrkitWarning('doubt'))", script, "exec"))
+    assert caught[0].filename == script

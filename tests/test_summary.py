@@ -184,3 +184,9 @@ def test_refusals(sparse):
         sparse.summary(95)
     with pytest.raises(ck.NotFittedError):
         model().summary()
+
+
+def test_arguments_set_after_the_fit_do_not_change_its_summary():
+    fitted = model().fit(*example1())
+    before = fitted.summary().to_dict()
+    assert fitted.set_params(bandwidth="cv").summary().to_dict() == before

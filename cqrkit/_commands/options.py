@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from .._arguments import one_of
+from .._arguments import is_number, one_of
 from ..atoms.losses import CompositeQuantile, Huber, Quantile, SquaredError
 from ..atoms.penalties import MCP, SCAD, AdaptiveLasso, ElasticNet, GroupLasso, Lasso
 from ..errors import ParameterError
@@ -33,8 +33,8 @@ _WITHOUT_VALUE = ("median", "squared", "none")
 def number_or_word(text: str) -> int | float | str:
     """Read a number if the text is one. Whoever takes the value checks it."""
     for kind in (int, float):
-        with suppress(ValueError, OverflowError):
-            if abs(float(value := kind(text))) < float("inf"):
+        with suppress(ValueError):
+            if is_number(value := kind(text)):
                 return value
     return text.lower()
 

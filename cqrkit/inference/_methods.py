@@ -22,6 +22,7 @@ class InferenceMethods:
 
     n_jobs: int | None
     random_state: Any
+    _rows: Array | None  # a mask of the rows that a formula took from its frame
 
     def _result(self) -> Fitted:
         raise NotImplementedError
@@ -117,8 +118,7 @@ class InferenceMethods:
         """
         n_jobs = self.n_jobs if n_jobs is None else n_jobs
         random_state = self.random_state if random_state is None else random_state
-        rows = getattr(self, "_rows", None) if getattr(self, "_encoder", None) else None
-        return run(self._result(), samples, clusters, rows, n_jobs, random_state)
+        return run(self._result(), samples, clusters, self._rows, n_jobs, random_state)
 
     def _inference_notes(self) -> list[str]:
         """Give the sentences that the summary prints under the intervals."""

@@ -19,7 +19,9 @@ from ._expressions import times
 Shapes = Mapping[str, tuple[int, ...]]
 
 HOLDS = 1e-6  # the largest violation, in units of the constraint's change over the data's scale
-_EVERY_NAME = {"intercepts", "baseline", "baseline_slope", "alpha", "slope", "beta", "u"}
+_BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
+_BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}
+_EVERY_NAME = _BY_COLUMN | _BASELINES | {"beta", "u"}
 _NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
@@ -66,7 +68,7 @@ class Extras:
         if (kept := self._kept) is None or kept.all():
             return values
         spread, zeros = np.eye(len(kept))[:, kept], cp.Constant(np.zeros(len(kept)))
-        names = self.names & {"alpha", "slope", "curvature"}
+        names = self.names & _BY_COLUMN
         return {**values, **{k: times(spread, values[k]) if kept.any() else zeros for k in names}}
 
     def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], Any]:

@@ -54,7 +54,8 @@ class LocalStage:
         Give cvxpy constraints, or convex terms to add to the objective. They get the variables
         that they name, in the user's units: ``intercepts`` (``a0``), ``baseline`` (their mean),
         ``baseline_slope`` (``b0``), ``alpha`` (``a``), ``slope`` (``b``), ``beta``, and the
-        number ``u`` (``u0``). A single argument with another name gets ``alpha``.
+        number ``u`` (``u0``); with degree 2, also ``baseline_curvature`` and ``curvature``. A
+        single argument with another name gets ``alpha``.
     """
 
     def __init__(
@@ -81,7 +82,8 @@ class LocalStage:
         self._windows = Windows(data, kernel, degree)
         self._layout = Layout(data, self.loss.q, degree)
         self._points, self._exact = self._grid(grid)
-        shapes = {**self._layout.shapes, "baseline": ()} if constraints or terms else {}
+        plain = constraints is None and terms is None
+        shapes = {} if plain else {**self._layout.shapes, "baseline": ()}
         main = "alpha" if data.x_names else "baseline"
         self._extras = Extras("local", constraints, terms, shapes, main, u=float(data.u[0]))
         self._extras.need_intercepts(self.loss._used)

@@ -24,6 +24,7 @@ class Tuned:
     """A fit, whose settings hold the choices made, and the evidence for them."""
 
     fitted: Fitted
+    bandwidth_rule: str | None = None  # None if the bandwidth was given
     bandwidth_search: BandwidthSearch | None = None
     curve_bandwidths: Array | None = None  # the baseline's, then each varying column's
     q_scores: dict[int, float] | None = None
@@ -33,6 +34,12 @@ def tune_and_fit(data: Data, settings: Settings) -> Tuned:
     """Choose the loss's own parameters, then the bandwidth, and run the stages."""
     settings = replace(settings, bandwidth=_read_bandwidth(data, settings))
     rule, loss, search, q_scores = settings.bandwidth, settings.loss, None, None
+    chooses = isinstance(loss, CompositeQuantile) and (loss._cross_validated or loss._adaptive)
+    if chooses and not loss._is_check:
+        raise ParameterError(
+            f'q="cv" and weights="adaptive" suit the check loss, and {type(loss).__name__} '
+            "changes its expression; give the levels and their weights."
+        )
     if isinstance(loss, CompositeQuantile) and loss._cross_validated:
         q, q_scores = level_scores(data, settings)
         loss = CompositeQuantile(q, weights="adaptive" if loss._adaptive else None)
@@ -48,7 +55,7 @@ def tune_and_fit(data: Data, settings: Settings) -> Tuned:
         assert isinstance(fitted.curves, LocalFit | CurveSelectFit)
         own = curve_bandwidths(fitted)
         fitted = replace(fitted, curves=backfit(fitted.curves, settings, own))
-    return Tuned(fitted, search, own, q_scores)
+    return Tuned(fitted, rule if isinstance(rule, str) else None, search, own, q_scores)
 
 
 def _read_bandwidth(data: Data, settings: Settings) -> float | str | None:
