@@ -95,12 +95,6 @@ def test_cross_validation_finds_a_bandwidth_near_the_papers():
     assert 0.06 < fitted.bandwidth_ < 0.17
 
 
-def test_a_bandwidth_at_the_edge_of_its_grid_is_reported():
-    with pytest.warns(ck.CqrkitWarning, match="widest it tried"):
-        fitted = model(bandwidth="cv").fit(X, X.u * X.x1 + X.z1)
-    assert "widest it tried" in fitted.warnings_[0]
-
-
 def test_a_large_fit_is_the_same_on_two_workers_and_close_on_the_automatic_grid():
     table, response = example1(6000)
     exact, two = (

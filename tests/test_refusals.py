@@ -54,7 +54,7 @@ class Squared(ck.CompositeQuantile):
     ("arguments", "message"),
     [
         ({"bandwidth": 0}, "bandwidth must be a number above 0"),
-        ({"bandwidth": "best"}, "bandwidth must be 'cv'"),
+        ({"bandwidth": "best"}, "bandwidth must be 'cv' or 'plugin' or 'per-curve'"),
         ({"varying": ["xx1"]}, "Did you mean 'x1'"),
         ({"varying": ["u"]}, "'u' is the index"),
         ({"loss": "cqr"}, "loss must be a Loss"),

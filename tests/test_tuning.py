@@ -121,8 +121,9 @@ def test_rows_that_repeat_by_chance_count_as_observations():
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize("rule", ["cv", "plugin"])
 def test_the_widest_bandwidth_is_reported(rule, degree):
-    with pytest.warns(ck.CqrkitWarning, match="widest"):
+    with pytest.warns(ck.CqrkitWarning, match="widest it tried"):
         fitted = model(bandwidth=rule, degree=degree).fit(X, X.u * X.x1 + X.z1)
+    assert "widest it tried" in fitted.warnings_[0]
     assert fitted.bandwidth_ == pytest.approx(2 * np.ptp(X.u), rel=0.02)
 
 
@@ -135,11 +136,6 @@ def test_the_narrowest_bandwidth_is_reported(rule):
             month[:, None], 10 * np.sin(month) + rng.normal(size=600)
         )
     assert 1 < fitted.bandwidth_ < 1.3
-
-
-def test_an_unknown_rule_is_refused():
-    with pytest.raises(ck.ParameterError, match="'cv' or 'plugin' or 'per-curve'"):
-        model(bandwidth="aic").fit(X, y)
 
 
 @pytest.mark.parametrize(("law", "allowed"), [(stats.uniform(), {9, 19}), (stats.t(0.7), {1, 3})])
