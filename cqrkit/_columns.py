@@ -77,6 +77,19 @@ def read_vector(values: Any, label: str) -> Columns:
     return columns if columns.named else Columns(columns.values, (label,), columns.dates, False)
 
 
+def parse_dates(values: Any) -> Any:
+    """Read text as ISO dates, and give anything else back as it is."""
+    if isinstance(values, Columns):
+        return values
+    array = np.atleast_1d(_as_array(values, "u"))
+    if not (array.size and isinstance(array.flat[0], str)):
+        return values
+    try:
+        return array.astype("datetime64[ms]")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Write the index's dates as in '2020-06-30' ({error}).") from error
+
+
 def as_dates(days: Array) -> Array:
     """Undo the conversion of dates to days."""
     return _EPOCH + np.round(days * 86_400_000).astype("timedelta64[ms]")

@@ -115,6 +115,12 @@ def parallel_map(
         return
     tasks = (joblib.delayed(_quietly)(function, item) for item in items)
     with progress(len(items), label) as advance, one_blas_thread():
-        for result in joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(tasks):
-            advance(1)
-            yield result
+        results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(tasks)
+        try:
+            for result in results:
+                advance(1)
+                yield result
+        except BaseException:
+            with warnings.catch_warnings(action="ignore"):  # of the tasks that joblib cancels
+                results.close()
+            raise

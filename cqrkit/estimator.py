@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from ._arguments import generator, instance, one_of, whole_number, workers
+from ._arguments import generator, instance, listing, one_of, whole_number, workers
 from ._columns import refuse_dates
 from ._features import read_training
 from ._runtime import collect_warnings, warn
@@ -90,6 +90,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     feature_names_in_ : ndarray, when ``X`` has column names
     """
 
+    _made_columns: tuple[str, ...] = ()  # by a formula; its frame would leak the response to fit
+
     def __init__(
         self,
         index: Any = None,
@@ -127,6 +129,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.n_jobs = n_jobs
         self.random_state = random_state
 
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        if self._made_columns:
+            copy._made_columns = self._made_columns
+        return copy
+
     def set_params(self, **params: Any) -> Self:
         """Set arguments. ``penalty__lam=0.1`` replaces the penalty with a changed copy."""
         nested = {key: params.pop(key) for key in list(params) if "__" in key}
@@ -141,6 +149,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model. A sample weight of 2 acts as the same row given twice."""
+        if self._made_columns and tuple(getattr(X, "columns", ())) != self._made_columns:
+            raise ParameterError(
+                "This model came from a formula, which fit does not apply: it takes only the "
+                f"columns {listing(self._made_columns)}. Call cqrkit.fit again, or for "
+                "scikit-learn's tools build a VaryingCoefficientRegressor."
+            )
         with collect_warnings() as collected:
             features, data = read_training(X, y, sample_weight, self.index, self.varying)
             tuned = tune_and_fit(data, self._settings(data))
@@ -164,6 +178,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         kernel = Epanechnikov() if self.kernel is None else self.kernel
         given["loss"] = instance("loss", loss, Loss, "CompositeQuantile(9)")
         given["kernel"] = instance("kernel", kernel, Kernel, "Epanechnikov()")
+        if isinstance(self.penalty, CurveLasso):
+            raise ParameterError("CurveLasso selects among the curves; give it as curve_penalty.")
         if self.penalty is not None:
             check_penalty(self.penalty)
         if self.curve_penalty is not None:
@@ -238,7 +254,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         if complete is None or complete.all():
             return levels
         missing = np.count_nonzero(~complete)
-        warn(CqrkitWarning(f"{missing} rows have missing values, so their predictions are NaN."))
+        warn(
+            CqrkitWarning(
+                f"The prediction is NaN in {missing} of {len(complete)} rows, for missing values."
+            )
+        )
         out = np.full((len(complete), levels.shape[1]), np.nan)
         out[complete] = levels
         return out

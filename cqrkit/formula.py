@@ -75,6 +75,7 @@ def fit(
     model: Any = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
     model.fit(encoded.X, encoded.y, None if given is None else given[encoded.rows])
     model._encoder, model._rows, model.n_dropped_ = encoded.encoder, encoded.rows, n_dropped
+    model._made_columns, model._terms = tuple(encoded.X.columns), terms
     model.warnings_[:0] = map(str, doubts)
     return model
 

@@ -158,3 +158,11 @@ def test_balancing_keeps_an_expressions_value_and_curvature(powers, seed):
         rewritten = balanced(expression)
         assert rewritten.is_convex()
         np.testing.assert_allclose(rewritten.value, expression.value, rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
+@pytest.mark.parametrize("degree", [1, 2])
+def test_hubers_automatic_threshold_suits_a_small_sample(degree):
+    estimator = model(loss=ck.Huber(), bandwidth=0.15, degree=degree, grid=np.linspace(0, 1, 6))
+    deltas = [estimator.fit(*example1(100, seed)).loss_.delta for seed in range(8)]
+    assert np.mean(deltas) == pytest.approx(1.345, rel=0.2)

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from samples import example1, model
+from sklearn.base import clone
 
 import cqrkit as ck
 
@@ -157,3 +158,27 @@ def test_real_files_fit_with_the_defaults(file, formula, column):
     y = table.eval(formula.split("~")[0])
     assert fitted.coef_[fitted.linear_names_.index(column)] > 0
     assert np.abs(y - fitted.predict(table)).mean() < np.abs(y - y.mean()).mean()
+
+
+def test_numbers_given_for_a_factor_are_its_labels():
+    table = pd.DataFrame({"w": pd.Categorical(np.arange(40) % 4), "text": ["a", "b"] * 20})
+    table = table.assign(y=np.arange(40) % 4 * 2.0)
+    fitted = ck.fit("y ~ w", table, loss=ck.SquaredError())
+    assert fitted.predict({"w": [3, 1]}) == pytest.approx([6, 2])
+    with pytest.raises(ck.DataError, match=r"unknown level.*'a', 'b'"):
+        ck.fit("y ~ text", table).predict({"text": [1]})
+
+
+def test_refitting_on_the_formulas_frame_cannot_leak_the_response(frame):
+    fitted = ck.fit("y ~ z1 | x1 | u", frame, bandwidth=0.3)
+    for each in fitted, clone(fitted):
+        with pytest.raises(ck.ParameterError, match="came from a formula"):
+            each.fit(frame[["y", "z1", "x1", "u"]], frame.y)
+    assert_allclose(clone(fitted).fit(frame[["z1", "x1", "u"]], frame.y).coef_, fitted.coef_)
+
+
+def test_a_wald_test_takes_a_term_for_all_its_columns(factors):
+    fitted = ck.fit("y ~ z + real", factors)
+    dummies = [name for name in fitted.linear_names_ if name.startswith("real")]
+    assert len(dummies) > 1
+    assert fitted.wald_test("real") == fitted.wald_test(dummies)

@@ -54,6 +54,7 @@ def test_index_of_dates(plain, zone):
     fitted = model(penalty=ck.SCAD(), bandwidth=pd.Timedelta(days=128))
     fitted.fit(X.assign(u=dates(X.u)), y)
     np.testing.assert_allclose(fitted.varying_coef(dates(AT)), plain.varying_coef(AT), atol=1e-6)
+    assert fitted.baseline(["2021-03-01"]) == fitted.baseline([pd.Timestamp("2021-03-01")])
 
 
 def test_shuffled_rows(plain):

@@ -161,3 +161,20 @@ def test_results_need_a_fit_and_the_same_columns():
 def test_the_papers_refit_warns_of_columns_far_from_centred():
     with pytest.warns(ck.CqrkitWarning, match="centred columns, and 'z2'"):
         model(refit="paper").fit(X.assign(z2=X.z2 + 40), y)
+
+
+@pytest.mark.parametrize("columns", [X.columns, ["u", "x1", "x2"]])
+@pytest.mark.parametrize("grid", [[0.4, 0.6], np.linspace(20, 80, 41)])
+def test_a_grid_that_misses_the_rows_is_reported(columns, grid):
+    with pytest.warns(ck.CqrkitWarning, match="give a grid that covers 'u'") as caught:
+        model(grid=grid).fit(X[columns], y)
+    assert len(caught) == 1
+
+
+def test_a_loss_written_with_numpy():
+    class Plain(ck.Loss):
+        def expression(self, residuals):
+            return np.abs(residuals)
+
+    with pytest.raises(ck.ParameterError, match=r"Plain\.expression raised.*cvxpy's atoms"):
+        model(loss=Plain()).fit(X, y)

@@ -138,7 +138,7 @@ def settle(column: pd.Series, kind: Kind, declared: bool) -> pd.Series:
     if kind == "label":
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.cat.remove_unused_categories()
-        return column.astype(object)
+        return column.astype(object).astype("category")  # so that numbers stay labels
     if types.infer_dtype(column) == "boolean":
         return column.astype(bool)
     if declared and types.is_integer_dtype(column):

@@ -1,5 +1,7 @@
 """The estimator's methods for inference."""
 
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,6 +24,7 @@ class InferenceMethods:
 
     n_jobs: int | None
     random_state: Any
+    _terms: Mapping[str, list[str]] = MappingProxyType({})  # a formula's, with their columns
     _rows: Array | None  # a mask of the rows that a formula took from its frame
 
     def _result(self) -> Fitted:
@@ -54,8 +57,12 @@ class InferenceMethods:
         ----------
         columns : str, int, a list of them, or array_like of shape (k, p)
             Linear columns, by name or by position among the linear columns; or the matrix ``C``.
+            A formula's term stands for all its columns.
         value : float or array_like of shape (k,), default 0
         """
+        listed = [columns] if isinstance(columns, str) else columns
+        if isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed):
+            columns = [column for name in listed for column in self._terms.get(name, [name])]
         return wald_test(self._result(), columns, value)
 
     def bands(self, u: Any = None, level: float = 0.95, simultaneous: bool = False) -> Bands:
@@ -92,6 +99,8 @@ class InferenceMethods:
         if column is None:
             return dict(zip(names, constancy_tests(fitted), strict=True))
         if isinstance(column, str):
+            if len(own := self._terms.get(column, [])) == 1:
+                column = own[0]
             return constancy_tests(fitted)[positions("column", [column], names)[0]]
         return constancy_tests(fitted)[1 + positions("column", [column], names[1:])[0]]
 

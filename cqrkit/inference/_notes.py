@@ -27,8 +27,14 @@ def notes(fitted: Fitted) -> list[str]:
         if (share := tied.max(initial=0) / data.n) > _TIED:
             out.append(
                 f"{share:.0%} of the rows share one value of {data.y_name!r}, and the formula "
-                "needs continuous errors; use bootstrap()."
+                "needs continuous errors; use bootstrap(). For a 0/1 response, whose quantiles "
+                "are flat, fit SquaredError() instead."
             )
+    if (data._given_weights % 1).any():
+        out.append(
+            "The weights count as frequencies. For survey or precision weights these intervals "
+            "are too narrow; use bootstrap() with one cluster for each row."
+        )
     if fitted.linear.selection is not None:
         out.append(
             "Intervals after selection are conditional on the chosen model: they ignore the "

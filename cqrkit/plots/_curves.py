@@ -72,7 +72,19 @@ def curves(
             each.axhline(0, **GUIDE)
         _rug(each, data)
         each.margins(x=0.02, y=0.1)
+        if bands is not None and not dropped[j]:
+            _trim(each, data, u, heights[:, j], np.c_[bands.lower[:, j], bands.upper[:, j]], j > 0)
     return axes
+
+
+def _trim(ax: Axes, data: Data, u: Array, curve: Array, band: Array, with_zero: bool) -> None:
+    """Let a band run off the axes where few rows make it so wide as to flatten the curve."""
+    first, last = quantile(data.u, [0.01, 0.99], data.weights)
+    bulk = band[(u >= first) & (u <= last)].ravel()
+    shown = np.concatenate([curve, bulk, [0.0] * with_zero])
+    low, high = shown.min(), shown.max()
+    if np.ptp(band) > 2 * (high - low) > 0:
+        ax.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
 
 
 def _curve_label(name: str) -> str:

@@ -109,12 +109,12 @@ def fit_coefficients(data: Data, settings: Settings) -> Coefficients:
 def fit_curves(data: Data, settings: Settings, linear: Coefficients) -> Curves:
     """Run the local stage on ``y − z'β``. Without an index the curves are the intercepts."""
     rest = data.without_linear(linear.beta)
-    if settings.curve_penalty is not None:
-        local = settings.local_stage(rest, settings.curve_constraints)
-        select = CurveSelectStage(local, settings.curve_penalty)
-        return select.solve(settings.solver, settings.solver_options, settings.n_jobs)
     if data.has_index:
-        return settings.solve_local(rest, settings.curve_constraints)
+        local = settings.local_stage(rest, settings.curve_constraints)
+        local._check_reach()
+        penalty = settings.curve_penalty
+        stage = local if penalty is None else CurveSelectStage(local, penalty)
+        return stage.solve(settings.solver, settings.solver_options, settings.n_jobs)
     last = linear.selection or linear.refit
     assert last is not None
     return GridCurves(rest, np.zeros(1), last.intercepts[None], last.solver)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._columns import read_vector
+from .._columns import parse_dates, read_vector
 from .._runtime import warn
 from .._stats import Array
 from ..data import Data
@@ -38,7 +38,7 @@ class Curves:
 
     def _inside(self, u: Any) -> Array:
         """Read index values, and move those outside the fitted range to its edge."""
-        data, index = self.data, read_vector(u, "u")
+        data, index = self.data, read_vector(parse_dates(u) if self.data._dated else u, "u")
         values, ends = index.values[:, 0], data.u[[0, -1]]
         if not data.has_index:
             return np.zeros(len(values))

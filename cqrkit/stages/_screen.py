@@ -58,7 +58,7 @@ class Screen:
         self._rows, self._start = rows, np.einsum("gij,gj->gi", self._to_working, rows)
         self._spreads = fit.intercepts[used] - rows[:, :1]
         self._moment_roots = np.linalg.cholesky(moments * shares[:, None, None], upper=True)
-        self._norm = sparse.block_diag(list(self._moment_roots), format="csr")
+        self._norm = _diagonal_of(self._moment_roots)
         self._places = np.arange(rows.size).reshape(-1, step).T[1:]  # of each curve's coefficients
         sizes = self._norms(self._start.ravel())
         self.sizes = np.maximum(sizes, 1e-9 * max(sizes.max(), 1.0))
@@ -85,7 +85,7 @@ class Screen:
         return np.linalg.norm(self._norm @ working[self._places].T, axis=0)
 
     def _loss(self, change: Any) -> Any:
-        return cp.sum_squares(sparse.block_diag(list(self._roots), format="csr") @ change) / 2
+        return cp.sum_squares(_diagonal_of(self._roots) @ change) / 2
 
     def _penalty(self, working: Any) -> Any:
         groups = zip(self._places[self.penalised], self.sizes[self.penalised], strict=True)
@@ -111,7 +111,7 @@ class Screen:
         shapes = {"baseline": (), **{k: v for k, v in shapes.items() if k != "intercepts"}}
         named = variables({name: (count, *shape) for name, shape in shapes.items()})
         rows = cp.hstack([cp.reshape(v, (count, -1), order="C") for v in named.values()])
-        working = sparse.block_diag(list(self._to_working), format="csr") @ rows.flatten("C")
+        working = _diagonal_of(self._to_working) @ rows.flatten("C")
         objective = self._loss(working - self._start.ravel()) + lam * self._penalty(working)
         each = [rows[g] for g in range(count)]
         return cp.Problem(
@@ -192,6 +192,11 @@ class Screen:
             else:
                 unknown.value = found
         return norms
+
+
+def _diagonal_of(blocks: Array) -> Any:
+    """Give the sparse block-diagonal matrix of a stack of square blocks."""
+    return sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
 
 
 def _masses(points: Array, u: Array, weights: Array) -> Array:

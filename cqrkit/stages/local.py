@@ -12,7 +12,7 @@ from .._stats import Array
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
-from ..errors import ParameterError, WindowWarning
+from ..errors import CqrkitWarning, ParameterError, WindowWarning
 from ..solvers._cvxpy import Choice, Effort
 from ._curves import Curves, interpolate, lattice
 from ._expressions import level_fits, times
@@ -105,6 +105,21 @@ class LocalStage:
             steps = max(steps * max(3 / self.loss.q**0.5, 1), _RESIDUALS_PER_BANDWIDTH / residuals)
         points = lattice(data, radius / steps)
         return points, points is data._distinct
+
+    def _check_reach(self) -> None:
+        """Warn if the user's grid leaves rows over a bandwidth from every point."""
+        if self._exact:
+            return
+        data, points = self.data, self._points
+        nearest = points[np.searchsorted((points[1:] + points[:-1]) / 2, data._distinct)]
+        if np.abs(data._distinct - nearest).max() > self.bandwidth * self.kernel._radii[0]:
+            warn(
+                CqrkitWarning(
+                    "Some rows lie over a bandwidth from every point of the grid, so the curves "
+                    f"are not fitted there; give a grid that covers {data.u_name!r} from "
+                    f'{data._show(data.u[0])} to {data._show(data.u[-1])}, or use grid="auto".'
+                )
+            )
 
     def problem(self, u0: Any) -> cp.Problem:
         """Give the problem at one index value, with its variables in the user's units."""

@@ -65,6 +65,7 @@ class RefitStage:
         if data.has_index or pilot is not None:
             pilot = instance("pilot", pilot, LocalFit, "LocalStage(data, bandwidth=h).solve()")
             _check_pilot(data, pilot, loss)
+            pilot.stage._check_reach()
             loss = pilot.stage.loss if loss is None else loss
             self.response, self.design = _partial_residuals(data, pilot, refit == "profile")
             self._check_design()

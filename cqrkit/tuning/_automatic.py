@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 
 from .._arguments import one_of, width
+from .._runtime import collect_warnings
 from .._stats import Array
 from ..atoms.losses import CompositeQuantile, Huber, Loss, Quantile
 from ..data import Data
 from ..errors import ParameterError
 from ..stages._chain import Fitted, Settings, run
-from ..stages._trial import trial_fit
+from ..stages._trial import held_out_levels, trial_fit
 from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalFit
 from ._backfit import backfit
@@ -16,6 +17,7 @@ from ._bandwidth import BandwidthSearch, cross_validate, plug_in_bandwidth
 from ._level_count import level_scores
 from ._level_weights import adaptive_weights
 from ._per_curve import curve_bandwidths
+from ._sample import draw_sample
 from ._screening import without_idle_curves
 
 
@@ -80,5 +82,19 @@ def _concrete_loss(data: Data, settings: Settings) -> Loss:
         return CompositeQuantile(taus=loss.taus, weights=weights)
     if isinstance(loss, Huber) and loss.delta == "auto":
         first = trial_fit(data, replace(settings, loss=Quantile()))
-        return replace(loss, delta=1.345 * data._residual_scale(first.residuals))
+        return replace(loss, delta=1.345 * _error_scale(first))
     return loss
+
+
+def _error_scale(first: Fitted) -> float:
+    """A local fit's own residuals are too small, and held-out ones too large by as much."""
+    sample = draw_sample(first)
+    rows = sample.data
+    if not (rows.has_index and sample.splits):
+        return sample.scale
+    residuals = rows.y - sample.levels[:, 0]
+    with collect_warnings():
+        for trained, held in sample.splits:
+            fit = held_out_levels(rows, first.settings, trained, held)
+            residuals[held] = rows.y[held] - fit[:, 0]
+    return (sample.scale + rows._residual_scale(residuals)) / 2
