@@ -1,7 +1,7 @@
-# Time mgcv's robust fit, with its default bases. Arguments: data file, output file, formula, repeats.
+# Time mgcv's robust fit on each sample. Arguments: data file, output file, formula.
 suppressMessages(library(mgcv))
 arguments <- commandArgs(TRUE)
 frame <- read.csv(arguments[1], stringsAsFactors = TRUE)
-fit <- function() gam(as.formula(arguments[3]), family = scat(), data = frame, method = "REML")
-seconds <- min(replicate(as.integer(arguments[4]), system.time(fit())[["elapsed"]]))
-write.csv(data.frame(seconds), arguments[2])
+fit <- function(rows) gam(as.formula(arguments[3]), family = scat(), data = rows, method = "REML")
+time <- function(rows) min(replicate(3, system.time(fit(rows))[["elapsed"]]))
+write.csv(data.frame(seconds = sapply(split(frame, frame$sample), time)), arguments[2])

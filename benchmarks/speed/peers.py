@@ -1,6 +1,8 @@
 """Against R's quantreg and mgcv."""
 
 import warnings
+from functools import partial
+from timeit import repeat
 
 import numpy as np
 import pandas as pd
@@ -59,21 +61,30 @@ def draw(times):
 def mgcv(cps1988):
     need_r("mgcv")
     warm_up()
-    row("data", "cqrkit (s)", "mgcv (s)", "times as fast", head=True)
-    X, y = example(200)
-    curves = "y ~ s(u) + s(u, by = x1) + s(u, by = x2) + z1 + z2 + z3"
-    against_mgcv("Example 1, n = 200", X.assign(y=y), "y ~ z1 + z2 + z3 | x1 + x2 | u", curves, 10)
+    row("data", "mgcv's bases", "cqrkit (s)", "mgcv (s)", "times as fast", head=True)
+    samples = (ck.datasets.make_example1(200, random_state=seed) for seed in range(20))
+    frames = [X.assign(y=y) for X, y in samples]
+    curves = "y ~ s(u{0}) + s(u, by = x1{0}) + s(u, by = x2{0}) + z1 + z2 + z3"
+    peers = {"default": curves.format(""), "k = 20": curves.format(", k = 20")}
+    against_mgcv("Example 1, n = 200", frames, "y ~ z1 + z2 + z3 | x1 + x2 | u", peers)
     if cps1988 is None:
         print("\nSkipped CPS1988: give --cps1988 FILE.")
         return
     factors = "ethnicity + smsa + region + parttime"
     ours = f"log(wage) ~ {factors} | education | experience"
-    theirs = f"log(wage) ~ s(experience) + s(experience, by = education) + {factors}"
-    against_mgcv("CPS1988, n = 28,155", pd.read_csv(cps1988), ours, theirs, 2)
+    peers = {"default": f"log(wage) ~ s(experience) + s(experience, by = education) + {factors}"}
+    against_mgcv("CPS1988, n = 28,155", [pd.read_csv(cps1988)], ours, peers)
 
 
-def against_mgcv(name, frame, formula, r_formula, repeats):
+def against_mgcv(name, frames, formula, peers):
+    """Give the median over the frames of each side's best of three runs."""
+
+    def fit(frame):
+        return ck.fit(formula, frame, penalty=ck.SCAD()).standard_errors()
+
     with warnings.catch_warnings(action="ignore", category=ck.WindowWarning):
-        ours, _ = best_time(lambda: ck.fit(formula, frame, penalty=ck.SCAD()).standard_errors(), 6)
-    theirs = run_r("mgcv.R", frame, r_formula, repeats).seconds[0]
-    row(name, ours, theirs, theirs / ours)
+        ours = np.median([min(repeat(partial(fit, frame), number=1, repeat=3)) for frame in frames])
+    stacked = pd.concat(frame.assign(sample=k) for k, frame in enumerate(frames))
+    for bases, r_formula in peers.items():
+        theirs = run_r("mgcv.R", stacked, r_formula).seconds.median()
+        row(name, bases, ours, theirs, theirs / ours)
