@@ -12,7 +12,7 @@ import numpy as np
 from numba import uint64
 
 from .._stats import Array
-from ._compiled import add_rows, compiled, dot_rows, fill
+from ._compiled import add_rows, dot_rows, fill, inner
 
 BASIC = 1e150
 """Stands in for the response of a basic row, so that every pass sees a positive residual."""
@@ -55,7 +55,7 @@ def first_basis(size: int) -> Basis:
     return Basis(ids, matrix, target, mass, edges, metric, lengths, theta, gradient, square, spare)
 
 
-@compiled
+@inner
 def invert(basis: Basis) -> bool:
     """Recompute the edges by Gauss-Jordan elimination; False if the basis is singular."""
     size, work, edges = len(basis.ids), basis.square, basis.edges
@@ -83,7 +83,7 @@ def invert(basis: Basis) -> bool:
     return True
 
 
-@compiled
+@inner
 def measure_edges(rows: Rows, basis: Basis, start: int, weights: Array) -> None:
     """Estimate the metric from a sample of the rows. It guides the pivots, never the answer."""
     size, free, metric = len(basis.ids), rows.n_intercepts, basis.metric
@@ -115,7 +115,7 @@ def measure_edges(rows: Rows, basis: Basis, start: int, weights: Array) -> None:
         basis.lengths[j] = length
 
 
-@compiled
+@inner
 def refine(basis: Basis, target: Array, theta: Array) -> None:
     """Move ``theta`` to where the basic rows fit ``target``."""
     size, miss = len(theta), basis.spare[0]
@@ -125,7 +125,7 @@ def refine(basis: Basis, target: Array, theta: Array) -> None:
     add_rows(basis.edges, np.intp(0), size, miss, theta)
 
 
-@compiled
+@inner
 def steepest_edge(basis: Basis, tolerance: float) -> tuple[int, float, float]:
     """Give the edge of steepest descent, its sign and its slope; edge -1 at an optimum."""
     size, dual = len(basis.ids), basis.spare[0]
@@ -143,7 +143,7 @@ def steepest_edge(basis: Basis, tolerance: float) -> tuple[int, float, float]:
     return best, sign, slope
 
 
-@compiled
+@inner
 def duals_are_accurate(basis: Basis, tolerance: float) -> bool:
     """Check that the dual values reproduce the gradient, which does not trust the edges."""
     size, dual, rebuilt = len(basis.ids), basis.spare[0], basis.spare[1]
@@ -156,7 +156,7 @@ def duals_are_accurate(basis: Basis, tolerance: float) -> bool:
     return error <= tolerance
 
 
-@compiled
+@inner
 def update_edges(basis: Basis, leaving: int) -> None:
     """Update the edges and their lengths by rank one, after ``matrix[leaving]`` was replaced."""
     size, edges, lengths = len(basis.ids), basis.edges, basis.lengths

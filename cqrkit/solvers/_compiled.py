@@ -12,23 +12,29 @@ from numba import uint64
 
 from .._stats import Array
 
+_OPTIONS = {
+    "nogil": True,
+    "fastmath": True,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,  # callers own all memory, so inner loops count no references
+}
+
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, cached beside the source or else in the user's cache folder."""
-    options = {
-        "nogil": True,
-        "fastmath": True,
-        "error_model": "numpy",
-        "no_cfunc_wrapper": True,
-        "_nrt": False,  # callers own all memory, so inner loops count no references
-    }
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither folder can be written
-        return numba.njit(**options)(function)
+        return numba.njit(**_OPTIONS)(function)
 
 
-@compiled
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile for other compiled code only. Python must not call it: it has no entry point."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+@inner
 def add_rows(matrix: Array, start: int, count: int, factors: Array, out: Array) -> None:
     """Compute ``out[:count] += factors @ matrix[:, start:start + count]``, four rows a pass."""
     last, first = len(factors) - 1, uint64(start)
@@ -44,7 +50,7 @@ def add_rows(matrix: Array, start: int, count: int, factors: Array, out: Array) 
             out[i] += fa * matrix[a, j] + fb * matrix[b, j] + fc * matrix[c, j] + fd * matrix[d, j]
 
 
-@compiled
+@inner
 def dot_rows(matrix: Array, start: int, count: int, vector: Array, out: Array) -> None:
     """Compute ``out[:] = matrix[:len(out), start:start + count] @ vector[:count]``."""
     last, first = len(out) - 1, uint64(start)
@@ -61,7 +67,7 @@ def dot_rows(matrix: Array, start: int, count: int, vector: Array, out: Array) -
         out[d], out[c], out[b], out[a] = sd, sc, sb, sa
 
 
-@compiled
+@inner
 def fill(vector: Array, count: int, value: float) -> None:
     """Set ``vector[:count] = value``."""
     for i in range(uint64(count)):

@@ -12,7 +12,7 @@ from numba import int64, uint64
 
 from .._stats import Array
 from ._basis import BASIC, Basis, Rows, steepest_edge, update_edges
-from ._compiled import add_rows, compiled
+from ._compiled import add_rows, inner
 
 OPTIMAL, UNBOUNDED, INTERRUPTED = range(3)
 
@@ -44,7 +44,7 @@ def working_set(rows: Rows, capacity: int) -> WorkingSet:
     return WorkingSet(ids, level, passed, design, mass, side, gap, rate, urgency, *vectors)
 
 
-@compiled
+@inner
 def _scan(
     rows: Rows, theta: Array, start: int, fit: Array, near: WorkingSet, bound: float, cap: float
 ) -> int:
@@ -62,7 +62,7 @@ def _scan(
     return int64(count)
 
 
-@compiled
+@inner
 def gather(
     rows: Rows,
     basis: Basis,
@@ -120,7 +120,7 @@ def gather(
     return int64(size)
 
 
-@compiled
+@inner
 def _line_search(near: WorkingSet, size: int, slope: float) -> int:
     """Find the row at which the objective stops falling: a weighted median of the breakpoints.
 
@@ -170,7 +170,7 @@ def _line_search(near: WorkingSet, size: int, slope: float) -> int:
     return low
 
 
-@compiled
+@inner
 def _flip(near: WorkingSet, s: int, gradient: Array, free: int) -> None:
     """Move a row to the other side of the fit."""
     jump = near.mass[s] * near.side[s]
@@ -181,7 +181,7 @@ def _flip(near: WorkingSet, s: int, gradient: Array, free: int) -> None:
     near.side[s], near.gap[s] = -near.side[s], abs(near.gap[s])
 
 
-@compiled
+@inner
 def _exchange(rows: Rows, basis: Basis, near: WorkingSet, j: int, s: int) -> None:
     """Swap basic row ``j`` with working row ``s``."""
     (p, m), free = rows.design.shape, rows.n_intercepts
@@ -202,7 +202,7 @@ def _exchange(rows: Rows, basis: Basis, near: WorkingSet, j: int, s: int) -> Non
     update_edges(basis, j)
 
 
-@compiled
+@inner
 def descend(
     rows: Rows, basis: Basis, near: WorkingSet, size: int, tolerance: float, allowed: int
 ) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from ._basis import (
     refine,
     steepest_edge,
 )
-from ._compiled import add_rows, compiled, dot_rows, fill
+from ._compiled import add_rows, compiled, dot_rows, fill, inner
 from ._pivoting import INTERRUPTED, UNBOUNDED, WorkingSet, descend, gather, working_set
 
 _PERTURBATION, _RETRY_PERTURBATION = 1e-9, 1e-7  # of the response
@@ -35,7 +35,7 @@ _PROBLEM, _ROUNDS, _PIVOTS, _AGE, _ALL_PIVOTS = range(5)  # the entries of the t
 _STALE = 1 << 40  # an age at which the edges are always recomputed
 
 
-@compiled
+@inner
 def _full_pass(
     rows: Rows, basis: Basis, start: int, weights: Array, l1: Array, fit: Array, score: Array
 ) -> None:
@@ -71,7 +71,7 @@ def _full_pass(
         gradient[free + c] += l1[c] if theta[free + c] > 0.0 else -l1[c]
 
 
-@compiled
+@inner
 def _read_answer(rows: Rows, basis: Basis, out: Array) -> None:
     """Solve the basic rows with their unperturbed response."""
     m, target = rows.design.shape[1], basis.spare[1]
