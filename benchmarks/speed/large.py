@@ -1,5 +1,8 @@
 """Large data: growth in time and memory, the automatic grid, and two workers."""
 
+from functools import partial
+from timeit import timeit
+
 import numpy as np
 from common import (
     bandwidth,
@@ -59,16 +62,14 @@ def sandwich(X, u0):
 
 
 def workers():
+    """One and two workers take turns, so that a busy spell of the machine falls on both."""
     warm_up()
     row("fit", "one worker (s)", "two (s)", "times as fast", "largest difference", head=True)
-    for n, arguments in (20_000, {"grid": "exact"}), (1_000_000, {"grid": "auto"}):
+    for n, grid, turns in (20_000, "exact", 5), (200_000, "auto", 5), (1_000_000, "auto", 3):
         X, y = example(n)
-        (one, first), (two, second) = (
-            timed_fit(model(n, n_jobs=k, **arguments), X, y) for k in (1, 2)
-        )
-        difference = np.abs(first.predict(X) - second.predict(X)).max()
-        row(f"n = {n:,}, {arguments['grid']} grid", one, two, one / two, difference)
-
-
-def timed_fit(estimator, X, y):
-    return best_time(lambda: estimator.fit(X, y), 20)
+        models = [model(n, grid=grid, n_jobs=k) for k in (1, 2)]
+        times = [
+            [timeit(partial(each.fit, X, y), number=1) for each in models] for _ in range(turns)
+        ]
+        (one, two), (first, second) = np.min(times, axis=0), (each.predict(X) for each in models)
+        row(f"n = {n:,}, {grid} grid", one, two, one / two, np.abs(first - second).max())

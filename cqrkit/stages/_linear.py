@@ -143,7 +143,8 @@ class LinearSolver:
         self._design = (linear.design.T - self._centres[:, None]) / self._scales[:, None]
         every = linear.free or loss._used.all()
         levels = linear.response.T if every else linear.response.T[loss._used]
-        self._response = np.ascontiguousarray((levels - self._centre) / self._scale)
+        self._response = np.subtract(levels, self._centre, order="C")
+        self._response /= self._scale
         self._n_intercepts = self._loss.q * linear.free
         self._simplex: Simplex | None = None
         self._moments: tuple[Array, Array, float] | None = None

@@ -165,4 +165,6 @@ def _partial_residuals(data: Data, pilot: LocalFit, profile: bool) -> tuple[Arra
             at_rows = interpolate(pilot.points, projection, data.u)
             column -= at_rows[:, 0] + np.einsum("ij,ij->i", at_rows[:, 1:], data.x)
     partial = data.y - np.einsum("ij,ij->i", interpolate(pilot.points, alpha, data.u), data.x)
-    return partial[:, None] - interpolate(pilot.points, intercepts, data.u), design
+    response = interpolate(pilot.points, -intercepts, data.u)
+    response += partial[:, None]
+    return response, design
