@@ -155,7 +155,10 @@ def test_selection_zeroes_dropped_columns_and_says_so():
         ({"beta_constraints": lambda beta: [beta <= 1]}, "constraints on the coefficients bind"),
         ({"penalty": ck.Lasso(0.02, exempt=["z1"])}, "shrinks 'z2', 'z3'"),
         ({"loss": ck.Huber(1.0), "grid": np.linspace(0, 1, 9)}, "sandwich"),
-        ({"curve_constraints": lambda alpha: [alpha <= 9], "grid": [0, 0.5, 1]}, "bands ignore"),
+        (
+            {"curve_constraints": lambda alpha: [alpha <= 9], "grid": np.linspace(0, 1, 9)},
+            "bands ignore",
+        ),
     ],
 )
 def test_notes_say_where_the_formula_does_not_hold(arguments, phrase):

@@ -26,11 +26,15 @@ def quantreg(figure):
 
 def against_quantreg(name, n):
     (X, y), loss, sampled = example(n), LOSSES[name], SAMPLED.get((name, n), 0)
-    estimator = model(n, loss=loss, grid="exact")
-    ours, predicted = best_time(lambda: estimator.fit(X, y).predict(X), 6)
-    frame = X.assign(y=y, linear=X[estimator.linear_names_] @ estimator.coef_)
-    peer = run_r("quantreg.R", frame, bandwidth(n), loss.q, sampled, 10 if n == 200 else 1)
-    theirs, difference = peer.seconds[0], np.abs(predicted[peer.row] - peer.fit).max()
+    estimator = model(n, loss=loss, grid="exact").set_params(index=0, varying=[1, 2])
+    table, response, turns = X.to_numpy(), y.to_numpy(), []
+    for _ in range(5 if n == 200 else 1):  # so that a busy spell of the machine falls on both
+        seconds, predicted = best_time(lambda: estimator.fit(table, response).predict(table), 5)
+        frame = X.assign(y=y, linear=table[:, 3:] @ estimator.coef_)
+        peer = run_r("quantreg.R", frame, bandwidth(n), loss.q, sampled, 10 if n == 200 else 1)
+        turns.append([seconds, peer.seconds[0]])
+    ours, theirs = np.min(turns, axis=0)
+    difference = np.abs(predicted[peer.row] - peer.fit).max()
     if difference > 1e-3:
         raise SystemExit(f"{name} at n = {n}: the predictions differ by {difference:.2g}")
     note = f" (from {sampled:,} rows' windows)" if sampled else ""

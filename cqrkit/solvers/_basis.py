@@ -50,7 +50,7 @@ class Basis(NamedTuple):
 def first_basis(size: int) -> Basis:
     """Give the vertex ``theta = 0``."""
     target, mass, lengths, theta, gradient = np.zeros((5, size))
-    matrix, edges, metric, square = np.tile(np.eye(size), (4, 1, 1))
+    matrix, edges, metric, square = np.zeros((4, 1, 1)) + np.eye(size)
     ids, spare = -1 - np.arange(size), np.empty((3, size))
     return Basis(ids, matrix, target, mass, edges, metric, lengths, theta, gradient, square, spare)
 

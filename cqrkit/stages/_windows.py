@@ -204,6 +204,8 @@ class Run:
         """Give ``Γ`` of shape (W, p, 1 + d), with ``ẑ = Γ (1, x)`` at each window's centre."""
         data = self.windows.data
         (centres, scales), d = data._units, len(data.x_names)
+        if not data.z_names:
+            return projection[..., : 1 + d]
         out = self.recentre(projection, self.points)[..., : 1 + d] * scales[d:-1, None]
         out[..., 0] += centres[d:-1]
         return out
