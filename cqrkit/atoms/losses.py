@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from .._arguments import number, one_of, vector, whole_number
 from .._limits import MAX_LEVELS
 from .._stats import Array
-from ..errors import CqrkitError, NotConvexError, ParameterError
+from ..errors import NotConvexError, ParameterError
 from ._balance import balanced
+from ._calling import users_method
 
 __all__ = ["CompositeQuantile", "Huber", "Loss", "Quantile", "SquaredError"]
 
@@ -41,15 +42,8 @@ class Loss:
     def _check(self, stage: str) -> None:
         """Refuse a loss that a stage cannot minimise."""
         residuals = cp.Variable((3, self.q))
-        try:
+        with users_method(self, "expression", "cvxpy expressions, so write it with cvxpy's atoms"):
             value = self.expression(residuals)
-        except CqrkitError:
-            raise
-        except Exception as error:
-            raise ParameterError(
-                f"In the {stage} stage, {type(self).__name__}.expression raised "
-                f"{type(error).__name__}; write it with cvxpy's atoms, not NumPy's functions."
-            ) from error
         if not isinstance(value, cp.Expression) or value.shape != residuals.shape:
             raise ParameterError(
                 f"{type(self).__name__}.expression must give a cvxpy expression with one loss "

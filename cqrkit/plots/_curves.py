@@ -68,12 +68,11 @@ def curves(
         elif bands is not None:
             lower, upper = bands.lower[:, j], bands.upper[:, j]
             each.fill_between(shown, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
+            _trim(each, data, u, heights[:, j], np.c_[lower, upper], j > 0)
         if j:
             each.axhline(0, **GUIDE)
         _rug(each, data)
         each.margins(x=0.02, y=0.1)
-        if bands is not None and not dropped[j]:
-            _trim(each, data, u, heights[:, j], np.c_[bands.lower[:, j], bands.upper[:, j]], j > 0)
     return axes
 
 

@@ -47,10 +47,9 @@ class Settings:
         options = {"degree": self.degree, "grid": self.grid, "constraints": constraints}
         return LocalStage(data, self.loss, self.kernel, self.bandwidth, **options)
 
-    def solve_local(self, data: Data, constraints: Any = None) -> LocalFit:
-        """Solve a local stage with these settings."""
-        stage = self.local_stage(data, constraints)
-        return stage.solve(self.solver, self.solver_options, self.n_jobs)
+    def solve_local(self, data: Data) -> LocalFit:
+        """Solve an unconstrained local stage with these settings."""
+        return self.local_stage(data).solve(self.solver, self.solver_options, self.n_jobs)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ..solvers._simplex import Simplex
 from ._expressions import level_fits, shared, times
 from ._extras import Extras, normalised, variables, verify, violation
 from ._outliers import solve_clipped
+from ._route import takes_built_in
 
 _SNAPS = (1e-4, 1e-6, 1e-8)  # in working units; the first that does no harm is taken
 _STRONGEST = 1e3  # an L1 weight for cvxpy, per unit of loss weight: as good as infinite
@@ -124,10 +125,8 @@ class LinearSolver:
         self, linear: Linear, choice: Choice, effort: Effort, convex: Term | None = None
     ) -> None:
         self._linear, self._choice, self._effort, self._convex = linear, choice, effort, convex
-        loss, extras, check = linear.loss, linear.extras, linear.loss._is_check
-        obstacle = "constraints or terms" if extras else None if check else repr(loss)
-        allowed = choice.built_in(extras.stage, "a convex penalty" if convex else obstacle)
-        self._fast = allowed and not (extras.terms or convex) and loss._is_built_in
+        loss = linear.loss
+        self._fast = takes_built_in(choice, loss, linear.extras, convex is not None)
 
         mean, spread = mean_sd(linear.design, linear.weights)
         self._centres = mean if linear.free else 0 * mean

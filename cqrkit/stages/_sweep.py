@@ -17,6 +17,7 @@ from ._expressions import level_fits, shared, times
 from ._extras import Extras, normalised, verify
 from ._layout import Layout
 from ._outliers import solve_clipped
+from ._route import takes_built_in
 from ._windows import Block, Run, Windows
 
 _BUILT_IN_WORK, _CVXPY_WORK = 2e8, 2e5  # residuals in a run, which is one worker's task
@@ -51,10 +52,7 @@ class Sweep:
 
     @property
     def _built_in(self) -> bool:
-        check = self.loss._is_check
-        obstacle = "constraints or terms" if self.extras else None if check else repr(self.loss)
-        allowed = self.choice.built_in("local", obstacle) and not self.extras.terms
-        return allowed and self.loss._is_built_in
+        return takes_built_in(self.choice, self.loss, self.extras)
 
     def solve(self, points: Array, widths: Array, effort: Effort, n_jobs: int | None) -> Swept:
         """Solve at rising points, widening each window until it determines the curves."""
