@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from . import _startup  # noqa: F401
+from .support import _startup  # noqa: F401  # first, so that Ctrl-C is quiet while the rest loads
+
+# isort: split
 from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
 from .atoms.losses import CompositeQuantile, Huber, Loss, Quantile, SquaredError
@@ -32,13 +34,13 @@ from .errors import (
 )
 from .estimator import VaryingCoefficientRegressor
 from .formula import fit
-from .inference._efficiency import efficiency
-from .solvers._mps import write_mps
+from .problems._mps import write_mps
 from .stages.curve_select import CurveSelectStage
 from .stages.local import LocalStage
 from .stages.refit import RefitStage
 from .stages.select import SelectStage
-from .tuning._level_weights import optimal_weights
+from .theory._efficiency import efficiency
+from .theory._level_weights import optimal_weights
 
 if TYPE_CHECKING:
     from .studies._comparison import compare_solvers

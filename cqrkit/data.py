@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
-from ._identification import check_identified
-from ._runtime import warn
-from ._stats import FOLDS, Array, location_scale, quantile, rough_location_scale
 from .errors import CqrkitWarning, DataError
+from .support._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
+from .support._identification import check_identified
+from .support._runtime import warn
+from .support._stats import FOLDS, Array, location_scale, quantile, rough_location_scale
 
 __all__ = ["Data"]
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag, toeplitz
 
-from ._arguments import generator, invalid_distribution, one_of, whole_number
-from ._columns import read_vector
-from ._stats import Array
+from .support._arguments import generator, invalid_distribution, one_of, whole_number
+from .support._columns import read_vector
+from .support._stats import Array
 
 __all__ = ["ERRORS", "EXAMPLE1", "EXAMPLE2", "make_example1", "make_example2"]
 

@@ -6,21 +6,21 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from ._arguments import generator, instance, listing, one_of, whole_number, workers
-from ._columns import refuse_dates
-from ._features import read_training
-from ._runtime import collect_warnings, warn
-from ._stats import Array
 from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Epanechnikov, Kernel
 from .atoms.losses import CompositeQuantile, Loss
 from .data import Data
 from .errors import CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._methods import InferenceMethods
-from .solvers._cvxpy import Choice
-from .stages._chain import Fitted, Settings
-from .stages._penalised import check_penalty
-from .tuning._automatic import Tuned, tune_and_fit
+from .io._features import read_training
+from .model._automatic import Tuned, tune_and_fit
+from .model._chain import Fitted, Settings
+from .selection._penalised import check_penalty
+from .solvers._with_cvxpy import Choice
+from .support._arguments import generator, instance, listing, one_of, whole_number, workers
+from .support._columns import refuse_dates
+from .support._runtime import collect_warnings, warn
+from .support._stats import Array
 
 if TYPE_CHECKING:
     from .summary import Summary

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ._arguments import instance, listing
-from ._runtime import collect_warnings, warn
 from .atoms._penalty import Penalty
 from .atoms.curve_penalties import CurveLasso
 from .atoms.penalties import GroupLasso
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
+from .support._arguments import instance, listing
+from .support._runtime import collect_warnings, warn
 
 __all__ = ["fit"]
 
@@ -48,8 +48,8 @@ def fit(
     VaryingCoefficientRegressor
         Fitted. Its ``predict`` takes frames with the columns that the formula reads.
     """
-    from ._encoding import encode
-    from ._tables import frames
+    from .io import _frames as frames
+    from .io._encoding import encode
 
     _check_names(arguments)
     if context is not None:

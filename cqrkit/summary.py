@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from ._arguments import listing, number
-from ._report import as_html, as_text
-from ._stats import quantile
 from .atoms.losses import CompositeQuantile
 from .errors import DataError, ParameterError
 from .inference._bands import curve_names, values
 from .inference._chosen import dropped_curves, far_from_zero
-from .stages._chain import Fitted
-from .stages._windows import Windows
+from .model._chain import Fitted
+from .report._text import as_html, as_text
+from .smoothers.kernel._windows import Windows
+from .support._arguments import listing, number
+from .support._stats import quantile
 
 if TYPE_CHECKING:
     from .estimator import VaryingCoefficientRegressor

@@ -16,7 +16,8 @@ from numpy.testing import assert_allclose
 from samples import example1
 
 import cqrkit as ck
-from cqrkit._commands import options, outputs
+from cqrkit.cli import _options as options
+from cqrkit.cli import _outputs as outputs
 from cqrkit.cli import main
 
 ROOT = Path(__file__).parents[1]

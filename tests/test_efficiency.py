@@ -7,9 +7,9 @@ from scipy import stats
 
 from cqrkit import CompositeQuantile, SquaredError
 from cqrkit.errors import DataError, ParameterError
-from cqrkit.inference._density import density_at_quantiles, effective_size
-from cqrkit.inference._efficiency import efficiency
-from cqrkit.inference._theory import variance_factors
+from cqrkit.theory._density import density_at_quantiles, effective_size
+from cqrkit.theory._efficiency import efficiency
+from cqrkit.theory._variance import variance_factors
 
 DECILES = np.arange(1, 10) / 10
 new_style = pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciPy 1.15")

@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from cqrkit._encoding import encode
-from cqrkit._limits import MAX_COLUMNS
-from cqrkit._tables.formula import variables
 from cqrkit.errors import CqrkitError, DataError, ParameterError
+from cqrkit.io._encoding import encode
+from cqrkit.io._formula import variables
+from cqrkit.support._limits import MAX_COLUMNS
 
 
 def sample(n=30):

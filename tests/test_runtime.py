@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from samples import example1, model
 
-from cqrkit import CqrkitWarning, _runtime
+from cqrkit import CqrkitWarning
 from cqrkit.solvers._compiled import compiled
+from cqrkit.support import _runtime
 
 
 class Terminal(io.StringIO):
@@ -39,7 +40,7 @@ def test_code_compiles_when_no_cache_folder_can_be_written(monkeypatch):
 
 
 def test_a_warning_points_at_a_script_whose_name_starts_like_the_packages():
-    script = f"{Path(_runtime.__file__).parent}_analysis.py"
+    script = f"{Path(_runtime.__file__).parents[1]}_analysis.py"
     with pytest.warns(CqrkitWarning) as caught:
         exec(compile("_runtime.warn(CqrkitWarning('doubt'))", script, "exec"))
     assert caught[0].filename == script

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
-from cqrkit._tables import read_table
 from cqrkit.errors import CqrkitWarning, DataError, ParameterError
+from cqrkit.io._reader import read_table
 
 CLEAN = "y,body mass,town\n1.5,1200,Köln\n-2.25,35,Bonn\n0.5,4,Bonn\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

@@ -7,10 +7,10 @@ from samples import as_data, example1, model
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.stages._chain import Settings
-from cqrkit.stages._trial import trial_fit
-from cqrkit.tuning import _sample
-from cqrkit.tuning._plugin import kernel_constants
+from cqrkit.model._chain import Settings
+from cqrkit.model._trial import trial_fit
+from cqrkit.smoothers import _sample
+from cqrkit.smoothers.kernel._plugin import kernel_constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 

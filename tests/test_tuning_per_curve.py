@@ -7,8 +7,8 @@ import pytest
 from samples import as_data, example1, model
 
 import cqrkit as ck
-from cqrkit.stages._chain import Settings
-from cqrkit.tuning._backfit import backfit
+from cqrkit.model._chain import Settings
+from cqrkit.smoothers.kernel._backfit import backfit
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 

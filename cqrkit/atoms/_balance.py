@@ -12,7 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.elementwise.elementwise import Elementwise
 
-from .._stats import Array
+from ..support._stats import Array
 
 _FAIR = 100.0  # sizes within this factor of 1 are left alone
 

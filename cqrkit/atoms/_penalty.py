@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from .._arguments import strength
 from ..errors import ParameterError
+from ..support._arguments import strength
 
 
 @dataclass(frozen=True)

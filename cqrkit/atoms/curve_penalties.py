@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-from .._arguments import strength
+from ..support._arguments import strength
 
 __all__ = ["CurveLasso"]
 

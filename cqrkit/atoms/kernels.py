@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._stats import Array
 from ..errors import ParameterError
+from ..support._stats import Array
 from ._calling import users_method
 
 __all__ = ["Biweight", "Epanechnikov", "Gaussian", "Kernel", "Triangular", "Tricube", "Uniform"]

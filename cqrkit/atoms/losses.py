@@ -7,10 +7,10 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._arguments import number, one_of, vector, whole_number
-from .._limits import MAX_LEVELS
-from .._stats import Array
 from ..errors import NotConvexError, ParameterError
+from ..support._arguments import number, one_of, vector, whole_number
+from ..support._limits import MAX_LEVELS
+from ..support._stats import Array
 from ._balance import balanced
 from ._calling import users_method
 

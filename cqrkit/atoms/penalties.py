@@ -8,9 +8,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import is_number, number, positions, whole_number
-from .._stats import Array
 from ..errors import ParameterError
+from ..support._arguments import is_number, number, positions, whole_number
+from ..support._stats import Array
 from ._penalty import Penalty
 
 __all__ = [

@@ -7,18 +7,18 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, stdtrit
 
-from .._arguments import instance, number
-from .._stats import Array
 from ..data import Data
 from ..errors import ParameterError
-from ..stages._chain import Fitted, Settings
-from ..stages._curves import Curves, interpolate
+from ..model._chain import Fitted, Settings
+from ..smoothers._curves import Curves, interpolate
+from ..smoothers.kernel._influence import readout, windows
+from ..support._arguments import instance, number
+from ..support._stats import Array
 from ._cache import per_fit
 from ._chosen import curve_data, dropped_curves, plain
 from ._covariance import uncertainty
 from ._results import Bands
 from ._scores import Factors
-from ._smoother import readout, windows
 
 _STEPS = 8  # grid points to a bandwidth
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics

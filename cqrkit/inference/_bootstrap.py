@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arguments import generator, number, whole_number, workers
-from .._runtime import parallel_map, warn
-from .._stats import Array
 from ..data import Data
 from ..errors import CqrkitWarning, DataError
-from ..stages._chain import Fitted, Settings, fit_coefficients
+from ..model._chain import Fitted, Settings, fit_coefficients
+from ..support._arguments import generator, number, whole_number, workers
+from ..support._runtime import parallel_map, warn
+from ..support._stats import Array
 from ._bands import assemble, centre_settings, read_options, values
 from ._chosen import dropped_curves
 from ._results import Bands

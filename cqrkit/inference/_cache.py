@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
 
-from .._runtime import collect_warnings, one_blas_thread
-from ..stages._chain import Fitted
+from ..model._chain import Fitted
+from ..support._runtime import collect_warnings, one_blas_thread
 
 _Result = TypeVar("_Result")
 

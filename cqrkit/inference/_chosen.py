@@ -5,12 +5,12 @@ from itertools import compress
 
 import numpy as np
 
-from .._stats import Array, mean_sd
 from ..data import Data
-from ..stages._chain import Fitted, Settings
-from ..stages._extras import Extras
-from ..stages._linear import Linear
-from ..stages._trial import coarse
+from ..model._chain import Fitted, Settings
+from ..model._trial import coarse
+from ..problems._regression import Linear
+from ..problems._user_terms import Extras
+from ..support._stats import Array, mean_sd
 
 
 def kept(fitted: Fitted) -> Array:

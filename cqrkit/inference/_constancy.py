@@ -12,16 +12,16 @@ from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 from scipy.special import fdtrc
 
-from .._stats import Array, mean_sd, quantile
 from ..data import Data
 from ..errors import DataError
-from ..stages._chain import Fitted, Settings
-from ..stages._trial import first_bandwidth
+from ..model._chain import Fitted, Settings
+from ..model._trial import first_bandwidth
+from ..smoothers.kernel._influence import pseudo_inverse
+from ..support._stats import Array, mean_sd, quantile
 from ._cache import per_fit
 from ._chosen import dropped_curves
 from ._results import HypothesisTest
 from ._scores import Scores
-from ._smoother import pseudo_inverse
 
 _ROWS_PER_COLUMN = 4
 _MOST_COLUMNS = 600

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._runtime import parallel_map
-from .._stats import FOLDS, Array
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
-from ..solvers._cvxpy import Choice, Effort
-from ..stages._chain import Fitted
-from ..stages._linear import LinearSolver
-from ..stages._trial import held_out_levels
-from ..stages._windows import Windows
+from ..model._chain import Fitted
+from ..model._trial import held_out_levels
+from ..problems._regression import LinearSolver
+from ..smoothers.kernel._influence import Smoother, pseudo_inverse, smoother
+from ..smoothers.kernel._windows import Windows
+from ..solvers._with_cvxpy import Choice, Effort
+from ..support._runtime import parallel_map
+from ..support._stats import FOLDS, Array
 from ._cache import per_fit
 from ._chosen import curve_data, dropped_curves, kept, plain, unconstrained
 from ._scores import Factors, Scores, check_factors
-from ._smoother import Smoother, pseudo_inverse, smoother
 
 _STEPS = 3  # grid points to a bandwidth, for local linear fits
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._arguments import number, positions
-from .._stats import Array
-from ..stages._chain import Fitted
+from ..model._chain import Fitted
+from ..support._arguments import number, positions
+from ..support._stats import Array
 from ._bands import bands, curve_names, need_index
 from ._bootstrap import Bootstrap, run
 from ._constancy import constancy_tests

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._arguments import listing
 from ..atoms.penalties import ConcavePenalty
-from ..solvers._cvxpy import Choice, Effort
-from ..stages._chain import Fitted
-from ..stages._linear import LinearSolver
+from ..model._chain import Fitted
+from ..problems._regression import LinearSolver
+from ..solvers._with_cvxpy import Choice, Effort
+from ..support._arguments import listing
 from ._cache import per_fit
 from ._chosen import kept, plain, unconstrained
 from ._covariance import uncertainty

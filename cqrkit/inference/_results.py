@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from .._stats import Array
+from ..support._stats import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._stats import Array, location_scale, quantile
 from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
-from ..stages._chain import Fitted
-from ..stages._outliers import winsorise
-from ._density import density_at_quantiles, effective_size
-from ._theory import level_covariance
+from ..model._chain import Fitted
+from ..problems._outliers import winsorise
+from ..support._stats import Array, location_scale, quantile
+from ..theory._density import density_at_quantiles, effective_size
+from ..theory._variance import level_covariance
 
 _TABLE = 4000  # residuals at which a loss is evaluated; its score is interpolated between them
 _FINE = 1e-4  # the step of a derivative, in residual scales

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from .._arguments import listing, positions
-from .._columns import read_matrix, read_vector
-from .._stats import Array
 from ..errors import ParameterError
-from ..stages._chain import Fitted
+from ..model._chain import Fitted
+from ..smoothers.kernel._influence import pseudo_inverse
+from ..support._arguments import listing, positions
+from ..support._columns import read_matrix, read_vector
+from ..support._stats import Array
 from ._chosen import kept
 from ._covariance import uncertainty
 from ._results import HypothesisTest
-from ._smoother import pseudo_inverse
 
 
 def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:

@@ -11,14 +11,14 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from scipy.optimize import isotonic_regression
 
-from .._arguments import instance
-from .._columns import as_dates
-from .._report import printable
-from .._stats import Array
 from ..data import Data
 from ..errors import ParameterError
 from ..estimator import VaryingCoefficientRegressor
-from ..stages._chain import Fitted
+from ..model._chain import Fitted
+from ..report._text import printable
+from ..support._arguments import instance
+from ..support._columns import as_dates
+from ..support._stats import Array
 
 # Okabe and Ito's palette, less the yellow that fades on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")

@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._arguments import instance, listing, one_of, whole_number
-from .._limits import MAX_LEVELS
 from ..errors import ParameterError
-from ..inference._efficiency import efficiency as relative_efficiency
+from ..support._arguments import instance, listing, one_of, whole_number
+from ..support._limits import MAX_LEVELS
+from ..theory._efficiency import efficiency as relative_efficiency
 from ._canvas import BLUE, GUIDE, RED, label, line_style, name_line_ends, panel, plain_log_ticks
 
 _SOLVER_COLUMNS = ["stage", "solver", "status", "build_seconds", "solve_seconds", "objective_gap"]

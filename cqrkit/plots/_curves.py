@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._arguments import positions
-from .._runtime import warn
-from .._stats import Array, quantile, thin
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._bands import curve_names, read_options, values
 from ..inference._chosen import dropped_curves, far_from_zero
-from ..stages._chain import Fitted
+from ..model._chain import Fitted
+from ..support._arguments import positions
+from ..support._runtime import warn
+from ..support._stats import Array, quantile, thin
 from ._canvas import BLUE, GUIDE, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are

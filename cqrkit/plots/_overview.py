@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._stats import Array, mean_sd
+from ..support._stats import Array, mean_sd
 from ._canvas import BLUE, GREY, GUIDE, label, panels, result
 from ._curves import curves
 from ._tuning import path

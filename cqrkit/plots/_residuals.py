@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from .._stats import Array, location_scale, quantile, thin
 from ..atoms.losses import CompositeQuantile
-from ..stages._chain import Fitted
+from ..model._chain import Fitted
+from ..support._stats import Array, location_scale, quantile, thin
 from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result
 
 _MOST_POINTS = 3000

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .._arguments import one_of
-from .._stats import Array, mean_sd
 from ..errors import ParameterError
+from ..support._arguments import one_of
+from ..support._stats import Array, mean_sd
 from ._canvas import (
     BLUE,
     CHOSEN,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from .._stats import Array
+from ..support._stats import Array
 from ._compiled import add_rows, dot_rows, fill, inner
 
 BASIC = 1e150

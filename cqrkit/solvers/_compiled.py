@@ -10,7 +10,7 @@ from typing import Any
 import numba
 from numba import uint64
 
-from .._stats import Array
+from ..support._stats import Array
 
 _OPTIONS = {
     "nogil": True,

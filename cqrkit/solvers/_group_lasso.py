@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from .._stats import Array
+from ..support._stats import Array
 
 _OPTIMAL = 1e-5  # the largest relative error in the optimality conditions
 

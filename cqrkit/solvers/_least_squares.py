@@ -5,7 +5,7 @@ from numba import uint64
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from .._stats import Array
+from ..support._stats import Array
 from ._compiled import compiled
 
 

@@ -7,7 +7,7 @@ from there. Nothing is subtracted, so an outlier leaves no rounding error in win
 
 from numba import uint64
 
-from .._stats import Array
+from ..support._stats import Array
 from ._compiled import compiled, fill
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import int64, uint64
 
-from .._stats import Array
+from ..support._stats import Array
 from ._basis import BASIC, Basis, Rows, steepest_edge, update_edges
 from ._compiled import add_rows, inner
 

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numba import uint64
 
-from .._stats import Array
+from ..support._stats import Array
 from ._basis import (
     Basis,
     Rows,

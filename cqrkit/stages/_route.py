@@ -1,8 +1,8 @@
 """Whether a stage can do without cvxpy."""
 
 from ..atoms.losses import Loss
-from ..solvers._cvxpy import Choice
-from ._extras import Extras
+from ..problems._user_terms import Extras
+from ..solvers._with_cvxpy import Choice
 
 
 def takes_built_in(choice: Choice, loss: Loss, extras: Extras, convex: bool = False) -> bool:

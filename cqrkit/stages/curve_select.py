@@ -6,16 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import instance, not_exempt, strength, workers
-from .._runtime import collect_warnings, parallel_map, progress
-from .._stats import Array
 from ..atoms.curve_penalties import CurveLasso
 from ..errors import ParameterError
-from ..solvers._cvxpy import Choice, Effort
-from ._curves import Curves, lattice
-from ._outliers import winsorise
-from ._path import Path, first_least
-from ._screen import STAGE, Screen
+from ..problems._outliers import winsorise
+from ..selection._path import Path, first_least
+from ..smoothers._curves import Curves, lattice
+from ..smoothers.kernel._screen import STAGE, Screen
+from ..solvers._with_cvxpy import Choice, Effort
+from ..support._arguments import instance, not_exempt, strength, workers
+from ..support._runtime import collect_warnings, parallel_map, progress
+from ..support._stats import Array
 from .local import LocalFit, LocalStage
 
 __all__ = ["CurveSelectFit", "CurveSelectStage"]

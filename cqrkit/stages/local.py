@@ -5,22 +5,22 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import instance, listing, one_of, whole_number, width, workers
-from .._columns import read_vector
-from .._runtime import warn
-from .._stats import Array
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import CqrkitWarning, ParameterError, WindowWarning
-from ..solvers._cvxpy import Choice, Effort
-from ._curves import Curves, interpolate, lattice
-from ._expressions import level_fits, times
-from ._extras import Extras, variables
-from ._layout import Layout
-from ._linear import check_loss
-from ._sweep import Sweep, Swept
-from ._windows import Windows
+from ..problems._expressions import level_fits, times
+from ..problems._layout import Layout
+from ..problems._regression import check_loss
+from ..problems._user_terms import Extras, variables
+from ..smoothers._curves import Curves, interpolate, lattice
+from ..smoothers.kernel._sweep import Sweep, Swept
+from ..smoothers.kernel._windows import Windows
+from ..solvers._with_cvxpy import Choice, Effort
+from ..support._arguments import instance, listing, one_of, whole_number, width, workers
+from ..support._columns import read_vector
+from ..support._runtime import warn
+from ..support._stats import Array
 
 __all__ = ["LocalFit", "LocalStage"]
 

@@ -6,16 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import instance, listing, one_of
-from .._runtime import warn
-from .._stats import Array, mean_sd
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
-from ..solvers._cvxpy import Choice, Effort
-from ._curves import interpolate
-from ._extras import Extras
-from ._linear import Linear, LinearSolver, check_loss
+from ..problems._regression import Linear, LinearSolver, check_loss
+from ..problems._user_terms import Extras
+from ..smoothers._curves import interpolate
+from ..solvers._with_cvxpy import Choice, Effort
+from ..support._arguments import instance, listing, one_of
+from ..support._runtime import warn
+from ..support._stats import Array, mean_sd
 from .local import LocalFit
 
 __all__ = ["RefitFit", "RefitStage"]

@@ -6,16 +6,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import generator, instance, not_exempt, strength
-from .._stats import Array
 from ..atoms._calling import users_method
 from ..atoms._penalty import Penalty
 from ..atoms.penalties import ConvexPenalty
 from ..errors import ParameterError
-from ..solvers._cvxpy import Choice, Effort
-from ._extras import as_list, check_term
-from ._path import Path, walk
-from ._penalised import Penalised, check_penalty
+from ..problems._user_terms import as_list, check_term
+from ..selection._path import Path, walk
+from ..selection._penalised import Penalised, check_penalty
+from ..solvers._with_cvxpy import Choice, Effort
+from ..support._arguments import generator, instance, not_exempt, strength
+from ..support._stats import Array
 from .refit import RefitFit, RefitStage
 
 __all__ = ["SelectFit", "SelectStage"]

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import cvxpy as cp
 import numpy as np
 
-from .._arguments import whole_number
-from .._runtime import collect_warnings, progress
-from .._stats import thin
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..estimator import VaryingCoefficientRegressor
-from ..solvers._cvxpy import Choice
-from ..stages._extras import violation
+from ..problems._user_terms import violation
+from ..solvers._with_cvxpy import Choice
 from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
+from ..support._arguments import whole_number
+from ..support._runtime import collect_warnings, progress
+from ..support._stats import thin
 
 if TYPE_CHECKING:
     import pandas as pd

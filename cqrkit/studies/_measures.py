@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arguments import one_of
-from .._stats import Array
 from ..datasets import Design
 from ..errors import ParameterError
+from ..support._arguments import one_of
+from ..support._stats import Array
 
 _RESAMPLES = 200
 

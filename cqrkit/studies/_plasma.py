@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._runtime import parallel_map
-from .._stats import Array
 from ..atoms.losses import CompositeQuantile, Loss, SquaredError
 from ..errors import DataError
 from ..estimator import VaryingCoefficientRegressor
+from ..support._runtime import parallel_map
+from ..support._stats import Array
 from . import _published
 from ._report import aligned
 from ._simulations import REFITS
@@ -57,7 +57,7 @@ class Variant(NamedTuple):
 
 def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Give the women's rows, with the measured columns standardised and the factors as dummies."""
-    from .._tables import read_table
+    from ..io._reader import read_table
 
     names = [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE]
     table = read_table(path, columns=names)[names]

@@ -15,8 +15,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import is_number
 from ..errors import DataError, ParameterError
+from ..support._arguments import is_number
 
 _FORMAT = "cqrkit-study"
 _VERSION = 1

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._arguments import instance, one_of, whole_number, workers
-from .._runtime import parallel_map
-from .._stats import Array
 from ..datasets import ERRORS, EXAMPLE1, Design
 from ..errors import ParameterError, SolverError
+from ..support._arguments import instance, one_of, whole_number, workers
+from ..support._runtime import parallel_map
+from ..support._stats import Array
 from ._measures import Study
 from ._resume import Fits, ResumeFile, Task, describe
 

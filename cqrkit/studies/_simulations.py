@@ -12,10 +12,10 @@ from ..atoms.losses import CompositeQuantile, Loss, Quantile, SquaredError
 from ..atoms.penalties import SCAD
 from ..data import Data
 from ..datasets import EXAMPLE1, EXAMPLE2, Design
-from ..inference._efficiency import efficiency
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
+from ..theory._efficiency import efficiency
 from ._measures import Study
 from ._resume import describe
 from ._runner import ASE_GRID, Estimates, Plan, read_laws

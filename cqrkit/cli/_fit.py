@@ -1,0 +1,120 @@
+"""``cqrkit fit``: from a file and a formula to a summary, a figure, predictions and JSON."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+import numpy as np
+
+from ..errors import CqrkitWarning, DataError, ParameterError
+from ..formula import fit
+from ..solvers._with_cvxpy import Choice
+from ..support._files import replace_files
+from ..support._runtime import collect_warnings, warn
+from . import _options as options
+from . import _outputs as outputs
+from . import _terminal as terminal
+
+_OUTPUTS = ("figure", "predictions", "json")
+_STANDARD_OUTPUT = "-"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    """Declare the arguments."""
+    parser.epilog = "A formula is Python code, so use only formulas that you trust."
+    parser.add_argument("file", metavar="FILE", help="a table with a header row")
+    parser.add_argument(
+        "formula",
+        metavar="FORMULA",
+        help="'y ~ linear | varying | index', 'y ~ linear | index' or 'y ~ linear'",
+    )
+    add = parser.add_argument_group("the model").add_argument
+    add(
+        "--loss",
+        type=options.loss,
+        metavar="NAME[:VALUE]",
+        help="cqr[:Q] (default, Q = 9), adaptive-cqr[:Q], quantile:TAU, median, squared or "
+        "huber[:DELTA]",
+    )
+    add(
+        "--penalty",
+        type=options.penalty,
+        metavar="NAME[:LAMBDA]",
+        help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, bic (default) or cv",
+    )
+    add(
+        "--bandwidth",
+        type=options.number_or_word,
+        default="cv",
+        metavar="H",
+        help="a number in the index's units, cv (default), plugin or per-curve",
+    )
+    add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
+    add("--weights", metavar="COLUMN", help="how many times each row counts")
+    add = parser.add_argument_group("the file, where detection is not enough").add_argument
+    add("--sheet", help="a workbook's sheet, by name or by position from 1")
+    add("--encoding", help="such as utf-16 or cp1252")
+    add("--delimiter", help="one character, or tab")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add = parser.add_argument_group("files to save").add_argument
+    add("--figure", metavar="PATH", help="the plots, as .png, .pdf or .svg")
+    add("--predictions", metavar="PATH", help="the table with its predictions, as CSV")
+    add("--json", metavar="PATH", help="the results; '-' prints them in place of the summary")
+
+
+def run_command(args: Namespace) -> None:
+    """Check the paths, fit, prepare every output, and only then save and print."""
+    paths = {name: path for name in _OUTPUTS if (path := getattr(args, name)) is not None}
+    if print_json := args.json == _STANDARD_OUTPUT:
+        del paths["json"]
+    if _STANDARD_OUTPUT in paths.values():
+        raise ParameterError("Only --json can be '-'. Give the others a file's name.")
+    targets = outputs.check_paths(paths, args.file)
+    Choice(args.solver)
+
+    with collect_warnings() as doubts:
+        table = _read(args)
+    for doubt in doubts:
+        warn(doubt)
+    names = ("weights", "loss", "penalty", "bandwidth", "solver")
+    model = fit(args.formula, table, **{name: getattr(args, name) for name in names})
+    model.warnings_[:0] = dict.fromkeys(map(str, doubts))
+    summary = model.summary()
+
+    contents = {"json": outputs.as_json({**summary.to_dict(), "formula": args.formula})}
+    if "figure" in paths:
+        contents["figure"] = outputs.figure(model, args.figure)
+    if "predictions" in paths:
+        contents["predictions"] = outputs.as_csv(_with_predictions(model, table))
+    replace_files({target: [contents[name]] for name, target in targets.items()})
+    terminal.show(contents["json"].decode().rstrip() if print_json else str(summary))
+
+
+def _read(args: Namespace) -> Any:
+    from ..io._formula import variables
+    from ..io._reader import read_table
+
+    layout = {name: getattr(args, name) for name in ("sheet", "encoding", "delimiter", "decimal")}
+    weights = [] if args.weights is None else [args.weights]
+
+    def read(columns: list[str], factors: list[str]) -> Any:
+        used = dict.fromkeys(columns + weights)
+        return read_table(args.file, columns=used, factors=factors, by_line=True, **layout)
+
+    named = variables(args.formula)
+    table = read(*named)
+    # The columns that a "." stands for are known only now, and must be read as strictly.
+    expanded = variables(args.formula, [name for name in table if name not in weights])
+    return table if expanded == named else read(*expanded)
+
+
+def _with_predictions(model: Any, table: Any) -> Any:
+    try:
+        predictions = model.predict(table)
+    except DataError as error:  # a row that the fit left out has a level of its own, say
+        warn(CqrkitWarning(f"Only the rows that were fitted get predictions. {error}"))
+        predictions = np.full(len(table), np.nan)
+        predictions[model._rows] = model.predict(table[model._rows])
+    name = "prediction"
+    while name in table:
+        name += "_"
+    return table.assign(**{name: predictions})

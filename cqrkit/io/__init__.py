@@ -1,0 +1,1 @@
+"""Users' tables: files, frames, and the formulas that name their columns."""

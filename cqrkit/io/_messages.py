@@ -1,0 +1,30 @@
+"""Pieces of one-line error messages that quote users' text."""
+
+import difflib
+from collections.abc import Iterable
+
+from ..errors import DataError
+from ..support._arguments import listing, quote
+
+
+def reason(error: BaseException) -> str:
+    """Give a library's complaint on one line."""
+    return " ".join(str(error).split("\n\n")[0].split())[:300].rstrip(".") or type(error).__name__
+
+
+def backticked(name: str) -> str:
+    """Spell a column name as a formula needs it."""
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def no_such_column(name: str, known: Iterable[str]) -> DataError:
+    """Make the error for an absent column, with the closest names."""
+    names = list(known)
+    folded = {other.casefold(): other for other in names}
+    matches = difflib.get_close_matches(name.casefold(), folded)
+    close = [folded[match] for match in matches] or [n for n in names if n.startswith(name)][:3]
+    if not close:
+        return DataError(f"There is no column {quote(name)}. The columns are {listing(names)}.")
+    hint = "" if close[0].isidentifier() else " In a formula, put such a name in `backticks`."
+    options = " or ".join(map(quote, close))
+    return DataError(f"There is no column {quote(name)}. Did you mean {options}?{hint}")

@@ -1,0 +1,1 @@
+"""The order of the stages, the automatic choices, and the fitted result."""

@@ -1,0 +1,1 @@
+"""The one description of a problem, and what it compiles to."""

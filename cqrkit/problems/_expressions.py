@@ -1,0 +1,37 @@
+"""Affine cvxpy expressions, written without dense products.
+
+For solvers that take bounds, cvxpy carries infinite ones through each product, and a dense
+matrix's zeros turn them into NaN.
+"""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ..support._stats import Array
+
+
+def times(matrix: Array, vector: Any) -> Any:
+    """Give ``matrix @ vector``."""
+    return sparse.csr_array(matrix) @ vector
+
+
+def level_fits(fit: Any, intercepts: Any, n: int, q: int, owner: Array | None = None) -> Any:
+    """Give ``a_k + fit_i`` as (n, q). Either part may be None.
+
+    With ``owner``, the intercepts come in runs of ``q``, and row ``i`` takes run ``owner[i]``.
+    """
+    first = np.zeros(n, int) if owner is None else q * owner
+    picks = (fit, np.tile(np.arange(n), q)), (intercepts, (first + np.arange(q)[:, None]).ravel())
+    parts = [vector[places] for vector, places in picks if vector is not None]
+    return cp.reshape(sum(parts[1:], parts[0]), (n, q), order="F") if parts else np.zeros((n, q))
+
+
+def shared(fit: Any, q: int) -> tuple[Any, list[Any]]:
+    """Name a fit that several levels use by a variable, so that the solver sees its design once."""
+    if q == 1 or fit is None:
+        return fit, []
+    variable = cp.Variable(fit.shape)
+    return variable, [variable == fit]

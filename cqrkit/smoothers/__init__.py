@@ -1,0 +1,1 @@
+"""Ways to fit curves. Each implements `Smoother`, and has its own tuning."""

@@ -1,0 +1,90 @@
+"""What every estimate of the curves offers, however it was made."""
+
+from typing import Any
+
+import numpy as np
+
+from ..data import Data
+from ..errors import DataError, ExtrapolationWarning
+from ..support._columns import parse_dates, read_vector
+from ..support._runtime import warn
+from ..support._stats import Array
+
+
+class Curves:
+    """Base of fitted curves. A subclass gives `data`, `q`, `solver` and `_at`."""
+
+    data: Data
+    q: int
+    solver: str
+    path: Any = None  # of a penalty on the curves
+
+    def _at(self, u: Array) -> Array:
+        """Give the intercepts and then ``α``, as (m, q + d), at index values within the range."""
+        raise NotImplementedError
+
+    def baseline(self, u: Any) -> Array:
+        """Give the mean of the intercepts at each index value, as (m,)."""
+        return self._at(self._inside(u))[:, : self.q].mean(axis=1)
+
+    def varying_coef(self, u: Any) -> Array:
+        """Give ``α(u)``, as (m, number of varying columns)."""
+        return self._at(self._inside(u))[:, self.q :]
+
+    def _levels(self, u: Array, x: Array) -> Array:
+        """Give ``α0_k(u) + x'α(u)`` as (m, q), at index values within the range."""
+        coef = self._at(u)
+        return coef[:, : self.q] + np.einsum("ij,ij->i", coef[:, self.q :], x)[:, None]
+
+    def _inside(self, u: Any) -> Array:
+        """Read index values, and move those outside the fitted range to its edge."""
+        data, index = self.data, read_vector(parse_dates(u) if self.data._dated else u, "u")
+        values, ends = index.values[:, 0], data.u[[0, -1]]
+        if not data.has_index:
+            return np.zeros(len(values))
+        if index.dates[0] and not data._dated:
+            raise DataError(f"The index {data.u_name!r} was fitted on numbers; got dates.")
+        inside = np.clip(values, *ends)
+        if count := np.count_nonzero(np.abs(values - inside) > 1e-9 * (ends[1] - ends[0])):
+            low, high = map(data._show, ends)
+            warn(
+                ExtrapolationWarning(
+                    f"{count} of {len(values)} values of {data.u_name!r} lie outside the fitted "
+                    f"range, {low} to {high}; each curve is held at its edge value there."
+                )
+            )
+        return inside
+
+
+class GridCurves(Curves):
+    """Curves given at rising points and joined by straight lines. One point makes constants."""
+
+    def __init__(self, data: Data, points: Array, coef: Array, solver: str) -> None:
+        self.data, self.points, self._coef, self.solver = data, points, coef, solver
+        self.q = coef.shape[1] - len(data.x_names)
+
+    def _at(self, u: Array) -> Array:
+        return interpolate(self.points, self._coef, u)
+
+
+def interpolate(points: Array, values: Array, u: Array) -> Array:
+    """Join the rows of ``values`` by straight lines, and hold them level past the ends."""
+    if len(points) == len(u) and np.array_equal(points, u):
+        return values
+    flat = values.reshape(len(points), -1)
+    out = np.empty((flat.shape[1], len(u)))
+    for row, column in zip(out, flat.T, strict=True):
+        row[:] = np.interp(u, points, column)
+    return out.T.reshape(len(u), *values.shape[1:])
+
+
+def lattice(data: Data, step: float) -> Array:
+    """Give evenly spaced points next to the data, or its distinct values if those are few."""
+    values = data._distinct
+    low, span = values[0], values[-1] - values[0]
+    count = np.ceil(span / step)
+    cells = np.minimum(np.floor((values - low) * (count / span)), count - 1)
+    cells = cells[np.r_[True, cells[1:] > cells[:-1]]]
+    points = low + np.union1d(cells, cells + 1) * (span / count)
+    points[-1] = values[-1]
+    return points if len(points) < len(values) else values

@@ -1,0 +1,63 @@
+"""A bandwidth for each curve."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...atoms.losses import SquaredError
+from ...model._chain import Fitted, Settings
+from ...stages.curve_select import CurveSelectFit
+from ...support._runtime import parallel_map
+from ...support._stats import Array
+from .._sample import draw_sample
+from ._backfit import one_curve, smooth
+from ._bandwidth import ladder, settle
+from ._reference import Reference, fit_reference
+
+_RATIO = 1.2  # between neighbouring candidates
+
+
+def curve_bandwidths(fitted: Fitted) -> Array:
+    """Give the baseline's bandwidth, then each varying column's; infinite for a dropped curve.
+
+    Each is the one at which the kernel fit comes closest to the reference spline. The spline is a
+    posterior mean, so that choice has the least expected error given the data. It is much steadier
+    than a held-out score.
+    """
+    sample, settings, curves = draw_sample(fitted), fitted.settings, fitted.curves
+    names = fitted.data.x_names
+    kept = curves.kept if isinstance(curves, CurveSelectFit) else np.ones(len(names), bool)
+    sample = replace(sample, data=sample.data._with_varying(kept))
+    reference = fit_reference(sample, settings.loss)
+    quick = Settings(SquaredError(), settings.kernel, settings.bandwidth, settings.degree)
+    allowed = ladder(one_curve(sample.data, 1, sample.data.y), settings, _RATIO)
+    places, out = np.flatnonzero(np.r_[True, kept]), np.full(1 + len(names), np.inf)
+    found = parallel_map(
+        lambda j: _closest(reference, j, quick, allowed),
+        range(len(places)),
+        n_jobs=settings.n_jobs,
+        label="choosing the curves' bandwidths",
+    )
+    for place, chosen in zip(places, list(found), strict=True):
+        label = f"For {repr(names[place - 1]) if place else 'the baseline'}, the search chose"
+        flat = place == 0 and chosen == allowed[-1]  # as usual as it is harmless
+        out[place] = chosen if flat else settle(chosen, allowed, sample, f"{label} the bandwidth")
+    return out
+
+
+def _closest(reference: Reference, j: int, settings: Settings, allowed: Array) -> float:
+    """Narrow the window until the fit, well inside the common bandwidth, only gets worse."""
+    data, columns = reference.data, reference.columns
+    target = reference.curves(data.u)
+    others = np.einsum("ij,ij->i", target, columns) - target[:, j] * columns[:, j]
+    alone = one_curve(data, j, data.y - others)
+    best, least = allowed[-1], np.inf
+    for h in allowed[::-1]:
+        points, values, _ = smooth(alone, replace(settings, bandwidth=float(h)))
+        gap = np.interp(data.u, points, values) - target[:, j]
+        distance = np.average(gap**2, weights=data.weights)
+        if distance < least - 1e-3 * reference.variance / data.n:
+            best, least = h, distance
+        elif h < settings.bandwidth and distance > 1.5 * least:
+            break
+    return float(best)

@@ -1,0 +1,51 @@
+"""The bandwidth that minimises the asymptotic error, with its unknowns estimated."""
+
+from math import factorial
+
+import numpy as np
+
+from ...atoms.kernels import Kernel
+from ...model._chain import Settings
+from ...support._stats import quantile
+from .._sample import Sample
+from ._reference import fit_reference
+
+
+def plug_in(sample: Sample, settings: Settings) -> float:
+    """Give the rule's bandwidth for the sample's rows. It is infinite for curves with no bend.
+
+    For local linear fits of ``1 + d`` curves, on an index of range ``S``, it is
+
+    ``h⁵ = R2 ν (1 + d) S / (n μ² θ)``,  ``θ = E (α0''(u) + x'α''(u))²``,
+
+    with ``ν = ∫K²`` and ``μ = ∫t²K``. This is the paper's ``h_LS (R2 / σ²)^(1/5)``, in which
+    ``σ²`` cancels and so need not exist. Local quadratics have the fourth derivative and ``h⁹``.
+
+    A fit of ``P`` coefficients to ``m`` rows has a variance in ``1 / (m − P)`` and not ``1 / m``.
+    So the right side is multiplied by ``(1 + P / m)²``, with the rows of a window at the edge.
+    """
+    reference, order = fit_reference(sample, settings.loss), 2 * settings.degree
+    data, count = reference.data, reference.columns.shape[1]
+    span = data._span
+    bends = np.einsum("ij,ij->i", reference.curves(data.u, order) * span**order, reference.columns)
+    low, high = quantile(data.u, [0.05, 0.95], data.weights)  # a spline's ends are unreliable
+    inner = (low <= data.u) & (data.u <= high)
+    theta = np.average(bends[inner] ** 2, weights=data.weights[inner])
+    if theta == 0:
+        return np.inf
+    nu, mu = kernel_constants(settings.kernel, settings.degree)
+    bias, power = (mu / factorial(order)) ** 2 * theta, 1 / (2 * order + 1)
+    share = (reference.variance * nu * count / (2 * order * bias * data.n)) ** power
+    rows = data.n * share / nu / 2
+    return float(span * share * (1 + count * (settings.degree + 1) / rows) ** (2 * power))
+
+
+def kernel_constants(kernel: Kernel, degree: int) -> tuple[float, float]:
+    """Give ``∫K²`` and ``∫t^(2 degree) K`` for the equivalent kernel of a local polynomial."""
+    t, step = np.linspace(-1, 1, 2001, retstep=True)
+    reach = min(kernel._radii[1], 50)
+    t, step = t * reach, step * reach
+    powers = np.vander(t, degree + 1, increasing=True)
+    weighted = powers.T * kernel.weight(t)
+    equivalent = np.linalg.solve(weighted @ powers, weighted)[0]
+    return float(equivalent @ equivalent / step), float(equivalent @ t ** (2 * degree))

@@ -1,0 +1,162 @@
+"""A penalised spline fit that stands in for the true curves when a bandwidth is chosen.
+
+Any loss is first turned into least squares. With ``ψ`` its derivative, the pseudo-response
+``fit + ψ(residual) / E ψ'`` has the curves as its mean, and its variance is the loss's own
+variance factor: ``R2`` for a composite quantile loss and ``σ²`` for squared error.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ...atoms.losses import Loss
+from ...data import Data
+from ...support._stats import Array, location_scale, mean_sd, quantile
+from .._sample import Sample
+
+_SPLINE_DEGREE = 5  # so that a fourth derivative exists
+_ORDER = 3  # of the penalised differences
+_FEWEST_PIECES, _MOST_PIECES = 8, 600  # of one spline, and of all together
+_ROUNDS = 3  # of pseudo-responses
+_MOST_UPDATES = 20  # of the smoothing parameters, in each round
+_SETTLED = 0.1  # degrees of freedom
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The fit, in standard units.
+
+    Attributes
+    ----------
+    data : Data
+        The pseudo-responses and the standardised varying columns. The weights sum to the
+        effective sample size.
+    curves : BSpline
+        Gives the baseline and then each varying coefficient.
+    variance : float
+        That of the pseudo-responses about the fit.
+    """
+
+    data: Data
+    curves: BSpline
+    variance: float
+
+    @property
+    def columns(self) -> Array:
+        """What each curve multiplies: ``(1, x)``."""
+        return np.c_[np.ones(len(self.data.y)), self.data.x]
+
+
+def fit_reference(sample: Sample, loss: Loss) -> Reference:
+    """Fit a P-spline to each curve, starting from the sample's first fit."""
+    near, unit = _bulk(sample.data), sample.scale
+    data, levels = sample.data._subset(near), sample.levels[near]
+    weights = data.weights * (data.n / (data.weights @ data.weights))
+    first = levels.mean(axis=1)
+    offsets, centre = np.median(levels - first[:, None], axis=0), np.median(first)
+    mean, sd = mean_sd(data.x, weights)
+    x = (data.x - mean) / np.where(np.ptp(data.x, axis=0) > 0, sd, np.inf)
+    most = max(_FEWEST_PIECES, _MOST_PIECES // (1 + x.shape[1]))
+    pieces = int(np.clip(20 * (len(x) / 200) ** 0.2, _FEWEST_PIECES, most))
+    while True:
+        smoother, fit = _Smoother(data.u, x, weights, pieces), first
+        for _ in range(_ROUNDS):
+            pseudo = (fit - centre + _influence(data.y - fit, weights, loss, offsets, unit)) / unit
+            curves, smooth, variance = smoother.fit(pseudo)
+            fit = centre + unit * smooth
+        reference = Reference(data._replace(y=pseudo, x=x, weights=weights), curves, variance)
+        if pieces >= min(most, len(data._distinct) / 3) or not _overlooks(reference, smooth):
+            return reference
+        pieces = min(3 * pieces, most)
+
+
+def _overlooks(reference: Reference, fit: Array) -> bool:
+    """Whether neighbouring residuals are alike, as they are under a wiggle finer than the knots."""
+    data = reference.data
+    residuals = data.y - fit
+    if np.average(residuals**2, weights=data.weights) < reference.variance / 4:  # an exact fit
+        return False
+    scores = reference.columns * (data.weights * residuals)[:, None]
+    scores = np.add.reduceat(scores, np.searchsorted(data.u, data._distinct))
+    products = scores[1:] * scores[:-1]
+    return bool((products.sum(axis=0) > 3 * np.linalg.norm(products, axis=0)).any())
+
+
+def _bulk(data: Data) -> Array:
+    """Mark the rows that do not lie far out in a long tail of the index."""
+    low, high = quantile(data.u, [0.05, 0.95], data.weights)
+    margin = data._spread / 2
+    near = (low - margin <= data.u) & (data.u <= high + margin)
+    return near if np.ptp(data.u[near]) else np.ones(len(near), bool)
+
+
+def _influence(residuals: Array, weights: Array, loss: Loss, offsets: Array, unit: float) -> Array:
+    """Give ``ψ(r) / E ψ'``, from differences of the loss over a step that smooths its corners."""
+    step = max(location_scale(residuals, weights)[1], unit) * 1.5 * weights.sum() ** -0.2
+    shift = 0.0
+    if loss._is_check:
+        offsets = quantile(residuals, loss._taus, weights)  # type: ignore[attr-defined]
+        shift = offsets.mean()
+    below, at, above = (
+        loss._values(residuals[:, None] - offsets + move).sum(axis=1) for move in (-step, 0, step)
+    )
+    bend = np.average(below - 2 * at + above, weights=weights)
+    if not bend > 1e-9 * np.abs(above - below).mean():  # no residual is near a bend of the loss
+        return residuals
+    return shift + step * (above - below) / (2 * bend)
+
+
+class _Smoother:
+    """P-splines whose smoothing parameters maximise the restricted likelihood.
+
+    They are found by the fixed-point update of Fellner and Schall.
+    """
+
+    def __init__(self, u: Array, x: Array, weights: Array, pieces: int) -> None:
+        self.weights, count = weights, 1 + x.shape[1]
+        step = (u[-1] - u[0]) / pieces
+        self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * step
+        basis = BSpline.design_matrix(u, self.knots, _SPLINE_DEGREE, extrapolate=True)
+        self.basis, self.columns = basis, np.c_[np.ones(len(u)), x]
+        self.gram = _cross_products(basis, self.columns, weights / weights.sum())
+        self.differences = np.diff(np.eye(basis.shape[1]), _ORDER, axis=0)
+        self.lams, self.freedom = np.full(count, 0.1 / weights.sum()), np.zeros(count)
+
+    def fit(self, y: Array) -> tuple[BSpline, Array, float]:
+        """Give the curves, the fitted values and the residual variance."""
+        n, (rank, size), count = self.weights.sum(), self.differences.shape, len(self.lams)
+        moment = (self.basis.T @ (self.columns * (self.weights * y / n)[:, None])).T.ravel()
+        rough, each = self.differences.T @ self.differences, np.arange(count)
+        least = 1e-8 * max(self.weights @ y**2 / n, 1.0)  # an exact fit leaves rounding errors
+        for _ in range(_MOST_UPDATES):
+            penalised = (self.gram + 1e-10 * np.eye(len(moment))).reshape(count, size, count, size)
+            penalised[each, :, each] += self.lams[:, None, None] * rough
+            inverse = np.linalg.inv(penalised.reshape(self.gram.shape))
+            coef = (inverse @ moment).reshape(count, size)
+            fit = np.einsum("ij,ij->i", self.basis @ coef.T, self.columns)
+            spare = max(n - np.vdot(inverse, self.gram), 1.0)
+            variance = max(self.weights @ (y - fit) ** 2 / spare, least)
+            blocks = inverse.reshape(penalised.shape)[each, :, each]
+            last, self.freedom = self.freedom, rank - self.lams * (blocks * rough).sum(axis=(1, 2))
+            roughness = np.sum((coef @ self.differences.T) ** 2, axis=1)
+            lams = variance / n * np.maximum(self.freedom, 1e-6) / np.maximum(roughness, 1e-30)
+            self.lams = np.clip(lams, 1e-9, 1e3)
+            if np.abs(self.freedom - last).max() < _SETTLED:
+                break
+        return BSpline(self.knots, coef.T, _SPLINE_DEGREE), fit, float(variance)
+
+
+def _cross_products(basis: Any, columns: Array, weights: Array) -> Array:
+    """Give the cross-products of every column times every B-spline, one knot interval at a time."""
+    size, count, width = basis.shape[1], columns.shape[1], _SPLINE_DEGREE + 1
+    values, first = basis.data.reshape(-1, width), basis.indices[::width]
+    gram, rooted = np.zeros((count, size, count, size)), columns * np.sqrt(weights)[:, None]
+    starts = np.flatnonzero(np.diff(first, prepend=-1, append=size))
+    for start, stop in pairwise(starts):
+        design = (rooted[start:stop, :, None] * values[start:stop, None]).reshape(stop - start, -1)
+        at = slice(first[start], first[start] + width)
+        gram[:, at, :, at] += (design.T @ design).reshape(count, width, count, width)
+    return gram.reshape(count * size, -1)

@@ -1,0 +1,155 @@
+"""Turn lists, arrays and data frames into named float64 columns, or say why that fails."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import DataError
+from ._arguments import listing
+from ._stats import Array
+
+_LARGEST = 1e100  # squares of anything larger overflow in sums
+_EPOCH = np.datetime64("1970-01-01")
+_DAY = np.timedelta64(1, "D")
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Finite columns. Dates are held as days since 1970."""
+
+    values: Array  # (n, k)
+    names: tuple[str, ...]
+    dates: tuple[bool, ...]
+    named: bool  # whether the names are the user's
+
+    def take(self, positions: list[int]) -> "Columns":
+        """Give some of the columns."""
+        names = tuple(self.names[j] for j in positions)
+        dates = tuple(self.dates[j] for j in positions)
+        return Columns(self.values[:, positions], names, dates, self.named)
+
+
+def read_matrix(table: Any, label: str, *, allow_vector: bool = True) -> Columns:
+    """Read a table. Columns without names are called ``x0, x1, ...`` after the label."""
+    if isinstance(table, Columns):
+        return table
+    if hasattr(table, "columns") and hasattr(table, "shape"):
+        given = list(table.columns)
+        names = [str(name) for name in given]
+        if len(set(names)) < len(names):
+            twice = max(names, key=names.count)
+            raise DataError(f"{label} has the column {twice!r} twice; drop or rename one.")
+        named = all(isinstance(name, str) for name in given)
+        plain = all(
+            getattr(kind, "char", "") in ("d", "l") for kind in getattr(table, "dtypes", "?")
+        )
+        raw = list(np.asarray(table).T) if plain else [table[name] for name in given]
+        n = table.shape[0]
+    else:
+        array = _as_array(table, label)
+        if array.ndim == 1 and allow_vector:
+            name = getattr(table, "name", None)
+            named = isinstance(name, str) and name != ""
+            return _assemble([array], [str(name) if named else label], len(array), named, label)
+        if array.ndim != 2:
+            raise DataError(
+                f"{label} must be a 2D table of rows by columns; got shape {array.shape}. "
+                "Reshape your data, with reshape(-1, 1) for a single column."
+            )
+        raw, n, named = list(array.T), len(array), False
+    if not named:
+        names = [f"{label.lower()}{j}" for j in range(len(raw))]
+    return _assemble(raw, names, n, named, label)
+
+
+def read_vector(values: Any, label: str) -> Columns:
+    """Read one column."""
+    if not isinstance(values, Columns) and not hasattr(values, "shape"):
+        values = _as_array(values, label)
+    columns = read_matrix(
+        np.reshape(values, 1) if getattr(values, "ndim", 1) == 0 else values, label
+    )
+    if len(columns.names) != 1:
+        raise DataError(f"{label} must be one column; got shape {columns.values.shape}.")
+    return columns if columns.named else Columns(columns.values, (label,), columns.dates, False)
+
+
+def parse_dates(values: Any) -> Any:
+    """Read text as ISO dates, and give anything else back as it is."""
+    if isinstance(values, Columns):
+        return values
+    array = np.atleast_1d(_as_array(values, "u"))
+    if not (array.size and isinstance(array.flat[0], str)):
+        return values
+    try:
+        return array.astype("datetime64[ms]")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"Write the index's dates as in '2020-06-30' ({error}).") from error
+
+
+def as_dates(days: Array) -> Array:
+    """Undo the conversion of dates to days."""
+    return _EPOCH + np.round(days * 86_400_000).astype("timedelta64[ms]")
+
+
+def _as_array(values: Any, label: str) -> Array:
+    if sparse.issparse(values):
+        raise DataError(f"{label} is sparse, which is not supported; pass {label}.toarray().")
+    try:
+        return np.asarray(values)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{label} has rows of unequal lengths; give each every column.") from error
+
+
+def _assemble(raw: list[Any], names: list[str], n: int, named: bool, label: str) -> Columns:
+    values, dates = np.empty((len(raw), n)), []
+    for row, column, name in zip(values, raw, names, strict=True):
+        row[:], is_date = _as_floats(column, name)
+        dates.append(is_date)
+    if values.size and not -_LARGEST < values.min() <= values.max() < _LARGEST:
+        j, i = np.argwhere(~(np.abs(values) < _LARGEST))[0]
+        where = f"{label} has {'NaN' if np.isnan(values[j, i]) else values[j, i]} at row {i}"
+        where += f" of column {names[j]!r}" if names[j] != label else ""
+        if np.isfinite(values[j, i]):
+            raise DataError(f"{where}; rescale it to below {_LARGEST:g}.")
+        count = np.count_nonzero(~np.isfinite(values))
+        raise DataError(
+            f"{where} ({count} missing or infinite in all); drop or fill those rows. "
+            "cqrkit.fit with a formula drops missing rows for you."
+        )
+    return Columns(values.T, tuple(names), tuple(dates), named)
+
+
+def _as_floats(column: Any, name: str) -> tuple[Array, bool]:
+    array = np.asarray(column)
+    if array.dtype.kind == "O":
+        import pandas as pd
+
+        missing = pd.isna(array)
+        if not missing.all() and isinstance(array[~missing][0], datetime.date):
+            stamps = pd.to_datetime(array, utc=True, errors="coerce")
+            array = stamps.tz_localize(None).to_numpy()
+        else:
+            array = np.where(missing, np.nan, array)
+    if array.dtype.kind == "M":
+        return (array - _EPOCH) / _DAY, True
+    if array.dtype.kind == "m":
+        return array / _DAY, False
+    if array.dtype.kind == "c":
+        raise DataError(f"Complex data not supported: take the real part of {name!r}.")
+    try:
+        return array.astype(float, copy=False), False
+    except (TypeError, ValueError, OverflowError) as error:
+        raise DataError(
+            f"{name!r} is not numeric ({error}); correct it, or code it as a factor with "
+            "cqrkit.fit and a formula."
+        ) from error
+
+
+def refuse_dates(columns: Columns) -> None:
+    """Only the index may hold dates."""
+    if dated := [name for name, date in zip(columns.names, columns.dates, strict=True) if date]:
+        raise DataError(f"{listing(dated)} holds dates; make it the index, or convert to numbers.")

@@ -1,1 +1,0 @@
-"""Choices made from the data: bandwidths, the number of levels and their weights."""
