@@ -1,20 +1,25 @@
 """The checked arrays that every stage works on."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import CqrkitWarning, DataError
 from .support._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
+from .support._folds import deal_folds
 from .support._identification import check_identified
 from .support._runtime import warn
-from .support._stats import FOLDS, Array, location_scale, quantile, rough_location_scale
+from .support._stats import Array, location_scale, quantile, rough_location_scale
+from .support._types import Table
 
 __all__ = ["Data"]
+
+_DERIVED = ("distinct", "units")  # attributes that are worked out on first use
 
 
 class Data:
@@ -46,10 +51,22 @@ class Data:
     y_name, u_name : str
     x_names, z_names : tuple of str
         Taken from data frames and series, or else numbered.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=50)
+    >>> ck.Data(y, X.u, x=X[["x1", "x2"]], z=X[["z1"]])
+    Data(n=50, index='u', x=('x1', 'x2'), z=('z1',))
     """
 
     def __init__(
-        self, y: Any, u: Any = None, x: Any = None, z: Any = None, weights: Any = None
+        self,
+        y: Table,
+        u: Table | None = None,
+        x: Table | None = None,
+        z: Table | None = None,
+        weights: Table | None = None,
     ) -> None:
         response = read_vector(y, "y")
         n = len(response.values)
@@ -69,15 +86,25 @@ class Data:
         _check_weights(given)
 
         self.has_index = u is not None
-        self.y_name, self.u_name = response.names[0], index.names[0]
-        self.x_names, self.z_names = varying.names, linear.names
-        self._dated, self._given_weights = index.dates[0], given
+        self.y_name = response.names[0]
+        self.u_name = index.names[0]
+        self.x_names = varying.names
+        self.z_names = linear.names
+        self.dated = index.dates[0]  # whether the index was given as dates
+        self.given_weights = given  # of the rows as given, before sorting and merging
         table = np.vstack([block.T for block in blocks.values()])
-        table, self.weights, self._held_at = _sort_and_merge(table, given, key=int(self.has_index))
+        # held_at gives each given row's place among the rows as held, or -1 for a weight of 0.
+        table, self.weights, self.held_at = _sort_and_merge(table, given, key=int(self.has_index))
         table.flags.writeable = False
-        self.y, self.u = table[0], table[1]
-        self.x, self.z = table[2 : 2 + len(self.x_names)].T, table[2 + len(self.x_names) :].T
-        check_identified(self)
+        self.y = table[0]
+        self.u = table[1]
+        self.x = table[2 : 2 + len(self.x_names)].T
+        self.z = table[2 + len(self.x_names) :].T
+        check_identified(
+            replace(index if self.has_index else nothing, values=table[1 : 1 + self.has_index].T),
+            replace(varying, values=self.x),
+            replace(linear, values=self.z),
+        )
 
     @property
     def n(self) -> float:
@@ -92,64 +119,76 @@ class Data:
         values = read_vector(beta, "beta").values[:, 0]
         if len(values) != len(self.z_names):
             raise DataError(f"beta needs {len(self.z_names)} values; got {len(values)}.")
-        return self._replace(y=self.y - self.z @ values, z=self.z[:, :0], z_names=())
+        return self.changed(y=self.y - self.z @ values, z=self.z[:, :0], z_names=())
+
+    # The rest serves the package itself, and is not part of the API.
+
+    def state(self) -> dict[str, Any]:
+        """Give the arrays and the names, for a stored model."""
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`. The rows were checked when they were first given."""
+        data = cls.__new__(cls)
+        vars(data).update(state)
+        return data
 
     @property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         """The size below which a residual is a solver's error."""
-        return 1e-8 * float(self._units[1][-1])
+        return 1e-8 * float(self.units[1][-1])
 
     @property
-    def _span(self) -> float:
+    def span(self) -> float:
         """The length of the index's range."""
         return float(self.u[-1] - self.u[0])
 
     @property
-    def _spread(self) -> float:
+    def bulk_span(self) -> float:
         """The index's range or, if less, that of a uniform law with the same middle 90%."""
         low, high = quantile(self.u, [0.05, 0.95], self.weights)
-        return min(self._span, float(high - low) / 0.9) or self._span
+        return min(self.span, float(high - low) / 0.9) or self.span
 
-    def _residual_scale(self, residuals: Array) -> float:
+    def residual_scale(self, residuals: Array) -> float:
         """Give a robust, positive scale of some residuals of these rows."""
-        return max(location_scale(residuals, self.weights)[1], self._rounding)
+        return max(location_scale(residuals, self.weights)[1], self.rounding)
 
-    def _show(self, value: float) -> str:
+    def show_index(self, value: float) -> str:
         """Write an index value for a message."""
-        if self._dated:
+        if self.dated:
             return str(as_dates(np.asarray(value)).astype("datetime64[m]"))
         return f"{value:.6g}"
 
-    def _replace(self, **attributes: Any) -> "Data":
+    def changed(self, **attributes: Any) -> "Data":
         """Give a copy with other attributes, unchecked."""
         changed = copy(self)
-        changed.__dict__.pop("_units", None)
+        changed.__dict__.pop("units", None)
         if "u" in attributes:
-            changed.__dict__.pop("_distinct", None)
+            changed.__dict__.pop("distinct", None)
         changed.__dict__.update(attributes)
         return changed
 
-    def _subset(self, rows: Array) -> "Data":
+    def subset(self, rows: Array) -> "Data":
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
-        return self._replace(**arrays, _units=self._units)
+        return self.changed(**arrays, units=self.units)
 
-    def _with_varying(self, kept: Array) -> "Data":
+    def with_varying(self, kept: Array) -> "Data":
         """Give the varying columns of a mask."""
-        return self._replace(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
+        return self.changed(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
 
-    def _folds(self, rng: np.random.Generator) -> Array:
-        """Give each row a fold. Every run of `FOLDS` rows has one of each."""
-        runs = np.tile(np.arange(FOLDS), (len(self.y) // FOLDS + 1, 1))
-        return rng.permuted(runs, axis=1).ravel()[: len(self.y)]
+    def draw_folds(self, rng: np.random.Generator) -> Array:
+        """Give each row a fold for cross-validation. Every fold spreads along the whole index."""
+        return deal_folds(len(self.y), rng)
 
     @cached_property
-    def _distinct(self) -> Array:
+    def distinct(self) -> Array:
         """The distinct index values."""
         return self.u[np.concatenate([[True], self.u[1:] > self.u[:-1]])]
 
     @cached_property
-    def _units(self) -> tuple[Array, Array]:
+    def units(self) -> tuple[Array, Array]:
         """The centres and scales of ``x, z, y`` in which problems are solved."""
         return rough_location_scale([*self.x.T, *self.z.T, self.y])
 

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag, toeplitz
 from .support._arguments import generator, invalid_distribution, one_of, whole_number
 from .support._columns import read_vector
 from .support._stats import Array
+from .support._types import ErrorLaw, Seed, Table
 
 __all__ = ["ERRORS", "EXAMPLE1", "EXAMPLE2", "make_example1", "make_example2"]
 
@@ -37,6 +38,12 @@ class Design:
     beta : ndarray of shape (p,)
     z_moments : ndarray of shape (p, p)
         ``E(zz')``, the matrix of the generalised mean squared error.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> ck.datasets.EXAMPLE1.beta
+    array([2. , 1. , 0.5])
     """
 
     name: str
@@ -55,12 +62,12 @@ class Design:
         p = np.array(self._chances)
         return block_diag(self._correlation[2:, 2:], np.outer(p, p) + np.diag(p * (1 - p)))
 
-    def varying_coef(self, u: Any) -> Array:
+    def varying_coef(self, u: Table) -> Array:
         """Give ``α(u) = (sin 6πu, sin 2πu)``, as (m, 2). The baseline is 0."""
         return np.sin(read_vector(u, "u").values * [6 * np.pi, 2 * np.pi])
 
     def sample(
-        self, n: int = 200, errors: Any = "normal", random_state: Any = 0
+        self, n: int = 200, errors: str | ErrorLaw = "normal", random_state: Seed = 0
     ) -> tuple[pd.DataFrame, pd.Series]:
         """Draw ``(X, y)``, as `make_example1` does."""
         n, rng = whole_number("n", n, 1), generator(random_state)
@@ -82,7 +89,7 @@ EXAMPLE2 = Design("example2", (3, 1.5, 0, 0, 2, 0, 0, 0), toeplitz(0.5 ** np.ara
 
 
 def make_example1(
-    n: int = 200, errors: Any = "normal", random_state: Any = 0
+    n: int = 200, errors: str | ErrorLaw = "normal", random_state: Seed = 0
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Draw from ``y = sin(6πu) x1 + sin(2πu) x2 + 2 z1 + z2 + 0.5 z3 + ε``.
 
@@ -103,17 +110,31 @@ def make_example1(
     -------
     X : DataFrame with the columns ``u, x1, x2, z1, z2, z3``
     y : Series
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=50, errors="t3")
+    >>> list(X.columns), len(y)
+    (['u', 'x1', 'x2', 'z1', 'z2', 'z3'], 50)
     """
     return EXAMPLE1.sample(n, errors, random_state)
 
 
 def make_example2(
-    n: int = 200, errors: Any = "normal", random_state: Any = 0
+    n: int = 200, errors: str | ErrorLaw = "normal", random_state: Seed = 0
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Draw from ``y = sin(6πu) x1 + sin(2πu) x2 + 3 z1 + 1.5 z2 + 2 z5 + ε``.
 
     ``x1, x2, z1, …, z8`` are standard normal with correlation ``0.5^|i − j|``. The arguments and
     results are those of `make_example1`. `EXAMPLE2` holds the true coefficients.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=50)
+    >>> X.shape
+    (50, 11)
     """
     return EXAMPLE2.sample(n, errors, random_state)
 

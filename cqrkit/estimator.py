@@ -1,29 +1,46 @@
 """The scikit-learn face of the stages."""
 
-from dataclasses import fields, is_dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from dataclasses import asdict, fields, is_dataclass, replace
+from functools import cache
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from .atoms._penalty import Penalty
 from .atoms.curve_penalties import CurveLasso
-from .atoms.kernels import Epanechnikov, Kernel
+from .atoms.kernels import Kernel
 from .atoms.losses import CompositeQuantile, Loss
-from .data import Data
-from .errors import CqrkitWarning, NotFittedError, ParameterError, WindowWarning
+from .errors import CqrkitError, CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._methods import InferenceMethods
-from .io._features import read_training
-from .model._automatic import Tuned, tune_and_fit
-from .model._chain import Fitted, Settings
-from .selection._penalised import check_penalty
-from .solvers._with_cvxpy import Choice
-from .support._arguments import generator, instance, listing, one_of, whole_number, workers
+from .io._features import Features, read_training
+from .model._automatic import tune_and_fit
+from .model._fitted import Fitted, Origin
+from .model._legacy import from_format_1
+from .model._settings import read_settings
+from .model._state import FORMAT, from_state, to_state
+from .report._record import summarise
+from .summary import Summary
+from .support._arguments import listing
 from .support._columns import refuse_dates
 from .support._runtime import collect_warnings, warn
 from .support._stats import Array
+from .support._types import (
+    Column,
+    Constraints,
+    Grid,
+    IndexValues,
+    Seed,
+    SolverName,
+    SolverOptions,
+    Table,
+    Width,
+)
 
-if TYPE_CHECKING:
-    from .summary import Summary
+if TYPE_CHECKING:  # formulaic and matplotlib are loaded only when they are used
+    from .io._encoding import Encoded, Encoder
+    from .plots._canvas import Panels
 
 __all__ = ["VaryingCoefficientRegressor"]
 
@@ -88,29 +105,39 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     warnings_ : list of str
     n_features_in_ : int
     feature_names_in_ : ndarray, when ``X`` has column names
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=200)
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD()).fit(X, y)
+    >>> [name for name, value in zip(model.linear_names_, model.coef_) if value]
+    ['z1', 'z2', 'z5']
     """
 
-    _made_columns: tuple[str, ...] = ()  # by a formula; its frame would leak the response to fit
+    # Set by `cqrkit.fit`: the columns that its formula made. `fit` then takes no others, since
+    # refitting on the raw frame would use the response as a predictor.
+    _made_columns: tuple[str, ...] = ()
 
     def __init__(
         self,
-        index: Any = None,
-        varying: Any = None,
+        index: Column | None = None,
+        varying: Column | Sequence[Column] | None = None,
         *,
-        loss: Any = None,
-        kernel: Any = None,
-        bandwidth: Any = "cv",
-        degree: int = 1,
-        penalty: Any = None,
-        curve_penalty: Any = None,
-        beta_constraints: Any = None,
-        curve_constraints: Any = None,
-        refit: str = "profile",
-        grid: Any = "auto",
-        solver: Any = "auto",
-        solver_options: Any = None,
+        loss: Loss | None = None,
+        kernel: Kernel | None = None,
+        bandwidth: Width | Literal["cv", "plugin", "per-curve"] = "cv",
+        degree: Literal[1, 2] = 1,
+        penalty: Penalty | None = None,
+        curve_penalty: CurveLasso | None = None,
+        beta_constraints: Constraints = None,
+        curve_constraints: Constraints = None,
+        refit: Literal["profile", "paper"] = "profile",
+        grid: Grid = "auto",
+        solver: SolverName = "auto",
+        solver_options: SolverOptions = None,
         n_jobs: int | None = None,
-        random_state: Any = 0,
+        random_state: Seed = 0,
     ) -> None:
         self.index = index
         self.varying = varying
@@ -135,7 +162,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             copy._made_columns = self._made_columns
         return copy
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Set arguments. ``penalty__lam=0.1`` replaces the penalty with a changed copy."""
         nested = {key: params.pop(key) for key in list(params) if "__" in key}
         super().set_params(**params)
@@ -147,7 +174,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             setattr(self, name, replace(atom, **{option: value}))
         return self
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Table, y: Table, sample_weight: Table | None = None) -> Self:
         """Fit the model. A sample weight of 2 acts as the same row given twice."""
         if self._made_columns and tuple(getattr(X, "columns", ())) != self._made_columns:
             raise ParameterError(
@@ -157,77 +184,100 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             )
         with collect_warnings() as collected:
             features, data = read_training(X, y, sample_weight, self.index, self.varying)
-            tuned = tune_and_fit(data, self._settings(data))
+            arguments = {name: getattr(self, name) for name in _defaults()}
+            fitted = tune_and_fit(data, read_settings(arguments, data))
         widened = [each for each in collected if isinstance(each, WindowWarning)]
         unique = {str(each): each for each in collected if each not in widened[1:]}
-        self._features, self.warnings_ = features, list(unique)
-        self._encoder = self._rows = None  # `cqrkit.fit` sets them afterwards
-        self.n_features_in_ = len(features.names)
-        self.__dict__.pop("feature_names_in_", None)
-        if features.named:
-            self.feature_names_in_ = np.array(features.names, dtype=object)
-        self._keep(tuned)
+        self._keep(replace(fitted, origin=Origin(list(unique))), features, encoder=None)
         for warning in unique.values():
             warn(warning)
         return self
 
-    def _settings(self, data: Data) -> Settings:
-        """Check every argument before any work is done."""
-        given = {each.name: getattr(self, each.name) for each in fields(Settings)}
-        loss = CompositeQuantile() if self.loss is None else self.loss
-        kernel = Epanechnikov() if self.kernel is None else self.kernel
-        given["loss"] = instance("loss", loss, Loss, "CompositeQuantile(9)")
-        given["kernel"] = instance("kernel", kernel, Kernel, "Epanechnikov()")
-        if isinstance(self.penalty, CurveLasso):
-            raise ParameterError("CurveLasso selects among the curves; give it as curve_penalty.")
-        if self.penalty is not None:
-            check_penalty(self.penalty)
-        if self.curve_penalty is not None:
-            instance("curve_penalty", self.curve_penalty, CurveLasso, "CurveLasso()")
-        if isinstance(self.grid, str):
-            one_of("grid", self.grid, ["auto", "exact"], "some index values")
-        whole_number("degree", self.degree, 1, 2)
-        one_of("refit", self.refit, ["profile", "paper"])
-        Choice(self.solver, self.solver_options)
-        workers(self.n_jobs)
-        generator(self.random_state)
-        for name, present, needed in (
-            ("beta_constraints", data.z_names, "linear columns"),
-            ("curve_constraints", data.has_index, "an index"),
-            ("curve_penalty", data.x_names, "varying columns"),
-        ):
-            if given[name] is not None and not present:
-                raise ParameterError(f"{name} needs {needed}, and this model has none; drop it.")
-        return Settings(**given)
+    def fit_encoded(self, encoded: "Encoded", weights: Array | None, origin: Origin) -> Self:
+        """Fit the columns that a formula made. It serves `cqrkit.fit`, and is not in the API."""
+        self.fit(encoded.X, encoded.y, weights)
+        origin = replace(origin, warnings=origin.warnings + self.warnings_)
+        self._keep(replace(self._fitted, origin=origin), self._features, encoded.encoder)
+        self._made_columns = tuple(encoded.X.columns)
+        return self
 
-    def _keep(self, tuned: Tuned) -> None:
-        fitted, self._tuned = tuned.fitted, tuned
-        linear, data = fitted.linear, fitted.data
-        self.coef_, self.loss_ = fitted.beta.copy(), fitted.settings.loss
-        self.linear_names_, self.varying_names_ = list(data.z_names), list(data.x_names)
-        self.bandwidth_, self.bandwidth_search_ = fitted.settings.bandwidth, tuned.bandwidth_search
-        self.curve_bandwidths_, self.q_scores_ = tuned.curve_bandwidths, tuned.q_scores
-        self.curve_path_, self.n_dropped_ = fitted.curves.path, 0
-        self.lambda_ = linear.selection.lam if linear.selection else None
-        self.path_ = linear.selection.path if linear.selection else None
-        stages: dict[str, Any] = {"pilot": linear.pilot, "refit": linear.refit}
-        stages |= {"select": linear.selection, "curves": fitted.curves if data.has_index else None}
-        self.solvers_ = {name: stage.solver for name, stage in stages.items() if stage is not None}
+    def _keep(self, fitted: Fitted, features: Features, encoder: "Encoder | None") -> None:
+        """Hold a result, and show it in the attributes that end in an underscore."""
+        self._fitted = fitted
+        self._features = features
+        self._encoder = encoder
+        selection, smoother = fitted.linear.selection, fitted.settings.smoother
+        self.coef_ = fitted.beta.copy()
+        self.linear_names_ = list(fitted.data.z_names)
+        self.varying_names_ = list(fitted.data.x_names)
+        self.loss_ = fitted.settings.loss
+        self.bandwidth_ = getattr(smoother, "bandwidth", None)
+        self.bandwidth_search_ = getattr(smoother, "search", None)
+        self.curve_bandwidths_ = getattr(smoother, "curve_bandwidths", None)
+        self.q_scores_ = fitted.q_scores
+        self.lambda_ = selection.lam if selection else None
+        self.path_ = selection.path if selection else None
+        self.curve_path_ = fitted.curves.path
+        self.n_dropped_ = fitted.origin.n_dropped
+        self.solvers_ = fitted.solvers
+        self.warnings_ = fitted.origin.warnings
+        self.n_features_in_ = len(features.names)
+        self.__dict__.pop("feature_names_in_", None)
+        if features.named:
+            self.feature_names_in_ = np.array(features.names, dtype=object)
 
-    def _result(self) -> Fitted:
-        if not hasattr(self, "_tuned"):
+    def fitted_result(self) -> Fitted:
+        if not hasattr(self, "_fitted"):
             raise NotFittedError("This model is not fitted yet; call fit(X, y) first.")
-        return self._tuned.fitted
+        return self._fitted
 
-    def baseline(self, u: Any) -> Array:
+    def __getstate__(self) -> dict[str, Any]:
+        """Give the arguments, any attributes that the user added, and the fit as plain data."""
+        attributes = dict(vars(self))
+        state = {"cqrkit_format": FORMAT, "attributes": attributes, "fit": None}
+        state["made_columns"] = attributes.pop("_made_columns", ())
+        if hasattr(self, "_fitted"):
+            bare = VaryingCoefficientRegressor.__new__(VaryingCoefficientRegressor)
+            bare._keep(self._fitted, self._features, self._encoder)
+            for name in vars(bare):  # what `_keep` sets, it will set again
+                attributes.pop(name, None)
+            state["fit"] = to_state(self._fitted)
+            state["features"] = asdict(self._features)
+            state["encoder"] = self._encoder and self._encoder.state()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored_format = state.get("cqrkit_format", 1)
+        if stored_format > FORMAT:
+            raise CqrkitError(
+                f"This model was stored in format {stored_format}, and this cqrkit reads formats "
+                f"up to {FORMAT}; upgrade cqrkit to open it."
+            )
+        if stored_format == 1:
+            state = from_format_1(state)
+        self.__dict__.update(
+            _defaults() | state["attributes"]
+        )  # later arguments get their defaults
+        if state["made_columns"]:
+            self._made_columns = state["made_columns"]
+        if state["fit"] is None:
+            return
+        encoder = None
+        if state["encoder"] is not None:
+            from .io._encoding import Encoder
+
+            encoder = Encoder.from_state(state["encoder"])
+        self._keep(from_state(state["fit"]), Features(**state["features"]), encoder)
+
+    def baseline(self, u: IndexValues) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts."""
-        return self._result().curves.baseline(u)
+        return self.fitted_result().curves.baseline(u)
 
-    def varying_coef(self, u: Any) -> Array:
+    def varying_coef(self, u: IndexValues) -> Array:
         """Give ``α(u)`` as (m, number of varying columns)."""
-        return self._result().curves.varying_coef(u)
+        return self.fitted_result().curves.varying_coef(u)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Table) -> Array:
         """Give ``α0(u) + x'α(u) + z'β``.
 
         With a composite loss this is the mean of the fitted quantiles, which for skewed errors is
@@ -235,21 +285,21 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """
         return self._levels(X).mean(axis=1)
 
-    def predict_quantiles(self, X: Any) -> Array:
+    def predict_quantiles(self, X: Table) -> Array:
         """Give the quantiles at the loss's levels, as (m, q), sorted so that they never cross."""
-        if not isinstance(loss := self._result().settings.loss, CompositeQuantile):
+        if not isinstance(loss := self.fitted_result().settings.loss, CompositeQuantile):
             raise ParameterError(
                 f"{loss!r} estimates no quantiles; fit with CompositeQuantile or Quantile."
             )
         return np.sort(self._levels(X), axis=1)
 
-    def _levels(self, X: Any) -> Array:
-        fitted, encoder = self._result(), self._encoder
+    def _levels(self, X: Table) -> Array:
+        fitted, encoder = self.fitted_result(), self._encoder
         table, complete = (X, None) if encoder is None else encoder.transform(X)
         u, x, z = self._features.read(table)
         refuse_dates(x)
         refuse_dates(z)
-        inside = fitted.curves._inside(u) if u.names else np.zeros(len(z.values))
+        inside = fitted.curves.read_index(u) if u.names else np.zeros(len(z.values))
         levels = fitted.levels(inside, x.values, z.values)
         if complete is None or complete.all():
             return levels
@@ -263,14 +313,18 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         out[complete] = levels
         return out
 
-    def summary(self, level: float = 0.95) -> "Summary":
+    def summary(self, level: float = 0.95) -> Summary:
         """Give the results, with intervals at this level. It prints, and shows in notebooks."""
-        from .summary import _summarise
+        return Summary(summarise(self.fitted_result(), level))
 
-        return _summarise(self, level)
-
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: "Panels" = None) -> Array:
         """Draw the curves and the penalty's path on an array of axes, and return that array."""
         from .plots import overview
 
         return overview(self, ax)
+
+
+@cache
+def _defaults() -> dict[str, Any]:
+    """Give the estimator's own arguments. A subclass may take fewer, or others."""
+    return VaryingCoefficientRegressor().get_params(deep=False)

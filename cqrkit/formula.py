@@ -11,17 +11,19 @@ from .atoms.curve_penalties import CurveLasso
 from .atoms.penalties import GroupLasso
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
+from .model._fitted import Origin
 from .support._arguments import instance, listing
 from .support._runtime import collect_warnings, warn
+from .support._types import Frame, Table
 
 __all__ = ["fit"]
 
 
 def fit(
     formula: str,
-    frame: Any,
-    weights: Any = None,
-    context: Mapping[str, Any] | None = None,
+    frame: Frame | Mapping[str, Table],
+    weights: str | Table | None = None,
+    context: Mapping[str, object] | None = None,
     **arguments: Any,
 ) -> VaryingCoefficientRegressor:
     """Fit ``y = α0(u) + x'α(u) + z'β + ε``, written as ``"y ~ z | x | u"``.
@@ -47,6 +49,14 @@ def fit(
     -------
     VaryingCoefficientRegressor
         Fitted. Its ``predict`` takes frames with the columns that the formula reads.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=100)
+    >>> model = ck.fit("y ~ z1 + z2 + z3 | x1 + x2 | u", X.assign(y=y), bandwidth=0.3)
+    >>> model.linear_names_, model.varying_names_
+    (['z1', 'z2', 'z3'], ['x1', 'x2'])
     """
     from .io import _frames as frames
     from .io._encoding import encode
@@ -72,12 +82,9 @@ def fit(
         doubts.append(CqrkitWarning(f"Left out {count} rows for missing values."))
     for doubt in doubts:
         warn(doubt)
-    model: Any = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
-    model.fit(encoded.X, encoded.y, None if given is None else given[encoded.rows])
-    model._encoder, model._rows, model.n_dropped_ = encoded.encoder, encoded.rows, n_dropped
-    model._made_columns, model._terms = tuple(encoded.X.columns), terms
-    model.warnings_[:0] = map(str, doubts)
-    return model
+    model = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
+    origin = Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms)
+    return model.fit_encoded(encoded, None if given is None else given[encoded.rows], origin)
 
 
 def _check_names(arguments: Iterable[str]) -> None:
@@ -105,7 +112,7 @@ def _by_columns(penalty: Any, terms: dict[str, list[str]]) -> Any:
         return penalty
     if penalty.groups is None:
         linear = [name for names in terms.values() for name in names]
-        by_name: Any = penalty._for_columns(linear, np.ones(len(linear), bool))
+        by_name: Any = penalty.for_columns(linear, np.ones(len(linear), bool))
         if [[linear[j] for j in group] for group in by_name.groups] == list(terms.values()):
             return penalty  # the names tell the terms apart, as they nearly always do
         return replace(penalty, groups=[names for names in terms.values() if len(names) > 1])

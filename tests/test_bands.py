@@ -7,8 +7,8 @@ from samples import example1, model
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.inference._bands import centre, tube_multiplier
 from cqrkit.inference._constancy import _splines
+from cqrkit.inference._curve_bands import centre, tube_multiplier
 
 
 def truth(u):
@@ -36,7 +36,7 @@ def test_bands_hold_the_models_own_curves_and_nest():
 def test_least_squares_bands_have_the_variance_of_a_weighted_quadratic_fit():
     X, y = example1()
     X = X[["u", "x1", "x2"]].assign(x1=3 * X.x1 + 2)
-    known = centre(model(loss=ck.SquaredError(), bandwidth=0.25).fit(X, y)._result())
+    known = centre(model(loss=ck.SquaredError(), bandwidth=0.25).fit(X, y).fitted_result())
     ratios = []
     for g in 0, 11, -1:
         t = (X.u.to_numpy()[:, None] - known.points[g]) / 0.25
@@ -136,8 +136,8 @@ def test_awkward_designs_give_finite_results(change):
 def test_the_constancy_test_of_least_squares_is_the_f_test():
     X, y = example1()
     fitted = model(loss=ck.SquaredError()).fit(X.assign(x1=X.x1 + 3), y)
-    data = fitted._result().data
-    splines = _splines(data, fitted._result().settings).toarray()
+    data = fitted.fitted_result().data
+    splines = _splines(data, fitted.fitted_result().smoother).toarray()
     columns = np.c_[np.ones(200), data.x].T[:, :, None]
 
     def squares(constant):

@@ -9,7 +9,7 @@ from cqrkit import CompositeQuantile, SquaredError
 from cqrkit.errors import DataError, ParameterError
 from cqrkit.theory._density import density_at_quantiles, effective_size
 from cqrkit.theory._efficiency import efficiency
-from cqrkit.theory._variance import variance_factors
+from cqrkit.theory._variance import Factors, variance_factors
 
 DECILES = np.arange(1, 10) / 10
 new_style = pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciPy 1.15")
@@ -190,4 +190,4 @@ def test_heavy_ties_give_a_finite_positive_density(residuals):
 def test_equal_residuals_have_no_variance():
     estimate = density(np.full(5, 2.0))
     assert np.all(estimate == np.inf)
-    assert variance_factors(DECILES, np.arange(9), estimate) == (0, 0)
+    assert variance_factors(DECILES, np.arange(9), estimate) == Factors(0, 0, 0)

@@ -63,7 +63,7 @@ def test_missing_rows_are_dropped_and_reported(frame):
         fitted = ck.fit(FORMULA, frame, bandwidth=0.2)
     assert caught[0].filename == __file__
     assert fitted.n_dropped_ == 2 and fitted.warnings_ == [str(caught[0].message)]
-    assert_array_equal(np.flatnonzero(~fitted._rows), [3, 8])
+    assert_array_equal(np.flatnonzero(~fitted.fitted_result().origin.rows), [3, 8])
     assert_allclose(fitted.coef_, ck.fit(FORMULA, frame.dropna(), bandwidth=0.2).coef_)
     with pytest.warns(ck.CqrkitWarning, match="NaN"):
         assert_array_equal(np.flatnonzero(np.isnan(fitted.predict(frame))), [3])

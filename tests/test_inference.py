@@ -10,6 +10,7 @@ from samples import example1, model
 from scipy import stats
 
 import cqrkit as ck
+from cqrkit.inference._notes import notes
 
 CURVES_ONLY = ["u", "x1", "x2"]
 
@@ -143,7 +144,7 @@ def test_selection_zeroes_dropped_columns_and_says_so():
     assert (fitted.coef_[3:] == 0).all() and not fitted.conf_int()[3:].any()
     oracle = model().fit(X.iloc[:, :6], y).standard_errors()
     assert fitted.standard_errors() == pytest.approx(np.r_[oracle, 0, 0, 0], rel=0.06)
-    assert "conditional on the chosen model" in " ".join(fitted._inference_notes())
+    assert "conditional on the chosen model" in " ".join(notes(fitted.fitted_result()))
     with pytest.raises(ck.ParameterError, match="dropped 'w0'"):
         fitted.wald_test(["z1", "w0"])
     assert not model(penalty=ck.Lasso(100.0)).fit(X, y).covariance().any()
@@ -162,15 +163,15 @@ def test_selection_zeroes_dropped_columns_and_says_so():
     ],
 )
 def test_notes_say_where_the_formula_does_not_hold(arguments, phrase):
-    assert phrase in " ".join(model(**arguments).fit(*example1())._inference_notes())
+    assert phrase in " ".join(notes(model(**arguments).fit(*example1()).fitted_result()))
 
 
 def test_notes_are_silent_on_what_does_no_harm():
     X, y = example1()
     fitted = model(beta_constraints=lambda beta: [beta >= -9], penalty=ck.SCAD(0.01)).fit(X, y)
-    assert len(fitted._inference_notes()) == 2
+    assert len(notes(fitted.fitted_result())) == 2
     tied = model().fit(X, y.clip(lower=y.median()))
-    assert "50% of the rows share one value" in tied._inference_notes()[1]
+    assert "50% of the rows share one value" in notes(tied.fitted_result())[1]
 
 
 @pytest.mark.parametrize("loss", [ck.CompositeQuantile(9), ck.SquaredError()], ids=repr)
@@ -179,7 +180,7 @@ def test_an_exact_fit_has_no_error(loss, slope):
     X, _ = example1()
     fitted = model(loss=loss).fit(X, 3 + slope * (X.z1 + X.u * X.x1))
     assert fitted.standard_errors() == pytest.approx(np.zeros(3), abs=1e-9)
-    assert "exact" in fitted._inference_notes()[1]
+    assert "exact" in notes(fitted.fitted_result())[1]
     assert fitted.wald_test(["z1", "z2"], [slope, 0]).p_value == 1
     assert fitted.wald_test("z1", 1).p_value == 0
     assert fitted.bands().lower == pytest.approx(fitted.bands().upper, abs=1e-8)
@@ -229,8 +230,8 @@ def test_results_are_cached_for_one_fit_and_cannot_be_changed():
     fitted = model().fit(X, y)
     keys, first = set(vars(fitted)), fitted.standard_errors()
     fitted.covariance()[:] = 0
-    fitted.bands(), fitted.constancy_test(), fitted._inference_notes().clear()
-    assert set(vars(fitted)) == keys and fitted._inference_notes()
+    fitted.bands(), fitted.constancy_test(), fitted.summary().to_dict()["notes"].clear()
+    assert set(vars(fitted)) == keys and notes(fitted.fitted_result())
     assert (pickle.loads(pickle.dumps(fitted)).standard_errors() == first).all()
     assert fitted.fit(X, 3 * y).standard_errors() == pytest.approx(3 * first)
     assert fitted.fit(X[CURVES_ONLY], y).conf_int().shape == (0, 2)

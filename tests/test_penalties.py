@@ -208,7 +208,7 @@ def test_bic_is_the_papers_and_counts_fused_values_once():
 def test_cross_validation_against_scikit_learn():
     stage = select(ck.Lasso("cv", standardize=False), SQUARES, random_state=3)
     fit, data = stage.solve(), stage.refit.data
-    folds = data._folds(np.random.default_rng(3))
+    folds = data.draw_folds(np.random.default_rng(3))
     splits = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in range(5)]
     peer = linear_model.LassoCV(alphas=fit.path.lambdas, cv=splits, tol=1e-12).fit(data.z, data.y)
     np.testing.assert_allclose(fit.path.cv, peer.mse_path_.mean(axis=1) / 2, rtol=1e-6)

@@ -97,9 +97,22 @@ def test_profile_least_squares_is_the_closed_form(seed, h):
 
 @settings(quick, max_examples=10)
 @given(seeds, losses())
-def test_quantiles_never_cross(seed, loss):
+def test_each_fitted_quantile_has_its_share_of_the_rows_below_it(seed, loss):
+    """The optimality condition of a level's intercept, seen through the whole estimator."""
+    X, y = example1(80, seed, errors="t3")
+    quantiles = ck.VaryingCoefficientRegressor(loss=loss).fit(X, y).predict_quantiles(X)
+    residuals = y.to_numpy()[:, None] - quantiles
+    assert ((residuals < -1e-9).mean(axis=0) <= loss.taus + 1e-12).all()
+    assert ((residuals <= 1e-9).mean(axis=0) >= loss.taus - 1e-12).all()
+
+
+@settings(quick, max_examples=10)
+@given(seeds, losses())
+def test_predicted_quantiles_are_the_local_problems_own_in_rising_order(seed, loss):
     X, y = example1(80, seed, errors="t3")
     fitted = model(loss=loss, bandwidth=0.2).fit(X, y)
-    quantiles = fitted.predict_quantiles(X)
-    assert (np.diff(quantiles, axis=1) >= 0).all()
-    np.testing.assert_allclose(quantiles.mean(axis=1), fitted.predict(X), atol=1e-10)
+    data = as_data(X, y)
+    local = ck.LocalStage(data.without_linear(fitted.coef_), loss, bandwidth=0.2).solve()
+    levels = local.intercepts + ((local.alpha * data.x).sum(1) + data.z @ fitted.coef_)[:, None]
+    predicted = fitted.predict_quantiles(X.sort_values("u"))
+    np.testing.assert_allclose(predicted, np.sort(levels, axis=1), atol=1e-9)

@@ -41,5 +41,7 @@ def test_warm_sequence_reaches_the_optimum(seed):
         weights = rng.random(m) * (rng.random(m) < 0.8) if seed % 2 else np.ones(m)
         l1 = rng.choice([0, 0, 0.1, 1], p) * m * q / 10
         problem = design, y, taus, levels, free, weights, l1
-        reached = objective(*problem, simplex.solve_one(weights, l1))
+        reached = objective(
+            *problem, simplex.solve(0, np.array([[0, len(weights)]]), weights[None], l1[None])[0]
+        )
         assert reached == pytest.approx(optimum(*problem), rel=1e-8, abs=1e-8)

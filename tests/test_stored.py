@@ -1,21 +1,135 @@
-"""An estimator pickled by any version still opens, and gives the results that it gave then."""
+"""What any release stored still opens, gives the results that it gave, and works as new."""
 
+import gzip
+import io
 import json
 import pickle
+import shutil
 from pathlib import Path
+from unittest import mock
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from samples import example1, model
+from sklearn.base import clone
+from stored_models import COLUMNS, MODELS, new_rows, results, run_small_study, table
+
+import cqrkit as ck
+from cqrkit.solvers._chooser import Solvers
+
+pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.CqrkitWarning")
 
 FOLDER = Path(__file__).parent / "stored"
+RELEASES = sorted(path.parent.name for path in FOLDER.glob("*/results.json"))
+STORED = [(path.parent.name, path.name.split(".")[0]) for path in sorted(FOLDER.glob("*/*.gz"))]
 
 
-@pytest.mark.parametrize("version", ["0.1.0"])
-def test_a_stored_estimator_opens_whole(version):
-    model = pickle.loads((FOLDER / f"estimator-{version}.pickle").read_bytes())
-    then = json.loads((FOLDER / f"estimator-{version}.json").read_text())
-    np.testing.assert_allclose(model.predict(pd.DataFrame(then["X"])), then["predictions"])
-    np.testing.assert_array_equal(model.summary().coefficients.estimate, then["coef"])
-    assert model.path_.lambdas[model.path_.best] == then["lambda"]
-    assert np.isfinite(model.bands().upper).all()
+def load(release, name):
+    return pickle.loads(gzip.decompress((FOLDER / release / f"{name}.pickle.gz").read_bytes()))
+
+
+def recorded(release, name):
+    return json.loads((FOLDER / release / "results.json").read_text())[name]
+
+
+def assert_holds(now, then, where=""):
+    """Every key of the old record has its old value. The notes are advice, and may improve."""
+    if isinstance(then, dict):
+        for key in then.keys() - {"notes"}:
+            assert_holds(now[key], then[key], f"{where}/{key}")
+    elif isinstance(then, list):
+        assert len(now) == len(then), where
+        for new, old in zip(now, then, strict=True):
+            assert_holds(new, old, where)
+    else:
+        assert now == (pytest.approx(then, 1e-5, 1e-7) if isinstance(then, float) else then), where
+
+
+def classes_named(stored):
+    named = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add((module, name))
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(stored)).load()
+    return named
+
+
+@pytest.mark.parametrize(("release", "name"), STORED)
+def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(release, name):
+    stored = pickle.dumps(load(release, name))
+    opened = pickle.loads(stored)
+    assert_holds(results(opened), recorded(release, name))
+    assert "VaryingCoefficientRegressor" in repr(opened)
+    assert opened.summary().to_dict()["response"] in str(opened.summary())
+    assert all(ax.has_data() for ax in opened.plot())
+    plt.close("all")
+    named = classes_named(pickle.dumps(opened))
+    assert {name for module, name in named if module.startswith("cqrkit")} <= set(ck.__all__)
+    assert not any(module.startswith("cvxpy") for module, _ in named)
+
+
+@pytest.mark.parametrize(("release", "name"), STORED)
+def test_a_stored_model_clones_and_refits(release, name):
+    opened, frame = load(release, name), table()
+    if list(opened.feature_names_in_) != COLUMNS:
+        with pytest.raises(ck.ParameterError, match="came from a formula"):
+            clone(opened).fit(frame, frame.y)
+        frame = frame.assign(**{k: frame.z3**j for j, k in enumerate(opened.linear_names_, 1)})
+        made = frame[list(opened.feature_names_in_)]
+        assert np.isfinite(clone(opened).fit(made, frame.y).predict(made)).all()
+        return
+    again = clone(opened).fit(frame[COLUMNS], frame.y)
+    np.testing.assert_allclose(again.coef_, MODELS[name]().coef_, atol=1e-6)
+    np.testing.assert_allclose(opened.fit(frame[COLUMNS], frame.y).coef_, again.coef_, atol=1e-9)
+
+
+def test_the_first_stored_estimator_opens_whole():
+    opened = pickle.loads((FOLDER / "estimator-0.1.0.pickle").read_bytes())
+    then = json.loads((FOLDER / "estimator-0.1.0.json").read_text())
+    np.testing.assert_allclose(opened.predict(pd.DataFrame(then["X"])), then["predictions"])
+    np.testing.assert_array_equal(opened.summary().coefficients.estimate, then["coef"])
+    assert opened.path_.lambdas[opened.path_.best] == then["lambda"]
+    assert np.isfinite(opened.bands().upper).all()
+    assert set(ck.compare_solvers(opened, ["auto"], repeats=1).status) == {"optimal"}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_study_resumes_from_a_stored_file(release, tmp_path):
+    path = shutil.copy(FOLDER / release / "study.jsonl", tmp_path)
+    estimates = run_small_study(path, samples=4).estimates.to_numpy()
+    np.testing.assert_array_equal(estimates[:3], recorded(release, "study"))
+    assert len(Path(path).read_text().splitlines()) == 5
+
+
+def test_opening_solves_nothing():
+    fitted = MODELS["curve_lasso"]()
+    stored = pickle.dumps(fitted)
+    with mock.patch.object(Solvers, "__init__", side_effect=AssertionError):
+        opened = pickle.loads(stored)
+    rows = new_rows(fitted)
+    np.testing.assert_array_equal(opened.predict(rows), fitted.predict(rows))
+
+
+def test_inference_adds_nothing_to_a_pickle():
+    fitted = model().fit(*example1())
+    size = len(pickle.dumps(fitted))
+    fitted.summary(), fitted.bands(), fitted.constancy_test()
+    assert len(pickle.dumps(fitted)) == size
+
+
+def test_the_users_own_attributes_and_later_arguments_are_kept():
+    fitted = model().fit(*example1())
+    fitted.trained_on_ = "March"
+    opened = pickle.loads(pickle.dumps(fitted.set_params(bandwidth=0.5)))
+    assert (opened.trained_on_, opened.bandwidth, opened.bandwidth_) == ("March", 0.5, 0.128)
+
+
+def test_a_newer_format_is_refused():
+    state = model().__getstate__()
+    with pytest.raises(ck.CqrkitError, match="upgrade cqrkit"):
+        model().__setstate__({**state, "cqrkit_format": state["cqrkit_format"] + 1})

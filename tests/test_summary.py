@@ -171,10 +171,10 @@ def test_a_constant_response_has_a_summary():
 
 
 def test_estimates_are_shown_when_there_are_no_standard_errors(sparse, monkeypatch):
-    def refuse(self):
+    def refuse(fitted):
         raise ck.DataError("Too few rows.")
 
-    monkeypatch.setattr(ck.VaryingCoefficientRegressor, "standard_errors", refuse)
+    monkeypatch.setattr("cqrkit.report._record.standard_errors", refuse)
     assert f"z1 {sparse.coef_[0]:.3f} - - - -" in flat(sparse.summary())
     assert "There are no standard errors. Too few rows." in flat(sparse.summary())
 

@@ -7,8 +7,9 @@ import pytest
 from samples import as_data, example1, model
 
 import cqrkit as ck
-from cqrkit.model._chain import Settings
 from cqrkit.smoothers.kernel._backfit import backfit
+from cqrkit.smoothers.kernel._local import LocalPolynomial
+from cqrkit.solvers._choice import SolverChoice
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 
@@ -53,10 +54,12 @@ def test_least_squares_backfitting_solves_its_fixed_point_equations():
         for k in {0, 1, 2} - {j}:
             system[150 * j : 150 * (j + 1), 150 * k : 150 * (k + 1)] = smoother * columns[:, k]
     expected = np.linalg.solve(system, np.concatenate(sides)).reshape(3, 150).T
-    settings = Settings(ck.SquaredError(), bandwidth=0.15)
-    curves = backfit(settings.solve_local(data), settings, widths)
+    local, how = LocalPolynomial(bandwidth=0.15), (ck.SquaredError(), SolverChoice())
+    curves = backfit(local.fit(data, *how), local, *how, widths)
     assert np.abs(curves.varying_coef(data.u) - expected[:, 1:]).mean() < 0.02
-    assert np.abs(curves._levels(data.u, data.x)[:, 0] - (expected * columns).sum(1)).mean() < 0.02
+    assert (
+        np.abs(curves.levels_at(data.u, data.x)[:, 0] - (expected * columns).sum(1)).mean() < 0.02
+    )
 
 
 def test_it_follows_shifts_and_rescalings_and_resists_an_outlier():

@@ -68,7 +68,7 @@ def overhead():
 
 def sweep(name, n, stage, solver):
     seconds, fit = best_time(lambda: stage.solve(solver), 1e-9)
-    row(name, f"{n:,}", solver, seconds, fit._effort.seconds, seconds / fit._effort.seconds)
+    row(name, f"{n:,}", solver, seconds, fit.stats.seconds, seconds / fit.stats.seconds)
 
 
 def memory():

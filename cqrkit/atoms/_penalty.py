@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Penalty:
         Linear columns left unpenalised: names, or positions among the linear columns.
     """
 
-    lam: float | str = "bic"
+    lam: float | Literal["bic", "cv"] = "bic"
     _: KW_ONLY
     standardize: bool = True
     exempt: Sequence[str | int] = ()

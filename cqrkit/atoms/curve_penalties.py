@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Literal
 
 from ..support._arguments import strength
 
@@ -21,9 +22,18 @@ class CurveLasso:
         dropped when the variance that it explains is below λ squared residual scales.
     exempt : sequence of str or int
         Varying columns that always stay: names, or positions among the varying columns.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=100)
+    >>> penalty = ck.CurveLasso(1e3, exempt=["x1"])
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], curve_penalty=penalty)
+    >>> model.set_params(bandwidth=0.3).fit(X, y).varying_coef([0.5]) == 0
+    array([[False,  True]])
     """
 
-    lam: float | str = "bic"
+    lam: float | Literal["bic"] = "bic"
     _: KW_ONLY
     exempt: Sequence[str | int] = ()
 

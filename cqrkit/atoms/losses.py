@@ -1,7 +1,7 @@
 """Losses: the cost of a residual, as a cvxpy expression."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -24,6 +24,17 @@ class Loss:
     ----------
     q : int
         The number of levels, each of which has its own intercept. It is 1 unless overridden.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> class Deadband(ck.Loss):
+    ...     def expression(self, residuals):
+    ...         return cp.pos(cp.abs(residuals) - 0.25)
+    >>> Deadband().expression(cp.Constant(np.array([[0.1], [1.0]]))).value.ravel()
+    array([0.  , 0.75])
     """
 
     q = 1
@@ -35,11 +46,21 @@ class Loss:
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
-    def _values(self, residuals: Array) -> Array:
+    def value_at(self, residuals: Array) -> Array:
         """Evaluate `expression` on numbers."""
         return np.asarray(self.expression(cp.Constant(residuals)).value)
 
-    def _check(self, stage: str) -> None:
+    def derivative_at(self, residuals: Array, step: float) -> Array:
+        """Give the loss's slope between ``r − step`` and ``r + step``, which smooths its kinks."""
+        rise = self.value_at(residuals + step) - self.value_at(residuals - step)
+        return rise / (2 * step)
+
+    def curvature_at(self, residuals: Array, step: float) -> Array:
+        """Give the loss's second derivative, from its values a step to either side."""
+        outer = self.value_at(residuals + step) + self.value_at(residuals - step)
+        return (outer - 2 * self.value_at(residuals)) / step**2
+
+    def validate_for(self, stage: str) -> None:
         """Refuse a loss that a stage cannot minimise."""
         residuals = cp.Variable((3, self.q))
         with users_method(self, "expression", "cvxpy expressions, so write it with cvxpy's atoms"):
@@ -56,48 +77,53 @@ class Loss:
             )
 
     @property
-    def _is_check(self) -> bool:
-        """Whether the simplex can minimise it. A subclass may have changed the expression."""
+    def is_check_loss(self) -> bool:
+        """Whether it is `CompositeQuantile`'s expression, which a subclass may have replaced."""
         return type(self).expression is CompositeQuantile.expression
 
     @property
-    def _is_squared(self) -> bool:
-        """Whether linear algebra can minimise it."""
+    def is_squared_error(self) -> bool:
+        """Whether it is `SquaredError`'s expression, which a subclass may have replaced."""
         return type(self).expression is SquaredError.expression
 
     @property
-    def _is_built_in(self) -> bool:
-        """Whether it can be minimised without cvxpy."""
-        return self._is_check or self._is_squared
-
-    @property
-    def _used(self) -> Array:
+    def used_levels(self) -> Array:
         """Which levels have any weight."""
         return np.ones(self.q, bool)
 
-    def _size(self, scale: float) -> float:
+    def size_at(self, scale: float) -> float:
         """How much residuals of this scale cost: ``scale`` for check losses, its square for L2."""
         probes = np.outer([scale, -scale, 0], np.ones(self.q))
-        return float([1, 1, -2] @ self._values(probes).mean(axis=1)) or scale
+        return float([1, 1, -2] @ self.value_at(probes).mean(axis=1)) or scale
 
-    def _in_units(self, scale: float) -> tuple["Loss", float]:
+    def in_units(self, scale: float) -> tuple["Loss", float]:
         """Give ``M`` and ``c`` with ``L(scale r) = c M(r)``, on the levels that have weight."""
-        size = self._size(scale)
+        size = self.size_at(scale)
         return _Rescaled(self, scale, size), size
 
-    def _is_robust(self, scale: float) -> bool:
+    def is_robust_at(self, scale: float) -> bool:
         """Whether the loss grows no faster than a straight line, far out."""
         with np.errstate(over="ignore"):
-            return self._size(2e3 * scale) < 2.1 * self._size(1e3 * scale) < np.inf
+            return self.size_at(2e3 * scale) < 2.1 * self.size_at(1e3 * scale) < np.inf
 
 
 class _Rescaled(Loss):
+    """A user's loss for residuals of unit scale: ``L(scale r) / size``."""
+
     def __init__(self, loss: Loss, scale: float, size: float) -> None:
-        self.q, self._parts = loss.q, (loss, scale, size)
+        self.q = loss.q
+        self._loss = loss
+        self._scale = scale
+        self._size = size
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
-        loss, scale, size = self._parts
-        return balanced(loss.expression(scale * residuals)) / size
+        return balanced(self._loss.expression(self._scale * residuals)) / self._size
+
+    def value_at(self, residuals: Array) -> Array:
+        return self._loss.value_at(self._scale * residuals) / self._size
+
+    def __repr__(self) -> str:
+        return repr(self._loss)
 
 
 class CompositeQuantile(Loss):
@@ -113,10 +139,19 @@ class CompositeQuantile(Loss):
     weights : array_like or "adaptive", optional
         A nonnegative weight for each level; they are scaled to mean 1. With ``"adaptive"`` the
         estimator chooses them from a first fit's residuals.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> ck.CompositeQuantile(3).taus
+    array([0.25, 0.5 , 0.75])
     """
 
     def __init__(
-        self, q: int | str | None = None, taus: ArrayLike | None = None, weights: Any = None
+        self,
+        q: int | Literal["cv"] | None = None,
+        taus: ArrayLike | None = None,
+        weights: ArrayLike | Literal["adaptive"] | None = None,
     ) -> None:
         self._cross_validated = isinstance(q, str)
         if self._cross_validated:
@@ -145,7 +180,9 @@ class CompositeQuantile(Loss):
                 f"got {weights!r}."
             )
         order = np.argsort(levels)
-        self.q, self._taus, self._weights = len(levels), levels[order], given[order] / given.mean()
+        self.q = len(levels)
+        self._taus = levels[order]
+        self._weights = given[order] / given.mean()
 
     @property
     def taus(self) -> Array:
@@ -157,6 +194,16 @@ class CompositeQuantile(Loss):
     def weights(self) -> Any:
         """The level weights, or ``"adaptive"``."""
         return "adaptive" if self._adaptive else self._weights.copy()
+
+    @property
+    def chooses_levels(self) -> bool:
+        """Whether the estimator is to choose ``q``."""
+        return self._cross_validated
+
+    @property
+    def chooses_weights(self) -> bool:
+        """Whether the estimator is to choose the level weights."""
+        return self._adaptive
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
         jump = np.broadcast_to(self._weights, residuals.shape)
@@ -191,35 +238,45 @@ class CompositeQuantile(Loss):
                 "fits, which a single stage cannot; use the estimator and its loss_, or give q."
             )
 
-    def _values(self, residuals: Array) -> Array:
-        if not self._is_check:
-            return super()._values(residuals)
+    def value_at(self, residuals: Array) -> Array:
+        if not self.is_check_loss:
+            return super().value_at(residuals)
         return self._weights * (np.maximum(residuals, 0.0) + (self._taus - 1) * residuals)
 
-    def _check(self, stage: str) -> None:
+    def validate_for(self, stage: str) -> None:
         self._need_levels()
         if self._adaptive:
             raise ParameterError(
                 'weights="adaptive" needs a first fit, which a single stage lacks; use the '
                 "estimator, or pass weights=optimal_weights(residuals)."
             )
-        if not self._is_check:
-            super()._check(stage)
+        if not self.is_check_loss:
+            super().validate_for(stage)
 
     @property
-    def _used(self) -> Array:
-        return self._weights > 0 if self._is_check else super()._used
+    def used_levels(self) -> Array:
+        return self._weights > 0 if self.is_check_loss else super().used_levels
 
-    def _in_units(self, scale: float) -> tuple[Loss, float]:
-        if not self._is_check:
-            return super()._in_units(scale)
-        if (used := self._used).all():
+    def in_units(self, scale: float) -> tuple[Loss, float]:
+        if not self.is_check_loss:
+            return super().in_units(scale)
+        if (used := self.used_levels).all():
             return self, scale
         return CompositeQuantile(None, self._taus[used], self._weights[used]), scale / used.mean()
 
 
 class Quantile(CompositeQuantile):
-    """The check loss ``ρ_τ(r) = r (τ − [r < 0])`` of quantile regression."""
+    """The check loss ``ρ_τ(r) = r (τ − [r < 0])`` of quantile regression.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> residuals = cp.Constant(np.array([[-1.0], [1.0]]))
+    >>> ck.Quantile(0.9).expression(residuals).value.ravel().round(2)
+    array([0.1, 0.9])
+    """
 
     def __init__(self, tau: float = 0.5) -> None:
         super().__init__(taus=[number("tau", tau, below=1)])
@@ -235,16 +292,25 @@ class Quantile(CompositeQuantile):
 
 @dataclass(frozen=True)
 class SquaredError(Loss):
-    """The least-squares loss ``r² / 2``."""
+    """The least-squares loss ``r² / 2``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.SquaredError().expression(cp.Constant(np.array([[3.0]]))).value
+    array([[4.5]])
+    """
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
         return cp.square(residuals) / 2
 
-    def _values(self, residuals: Array) -> Array:
-        return residuals**2 / 2 if self._is_squared else super()._values(residuals)
+    def value_at(self, residuals: Array) -> Array:
+        return residuals**2 / 2 if self.is_squared_error else super().value_at(residuals)
 
-    def _in_units(self, scale: float) -> tuple[Loss, float]:
-        return (self, scale**2) if self._is_squared else super()._in_units(scale)
+    def in_units(self, scale: float) -> tuple[Loss, float]:
+        return (self, scale**2) if self.is_squared_error else super().in_units(scale)
 
 
 @dataclass(frozen=True)
@@ -256,9 +322,17 @@ class Huber(Loss):
     delta : float or "auto", default "auto"
         The threshold, in the response's units. With ``"auto"`` the estimator takes 1.345 robust
         standard deviations of a first fit's residuals, for 95% efficiency under normal errors.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.Huber(1.0).expression(cp.Constant(np.array([[0.5], [3.0]]))).value.ravel()
+    array([0.125, 2.5  ])
     """
 
-    delta: float | str = "auto"
+    delta: float | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
         if not (isinstance(self.delta, str) and self.delta == "auto"):
@@ -272,7 +346,7 @@ class Huber(Loss):
             )
         return cp.huber(residuals, self.delta) / 2
 
-    def _in_units(self, scale: float) -> tuple[Loss, float]:
+    def in_units(self, scale: float) -> tuple[Loss, float]:
         if type(self) is not Huber:
-            return super()._in_units(scale)
+            return super().in_units(scale)
         return Huber(float(self.delta) / scale), scale**2

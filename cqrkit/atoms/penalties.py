@@ -35,6 +35,16 @@ class ConcavePenalty(Penalty):
     ----------
     steps : int, default 1
         How many times to reweight, each time at the last step's coefficients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> class Log(ck.ConcavePenalty):
+    ...     def derivative(self, size, lam):
+    ...         return lam / (size + 0.5)
+    >>> Log().derivative(np.array([0.0, 1.5]), lam=1.0)
+    array([2. , 0.5])
     """
 
     steps: int = field(default=1, kw_only=True)
@@ -50,7 +60,15 @@ class ConcavePenalty(Penalty):
 
 @dataclass(frozen=True)
 class SCAD(ConcavePenalty):
-    """Fan and Li's (2001) penalty: ``p'_λ(t) = λ`` up to ``λ``, then ``(aλ − t)₊ / (a − 1)``."""
+    """Fan and Li's (2001) penalty: ``p'_λ(t) = λ`` up to ``λ``, then ``(aλ − t)₊ / (a − 1)``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.SCAD().derivative(np.array([0.5, 2.35, 4.0]), lam=1.0)
+    array([1. , 0.5, 0. ])
+    """
 
     a: float = 3.7
 
@@ -64,7 +82,15 @@ class SCAD(ConcavePenalty):
 
 @dataclass(frozen=True)
 class MCP(ConcavePenalty):
-    """Zhang's (2010) minimax concave penalty: ``p'_λ(t) = (λ − t / γ)₊``."""
+    """Zhang's (2010) minimax concave penalty: ``p'_λ(t) = (λ − t / γ)₊``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.MCP().derivative(np.array([0.0, 1.5, 4.0]), lam=1.0)
+    array([1. , 0.5, 0. ])
+    """
 
     gamma: float = 3.0
 
@@ -77,7 +103,15 @@ class MCP(ConcavePenalty):
 
 
 class Lasso(ConcavePenalty):
-    """The L1 penalty: ``p'_λ(t) = λ``."""
+    """The L1 penalty: ``p'_λ(t) = λ``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.Lasso().derivative(np.array([0.0, 4.0]), lam=0.5)
+    array([0.5, 0.5])
+    """
 
     def derivative(self, size: Array, lam: float) -> Array:
         return np.full(np.shape(size), lam)
@@ -85,7 +119,15 @@ class Lasso(ConcavePenalty):
 
 @dataclass(frozen=True)
 class AdaptiveLasso(ConcavePenalty):
-    """Zou's (2006) adaptive lasso: ``p'_λ(t) = λ / t^γ``."""
+    """Zou's (2006) adaptive lasso: ``p'_λ(t) = λ / t^γ``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.AdaptiveLasso().derivative(np.array([0.5, 4.0]), lam=1.0)
+    array([2.  , 0.25])
+    """
 
     gamma: float = 1.0
 
@@ -102,20 +144,38 @@ class ConvexPenalty(Penalty):
 
     It takes the options of `Penalty`. BIC counts the distinct nonzero coefficients, so that
     coefficients fused to one value count once.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cqrkit as ck
+    >>> class Fused(ck.ConvexPenalty):
+    ...     def expression(self, beta):
+    ...         return cp.norm1(cp.diff(beta))
+    >>> float(Fused().expression(cp.Constant([1.0, 1.0, 3.0])).value)
+    2.0
     """
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
         """Give ``P(β)``, a convex scalar. ``beta`` holds the columns that are not exempt."""
         raise ParameterError(f"{type(self).__name__} must define expression(self, beta).")
 
-    def _for_columns(self, names: Sequence[str], penalised: Array) -> "ConvexPenalty":
+    def for_columns(self, names: Sequence[str], penalised: Array) -> "ConvexPenalty":
         """Give the penalty with any column names turned into positions in ``beta``."""
         return self
 
 
 @dataclass(frozen=True)
 class ElasticNet(ConvexPenalty):
-    """``P(β) = r ‖β‖₁ + (1 − r) ‖β‖₂² / 2``, where ``r`` is ``l1_ratio``."""
+    """``P(β) = r ‖β‖₁ + (1 − r) ‖β‖₂² / 2``, where ``r`` is ``l1_ratio``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cqrkit as ck
+    >>> float(ck.ElasticNet(l1_ratio=0.5).expression(cp.Constant([2.0, 0.0])).value)
+    2.0
+    """
 
     l1_ratio: float = 0.5
 
@@ -137,15 +197,23 @@ class GroupLasso(ConvexPenalty):
     groups : sequence of sequences of str or int, optional
         Each group's linear columns, by name or position; any other column is a group by itself.
         By default a group is one term of a formula: names that agree outside square brackets.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=100)
+    >>> penalty = ck.GroupLasso(0.2, groups=[["z7", "z8"]])
+    >>> ck.VaryingCoefficientRegressor(penalty=penalty).fit(X, y).coef_[-2:]
+    array([0., 0.])
     """
 
-    groups: Sequence[Sequence[Any]] | None = None
+    groups: Sequence[Sequence[str | int]] | None = None
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
         groups = self.groups or [[j] for j in range(beta.size)]
         return sum(np.sqrt(len(group)) * cp.norm2(beta[list(group)]) for group in groups)
 
-    def _for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
+    def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
         labels: list[Any] = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in names]
         if self.groups is not None:
             if not isinstance(self.groups, Iterable) or any(map(np.isscalar, self.groups)):

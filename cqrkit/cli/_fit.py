@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..formula import fit
-from ..solvers._with_cvxpy import Choice
+from ..solvers._choice import SolverChoice
 from ..support._files import replace_files
 from ..support._runtime import collect_warnings, warn
 from . import _options as options
@@ -69,7 +69,7 @@ def run_command(args: Namespace) -> None:
     if _STANDARD_OUTPUT in paths.values():
         raise ParameterError("Only --json can be '-'. Give the others a file's name.")
     targets = outputs.check_paths(paths, args.file)
-    Choice(args.solver)
+    SolverChoice(args.solver)
 
     with collect_warnings() as doubts:
         table = _read(args)
@@ -113,7 +113,8 @@ def _with_predictions(model: Any, table: Any) -> Any:
     except DataError as error:  # a row that the fit left out has a level of its own, say
         warn(CqrkitWarning(f"Only the rows that were fitted get predictions. {error}"))
         predictions = np.full(len(table), np.nan)
-        predictions[model._rows] = model.predict(table[model._rows])
+        fitted_rows = model.fitted_result().origin.rows
+        predictions[fitted_rows] = model.predict(table[fitted_rows])
     name = "prediction"
     while name in table:
         name += "_"

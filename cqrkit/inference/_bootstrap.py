@@ -8,12 +8,16 @@ import pandas as pd
 
 from ..data import Data
 from ..errors import CqrkitWarning, DataError
-from ..model._chain import Fitted, Settings, fit_coefficients
+from ..model._chain import fit_coefficients
+from ..model._fitted import Fitted
+from ..model._settings import Settings
+from ..solvers._chooser import has_native_solver
 from ..support._arguments import generator, number, whole_number, workers
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
-from ._bands import assemble, centre_settings, read_options, values
+from ..support._types import IndexValues
 from ._chosen import dropped_curves
+from ._curve_bands import assemble, read_options
 from ._results import Bands
 
 _STEPS = 6  # the pilot's grid points to a bandwidth
@@ -30,8 +34,11 @@ class Bootstrap:
         The linear coefficients of each refit.
     """
 
-    def __init__(self, fitted: Fitted, points: Any, betas: Array, curves: Array) -> None:
-        self._fitted, self._points, self.betas, self._curves = fitted, points, betas, curves
+    def __init__(self, fitted: Fitted, points: Array, betas: Array, curves: Array) -> None:
+        self.betas = betas
+        self._fitted = fitted
+        self._points = points
+        self._curves = curves
 
     def __repr__(self) -> str:
         return f"Bootstrap({len(self.betas)} samples, standard errors {self.standard_errors()})"
@@ -44,7 +51,9 @@ class Bootstrap:
         """Give percentile intervals as (p, 2). They keep within any bounds on the coefficients."""
         return np.stack(_percentiles(self.betas, number("level", level, below=1)), axis=1)
 
-    def bands(self, u: Any = None, level: float = 0.95, simultaneous: bool = False) -> Bands:
+    def bands(
+        self, u: IndexValues | None = None, level: float = 0.95, simultaneous: bool = False
+    ) -> Bands:
         """Give bands for the curves, with the arguments of the model's own ``bands``.
 
         Pointwise bands are percentiles of the refitted curves. Simultaneous ones are their mean
@@ -82,52 +91,51 @@ class _Draw:
         if self.clusters is None:
             drawn = rng.standard_gamma(data.weights)
         else:
-            used = data._held_at >= 0
+            used = data.held_at >= 0
             shared = rng.standard_exponential(self.clusters.max() + 1)[self.clusters]
             drawn = np.zeros(len(data.y))
-            np.add.at(drawn, data._held_at[used], data._given_weights[used] * shared)
+            np.add.at(drawn, data.held_at[used], data.given_weights[used] * shared)
         drawn = np.maximum(drawn, _LEAST_WEIGHT * data.weights)
         return drawn * (data.n / drawn.sum())
 
-    def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array]:
+    def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array, Array]:
+        """Give ``β``, some index values, and the curves there."""
         weights = self.weights(np.random.default_rng(seed))
-        data = self.data._replace(weights=weights, _units=self.data._units)
+        data = self.data.changed(weights=weights, units=self.data.units)
         beta = fit_coefficients(data, self.settings).beta
         if self.centre is None:
-            return beta, np.empty(0)
-        rest, centre = data.without_linear(beta), self.centre
-        stage = centre.local_stage(rest._with_varying(self.varying))
-        if (constraints := self.settings.curve_constraints) is not None:
-            stage._extras = centre.local_stage(rest, constraints)._extras.on_columns(self.varying)
-        return beta, values(stage.solve(centre.solver, centre.solver_options), centre.grid)
+            return beta, np.empty(0), np.empty(0)
+        centre, rest = self.centre, data.without_linear(beta)
+        assert centre.smoother is not None
+        constraints = self.settings.curve_constraints
+        curves = centre.smoother.fit(rest, centre.loss, centre.choice, constraints, self.varying)
+        return beta, curves.points, curves.values_at(curves.points)
 
 
-def run(
-    fitted: Fitted, samples: Any, clusters: Any, rows: Array | None, n_jobs: Any, random_state: Any
-) -> Bootstrap:
-    """Refit with the model's bandwidth, loss and λ. ``rows`` masks the table's complete rows."""
+def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
+    """Refit with the model's bandwidth, loss and λ."""
     samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
     seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(samples)
     data, settings, centre = fitted.data, replace(fitted.settings, n_jobs=None), None
-    codes = None if clusters is None else _read_clusters(clusters, data, rows)
+    codes = None if clusters is None else _read_clusters(clusters, data, fitted.origin.rows)
     if (selection := fitted.linear.selection) is not None:
         settings = replace(settings, penalty=replace(selection.stage.penalty, lam=selection.lam))
-    if data.has_index:
-        centre = centre_settings(fitted)
-        if settings.curve_constraints is not None:
-            centre = replace(centre, solver=settings.solver, solver_options=settings.solver_options)
-        settings = replace(settings, grid=settings.points(data, _STEPS))
+    if settings.smoother is not None:
+        centre = settings.plain() if settings.curve_constraints is None else settings
+        centre = replace(centre, smoother=settings.smoother.for_bands(data))
+        settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
-    built_in = settings.loss._is_built_in
+    built_in = has_native_solver(settings.loss)
     prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
     draws = parallel_map(draw, seeds, n_jobs=n_jobs, label="bootstrap", prefer=prefer)
-    return Bootstrap(fitted, centre and centre.grid, *map(np.array, zip(*draws, strict=True)))
+    betas, points, curves = zip(*draws, strict=True)
+    return Bootstrap(fitted, points[0], np.array(betas), np.array(curves))
 
 
 def _read_clusters(clusters: Any, data: Data, rows: Array | None) -> Array:
     """Number the clusters of the given rows that have weight."""
-    count = len(data._held_at)
+    count = len(data.held_at)
     labels = np.asarray(clusters, dtype=None if hasattr(clusters, "dtype") else object)
     if labels.ndim == 2 and labels.shape[1] == 1:
         labels = labels[:, 0]
@@ -139,7 +147,7 @@ def _read_clusters(clusters: Any, data: Data, rows: Array | None) -> Array:
             f"clusters must have one label for each of the {count} rows that were fitted, as in "
             f'frame["school"]; got {got}.'
         )
-    labels = labels[data._held_at >= 0]
+    labels = labels[data.held_at >= 0]
     if missing := np.count_nonzero(pd.isna(labels)):
         raise DataError(f"clusters lacks the label of {missing} rows; give each row a cluster.")
     try:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
 
-from ..model._chain import Fitted
+from ..model._fitted import Fitted
 from ..support._runtime import collect_warnings, one_blas_thread
 
 _Result = TypeVar("_Result")

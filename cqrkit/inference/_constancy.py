@@ -14,31 +14,29 @@ from scipy.special import fdtrc
 
 from ..data import Data
 from ..errors import DataError
-from ..model._chain import Fitted, Settings
-from ..model._trial import first_bandwidth
-from ..smoothers.kernel._influence import pseudo_inverse
+from ..model._fitted import Fitted
+from ..smoothers._smoother import Smoother
+from ..support._algebra import pseudo_inverse
 from ..support._stats import Array, mean_sd, quantile
 from ._cache import per_fit
 from ._chosen import dropped_curves
+from ._loss_scores import Scores
 from ._results import HypothesisTest
-from ._scores import Scores
 
 _ROWS_PER_COLUMN = 4
 _MOST_COLUMNS = 600
 _NEWTON_STEPS = 3
 
 
-def _splines(data: Data, settings: Settings) -> sparse.csr_array:
-    """Give B-splines of the index, with knots about a bandwidth apart at its quantiles."""
-    # A wide bandwidth must not leave bias in the other curves to pass for variation in this one.
-    bandwidth = min(settings.bandwidth / settings.degree, first_bandwidth(data, settings))
+def _splines(data: Data, smoother: Smoother) -> sparse.csr_array:
+    """Give B-splines of the index, with knots at its quantiles, as close as the smoother needs."""
     room = min((len(data.y) - len(data.z_names)) // _ROWS_PER_COLUMN, _MOST_COLUMNS)
     size = min(
-        3 + int(np.ceil(data._spread / (bandwidth * settings.kernel._radii[0]))),
+        3 + int(np.ceil(data.bulk_span / smoother.resolution(data))),
         max(room // (1 + len(data.x_names)), 2),
-        len(data._distinct),
+        len(data.distinct),
     )
-    degree, u = min(3, size - 1), (data.u - data.u[0]) / data._span
+    degree, u = min(3, size - 1), (data.u - data.u[0]) / data.span
     inner = np.unique(quantile(u, np.linspace(0, 1, size - degree + 1)[1:-1], data.weights))
     knots = np.r_[np.zeros(degree + 1), inner[(inner > 0) & (inner < 1)], np.ones(degree + 1)]
     return BSpline.design_matrix(u, knots, degree)
@@ -48,7 +46,7 @@ class _SplineModel:
     """The design ``(B, x_1 B, …, x_d B, z)``, with ``x`` and ``z`` standardised."""
 
     def __init__(self, fitted: Fitted, data: Data) -> None:
-        self.fitted, splines = fitted, _splines(data, fitted.settings)
+        self.fitted, splines = fitted, _splines(data, fitted.smoother)
         columns = np.hstack([data.x, data.z])
         mean, sd = mean_sd(columns, data.weights)
         x, z = np.hsplit((columns - mean) / sd, [len(data.x_names)])
@@ -110,6 +108,6 @@ class _SplineModel:
 def constancy_tests(fitted: Fitted) -> list[HypothesisTest]:
     """Test the baseline and then each varying column. A dropped curve is constant."""
     live = ~dropped_curves(fitted)
-    model = _SplineModel(fitted, fitted.data._with_varying(live[1:]))
+    model = _SplineModel(fitted, fitted.data.with_varying(live[1:]))
     tests = map(model.test, range(live.sum()))
     return [next(tests) if each else HypothesisTest(0.0, 0, 1.0) for each in live]

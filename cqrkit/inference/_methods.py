@@ -1,34 +1,26 @@
 """The estimator's methods for inference."""
 
-from collections.abc import Mapping
-from types import MappingProxyType
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-from scipy.special import ndtri
+from numpy.typing import ArrayLike
 
-from ..model._chain import Fitted
-from ..support._arguments import number, positions
+from ..model._fitted import Model
+from ..support._arguments import positions
 from ..support._stats import Array
-from ._bands import bands, curve_names, need_index
+from ..support._types import Column, IndexValues, Seed, Table
 from ._bootstrap import Bootstrap, run
 from ._constancy import constancy_tests
-from ._covariance import uncertainty
-from ._notes import notes
+from ._curve_bands import bands, curve_names, need_index
 from ._results import Bands, HypothesisTest
+from ._sandwich import conf_int, standard_errors, uncertainty
 from ._wald import wald_test
 
 
-class InferenceMethods:
+class InferenceMethods(Model):
     """Mixed into the estimator. Each result is worked out when first asked for."""
 
     n_jobs: int | None
-    random_state: Any
-    _terms: Mapping[str, list[str]] = MappingProxyType({})  # a formula's, with their columns
-    _rows: Array | None  # a mask of the rows that a formula took from its frame
-
-    def _result(self) -> Fitted:
-        raise NotImplementedError
+    random_state: Seed
 
     def covariance(self) -> Array:
         """Give the asymptotic covariance of ``coef_``, as (p, p).
@@ -38,19 +30,19 @@ class InferenceMethods:
         independent errors with one distribution. After selection it is conditional on the chosen
         columns, and 0 for the others.
         """
-        return uncertainty(self._result()).covariance.copy()
+        return uncertainty(self.fitted_result()).covariance.copy()
 
     def standard_errors(self) -> Array:
         """Give the standard errors of ``coef_``, as (p,). See `covariance`."""
-        return np.sqrt(self.covariance().diagonal())
+        return standard_errors(self.fitted_result())
 
     def conf_int(self, level: float = 0.95) -> Array:
         """Give normal confidence intervals for ``coef_``, as (p, 2). See `covariance`."""
-        multiplier = -ndtri((1 - number("level", level, below=1)) / 2)
-        half = multiplier * self.standard_errors()
-        return self._result().beta[:, None] + np.outer(half, [-1, 1])
+        return conf_int(self.fitted_result(), level)
 
-    def wald_test(self, columns: Any, value: Any = 0) -> HypothesisTest:
+    def wald_test(
+        self, columns: Column | Sequence[Column] | Table, value: ArrayLike = 0
+    ) -> HypothesisTest:
         """Test ``Cβ = value``, by ``(Cβ − value)' (C V C')⁻¹ (Cβ − value)`` against ``χ²``.
 
         Parameters
@@ -62,10 +54,13 @@ class InferenceMethods:
         """
         listed = [columns] if isinstance(columns, str) else columns
         if isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed):
-            columns = [column for name in listed for column in self._terms.get(name, [name])]
-        return wald_test(self._result(), columns, value)
+            terms = self.fitted_result().origin.terms
+            columns = [column for name in listed for column in terms.get(str(name), [name])]
+        return wald_test(self.fitted_result(), columns, value)
 
-    def bands(self, u: Any = None, level: float = 0.95, simultaneous: bool = False) -> Bands:
+    def bands(
+        self, u: IndexValues | None = None, level: float = 0.95, simultaneous: bool = False
+    ) -> Bands:
         """Give confidence bands for the baseline and the varying coefficients.
 
         They are centred on a local quadratic fit, which removes the leading smoothing bias, and
@@ -79,9 +74,11 @@ class InferenceMethods:
         simultaneous : bool, default False
             Whether each band should hold its whole curve with that chance.
         """
-        return bands(self._result(), u, level, simultaneous)
+        return bands(self.fitted_result(), u, level, simultaneous)
 
-    def constancy_test(self, column: Any = None) -> Any:
+    def constancy_test(
+        self, column: Column | None = None
+    ) -> HypothesisTest | dict[str, HypothesisTest]:
         """Test whether a curve is constant, by a score test against a cubic spline.
 
         Parameters
@@ -94,12 +91,13 @@ class InferenceMethods:
         HypothesisTest or dict
             Without a column, the test of each curve by name, the baseline's first.
         """
-        need_index(fitted := self._result(), "constancy_test")
+        fitted = self.fitted_result()
+        need_index(fitted, "constancy_test")
         names = curve_names(fitted.data)
         if column is None:
             return dict(zip(names, constancy_tests(fitted), strict=True))
         if isinstance(column, str):
-            if len(own := self._terms.get(column, [])) == 1:
+            if len(own := fitted.origin.terms.get(column, [])) == 1:
                 column = own[0]
             return constancy_tests(fitted)[positions("column", [column], names)[0]]
         return constancy_tests(fitted)[1 + positions("column", [column], names[1:])[0]]
@@ -107,10 +105,10 @@ class InferenceMethods:
     def bootstrap(
         self,
         samples: int = 200,
-        clusters: Any = None,
+        clusters: Table | None = None,
         *,
         n_jobs: int | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> Bootstrap:
         """Refit under random row weights, with the bandwidth, the loss and λ held as chosen.
 
@@ -127,8 +125,4 @@ class InferenceMethods:
         """
         n_jobs = self.n_jobs if n_jobs is None else n_jobs
         random_state = self.random_state if random_state is None else random_state
-        return run(self._result(), samples, clusters, self._rows, n_jobs, random_state)
-
-    def _inference_notes(self) -> list[str]:
-        """Give the sentences that the summary prints under the intervals."""
-        return list(notes(self._result()))
+        return run(self.fitted_result(), samples, clusters, n_jobs, random_state)

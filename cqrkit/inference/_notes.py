@@ -3,13 +3,11 @@
 import numpy as np
 
 from ..atoms.penalties import ConcavePenalty
-from ..model._chain import Fitted
-from ..problems._regression import LinearSolver
-from ..solvers._with_cvxpy import Choice, Effort
+from ..model._fitted import Fitted
 from ..support._arguments import listing
 from ._cache import per_fit
-from ._chosen import kept, plain, unconstrained
-from ._covariance import uncertainty
+from ._chosen import kept, solve_plainly, unconstrained
+from ._sandwich import uncertainty
 
 _TIED = 0.1  # the share of rows on one value of y, from which it is not continuous
 
@@ -19,9 +17,9 @@ def notes(fitted: Fitted) -> list[str]:
     """Say how the intervals were got, and where the formula does not hold."""
     data, settings = fitted.data, fitted.settings
     out = [_method(fitted)]
-    if uncertainty(fitted).factors.r2 <= fitted.data._rounding**2:
+    if uncertainty(fitted).factors.r2 <= fitted.data.rounding**2:
         out.append("The fit is exact, so its standard errors are 0 but for rounding.")
-    elif settings.loss._is_check:
+    elif settings.loss.is_check_loss:
         places = np.unique(data.y, return_inverse=True)[1]
         tied = np.bincount(places, data.weights)[np.bincount(places) >= 5]
         if (share := tied.max(initial=0) / data.n) > _TIED:
@@ -30,7 +28,7 @@ def notes(fitted: Fitted) -> list[str]:
                 "needs continuous errors; use bootstrap(). For a 0/1 response, whose quantiles "
                 "are flat, fit SquaredError() instead."
             )
-    if (data._given_weights % 1).any():
+    if (data.given_weights % 1).any():
         out.append(
             "The weights count as frequencies. For survey or precision weights these intervals "
             "are too narrow; use bootstrap() with one cluster for each row."
@@ -64,9 +62,9 @@ def notes(fitted: Fitted) -> list[str]:
 
 def _method(fitted: Fitted) -> str:
     loss = fitted.settings.loss
-    if loss._is_squared:
+    if loss.is_squared_error:
         source = "with the residual variance"
-    elif loss._is_check:
+    elif loss.is_check_loss:
         source = "with the errors' density estimated from the residuals"
     else:
         source = f"from the sandwich formula for an M-estimator with the loss {loss!r}"
@@ -78,9 +76,9 @@ def _method(fitted: Fitted) -> str:
 
 def _shrunk(fitted: Fitted) -> list[str]:
     """Name the kept columns on which the penalty still pulls."""
-    selection, settings = fitted.linear.selection, fitted.settings
-    assert selection is not None
-    penalised, _ = selection.stage._prepare(settings.solver, settings.solver_options)
+    selection = fitted.linear.selection
+    assert selection is not None and fitted.linear.refit is not None
+    penalised = selection.stage.penalised(fitted.linear.refit)
     pulled = penalised.penalised & (selection.lam > 0)
     if isinstance(penalty := penalised.penalty, ConcavePenalty):
         pulled = penalised.l1(penalised.start if penalty.steps == 1 else fitted.beta, selection.lam)
@@ -90,8 +88,7 @@ def _shrunk(fitted: Fitted) -> list[str]:
 def _constraints_bind(fitted: Fitted) -> bool:
     """Whether the refit on the kept columns breaks the constraints when it is let off them."""
     assert fitted.linear.refit is not None
-    settings, extras = plain(fitted), fitted.linear.refit.stage._linear.extras
-    choice, columns = Choice(settings.solver, settings.solver_options), kept(fitted)
-    solver, beta = LinearSolver(unconstrained(fitted, columns), choice, Effort()), 0 * fitted.beta
-    intercepts, beta[columns] = solver.solve()
-    return not extras.hold({"intercepts": intercepts, "beta": beta})
+    columns, beta = kept(fitted), np.zeros(len(fitted.beta))
+    intercepts, beta[columns] = solve_plainly(fitted, unconstrained(fitted, columns))
+    user = fitted.linear.refit.stage.regression.user
+    return not user.hold({"intercepts": intercepts, "beta": beta})

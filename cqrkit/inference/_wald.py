@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import chdtrc
 
 from ..errors import ParameterError
-from ..model._chain import Fitted
-from ..smoothers.kernel._influence import pseudo_inverse
+from ..model._fitted import Fitted
+from ..support._algebra import pseudo_inverse
 from ..support._arguments import listing, positions
 from ..support._columns import read_matrix, read_vector
 from ..support._stats import Array
 from ._chosen import kept
-from ._covariance import uncertainty
 from ._results import HypothesisTest
+from ._sandwich import uncertainty
 
 
 def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
@@ -30,9 +30,9 @@ def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
             "leaves nothing to test; fit without the penalty, or exempt the column from it."
         )
     gap, known = matrix @ fitted.beta - target, uncertainty(fitted)
-    if known.factors.r2 <= fitted.data._rounding**2:  # an exact fit
-        units = fitted.data._units[1][len(fitted.data.x_names) : -1]
-        holds = (np.abs(gap) <= 100 * fitted.data._rounding * (np.abs(matrix) @ (1 / units))).all()
+    if known.factors.r2 <= fitted.data.rounding**2:  # an exact fit
+        units = fitted.data.units[1][len(fitted.data.x_names) : -1]
+        holds = (np.abs(gap) <= 100 * fitted.data.rounding * (np.abs(matrix) @ (1 / units))).all()
         statistic = 0.0 if holds else np.inf
     else:
         statistic = float(gap @ pseudo_inverse(matrix @ known.covariance @ matrix.T)[0] @ gap)

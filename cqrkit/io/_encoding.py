@@ -93,6 +93,20 @@ class Encoder:
         self._places: dict[str, int] = {}
         self._index: str | None = None
 
+    def state(self) -> dict[str, Any]:
+        """Give what it learnt, for a stored model. Keys may be added, but never changed."""
+        state = {name.lstrip("_"): value for name, value in vars(self).items()}
+        return {**state, "parts": tuple(self._parts)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Encoder":
+        """Undo `state`."""
+        encoder = cls.__new__(cls)
+        vars(encoder).update({f"_{name}": state[name] for name in state if name != "formula"})
+        encoder.formula = state["formula"]
+        encoder._parts = syntax.Parts(*state["parts"])
+        return encoder
+
     def transform(self, frame: Any) -> tuple[pd.DataFrame, np.ndarray]:
         """Return the columns for a new frame, and the mask of its rows that are complete."""
         data, rows = self._complete_rows(frame, self._parts.predictors, None)

@@ -1,7 +1,7 @@
 """What the plots share: axes, colours, and labels that keep users' text as text."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,12 +13,13 @@ from scipy.optimize import isotonic_regression
 
 from ..data import Data
 from ..errors import ParameterError
-from ..estimator import VaryingCoefficientRegressor
-from ..model._chain import Fitted
+from ..model._fitted import Fitted, Model
 from ..report._text import printable
-from ..support._arguments import instance
 from ..support._columns import as_dates
 from ..support._stats import Array
+
+Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
+"""The axes to draw on, or None for a new figure."""
 
 # Okabe and Ito's palette, less the yellow that fades on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
@@ -31,10 +32,14 @@ _DASHES = ("-", "--", "-.", (0, (1, 1)))
 _LONGEST = 32  # characters in a label
 
 
-def result(model: Any) -> Fitted:
+def result(model: Model) -> Fitted:
     """Give the fit behind a model."""
-    kind = VaryingCoefficientRegressor
-    return instance("model", model, kind, "the result of cqrkit.fit")._result()
+    if not isinstance(model, Model):
+        raise ParameterError(
+            "model must be a VaryingCoefficientRegressor, such as the result of cqrkit.fit; got "
+            f"{type(model).__name__}."
+        )
+    return model.fitted_result()
 
 
 def panels(ax: Any, count: int, size: tuple[float, float] = (3.5, 2.9)) -> Array:
@@ -79,7 +84,7 @@ def line_style(k: int) -> dict[str, Any]:
 def index_axis(ax: Axes, data: Data, u: Array) -> Array:
     """Label the horizontal axis as the index, and give ``u`` as it is to be drawn."""
     ax.set_xlabel(label(data.u_name))
-    if not data._dated:
+    if not data.dated:
         return u
     locator = AutoDateLocator(minticks=3, maxticks=7)
     ax.xaxis.set_major_locator(locator)

@@ -1,23 +1,41 @@
 """Comparisons that need no fitted model: of losses, and of solvers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
 from ..support._arguments import instance, listing, one_of, whole_number
 from ..support._limits import MAX_LEVELS
+from ..support._types import ErrorLaw
 from ..theory._efficiency import efficiency as relative_efficiency
-from ._canvas import BLUE, GUIDE, RED, label, line_style, name_line_ends, panel, plain_log_ticks
+from ._canvas import (
+    BLUE,
+    GUIDE,
+    RED,
+    Panels,
+    label,
+    line_style,
+    name_line_ends,
+    panel,
+    plain_log_ticks,
+)
 
 _SOLVER_COLUMNS = ["stage", "solver", "status", "build_seconds", "solve_seconds", "objective_gap"]
 
 
-def efficiency(errors: Any, ax: Any = None, *, max_q: int = 19, of: str = "beta") -> Axes:
+def efficiency(
+    errors: ErrorLaw | ArrayLike | Mapping[str, ErrorLaw | ArrayLike],
+    ax: Panels = None,
+    *,
+    max_q: int = 19,
+    of: Literal["beta", "curves", "baseline"] = "beta",
+) -> Axes:
     """Draw the efficiency of ``CompositeQuantile(q)`` relative to least squares, against ``q``.
 
     Parameters
@@ -33,6 +51,13 @@ def efficiency(errors: Any, ax: Any = None, *, max_q: int = 19, of: str = "beta"
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> from scipy import stats
+    >>> ck.plots.efficiency({"normal": stats.norm(), "t3": stats.t(3)}).get_xlabel()
+    'number of levels, q'
     """
     one_of("of", of, ["beta", "curves", "baseline"])
     qs = range(1, whole_number("max_q", max_q, 2, MAX_LEVELS) + 1)
@@ -63,7 +88,7 @@ def efficiency(errors: Any, ax: Any = None, *, max_q: int = 19, of: str = "beta"
     return ax
 
 
-def solvers(table: pd.DataFrame, ax: Any = None) -> Axes:
+def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
     """Draw each solver's time, with its objective gap beside it. A failed one shows its status.
 
     Parameters
@@ -75,6 +100,14 @@ def solvers(table: pd.DataFrame, ax: Any = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=50)
+    >>> table = ck.compare_solvers(ck.RefitStage(ck.Data(y, z=X)), ["auto", "ECOS"], repeats=1)
+    >>> ck.plots.solvers(table).get_xlabel()
+    'seconds'
     """
     instance("table", table, pd.DataFrame, "compare_solvers(model)")
     if (absent := [name for name in _SOLVER_COLUMNS if name not in table]) or table.empty:

@@ -1,5 +1,6 @@
 """The fitted curves, with their bands."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,23 +8,25 @@ from matplotlib.axes import Axes
 
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
-from ..inference._bands import curve_names, read_options, values
 from ..inference._chosen import dropped_curves, far_from_zero
-from ..model._chain import Fitted
+from ..inference._curve_bands import bands as confidence_bands
+from ..inference._curve_bands import curve_names, read_options
+from ..model._fitted import Fitted, Model
 from ..support._arguments import positions
 from ..support._runtime import warn
 from ..support._stats import Array, quantile, thin
-from ._canvas import BLUE, GUIDE, index_axis, label, panels, result
+from ..support._types import Column
+from ._canvas import BLUE, GUIDE, Panels, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
 _MOST_MARKS = 400
 
 
 def curves(
-    model: Any,
-    ax: Any = None,
+    model: Model,
+    ax: Panels = None,
     *,
-    names: Any = None,
+    names: Column | Sequence[Column] | None = None,
     level: float | None = 0.95,
     simultaneous: bool = False,
 ) -> Array:
@@ -45,6 +48,14 @@ def curves(
     Returns
     -------
     ndarray of Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=300)
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD()).fit(X, y)
+    >>> [ax.get_ylabel() for ax in ck.plots.curves(model, names=["x1"])]
+    ['coefficient of x1']
     """
     fitted = result(model)
     data = fitted.data
@@ -55,8 +66,8 @@ def curves(
     if not wanted:
         raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
     u = _points(data)
-    bands = None if level is None else _bands(model, u, *read_options(fitted, level, simultaneous))
-    heights = values(fitted.curves, u) if bands is None else bands.estimate
+    bands = None if level is None else _bands(fitted, u, *read_options(fitted, level, simultaneous))
+    heights = fitted.curves.values_at(u) if bands is None else bands.estimate
     axes = panels(ax, len(wanted))
     for each, j in zip(axes, wanted, strict=True):
         shown = index_axis(each, data, u)
@@ -102,9 +113,9 @@ def _points(data: Data) -> Array:
     return np.union1d(even, quantile(data.u, np.linspace(0, 1, _POINTS)[1:-1], data.weights))
 
 
-def _bands(model: Any, u: Array, level: float, simultaneous: bool) -> Any:
+def _bands(fitted: Fitted, u: Array, level: float, simultaneous: bool) -> Any:
     try:
-        return model.bands(u, level=level, simultaneous=simultaneous)
+        return confidence_bands(fitted, u, level, simultaneous)
     except (DataError, ParameterError) as error:  # the curves are still worth showing
         warn(CqrkitWarning(f"The curves are drawn without bands. {error}"))
         return None
@@ -112,6 +123,6 @@ def _bands(model: Any, u: Array, level: float, simultaneous: bool) -> Any:
 
 def _rug(ax: Axes, data: Data) -> None:
     """Mark each index value, or for many rows evenly spaced ranks, which keep their density."""
-    marks = thin(data._distinct, _MOST_MARKS)
+    marks = thin(data.distinct, _MOST_MARKS)
     style: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
     ax.vlines(index_axis(ax, data, marks), 0, 0.03, transform=ax.get_xaxis_transform(), **style)

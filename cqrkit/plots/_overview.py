@@ -1,19 +1,20 @@
 """A whole model in one figure."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..model._fitted import Fitted, Model
+from ..report._record import summarise
+from ..summary import Summary
 from ..support._stats import Array, mean_sd
-from ._canvas import BLUE, GREY, GUIDE, label, panels, result
+from ._canvas import BLUE, GREY, GUIDE, Panels, label, panels, result
 from ._curves import curves
-from ._tuning import path
+from ._tuning import found_paths, path
 
 _MOST_ROWS = 25
 
 
-def overview(model: Any, ax: Any = None) -> Array:
+def overview(model: Model, ax: Panels = None) -> Array:
     """Draw the curves, or without an index the coefficients, and then each penalty's path.
 
     Parameters
@@ -25,10 +26,17 @@ def overview(model: Any, ax: Any = None) -> Array:
     Returns
     -------
     ndarray of Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=300)
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD()).fit(X, y)
+    >>> len(ck.plots.overview(model))  # three curves and the path
+    4
     """
-    data = result(model).data
-    found = {"linear": model.path_, "curves": model.curve_path_}
-    paths = [of for of in found if found[of] is not None]
+    fitted = result(model)
+    data, paths = fitted.data, list(found_paths(fitted))
     first = 1 + len(data.x_names)
     count = first + len(paths)
     # The names of the columns stand beside the axes, and take this many inches.
@@ -40,15 +48,15 @@ def overview(model: Any, ax: Any = None) -> Array:
     else:
         height = max(1.2 + 0.22 * min(len(data.z_names), _MOST_ROWS), 3.4 if paths else 0)
         axes = panels(ax, count, (4.5 + margin, height))
-        _coefficients(model, axes[0])
+        _coefficients(fitted, axes[0])
     for each, of in zip(axes[first:], paths, strict=True):
         path(model, each, of=of)
     return axes
 
 
-def _coefficients(model: Any, ax: Axes) -> None:
+def _coefficients(fitted: Fitted, ax: Axes) -> None:
     """Draw the coefficients and their intervals, each for one standard deviation of its column."""
-    data, table = result(model).data, model.summary().coefficients
+    data, table = fitted.data, Summary(summarise(fitted, 0.95)).coefficients
     sd = mean_sd(data.z, data.weights)[1]
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T * sd
     shown = np.sort(np.argsort(-np.abs(estimate), kind="stable")[:_MOST_ROWS])

@@ -7,16 +7,16 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ..atoms.losses import CompositeQuantile
-from ..model._chain import Fitted
+from ..model._fitted import Fitted, Model
 from ..support._stats import Array, location_scale, quantile, thin
-from ._canvas import BLUE, GREY, GUIDE, RED, index_axis, label, line_style, panels, result
+from ._canvas import BLUE, GREY, GUIDE, RED, Panels, index_axis, label, line_style, panels, result
 
 _MOST_POINTS = 3000
 _MOST_LEVELS = 9
 _FAR = 8.0  # robust standard deviations
 
 
-def residuals(model: Any, ax: Any = None) -> Array:
+def residuals(model: Model, ax: Panels = None) -> Array:
     """Draw the residuals against the index, against the fitted values, and as a normal Q-Q plot.
 
     With a composite loss the panels show the fitted levels too: each quantile less the baseline.
@@ -34,12 +34,20 @@ def residuals(model: Any, ax: Any = None) -> Array:
     Returns
     -------
     ndarray of Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=300)
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD()).fit(X, y)
+    >>> [ax.get_xlabel() for ax in ck.plots.residuals(model)]
+    ['u', 'fitted y', 'normal quantile']
     """
     fitted = result(model)
     data, values = fitted.data, fitted.residuals
     axes = panels(ax, 2 + data.has_index, (3.5, 3.2))
     centre, scale = location_scale(values, data.weights)
-    reach = centre + _FAR * max(scale, data._rounding) * np.array([-1, 1])
+    reach = centre + _FAR * max(scale, data.rounding) * np.array([-1, 1])
     far = np.flatnonzero((values < reach[0]) | (values > reach[1]))
     rows = np.union1d(thin(np.arange(len(values)), _MOST_POINTS), thin(far, _MOST_POINTS // 30))
     taus, levels = _levels(fitted, data.u[rows])
@@ -79,7 +87,7 @@ def _levels(fitted: Fitted, u: Array) -> tuple[Array, Array]:
     loss = fitted.settings.loss
     if not isinstance(loss, CompositeQuantile) or loss.q == 1:
         return np.empty(0), np.empty((len(u), 0))
-    intercepts = np.sort(fitted.curves._at(u)[:, : loss.q], axis=1)
+    intercepts = np.sort(fitted.curves.coefficients_at(u)[:, : loss.q], axis=1)
     some = thin(np.arange(loss.q), _MOST_LEVELS)
     return loss.taus[some], (intercepts - intercepts.mean(axis=1, keepdims=True))[:, some]
 

@@ -1,12 +1,14 @@
 """The evidence for the automatic choices: a penalty's path, and the bandwidth search."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import ParameterError
+from ..model._fitted import Fitted, Model
+from ..selection._path import Path
 from ..support._arguments import one_of
 from ..support._stats import Array, mean_sd
 from ._canvas import (
@@ -16,6 +18,7 @@ from ._canvas import (
     GUIDE,
     PALE,
     RED,
+    Panels,
     label,
     line_style,
     name_line_ends,
@@ -29,7 +32,17 @@ _SCORE_STRIP = (0.74, 0.98)  # the heights that the score takes, as fractions of
 _PATH_STRIP = (0.03, 0.68)
 
 
-def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
+def found_paths(fitted: Fitted) -> dict[Literal["linear", "curves"], Path]:
+    """Give the paths of the penalties whose λ was chosen."""
+    paths: dict[Literal["linear", "curves"], Path] = {}
+    if (selection := fitted.linear.selection) and selection.path:
+        paths["linear"] = selection.path
+    if fitted.curves.path:
+        paths["curves"] = fitted.curves.path
+    return paths
+
+
+def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | None = None) -> Axes:
     """Draw the coefficients against λ, under the score that chose it.
 
     Each coefficient is multiplied by its column's standard deviation, so that their sizes
@@ -48,12 +61,21 @@ def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
     -------
     Axes
         That of the coefficients. The score is on a twin of it.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=300)
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD()).fit(X, y)
+    >>> ck.plots.path(model).get_xscale()
+    'log'
     """
-    data = result(model).data
+    fitted = result(model)
+    data, paths = fitted.data, found_paths(fitted)
     if of is None:
-        of = "curves" if model.path_ is None and model.curve_path_ is not None else "linear"
+        of = next(iter(paths), "linear")
     linear = one_of("of", of, ["linear", "curves"]) == "linear"
-    found = model.path_ if linear else model.curve_path_
+    found = paths.get(of)
     if found is None:
         example = "penalty=SCAD()" if linear else "curve_penalty=CurveLasso()"
         raise ParameterError(f"This model has no such path; fit it with {example}, lam not fixed.")
@@ -73,7 +95,7 @@ def path(model: Any, ax: Any = None, *, of: str | None = None) -> Axes:
     return ax
 
 
-def _draw_sizes(ax: Axes, found: Any, sizes: Array, names: tuple[str, ...]) -> None:
+def _draw_sizes(ax: Axes, found: Path, sizes: Array, names: tuple[str, ...]) -> None:
     chosen = np.abs(sizes[found.best])
     named = np.argsort(-chosen, kind="stable")[: min(np.count_nonzero(chosen), _MOST_NAMED)]
     styles = {j: line_style(k) for k, j in enumerate(named)}
@@ -87,7 +109,7 @@ def _draw_sizes(ax: Axes, found: Any, sizes: Array, names: tuple[str, ...]) -> N
     name_line_ends(ax, ends, [label(names[j]) for j in named], colours, _PATH_STRIP[1])
 
 
-def _draw_score(ax: Axes, found: Any) -> None:
+def _draw_score(ax: Axes, found: Path) -> None:
     score = found.bic if found.cv is None else found.cv
     ax.plot(found.lambdas, score, color="black", linewidth=1)
     ax.plot(found.lambdas[found.best], score[found.best], "o", color=RED, markersize=5)
@@ -110,7 +132,7 @@ def _confine(ax: Axes, values: Array, strip: tuple[float, float], ticks: int) ->
     return limits
 
 
-def bandwidth(model: Any, ax: Any = None) -> Axes:
+def bandwidth(model: Model, ax: Panels = None) -> Axes:
     """Draw the held-out loss of each bandwidth that cross-validation tried, and mark its choice.
 
     Parameters
@@ -122,8 +144,17 @@ def bandwidth(model: Any, ax: Any = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=300)
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD()).fit(X, y)
+    >>> ck.plots.bandwidth(model).get_ylabel()
+    'held-out loss'
     """
-    data, search = result(model).data, model.bandwidth_search_
+    fitted = result(model)
+    data, search = fitted.data, getattr(fitted.settings.smoother, "search", None)
     if search is None:
         raise ParameterError(
             'This model has no bandwidth search; fit it with an index and bandwidth="cv".'
@@ -133,7 +164,7 @@ def bandwidth(model: Any, ax: Any = None) -> Axes:
     ax.plot(search.bandwidths, search.scores, "o-", color=BLUE, markersize=4)
     ax.plot(chosen, score, "o", color=RED, markersize=10, fillstyle="none", markeredgewidth=1.5)
     ax.axvline(chosen, **CHOSEN)
-    unit = "days" if data._dated else f"units of {label(data.u_name)}"
+    unit = "days" if data.dated else f"units of {label(data.u_name)}"
     ax.set(xscale="log", xlabel=f"bandwidth, in {unit} (chosen: {chosen:.3g})")
     ax.set_ylabel("held-out loss")
     plain_log_ticks(ax.xaxis)

@@ -29,9 +29,9 @@ def level_fits(fit: Any, intercepts: Any, n: int, q: int, owner: Array | None = 
     return cp.reshape(sum(parts[1:], parts[0]), (n, q), order="F") if parts else np.zeros((n, q))
 
 
-def shared(fit: Any, q: int) -> tuple[Any, list[Any]]:
-    """Name a fit that several levels use by a variable, so that the solver sees its design once."""
-    if q == 1 or fit is None:
-        return fit, []
-    variable = cp.Variable(fit.shape)
-    return variable, [variable == fit]
+def block_diagonal(values: Array, places: Array, width: int) -> Any:
+    """Give the sparse matrix that has each row's values at its places."""
+    starts = np.arange(len(values) + 1) * values.shape[1]
+    matrix = sparse.csr_array((values.flatten(), places.flatten(), starts), (len(values), width))
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,46 +1,66 @@
-"""Where each named variable of a local problem lies in a row of coefficients."""
+"""Where each named variable lies in a problem's row of coefficients."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from typing import Any
 
-import numpy as np
+import cvxpy as cp
 
-from ..data import Data
+Shapes = Mapping[str, tuple[int, ...]]
+Values = dict[str, Any]  # by name: numbers, or cvxpy expressions
 
 
 @dataclass(frozen=True)
 class Layout:
-    """A row is the ``q`` intercepts, then the coefficients of the design's other columns."""
+    """A row holds the variables one after another. Any ``intercepts`` come first.
 
-    data: Data
-    q: int
-    degree: int
+    A variable is a scalar or a vector. One of length 0 has a place, but no cvxpy variable.
+    """
 
-    @property
-    def places(self) -> dict[str, Any]:
-        """The position or slice of each variable, empty ones included."""
-        d, q = len(self.data.x_names), self.q
-        places: dict[str, Any] = {"intercepts": slice(0, q), "alpha": slice(q, q + d)}
-        end = q + d
-        for name in ("slope", "curvature")[: self.degree]:
-            places[f"baseline_{name}"], places[name] = end, slice(end + 1, end + 1 + d)
-            end += 1 + d
-        return {**places, "beta": slice(end, end + len(self.data.z_names))}
+    all_shapes: Shapes
+
+    @cached_property
+    def places(self) -> dict[str, int | slice]:
+        """The position of each scalar, and the slice of each vector."""
+        places: dict[str, int | slice] = {}
+        start = 0
+        for name, shape in self.all_shapes.items():
+            places[name] = slice(start, start + shape[0]) if shape else start
+            start += prod(shape)
+        return places
 
     @property
     def size(self) -> int:
         """The length of a row."""
-        return int(self.places["beta"].stop)
+        return sum(map(prod, self.all_shapes.values()))
 
     @property
-    def shapes(self) -> dict[str, tuple[int, ...]]:
+    def shapes(self) -> Shapes:
         """The shape of each variable that is not empty."""
-        row = np.empty(self.size)
-        return {name: row[at].shape for name, at in self.places.items() if row[at].size}
+        return {name: shape for name, shape in self.all_shapes.items() if prod(shape)}
 
-    def named(self, row: Any, point: float) -> dict[str, Any]:
-        """Give what the user's callables may ask for, from a row of numbers or of cvxpy's."""
-        places = self.places
-        values = {name: row[places[name]] for name in self.shapes}
-        baseline = values["intercepts"] @ np.full(self.q, 1 / self.q)
-        return {**values, "baseline": baseline, "u": point}
+    def variables(self) -> dict[str, cp.Variable]:
+        """Make the named cvxpy variables."""
+        return {name: cp.Variable(shape, name=name) for name, shape in self.shapes.items()}
+
+    def split(self, row: Any) -> Values:
+        """Name the parts of a row."""
+        return {name: row[self.places[name]] for name in self.shapes}
+
+    def slopes(self, values: Values) -> Any:
+        """Join every variable but the intercepts into the vector that the design multiplies."""
+        parts = [value for name, value in values.items() if name != "intercepts"]
+        if len(parts) == 1 and parts[0].ndim == 1:
+            return parts[0]
+        return cp.hstack(parts) if parts else None
+
+    def views(self, values: Values) -> list[Values]:
+        """Give what a user's function may ask for. It is called once with each view."""
+        return [values]
+
+
+def linear_layout(n_intercepts: int, n_columns: int) -> Layout:
+    """Give the layout of a linear regression."""
+    return Layout({"intercepts": (n_intercepts,), "beta": (n_columns,)})

@@ -2,10 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import sparse
 from ..errors import ParameterError
 from ..support._files import check_output, replace_files
 from ..support._stats import Array
+from ..support._types import FilePath, IndexValues
 
 _Labels = Mapping[str, Sequence[str]]
 _NOT_LINEAR = (
@@ -22,7 +22,14 @@ _NOT_LINEAR = (
 )
 
 
-def write_mps(source: Any, path: str | PathLike[str], u0: Any = None) -> None:
+class Stage(Protocol):
+    """Anything that has a cvxpy problem."""
+
+    @property
+    def problem(self) -> Callable[..., cp.Problem]: ...
+
+
+def write_mps(source: Stage | cp.Problem, path: FilePath, u0: IndexValues | None = None) -> None:
     """Write a stage's linear programme in free MPS format, with the objective's constant.
 
     The variables keep their names and the user's units, as in ``beta[age]`` and
@@ -35,6 +42,16 @@ def write_mps(source: Any, path: str | PathLike[str], u0: Any = None) -> None:
         An existing file is replaced only once the new one is whole.
     u0 : float, optional
         The index value of a local stage's window.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> import pathlib, tempfile
+    >>> stage = ck.RefitStage(ck.Data([1, 3, 4, 8], z=[0, 1, 2, 3]), loss=ck.Quantile(0.5))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     ck.write_mps(stage, path := pathlib.Path(folder, "median.mps"))
+    ...     path.read_text().splitlines()[:2]
+    ['NAME cqrkit', 'ROWS']
     """
     target = check_output(path)
     programme = _Programme.of(*_problem_and_labels(source, u0))

@@ -14,46 +14,67 @@ from ..atoms._balance import balanced, probe
 from ..errors import NotConvexError, ParameterError, SolverError
 from ..support._arguments import listing
 from ..support._stats import Array
+from ..support._types import Constraints, Terms
 from ._expressions import times
+from ._layout import Layout, Shapes
 
-Shapes = Mapping[str, tuple[int, ...]]
-
-HOLDS = 1e-6  # the largest violation, in units of the constraint's change over the data's scale
+HOLDS = 1e-6  # the largest violation that is put down to a solver's tolerance, once normalised
 _BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
 _BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}
 _EVERY_NAME = _BY_COLUMN | _BASELINES | {"beta", "u"}
 _NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
-def variables(shapes: Shapes) -> dict[str, cp.Variable]:
-    """Give a named variable for each shape."""
-    return {name: cp.Variable(shape, name=name) for name, shape in shapes.items()}
+class UserTerms:
+    """The user's functions for one stage. Each gets the variables that its arguments name.
 
-
-class Extras:
-    """Each callable gets the variables that it names; one with any other name gets ``main``.
-
-    ``known`` holds further values that a callable may name.
+    Parameters
+    ----------
+    stage : str
+        The stage's name, for messages.
+    constraints, terms : callable or list of callables, optional
+    layout : Layout, optional
+        Of the stage's variables. The functions are tried on them at once.
+    main : str
+        The variable for a function whose one argument has any other name.
     """
 
     def __init__(
-        self, stage: str, constraints: Any, terms: Any, shapes: Shapes, main: str, **known: float
+        self,
+        stage: str = "refit",
+        constraints: Constraints = None,
+        terms: Terms = None,
+        layout: Layout | None = None,
+        main: str = "beta",
     ) -> None:
-        self.stage, self._shapes, self._main = stage, shapes, main
+        self.stage = stage
         self.constraints = _callables("constraints", constraints, f"[{main} >= 0]", main)
         self.terms = _callables("terms", terms, f"cp.sum_squares({main})", main)
-        self.description, self.names = "", set[str]()
+        self.description = ""  # of the constraints, for messages
+        self.names = set[str]()  # of the variables that the functions ask for
+        self._main = main
+        self._shapes: Shapes = {}
         self._kept: Array | None = None
-        if self:
-            self._check({**variables(shapes), **known})
+        if self and layout is not None:
+            values = layout.views(layout.variables())[0]
+            variables = {k: v for k, v in values.items() if isinstance(v, cp.Expression)}
+            self._shapes = {name: variable.shape for name, variable in variables.items()}
+            self._validate(values)
 
     def __bool__(self) -> bool:
         return bool(self.constraints or self.terms)
 
-    def on_columns(self, kept: Array) -> "Extras":
+    def on_columns(self, kept: Array) -> "UserTerms":
         """Give them for a fit on some varying columns. The callables see the others as 0."""
         changed = copy(self)
         changed._kept = kept
+        return changed
+
+    def constraints_for(self, stage: str) -> "UserTerms":
+        """Give the constraints alone, for another stage."""
+        changed = copy(self)
+        changed.stage = stage
+        changed.terms = []
         return changed
 
     def need_intercepts(self, used: Array) -> None:
@@ -71,12 +92,9 @@ class Extras:
         names = self.names & _BY_COLUMN
         return {**values, **{k: times(spread, values[k]) if kept.any() else zeros for k in names}}
 
-    def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], Any]:
-        """Give the constraints and the sum of the terms."""
-        terms = self._call(self.terms, values)
-        if not any(isinstance(value, cp.Variable) for value in values.values()):  # working units
-            terms = map(balanced, terms)
-        return list(self._call(self.constraints, values)), sum(terms, start=0.0)
+    def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], list[cp.Expression]]:
+        """Give the constraints and the terms."""
+        return list(self._call(self.constraints, values)), list(self._call(self.terms, values))
 
     def hold(self, values: Mapping[str, Any]) -> bool:
         """Whether these numbers satisfy the constraints, with no tolerance."""
@@ -117,7 +135,7 @@ class Extras:
         self.names.update(names)
         return names
 
-    def _check(self, values: Mapping[str, Any]) -> None:
+    def _validate(self, values: Mapping[str, Any]) -> None:
         constraints = list(self._call(self.constraints, values))
         for constraint in constraints:
             if not isinstance(constraint, Constraint):
@@ -130,10 +148,10 @@ class Extras:
                 raise NotConvexError(_NOT_CONVEX.format(self.stage, label))
         self.description = ", ".join(map(_text, constraints[:8]))
         for term in self._call(self.terms, values):
-            check_term(self.stage, term, f"the term {_text(term)}")
+            validate_term(self.stage, term, f"the term {_text(term)}")
 
 
-def check_term(stage: str, term: Any, label: str) -> None:
+def validate_term(stage: str, term: Any, label: str) -> None:
     """Refuse an objective term that is not a convex scalar."""
     if not (isinstance(term, cp.Expression) and term.is_scalar()):
         raise ParameterError(
@@ -143,9 +161,10 @@ def check_term(stage: str, term: Any, label: str) -> None:
         raise NotConvexError(_NOT_CONVEX.format(stage, label))
 
 
-def normalised(constraints: list[Constraint], unknowns: list[cp.Variable]) -> list[Constraint]:
+def normalised(constraints: list[Constraint]) -> list[Constraint]:
     """Divide each constraint by its change over a unit move, so that tolerances have no units."""
     plain = [c for c in constraints if isinstance(c, Inequality | Equality)]
+    unknowns = list({v.id: v for constraint in plain for v in constraint.variables()}.values())
     probes = probe([constraint.expr for constraint in plain], unknowns) if plain else []
     out = [c for c in constraints if not isinstance(c, Inequality | Equality)]
     for constraint, values in zip(plain, probes, strict=True):

@@ -7,46 +7,53 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..atoms._balance import balanced
 from ..atoms._calling import users_method
 from ..atoms._penalty import Penalty
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import ParameterError
 from ..problems._expressions import times
-from ..problems._regression import Linear, LinearSolver
-from ..solvers._with_cvxpy import Choice, Effort
+from ..problems._layout import Values
+from ..problems._regression import Regression
+from ..solvers._choice import SolverChoice
+from ..solvers._regression import Answer, RegressionSolver
+from ..solvers._stats import SolveStats
 from ..support._arguments import instance
 from ..support._stats import Array, mean_sd
-
-Answer = tuple[Array, Array]  # the intercepts and β
 
 
 @dataclass(frozen=True)
 class Penalised:
     """The objective ``loss + multiplier · penalty(units · β)``."""
 
-    linear: Linear
+    linear: Regression
     penalty: Penalty
     penalised: Array  # which columns
     start: Array  # the unpenalised β
     units: Array
     multiplier: float
+    least_scale: float  # the size of a rounding error in the response
 
     @classmethod
     def of(
-        cls, linear: Linear, penalty: Penalty, penalised: Array, start: Array, scale: float
+        cls,
+        linear: Regression,
+        penalty: Penalty,
+        penalised: Array,
+        start: Array,
+        scale: float,
+        least_scale: float,
     ) -> "Penalised":
         """Set the units from the design and from the residuals' scale."""
         multiplier, units = linear.weights.sum() * linear.loss.q, np.ones(len(start))
         if penalty.standardize:
-            multiplier *= linear.loss._size(scale)
+            multiplier *= linear.loss.size_at(scale)
             units = mean_sd(linear.design, linear.weights)[1] / scale
-        return cls(linear, penalty, penalised, start, units, multiplier)
+        return cls(linear, penalty, penalised, start, units, multiplier, least_scale)
 
-    def on(self, rows: Array, choice: Choice, effort: Effort) -> "Penalised":
+    def on(self, rows: Array, choice: SolverChoice, stats: SolveStats) -> "Penalised":
         """Give the problem on some rows, with its own unpenalised fit and the same units."""
-        linear = self.linear.subset(rows)
-        start = LinearSolver(linear, choice, effort).solve()[1]
+        linear = self.linear.on_rows(rows)
+        start = RegressionSolver(linear, self.least_scale, choice, stats).solve()[1]
         share = linear.weights.sum() / self.linear.weights.sum()
         return replace(self, linear=linear, start=start, multiplier=self.multiplier * share)
 
@@ -84,32 +91,38 @@ class Penalised:
         out[self.penalised] = slopes * (self.multiplier * self.units[self.penalised])
         return out
 
-    def convex(self, beta: cp.Expression) -> Any:
+    def convex(self, named: Values) -> cp.Expression:
         """Give a convex penalty's term at ``λ = 1``, in the user's units."""
         assert isinstance(self.penalty, ConvexPenalty)
-        term = self.penalty.expression(times(np.diag(self.units)[self.penalised], beta))
+        term = self.penalty.expression(times(np.diag(self.units)[self.penalised], named["beta"]))
         return self.multiplier * term
 
     def value(self, lam: float) -> float:
         """Give the penalty's term at the unpenalised ``β``."""
         if isinstance(self.penalty, ConvexPenalty):
-            return lam * float(self.convex(cp.Constant(self.start)).value)
+            return lam * float(self.convex({"beta": cp.Constant(self.start)}).value)
         moving = self.start != 0
         return float(self.l1(self.start, lam)[moving] @ np.abs(self.start[moving]))
 
-    def solver(self, choice: Choice, effort: Effort) -> LinearSolver:
-        """Give a solver for `solve`."""
+    def regression(self, lam: float) -> Regression:
+        """Give the problem at one λ. With several reweighting steps it is the last step's."""
         if isinstance(self.penalty, ConvexPenalty):
-            return LinearSolver(self.linear, choice, effort, lambda b: balanced(self.convex(b)))
-        return LinearSolver(self.linear, choice, effort)
+            return replace(self.linear, penalty=self.convex, lam=lam)
+        solver = self.solver(SolverChoice(), SolveStats())
+        return replace(self.linear, l1=self.last_weights(solver, lam))
 
-    def solve(self, solver: LinearSolver, lam: float) -> Answer:
+    def solver(self, choice: SolverChoice, stats: SolveStats) -> RegressionSolver:
+        """Give a solver for `solve`."""
+        problem = self.regression(1.0) if isinstance(self.penalty, ConvexPenalty) else self.linear
+        return RegressionSolver(problem, self.least_scale, choice, stats)
+
+    def solve(self, solver: RegressionSolver, lam: float) -> Answer:
         """Solve at one λ."""
         if isinstance(self.penalty, ConvexPenalty):
-            return solver.solve(lam)
-        return solver.solve(self.last_weights(solver, lam))
+            return solver.solve(lam=lam)
+        return solver.solve(l1=self.last_weights(solver, lam))
 
-    def last_weights(self, solver: LinearSolver, lam: float) -> Array:
+    def last_weights(self, solver: RegressionSolver, lam: float) -> Array:
         """Give the L1 weights of a concave penalty's last step."""
         assert isinstance(self.penalty, ConcavePenalty)
         l1 = self.l1(self.start, lam)
@@ -128,7 +141,7 @@ class Penalised:
         return int(np.count_nonzero(beta) - fused)
 
 
-def check_penalty(penalty: Any) -> Penalty:
+def validate_penalty(penalty: Any) -> Penalty:
     """Give a penalty of one of the two kinds."""
     instance("penalty", penalty, Penalty, "SCAD()")
     if not isinstance(penalty, ConcavePenalty | ConvexPenalty):

@@ -4,49 +4,67 @@ from typing import Any
 
 import numpy as np
 
+from ..atoms.losses import Loss
 from ..data import Data
 from ..errors import DataError, ExtrapolationWarning
 from ..support._columns import parse_dates, read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
+from ..support._types import IndexValues
 
 
 class Curves:
-    """Base of fitted curves. A subclass gives `data`, `q`, `solver` and `_at`."""
+    """Base of fitted curves. A subclass gives the first four attributes and `coefficients_at`."""
 
     data: Data
     q: int
     solver: str
+    points: Array  # rising index values, between which straight lines follow the curves well
     path: Any = None  # of a penalty on the curves
 
-    def _at(self, u: Array) -> Array:
+    def coefficients_at(self, u: Array) -> Array:
         """Give the intercepts and then ``α``, as (m, q + d), at index values within the range."""
         raise NotImplementedError
 
-    def baseline(self, u: Any) -> Array:
+    @property
+    def kept_columns(self) -> Array:
+        """A mask of the varying columns that no penalty has dropped."""
+        return np.ones(len(self.data.x_names), bool)
+
+    @property
+    def unrefined(self) -> "Curves":
+        """The curves before `Smoother.refined`, to which the smoother's linear map belongs."""
+        return self
+
+    def values_at(self, u: Array) -> Array:
+        """Give the baseline and ``α`` as (m, 1 + d), at index values within the range."""
+        coef = self.coefficients_at(u)
+        return np.column_stack([coef[:, : self.q].mean(axis=1), coef[:, self.q :]])
+
+    def baseline(self, u: IndexValues) -> Array:
         """Give the mean of the intercepts at each index value, as (m,)."""
-        return self._at(self._inside(u))[:, : self.q].mean(axis=1)
+        return self.coefficients_at(self.read_index(u))[:, : self.q].mean(axis=1)
 
-    def varying_coef(self, u: Any) -> Array:
+    def varying_coef(self, u: IndexValues) -> Array:
         """Give ``α(u)``, as (m, number of varying columns)."""
-        return self._at(self._inside(u))[:, self.q :]
+        return self.coefficients_at(self.read_index(u))[:, self.q :]
 
-    def _levels(self, u: Array, x: Array) -> Array:
+    def levels_at(self, u: Array, x: Array) -> Array:
         """Give ``α0_k(u) + x'α(u)`` as (m, q), at index values within the range."""
-        coef = self._at(u)
+        coef = self.coefficients_at(u)
         return coef[:, : self.q] + np.einsum("ij,ij->i", coef[:, self.q :], x)[:, None]
 
-    def _inside(self, u: Any) -> Array:
+    def read_index(self, u: Any) -> Array:
         """Read index values, and move those outside the fitted range to its edge."""
-        data, index = self.data, read_vector(parse_dates(u) if self.data._dated else u, "u")
+        data, index = self.data, read_vector(parse_dates(u) if self.data.dated else u, "u")
         values, ends = index.values[:, 0], data.u[[0, -1]]
         if not data.has_index:
             return np.zeros(len(values))
-        if index.dates[0] and not data._dated:
+        if index.dates[0] and not data.dated:
             raise DataError(f"The index {data.u_name!r} was fitted on numbers; got dates.")
         inside = np.clip(values, *ends)
         if count := np.count_nonzero(np.abs(values - inside) > 1e-9 * (ends[1] - ends[0])):
-            low, high = map(data._show, ends)
+            low, high = map(data.show_index, ends)
             warn(
                 ExtrapolationWarning(
                     f"{count} of {len(values)} values of {data.u_name!r} lie outside the fitted "
@@ -56,15 +74,31 @@ class Curves:
         return inside
 
 
+class Pilot(Curves):
+    """Curves that were fitted beside the linear columns, from which ``β`` can be refitted."""
+
+    loss: Loss
+
+    def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
+        """Give the refit's response ``y*`` as (n, q), and its design ``d`` as (n, p).
+
+        With ``profile``, the smoother's fit of each linear column is taken from that column.
+        """
+        raise NotImplementedError
+
+
 class GridCurves(Curves):
     """Curves given at rising points and joined by straight lines. One point makes constants."""
 
     def __init__(self, data: Data, points: Array, coef: Array, solver: str) -> None:
-        self.data, self.points, self._coef, self.solver = data, points, coef, solver
+        self.data = data
+        self.points = points
+        self.coef = coef
+        self.solver = solver
         self.q = coef.shape[1] - len(data.x_names)
 
-    def _at(self, u: Array) -> Array:
-        return interpolate(self.points, self._coef, u)
+    def coefficients_at(self, u: Array) -> Array:
+        return interpolate(self.points, self.coef, u)
 
 
 def interpolate(points: Array, values: Array, u: Array) -> Array:
@@ -80,7 +114,7 @@ def interpolate(points: Array, values: Array, u: Array) -> Array:
 
 def lattice(data: Data, step: float) -> Array:
     """Give evenly spaced points next to the data, or its distinct values if those are few."""
-    values = data._distinct
+    values = data.distinct
     low, span = values[0], values[-1] - values[0]
     count = np.ceil(span / step)
     cells = np.minimum(np.floor((values - low) * (count / span)), count - 1)

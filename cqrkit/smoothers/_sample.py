@@ -1,14 +1,18 @@
 """The rows on which a choice is made: independent ones, not too many, and their folds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..atoms.losses import Loss
 from ..data import Data
-from ..model._chain import Fitted
 from ..problems._outliers import winsorise
 from ..support._arguments import generator
+from ..support._folds import held_out_rows
 from ..support._stats import Array, location_scale
+from ..support._types import Seed
+from ._curves import Curves
 
 _MOST_ROWS = 20_000
 
@@ -26,41 +30,45 @@ class Sample:
     scale : float
         A robust, positive scale of its residuals.
     folds : ndarray of shape (n,)
-    shrinkage : float
-        The best bandwidth for the whole data over the best for these rows.
+    least_scale : float
+        The size of a rounding error in the whole data's response.
+    share : float
+        The sample's share of the whole data.
     """
 
     data: Data
     levels: Array
     scale: float
     folds: Array
-    shrinkage: float
+    least_scale: float
+    share: float
 
-    @property
-    def splits(self) -> list[tuple[Data, Array]]:
-        """For each fold, the rows to fit and a mask of those held out."""
-        masks = [self.folds == fold for fold in np.unique(self.folds)]
-        splits = [(self.data._subset(~held), held) for held in masks]
-        return [each for each in splits if len(each[0]._distinct) > self.data.has_index]
+    def held_out_residuals(self, levels: Callable[[Array], Array], n_jobs: int | None) -> Array:
+        """Give each row's residuals as (n, q), from a fit without its fold; NaN where none can be.
+
+        ``levels`` takes the mask of a fold, and gives the fit at its rows.
+        """
+        fit = held_out_rows(levels, self.folds, n_jobs=n_jobs, label="folds")
+        return self.data.y[:, None] - fit
 
 
-def draw_sample(first: Fitted) -> Sample:
-    """Give the rows of a fit, or 20,000 of them at random."""
-    settings, rng = first.settings, generator(first.settings.random_state)
-    data, share = _draw(first.data, rng)
+def draw_sample(whole: Data, beta: Array, curves: Curves, loss: Loss, random_state: Seed) -> Sample:
+    """Give the rows of a first fit, or 20,000 of them at random."""
+    rng = generator(random_state)
+    data, share = _draw(whole, rng)
+    levels = curves.levels_at(data.u, data.x)
     if data.has_index:
-        data = data.without_linear(first.beta)
-        levels = first.curves._levels(data.u, data.x)
+        data = data.without_linear(beta)
     else:
-        levels = first.levels(data.u, data.x, data.z)
+        levels = levels + (data.z @ beta)[:, None]
     fit = levels.mean(axis=1)
-    scale = max(location_scale(data.y - fit, data.weights)[1], first.data._rounding)
-    if settings.loss._is_robust(scale):
-        data = data._replace(y=winsorise(data.y, fit, scale))
+    scale = max(location_scale(data.y - fit, data.weights)[1], whole.rounding)
+    if loss.is_robust_at(scale):
+        data = data.changed(y=winsorise(data.y, fit, scale))
     # Tied rows may be held in the order of y. Dealt out so, every fold would mirror the others.
     folds = np.empty(len(fit), np.int64)
-    folds[np.lexsort([rng.random(len(fit)), data.u])] = data._folds(rng)
-    return Sample(data, levels, scale, folds, share ** (1 / (2 * settings.degree + 3)))
+    folds[np.lexsort([rng.random(len(fit)), data.u])] = data.draw_folds(rng)
+    return Sample(data, levels, scale, folds, whole.rounding, share)
 
 
 def _draw(data: Data, rng: np.random.Generator) -> tuple[Data, float]:
@@ -76,8 +84,8 @@ def _draw(data: Data, rng: np.random.Generator) -> tuple[Data, float]:
         return data, 1.0
     drawn = np.sort(rng.choice(total, min(total, _MOST_ROWS), replace=False))
     drawn[[0, -1]] = 0, total - 1  # keeps the index's range
-    sample = data._subset(np.searchsorted(ends, drawn, side="right"))
-    return sample._replace(weights=np.ones(len(drawn))) if apart else sample, len(drawn) / total
+    sample = data.subset(np.searchsorted(ends, drawn, side="right"))
+    return sample.changed(weights=np.ones(len(drawn))) if apart else sample, len(drawn) / total
 
 
 def _repeats_by_chance(data: Data) -> bool:
@@ -85,6 +93,6 @@ def _repeats_by_chance(data: Data) -> bool:
     weights, half = data.weights, len(data.y) / 2
     if (weights == 1).all() or (weights % 1).any() or data.n > 1e15:
         return False
-    if len(data._distinct) > half or len(np.unique(data.y)) > half:
+    if len(data.distinct) > half or len(np.unique(data.y)) > half:
         return False
     return len(np.unique(np.c_[data.u, data.x, data.z], axis=0)) <= half

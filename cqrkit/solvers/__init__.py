@@ -1,1 +1,1 @@
-"""Solvers, and the MPS writer. They know arrays, not statistics."""
+"""Solvers. Each says which problems it supports, and `_chooser.py` picks among them."""

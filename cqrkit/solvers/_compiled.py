@@ -4,7 +4,10 @@ Loop counters are unsigned because Numba tests signed ones for wraparound, which
 being vectorised.
 """
 
+import hashlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -21,8 +24,23 @@ _OPTIONS = {
 }
 
 
+@cache
+def _sources_digest() -> str:
+    """Give a fingerprint of this file, and of every file that compiles code with it."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        if b"from ._compiled import" in (source := path.read_bytes()):  # true of this file too
+            digest.update(source)
+    return digest.hexdigest()[:12]
+
+
 def compiled(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, cached beside the source or else in the user's cache folder."""
+    """Compile without the GIL, cached beside the source or else in the user's cache folder.
+
+    Numba watches only a function's own file, though its machine code holds the functions that it
+    calls. The cache is filed under the function's name, so the name takes in all the sources.
+    """
+    function.__qualname__ += f"_{_sources_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither folder can be written

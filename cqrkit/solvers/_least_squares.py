@@ -1,12 +1,51 @@
 """Least squares from cross-products: many small fits at once, and the weighted lasso."""
 
+import time
+from functools import cached_property
+
 import numpy as np
 from numba import uint64
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
+from ..problems._family import Family
+from ..problems._regression import Regression
 from ..support._stats import Array
 from ._compiled import compiled
+from ._solver import Solver
+
+
+class LeastSquaresSolver(Solver):
+    """Squared error with an L1 term, from the normal equations."""
+
+    name = "direct"
+    _last: Array | None = None
+
+    @classmethod
+    def supports(cls, problem: Regression) -> bool:
+        return problem.loss.is_squared_error and cls.is_plain(problem)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array, float]:
+        """The cross-products, and the mean response. With intercepts the columns are centred."""
+        problem = self.first
+        weighted = problem.design.T * problem.weights
+        response = problem.response[:, 0]
+        mean = float(np.average(response, weights=problem.weights))
+        return weighted @ problem.design, weighted @ response, mean
+
+    def solve(self, problem: Regression) -> Array:
+        started = time.perf_counter()
+        gram, moment, mean = self._moments
+        l1 = np.zeros(len(gram)) if problem.l1 is None else problem.l1
+        guess = np.ones(len(gram)) if self._last is None else self._last
+        self._last = weighted_lasso(gram, moment, l1, guess)
+        self.stats.add({self.name}, time.perf_counter() - started, 0)
+        return np.concatenate([np.full(problem.n_intercepts, mean), self._last])
+
+    def sweep(self, family: Family, members: Array) -> Array:
+        self.stats.add({self.name}, 0.0, 0)
+        return family.least_squares[members]
 
 
 @compiled

@@ -258,7 +258,3 @@ class Simplex:
         else:
             out[index] = np.nan
         self._restart(_PERTURBATION)
-
-    def solve_one(self, weights: Array, l1: Array) -> Array:
-        """Solve one problem on all the rows."""
-        return self.solve(0, np.array([[0, len(weights)]]), weights[None], l1[None])[0]

@@ -1,143 +1,107 @@
-"""Hand a problem to a cvxpy solver, and accept nothing short of an accurate optimum."""
+"""Any problem, through the cvxpy solver that the user chose."""
 
-import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
-import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.solver import Solver
 
-from ..errors import InfeasibleError, ParameterError, SolverError
+from ..problems._compiler import Compiled, working_problem
+from ..problems._family import Family
+from ..problems._regression import Regression
+from ..problems._user_terms import verify
+from ..support._stats import Array
+from ._choice import SolverChoice
+from ._dispatch import run
+from ._solver import Solver
+from ._stats import SolveStats
 
-_FALLBACK = "CLARABEL"
-
-_TIGHT: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [
-        dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10),
-        {},
-        {"max_step_fraction": 0.9},
-        {"equilibrate_enable": False},
-    ],
-    "ECOS": [
-        {**dict.fromkeys(["abstol", "reltol", "feastol"], 1e-10), "max_iters": 300},
-        {"max_iters": 300},
-    ],
-    "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}, {}],
-    "OSQP": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000}],
-    "SCS": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000}],
-}
-"""Settings to try in turn, under the user's own. Exact zeros need more than default accuracy."""
+_BATCH = {"HIGHS": 3000}  # residuals in one cvxpy problem; a simplex slows down on larger ones
+_DEFAULT_BATCH = 20_000
+_CLIPS = (1e3, 1e5, 1e7, np.inf)  # bounds on the response to try in turn, in working units
+_SNAPS = (1e-4, 1e-6, 1e-8)  # sizes below which a coefficient may be 0, to try in turn
 
 
-@dataclass
-class Effort:
-    """Which solvers served a stage, their own time and their iterations."""
+class CvxpySolver(Solver):
+    """Compiles a path once, and a family's members in batches. It raises where it fails."""
 
-    solvers: set[str] = field(default_factory=set)
-    seconds: float = 0.0
-    iterations: int = 0
+    name = "cvxpy"
+    is_native = False
 
-    def add(self, solvers: set[str], seconds: float, iterations: int) -> None:
-        """Count more work."""
-        self.solvers |= solvers
-        self.seconds += seconds
-        self.iterations += iterations
+    def __init__(self, first: Regression, choice: SolverChoice, stats: SolveStats) -> None:
+        super().__init__(first, choice, stats)
+        self._reusable: dict[tuple[bool, float], Compiled] = {}
+        self._last: Compiled | None = None
 
-    @property
-    def label(self) -> str:
-        """The solvers' names, the built-in ones first."""
-        return " + ".join(sorted(self.solvers, reverse=True)) or "none"
+    @classmethod
+    def supports(cls, problem: Regression) -> bool:
+        return True
 
+    def solve(self, problem: Regression) -> Array:
+        self._last = compiled = self._solve_clipped([problem], reusable=True)
+        if problem.l1 is None and problem.penalty is None and not problem.user:
+            return compiled.theta.value
+        return _snapped(compiled, problem.n_intercepts)
 
-@cache
-def _installed() -> list[str]:
-    return cp.installed_solvers()
+    def violation(self, theta: Array) -> float:
+        """Give the largest violation of the last problem's constraints at other unknowns."""
+        assert self._last is not None
+        return self._last.score(theta)[1]
 
+    def sweep(self, family: Family, members: Array) -> Array:
+        capacity = _BATCH.get(self.choice.name, _DEFAULT_BATCH) / family.shared.loss.q
+        rows = np.cumsum(family.spans[members, 1] - family.spans[members, 0])
+        batches = np.minimum(rows * max(round(rows[-1] / capacity), 1) // (rows[-1] + 1), len(rows))
+        theta = np.empty((len(members), family.shared.layout.size))
+        for batch in np.unique(batches):
+            problems = [family.member(j) for j in members[batches == batch]]
+            solved = self._solve_clipped(problems, reusable=False).theta.value
+            theta[batches == batch] = solved.reshape(len(problems), -1)
+        theta[:, family.shared.n_intercepts :][family.dropped[members]] = 0.0
+        return theta
 
-class Choice:
-    """A checked ``solver`` argument with its options."""
+    def _solve_clipped(self, problems: Sequence[Regression], reusable: bool) -> Compiled:
+        """Solve with far responses pulled in, so that no outlier sets the solver's tolerances.
 
-    def __init__(self, solver: Any = "auto", options: Any = None) -> None:
-        if not isinstance(solver, str | Solver):
-            raise ParameterError(
-                f'solver must be "auto", "simplex", or a cvxpy solver or its name; got {solver!r}.'
-            )
-        if not (options is None or isinstance(options, Mapping)):
-            raise ParameterError(f"solver_options must be a dictionary or None; got {options!r}.")
-        name = solver.upper() if isinstance(solver, str) else ""
-        self.auto, self.simplex = name == "AUTO", name == "SIMPLEX"
-        self.solver = _FALLBACK if self.auto or self.simplex else name or solver
-        self.options = dict(options or {})
-        if self.simplex and self.options:
-            raise ParameterError('solver="simplex" takes no options; drop solver_options.')
-        if name == self.solver and name not in _installed():
-            raise SolverError(
-                f'The solver {solver!r} is not installed; install it, or use "auto", "simplex" '
-                f"or one of {', '.join(_installed())}."
-            )
-
-    @property
-    def name(self) -> str:
-        """The name of the cvxpy solver."""
-        return self.solver if isinstance(self.solver, str) else self.solver.name()
-
-    def built_in(self, stage: str, obstacle: str | None) -> bool:
-        """Whether built-in solvers may be tried. ``obstacle`` is what the simplex cannot take."""
-        if self.simplex and obstacle:
-            raise ParameterError(
-                f'In the {stage} stage, solver="simplex" cannot take {obstacle}: it solves check '
-                'losses with weighted-L1 terms. Use "auto", which picks a solver for each stage.'
-            )
-        return self.auto or self.simplex
-
-    def solve(self, problem: cp.Problem, stage: str, effort: Effort, constraints: str = "") -> None:
-        """Fill in the problem's variables, or raise. ``constraints`` describes the user's."""
-        for settings in _TIGHT.get(self.name, [{}]):
-            status = self._attempt(problem, {**settings, **self.options}, stage, effort)
-            if status == cp.OPTIMAL:
-                return
-            if status in (cp.INFEASIBLE, cp.UNBOUNDED) and not settings:
+        A robust loss has a constant slope far out. So the optimum is the same as long as the
+        clipped rows stay far from the fit; if they do not, the bound is raised.
+        """
+        user = problems[0].user
+        response = np.concatenate([each.response for each in problems])
+        largest = float(np.abs(response).max())
+        can_clip = largest > _CLIPS[0] and problems[0].loss.is_robust_at(1.0)
+        for bound in _CLIPS if can_clip else _CLIPS[-1:]:
+            compiled = self._compile(problems, bound if bound < largest else np.inf, reusable)
+            run(self.choice, compiled.problem, user.stage, self.stats, user.description)
+            clipped = np.abs(response) > bound
+            if not clipped.any():
                 break
-        if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and constraints:
-            raise InfeasibleError(
-                f"In the {stage} stage, no point satisfies the constraints {constraints} "
-                f"({self.name} reports {status}); relax or drop one."
-            )
-        remedy = (
-            "check that the extra terms are bounded below"
-            if "unbounded" in status
-            else "raise its iteration limit in solver_options, or try another solver"
-        )
-        raise SolverError(
-            f"In the {stage} stage, {self.name} stopped with status {status!r}, short of an "
-            f"accurate optimum; {remedy}."
-        )
+            if not (clipped & (np.sign(response) * compiled.fit.value > 0.5 * bound)).any():
+                break
+        verify(compiled.constraints, user.stage, self.choice.name)
+        return compiled
 
-    def _attempt(
-        self, problem: cp.Problem, options: dict[str, Any], stage: str, effort: Effort
-    ) -> str:
-        """Do what ``problem.solve`` does, but leave the judging of the status to the caller."""
-        backend = None if problem.parameters() else "COO"  # the quickest to compile
-        try:
-            with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zeros
-                data, chain, inverse = problem.get_problem_data(
-                    self.solver, canon_backend=backend, solver_opts=dict(options)
-                )
-            started = time.perf_counter()
-            raw = chain.solve_via_data(problem, data, False, False, dict(options))
-            elapsed = time.perf_counter() - started
-            solution = chain.invert(raw, inverse)
-        except Exception as error:  # each solver has its own exceptions for a wrong option
-            remedy = "check solver_options" if self.options else 'use solver="auto"'
-            raise SolverError(
-                f"In the {stage} stage, {self.name} failed with status 'error' "
-                f"({' '.join(str(error).split()).rstrip('.')}); {remedy}, or try another solver."
-            ) from error
-        reported = [solution.attr.get(key) or 0 for key in ("setup_time", "solve_time")]
-        effort.add({self.name}, sum(reported) or elapsed, solution.attr.get("num_iters") or 0)
-        if solution.status == cp.OPTIMAL:
-            problem.unpack(solution)
-        return str(solution.status)
+    def _compile(self, problems: Sequence[Regression], bound: float, reusable: bool) -> Compiled:
+        if bound < np.inf:
+            problems = [replace(p, response=np.clip(p.response, -bound, bound)) for p in problems]
+        if not reusable:
+            return working_problem(problems)
+        key = problems[0].l1 is None, bound
+        if key not in self._reusable:
+            self._reusable[key] = working_problem(problems, reusable=True)
+        self._reusable[key].set_parameters(problems[0])
+        return self._reusable[key]
+
+
+def _snapped(compiled: Compiled, n_intercepts: int) -> Array:
+    """Give the solution, with 0 where only the solver's tolerance keeps a coefficient from it."""
+    found = compiled.theta.value.copy()
+    best, broken = compiled.score(found)
+    for threshold in _SNAPS:
+        small = (np.abs(found) < threshold) & (np.arange(len(found)) >= n_intercepts)
+        if not small.any():
+            break
+        tried = np.where(small, 0.0, found)
+        objective, violated = compiled.score(tried)
+        if objective - best <= 1e-8 * (1 + abs(best)) and violated <= broken + 1e-8:
+            return tried
+    return found

@@ -1,27 +1,32 @@
 """The curve selection stage: which varying columns stay in the model."""
 
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from ..atoms.curve_penalties import CurveLasso
 from ..errors import ParameterError
+from ..problems._compiler import named_problem
 from ..problems._outliers import winsorise
 from ..selection._path import Path, first_least
 from ..smoothers._curves import Curves, lattice
 from ..smoothers.kernel._screen import STAGE, Screen
-from ..solvers._with_cvxpy import Choice, Effort
-from ..support._arguments import instance, not_exempt, strength, workers
+from ..solvers._choice import SolverChoice
+from ..solvers._chooser import Solvers
+from ..solvers._stats import SolveStats
+from ..support._arguments import instance, not_exempt, strength
 from ..support._runtime import collect_warnings, parallel_map, progress
 from ..support._stats import Array
+from ..support._types import SolverName, SolverOptions
 from .local import LocalFit, LocalStage
 
 __all__ = ["CurveSelectFit", "CurveSelectStage"]
 
 _STEPS_PER_BANDWIDTH = 4
-_PER_DECADE, _DECADES = 6, 12
+_PER_DECADE = 6
+_DECADES = 12
 _HALVINGS = 5  # of a step of the path in which several curves enter
 
 
@@ -48,13 +53,25 @@ class CurveSelectStage:
         On data without linear columns, such as ``data.without_linear(beta)``. Its constraints
         apply here too; its terms apply to the refits.
     penalty : CurveLasso, default ``CurveLasso()``
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=400)
+    >>> X["idle"] = np.random.default_rng(1).normal(size=400)
+    >>> rest = y - X[["z1", "z2", "z3"]] @ ck.datasets.EXAMPLE1.beta
+    >>> local = ck.LocalStage(ck.Data(rest, X.u, x=X[["x1", "x2", "idle"]]), bandwidth=0.1)
+    >>> ck.CurveSelectStage(local).solve().kept
+    array([ True,  True, False])
     """
 
     def __init__(self, local: LocalStage | LocalFit, penalty: CurveLasso | None = None) -> None:
         stage = local.stage if isinstance(local, LocalFit) else local
         self.local = instance("local", stage, LocalStage, "LocalStage(data, bandwidth=h)")
         penalty = CurveLasso() if penalty is None else penalty
-        self.penalty, data = instance("penalty", penalty, CurveLasso, "CurveLasso()"), stage.data
+        self.penalty = instance("penalty", penalty, CurveLasso, "CurveLasso()")
+        data = stage.data
         if data.z_names:
             raise ParameterError(
                 f"The {STAGE} stage takes no linear columns; build its LocalStage on "
@@ -65,26 +82,19 @@ class CurveSelectStage:
             raise ParameterError(
                 "The curve penalty has no varying column to act on; drop it, or exempt fewer."
             )
-        radius = min(stage.bandwidth * stage.kernel._radii[0], data._span / 2)
+        radius = min(stage.polynomial.radius, data.span / 2)
         self._coarse = lattice(data, radius / _STEPS_PER_BANDWIDTH)
 
-    def _on(self, kept: Array, grid: Any, extras: bool = True) -> LocalStage:
-        """Give the local stage on some varying columns. Its callables still see them all."""
-        local, data = self.local, self.local.data._with_varying(kept)
-        options = {"degree": local.degree, "grid": grid}
-        stage = LocalStage(data, local.loss, local.kernel, local.bandwidth, **options)
-        if extras:
-            stage._extras = local._extras.on_columns(kept)
-        return stage
-
-    def _prepare(self, *solver: Any) -> tuple[Screen, Array, float]:
+    def _prepare(self, choice: SolverChoice) -> tuple[Screen, Array, float]:
         """Give the screen, the unpenalised fit at each row, and its residuals' scale."""
-        data, every = self.local.data, np.ones_like(self._penalised)
+        data = self.local.data
         with collect_warnings():
-            full = self._on(every, self._coarse, extras=False).solve(*solver)
-        fit = full._levels(data.u, data.x).mean(axis=1)
-        scale = data._residual_scale(data.y - fit)
-        return Screen(full, scale, self._penalised, self.local._extras), fit, scale
+            full = replace(self.local.polynomial, grid=self._coarse).fit(
+                data, self.local.loss, choice
+            )
+        fit = full.levels_at(data.u, data.x).mean(axis=1)
+        scale = data.residual_scale(data.y - fit)
+        return Screen(full, scale, self._penalised, self.local.user), fit, scale
 
     def problem(self, lam: float | None = None) -> cp.Problem:
         """Give the problem. ``lam`` defaults to the penalty's λ, or to the one that BIC chooses.
@@ -95,49 +105,53 @@ class CurveSelectStage:
         if lam is None:
             lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
         strength(lam)
-        return self._prepare()[0].problem(lam)
+        return named_problem(self._prepare(SolverChoice())[0].problem(lam))
 
     def solve(
-        self, solver: Any = "auto", solver_options: Any = None, n_jobs: int | None = None
+        self,
+        solver: SolverName = "auto",
+        solver_options: SolverOptions = None,
+        n_jobs: int | None = None,
     ) -> "CurveSelectFit":
         """Solve with ``"auto"``, or a cvxpy solver that takes second-order cones.
 
         ``"auto"`` needs cvxpy only for constraints that bind. The other arguments are those of
         `LocalStage.solve`.
         """
-        choice, effort, lam = Choice(solver, solver_options), Effort(), self.penalty.lam
-        choice.built_in(STAGE, "a group penalty")
-        arguments, path = (solver, solver_options, workers(n_jobs)), None
+        choice = SolverChoice(solver, solver_options, n_jobs)
+        stats, lam, path = SolveStats(), self.penalty.lam, None
         kept = np.ones_like(self._penalised)
         if isinstance(lam, str):
-            screen, fit, scale = self._prepare(*arguments)
-            lambdas, norms = _walk(screen, choice, effort)
+            screen, fit, scale = self._prepare(choice)
+            lambdas, norms = _walk(screen, screen.solvers(choice, stats))
             sets = (norms > 0) | ~self._penalised
-            bic = self._bic(sets, screen.parameters, fit, scale, arguments)
+            bic = self._bic(sets, screen.parameters, fit, scale, choice)
             path = Path(lambdas, norms, sets.sum(axis=1), bic, None, first_least(bic))
             lam, kept = lambdas[path.best], sets[path.best]
         elif lam > 0:
-            norms = self._prepare(*arguments)[0].solve(lam, choice, effort)
-            kept = (norms > 0) | ~self._penalised
-        grid = "exact" if self.local._exact else self.local._points
-        local = self._on(kept, grid).solve(*arguments)
-        return CurveSelectFit(self, local, kept, float(lam), path, effort)
+            screen = self._prepare(choice)[0]
+            kept = (screen.solve(lam, screen.solvers(choice, stats)) > 0) | ~self._penalised
+        local = self.local.on_columns(kept).solve_with(choice)
+        stats.merge(local.stats)
+        return CurveSelectFit(self, local, kept, float(lam), path, stats)
 
     def _bic(
-        self, sets: Array, parameters: float, fit: Array, scale: float, arguments: tuple[Any, ...]
+        self, sets: Array, parameters: float, fit: Array, scale: float, choice: SolverChoice
     ) -> Array:
-        data, loss, (*solver, n_jobs) = self.local.data, self.local.loss, arguments
-        response = winsorise(data.y, fit, scale) if loss._is_robust(scale) else data.y
-        floor = data.n * loss.q * loss._size(data._rounding)
+        data, loss = self.local.data, self.local.loss
+        response = winsorise(data.y, fit, scale) if loss.is_robust_at(scale) else data.y
+        floor = data.n * loss.q * loss.size_at(data.rounding)
 
         def total(kept: Array) -> float:
-            refit = self._on(kept, self._coarse).solve(*solver)
-            residuals = response[:, None] - refit._levels(data.u, refit.data.x)
-            return max(float((data.weights @ loss._values(residuals)).sum()), floor)
+            refit = self.local.on_columns(kept, self._coarse).solve_with(choice.on_one_worker())
+            residuals = response[:, None] - refit.levels_at(data.u, refit.data.x)
+            return max(float((data.weights @ loss.value_at(residuals)).sum()), floor)
 
         distinct, back = np.unique(sets, axis=0, return_inverse=True)
-        totals = list(parallel_map(total, list(distinct), n_jobs=n_jobs, label="sets of curves"))
-        power = np.clip(np.log2(loss._size(2 * scale) / loss._size(scale)), 1, None)
+        totals = list(
+            parallel_map(total, list(distinct), n_jobs=choice.n_jobs, label="sets of curves")
+        )
+        power = np.clip(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1, None)
         cost = parameters * max(np.log(data.n / parameters), 1) / data.n
         return 2 / power * np.log(totals)[back.ravel()] + sets.sum(axis=1) * cost
 
@@ -156,6 +170,14 @@ class CurveSelectFit(Curves):
         Its ``betas`` are the penalised curves' norms. None when λ was fixed.
     solver : str
         The solvers that served.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=100)
+    >>> local = ck.LocalStage(ck.Data(y, X.u, x=X[["x1", "x2"]]), bandwidth=0.3)
+    >>> ck.CurveSelectStage(local, ck.CurveLasso(1e3)).solve().varying_coef([0.5])
+    array([[0., 0.]])
     """
 
     def __init__(
@@ -165,29 +187,39 @@ class CurveSelectFit(Curves):
         kept: Array,
         lam: float,
         path: Path | None,
-        effort: Effort,
+        stats: SolveStats,
     ) -> None:
-        self.stage, self.local, self.kept, self.lam, self.path = stage, local, kept, lam, path
-        self.data, self.q, self.points = stage.local.data, local.q, local.points
-        effort.add(local._effort.solvers, local._effort.seconds, local._effort.iterations)
-        self.solver, self._effort = effort.label, effort
+        self.stage = stage
+        self.local = local
+        self.kept = kept
+        self.lam = lam
+        self.path = path
+        self.stats = stats
+        self.data = stage.local.data
+        self.q = local.q
+        self.points = local.points
+        self.solver = stats.label
+
+    @property
+    def kept_columns(self) -> Array:
+        return self.kept
 
     def __repr__(self) -> str:
         return f"CurveSelectFit(kept={self.local.data.x_names}, lam={self.lam:g}, {self.solver})"
 
-    def _at(self, u: Array) -> Array:
+    def coefficients_at(self, u: Array) -> Array:
         out = np.zeros((len(u), self.q + len(self.kept)))
-        out[:, np.r_[np.ones(self.q, bool), self.kept]] = self.local._at(u)
+        out[:, np.r_[np.ones(self.q, bool), self.kept]] = self.local.coefficients_at(u)
         return out
 
 
-def _walk(screen: Screen, choice: Choice, effort: Effort) -> tuple[Array, Array]:
+def _walk(screen: Screen, solvers: Solvers) -> tuple[Array, Array]:
     """Give falling λ, from the fewest curves to all of them, and the curves' norms at each."""
     found: dict[float, Array] = {}
 
     def count(lam: float) -> int:
         if lam not in found:
-            found[lam] = screen.solve(lam, choice, effort)
+            found[lam] = screen.solve(lam, solvers)
             advance(1)
         return int(np.count_nonzero(found[lam][screen.penalised]))
 

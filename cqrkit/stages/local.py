@@ -1,6 +1,8 @@
 """The local stage: a kernel-weighted polynomial fit around each index value."""
 
-from typing import Any
+from copy import copy
+from dataclasses import replace
+from typing import Literal
 
 import cvxpy as cp
 import numpy as np
@@ -8,25 +10,21 @@ import numpy as np
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
-from ..errors import CqrkitWarning, ParameterError, WindowWarning
-from ..problems._expressions import level_fits, times
-from ..problems._layout import Layout
-from ..problems._regression import check_loss
-from ..problems._user_terms import Extras, variables
-from ..smoothers._curves import Curves, interpolate, lattice
+from ..errors import CqrkitWarning, ParameterError
+from ..problems._compiler import named_problem
+from ..problems._regression import validate_loss
+from ..smoothers.kernel._local import LocalPolynomial, solve_windows
 from ..smoothers.kernel._sweep import Sweep, Swept
-from ..smoothers.kernel._windows import Windows
-from ..solvers._with_cvxpy import Choice, Effort
-from ..support._arguments import instance, listing, one_of, whole_number, width, workers
+from ..smoothers.kernel._window_curves import WindowCurves
+from ..solvers._choice import SolverChoice
+from ..solvers._stats import SolveStats
+from ..support._arguments import instance, whole_number, width
 from ..support._columns import read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
+from ..support._types import Constraints, Grid, IndexValues, SolverName, SolverOptions, Terms, Width
 
 __all__ = ["LocalFit", "LocalStage"]
-
-_MOST_EXACT = 2000  # distinct index values
-_STEPS_PER_BANDWIDTH = 20
-_RESIDUALS_PER_BANDWIDTH = 2e6  # summed over its windows: a finer grid that costs milliseconds
 
 
 class LocalStage:
@@ -56,6 +54,17 @@ class LocalStage:
         ``baseline_slope`` (``b0``), ``alpha`` (``a``), ``slope`` (``b``), ``beta``, and the
         number ``u`` (``u0``); with degree 2, also ``baseline_curvature`` and ``curvature``. A
         single argument with another name gets ``alpha``.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=100)
+    >>> data = ck.Data(y, X.u, x=X[["x1", "x2"]], z=X[["z1", "z2", "z3"]])
+    >>> stage = ck.LocalStage(data, ck.Quantile(0.5), bandwidth=0.3)
+    >>> sorted(stage.problem(u0=0.5).var_dict)
+    ['alpha', 'baseline_slope', 'beta', 'intercepts', 'slope']
+    >>> stage.solve()
+    LocalFit(100 points, h=0.3, simplex)
     """
 
     def __init__(
@@ -63,87 +72,40 @@ class LocalStage:
         data: Data,
         loss: Loss | None = None,
         kernel: Kernel | None = None,
-        bandwidth: Any = None,
+        bandwidth: Width | None = None,
         *,
-        degree: int = 1,
-        grid: Any = "auto",
-        constraints: Any = None,
-        terms: Any = None,
+        degree: Literal[1, 2] = 1,
+        grid: Grid = "auto",
+        constraints: Constraints = None,
+        terms: Terms = None,
     ) -> None:
         self.data = instance("data", data, Data, "Data(y, u, x=x, z=z)")
         if not data.has_index:
             raise ParameterError(
                 "A local stage needs an index; for a linear model use RefitStage(data, loss=...)."
             )
-        self.loss = check_loss(CompositeQuantile() if loss is None else loss, data, "local")
+        loss = CompositeQuantile() if loss is None else loss
+        self.loss = validate_loss(loss, len(data.y), "local")
         kernel = Epanechnikov() if kernel is None else kernel
         self.kernel = instance("kernel", kernel, Kernel, "Epanechnikov()")
-        self.bandwidth, self.degree = width(bandwidth), whole_number("degree", degree, 1, 2)
-        self._windows = Windows(data, kernel, degree)
-        self._layout = Layout(data, self.loss.q, degree)
-        self._points, self._exact = self._grid(grid)
-        plain = constraints is None and terms is None
-        shapes = {} if plain else {**self._layout.shapes, "baseline": ()}
-        main = "alpha" if data.x_names else "baseline"
-        self._extras = Extras("local", constraints, terms, shapes, main, u=float(data.u[0]))
-        self._extras.need_intercepts(self.loss._used)
+        self.bandwidth = width(bandwidth)
+        self.degree = whole_number("degree", degree, 1, 2)
+        self.polynomial = LocalPolynomial(kernel, self.bandwidth, degree, grid)
+        self.grid_points, self.exact = self.polynomial.read_grid(data, loss)
+        self.user = self.polynomial.user_terms(data, loss, constraints, terms)
 
-    def _grid(self, grid: Any) -> tuple[Array, bool]:
-        data = self.data
-        if not (isinstance(grid, str) or grid is None or np.isscalar(grid)):
-            points = np.unique(np.clip(read_vector(grid, "grid").values, data.u[0], data.u[-1]))
-            if len(points):
-                return points, False
-        one_of("grid", grid, ["auto", "exact"], "some index values")
-        if grid == "exact" or len(data._distinct) <= _MOST_EXACT:
-            return data._distinct, True
-        spread = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or data._span
-        radius = min(self.bandwidth * self.kernel._radii[0], spread)
-        steps = float(_STEPS_PER_BANDWIDTH)
-        if self.loss._is_check:  # its curves are jagged, the more so with few rows or levels
-            residuals = 2 * radius / spread * len(data.u) * self.loss.q
-            steps = max(steps * max(3 / self.loss.q**0.5, 1), _RESIDUALS_PER_BANDWIDTH / residuals)
-        points = lattice(data, radius / steps)
-        return points, points is data._distinct
-
-    def _check_reach(self) -> None:
-        """Warn if the user's grid leaves rows over a bandwidth from every point."""
-        if self._exact:
-            return
-        data, points = self.data, self._points
-        nearest = points[np.searchsorted((points[1:] + points[:-1]) / 2, data._distinct)]
-        if np.abs(data._distinct - nearest).max() > self.bandwidth * self.kernel._radii[0]:
-            warn(
-                CqrkitWarning(
-                    "Some rows lie over a bandwidth from every point of the grid, so the curves "
-                    f"are not fitted there; give a grid that covers {data.u_name!r} from "
-                    f'{data._show(data.u[0])} to {data._show(data.u[-1])}, or use grid="auto".'
-                )
-            )
-
-    def problem(self, u0: Any) -> cp.Problem:
+    def problem(self, u0: IndexValues) -> cp.Problem:
         """Give the problem at one index value, with its variables in the user's units."""
         data, point = self.data, read_vector(u0, "u0").values[:, 0]
         if len(point) != 1 or not data.u[0] <= point[0] <= data.u[-1]:
             raise ParameterError(f"u0 must be one value from {data.u[0]:g} to {data.u[-1]:g}.")
-        h, dropped = self._windows.settle(point, self.bandwidth)
-        weights = data.weights * self.kernel.weight((data.u - point[0]) / h)
-        rows = weights > 0
-        t, ones_x = data.u[rows, None] - point[0], np.c_[np.ones(rows.sum()), data.x[rows]]
-        design = np.hstack([*(t**k * ones_x for k in range(self.degree + 1)), data.z[rows]])[:, 1:]
-        v = variables(self._layout.shapes)
-        others = cp.hstack([variable for name, variable in v.items() if name != "intercepts"])
-        fits = level_fits(times(design, others), v["intercepts"], len(t), self.loss.q)
-        residuals = np.repeat(data.y[rows, None], self.loss.q, axis=1) - fits
-        named = {**v, "baseline": cp.mean(v["intercepts"]), "u": point[0]}
-        constraints, terms = self._extras.build(named)
-        if dropped.any():
-            constraints.append(v["beta"][np.flatnonzero(dropped)] == 0)
-        objective = cp.sum(weights[rows] @ self.loss.expression(residuals)) + terms
-        return cp.Problem(cp.Minimize(objective), constraints)
+        return named_problem(self.polynomial.problem_at(point[0], data, self.loss, self.user))
 
     def solve(
-        self, solver: Any = "auto", solver_options: Any = None, n_jobs: int | None = None
+        self,
+        solver: SolverName = "auto",
+        solver_options: SolverOptions = None,
+        n_jobs: int | None = None,
     ) -> "LocalFit":
         """Solve at every point of the grid.
 
@@ -155,10 +117,48 @@ class LocalStage:
         n_jobs : int, optional
             Workers, as in joblib. The answer does not depend on their number.
         """
-        return LocalFit(self, Choice(solver, solver_options), workers(n_jobs))
+        return self.solve_with(SolverChoice(solver, solver_options, n_jobs))
+
+    # The rest serves the package itself, and is not part of the API.
+
+    def solve_with(self, choice: SolverChoice) -> "LocalFit":
+        """Do `solve`, with its arguments already checked."""
+        curves = solve_windows(self.sweep(choice), self.bandwidth, self.grid_points, self.exact)
+        return LocalFit(self, choice, curves.points, curves.exact, curves.swept, curves.stats)
+
+    def sweep(self, choice: SolverChoice) -> Sweep:
+        """Give what solves the stage's windows."""
+        return Sweep(self.polynomial.windows(self.data), self.loss, self.user, choice)
+
+    def on_columns(self, kept: Array, grid: Array | None = None) -> "LocalStage":
+        """Give the stage on some varying columns. The user's functions see the others as 0."""
+        changed = copy(self)
+        changed.data = self.data.with_varying(kept)
+        changed.user = self.user.on_columns(kept)
+        if grid is not None:
+            changed.polynomial = replace(self.polynomial, grid=grid)
+            changed.grid_points = grid
+            changed.exact = False
+        return changed
+
+    def doubt_grid(self) -> None:
+        """Warn if the user's grid leaves rows over a bandwidth from every point."""
+        if isinstance(self.polynomial.grid, str):
+            return
+        data, points = self.data, self.grid_points
+        nearest = points[np.searchsorted((points[1:] + points[:-1]) / 2, data.distinct)]
+        if np.abs(data.distinct - nearest).max() > self.polynomial.radius:
+            low, high = map(data.show_index, data.u[[0, -1]])
+            warn(
+                CqrkitWarning(
+                    "Some rows lie over a bandwidth from every point of the grid, so the curves "
+                    f"are not fitted there; give a grid that covers {data.u_name!r} from "
+                    f'{low} to {high}, or use grid="auto".'
+                )
+            )
 
 
-class LocalFit(Curves):
+class LocalFit(WindowCurves):
     """The solutions of a `LocalStage`, with a row for each point.
 
     Attributes
@@ -171,44 +171,27 @@ class LocalFit(Curves):
         Above the stage's bandwidth where a window was widened.
     solver : str
         The solvers that served.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=100)
+    >>> fit = ck.LocalStage(ck.Data(y, X.u, x=X[["x1", "x2"]]), bandwidth=0.3).solve()
+    >>> fit.intercepts.shape, fit.varying_coef([0.25, 0.5, 0.75]).shape
+    ((100, 9), (3, 2))
     """
 
-    def __init__(self, stage: LocalStage, choice: Choice, n_jobs: int | None) -> None:
-        self.stage, self.data, self.q, self.points = stage, stage.data, stage.loss.q, stage._points
-        self._sweep = Sweep(stage._windows, stage.loss, stage._extras, choice)
-        self._n_jobs, self._effort = n_jobs, Effort()
-        swept = self._solve(self.points, self._effort)
-        self._coef, self._projection, self.bandwidths, lacking = swept
-        self.solver = self._effort.label
-        part = {name: self._coef[:, at] for name, at in stage._layout.places.items()}
-        self.intercepts, self.alpha, self.beta = part["intercepts"], part["alpha"], part["beta"]
-        self.baseline_slope, self.slope = part["baseline_slope"], part["slope"]
-        if (widened := self.bandwidths > stage.bandwidth).any():
-            warn(self._widening(widened, lacking))
+    def __init__(
+        self,
+        stage: LocalStage,
+        choice: SolverChoice,
+        points: Array,
+        exact: bool,
+        swept: Swept,
+        stats: SolveStats,
+    ) -> None:
+        super().__init__(stage.sweep(choice), stage.bandwidth, points, exact, swept, stats)
+        self.stage = stage
 
     def __repr__(self) -> str:
-        return f"LocalFit({len(self.points)} points, h={self.stage.bandwidth:g}, {self.solver})"
-
-    def _solve(self, points: Array, effort: Effort) -> Swept:
-        widths = self.stage._windows.widths(points, self.stage.bandwidth)
-        return self._sweep.solve(points, widths, effort, self._n_jobs)
-
-    def _at(self, u: Array) -> Array:
-        size = self.q + len(self.data.x_names)
-        out = interpolate(self.points, self._coef[:, :size], u).copy()
-        if self.stage._exact and (new := self.points[np.searchsorted(self.points, u)] != u).any():
-            points, back = np.unique(u[new], return_inverse=True)
-            out[new] = self._solve(points, Effort()).coef[back, :size]
-        return out
-
-    def _widening(self, widened: Array, lacking: Array) -> WindowWarning:
-        data, where = self.data, self.points[widened]
-        columns = np.unique(lacking[lacking >= 0] % (1 + len(data.x_names)))
-        names = [(data.u_name, *data.x_names)[j] for j in columns]
-        cause = f"too little variation in {listing(names)}" if names else "too few rows"
-        return WindowWarning(
-            f"{len(where)} of {len(widened)} windows, with {data.u_name!r} from "
-            f"{data._show(where[0])} to {data._show(where[-1])}, had {cause} and were widened "
-            f"from {self.stage.bandwidth:.3g} to at most {self.bandwidths.max():.3g}. The curves "
-            "are less certain there; a larger bandwidth or a transformed index avoids this."
-        )
+        return f"LocalFit({len(self.points)} points, h={self.bandwidth:g}, {self.solver})"

@@ -1,7 +1,7 @@
 """The refit stage: one global estimate of the linear coefficients."""
 
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import cvxpy as cp
 import numpy as np
@@ -9,13 +9,18 @@ import numpy as np
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
-from ..problems._regression import Linear, LinearSolver, check_loss
-from ..problems._user_terms import Extras
-from ..smoothers._curves import interpolate
-from ..solvers._with_cvxpy import Choice, Effort
+from ..problems._compiler import named_problem
+from ..problems._layout import linear_layout
+from ..problems._regression import Regression, validate_loss
+from ..problems._user_terms import UserTerms
+from ..smoothers._curves import Pilot
+from ..solvers._choice import SolverChoice
+from ..solvers._regression import RegressionSolver
+from ..solvers._stats import SolveStats
 from ..support._arguments import instance, listing, one_of
 from ..support._runtime import warn
 from ..support._stats import Array, mean_sd
+from ..support._types import Constraints, SolverName, SolverOptions, Terms
 from .local import LocalFit
 
 __all__ = ["RefitFit", "RefitStage"]
@@ -48,40 +53,45 @@ class RefitStage:
         ``y*``, for the rows of ``data``. Without an index it is the one column ``y``.
     design : ndarray of shape (n, p)
         ``d``.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=200)
+    >>> data = ck.Data(y, X.u, x=X[["x1", "x2"]], z=X[["z1", "z2", "z3"]])
+    >>> pilot = ck.LocalStage(data, bandwidth=0.128).solve()
+    >>> stage = ck.RefitStage(data, pilot, constraints=lambda beta: [beta <= 1.5])
+    >>> stage.solve().beta.max().round(4)
+    np.float64(1.5)
     """
 
     def __init__(
         self,
         data: Data,
-        pilot: LocalFit | None = None,
-        refit: str = "profile",
+        pilot: Pilot | None = None,
+        refit: Literal["profile", "paper"] = "profile",
         *,
         loss: Loss | None = None,
-        constraints: Any = None,
-        terms: Any = None,
+        constraints: Constraints = None,
+        terms: Terms = None,
     ) -> None:
         self.data = instance("data", data, Data, "Data(y, u, x=x, z=z)")
-        self.pilot, self.refit = pilot, one_of("refit", refit, ["profile", "paper"])
+        self.pilot = pilot
+        self.refit = one_of("refit", refit, ["profile", "paper"])
         if data.has_index or pilot is not None:
-            pilot = instance("pilot", pilot, LocalFit, "LocalStage(data, bandwidth=h).solve()")
-            _check_pilot(data, pilot, loss)
-            pilot.stage._check_reach()
-            loss = pilot.stage.loss if loss is None else loss
-            self.response, self.design = _partial_residuals(data, pilot, refit == "profile")
+            pilot = _validate_pilot(data, pilot, loss)
+            loss = pilot.loss if loss is None else loss
+            self.response, self.design = pilot.partial_residuals(data, refit == "profile")
             self._check_design()
         else:
-            self.response, self.design = data.y[:, None], data.z
-        self.loss = check_loss(CompositeQuantile() if loss is None else loss, data, "refit")
-        free, extras = pilot is None, self._extras("refit", constraints, terms)
-        self._linear = Linear(
-            self.response, self.design, data.weights, self.loss, free, extras, data._rounding
-        )
-
-    def _extras(self, stage: str, constraints: Any, terms: Any) -> Extras:
-        shapes = Linear.shapes(len(self.data.z_names), self.loss.q, self.pilot is None)
-        extras = Extras(stage, constraints, terms, shapes, "beta")
-        extras.need_intercepts(self.loss._used)
-        return extras
+            self.response = data.y[:, None]
+            self.design = data.z
+        loss = CompositeQuantile() if loss is None else loss
+        self.loss = validate_loss(loss, len(data.y), "refit")
+        layout = linear_layout(loss.q if pilot is None else 0, len(data.z_names))
+        user = UserTerms("refit", constraints, terms, layout)
+        user.need_intercepts(loss.used_levels)
+        self.regression = Regression(self.response, self.design, data.weights, loss, layout, user)
 
     def _check_design(self) -> None:
         data, names = self.data, np.array(self.data.z_names)
@@ -108,13 +118,15 @@ class RefitStage:
 
     def problem(self) -> cp.Problem:
         """Give the problem, with ``beta`` in the user's units."""
-        return self._linear.problem(None)
+        return named_problem(self.regression)
 
-    def solve(self, solver: Any = "auto", solver_options: Any = None) -> "RefitFit":
+    def solve(
+        self, solver: SolverName = "auto", solver_options: SolverOptions = None
+    ) -> "RefitFit":
         """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options."""
-        effort = Effort()
-        answer = LinearSolver(self._linear, Choice(solver, solver_options), effort).solve()
-        return RefitFit(self, *answer, effort)
+        choice, stats = SolverChoice(solver, solver_options), SolveStats()
+        answer = RegressionSolver(self.regression, self.data.rounding, choice, stats).solve()
+        return RefitFit(self, answer.intercepts, answer.beta, stats)
 
 
 class RefitFit:
@@ -128,23 +140,37 @@ class RefitFit:
         All 0 with an index, where the curves hold them.
     solver : str
         The solvers that served.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> data = ck.Data([1, 3, 5, 7, 50], z=[0, 1, 2, 3, 4])
+    >>> ck.RefitStage(data, loss=ck.Quantile(0.5)).solve()
+    RefitFit(beta=[2.], simplex)
     """
 
-    def __init__(self, stage: RefitStage, intercepts: Array, beta: Array, effort: Effort) -> None:
-        self.stage, self.intercepts, self.beta = stage, intercepts, beta
-        self.solver, self._effort = effort.label, effort
+    def __init__(
+        self, stage: RefitStage, intercepts: Array, beta: Array, stats: SolveStats
+    ) -> None:
+        self.stage = stage
+        self.intercepts = intercepts
+        self.beta = beta
+        self.solver = stats.label
+        self.stats = stats
 
     def __repr__(self) -> str:
         return f"RefitFit(beta={self.beta}, {self.solver})"
 
     @cached_property
-    def _scale(self) -> float:
+    def residual_scale(self) -> float:
         """A robust, positive scale of the residuals."""
         stage = self.stage
-        return stage.data._residual_scale(stage.response.mean(axis=1) - stage.design @ self.beta)
+        return stage.data.residual_scale(stage.response.mean(axis=1) - stage.design @ self.beta)
 
 
-def _check_pilot(data: Data, pilot: LocalFit, loss: Any) -> None:
+def _validate_pilot(data: Data, pilot: Pilot | None, loss: Loss | None) -> Pilot:
+    if not isinstance(pilot, Pilot):
+        pilot = instance("pilot", pilot, LocalFit, "LocalStage(data, bandwidth=h).solve()")
     fitted = pilot.data
     if not data.has_index or (fitted.x_names, fitted.z_names) != (data.x_names, data.z_names):
         raise ParameterError("The pilot was fitted on other columns; solve a LocalStage on these.")
@@ -152,19 +178,6 @@ def _check_pilot(data: Data, pilot: LocalFit, loss: Any) -> None:
         raise ParameterError(
             f"The loss has {loss.q} levels and the pilot has {pilot.q}; give both the same levels."
         )
-
-
-def _partial_residuals(data: Data, pilot: LocalFit, profile: bool) -> tuple[Array, Array]:
-    """Give ``y*`` and ``d``. Terms that cancel are combined before they are interpolated."""
-    intercepts, alpha, design = pilot.intercepts, pilot.alpha, data.z
-    if profile:
-        moved = np.einsum("gp,gpj->gj", pilot.beta, pilot._projection)
-        intercepts, alpha = intercepts + moved[:, :1], alpha + moved[:, 1:]
-        design = data.z.copy(order="F")
-        for column, projection in zip(design.T, pilot._projection.transpose(1, 0, 2), strict=True):
-            at_rows = interpolate(pilot.points, projection, data.u)
-            column -= at_rows[:, 0] + np.einsum("ij,ij->i", at_rows[:, 1:], data.x)
-    partial = data.y - np.einsum("ij,ij->i", interpolate(pilot.points, alpha, data.u), data.x)
-    response = interpolate(pilot.points, -intercepts, data.u)
-    response += partial[:, None]
-    return response, design
+    if isinstance(pilot, LocalFit):
+        pilot.stage.doubt_grid()
+    return pilot

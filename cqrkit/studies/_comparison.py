@@ -3,9 +3,7 @@
 import time
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from copy import copy
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -13,7 +11,8 @@ import numpy as np
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..estimator import VaryingCoefficientRegressor
 from ..problems._user_terms import violation
-from ..solvers._with_cvxpy import Choice
+from ..smoothers.kernel._design import WindowLayout
+from ..solvers._choice import SolverChoice
 from ..stages.curve_select import CurveSelectFit
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
@@ -21,6 +20,7 @@ from ..stages.select import SelectStage
 from ..support._arguments import whole_number
 from ..support._runtime import collect_warnings, progress
 from ..support._stats import thin
+from ..support._types import SolverName, SolverOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,12 +31,17 @@ _NUMBERS = ("build_seconds", "solve_seconds", "iterations", "objective_gap", "vi
 _KINDS = {"local": LocalStage, "refit": RefitStage, "select": SelectStage}
 _LEAST_RESIDUAL = 1e-3  # of the response's scale: a gap is never relative to less than its loss
 
+_Entrant: TypeAlias = SolverName | tuple[SolverName, SolverOptions]
 _Row = dict[str, Any]
 _Values = Mapping[str, Any]
 
 
 def compare_solvers(
-    source: Any, solvers: Any = None, repeats: int = 3, *, windows: int = 20
+    source: LocalStage | RefitStage | SelectStage | VaryingCoefficientRegressor,
+    solvers: _Entrant | Iterable[_Entrant] | None = None,
+    repeats: int = 3,
+    *,
+    windows: int = 20,
 ) -> "pd.DataFrame":
     """Time each solver on each stage, and score its answer by the stage's own ``problem()``.
 
@@ -62,6 +67,14 @@ def compare_solvers(
         ``(f − f*) / |f*|``, where ``f*`` is the least objective that any of the solvers, or
         ``"auto"``, reached. ``violation`` is the largest by which a constraint is broken, in the
         user's units. Both are the worst over the scored windows.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example2(n=50)
+    >>> stage = ck.RefitStage(ck.Data(y, z=X), loss=ck.Quantile(0.5))
+    >>> ck.compare_solvers(stage, ["simplex", "HIGHS"], repeats=1).status.tolist()
+    ['optimal', 'optimal']
     """
     import pandas as pd
 
@@ -86,7 +99,7 @@ def compare_solvers(
 
 def _stages(source: Any) -> dict[str, Any]:
     if isinstance(source, VaryingCoefficientRegressor):
-        fitted = source._result()
+        fitted = source.fitted_result()
         linear, curves = fitted.linear, fitted.curves
         fits: dict[str, Any] = {"pilot": linear.pilot, "refit": linear.refit}
         fits["select"] = linear.selection
@@ -115,7 +128,7 @@ def _entrants(solvers: Any) -> dict[str, tuple[Any, Any]]:
     for entry in solvers:
         solver, options = entry if _is_pair(entry) else (entry, None)
         with suppress(SolverError):  # an absent solver gets a row
-            Choice(solver, options)
+            SolverChoice(solver, options)
         label = solver if isinstance(solver, str) else solver.name()
         if options:
             label += f"({', '.join(f'{key}={value!r}' for key, value in options.items())})"
@@ -141,16 +154,15 @@ def _solve_quietly(stage: Any) -> Any:
 
 def _with_fixed_start(stage: Any) -> Any:
     """Solve a selection's refit once, or else each solver would weight the penalty by its own."""
-    if isinstance(stage, SelectStage) and stage._start is None:
-        stage = copy(stage)
-        stage._start = _solve_quietly(stage.refit)
+    if isinstance(stage, SelectStage) and stage.start is None:
+        return stage.changed(_solve_quietly(stage.refit), stage.penalty.lam)
     return stage
 
 
 def _run(stage: Any, solver: Any, options: Any, repeats: int) -> tuple[_Row, Any]:
     """Give the status and the times, and the last fit if there is one."""
     try:
-        automatic = Choice(solver, options).auto
+        automatic = SolverChoice(solver, options).auto
     except SolverError as error:
         return {"status": "absent", "message": str(error)}, None
     building, solving = [], []
@@ -162,13 +174,13 @@ def _run(stage: Any, solver: Any, options: Any, repeats: int) -> tuple[_Row, Any
             status = "failed" if isinstance(error, SolverError) else "unsupported"
             status = "infeasible" if isinstance(error, InfeasibleError) else status
             return {"status": status, "message": str(error)}, None
-        building.append(max(time.perf_counter() - started - fit._effort.seconds, 0.0))
-        solving.append(fit._effort.seconds)
+        building.append(max(time.perf_counter() - started - fit.stats.seconds, 0.0))
+        solving.append(fit.stats.seconds)
     return {
         "status": "optimal",
         "build_seconds": np.median(building),
         "solve_seconds": np.median(solving),
-        "iterations": fit._effort.iterations,
+        "iterations": fit.stats.iterations,
         "message": f"Served by {fit.solver}." if automatic else "",
     }, fit
 
@@ -177,7 +189,7 @@ def _score(stage: Any, solved: list[tuple[_Row, Any]], reference: Any, windows: 
     """Fill in each row's gap and violation."""
     base = stage.refit if isinstance(stage, SelectStage) else stage
     data = base.data
-    floor = base.loss._size(_LEAST_RESIDUAL * data._units[1][-1]) * data.weights.mean()
+    floor = base.loss.size_at(_LEAST_RESIDUAL * data.units[1][-1]) * data.weights.mean()
     answers = [_answers(stage, fit, windows) for _, fit in solved]
     known = {} if reference is None else _answers(stage, reference, windows)
     scores: list[list[tuple[float, float]]] = [[] for _ in solved]
@@ -204,14 +216,14 @@ def _answers(stage: Any, fit: Any, windows: int) -> dict[tuple[float, ...], _Val
     """Give the variables' values under the arguments with which ``problem`` is to be called."""
     if isinstance(stage, LocalStage):
         places = thin(np.arange(len(fit.points)), windows)
-        return {(fit.points[j],): stage._layout.named(fit._coef[j], fit.points[j]) for j in places}
+        layout = WindowLayout.of(stage.data, stage.loss.q, stage.degree)
+        return {(fit.points[j],): layout.split(fit.swept.coef[j]) for j in places}
     key = (fit.lam,) if isinstance(stage, SelectStage) else ()
     return {key: {"beta": fit.beta, "intercepts": fit.intercepts}}
 
 
 def _answers_at(stage: SelectStage, lam: float) -> dict[tuple[float, ...], _Values]:
-    fixed = copy(stage)
-    fixed.penalty = replace(stage.penalty, lam=lam)
+    fixed = stage.changed(stage.start, lam)
     fit = _solve_quietly(fixed)
     return {} if fit is None else _answers(fixed, fit, 1)
 

@@ -44,6 +44,14 @@ class Study:
     estimates : DataFrame
         A row for each error law, method and sample: the coefficients ``z1, z2, …``, and ``ase``,
         the curves' average squared error, which is NaN for a method without curves.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.2)
+    >>> study = ck.studies.run_study({"CQR9": model}, errors="t3", samples=2)
+    >>> study.bias().index.tolist()
+    [('t3', 'CQR9')]
     """
 
     def __init__(self, design: Design, estimates: pd.DataFrame) -> None:

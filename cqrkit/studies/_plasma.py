@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -51,7 +51,7 @@ class Variant(NamedTuple):
     """One way to fit the data."""
 
     loss: str
-    refit: str
+    refit: Literal["paper", "profile"]
     bandwidth: Any
 
 

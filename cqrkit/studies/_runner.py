@@ -1,10 +1,10 @@
 """Put estimators through the samples of a design."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from ..errors import ParameterError, SolverError
 from ..support._arguments import instance, one_of, whole_number, workers
 from ..support._runtime import parallel_map
 from ..support._stats import Array
+from ..support._types import ErrorLaw
 from ._measures import Study
 from ._resume import Fits, ResumeFile, Task, describe
 
@@ -23,11 +24,17 @@ ASE_GRID = np.linspace(0, 1, 200)
 Estimates = dict[str, tuple[Array, Array | None]]  # each method's β, and its curves on the grid
 
 
+class Estimator(Protocol):
+    """Anything with ``fit(X, y)``."""
+
+    def fit(self, X: pd.DataFrame, y: pd.Series) -> object: ...
+
+
 def run_study(
-    estimators: Mapping[str, Any],
+    estimators: Mapping[str, Estimator],
     design: Design = EXAMPLE1,
     *,
-    errors: Any = ERRORS,
+    errors: str | Sequence[str] | Mapping[str, str | ErrorLaw] = ERRORS,
     samples: int = 400,
     n: int = 200,
     random_state: int = 0,
@@ -62,6 +69,13 @@ def run_study(
     Returns
     -------
     Study
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.2)
+    >>> ck.studies.run_study({"CQR9": model}, errors="t3", samples=2).estimates.shape
+    (2, 4)
     """
     if not (isinstance(estimators, Mapping) and estimators):
         raise ParameterError('estimators must be a dictionary, such as {"CQR": model}.')

@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 
 import pandas as pd
 from scipy import stats
 
-from ..atoms.losses import CompositeQuantile, Loss, Quantile, SquaredError
+from ..atoms.losses import CompositeQuantile, Quantile, SquaredError
 from ..atoms.penalties import SCAD
 from ..data import Data
 from ..datasets import EXAMPLE1, EXAMPLE2, Design
@@ -21,9 +22,12 @@ from ._resume import describe
 from ._runner import ASE_GRID, Estimates, Plan, read_laws
 
 # Each refit's penalty: the paper's estimator does not standardise, and cqrkit's default does.
-REFITS = {"paper": SCAD(standardize=False), "profile": SCAD()}
+REFITS: dict[Literal["paper", "profile"], SCAD] = {
+    "paper": SCAD(standardize=False),
+    "profile": SCAD(),
+}
 BANDWIDTH = 0.128
-LOSSES: dict[str, Loss] = {
+LOSSES: dict[str, SquaredError | CompositeQuantile] = {
     "LS": SquaredError(),
     "CQR9": CompositeQuantile(9),
     **{f"QR{tau:.2f}": Quantile(tau) for tau in (0.25, 0.5, 0.75)},
@@ -88,7 +92,9 @@ class Simulations:
     def _table1(self) -> pd.DataFrame:
         """Normal errors. Each loss converts the bandwidth of least squares by the paper's rule."""
         ratios = {
-            name: 1.0 if name == "LS" else efficiency(stats.norm(), loss).bandwidth_ratio
+            name: 1.0
+            if isinstance(loss, SquaredError)
+            else efficiency(stats.norm(), loss).bandwidth_ratio
             for name, loss in LOSSES.items()
         }
         parts = []

@@ -1,43 +1,42 @@
 """Refuse data from which the model's coefficients cannot be told apart."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from ..errors import DataError
 from ._arguments import listing
+from ._columns import Columns
 from ._limits import MAX_COLUMNS
 from ._stats import Array, rough_location_scale
-
-if TYPE_CHECKING:
-    from ..data import Data
 
 _COLLINEAR = 1e-11  # the share of a column's variance that the others leave unexplained
 
 
-def check_identified(data: "Data") -> None:
-    """Check that straight-line curves and ``β`` could be fitted to all the rows at once."""
-    d, p, rows = len(data.x_names), len(data.z_names), len(data.y)
+def check_identified(u: Columns, x: Columns, z: Columns) -> None:
+    """Check that straight-line curves and ``β`` could be fitted to all the rows at once.
+
+    The rows are distinct and sorted by ``u``, which has no column if there is no index.
+    """
+    d, p, rows = len(x.names), len(z.names), len(u.values)
+    has_index = bool(u.names)
     if d + p > MAX_COLUMNS:
         raise DataError(
             f"The model has {d + p:,} columns and the limit is {MAX_COLUMNS}; drop some."
         )
-    needed = (1 + d) * (1 + data.has_index) + p
+    needed = (1 + d) * (1 + has_index) + p
     if rows < needed:
         raise DataError(
             f"The model needs at least {needed} distinct rows, one for each parameter, and the "
             f"data have {rows} sample(s); add rows or drop columns."
         )
-    if data.has_index and data.u[0] == data.u[-1]:
+    if has_index and u.values[0, 0] == u.values[-1, 0]:
         raise DataError(
-            f"The index {data.u_name!r} is constant, and curves need at least two distinct "
+            f"The index {u.names[0]!r} is constant, and curves need at least two distinct "
             "values; choose another index, or none."
         )
-    index = [data.u_name] if data.has_index else []
-    names = [*index, *data.x_names, *data.z_names]
+    names = [*u.names, *x.names, *z.names]
     if not names:
         return
-    columns = np.vstack([data.u[None][: len(index)], data.x.T, data.z.T])
+    columns = np.vstack([u.values.T, x.values.T, z.values.T])
     low, high = columns.min(axis=1), columns.max(axis=1)
     if len(constant := np.flatnonzero(high - low <= 1e-14 * np.abs(high))):
         raise DataError(
@@ -47,13 +46,13 @@ def check_identified(data: "Data") -> None:
     centres, scales = rough_location_scale(list(columns))
     columns -= centres[:, None]
     columns /= scales[:, None]
-    products = columns[: len(index)] * columns[1 : 1 + d] if d else columns[:0]
+    products = columns[:1] * columns[1 : 1 + d] if d else columns[:0]
     columns = np.vstack([np.ones(rows), columns[: 1 + d], products, columns[1 + d :]])
-    names[1 + d : 1 + d] = [f"{data.u_name} × {name}" for name in data.x_names]
+    names[1 + d : 1 + d] = [f"{u.names[0]} × {name}" for name in x.names]
     columns /= np.maximum(columns.max(axis=0), -columns.min(axis=0))  # no row may outweigh the rest
     if found := _first_dependent(columns @ columns.T):
         column, partners = found[0] - 1, found[1][found[1] > 0] - 1
-        absorbed = data.has_index and (partners <= 2 * d).any()
+        absorbed = has_index and (partners <= 2 * d).any()
         raise DataError(
             f"{names[column]!r} is collinear with "
             f"{listing([names[j] for j in partners])} and the intercept"

@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
-FOLDS = 5  # of every cross-validation
 _MAD_TO_SD = 1.482602218505602
 
 

@@ -1,8 +1,11 @@
 """The asymptotic efficiency of composite quantile regression, relative to least squares."""
 
 from dataclasses import dataclass
-from typing import Any
 
+from numpy.typing import ArrayLike
+
+from ..atoms.losses import CompositeQuantile
+from ..support._types import ErrorLaw
 from ._laws import read_errors, read_loss
 from ._variance import best_weights, variance_factors
 
@@ -50,7 +53,7 @@ class Efficiency:
         return (self.r2 / self.variance) ** (1 / 5)
 
 
-def efficiency(errors: Any, loss: Any = 9) -> Efficiency:
+def efficiency(errors: ErrorLaw | ArrayLike, loss: int | CompositeQuantile = 9) -> Efficiency:
     """Compare a quantile loss with least squares, for a known error law or a sample.
 
     With levels ``τ_k``, level weights ``w``, ``f_k = f(F⁻¹(τ_k))`` and
@@ -72,12 +75,14 @@ def efficiency(errors: Any, loss: Any = 9) -> Efficiency:
 
     Examples
     --------
+    >>> import cqrkit as ck
     >>> from scipy import stats
-    >>> result = efficiency(stats.t(3))
+    >>> result = ck.efficiency(stats.t(3))
     >>> round(result.r2, 4), round(result.beta, 2)
     (1.5781, 1.9)
     """
     loss = read_loss(loss)
     density, variance = read_errors(errors, loss.taus)
-    weights = best_weights(loss.taus, density) if loss._adaptive else loss.weights
-    return Efficiency(*variance_factors(loss.taus, weights, density), variance)
+    weights = best_weights(loss.taus, density) if loss.chooses_weights else loss.weights
+    factors = variance_factors(loss.taus, weights, density)
+    return Efficiency(factors.r1, factors.r2, variance)

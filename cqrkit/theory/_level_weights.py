@@ -1,11 +1,11 @@
 """Weights for the levels of a composite quantile loss."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..atoms.losses import CompositeQuantile
 from ..support._stats import Array
+from ..support._types import ErrorLaw
 from ._density import density_at_quantiles, effective_size
 from ._laws import read_errors, read_loss
 from ._variance import best_weights
@@ -14,7 +14,7 @@ _RIDGE = 0.25
 """Holds the loss to about 2% for errors, such as the logistic, that equal weights suit best."""
 
 
-def optimal_weights(errors: Any, loss: Any = 9) -> Array:
+def optimal_weights(errors: ErrorLaw | ArrayLike, loss: int | CompositeQuantile = 9) -> Array:
     """Give the level weights that minimise the asymptotic variance of the coefficients.
 
     They minimise ``R2 = w'Tw / (w'f)²`` over ``w ≥ 0``, where ``f_k = f(F⁻¹(τ_k))`` and
@@ -36,8 +36,9 @@ def optimal_weights(errors: Any, loss: Any = 9) -> Array:
 
     Examples
     --------
+    >>> import cqrkit as ck
     >>> from scipy import stats
-    >>> optimal_weights(stats.laplace(), 3).round(6)
+    >>> ck.optimal_weights(stats.laplace(), 3).round(6)
     array([0., 3., 0.])
     """
     taus = read_loss(loss).taus

@@ -1,5 +1,7 @@
 """The asymptotic variance of a composite quantile fit, and the level weights that minimise it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import cholesky, solve_triangular
@@ -14,17 +16,39 @@ def level_covariance(taus: ArrayLike) -> Array:
     return np.minimum.outer(levels, levels) - np.outer(levels, levels)
 
 
-def variance_factors(
-    taus: ArrayLike, level_weights: ArrayLike, density: Array
-) -> tuple[float, float]:
+@dataclass(frozen=True)
+class Factors:
+    """What stands in place of the error variance.
+
+    With ``ψ_k`` the derivative of level ``k``'s loss, the coefficients respond to
+    ``e2 = Σ ψ_k / Σ E ψ'_k``, and the mean of the intercepts to ``e1 = mean(ψ_k / E ψ'_k)``.
+    """
+
+    r1: float  # the variance of e1
+    r2: float  # the variance of e2
+    r12: float  # their covariance
+
+    def times(self, ratio: float) -> "Factors":
+        """Give the factors of errors whose variance is ``ratio`` times as large."""
+        return Factors(self.r1 * ratio, self.r2 * ratio, self.r12 * ratio)
+
+
+def score_factors(covariance: Array, slopes: Array, level_weights: Array) -> Factors:
+    """Give the factors of scores with this covariance and these mean slopes, before weighting."""
+    first = 1 / (len(slopes) * slopes)
+    second = level_weights / (level_weights @ slopes)
+    return Factors(
+        r1=float(first @ covariance @ first),
+        r2=float(second @ covariance @ second),
+        r12=float(first @ covariance @ second),
+    )
+
+
+def variance_factors(taus: ArrayLike, level_weights: ArrayLike, density: Array) -> Factors:
     """Give ``R1 = (1/f)'T(1/f) / q²`` and ``R2 = w'Tw / (w'f)²``; both are 0 for infinite ``f``."""
-    covariance = level_covariance(taus)
-    weights = np.asarray(level_weights, dtype=float)
-    used = weights > 0
-    sparsity = 1 / density
-    r1 = sparsity @ covariance @ sparsity / len(density) ** 2
-    r2 = weights @ covariance @ weights / (weights[used] @ density[used]) ** 2
-    return float(r1), float(r2)
+    if np.isinf(density).any():
+        return Factors(0.0, 0.0, 0.0)
+    return score_factors(level_covariance(taus), density, np.asarray(level_weights, dtype=float))
 
 
 def best_weights(taus: ArrayLike, density: Array, ridge: float = 0.0) -> Array:

@@ -5,13 +5,13 @@ from functools import reduce
 
 import numpy as np
 
+from ...atoms.losses import Loss
 from ...data import Data
-from ...model._chain import Settings
-from ...stages.curve_select import CurveSelectFit
-from ...stages.local import LocalFit
+from ...solvers._choice import SolverChoice
 from ...support._runtime import collect_warnings, progress, warn
 from ...support._stats import Array, location_scale, mean_sd
-from .._curves import GridCurves, interpolate
+from .._curves import Curves, GridCurves, interpolate
+from ._local import LocalPolynomial
 
 _STEPS_PER_BANDWIDTH = 8
 _MOST_SWEEPS = 8
@@ -22,15 +22,22 @@ _INSET_ROWS = 25  # the most rows that it covers
 class BackfitCurves(GridCurves):
     """The result of `backfit`. ``start`` is the fit at the common bandwidth."""
 
-    def __init__(
-        self, start: LocalFit | CurveSelectFit, points: Array, coef: Array, solver: str
-    ) -> None:
+    def __init__(self, start: Curves, points: Array, coef: Array, solver: str) -> None:
         super().__init__(start.data, points, coef, solver)
-        self.start, self.path = start, start.path
+        self._start = start
+        self.path = start.path
+
+    @property
+    def kept_columns(self) -> Array:
+        return self._start.kept_columns
+
+    @property
+    def unrefined(self) -> Curves:
+        return self._start
 
 
 def backfit(
-    start: LocalFit | CurveSelectFit, settings: Settings, bandwidths: Array
+    start: Curves, local: LocalPolynomial, loss: Loss, choice: SolverChoice, bandwidths: Array
 ) -> BackfitCurves:
     """Fit each curve to the response less the others, until they settle.
 
@@ -40,16 +47,18 @@ def backfit(
 
     Parameters
     ----------
-    start : LocalFit or CurveSelectFit
+    start : Curves
         The curves at the common bandwidth. Its data are the ones fitted.
-    settings : Settings
-        Gives the loss, the kernel, the degree and the solver.
+    local : LocalPolynomial
+        Gives the kernel and the degree.
+    loss : Loss
+    choice : SolverChoice
     bandwidths : ndarray of shape (1 + d,)
         The baseline's, then each varying column's. An infinite one keeps its curve at 0.
     """
-    q, known = start.q, start._at(start.points)
+    q, known = start.q, start.coefficients_at(start.points)
     mean = mean_sd(start.data.x, start.data.weights)[0]
-    data = start.data._replace(x=start.data.x - mean)
+    data = start.data.changed(x=start.data.x - mean)
     baseline = known[:, :q].mean(axis=1)
     curves = [(start.points, each) for each in (baseline + known[:, q:] @ mean, *known[:, q:].T)]
     columns = [1.0, *data.x.T]
@@ -63,8 +72,10 @@ def backfit(
             moved = 0.0
             with collect_warnings() as widened:
                 for j in [*order, 0]:
-                    own = replace(settings, bandwidth=float(bandwidths[j]))
-                    points, values, solver = smooth(one_curve(data, j, residuals + parts[j]), own)
+                    own = replace(local, bandwidth=float(bandwidths[j]))
+                    points, values, solver = smooth(
+                        one_curve(data, j, residuals + parts[j]), own, loss, choice
+                    )
                     change = np.interp(data.u, points, values) * columns[j] - parts[j]
                     curves[j], parts[j] = (points, values), parts[j] + change
                     residuals = residuals - change
@@ -84,22 +95,24 @@ def backfit(
 
 def one_curve(data: Data, j: int, response: Array) -> Data:
     """Give the data for the baseline (``j = 0``) or for varying column ``j − 1`` alone."""
-    return data._with_varying(np.arange(len(data.x_names)) == j - 1)._replace(y=response)
+    return data.with_varying(np.arange(len(data.x_names)) == j - 1).changed(y=response)
 
 
-def smooth(data: Data, settings: Settings) -> tuple[Array, Array, str]:
+def smooth(
+    data: Data, local: LocalPolynomial, loss: Loss, choice: SolverChoice
+) -> tuple[Array, Array, str]:
     """Give points, the one curve's values there, and the solver.
 
     A varying column is fitted beside a local baseline, which is then discarded. A quadratic is
     wild at the very ends of a small sample, so there the curve runs straight, as a natural spline
     does.
     """
-    u, radius = data.u, settings.bandwidth * settings.kernel._radii[0]
-    points = settings.points(data, _STEPS_PER_BANDWIDTH)
-    inset = _INSET * min(radius, data._span / 2) * (settings.degree == 2)
+    u, radius = data.u, local.radius
+    points = local.points(data, _STEPS_PER_BANDWIDTH)
+    inset = _INSET * min(radius, data.span / 2) * (local.degree == 2)
     rows = min(_INSET_ROWS, len(u) - 1)
     low, high = min(u[0] + inset, u[rows]), max(u[-1] - inset, u[-1 - rows])
-    fit = replace(settings, grid=np.clip(points, low, high)).solve_local(data)
+    fit = replace(local, grid=np.clip(points, low, high)).fit(data, loss, choice)
     if data.x_names:
         values, slopes = fit.alpha[:, 0], fit.slope[:, 0]
     else:

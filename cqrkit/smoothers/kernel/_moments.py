@@ -15,9 +15,13 @@ class Moments:
     def __init__(
         self, kernel: Kernel, u: Array, weights: Array, table: Array, points: Array, widths: Array
     ) -> None:
-        self._kernel, self._table = kernel, table
-        arrays = u, weights, points, widths
-        self._u, self._weights, self._points, self._widths = (np.array(each) for each in arrays)
+        self._kernel = kernel
+        self._table = table
+        # Copies are contiguous and writable, so that the compiled code has one signature.
+        self._u = np.array(u)
+        self._weights = np.array(weights)
+        self._points = np.array(points)
+        self._widths = np.array(widths)
 
     def of(self, part: slice, rows: slice, spans: Array) -> tuple[Array, Array]:
         """Give weights as (W, rows) and cross-products as (W, columns, columns).
@@ -40,7 +44,8 @@ class Moments:
 class _ParabolaMoments(Moments):
     """For Epanechnikov's kernel, whose cross-products cost the same for any bandwidth."""
 
-    _ready, _grams = slice(0, 0), np.empty(0)
+    _ready = slice(0, 0)  # the windows whose cross-products are in hand
+    _grams = np.empty(0)
 
     def of(self, part: slice, rows: slice, spans: Array) -> tuple[Array, Array]:
         weights = np.empty((len(spans), rows.stop - rows.start))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ...atoms.losses import Loss
+from ...atoms.losses import CompositeQuantile, Loss
 from ...data import Data
 from ...support._stats import Array, location_scale, mean_sd, quantile
 from .._sample import Sample
@@ -53,7 +53,7 @@ class Reference:
 def fit_reference(sample: Sample, loss: Loss) -> Reference:
     """Fit a P-spline to each curve, starting from the sample's first fit."""
     near, unit = _bulk(sample.data), sample.scale
-    data, levels = sample.data._subset(near), sample.levels[near]
+    data, levels = sample.data.subset(near), sample.levels[near]
     weights = data.weights * (data.n / (data.weights @ data.weights))
     first = levels.mean(axis=1)
     offsets, centre = np.median(levels - first[:, None], axis=0), np.median(first)
@@ -62,13 +62,15 @@ def fit_reference(sample: Sample, loss: Loss) -> Reference:
     most = max(_FEWEST_PIECES, _MOST_PIECES // (1 + x.shape[1]))
     pieces = int(np.clip(20 * (len(x) / 200) ** 0.2, _FEWEST_PIECES, most))
     while True:
-        smoother, fit = _Smoother(data.u, x, weights, pieces), first
+        smoother, fit = _PSplines(data.u, x, weights, pieces), first
         for _ in range(_ROUNDS):
-            pseudo = (fit - centre + _influence(data.y - fit, weights, loss, offsets, unit)) / unit
+            pseudo = (
+                fit - centre + _pseudo_residuals(data.y - fit, weights, loss, offsets, unit)
+            ) / unit
             curves, smooth, variance = smoother.fit(pseudo)
             fit = centre + unit * smooth
-        reference = Reference(data._replace(y=pseudo, x=x, weights=weights), curves, variance)
-        if pieces >= min(most, len(data._distinct) / 3) or not _overlooks(reference, smooth):
+        reference = Reference(data.changed(y=pseudo, x=x, weights=weights), curves, variance)
+        if pieces >= min(most, len(data.distinct) / 3) or not _overlooks(reference, smooth):
             return reference
         pieces = min(3 * pieces, most)
 
@@ -80,7 +82,7 @@ def _overlooks(reference: Reference, fit: Array) -> bool:
     if np.average(residuals**2, weights=data.weights) < reference.variance / 4:  # an exact fit
         return False
     scores = reference.columns * (data.weights * residuals)[:, None]
-    scores = np.add.reduceat(scores, np.searchsorted(data.u, data._distinct))
+    scores = np.add.reduceat(scores, np.searchsorted(data.u, data.distinct))
     products = scores[1:] * scores[:-1]
     return bool((products.sum(axis=0) > 3 * np.linalg.norm(products, axis=0)).any())
 
@@ -88,28 +90,29 @@ def _overlooks(reference: Reference, fit: Array) -> bool:
 def _bulk(data: Data) -> Array:
     """Mark the rows that do not lie far out in a long tail of the index."""
     low, high = quantile(data.u, [0.05, 0.95], data.weights)
-    margin = data._spread / 2
+    margin = data.bulk_span / 2
     near = (low - margin <= data.u) & (data.u <= high + margin)
     return near if np.ptp(data.u[near]) else np.ones(len(near), bool)
 
 
-def _influence(residuals: Array, weights: Array, loss: Loss, offsets: Array, unit: float) -> Array:
+def _pseudo_residuals(
+    residuals: Array, weights: Array, loss: Loss, offsets: Array, unit: float
+) -> Array:
     """Give ``ψ(r) / E ψ'``, from differences of the loss over a step that smooths its corners."""
     step = max(location_scale(residuals, weights)[1], unit) * 1.5 * weights.sum() ** -0.2
     shift = 0.0
-    if loss._is_check:
-        offsets = quantile(residuals, loss._taus, weights)  # type: ignore[attr-defined]
+    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
+        offsets = quantile(residuals, loss.taus, weights)
         shift = offsets.mean()
-    below, at, above = (
-        loss._values(residuals[:, None] - offsets + move).sum(axis=1) for move in (-step, 0, step)
-    )
-    bend = np.average(below - 2 * at + above, weights=weights)
-    if not bend > 1e-9 * np.abs(above - below).mean():  # no residual is near a bend of the loss
+    by_level = residuals[:, None] - offsets
+    scores = loss.derivative_at(by_level, step).sum(axis=1)
+    slope = np.average(loss.curvature_at(by_level, step).sum(axis=1), weights=weights)
+    if not slope * step > 2e-9 * np.abs(scores).mean():  # no residual is near a bend of the loss
         return residuals
-    return shift + step * (above - below) / (2 * bend)
+    return shift + scores / slope
 
 
-class _Smoother:
+class _PSplines:
     """P-splines whose smoothing parameters maximise the restricted likelihood.
 
     They are found by the fixed-point update of Fellner and Schall.

@@ -1,9 +1,10 @@
 """The group lasso on a quadratic approximation of the local problems, whose size is free of n.
 
-In working units a window's coefficients are those of ``s^k (1, x)``, with ``s = (u − u0) / h`` and
+In standard units a window's coefficients are those of ``s^k (1, x)``, with ``s = (u − u0) / h`` and
 ``x`` standardised, over the residuals' scale. The levels' intercepts enter through their mean.
 """
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +12,53 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ...atoms.losses import SquaredError
 from ...problems._expressions import times
-from ...problems._layout import Layout
-from ...problems._user_terms import HOLDS, Extras, normalised, variables, verify, violation
-from ...solvers._group_lasso import duals, group_lasso
-from ...solvers._with_cvxpy import Choice, Effort
-from ...stages.local import LocalFit
+from ...problems._layout import Layout, Values
+from ...problems._regression import Regression
+from ...problems._units import MatrixUnits
+from ...problems._user_terms import HOLDS, UserTerms
+from ...solvers._choice import SolverChoice
+from ...solvers._chooser import Solvers
+from ...solvers._group_lasso import BlockGroups, GroupedRegression, GroupLassoSolver
+from ...solvers._stats import SolveStats
+from ...solvers._with_cvxpy import CvxpySolver
 from ...support._stats import Array, mean_sd
+from ._design import WindowLayout, local_design
+from ._window_curves import WindowCurves
 
 STAGE = "curve selection"
 
-_ZERO = 1e-4  # a curve's norm, over its unpenalised norm
+_ZERO = 1e-4  # a curve's norm over its unpenalised norm, below which cvxpy may mean 0
+
+
+@dataclass(frozen=True)
+class _GridLayout(Layout):
+    """A window's coefficients at each of several points. A variable has a row for each point."""
+
+    window: Layout  # with the baseline in place of the intercepts
+    points: Array
+    gaps: Array  # (G, q): each unpenalised intercept less the baseline
+    free_gaps: float  # the scale of the gaps if they are to be unknowns, or else 0
+
+    def split(self, row: Any) -> Values:
+        table = row.reshape((len(self.points), self.window.size), order="C")
+        return {name: table[:, self.window.places[name]] for name in self.shapes}
+
+    def slopes(self, values: Values) -> Any:
+        parts = [cp.reshape(each, (len(self.points), -1), order="C") for each in values.values()]
+        return cp.hstack(parts).flatten("C")
+
+    def views(self, values: Values) -> list[Values]:
+        views, q = [], self.gaps.shape[1]
+        for g, point in enumerate(self.points):
+            view = {name: value[g] for name, value in values.items()}
+            gaps = self.gaps[g]
+            if self.free_gaps and isinstance(view["baseline"], cp.Expression):
+                # The objective does not see the gaps, so any that sum to 0 will do.
+                gaps = times(self.free_gaps * np.diff(np.eye(q)), cp.Variable(q - 1))
+            views.append({**view, "intercepts": view["baseline"] + gaps, "u": point})
+        return views
 
 
 class Screen:
@@ -31,167 +68,142 @@ class Screen:
     ----------
     points : ndarray of shape (G,)
     sizes : ndarray of shape (d,)
-        ``‖α̃_j‖`` in working units.
+        ``‖α̃_j‖`` in standard units.
     parameters : float
         The trace of one curve's smoother.
     """
 
-    def __init__(self, fit: LocalFit, scale: float, penalised: Array, extras: Extras) -> None:
-        data, degree = fit.data, fit.stage.degree
-        self._fit, self._scale, self._extras, self.penalised = fit, scale, extras, penalised
-        self._layout, self._centres_sds = Layout(data, 1, degree), mean_sd(data.x, data.weights)
+    def __init__(self, fit: WindowCurves, scale: float, penalised: Array, user: UserTerms) -> None:
+        data = fit.data
+        self.penalised = penalised
+        self._windows = fit.sweep.windows
+        self._scale = scale
+        self._user = user.constraints_for(STAGE)
+        self._centres, self._deviations = mean_sd(data.x, data.weights)
         mass = _masses(fit.points, data.u, data.weights)
         used = mass > 0
-        self.points, shares = fit.points[used], mass[used] / data.n
+        self.points = fit.points[used]
         widths = fit.bandwidths[used]
+        shares = (mass[used] / data.n)[:, None, None]
+
         grams = np.array([self._gram(*window) for window in zip(self.points, widths, strict=True)])
         totals = grams[:, :1, :1].copy()
-        grams = grams / totals + 1e-12 * np.eye(self._layout.size)
+        grams = grams / totals + 1e-12 * np.eye(grams.shape[1])
         step = 1 + len(data.x_names)
         moments = grams[:, ::step, ::step]  # of the powers of s
-        leverages = np.linalg.inv(moments * totals)[:, 0, 0] * fit.stage.kernel.weight(np.zeros(1))
-        self.parameters = float(mass[used] @ leverages)
+        peak = self._windows.kernel.weight(np.zeros(1))
+        self.parameters = float(mass[used] @ (np.linalg.inv(moments * totals)[:, 0, 0] * peak))
+        self._roots = np.linalg.cholesky(grams * shares, upper=True)
+        self._moment_roots = np.linalg.cholesky(moments * shares, upper=True)
+        self._norm = _diagonal_of(self._moment_roots)  # ‖α_j‖ is the length of this times α_j
 
-        self._roots = np.linalg.cholesky(grams * shares[:, None, None], upper=True)
-        self._to_working = np.array([self._working(width) for width in widths])
-        rows = np.c_[fit.intercepts.mean(axis=1), fit._coef[:, fit.q :]][used]
-        self._rows, self._start = rows, np.einsum("gij,gj->gi", self._to_working, rows)
-        self._spreads = fit.intercepts[used] - rows[:, :1]
-        self._moment_roots = np.linalg.cholesky(moments * shares[:, None, None], upper=True)
-        self._norm = _diagonal_of(self._moment_roots)
-        self._places = np.arange(rows.size).reshape(-1, step).T[1:]  # of each curve's coefficients
+        self._rows = np.c_[fit.intercepts.mean(axis=1), fit.swept.coef[:, fit.q :]][used]
+        self._layout = self._grid_layout(fit.intercepts[used] - self._rows[:, :1])
+        self._to_standard = np.array([self._standardiser(width) for width in widths])
+        self._start = np.einsum("gij,gj->gi", self._to_standard, self._rows)
+        self._places = np.arange(self._rows.size).reshape(-1, step).T[1:]  # of each curve
         sizes = self._norms(self._start.ravel())
         self.sizes = np.maximum(sizes, 1e-9 * max(sizes.max(), 1.0))
 
     def _gram(self, point: float, width: float) -> Array:
-        stage, data, (centres, sds) = self._fit.stage, self._fit.data, self._centres_sds
-        rows = slice(*stage._windows.bounds(np.array([point]), np.array([width]))[0])
+        windows, data = self._windows, self._windows.data
+        rows = slice(*windows.bounds(np.array([point]), np.array([width]))[0])
         t = data.u[rows] - point
-        weights = data.weights[rows] * stage.kernel.weight(t / width)
-        ones_x = np.vstack([np.ones(len(t)), ((data.x[rows] - centres) / sds).T])
-        s = t / min(width, data._span)
-        design = np.vstack([s**k * ones_x for k in range(stage.degree + 1)])
+        weights = data.weights[rows] * windows.kernel.weight(t / width)
+        x = ((data.x[rows] - self._centres) / self._deviations).T
+        design = local_design(t / min(width, data.span), x, len(x), windows.degree)
         return (design * weights) @ design.T
 
-    def _working(self, width: float) -> Array:
-        """Give the matrix from a row of coefficients in the user's units to working ones."""
-        stage, (centres, sds) = self._fit.stage, self._centres_sds
-        block = np.diag(np.r_[1.0, sds])
-        block[0, 1:] = centres
-        powers = min(width, stage.data._span) ** np.arange(stage.degree + 1)
+    def _standardiser(self, width: float) -> Array:
+        """Give the matrix from a row of coefficients in the user's units to standard ones."""
+        block = np.diag(np.r_[1.0, self._deviations])
+        block[0, 1:] = self._centres
+        powers = min(width, self._windows.data.span) ** np.arange(self._windows.degree + 1)
         return np.kron(np.diag(powers), block) / self._scale
 
-    def _norms(self, working: Array) -> Array:
-        return np.linalg.norm(self._norm @ working[self._places].T, axis=0)
+    def _grid_layout(self, gaps: Array) -> _GridLayout:
+        shapes = dict(WindowLayout.of(self._windows.data, 1, self._windows.degree).shapes)
+        del shapes["intercepts"]
+        window = Layout({"baseline": (), **shapes})
+        stacked = {name: (len(self.points), *shape) for name, shape in window.shapes.items()}
+        free = gaps.shape[1] > 1 and "intercepts" in self._user.names
+        return _GridLayout(stacked, window, self.points, gaps, self._scale if free else 0.0)
 
-    def _loss(self, change: Any) -> Any:
-        return cp.sum_squares(_diagonal_of(self._roots) @ change) / 2
+    def _norms(self, standard: Array) -> Array:
+        return np.linalg.norm(self._norm @ standard[self._places].T, axis=0)
 
-    def _penalty(self, working: Any) -> Any:
-        groups = zip(self._places[self.penalised], self.sizes[self.penalised], strict=True)
-        return sum(cp.norm2((self._norm / size) @ working[at]) for at, size in groups)
+    def _penalty(self, named: Values) -> cp.Expression:
+        row, to_standard = self._layout.slopes(named), _diagonal_of(self._to_standard)
+        curves = zip(self._places[self.penalised], self.sizes[self.penalised], strict=True)
+        return sum(cp.norm2((self._norm @ to_standard[at] / size) @ row) for at, size in curves)
 
-    def _constraints(self, rows: list[Any]) -> tuple[list[Any], list[cp.Variable]]:
-        """Give the user's constraints at each point, and the further unknowns that they need."""
-        constraints, unknowns, q = [], [], self._fit.q
-        for row, point in zip(rows, self.points, strict=True):
-            named = self._layout.named(row, point)
-            if q > 1 and "intercepts" in self._extras.names:
-                unknowns.append(cp.Variable(q - 1))
-                contrasts = self._scale * np.diff(np.eye(q))
-                named["intercepts"] = named["baseline"] + times(contrasts, unknowns[-1])
-            elif q > 1:
-                named["intercepts"] = named["baseline"] * np.ones(q)
-            constraints += self._extras.build(named)[0]
-        return constraints, unknowns
-
-    def problem(self, lam: float) -> cp.Problem:
-        """Give the problem, with a row of each variable for each point, in the user's units."""
-        count, shapes = len(self.points), self._layout.shapes
-        shapes = {"baseline": (), **{k: v for k, v in shapes.items() if k != "intercepts"}}
-        named = variables({name: (count, *shape) for name, shape in shapes.items()})
-        rows = cp.hstack([cp.reshape(v, (count, -1), order="C") for v in named.values()])
-        working = _diagonal_of(self._to_working) @ rows.flatten("C")
-        objective = self._loss(working - self._start.ravel()) + lam * self._penalty(working)
-        each = [rows[g] for g in range(count)]
-        return cp.Problem(
-            cp.Minimize(objective), self._constraints(each)[0] if self._extras else []
+    def problem(self, lam: float) -> Regression:
+        """Give the problem, in the user's units."""
+        design = _diagonal_of(self._roots @ self._to_standard)
+        return Regression(
+            response=(design @ self._rows.ravel())[:, None],
+            design=design,
+            weights=np.ones(self._rows.size),
+            loss=SquaredError(),
+            layout=self._layout,
+            user=self._user,
+            penalty=self._penalty,
+            lam=lam,
         )
 
     @cached_property
-    def _whitened(self) -> tuple[Array, Array, Array]:
-        """Give ``C`` and ``ṽ`` for `group_lasso`, and the matrices from its ``w`` to a change."""
-        picked = (np.eye(len(self.sizes) + 1)[1:] / self.sizes[:, None])[self.penalised]
-        whiten = np.array([np.kron(root, picked) for root in self._moment_roots])
-        grams = self._roots.transpose(0, 2, 1) @ self._roots
-        moves = np.linalg.solve(grams, whiten.transpose(0, 2, 1))
-        centres = (whiten @ self._start[..., None]).reshape(len(grams), -1, len(picked))
-        return whiten @ moves, centres, moves
-
-    def emptying(self) -> float:
-        """Give the λ from which, without constraints, every penalised curve is 0: a dual norm."""
-        covariances, centres, _ = self._whitened
-        pull = duals(covariances, centres, np.zeros(centres.shape[2]))
-        return float(np.sqrt((pull**2).sum(axis=(0, 1)).max()))
+    def _units(self) -> Array:
+        """The working unit of each coefficient's change from the start: its curve's norm."""
+        units = np.ones(self._start.size)
+        units[self._places] = self.sizes[:, None]
+        if not self._user:
+            units[:: len(self.sizes) + 1] = self.sizes.max()
+        return units
 
     @cached_property
-    def _compiled(self) -> tuple[cp.Problem, cp.Variable, cp.Parameter, Array]:
-        """The problem over λ, in unknowns of about unit size: each curve's change over its norm."""
-        units, size = np.ones(self._start.size), self._layout.size
-        units[self._places] = self.sizes[:, None]
-        if not self._extras:
-            units[:: len(self.sizes) + 1] = self.sizes.max()
-        unknown, inverse = cp.Variable(len(units)), cp.Parameter(nonneg=True)
-        change, constraints = cp.multiply(units, unknown), list[Any]()
-        if self._extras:
-            to_user = np.linalg.inv(self._to_working) * units[:size]
-            rows = [
-                times(matrix, unknown[g * size : (g + 1) * size]) + self._rows[g]
-                for g, matrix in enumerate(to_user)
-            ]
-            constraints, others = self._constraints(rows)
-            constraints = normalised(constraints, [unknown, *others])
-        objective = self._loss(inverse * change) + self._penalty(self._start.ravel() + change)
-        return cp.Problem(cp.Minimize(objective), constraints), unknown, inverse, units
+    def _working(self) -> GroupedRegression:
+        """The problem at λ = 1, in unknowns of about unit size."""
+        units = self._units[: self._rows.shape[1]]
+        to_user = _diagonal_of(np.linalg.inv(self._to_standard) * units)
+        picked = (np.eye(len(self.sizes) + 1)[1:] / self.sizes[:, None])[self.penalised]
+        whiten = np.array([np.kron(root, picked) for root in self._moment_roots])
+        centres = (whiten @ self._start[..., None]).reshape(len(whiten), -1, len(picked))
+        return GroupedRegression(
+            response=np.zeros((self._rows.size, 1)),
+            design=_diagonal_of(self._roots * units),
+            weights=np.ones(self._rows.size),
+            loss=SquaredError(),
+            layout=self._layout,
+            user=self._user,
+            penalty=self._penalty,
+            magnification=1.0,
+            units=MatrixUnits(1.0, to_user, self._rows.ravel()),
+            groups=BlockGroups(self._roots * units, whiten * units, centres),
+        )
 
-    def solve(self, lam: float, choice: Choice, effort: Effort) -> Array:
+    def emptying(self) -> float:
+        """Give the λ from which, without constraints, every penalised curve is 0."""
+        return self._working.groups.emptying()
+
+    def solvers(self, choice: SolverChoice, stats: SolveStats) -> Solvers:
+        """Give the solvers for `solve`."""
+        return Solvers(self._working, choice, stats)
+
+    def solve(self, lam: float, solvers: Solvers) -> Array:
         """Give each curve's norm in the user's units: exactly 0 for those that λ > 0 drops."""
-        norms = self._solve_directly(lam, effort) if choice.auto else None
-        if norms is None:
-            norms = self._solve_cvxpy(lam, choice, effort)
-        return norms * self._scale / self._centres_sds[1]
-
-    def _solve_directly(self, lam: float, effort: Effort) -> Array | None:
-        """Give the norms in working units, or None if that fails or breaks a constraint."""
-        covariances, centres, moves = self._whitened
-        if (found := group_lasso(covariances, centres, lam)) is None:
-            return None
-        working = self._start - (moves @ found[1].reshape(len(moves), -1, 1))[..., 0]
-        working.flat[self._places[self.penalised][found[0] == 0]] = 0.0
-        if self._extras:
-            rows = np.linalg.solve(self._to_working, working[..., None])[..., 0]
-            for row, point, spread in zip(rows, self.points, self._spreads, strict=True):
-                named = self._layout.named(row, point) | {"intercepts": row[0] + spread}
-                if not self._extras.hold(named):
-                    return None
-        effort.add({"direct"}, 0.0, 0)
-        return self._norms(working.ravel())
-
-    def _solve_cvxpy(self, lam: float, choice: Choice, effort: Effort) -> Array:
-        problem, unknown, inverse, units = self._compiled
-        inverse.value = lam**-0.5
-        choice.solve(problem, STAGE, effort, self._extras.description)
-        verify(problem.constraints, STAGE, choice.name)
-        start = self._start.ravel()
-        norms = self._norms(start + units * unknown.value)
-        for j in np.flatnonzero(self.penalised & (norms < _ZERO * self.sizes)):
-            found, at = unknown.value, self._places[j]
-            unknown.value = np.where(np.isin(np.arange(len(units)), at), -start / units, found)
-            if violation(problem.constraints) <= HOLDS:
-                norms[j] = 0.0
-            else:
-                unknown.value = found
-        return norms
+        # The objective is divided by λ, so that a small λ is not lost in a solver's tolerance.
+        theta = solvers.solve(replace(self._working, magnification=lam**-0.5))
+        start, served = self._start.ravel(), solvers.served
+        norms = self._norms(start + self._units * theta)
+        if isinstance(served, GroupLassoSolver):
+            norms[np.flatnonzero(self.penalised)[served.dropped]] = 0.0
+        elif isinstance(served, CvxpySolver):
+            for j in np.flatnonzero(self.penalised & (norms < _ZERO * self.sizes)):
+                without = theta.copy()
+                without[self._places[j]] = (-start / self._units)[self._places[j]]
+                if served.violation(without) <= HOLDS:
+                    norms[j], theta = 0.0, without
+        return norms * self._scale / self._deviations
 
 
 def _diagonal_of(blocks: Array) -> Any:

@@ -3,22 +3,20 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..atoms.losses import CompositeQuantile, Loss
-from ..data import Data
-from ..model._chain import Fitted
-from ..model._trial import held_out_levels
-from ..problems._regression import LinearSolver
-from ..smoothers.kernel._influence import Smoother, pseudo_inverse, smoother
-from ..smoothers.kernel._windows import Windows
-from ..solvers._with_cvxpy import Choice, Effort
-from ..support._runtime import parallel_map
-from ..support._stats import FOLDS, Array
+from ..model._fitted import Fitted
+from ..smoothers._smoother import LinearMap
+from ..support._algebra import pseudo_inverse
+from ..support._arguments import number
+from ..support._folds import FOLDS, held_out_rows
+from ..support._stats import Array
+from ..theory._variance import Factors
 from ._cache import per_fit
-from ._chosen import curve_data, dropped_curves, kept, plain, unconstrained
-from ._scores import Factors, Scores, check_factors
+from ._chosen import curve_data, dropped_curves, kept, solve_plainly, unconstrained
+from ._loss_scores import Scores, check_factors
 
-_STEPS = 3  # grid points to a bandwidth, for local linear fits
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
 
 
@@ -40,15 +38,15 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
     data, refit, active = fitted.data, fitted.linear.refit, kept(fitted)
     design = data.z if refit is None else refit.stage.design[:, active]
     if data.has_index:
-        curves = pilot = _smoother(fitted, curve_data(fitted), design)
+        curves = pilot = fitted.smoother.linear_map(curve_data(fitted), design)
         if refit is not None and refit.stage.refit == "paper":
-            pilot = _smoother(fitted, data, design)
+            pilot = fitted.smoother.linear_map(data, design, fitted.linear.pilot)
         elif refit is not None and dropped_curves(fitted).any():
-            pilot = _smoother(fitted, data.without_linear(fitted.beta), design)
+            pilot = fitted.smoother.linear_map(data.without_linear(fitted.beta), design)
         influence = design - pilot.adjoint
     else:
         design = influence = design - data.weights @ design / data.n
-        curves = Smoother(1.0, 1.0, design)
+        curves = LinearMap(1.0, 1.0, design)
     factors = _error_factors(fitted, curves)
     bread = pseudo_inverse((design.T * data.weights) @ design)[0]
     covariance = np.zeros((len(active), len(active)))
@@ -57,17 +55,18 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
     return Uncertainty(factors, (covariance + covariance.T) / 2)
 
 
-def _smoother(fitted: Fitted, data: Data, columns: Array) -> Smoother:
-    settings, local = fitted.settings, fitted.linear.pilot
-    points = settings.points(data, _STEPS * settings.degree**2)
-    if data.z_names and local is not None:
-        widths = np.interp(points, local.points, local.bandwidths)
-    else:
-        widths = Windows(data, settings.kernel, settings.degree).widths(points, settings.bandwidth)
-    return smoother(data, settings, points, widths, columns)
+def standard_errors(fitted: Fitted) -> Array:
+    """Give the standard errors of ``β``, as (p,)."""
+    return np.sqrt(uncertainty(fitted).covariance.diagonal())
 
 
-def _error_factors(fitted: Fitted, curves: Smoother) -> Factors:
+def conf_int(fitted: Fitted, level: float) -> Array:
+    """Give normal confidence intervals for ``β``, as (p, 2)."""
+    multiplier = -ndtri((1 - number("level", level, below=1)) / 2)
+    return fitted.beta[:, None] + np.outer(multiplier * standard_errors(fitted), [-1, 1])
+
+
+def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
     """Estimate the factors from residuals, allowing for the parameters that were fitted.
 
     A check loss fits one row exactly for each parameter, which no rescaling undoes. So the
@@ -75,16 +74,17 @@ def _error_factors(fitted: Fitted, curves: Smoother) -> Factors:
     multiple, which is divided out.
     """
     data, loss, p = fitted.data, fitted.settings.loss, int(kept(fitted).sum())
-    # Per-curve bandwidths come after the fit whose parameters were counted.
-    start = getattr(fitted.curves, "start", None)
-    residuals = (fitted if start is None else replace(fitted, curves=start)).residuals
-    if loss._is_squared:
+    unrefined = fitted.curves.unrefined  # the fit whose parameters were counted
+    residuals = (
+        fitted if unrefined is fitted.curves else replace(fitted, curves=unrefined)
+    ).residuals
+    if loss.is_squared_error:
         spare = max(data.n - p - 2 * curves.trace + curves.square_trace, min(data.n / 10, 1))
         return Factors(1.0, 1.0, 1.0).times(data.weights @ residuals**2 / spare)
     rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
     if size > _NEGLIGIBLE * _informative_rows(loss, rows) and rows >= 2 * FOLDS:
         residuals, ratio = _held_out(fitted), max(1 - size / (rows * (1 - 1 / FOLDS)), 0.5)
-    if isinstance(loss, CompositeQuantile) and loss._is_check:
+    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
         if loss.q == 1 and ratio < 1:
             loss = _attained(loss, residuals, data.weights)
         return check_factors(loss, residuals, data.weights).times(ratio)
@@ -95,7 +95,7 @@ def _informative_rows(loss: Loss, rows: int) -> float:
     """Count the rows behind the variance factors: for a check loss, those near its quantiles."""
     if not isinstance(loss, CompositeQuantile):
         return rows
-    taus = loss.taus[loss._used]
+    taus = loss.taus[loss.used_levels]
     beyond = 2 * rows * np.minimum(taus, 1 - taus)
     return float(min(beyond.max(), 2 * np.sum(beyond ** (2 / 3))))
 
@@ -112,26 +112,20 @@ def _attained(loss: CompositeQuantile, held_out: Array, weights: Array) -> Compo
 
 def _held_out(fitted: Fitted) -> Array:
     """Give each row's residual from curves and coefficients that were fitted without its fold."""
-    data, rest, settings, active = fitted.data, curve_data(fitted), plain(fitted), kept(fitted)
-    folds = data._folds(np.random.default_rng(0))
-    trial, choice = replace(settings, n_jobs=None), Choice(settings.solver, settings.solver_options)
+    data, rest, active = fitted.data, curve_data(fitted), kept(fitted)
+    trial = fitted.settings.for_trials(data)
+    choice = trial.choice.on_one_worker()
     linear = unconstrained(fitted, active) if active.any() or not data.has_index else None
 
-    def residuals(fold: int) -> Array:
-        held = folds == fold
+    def residuals(held: Array) -> Array:
         out = rest.y[held]
         if linear is not None:
-            intercepts, beta = LinearSolver(linear.subset(~held), choice, Effort()).solve()
+            intercepts, beta = solve_plainly(fitted, linear.on_rows(~held))
             out -= intercepts.mean() + linear.design[held] @ (beta - fitted.beta[active])
-        if not data.has_index:
+        if trial.smoother is None:
             return out
-        trained = rest._subset(~held)
-        if len(trained._distinct) < 2:
-            return fitted.residuals[held]
-        return out - held_out_levels(rest, trial, trained, held).mean(axis=1)
+        out -= trial.smoother.held_out_levels(rest, held, trial.loss, choice).mean(axis=1)
+        return np.where(np.isnan(out), fitted.residuals[held], out)
 
-    out = np.empty(len(folds))
-    parts = parallel_map(residuals, range(FOLDS), n_jobs=settings.n_jobs, label="standard errors")
-    for fold, part in enumerate(parts):
-        out[folds == fold] = part
-    return out
+    folds = data.draw_folds(np.random.default_rng(0))
+    return held_out_rows(residuals, folds, n_jobs=trial.n_jobs, label="standard errors")

@@ -1,6 +1,6 @@
 """Confidence bands, centred on a fit whose smoothing bias is small next to its noise."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,18 @@ from scipy.special import ndtr, stdtrit
 
 from ..data import Data
 from ..errors import ParameterError
-from ..model._chain import Fitted, Settings
-from ..smoothers._curves import Curves, interpolate
-from ..smoothers.kernel._influence import readout, windows
+from ..model._fitted import Fitted
+from ..smoothers._curves import interpolate
+from ..smoothers._smoother import Influence
 from ..support._arguments import instance, number
 from ..support._stats import Array
+from ..theory._variance import Factors
 from ._cache import per_fit
-from ._chosen import curve_data, dropped_curves, plain
-from ._covariance import uncertainty
+from ._chosen import curve_data, dropped_curves
 from ._results import Bands
-from ._scores import Factors
+from ._sandwich import uncertainty
 
-_STEPS = 8  # grid points to a bandwidth
-_UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
 _DEFAULT_POINTS = 101
-_LEAST_SPARE = 4
 
 
 @dataclass(frozen=True)
@@ -50,73 +47,51 @@ def curve_names(data: Data) -> list[str]:
     return ["(baseline)" if "baseline" in data.x_names else "baseline", *data.x_names]
 
 
-def values(curves: Curves, u: Array) -> Array:
-    """Give the baseline and ``α`` as (m, 1 + d), at index values within the range."""
-    coef = curves._at(u)
-    return np.column_stack([coef[:, : curves.q].mean(axis=1), coef[:, curves.q :]])
-
-
-def centre_settings(fitted: Fitted) -> Settings:
-    """Give the settings of the bands' centre: a local quadratic fit.
-
-    At the same bandwidth this is a local linear fit less an estimate of its bias. A model that is
-    itself quadratic is undersmoothed instead.
-    """
-    data, settings = fitted.data, plain(fitted)
-    bandwidth = settings.bandwidth * (_UNDERSMOOTHING if settings.degree == 2 else 1)
-    settings = replace(settings, bandwidth=bandwidth, degree=min(2, len(data._distinct) - 1))
-    return replace(settings, grid=settings.points(data, _STEPS))
-
-
 @per_fit
 def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
-    data, rest, settings = fitted.data, curve_data(fitted), centre_settings(fitted)
-    local, known = settings.solve_local(rest), uncertainty(fitted)
+    data, rest, settings = fitted.data, curve_data(fitted), fitted.settings.plain()
+    smoother, known = fitted.smoother.for_bands(data), uncertainty(fitted)
+    local = smoother.fit(rest, settings.loss, settings.choice)
     shape = len(local.points), 1 + len(rest.x_names)
-    own, shared = np.empty(shape), np.empty(shape)  # variances, and covariances with the last point
+    own = np.empty(shape)  # the variance at each point
+    shared = np.empty(shape)  # the covariance with the point before
     moved = np.empty((*shape, len(fitted.beta)))  # by a unit error in β
-    spare, last = np.empty(len(own)), None
-    for g, window in enumerate(windows(rest, settings, local.points, local.bandwidths)):
-        w = data.weights[window.rows]
-        linear = readout(rest, len(window.basis)) @ window.inverse @ (window.basis * window.kernel)
-        mean = window.kernel / (window.kernel @ w)
-        this = _Weights(window.rows, linear, mean)
-        own[g] = this.covariance(this, known.factors, data.weights)
-        shared[g] = this.covariance(last or this, known.factors, data.weights)
-        moved[g] = (linear * w) @ data.z[window.rows]
-        spare[g], last = max(1 / (mean**2 @ w) - len(window.basis), _LEAST_SPARE), this
+    spare = np.empty(len(own))
+    last = None
+    for g, this in enumerate(smoother.influences(local)):
+        own[g] = _covariance(this, this, known.factors, data.weights)
+        shared[g] = _covariance(this, last or this, known.factors, data.weights)
+        moved[g] = (this.linear * data.weights[this.rows]) @ data.z[this.rows]
+        spare[g] = this.spare
+        last = this
     through_beta = moved @ known.covariance
     errors = np.sqrt(np.maximum(own + (through_beta * moved).sum(axis=2), 0))
     shared = shared[1:] + (through_beta[1:] * moved[:-1]).sum(axis=2)
     products = errors[1:] * errors[:-1]
     cosines = np.divide(shared, products, out=np.ones_like(shared), where=products > 0)
     lengths = np.arccos(np.clip(cosines, -1, 1)).sum(axis=0)
-    return Centre(local.points, values(local, local.points), errors, spare, lengths)
+    return Centre(local.points, local.values_at(local.points), errors, spare, lengths)
 
 
-@dataclass(frozen=True)
-class _Weights:
-    """A local fit errs by ``linear @ (w e2)``; its baseline adds ``mean @ (w (e1 − e2))``."""
+def _covariance(one: Influence, other: Influence, factors: Factors, weights: Array) -> Array:
+    """Give each curve's covariance between two points, from the rows that move both."""
+    low, high = max(one.rows.start, other.rows.start), min(one.rows.stop, other.rows.stop)
+    if low >= high:
+        return np.zeros(len(one.linear))
 
-    rows: slice
-    linear: Array  # (curves, m)
-    mean: Array  # (m,)
+    def on_shared_rows(influence: Influence) -> tuple[Array, Array]:
+        part = slice(low - influence.rows.start, high - influence.rows.start)
+        return influence.linear[:, part], influence.mean[part]
 
-    def _on(self, low: int, high: int) -> tuple[Array, Array]:
-        part = slice(low - self.rows.start, high - self.rows.start)
-        return self.linear[:, part], self.mean[part]
-
-    def covariance(self, other: "_Weights", factors: Factors, weights: Array) -> Array:
-        """Give each curve's covariance between two fits, from the rows that they share."""
-        low, high = max(self.rows.start, other.rows.start), min(self.rows.stop, other.rows.stop)
-        if low >= high:
-            return np.zeros(len(self.linear))
-        (a, m), (b, k), w = self._on(low, high), other._on(low, high), weights[low:high]
-        out = factors.r2 * (a * b) @ w
-        out[0] += (factors.r12 - factors.r2) * (a[0] * k + b[0] * m) @ w
-        out[0] += (factors.r1 - 2 * factors.r12 + factors.r2) * (m * k) @ w
-        return out
+    linear, mean = on_shared_rows(one)
+    other_linear, other_mean = on_shared_rows(other)
+    weights = weights[low:high]
+    out = factors.r2 * (linear * other_linear) @ weights
+    crossed = linear[0] * other_mean + other_linear[0] * mean
+    out[0] += (factors.r12 - factors.r2) * crossed @ weights
+    out[0] += (factors.r1 - 2 * factors.r12 + factors.r2) * (mean * other_mean) @ weights
+    return out
 
 
 def tube_multiplier(length: float, level: float) -> float:
@@ -162,8 +137,8 @@ def assemble(
     """Carry the kept curves' limits from a grid to ``u``, and widen them to hold the estimate."""
     data = fitted.data
     u = np.linspace(data.u[0], data.u[-1], _DEFAULT_POINTS) if u is None else u
-    inside = fitted.curves._inside(u)
-    estimate, live = values(fitted.curves, inside), ~dropped_curves(fitted)
+    inside = fitted.curves.read_index(u)
+    estimate, live = fitted.curves.values_at(inside), ~dropped_curves(fitted)
     lower, upper = np.zeros((2, *estimate.shape))
     lower[:, live], upper[:, live] = (interpolate(points, each, inside) for each in limits)
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)

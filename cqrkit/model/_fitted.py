@@ -1,0 +1,96 @@
+"""The result of a fit, as inference, the summary and the plots see it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..data import Data
+from ..smoothers._curves import Curves, Pilot
+from ..smoothers._sample import Sample, draw_sample
+from ..smoothers._smoother import Smoother
+from ..stages.refit import RefitFit
+from ..stages.select import SelectFit
+from ..support._stats import Array
+from ._settings import Settings
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The stages that lead to ``β``. A stage that the model has no need of is None."""
+
+    pilot: Pilot | None = None
+    refit: RefitFit | None = None
+    selection: SelectFit | None = None
+
+    @property
+    def beta(self) -> Array:
+        """The last stage's estimate."""
+        last = self.selection or self.refit
+        return np.empty(0) if last is None else last.beta
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What happened to the user's table on its way to `Data`, and what the user was told."""
+
+    warnings: list[str] = field(default_factory=list)
+    n_dropped: int = 0  # rows that a formula left out for missing values
+    rows: Array | None = None  # a mask of the rows that a formula took from its frame
+    terms: dict[str, list[str]] = field(default_factory=dict)  # a formula's, with their columns
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A whole fit."""
+
+    data: Data
+    settings: Settings
+    linear: Coefficients
+    curves: Curves
+    q_scores: dict[int, float] | None = None  # if the number of levels was chosen
+    origin: Origin = field(default_factory=Origin)
+
+    @property
+    def beta(self) -> Array:
+        """The linear coefficients."""
+        return self.linear.beta
+
+    @property
+    def smoother(self) -> Smoother:
+        """The smoother of a model that has an index."""
+        assert self.settings.smoother is not None
+        return self.settings.smoother
+
+    @property
+    def solvers(self) -> dict[str, str]:
+        """The solvers that served each stage."""
+        stages = {
+            "pilot": self.linear.pilot,
+            "refit": self.linear.refit,
+            "select": self.linear.selection,
+            "curves": self.curves if self.data.has_index else None,
+        }
+        return {name: stage.solver for name, stage in stages.items() if stage is not None}
+
+    def levels(self, u: Array, x: Array, z: Array) -> Array:
+        """Give the fit at each level, as (m, q), for index values within the range."""
+        return self.curves.levels_at(u, x) + (z @ self.beta)[:, None]
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The response less the prediction, for the rows of ``data``."""
+        return self.data.y - self.levels(self.data.u, self.data.x, self.data.z).mean(axis=1)
+
+    def sample(self) -> Sample:
+        """Give rows to tune on, with what this fit says of them."""
+        settings = self.settings
+        return draw_sample(self.data, self.beta, self.curves, settings.loss, settings.random_state)
+
+
+class Model:
+    """Base of the estimator, for the code that takes a model and needs only its result."""
+
+    def fitted_result(self) -> Fitted:
+        """Give the result of the last fit. It serves the package, and is not part of the API."""
+        raise NotImplementedError

@@ -1,0 +1,167 @@
+"""Open the estimators that earlier releases pickled.
+
+Release 0.1.0 pickled its working objects, by the names of private modules and classes that are
+gone. Importing this module puts empty stand-ins under those names, so that pickle can load the
+attributes. `from_format_1` then turns them into the plain state of `_state.py`.
+
+No real module may take one of these names again.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+_GONE = {
+    "_encoding": ["Encoder"],
+    "_features": ["Features"],
+    "_tables": [],
+    "_tables.formula": ["Parts"],
+    "inference._bands": ["Centre"],
+    "inference._covariance": ["Uncertainty"],
+    "inference._scores": ["Factors"],
+    "solvers._cvxpy": ["Choice", "Effort"],
+    "stages._chain": ["Coefficients", "Fitted", "Settings"],
+    "stages._curves": ["GridCurves"],
+    "stages._extras": ["Extras"],
+    "stages._layout": ["Layout"],
+    "stages._linear": ["Linear"],
+    "stages._path": ["Path"],
+    "stages._sweep": ["Sweep"],
+    "stages._windows": ["Windows"],
+    "tuning": [],
+    "tuning._automatic": ["Tuned"],
+    "tuning._backfit": ["BackfitCurves"],
+    "tuning._bandwidth": ["BandwidthSearch"],
+}
+
+_DERIVED = (  # attributes of the estimator that follow from the rest
+    "bandwidth_",
+    "bandwidth_search_",
+    "coef_",
+    "curve_bandwidths_",
+    "curve_path_",
+    "feature_names_in_",
+    "lambda_",
+    "linear_names_",
+    "loss_",
+    "n_features_in_",
+    "path_",
+    "q_scores_",
+    "solvers_",
+    "varying_names_",
+)
+
+State = dict[str, Any]
+
+
+class _StandIn:
+    """Holds an old object's attributes, or as ``items`` those of an old named tuple."""
+
+    items: tuple[Any, ...]
+
+    def __new__(cls, *items: Any) -> "_StandIn":
+        made = super().__new__(cls)
+        if items:
+            made.items = items
+        return made
+
+
+def _add_stand_ins() -> None:
+    for name, classes in _GONE.items():
+        module = ModuleType(f"cqrkit.{name}", "Stands in for a module of release 0.1.0.")
+        vars(module).update({each: type(each, (_StandIn,), {}) for each in classes})
+        sys.modules[module.__name__] = module
+
+
+_add_stand_ins()
+
+
+def from_format_1(old: State) -> State:
+    """Convert the attributes of an estimator that release 0.1.0 pickled."""
+    attributes = {name: value for name, value in old.items() if name not in _DERIVED}
+    state = {"attributes": attributes, "made_columns": attributes.pop("_made_columns", ())}
+    if "_tuned" not in attributes:
+        return {**state, "fit": None}
+    origin = {
+        "warnings": attributes.pop("warnings_"),
+        "n_dropped": attributes.pop("n_dropped_"),
+        "rows": attributes.pop("_rows"),
+        "terms": attributes.pop("_terms", {}),
+    }
+    encoder = attributes.pop("_encoder")
+    return {
+        **state,
+        "fit": {**_fit(attributes.pop("_tuned")), "origin": origin},
+        "features": vars(attributes.pop("_features")),
+        "encoder": encoder and _encoder(encoder),
+    }
+
+
+def _without_underscores(old: Any) -> State:
+    return {name.lstrip("_"): value for name, value in vars(old).items()}
+
+
+def _encoder(old: Any) -> State:
+    state = _without_underscores(old)
+    return {**state, "parts": state["parts"].items}
+
+
+def _fit(tuned: Any) -> State:
+    fitted = tuned.fitted
+    linear, data = fitted.linear, _without_underscores(fitted.data)
+    return {
+        "data": {name: value for name, value in data.items() if name not in ("distinct", "units")},
+        "choices": _choices(tuned),
+        "pilot": linear.pilot and _curves(linear.pilot),
+        "refit": linear.refit and _linear(linear.refit),
+        "selection": linear.selection and _linear(linear.selection) | _path(linear.selection),
+        "curves": _curves(fitted.curves) if data["has_index"] else None,
+        "q_scores": tuned.q_scores,
+    }
+
+
+def _choices(tuned: Any) -> State:
+    choices = dict(vars(tuned.fitted.settings))
+    options = {name: choices.pop(name) for name in ("kernel", "bandwidth", "degree", "grid")}
+    options["rule"] = tuned.bandwidth_rule or "given"
+    options["search"] = tuned.bandwidth_search and vars(tuned.bandwidth_search)
+    options["curve_bandwidths"] = tuned.curve_bandwidths
+    has_index = tuned.fitted.data.has_index
+    return {**choices, "smoother": {"kind": "kernel", "options": options} if has_index else None}
+
+
+def _solvers(fit: Any) -> list[str]:
+    return sorted(vars(fit)["_effort"].solvers)
+
+
+def _linear(fit: Any) -> State:
+    return {"intercepts": fit.intercepts, "beta": fit.beta, "solvers": _solvers(fit)}
+
+
+def _path(fit: Any) -> State:
+    return {"lam": fit.lam, "path": fit.path and vars(fit.path)}
+
+
+def _curves(curves: Any) -> State:
+    old = _without_underscores(curves)
+    if "start" in old:
+        kept = {name: old[name] for name in ("points", "coef", "solver")}
+        return {"kind": "backfit", "start": _curves(old["start"]), **kept}
+    if "local" in old:
+        selection = {"local": _curves(old["local"]), "kept": old["kept"], **_path(curves)}
+        return {"kind": "selected", **selection, "solvers": _solvers(curves)}
+    windows = {
+        "coef": old["coef"],
+        "projection": old["projection"],
+        "widths": old["bandwidths"],
+        "lacking": np.full(len(old["points"]), -1),
+    }
+    return {
+        "kind": "windows",
+        "points": old["points"],
+        "exact": vars(old["stage"])["_exact"],
+        "windows": windows,
+        "solvers": _solvers(curves),
+    }

@@ -1,0 +1,178 @@
+"""The one compiler from a `Regression` to cvxpy.
+
+A problem in the user's units gets its named variables: that is a stage's ``problem()``. Problems in
+working units get one vector of unknowns, and are what cvxpy's solvers see.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ..atoms._balance import balanced
+from ..support._stats import Array
+from ._expressions import block_diagonal, level_fits, times
+from ._layout import Values
+from ._regression import Regression
+from ._user_terms import normalised, violation
+
+_STRONGEST = 1e3  # an L1 weight, per unit of the loss's total weight, that is as good as infinite
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Problems in working units, as one cvxpy problem.
+
+    Attributes
+    ----------
+    problem : cvxpy.Problem
+    theta : cvxpy.Variable
+        The unknowns of each problem in turn.
+    fit : cvxpy.Expression of shape (rows in all, q)
+    constraints : list
+        The user's, and those that force coefficients to 0.
+    ties : list
+        The constraints that define the variable for each row's fit, if there is one.
+    parameters : dict
+        By the name of the `Regression` field that each stands for.
+    """
+
+    problem: cp.Problem
+    theta: cp.Variable
+    fit: Any
+    constraints: list[cp.Constraint]
+    ties: list[cp.Constraint]
+    parameters: dict[str, cp.Parameter]
+
+    def set_parameters(self, source: Regression) -> None:
+        """Take the L1 weights, λ and the magnification from a problem."""
+        for name, parameter in self.parameters.items():
+            value = getattr(source, name)
+            if name == "l1":  # a parameter cannot be infinite
+                value = np.minimum(value, _STRONGEST * source.response.size * source.loss.q)
+            parameter.value = value
+
+    def score(self, theta: Array) -> tuple[float, float]:
+        """Give the objective at these unknowns, and the largest violation of a constraint."""
+        self.theta.value = theta
+        for tie in self.ties:
+            variable, definition = tie.args
+            variable.value = definition.value
+        with np.errstate(all="ignore"):
+            return self.problem.objective.value, violation(self.constraints)
+
+
+def named_problem(problem: Regression) -> cp.Problem:
+    """Compile a problem that is in the user's units."""
+    variables = problem.layout.variables()
+    slopes = problem.layout.slopes(variables)
+    row_fit = None if slopes is None else times(problem.design, slopes)
+    intercepts = variables.get("intercepts")
+    fit = level_fits(row_fit, intercepts, len(problem.weights), problem.loss.q)
+    terms, constraints = _side_terms(problem, variables, slopes, {})
+    objective = sum(terms, start=_total_loss([problem], fit, {}))
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+def working_problem(problems: Sequence[Regression], reusable: bool = False) -> Compiled:
+    """Compile problems of one shape and one loss, in working units, as one separable problem.
+
+    cvxpy takes about as long to compile a batch as one of its members. A ``reusable`` problem
+    stands alone, and has parameters for its strengths, so that a whole path is compiled once.
+    """
+    first = problems[0]
+    count, q = first.n_intercepts, first.loss.q
+    places = np.arange(len(problems) * first.layout.size).reshape(len(problems), -1)
+    theta = cp.Variable(places.size)
+    owner = np.repeat(np.arange(len(problems)), [len(each.weights) for each in problems])
+    row_fit, ties = _row_fit(problems, theta, places[:, count:], owner)
+    intercepts = theta[places[:, :count].ravel()] if count else None
+    fit = level_fits(row_fit, intercepts, len(owner), q, owner)
+
+    parameters = _parameters(first) if reusable else {}
+    terms, constraints = [], []
+    for problem, own in zip(problems, places, strict=True):
+        if problem.user or problem.penalty is not None or problem.l1 is not None:
+            unknowns = theta[own[0] : own[-1] + 1]
+            slopes = unknowns[count:] if len(own) > count else None
+            named = problem.named(unknowns) if problem.user or problem.penalty else {}
+            more_terms, more_constraints = _side_terms(problem, named, slopes, parameters)
+            terms += more_terms
+            constraints += more_constraints
+    constraints = normalised(constraints)
+    objective = sum(terms, start=_total_loss(problems, fit, parameters))
+    whole = cp.Problem(cp.Minimize(objective), constraints + ties)
+    return Compiled(whole, theta, fit, constraints, ties, parameters)
+
+
+def _row_fit(
+    problems: Sequence[Regression], theta: cp.Variable, places: Array, owner: Array
+) -> tuple[Any, list[cp.Constraint]]:
+    """Give ``d_i'b`` for each row, and any constraint that defines it.
+
+    With several levels it is a variable of its own, so that the solver sees the design once.
+    """
+    if not places.size:
+        return None, []
+    if sparse.issparse(problems[0].design):
+        fit = sparse.block_diag([each.design for each in problems], "csr") @ theta[places.ravel()]
+    else:
+        rows = np.concatenate([each.design for each in problems])
+        fit = block_diagonal(rows, places[owner], theta.size) @ theta
+    if problems[0].loss.q == 1:
+        return fit, []
+    variable = cp.Variable(fit.shape)
+    return variable, [variable == fit]
+
+
+def _parameters(problem: Regression) -> dict[str, cp.Parameter]:
+    present = {
+        "l1": problem.l1 is not None,
+        "lam": problem.penalty is not None,
+        "magnification": problem.magnification is not None,
+    }
+    names = [name for name in present if present[name]]
+    return {name: cp.Parameter(np.shape(getattr(problem, name)), nonneg=True) for name in names}
+
+
+def _total_loss(
+    problems: Sequence[Regression], fit: Any, parameters: dict[str, cp.Parameter]
+) -> cp.Expression:
+    first = problems[0]
+    response = np.concatenate([each.response for each in problems])
+    weights = np.concatenate([each.weights for each in problems])
+    residuals = cp.Constant(np.broadcast_to(response, (len(weights), first.loss.q))) - fit
+    if first.magnification is not None:
+        residuals = parameters.get("magnification", first.magnification) * residuals
+    return cp.sum(weights @ first.loss.expression(residuals))
+
+
+def _side_terms(
+    problem: Regression, named: Values, slopes: Any, parameters: dict[str, cp.Parameter]
+) -> tuple[list[cp.Expression], list[cp.Constraint]]:
+    """Give the objective's terms after the loss, and the constraints."""
+
+    def converted(term: cp.Expression) -> cp.Expression:
+        """Carry a term from the user's units to the problem's."""
+        return term if problem.units is None else balanced(term) / problem.units.factor
+
+    terms: list[cp.Expression] = []
+    constraints: list[cp.Constraint] = []
+    for view in problem.layout.views(named) if problem.user else []:
+        own_constraints, own_terms = problem.user.build(view)
+        constraints += own_constraints
+        terms += map(converted, own_terms)
+    if problem.penalty is not None:
+        terms.append(parameters.get("lam", problem.lam) * converted(problem.penalty(named)))
+    if "l1" in parameters:
+        terms.append(parameters["l1"] @ cp.abs(slopes))
+    elif problem.l1 is not None:
+        forced = np.isinf(problem.l1)
+        if problem.l1[~forced].any():
+            terms.append(np.where(forced, 0, problem.l1) @ cp.abs(slopes))
+        if forced.any():
+            constraints.append(slopes[np.flatnonzero(forced)] == 0)
+    return terms, constraints

@@ -1,0 +1,149 @@
+"""Gather a fit's results as plain data: the summary's JSON, which is a stored format."""
+
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..atoms.losses import CompositeQuantile
+from ..errors import DataError, ParameterError
+from ..inference._chosen import dropped_curves, far_from_zero
+from ..inference._curve_bands import curve_names
+from ..inference._notes import notes as inference_notes
+from ..inference._sandwich import conf_int, standard_errors
+from ..model._fitted import Fitted
+from ..support._arguments import listing, number
+
+_FORMAT = 1
+_SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule"]
+
+COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value", "dropped"]
+
+Record = dict[str, Any]
+
+
+def summarise(fitted: Fitted, level: float) -> Record:
+    """Gather the results, with intervals at this level."""
+    level = number("level", level, below=1)
+    data, settings, selection = fitted.data, fitted.settings, fitted.linear.selection
+    coefficients, notes = coefficient_rows(fitted, level)
+    smoothing = dict.fromkeys(_SMOOTHER_KEYS)
+    if data.has_index:
+        smoothing |= fitted.smoother.describe(data)
+    own_bandwidths = smoothing.pop("curve_bandwidths", None)
+    if own_bandwidths is None:
+        own_bandwidths = [smoothing["bandwidth"]] * (1 + len(data.x_names))
+    record = {
+        "format": _FORMAT,
+        "response": data.y_name,
+        "index": data.u_name if data.has_index else None,
+        "index_is_date": data.dated,
+        "n": data.n,
+        "rows": np.count_nonzero(data.given_weights),
+        "rows_dropped": fitted.origin.n_dropped,
+        "loss": _describe(settings.loss),
+        "q_rule": "given" if fitted.q_scores is None else "cv",
+        "taus": settings.loss.taus if isinstance(settings.loss, CompositeQuantile) else None,
+        **smoothing,
+        "refit": settings.refit if "pilot" in fitted.solvers else None,
+        "penalty": _penalty(
+            settings.penalty if data.z_names else None, selection and selection.lam
+        ),
+        "curve_penalty": _penalty(settings.curve_penalty, _chosen_lambda(fitted.curves.path)),
+        "solvers": fitted.solvers,
+        "level": level,
+        "coefficients": coefficients,
+        "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
+        "curves": _curves(fitted, own_bandwidths) if data.has_index else [],
+        "notes": notes + _baseline_notes(fitted),
+        "warnings": fitted.origin.warnings,
+    }
+    return _plain(record)
+
+
+def coefficient_rows(fitted: Fitted, level: float) -> tuple[list[Record], list[str]]:
+    """Give a row for each linear coefficient, and the notes on their intervals."""
+    beta = fitted.beta
+    if not len(beta):
+        return [], []
+    try:
+        errors = standard_errors(fitted)
+        lower, upper = conf_int(fitted, level).T
+        notes = inference_notes(fitted)
+    except (DataError, ParameterError) as error:  # the estimates are still worth showing
+        errors = lower = upper = np.full(len(beta), np.nan)
+        notes = [f"There are no standard errors. {error}"]
+    p_values = 2 * ndtr(-np.abs(beta) / np.where(errors > 0, errors, np.nan))
+    dropped = (beta == 0) & (fitted.linear.selection is not None)
+    rows = zip(fitted.data.z_names, beta, errors, lower, upper, p_values, dropped, strict=True)
+    return [dict(zip(["name", *COLUMNS], row, strict=True)) for row in rows], notes
+
+
+def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
+    data, names, dropped = fitted.data, curve_names(fitted.data), dropped_curves(fitted)
+    return [
+        {
+            "name": names[j],
+            "lowest": curve.min(),
+            "mean": np.average(curve, weights=data.weights),
+            "highest": curve.max(),
+            "bandwidth": bandwidths[j],
+            "dropped": dropped[j],
+        }
+        for j, curve in enumerate(fitted.curves.values_at(data.u).T)
+    ]
+
+
+def _baseline_notes(fitted: Fitted) -> list[str]:
+    loss, name = fitted.settings.loss, "baseline" if fitted.data.has_index else "intercept"
+    notes = []
+    if isinstance(loss, CompositeQuantile) and loss.q > 1:
+        notes.append(
+            f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
+            "predictions are therefore not the conditional mean."
+        )
+    if fitted.data.has_index and (far := far_from_zero(fitted)):
+        notes.append(
+            f"The baseline is the fit where every column is 0, which is far from the values of "
+            f"{listing(far)}. Centre them for a baseline that describes a typical row."
+        )
+    return notes
+
+
+def _rule(argument: Any) -> str:
+    return argument if isinstance(argument, str) else "given"
+
+
+def _chosen_lambda(path: Any) -> float | None:
+    return None if path is None else path.lambdas[path.best]
+
+
+def _penalty(penalty: Any, chosen: Any) -> Record | None:
+    if penalty is None:
+        return None
+    lam = chosen if isinstance(penalty.lam, str) else penalty.lam
+    return {"name": _describe(penalty), "lambda": lam, "rule": _rule(penalty.lam)}
+
+
+def _describe(atom: Any) -> str:
+    """Write an atom with only the options that differ from their defaults, λ aside."""
+    if not is_dataclass(atom):
+        return repr(atom)
+    options = [(each, getattr(atom, each.name)) for each in fields(atom) if each.name != "lam"]
+    shown = [
+        f"{each.name}={format(value, '.4g') if isinstance(value, float) else repr(value)}"
+        for each, value in options
+        if repr(value) != repr(each.default)
+    ]
+    return f"{type(atom).__name__}({', '.join(shown)})"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,133 @@
+"""What every smoother offers. Tuning and inference know a smoother only through this."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..atoms.losses import Loss
+from ..data import Data
+from ..solvers._choice import SolverChoice
+from ..support._stats import Array
+from ..support._types import Constraints
+from ._curves import Curves
+from ._sample import Sample
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """What the variances need of ``S``, the map from ``y`` to ``α0(u) + x'α(u)`` at the rows.
+
+    ``S`` is the smoother's least-squares fit. To first order, a fit with any other loss is this
+    map applied to the errors' scores.
+    """
+
+    trace: float  # of S: the curves' degrees of freedom
+    square_trace: float  # of S'S
+    adjoint: Array  # S' applied to some columns
+
+
+@dataclass(frozen=True)
+class Influence:
+    """How the rows move the curves at one index value.
+
+    With ``e1`` and ``e2`` as in `Factors`, and ``w`` the rows' weights, the curves err by
+    ``linear @ (w e2)``. The baseline errs by a further ``mean @ (w (e1 − e2))``.
+    """
+
+    rows: slice  # the others have no influence
+    linear: Array  # (1 + d, m): the baseline, then each varying column
+    mean: Array  # (m,)
+    spare: float  # the effective rows less the parameters: degrees of freedom for Student's t
+
+
+class Smoother(ABC):
+    """A way to fit curves, with its options. It is immutable, and holds no data."""
+
+    # Fitting
+
+    @abstractmethod
+    def fit(
+        self,
+        data: Data,
+        loss: Loss,
+        choice: SolverChoice,
+        constraints: Constraints = None,
+        kept: Array | None = None,
+    ) -> Curves:
+        """Fit the curves. With linear columns in the data, the result is a `Pilot`.
+
+        ``kept`` masks the varying columns to fit. The constraints see the others as 0.
+        """
+
+    @abstractmethod
+    def coarse(self, data: Data, steps: int = 4) -> Self:
+        """Give a quick version for trial fits, solved at ``steps`` points to a bandwidth.
+
+        A smoothness that is still to be chosen gets a first guess.
+        """
+
+    def held_out_levels(self, data: Data, held: Array, loss: Loss, choice: SolverChoice) -> Array:
+        """Fit without the rows of a mask, and give each level's fit at them, as (m, q).
+
+        It is NaN if the other rows share one index value.
+        """
+        trained = data.subset(~held)
+        if len(trained.y) == 0 or len(trained.distinct) < 2:
+            return np.full((np.count_nonzero(held), loss.q), np.nan)
+        inside = np.clip(data.u[held], trained.u[0], trained.u[-1])
+        return self.fit(trained, loss, choice).levels_at(inside, data.x[held])
+
+    # Tuning. A sample takes a trial fit, so it comes as a function, to be called if needed.
+
+    @abstractmethod
+    def tuned(self, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice) -> Self:
+        """Give the smoother with its smoothness chosen."""
+
+    @abstractmethod
+    def roughly_tuned(self, sample: Sample, loss: Loss) -> Self:
+        """Give a quick version that suits the sample's rows, on which to compare losses."""
+
+    def refined(
+        self, curves: Curves, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice
+    ) -> tuple[Self, Curves]:
+        """Make any choice that needs the final curves, and give the new smoother and curves."""
+        return self, curves
+
+    # Inference
+
+    @abstractmethod
+    def linear_map(self, data: Data, columns: Array, pilot: Curves | None = None) -> LinearMap:
+        """Give the traces of ``S``, and ``S'`` applied to some (n, k) columns.
+
+        If the data have linear columns, ``S`` is that of the pilot, which is fitted beside them.
+        """
+
+    @abstractmethod
+    def for_bands(self, data: Data) -> Self:
+        """Give the smoother for the centre of the bands, whose bias is small next to its noise."""
+
+    @abstractmethod
+    def influences(self, curves: Curves) -> Iterator[Influence]:
+        """Yield the influence at each of ``curves.points``, for curves that it has fitted."""
+
+    @abstractmethod
+    def resolution(self, data: Data) -> float:
+        """Give a length of the index over which a cubic follows each curve without bias."""
+
+    # Reporting and storing
+
+    @abstractmethod
+    def describe(self, data: Data) -> dict[str, Any]:
+        """Give its entries in a summary's record."""
+
+    @abstractmethod
+    def state(self) -> dict[str, Any]:
+        """Give its options and choices, as plain data and public atoms."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""

@@ -1,0 +1,143 @@
+"""A local polynomial fit at a given bandwidth: where it is solved, and its problem at a point."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ...atoms.kernels import Epanechnikov, Kernel
+from ...atoms.losses import Loss
+from ...data import Data
+from ...problems._regression import Regression
+from ...problems._user_terms import UserTerms
+from ...solvers._choice import SolverChoice
+from ...solvers._stats import SolveStats
+from ...support._arguments import one_of
+from ...support._columns import read_vector
+from ...support._runtime import warn
+from ...support._stats import Array
+from ...support._types import Constraints, Terms
+from .._curves import lattice
+from ._design import WindowLayout, local_design
+from ._runs import settle_window
+from ._sweep import Sweep
+from ._window_curves import WindowCurves
+from ._windows import Windows
+
+_MOST_EXACT = 2000  # distinct index values
+_STEPS_PER_BANDWIDTH = 20
+_RESIDUALS_PER_BANDWIDTH = 2e6  # summed over its windows: a finer grid that costs milliseconds
+
+EXAMPLE1_BANDWIDTH = 0.128
+"""The bandwidth that the paper uses for its Example 1, with 200 rows on an index from 0 to 1."""
+
+_EXAMPLE1_ROWS = 200
+
+
+@dataclass(frozen=True)
+class LocalPolynomial:
+    """The options of `LocalStage`, without its data."""
+
+    kernel: Kernel = field(default_factory=Epanechnikov)
+    bandwidth: Any = None  # None until it is chosen
+    degree: int = 1
+    grid: Any = "auto"
+
+    @property
+    def radius(self) -> float:
+        """How far from its centre a window gives rows a fair weight."""
+        return float(self.bandwidth * self.kernel.core_radius)
+
+    def windows(self, data: Data) -> Windows:
+        """Give the windows on these data."""
+        return Windows(data, self.kernel, self.degree)
+
+    def starting_bandwidth(self, data: Data) -> float:
+        """Give the bandwidth of the first trial fit: Example 1's, rescaled to these data.
+
+        Example 1 has three full waves, so this is narrow enough for most curves.
+        """
+        rescaled = EXAMPLE1_BANDWIDTH * data.bulk_span * (len(data.y) / _EXAMPLE1_ROWS) ** -0.2
+        return rescaled / self.kernel.core_radius
+
+    def points(self, data: Data, steps: int) -> Array:
+        """Give index values next to the data, with this many to a bandwidth."""
+        return lattice(data, min(self.radius, data.bulk_span) / steps)
+
+    def coarse(self, data: Data, steps: int = 4) -> Self:
+        """Give the same fit on a grid with this many points to a bandwidth."""
+        sized = self
+        if self.bandwidth is None:
+            sized = replace(self, bandwidth=self.starting_bandwidth(data))
+        return replace(sized, grid=sized.points(data, steps))
+
+    def read_grid(self, data: Data, loss: Loss) -> tuple[Array, bool]:
+        """Give the points at which to solve, and whether new index values are solved too."""
+        grid = self.grid
+        if not (isinstance(grid, str) or grid is None or np.isscalar(grid)):
+            points = np.unique(np.clip(read_vector(grid, "grid").values, data.u[0], data.u[-1]))
+            if len(points):
+                return points, False
+        one_of("grid", grid, ["auto", "exact"], "some index values")
+        if grid == "exact" or len(data.distinct) <= _MOST_EXACT:
+            return data.distinct, True
+        middle = np.ptp(data.u[[len(data.u) // 20, -len(data.u) // 20]]) or data.span
+        radius = min(self.radius, middle)
+        steps = float(_STEPS_PER_BANDWIDTH)
+        if loss.is_check_loss:  # its curves are jagged, the more so with few rows or levels
+            residuals = 2 * radius / middle * len(data.u) * loss.q
+            steps = max(steps * max(3 / loss.q**0.5, 1), _RESIDUALS_PER_BANDWIDTH / residuals)
+        points = lattice(data, radius / steps)
+        return points, points is data.distinct
+
+    def user_terms(
+        self, data: Data, loss: Loss, constraints: Constraints, terms: Terms = None
+    ) -> UserTerms:
+        """Check the user's functions against a window's variables."""
+        layout = WindowLayout.of(data, loss.q, self.degree)
+        main = "alpha" if data.x_names else "baseline"
+        user = UserTerms("local", constraints, terms, layout, main)
+        user.need_intercepts(loss.used_levels)
+        return user
+
+    def problem_at(self, point: float, data: Data, loss: Loss, user: UserTerms) -> Regression:
+        """Give one window's problem, after any widening, in the user's units."""
+        width, dropped = settle_window(self.windows(data), point, self.bandwidth)
+        weights = data.weights * self.kernel.weight((data.u - point) / width)
+        rows = weights > 0
+        columns = np.vstack([data.x[rows].T, data.z[rows].T])
+        design = local_design(data.u[rows] - point, columns, len(data.x_names), self.degree)
+        return Regression(
+            response=data.y[rows, None],
+            design=design[1:].T,  # the intercepts stand for its first column
+            weights=weights[rows],
+            loss=loss,
+            layout=replace(WindowLayout.of(data, loss.q, self.degree), point=point),
+            user=user,
+            l1=np.where(dropped[1:], np.inf, 0.0),
+        )
+
+    def fit(
+        self,
+        data: Data,
+        loss: Loss,
+        choice: SolverChoice,
+        constraints: Constraints = None,
+        kept: Array | None = None,
+    ) -> WindowCurves:
+        """Fit the curves of the varying columns that are ``kept``, by default all."""
+        user = self.user_terms(data, loss, constraints)
+        if kept is not None:
+            data, user = data.with_varying(kept), user.on_columns(kept)
+        sweep = Sweep(self.windows(data), loss, user, choice)
+        return solve_windows(sweep, self.bandwidth, *self.read_grid(data, loss))
+
+
+def solve_windows(sweep: Sweep, bandwidth: float, points: Array, exact: bool) -> WindowCurves:
+    """Solve at each point, and warn if windows had to be widened."""
+    stats = SolveStats()
+    swept = sweep.solve(points, sweep.windows.widths(points, bandwidth), stats)
+    curves = WindowCurves(sweep, bandwidth, points, exact, swept, stats)
+    if warning := curves.widening():
+        warn(warning)
+    return curves

@@ -1,0 +1,169 @@
+"""Runs of neighbouring windows, which share one design.
+
+The design of a run is written about one anchor, in working units, with ``s = (u − anchor) / unit``
+in place of each window's own distance. Moving the window's centre only reparametrises it, so each
+solve can start from the last.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from math import comb
+
+import numpy as np
+
+from ...solvers._least_squares import regress
+from ...support._stats import Array
+from ._design import local_design, working_columns
+from ._moments import MOST_PRODUCTS, moments_for
+from ._windows import Windows
+
+_BLOCK = 1 << 17  # kernel weights held at once, to stay in the processor's cache
+_ALIASED = 1e-6  # a column's unexplained variance in a window, in working units
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some windows of a run. Window ``j`` has ``weights[j, i]`` on the run's row ``first + i``."""
+
+    part: slice
+    first: int
+    spans: Array  # (W, 2): the range of ``i`` in which the weights may be positive
+    weights: Array  # defined within the spans only
+    least_squares: Array  # (W, P): the coefficients of y on the design
+    projection: Array  # (W, p, curve columns): those of each z on the curves' columns
+    aliased: Array  # (W, P): the columns that the earlier ones explain
+
+
+@dataclass(frozen=True)
+class Run:
+    """Neighbouring windows."""
+
+    windows: Windows
+    points: Array
+    widths: Array
+    bounds: Array
+    unit: float
+
+    @cached_property
+    def rows(self) -> slice:
+        """The rows of the data in any of the windows."""
+        return slice(int(self.bounds[:, 0].min()), int(self.bounds[:, 1].max()))
+
+    @property
+    def anchor(self) -> float:
+        """The index value about which the design is written."""
+        return float(self.points[0] + self.points[-1]) / 2
+
+    def table(self) -> Array:
+        """Give the design's columns and then the response, as rows."""
+        data = self.windows.data
+        s = (data.u[self.rows] - self.anchor) / self.unit
+        columns = working_columns(data, self.rows)
+        return local_design(s, columns, len(data.x_names), self.windows.degree)
+
+    def blocks(self, table: Array) -> Iterator[Block]:
+        """Yield the windows' kernel weights and least-squares fits."""
+        windows, rows, size = self.windows, self.rows, len(table)
+        data, free, bounds = windows.data, windows.n_curve_columns, self.bounds - rows.start
+        longest = int((bounds[:, 1] - bounds[:, 0]).max())
+        count = max(1, min(_BLOCK // (longest + 200), MOST_PRODUCTS // size**2))
+        arrays = data.u[rows], data.weights[rows], table, self.points, self.widths
+        moments = moments_for(windows.kernel)(windows.kernel, *arrays)
+        stretch = np.minimum(self.widths, data.span)[:, None] / self.unit
+        powers = np.arange(size - 1) // (1 + len(data.x_names)) * (np.arange(size - 1) < free)
+        floors = (_ALIASED * stretch ** (2 * np.arange(windows.degree + 1))).take(powers, axis=1)
+        starts = np.arange(0, len(bounds), count)
+        firsts = np.minimum.reduceat(bounds[:, 0], starts).tolist()
+        lasts = np.maximum.reduceat(bounds[:, 1], starts).tolist()
+        for start, first, last in zip(starts.tolist(), firsts, lasts, strict=True):
+            part = slice(start, start + count)
+            spans = bounds[part] - first
+            weights, grams = moments.of(part, slice(first, last), spans)
+            projection = np.empty((len(spans), size - 1 - free, free))
+            aliased = np.empty((len(spans), size - 1), bool)
+            regress(grams, floors[part], projection, aliased)
+            yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased)
+
+    def lacking(self, block: Block) -> Array:
+        """Give the first curve column that each window lacks and a wider one may have, or -1."""
+        narrow = block.aliased[:, : self.windows.n_curve_columns].any(axis=1)
+        if not narrow.any():
+            return np.full(len(block.aliased), -1)
+        narrow &= self.widths[block.part] < self.windows.widest
+        return np.where(narrow, block.aliased.argmax(axis=1), -1)
+
+    def recentre(self, curves: Array, points: Array) -> Array:
+        """Rewrite coefficients of the curves' columns about each point, and for the user's ``x``.
+
+        ``curves`` has a point on its first axis and a column on its last. In the result the
+        columns are ``(u − point)^k (1, x)``, and the response is still in working units.
+        """
+        data, degree = self.windows.data, self.windows.degree
+        (centres, scales), d = data.units, len(data.x_names)
+        unscale = np.diag(np.concatenate([[1.0], 1 / scales[:d]]))
+        unscale[0, 1:] = -centres[:d] / scales[:d]
+        out = unscale @ curves.T.reshape(degree + 1, 1 + d, curves.size // curves.shape[-1])
+        out = out.reshape(degree + 1, -1, len(points))
+        s = (points - self.anchor) / self.unit
+        for j in range(degree + 1):
+            for k in range(j + 1, degree + 1):
+                out[j] += comb(k, j) * s ** (k - j) * out[k]
+            out[j] /= self.unit**j
+        return out.reshape(curves.shape[::-1]).T
+
+    def to_user(self, theta: Array, points: Array) -> Array:
+        """Turn rows of (intercepts, the other columns' coefficients) into the user's units."""
+        data, free = self.windows.data, self.windows.n_curve_columns
+        (centres, scales), d = data.units, len(data.x_names)
+        q = theta.shape[1] - (free - 1) - len(data.z_names)
+        curves = theta[:, q - 1 : q - 1 + free].copy()
+        curves[:, 0] = 0.0
+        curves = self.recentre(curves, points)
+        beta = theta[:, q - 1 + free :] / scales[d:-1]
+        intercepts = theta[:, :q] + (curves[:, 0] - beta @ centres[d:-1])[:, None]
+        out = scales[-1] * np.hstack([intercepts, curves[:, 1:], beta])
+        out[:, :q] += centres[-1]
+        return out
+
+    def projection_to_user(self, projection: Array) -> Array:
+        """Give ``Γ`` of shape (W, p, 1 + d), with ``ẑ = Γ (1, x)`` at each window's centre."""
+        data = self.windows.data
+        (centres, scales), d = data.units, len(data.x_names)
+        if not data.z_names:
+            return projection[..., : 1 + d]
+        out = self.recentre(projection, self.points)[..., : 1 + d] * scales[d:-1, None]
+        out[..., 0] += centres[d:-1]
+        return out
+
+
+def split_into_runs(windows: Windows, points: Array, widths: Array, most_work: float) -> list[Run]:
+    """Split rising points into runs, each near its anchor and with at most so many rows in all."""
+    bounds = windows.bounds(points, widths)
+    units = np.minimum(widths, windows.data.span)
+    work = np.cumsum(bounds[:, 1] - bounds[:, 0])
+    length = 8 if len(windows.data.u) <= 5000 else 2  # in bandwidths
+    runs, start = [], 0
+    while start < len(points):
+        unit = units[start]
+        stop = min(
+            np.searchsorted(points, points[start] + length * unit, "right"),
+            max(np.searchsorted(work, work[start] + most_work), start + 8),
+        )
+        unlike = np.flatnonzero(np.abs(np.log(units[start:stop] / unit)) > 0.7)
+        part = slice(start, start + unlike[0] if len(unlike) else stop)
+        runs.append(Run(windows, points[part], widths[part], bounds[part], float(unit)))
+        start = part.stop
+    return runs
+
+
+def settle_window(windows: Windows, point: float, bandwidth: float) -> tuple[float, Array]:
+    """Give one window's bandwidth after any widening, and a mask of the columns that it drops."""
+    points = np.array([point])
+    widths = windows.widths(points, bandwidth)
+    while True:
+        (run,) = split_into_runs(windows, points, widths, np.inf)
+        block = next(run.blocks(run.table()))
+        if run.lacking(block)[0] < 0:
+            return float(widths[0]), block.aliased[0]
+        widths = windows.wider(widths)

@@ -1,0 +1,67 @@
+"""The user's ``solver``, ``solver_options`` and ``n_jobs`` arguments, checked."""
+
+from collections.abc import Mapping
+from copy import copy
+from functools import cache
+
+import cvxpy as cp
+from cvxpy.reductions.solvers.solver import Solver as CvxpyInterface
+
+from ..errors import ParameterError, SolverError
+from ..support._arguments import workers
+from ..support._types import SolverName, SolverOptions
+
+_FALLBACK = "CLARABEL"  # takes what the built-in solvers cannot
+
+
+@cache
+def _installed() -> list[str]:
+    return cp.installed_solvers()
+
+
+class SolverChoice:
+    """How the user wants problems solved.
+
+    Attributes
+    ----------
+    auto, simplex : bool
+        Whether the argument was that word.
+    solver : str or cvxpy solver
+        The one to use wherever cvxpy is.
+    options : dict
+    n_jobs : int or None
+    """
+
+    def __init__(
+        self, solver: SolverName = "auto", options: SolverOptions = None, n_jobs: int | None = None
+    ) -> None:
+        if not isinstance(solver, str | CvxpyInterface):
+            raise ParameterError(
+                f'solver must be "auto", "simplex", or a cvxpy solver or its name; got {solver!r}.'
+            )
+        if not (options is None or isinstance(options, Mapping)):
+            raise ParameterError(f"solver_options must be a dictionary or None; got {options!r}.")
+        name = solver.upper() if isinstance(solver, str) else ""
+        self.auto = name == "AUTO"
+        self.simplex = name == "SIMPLEX"
+        self.solver = _FALLBACK if self.auto or self.simplex else name or solver
+        self.options = dict(options or {})
+        self.n_jobs = workers(n_jobs)
+        if self.simplex and self.options:
+            raise ParameterError('solver="simplex" takes no options; drop solver_options.')
+        if name == self.solver and name not in _installed():
+            raise SolverError(
+                f'The solver {solver!r} is not installed; install it, or use "auto", "simplex" '
+                f"or one of {', '.join(_installed())}."
+            )
+
+    @property
+    def name(self) -> str:
+        """The name of the cvxpy solver."""
+        return self.solver if isinstance(self.solver, str) else self.solver.name()
+
+    def on_one_worker(self) -> "SolverChoice":
+        """Give the choice for a task that is itself one of several running side by side."""
+        changed = copy(self)
+        changed.n_jobs = None
+        return changed

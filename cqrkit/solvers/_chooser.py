@@ -1,0 +1,92 @@
+"""The one place that decides which solver gets a problem."""
+
+import numpy as np
+
+from ..atoms.losses import Loss
+from ..errors import ParameterError
+from ..problems._family import Family
+from ..problems._regression import Regression
+from ..support._stats import Array
+from ._choice import SolverChoice
+from ._group_lasso import GroupedRegression, GroupLassoSolver
+from ._least_squares import LeastSquaresSolver
+from ._solver import Solver
+from ._stats import SolveStats
+from ._with_cvxpy import CvxpySolver
+from ._with_simplex import SimplexSolver
+
+_AUTOMATIC: tuple[type[Solver], ...] = (
+    SimplexSolver,
+    LeastSquaresSolver,
+    GroupLassoSolver,
+    CvxpySolver,
+)
+"""What ``solver="auto"`` tries, fastest first."""
+
+
+def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
+    """Give the solvers to try, in order."""
+    if choice.simplex:
+        if obstacle := _obstacle_to_simplex(problem):
+            raise ParameterError(
+                f'In the {problem.user.stage} stage, solver="simplex" cannot take {obstacle}: it '
+                'solves check losses with weighted-L1 terms. Use "auto", which picks a solver for '
+                "each stage."
+            )
+        return [SimplexSolver, CvxpySolver]  # the second serves only if the first breaks down
+    if not choice.auto:
+        return [CvxpySolver]
+    return [solver for solver in _AUTOMATIC if solver.supports(problem)]
+
+
+def has_native_solver(loss: Loss) -> bool:
+    """Whether ``solver="auto"`` minimises this loss without cvxpy."""
+    return choose(Regression.without_rows(loss), SolverChoice())[0].is_native
+
+
+def _obstacle_to_simplex(problem: Regression) -> str | None:
+    if isinstance(problem, GroupedRegression):
+        return "a group penalty"
+    if problem.penalty is not None:
+        return "a convex penalty"
+    if problem.user:
+        return "constraints or terms"
+    return None if SimplexSolver.supports(problem) else repr(problem.loss)
+
+
+class Solvers:
+    """The chosen solvers for a sequence of related problems in working units.
+
+    A problem goes to each in turn, until one gives an answer that satisfies the constraints.
+
+    Attributes
+    ----------
+    served : Solver
+        The one that gave the last answer of `solve`.
+    """
+
+    def __init__(self, first: Regression, choice: SolverChoice, stats: SolveStats) -> None:
+        self._solvers = [kind(first, choice, stats) for kind in choose(first, choice)]
+        self.served = self._solvers[0]
+
+    def solve(self, problem: Regression) -> Array:
+        """Give ``theta``."""
+        for solver in self._solvers:
+            self.served = solver
+            theta = solver.solve(problem)
+            if not np.isnan(theta).any() and (not solver.is_native or problem.is_feasible(theta)):
+                break
+        return theta
+
+    def sweep(self, family: Family, members: Array) -> Array:
+        """Give a row of ``theta`` for each member of the family; 0 for those not asked for."""
+        theta = np.zeros((len(family.spans), family.shared.layout.size))
+        for solver in self._solvers:
+            if not len(members):
+                break
+            theta[members] = solved = solver.sweep(family, members)
+            left = np.isnan(solved[:, 0])
+            if solver.is_native and family.shared.user.constraints:
+                left[~left] = [not family.is_feasible(j, theta[j]) for j in members[~left]]
+            members = members[left]
+        return theta

@@ -1,0 +1,62 @@
+"""Solve a problem that is given, and answered, in the user's units."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..atoms.losses import CompositeQuantile, Loss
+from ..problems._regression import Regression
+from ..problems._scaling import in_working_units
+from ..support._stats import Array, quantile
+from ._choice import SolverChoice
+from ._chooser import Solvers
+from ._stats import SolveStats
+
+
+class Answer(NamedTuple):
+    """The solution of a `Regression`."""
+
+    intercepts: Array  # (q,); all 0 if the problem has none
+    beta: Array
+
+
+class RegressionSolver:
+    """Solves one problem with a dense design, at any number of strengths.
+
+    ``least_scale`` is the size of a rounding error in the response.
+    """
+
+    def __init__(
+        self, problem: Regression, least_scale: float, choice: SolverChoice, stats: SolveStats
+    ) -> None:
+        self._problem = problem
+        self._working, self._units = in_working_units(problem, least_scale)
+        self._solvers = Solvers(self._working, choice, stats)
+
+    def solve(self, l1: Array | None = None, lam: float | None = None) -> Answer:
+        """Solve with these L1 weights and this λ. Each defaults to the problem's own."""
+        problem, working = self._problem, self._working
+        if working.layout.size == 0:
+            return Answer(np.zeros(problem.loss.q), np.empty(0))
+        if l1 is not None:
+            working = replace(working, l1=self._units.l1_to_working(l1))
+        if lam is not None:
+            working = replace(working, lam=lam)
+        row = self._units.to_user(self._solvers.solve(working))
+        intercepts = row[: working.n_intercepts]
+        beta = row[working.n_intercepts :] + 0.0  # the sum turns -0.0 into 0.0
+        if not problem.n_intercepts:
+            return Answer(np.zeros(problem.loss.q), beta)
+        if len(intercepts) < problem.loss.q:
+            residuals = problem.response[:, 0] - problem.design @ beta
+            intercepts = with_unused_levels(intercepts, problem.loss, residuals, problem.weights)
+        return Answer(intercepts, beta)
+
+
+def with_unused_levels(intercepts: Array, loss: Loss, residuals: Array, weights: Array) -> Array:
+    """Give every level an intercept. One of weight 0 gets that quantile of the residuals."""
+    assert isinstance(loss, CompositeQuantile)
+    every = quantile(residuals, loss.taus, weights)
+    every[loss.used_levels] = intercepts
+    return every

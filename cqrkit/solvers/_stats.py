@@ -1,0 +1,27 @@
+"""The record of the work that went into a result."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass
+class SolveStats:
+    """Which solvers served a stage, their own time and their iterations."""
+
+    solvers: set[str] = field(default_factory=set)
+    seconds: float = 0.0
+    iterations: int = 0
+
+    def add(self, solvers: set[str], seconds: float, iterations: int) -> None:
+        """Count more work."""
+        self.solvers |= solvers
+        self.seconds += seconds
+        self.iterations += iterations
+
+    def merge(self, other: "SolveStats") -> None:
+        """Count another record's work."""
+        self.add(other.solvers, other.seconds, other.iterations)
+
+    @property
+    def label(self) -> str:
+        """The solvers' names, the built-in ones first."""
+        return " + ".join(sorted(self.solvers, reverse=True)) or "none"

@@ -1,0 +1,49 @@
+"""The built-in simplex, as a `Solver`."""
+
+import time
+from functools import cached_property
+
+import numpy as np
+
+from ..atoms.losses import CompositeQuantile
+from ..problems._family import Family
+from ..problems._regression import Regression
+from ..support._stats import Array
+from ._simplex import Simplex
+from ._solver import Solver
+
+
+class SimplexSolver(Solver):
+    """Check losses with an L1 term. Each solve starts from the last one's vertex."""
+
+    name = "simplex"
+
+    @classmethod
+    def supports(cls, problem: Regression) -> bool:
+        return problem.loss.is_check_loss and cls.is_plain(problem)
+
+    @cached_property
+    def _simplex(self) -> Simplex:
+        problem, loss = self.first, self.first.loss
+        assert isinstance(loss, CompositeQuantile)
+        has_intercepts = problem.n_intercepts > 0
+        return Simplex(
+            problem.design.T, problem.response.T, loss.taus, loss.weights, has_intercepts
+        )
+
+    def solve(self, problem: Regression) -> Array:
+        rows, columns = problem.design.shape
+        l1 = np.zeros(columns) if problem.l1 is None else problem.l1
+        return self._timed(0, np.array([[0, rows]]), problem.weights[None], l1[None])[0]
+
+    def sweep(self, family: Family, members: Array) -> Array:
+        part = slice(None) if len(members) == len(family.spans) else members  # a slice is no copy
+        l1 = np.where(family.dropped[part], np.inf, 0.0)
+        return self._timed(family.first, family.spans[part], family.weights[part], l1)
+
+    def _timed(self, first: int, spans: Array, weights: Array, l1: Array) -> Array:
+        started = time.perf_counter()
+        pivots = self._simplex.pivots
+        theta = self._simplex.solve(first, spans, weights, l1)
+        self.stats.add({self.name}, time.perf_counter() - started, self._simplex.pivots - pivots)
+        return theta

@@ -1,0 +1,17 @@
+"""Linear algebra that does not depend on the columns' units."""
+
+import numpy as np
+
+from ._stats import Array
+
+_RCOND = 1e-11
+
+
+def pseudo_inverse(gram: Array) -> tuple[Array, int]:
+    """Give a generalised inverse of cross-products, and their rank, whatever the columns' units."""
+    lengths = np.sqrt(gram.diagonal())
+    lengths[lengths == 0] = 1.0
+    values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
+    kept = values > _RCOND * values.max(initial=0)
+    vectors = vectors[:, kept] / lengths[:, None]
+    return (vectors / values[kept]) @ vectors.T, int(kept.sum())
