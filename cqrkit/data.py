@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import CqrkitWarning, DataError
+from .support._clusters import cluster_codes
 from .support._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
 from .support._folds import deal_folds
 from .support._identification import check_identified
@@ -40,11 +41,16 @@ class Data:
         The columns with constant coefficients.
     weights : array_like of shape (n,), optional
         Nonnegative frequencies: a weight of 2 acts as the same row given twice.
+    clusters : array_like of shape (n,), optional
+        A label for each row. Rows with one label may have correlated errors, and stay together
+        in cross-validation.
 
     Attributes
     ----------
     y, u, x, z, weights : ndarray
         The rows as held. Without an index, ``u`` is 0 throughout.
+    clusters : ndarray or None
+        The number of each held row's cluster, from 0.
     n : float
         The sum of the weights.
     has_index : bool
@@ -60,6 +66,8 @@ class Data:
     Data(n=50, index='u', x=('x1', 'x2'), z=('z1',))
     """
 
+    clusters: Array | None = None
+
     def __init__(
         self,
         y: Table,
@@ -67,6 +75,8 @@ class Data:
         x: Table | None = None,
         z: Table | None = None,
         weights: Table | None = None,
+        *,
+        clusters: Table | None = None,
     ) -> None:
         response = read_vector(y, "y")
         n = len(response.values)
@@ -92,14 +102,17 @@ class Data:
         self.z_names = linear.names
         self.dated = index.dates[0]  # whether the index was given as dates
         self.given_weights = given  # of the rows as given, before sorting and merging
-        table = np.vstack([block.T for block in blocks.values()])
+        codes = [] if clusters is None else [cluster_codes(clusters, given > 0)]
+        table = np.vstack([*(block.T for block in blocks.values()), *codes])
         # held_at gives each given row's place among the rows as held, or -1 for a weight of 0.
         table, self.weights, self.held_at = _sort_and_merge(table, given, key=int(self.has_index))
         table.flags.writeable = False
         self.y = table[0]
         self.u = table[1]
         self.x = table[2 : 2 + len(self.x_names)].T
-        self.z = table[2 + len(self.x_names) :].T
+        self.z = table[2 + len(self.x_names) : len(table) - len(codes)].T
+        if codes:
+            self.clusters = table[-1].astype(np.int64)
         check_identified(
             replace(index if self.has_index else nothing, values=table[1 : 1 + self.has_index].T),
             replace(varying, values=self.x),
@@ -172,6 +185,8 @@ class Data:
     def subset(self, rows: Array) -> "Data":
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
+        if self.clusters is not None:
+            arrays["clusters"] = self.clusters[rows]
         return self.changed(**arrays, units=self.units)
 
     def with_varying(self, kept: Array) -> "Data":
@@ -179,8 +194,14 @@ class Data:
         return self.changed(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
 
     def draw_folds(self, rng: np.random.Generator) -> Array:
-        """Give each row a fold for cross-validation. Every fold spreads along the whole index."""
-        return deal_folds(len(self.y), rng)
+        """Give each row a fold for cross-validation.
+
+        A cluster stays whole. Without clusters, every fold spreads evenly along the index.
+        """
+        if self.clusters is None:
+            return deal_folds(len(self.y), rng)
+        found, numbers = np.unique(self.clusters, return_inverse=True)
+        return rng.permutation(deal_folds(len(found), rng))[numbers]
 
     @cached_property
     def distinct(self) -> Array:

@@ -17,6 +17,8 @@ from .inference._methods import InferenceMethods
 from .io._features import Features, read_training
 from .model._automatic import tune_and_fit
 from .model._fitted import Fitted, Origin
+from .model._importance import importances
+from .model._jitter import jittered
 from .model._legacy import from_format_1
 from .model._settings import read_settings
 from .model._state import FORMAT, from_state, to_state
@@ -74,6 +76,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         See `RefitStage`.
     grid : "auto", "exact" or array_like, default "auto"
         See `LocalStage`.
+    cov_type : "robust" or "iid", default "robust"
+        How standard errors, bands and tests are worked out. ``"robust"`` lets the errors' law
+        change with the index and the columns; ``"iid"`` takes it to be the same in every row.
+    jitter : bool, default False
+        For counts and other discrete responses, whose quantiles are flat: add uniform noise of
+        mean 0 to ``y``, as wide as the step between its values.
     solver : "auto", "simplex", or a cvxpy solver or its name
         ``"auto"`` picks the fastest exact solver for each stage.
     solver_options : dict, optional
@@ -81,7 +89,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     n_jobs : int, optional
         Workers, as in joblib. The answer does not depend on their number.
     random_state : int, default 0
-        Draws the folds of cross-validation, and the bootstrap.
+        Draws the folds of cross-validation, the jitter and the bootstrap.
 
     Attributes
     ----------
@@ -103,6 +111,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     solvers_ : dict
         The solver that served each stage.
     warnings_ : list of str
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        For scikit-learn's feature selectors. Unlike ``coef_``, it has a value for every column.
     n_features_in_ : int
     feature_names_in_ : ndarray, when ``X`` has column names
 
@@ -134,6 +144,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         curve_constraints: Constraints = None,
         refit: Literal["profile", "paper"] = "profile",
         grid: Grid = "auto",
+        cov_type: Literal["robust", "iid"] = "robust",
+        jitter: bool = False,
         solver: SolverName = "auto",
         solver_options: SolverOptions = None,
         n_jobs: int | None = None,
@@ -151,6 +163,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.curve_constraints = curve_constraints
         self.refit = refit
         self.grid = grid
+        self.cov_type = cov_type
+        self.jitter = jitter
         self.solver = solver
         self.solver_options = solver_options
         self.n_jobs = n_jobs
@@ -174,8 +188,21 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             setattr(self, name, replace(atom, **{option: value}))
         return self
 
-    def fit(self, X: Table, y: Table, sample_weight: Table | None = None) -> Self:
-        """Fit the model. A sample weight of 2 acts as the same row given twice."""
+    def fit(
+        self, X: Table, y: Table, sample_weight: Table | None = None, clusters: Table | None = None
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        X : array_like or data frame of shape (n, columns)
+        y : array_like of shape (n,)
+        sample_weight : array_like of shape (n,), optional
+            Frequencies: a weight of 2 acts as the same row given twice.
+        clusters : array_like of shape (n,), optional
+            A label for each row. Inference then allows for correlation within a cluster, and
+            cross-validation holds out whole clusters.
+        """
         if self._made_columns and tuple(getattr(X, "columns", ())) != self._made_columns:
             raise ParameterError(
                 "This model came from a formula, which fit does not apply: it takes only the "
@@ -183,9 +210,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
                 "scikit-learn's tools build a VaryingCoefficientRegressor."
             )
         with collect_warnings() as collected:
-            features, data = read_training(X, y, sample_weight, self.index, self.varying)
+            features, data = read_training(X, y, sample_weight, clusters, self.index, self.varying)
             arguments = {name: getattr(self, name) for name in _defaults()}
-            fitted = tune_and_fit(data, read_settings(arguments, data))
+            settings = read_settings(arguments, data)
+            if settings.jitter:
+                data = jittered(data, settings.random_state)
+            fitted = tune_and_fit(data, settings)
         widened = [each for each in collected if isinstance(each, WindowWarning)]
         unique = {str(each): each for each in collected if each not in widened[1:]}
         self._keep(replace(fitted, origin=Origin(list(unique))), features, encoder=None)
@@ -193,9 +223,15 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             warn(warning)
         return self
 
-    def fit_encoded(self, encoded: "Encoded", weights: Array | None, origin: Origin) -> Self:
+    def fit_encoded(
+        self,
+        encoded: "Encoded",
+        weights: Array | None,
+        origin: Origin,
+        clusters: Table | None = None,
+    ) -> Self:
         """Fit the columns that a formula made. It serves `cqrkit.fit`, and is not in the API."""
-        self.fit(encoded.X, encoded.y, weights)
+        self.fit(encoded.X, encoded.y, weights, clusters)
         origin = replace(origin, warnings=origin.warnings + self.warnings_)
         self._keep(replace(self._fitted, origin=origin), self._features, encoded.encoder)
         self._made_columns = tuple(encoded.X.columns)
@@ -268,6 +304,17 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
             encoder = Encoder.from_state(state["encoder"])
         self._keep(from_state(state["fit"]), Features(**state["features"]), encoder)
+
+    @property
+    def feature_importances_(self) -> Array:
+        """How much each column of ``X`` moves the fit, in the response's units.
+
+        The index gets the largest value, since the model cannot do without it.
+        """
+        fitted, features = self.fitted_result(), self._features
+        values = np.empty(len(features.names))
+        values[features.index + features.varying + features.linear] = importances(fitted)
+        return values
 
     def baseline(self, u: IndexValues) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts."""

@@ -4,10 +4,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-import numpy as np
-
-from ..errors import ParameterError
-from ..support._arguments import strength
+from ..support._arguments import flag, strength
 
 
 @dataclass(frozen=True)
@@ -32,5 +29,4 @@ class Penalty:
 
     def __post_init__(self) -> None:
         strength(self.lam, "bic", "cv")
-        if not isinstance(self.standardize, bool | np.bool_):
-            raise ParameterError(f"standardize must be True or False; got {self.standardize!r}.")
+        flag("standardize", self.standardize)

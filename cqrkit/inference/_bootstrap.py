@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ..data import Data
-from ..errors import CqrkitWarning, DataError
+from ..errors import CqrkitWarning
 from ..model._chain import fit_coefficients
 from ..model._fitted import Fitted
 from ..model._settings import Settings
 from ..solvers._chooser import has_native_solver
 from ..support._arguments import generator, number, whole_number, workers
+from ..support._clusters import cluster_codes
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
@@ -135,27 +135,8 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
 
 def _read_clusters(clusters: Any, data: Data, rows: Array | None) -> Array:
     """Number the clusters of the given rows that have weight."""
-    count = len(data.held_at)
-    labels = np.asarray(clusters, dtype=None if hasattr(clusters, "dtype") else object)
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    if rows is not None and labels.shape == rows.shape:
-        labels = labels[rows]
-    if labels.shape != (count,):
-        got = f"the shape {labels.shape}" if labels.ndim else repr(clusters)
-        raise DataError(
-            f"clusters must have one label for each of the {count} rows that were fitted, as in "
-            f'frame["school"]; got {got}.'
-        )
-    labels = labels[data.held_at >= 0]
-    if missing := np.count_nonzero(pd.isna(labels)):
-        raise DataError(f"clusters lacks the label of {missing} rows; give each row a cluster.")
-    try:
-        codes, found = pd.factorize(labels, sort=True)
-    except TypeError as error:
-        raise DataError("clusters has labels that cannot be compared; use text.") from error
-    if len(found) < 2:
-        raise DataError("clusters puts all the rows in one cluster; the bootstrap needs several.")
+    codes = cluster_codes(clusters, data.held_at >= 0, rows)[data.held_at >= 0]
+    found = np.unique(codes)
     if len(found) < _FEW_CLUSTERS:
         warn(
             CqrkitWarning(

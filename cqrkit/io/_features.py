@@ -39,7 +39,9 @@ class Features:
         return columns.take(self.index), columns.take(self.varying), columns.take(self.linear)
 
 
-def read_training(X: Any, y: Any, weights: Any, index: Any, varying: Any) -> tuple[Features, Data]:
+def read_training(
+    X: Any, y: Any, weights: Any, clusters: Any, index: Any, varying: Any
+) -> tuple[Features, Data]:
     """Check the arguments of ``fit``."""
     if y is None:
         raise DataError("fit requires y to be passed, but the target y is None; give the response.")
@@ -63,5 +65,5 @@ def read_training(X: Any, y: Any, weights: Any, index: Any, varying: Any) -> tup
         )
     linear = [j for j in range(len(names)) if j not in at + along]
     u = columns.take(at) if at else None
-    data = Data(response, u, columns.take(along), columns.take(linear), weights)
+    data = Data(response, u, columns.take(along), columns.take(linear), weights, clusters=clusters)
     return Features(names, columns.named, at, along, linear), data

@@ -84,6 +84,7 @@ def from_format_1(old: State) -> State:
     state = {"attributes": attributes, "made_columns": attributes.pop("_made_columns", ())}
     if "_tuned" not in attributes:
         return {**state, "fit": None}
+    attributes["cov_type"] = "iid"  # the only formulas that it had
     origin = {
         "warnings": attributes.pop("warnings_"),
         "n_dropped": attributes.pop("n_dropped_"),
@@ -123,7 +124,7 @@ def _fit(tuned: Any) -> State:
 
 
 def _choices(tuned: Any) -> State:
-    choices = dict(vars(tuned.fitted.settings))
+    choices = {**vars(tuned.fitted.settings), "cov_type": "iid"}
     options = {name: choices.pop(name) for name in ("kernel", "bandwidth", "degree", "grid")}
     options["rule"] = tuned.bandwidth_rule or "given"
     options["search"] = tuned.bandwidth_search and vars(tuned.bandwidth_search)

@@ -14,7 +14,7 @@ from ..smoothers._smoother import Smoother
 from ..smoothers.kernel._smoother import KernelSmoother
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import has_native_solver
-from ..support._arguments import generator, instance, one_of, whole_number, width
+from ..support._arguments import flag, generator, instance, one_of, whole_number, width
 from ..support._types import Constraints, Seed, SolverName, SolverOptions
 
 
@@ -29,6 +29,8 @@ class Settings:
     beta_constraints: Constraints = None
     curve_constraints: Constraints = None
     refit: Any = "profile"
+    cov_type: str = "robust"
+    jitter: bool = False
     solver: SolverName = "auto"
     solver_options: SolverOptions = None
     n_jobs: int | None = None
@@ -64,6 +66,8 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         beta_constraints=arguments["beta_constraints"],
         curve_constraints=arguments["curve_constraints"],
         refit=one_of("refit", arguments["refit"], ["profile", "paper"]),
+        cov_type=one_of("cov_type", arguments["cov_type"], ["robust", "iid"]),
+        jitter=flag("jitter", arguments["jitter"]),
         solver=arguments["solver"],
         solver_options=arguments["solver_options"],
         n_jobs=arguments["n_jobs"],
@@ -77,6 +81,10 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         instance("curve_penalty", settings.curve_penalty, CurveLasso, "CurveLasso()")
     SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
     generator(settings.random_state)
+    if data.clusters is not None and settings.cov_type == "iid":
+        raise ParameterError(
+            'cov_type="iid" takes the rows as independent; with clusters, drop it.'
+        )
     for name, present, needed in (
         ("beta_constraints", data.z_names, "linear columns"),
         ("curve_constraints", data.has_index, "an index"),

@@ -65,9 +65,12 @@ def draw_sample(whole: Data, beta: Array, curves: Curves, loss: Loss, random_sta
     scale = max(location_scale(data.y - fit, data.weights)[1], whole.rounding)
     if loss.is_robust_at(scale):
         data = data.changed(y=winsorise(data.y, fit, scale))
-    # Tied rows may be held in the order of y. Dealt out so, every fold would mirror the others.
-    folds = np.empty(len(fit), np.int64)
-    folds[np.lexsort([rng.random(len(fit)), data.u])] = data.draw_folds(rng)
+    if data.clusters is None:
+        # Tied rows may be held in the order of y. Dealt out so, every fold would mirror the others.
+        folds = np.empty(len(fit), np.int64)
+        folds[np.lexsort([rng.random(len(fit)), data.u])] = data.draw_folds(rng)
+    else:
+        folds = data.draw_folds(rng)
     return Sample(data, levels, scale, folds, whole.rounding, share)
 
 

@@ -63,6 +63,13 @@ def one_of(name: str, value: Any, allowed: Sequence[str], otherwise: str = "") -
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """Give True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ParameterError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
 def instance(name: str, value: Any, kind: type[_Kind], example: str) -> _Kind:
     """Give an instance of ``kind``."""
     if not isinstance(value, kind):

@@ -97,6 +97,15 @@ def _quietly(function: Callable[[_Item], _Result], item: _Item) -> _Result:
         _in_progress.reset(token)
 
 
+def _workers(n_jobs: int | None, prefer: str) -> Any:
+    """Give joblib's workers, which hand back each result as it is ready."""
+    backend, configured = joblib.parallel.get_active_backend(prefer=prefer)
+    if backend.supports_return_generator:
+        return joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")
+    # The "multiprocessing" backend cannot, nor can it send closures. Loky stands in for it.
+    return joblib.Parallel(n_jobs or configured, "loky", return_as="generator")
+
+
 def parallel_map(
     function: Callable[[_Item], _Result],
     items: Sequence[_Item],
@@ -115,7 +124,7 @@ def parallel_map(
         return
     tasks = (joblib.delayed(_quietly)(function, item) for item in items)
     with progress(len(items), label) as advance, one_blas_thread():
-        results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(tasks)
+        results = _workers(n_jobs, prefer)(tasks)
         try:
             for result in results:
                 advance(1)
