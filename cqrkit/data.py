@@ -67,6 +67,10 @@ class Data:
     """
 
     clusters: Array | None = None
+    # Set by the two methods below, `with_smooth` and `with_precision`.
+    smooth_names: tuple[str, ...] = ()
+    smooth_columns: Array | None = None
+    row_precision: Array | None = None
 
     def __init__(
         self,
@@ -185,9 +189,40 @@ class Data:
     def subset(self, rows: Array) -> "Data":
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
-        if self.clusters is not None:
-            arrays["clusters"] = self.clusters[rows]
+        for name in ("clusters", "smooth_columns", "row_precision"):
+            if getattr(self, name) is not None:
+                arrays[name] = getattr(self, name)[rows]
         return self.changed(**arrays, units=self.units)
+
+    def with_smooth(self, moved: Array) -> "Data":
+        """Turn the linear columns of a mask into further smooth terms."""
+        return self.changed(
+            z=self.z[:, ~moved],
+            z_names=tuple(compress(self.z_names, ~moved)),
+            smooth_columns=self.z[:, moved],
+            smooth_names=tuple(compress(self.z_names, moved)),
+        )
+
+    @property
+    def smooth(self) -> Array:
+        """The columns of the further smooth terms."""
+        return np.empty((len(self.y), 0)) if self.smooth_columns is None else self.smooth_columns
+
+    def with_precision(self, precision: Array) -> "Data":
+        """Weight each row by its precision as well as its frequency. ``n`` stays as it is."""
+        precision = precision * (self.n / (self.counts @ precision))
+        weights = self.counts * precision
+        return self.changed(weights=weights, row_precision=precision, units=self.units)
+
+    @property
+    def precision(self) -> Array:
+        """The factor of each weight that comes from a fitted spread, and is not a frequency."""
+        return np.ones(len(self.y)) if self.row_precision is None else self.row_precision
+
+    @property
+    def counts(self) -> Array:
+        """The frequencies: the weights without their precision."""
+        return self.weights if self.row_precision is None else self.weights / self.row_precision
 
     def with_varying(self, kept: Array) -> "Data":
         """Give the varying columns of a mask."""

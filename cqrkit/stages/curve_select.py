@@ -1,7 +1,6 @@
 """The curve selection stage: which varying columns stay in the model."""
 
 from dataclasses import replace
-from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
@@ -11,13 +10,13 @@ from ..errors import ParameterError
 from ..problems._compiler import named_problem
 from ..problems._outliers import winsorise
 from ..selection._path import Path, first_least
+from ..smoothers._curve_path import walk_curves
 from ..smoothers._curves import Curves, lattice
 from ..smoothers.kernel._screen import STAGE, Screen
 from ..solvers._choice import SolverChoice
-from ..solvers._chooser import Solvers
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, not_exempt, strength
-from ..support._runtime import collect_warnings, parallel_map, progress
+from ..support._runtime import collect_warnings, parallel_map
 from ..support._stats import Array
 from ..support._types import SolverName, SolverOptions
 from .local import LocalFit, LocalStage
@@ -25,9 +24,6 @@ from .local import LocalFit, LocalStage
 __all__ = ["CurveSelectFit", "CurveSelectStage"]
 
 _STEPS_PER_BANDWIDTH = 4
-_PER_DECADE = 6
-_DECADES = 12
-_HALVINGS = 5  # of a step of the path in which several curves enter
 
 
 class CurveSelectStage:
@@ -123,7 +119,7 @@ class CurveSelectStage:
         kept = np.ones_like(self._penalised)
         if isinstance(lam, str):
             screen, fit, scale = self._prepare(choice)
-            lambdas, norms = _walk(screen, screen.solvers(choice, stats))
+            lambdas, norms = walk_curves(screen, screen.solvers(choice, stats))
             sets = (norms > 0) | ~self._penalised
             bic = self._bic(sets, screen.parameters, fit, scale, choice)
             path = Path(lambdas, norms, sets.sum(axis=1), bic, None, first_least(bic))
@@ -211,29 +207,3 @@ class CurveSelectFit(Curves):
         out = np.zeros((len(u), self.q + len(self.kept)))
         out[:, np.r_[np.ones(self.q, bool), self.kept]] = self.local.coefficients_at(u)
         return out
-
-
-def _walk(screen: Screen, solvers: Solvers) -> tuple[Array, Array]:
-    """Give falling λ, from the fewest curves to all of them, and the curves' norms at each."""
-    found: dict[float, Array] = {}
-
-    def count(lam: float) -> int:
-        if lam not in found:
-            found[lam] = screen.solve(lam, solvers)
-            advance(1)
-        return int(np.count_nonzero(found[lam][screen.penalised]))
-
-    top = 1.1 * max(screen.emptying(), 1e-12)
-    least = max(top / 10**_DECADES, 1e-4 * screen.sizes.min() ** 2)
-    with progress(4 * _PER_DECADE, "curve penalty path") as advance:
-        if count(top):  # constraints hold some curve away from 0, for a while or for good
-            top = min((top * 10**k for k in range(5)), key=count)
-        lam = top
-        while count(lam) < screen.penalised.sum() and lam > least:
-            lam /= 10 ** (1 / _PER_DECADE)
-        for _ in range(_HALVINGS):
-            for low, high in pairwise(sorted(found)):
-                if count(low) > count(high) + 1:
-                    count(float(np.sqrt(low * high)))
-    lambdas = sorted((lam for lam in found if lam <= top), reverse=True)
-    return np.array(lambdas), np.array([found[lam] for lam in lambdas])

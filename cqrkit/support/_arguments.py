@@ -80,13 +80,13 @@ def instance(name: str, value: Any, kind: type[_Kind], example: str) -> _Kind:
     return value
 
 
-def width(value: Any) -> float:
-    """Give a bandwidth. A time span becomes days, the unit of a datetime index."""
+def width(value: Any, name: str = "bandwidth") -> float:
+    """Give a length along the index. A time span becomes days, the unit of a datetime index."""
     if isinstance(value, np.timedelta64):
         value = value / np.timedelta64(1, "D")
     elif isinstance(value, datetime.timedelta):
         value = value / datetime.timedelta(days=1)
-    return number("bandwidth", value)
+    return number(name, value)
 
 
 def workers(n_jobs: Any) -> int | None:
