@@ -77,10 +77,15 @@ class Fitted:
         """Give the fit at each level, as (m, q), for index values within the range."""
         return self.curves.levels_at(u, x) + (z @ self.beta)[:, None]
 
+    @property
+    def row_levels(self) -> Array:
+        """The fit at each level, as (n, q), for the rows of ``data``."""
+        return self.curves.levels_on(self.data) + (self.data.z @ self.beta)[:, None]
+
     @cached_property
     def residuals(self) -> Array:
         """The response less the prediction, for the rows of ``data``."""
-        return self.data.y - self.levels(self.data.u, self.data.x, self.data.z).mean(axis=1)
+        return self.data.y - self.row_levels.mean(axis=1)
 
     def sample(self) -> Sample:
         """Give rows to tune on, with what this fit says of them."""

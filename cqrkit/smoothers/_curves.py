@@ -54,6 +54,10 @@ class Curves:
         coef = self.coefficients_at(u)
         return coef[:, : self.q] + np.einsum("ij,ij->i", coef[:, self.q :], x)[:, None]
 
+    def levels_on(self, data: Data) -> Array:
+        """Give the fit at each level of some rows as (n, q), without the linear columns' part."""
+        return self.levels_at(data.u, data.x)
+
     def read_index(self, u: Any) -> Array:
         """Read index values, and move those outside the fitted range to its edge."""
         data, index = self.data, read_vector(parse_dates(u) if self.data.dated else u, "u")
