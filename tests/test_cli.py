@@ -1,3 +1,4 @@
+import csv
 import io
 import json
 import os
@@ -138,6 +139,15 @@ def test_text_stays_text(run, table):
     assert list(saved.group) == ["'" + text for text in table.group]
     assert_allclose(saved[["'=z2", "prediction"]], table[["z2", "prediction"]])
     assert "prediction_" in saved and Path("p.csv").read_bytes().startswith(b"\xef\xbb\xbf")
+
+
+@pytest.mark.parametrize("separator", ["\r", "\n", ";", "\t", "\u2028"])
+def test_a_separator_in_a_cell_starts_no_formula(run, table, separator):
+    note = f"see{separator}=1+1"
+    table.assign(note=note).to_csv("data.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
+    assert run(*FIT, "--predictions", "p.csv")[0] == 0
+    with open("p.csv", newline="", encoding="utf-8-sig") as saved:
+        assert saved.read().count(f',"{note}",') == 80
 
 
 @pytest.mark.parametrize(

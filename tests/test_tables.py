@@ -4,6 +4,8 @@ import csv
 import datetime
 import gzip
 import io
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -14,7 +16,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from cqrkit.errors import CqrkitWarning, DataError, ParameterError
-from cqrkit.io._reader import read_table
+from cqrkit.io._reader import TableFile, read_table
 
 CLEAN = "y,body mass,town\n1.5,1200,Köln\n-2.25,35,Bonn\n0.5,4,Bonn\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -194,9 +196,9 @@ def test_sheets(read):
 def test_workbook_cells(read):
     day = datetime.datetime(2024, 1, 2)
     rows = [["y", "t", "ok", "f"], [1.234, day, True, "=A2"], ["2,5", day, False, "=A3"]]
-    frame = read(workbook(data=rows))
+    frame = read(workbook(data=rows), columns=["y", "t", "ok"])
     assert frame.iloc[:, :3].to_numpy().tolist() == [[1.234, day, True], [2.5, day, False]]
-    with pytest.raises(DataError, match=r"'f' has no values.*formulas"):
+    with pytest.raises(DataError, match=r"'f' has a formula on line 2.*Open.*save"):
         read(workbook(data=rows), columns=["f"])
 
 
@@ -230,3 +232,208 @@ def test_written_values_come_back_exactly(read, rows, marks, encoding):
     writer.writerows([("y", "label"), *((repr(y).replace(".", marks[1]), s) for y, s in rows)])
     frame = read(stream.getvalue().encode(encoding))
     assert list(frame.itertuples(index=False, name=None)) == rows
+
+
+def edited(content, **replacements):
+    """The workbook with (pattern, replacement) applied to its parts of these names."""
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as old, zipfile.ZipFile(stream, "w") as new:
+        for name in old.namelist():
+            text = old.read(name).decode()
+            if change := replacements.get(name.split("/")[-1].removesuffix(".xml")):
+                text, count = re.subn(*change, text)
+                assert count
+            new.writestr(name, text)
+    return stream.getvalue()
+
+
+def with_results(results, calculated=False):
+    """A column of formulas with these stored results, as XlsxWriter or, if calculated, Excel saves."""
+    content = workbook(data=[["y", "f"], *([7, "=A2-7"] for _ in results)])
+    stored = iter(results)
+    changes = {"sheet2": (r"<v ?/>|<v></v>", lambda _: f"<v>{next(stored)}</v>")}
+    if calculated:
+        changes["workbook"] = ('fullCalcOnLoad="1"', "")
+    return edited(content, **changes)
+
+
+@pytest.mark.parametrize("results", [[0, 0, 0], ["", "", ""], [5, "", 6]])
+@pytest.mark.parametrize("factors", [[], ["f"]])
+def test_formulas_that_were_never_calculated_are_refused(read, results, factors):
+    with pytest.raises(DataError, match=r"'f' has a formula on line \d .*Open.*save"):
+        read(with_results(results), columns=["f"], factors=factors)
+    assert 0 not in read(with_results(results), columns=["y"]).f.tolist()
+
+
+def test_calculated_formulas_are_read(read):
+    assert read(with_results([0, 0], calculated=True)).f.tolist() == [0, 0]
+    assert read(with_results([1, 2.5])).f.tolist() == [1, 2.5]
+    with pytest.warns(CqrkitWarning, match="line 3 with the result 0"):
+        assert read(with_results([1, 0])).f.tolist() == [1, 0]
+
+
+def test_every_cell_of_an_array_formula_counts_as_a_formula(read):
+    content = workbook(data=[["y", "a", "b"], [1, "=X", 0], [2, 0, 0]])
+    array = (r"<f>X</f>(<v ?/>|<v></v>)", '<f t="array" ref="B2:C3">X</f><v>0</v>')
+    with pytest.raises(DataError, match="'b' has a formula on line 2"):
+        read(edited(content, sheet2=array), columns=["b"])
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!"])
+def test_a_spreadsheets_errors_are_missing(read, error):
+    rows = [["y", "g"], [1, "a"], [error, "b"], [3, error]]
+    for content in workbook(data=rows), "\n".join(f"{y},{g}" for y, g in rows):
+        assert read(content).isna().to_numpy().tolist() == [[0, 0], [1, 0], [0, 1]]
+
+
+def test_merged_cells_hold_the_value_shown(read):
+    book = openpyxl.Workbook()
+    rows = [
+        ["Survey"],
+        ["site", "size"],
+        [None, "a", "b"],
+        ["north", 1, 2],
+        [None, 3],
+        ["south", 5, 6],
+    ]
+    for row in [*rows, [None, None, 7], []]:
+        book.active.append(row)
+    for cells in ("A1:C1", "A2:A3", "B2:C2", "A4:A5", "B5:C5", "A6:A1048576", "B6:B7"):
+        book.active.merged_cells.add(cells)
+    book.save(stream := io.BytesIO())
+    frame = read(stream.getvalue(), columns=["site", "a", "b"])
+    expected = [["north", 1, 2], ["north", 3, 3], ["south", 5, 6], ["south", 5, 7]]
+    assert frame.to_numpy().tolist() == expected
+
+
+def test_time_cells(read):
+    evening, late = datetime.time(18, 30), datetime.timedelta(hours=25, minutes=30)
+    rows = [["t", "span"], [evening, late], [datetime.time(0), datetime.timedelta(minutes=45)]]
+    assert read(workbook(data=rows)).to_numpy().tolist() == [
+        [evening, 25.5],
+        [datetime.time(0), 0.75],
+    ]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [("18:00", "0:05"), ("18:00:00", "00:05:00"), ("6:00 PM", "12:05 AM"), ("6pm", "12:05 a.m.")],
+)
+def test_times(read, times):
+    content = "y,t\n1,{}\n2,{}\n".format(*times)
+    assert read(content).t.tolist() == [datetime.time(18), datetime.time(0, 5)]
+    assert read(content, factors=["t"]).t.tolist() == list(times)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        (["1/31/11", "2/1/11"], ["2011-01-31", "2011-02-01"]),
+        (["31/01/11", "01/02/11"], ["2011-01-31", "2011-02-01"]),
+        (["30.01.11", "01.02.11"], ["2011-01-30", "2011-02-01"]),
+        (["98/12/31", "99/01/02"], ["1998-12-31", "1999-01-02"]),
+        (["12/31/99", "1/1/00"], ["1999-12-31", "2000-01-01"]),
+        (["5/17/55", "5/17/72"], ["1955-05-17", "1972-05-17"]),
+        (["31-Jan-11", "01FEB2011"], ["2011-01-31", "2011-02-01"]),
+        (["Mon, Jan 31, 2011", "Sept. 1st 2011"], ["2011-01-31", "2011-09-01"]),
+        (["1/31/11 6:30 PM", "2/1/11 12:00 AM"], ["2011-01-31 18:30", "2011-02-01"]),
+        (["2011.01.31 24:00", "2011-02-02"], ["2011-02-01", "2011-02-02"]),
+        (["2011-01-31 18:00 UTC", "2011-02-01T00:00Z"], ["2011-01-31 18:00Z", "2011-02-01 00:00Z"]),
+    ],
+)
+def test_dates_that_can_be_read_in_one_way_only(read, written, meant):
+    assert read("y;t\n1;{}\n2;{}\n".format(*written)).t.tolist() == list(map(pd.Timestamp, meant))
+
+
+@pytest.mark.parametrize(
+    ("written", "message"),
+    [
+        (["1/2/11", "3/4/11"], "2011-02-01 or 2011-01-02.*--date-format"),
+        (["11/01/31", "11/02/01", "11/02/13"], "--date-format"),
+        (["30/01/11", "31/02/11", "13/03/11"], "'31/02/11' on line 3"),
+        (["13/1/11", "1/13/11"], "where a date is expected"),
+        (["2011-01-31 18:00Z", "2011-01-31 19:00"], "no time zone"),
+        (["18:00", "18:75"], "'18:75' on line 3, where a time"),
+        (["59:30", "1:02:10"], "hours or minutes"),
+    ],
+)
+def test_unclear_dates_and_times_are_refused(read, written, message):
+    with pytest.raises(DataError, match=message):
+        read("y;t\n" + "".join(f"1;{text}\n" for text in written))
+
+
+def test_a_single_offset_keeps_the_hours_as_written(read):
+    assert read("y,t\n1,2024-03-01T23:00+05:30\n").t.dt.hour.tolist() == [23]
+
+
+@pytest.mark.parametrize(
+    ("date_format", "written"),
+    [
+        ("%d/%m/%Y", "01/02/2024"),
+        ("%m/%d/%y", "2/1/24"),
+        ("%d/%m/%Y", "01/02/2024 00:00"),
+        ("%Y%m%d", "20240201"),
+        ("%b-%y", "Feb-24"),
+    ],
+)
+def test_a_date_format_settles_the_columns_that_follow_it(read, date_format, written):
+    frame = read(f"y,t,other\n202411,{written},2020-03-04\n", date_format=date_format)
+    assert frame.iloc[0].tolist() == [
+        202411,
+        pd.Timestamp("2024-02-01"),
+        pd.Timestamp("2020-03-04"),
+    ]
+
+
+def test_a_date_format_is_never_overruled_or_ignored_in_silence(read):
+    with pytest.raises(DataError, match=r"'1/31/2024' on line 3.*%d/%m/%Y"):
+        read("y,t\n1,1/2/2024\n2,1/31/2024\n3,1/30/2024\n", date_format="%d/%m/%Y")
+    with pytest.warns(CqrkitWarning, match="No used column"):
+        read(CLEAN, date_format="%d/%m/%Y")
+    with pytest.raises(ParameterError, match="Write '%d/%m/%Y'"):
+        read(CLEAN, date_format="DD/MM/YYYY")
+
+
+def test_codes_for_missing_values(read):
+    content = "y;g;t;id\n-200,0;a;2024-01-01;-200\n1,5;-200;n.d.;2\n−200;b;-200;3\nn.d.;b;;99\n"
+    frame = read(content, columns=["y", "g", "t"], missing=["-200", "n.d."])
+    assert frame.count().to_dict() == {"y": 1, "g": 3, "t": 1, "id": 4}
+    assert read("y,age\n99,99\n1,2\n", missing=["age=99"]).count().tolist() == [2, 1]
+    assert read(workbook(data=[["y", "x"], [-9.5, 1], [1, 2]]), missing=["-9.50"]).y.count() == 1
+    with pytest.warns(CqrkitWarning, match="'-9,-8'.*once for each"):
+        read(CLEAN, missing=["-9,-8"])
+
+
+@pytest.mark.parametrize("codes", [["1.1", "1.10"], ["1", "1.0"], ["1e3", "10e2"], ["+1", "1"]])
+def test_codes_that_are_equal_as_numbers_stay_apart(read, codes):
+    content = "y,code\n1,{}\n2,{}\n".format(*codes)
+    assert read(content, factors=["code"]).code.tolist() == codes
+    assert read(content, columns=["y"]).code.tolist() == codes
+    assert read(content).code.nunique() == 1
+
+
+@pytest.mark.parametrize(
+    "note", ["x" * 140_000, '"' + "a,\n" * 50_000 + 'z"'], ids=["bare", "quoted"]
+)
+def test_a_long_cell_is_read(read, note):
+    limit = csv.field_size_limit()
+    frame = read(f'y,note,"x"\n1,{note},2\n3,short,4\n', columns=["y", "x"])
+    assert frame.to_numpy().tolist() == [[1, note.strip('"'), 2], [3, "short", 4]]
+    assert csv.field_size_limit() == limit
+
+
+def test_a_wide_files_names_are_known_before_its_body_is_read(tmp_path):
+    names = [f"x{j}" for j in range(3000)]
+    rows = ["A title", "A note", "and", "two", "more", ";".join(names), *[";".join("1" * 3000)] * 9]
+    (tmp_path / "wide").write_text("\n".join([*rows, '"never closed']))
+    assert TableFile(tmp_path / "wide", ["x1", "x2999"]).names == names
+    (tmp_path / "wide").write_text("\n".join(rows))
+    assert TableFile(tmp_path / "wide", ["x2999"]).read(["x2999"]).shape == (9, 1)
+
+
+def test_a_file_too_large_for_memory_is_refused_unread(read, monkeypatch):
+    monkeypatch.setattr("cqrkit.io._messages._MAX_FILE_BYTES", 30_000)
+    with pytest.raises(DataError, match="GB, and the command reads"):
+        read(CLEAN * 1000)
+    with pytest.raises(DataError, match="GB unpacked"):
+        read(workbook(data=CELLS * 100))

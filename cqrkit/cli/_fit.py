@@ -15,6 +15,7 @@ from . import _outputs as outputs
 from . import _terminal as terminal
 
 _OUTPUTS = ("figure", "predictions", "json")
+_LAYOUT = ("sheet", "encoding", "delimiter", "decimal")
 _STANDARD_OUTPUT = "-"
 
 
@@ -91,20 +92,14 @@ def run_command(args: Namespace) -> None:
 
 def _read(args: Namespace) -> Any:
     from ..io._formula import variables
-    from ..io._reader import read_table
+    from ..io._reader import TableFile
 
-    layout = {name: getattr(args, name) for name in ("sheet", "encoding", "delimiter", "decimal")}
+    layout = {name: getattr(args, name) for name in _LAYOUT}
     weights = [] if args.weights is None else [args.weights]
-
-    def read(columns: list[str], factors: list[str]) -> Any:
-        used = dict.fromkeys(columns + weights)
-        return read_table(args.file, columns=used, factors=factors, by_line=True, **layout)
-
-    named = variables(args.formula)
-    table = read(*named)
-    # The columns that a "." stands for are known only now, and must be read as strictly.
-    expanded = variables(args.formula, [name for name in table if name not in weights])
-    return table if expanded == named else read(*expanded)
+    named, _ = variables(args.formula)
+    file = TableFile(args.file, named + weights, **layout)
+    used, factors = variables(args.formula, [name for name in file.names if name not in weights])
+    return file.read(used + weights, factors, others=True)
 
 
 def _with_predictions(model: Any, table: Any) -> Any:

@@ -2,16 +2,23 @@
 
 import io
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import ParameterError
 from ..support._arguments import listing
 from ..support._files import check_output
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _FIGURES = (".png", ".pdf", ".svg")
-_FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+_NEGATIVE_NUMBER = re.compile(r"-[0-9]+(?:[.,][0-9]+)?")
+# Whatever some program takes for the end of a cell or of a row.
+_SEPARATOR = re.compile(r'[",;\x00-\x1f\x85\u2028\u2029]')
 
 
 def check_paths(given: Mapping[str, str], source: str | None = None) -> dict[str, Path]:
@@ -60,16 +67,23 @@ def as_json(record: Mapping[str, Any]) -> bytes:
     return (json.dumps(record, indent=2, allow_nan=False) + "\n").encode()
 
 
-def as_csv(table: Any) -> bytes:
+def as_csv(table: "pd.DataFrame") -> bytes:
     """Give CSV in which no text can be taken for a spreadsheet formula."""
-    safe = table.copy()
-    for name in safe.columns[[dtype.kind == "O" for dtype in safe.dtypes]]:
-        safe[name] = safe[name].map(_as_text)
-    text = safe.to_csv(index=False, header=[*map(_as_text, safe.columns)], lineterminator="\n")
+    columns = [[_as_field(str(name)), *_fields(column)] for name, column in table.items()]
+    text = "".join(",".join(row) + "\n" for row in zip(*columns, strict=True))
     # Excel needs the byte-order mark to read anything but ASCII.
     return text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace")
 
 
-def _as_text(cell: Any) -> Any:
-    risky = isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS)
-    return f"'{cell}" if risky else cell
+def _fields(column: "pd.Series") -> list[str]:
+    values = column.astype(str) if column.dtype.kind == "M" else column
+    texts = map(str, values.tolist())
+    if column.dtype.kind == "O":
+        texts = map(_as_field, texts)
+    return ["" if absent else text for text, absent in zip(texts, column.isna(), strict=True)]
+
+
+def _as_field(text: str) -> str:
+    if text.lstrip().startswith(_FORMULA_STARTS) and not _NEGATIVE_NUMBER.fullmatch(text):
+        text = f"'{text}"
+    return '"' + text.replace('"', '""') + '"' if _SEPARATOR.search(text) else text

@@ -3,14 +3,26 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 Cell = str | float
 """Text as it was typed, or a number that a workbook stored as one."""
 
+NO_RESULT = "\0"
+"""Stands for a workbook's formula that was never calculated. No file's text can hold it."""
+
+UNSURE_ZERO = "\0\0"
+"""Stands for a formula's result of 0, from a program that stores 0 unless it is given a result."""
+
+_SPREADSHEET_ERRORS = (
+    {"#N/A", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
+    | {"#ERROR!", "#NV", "#BEZUG!", "#WERT!", "#ZAHL!", "#VALEUR!", "#NOM?", "#NOMBRE!"}
+    | {"#N/D", "#¡REF!", "#¡DIV/0!", "#¡VALOR!", "#¿NOMBRE?", "#¡NUM!"}
+)
 MISSING_TEXT = frozenset(
-    {"", "NA", "N/A", "n/a", "#N/A", "#NV", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
+    {"", "NA", "N/A", "n/a", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "\\N"}
+    | _SPREADSHEET_ERRORS
 )
 MISSING_NUMBER = frozenset(
     {spell(word) for word in MISSING_TEXT for spell in (str, str.lower, str.upper)}
@@ -19,6 +31,7 @@ MISSING_NUMBER = frozenset(
 )
 """More words mean "missing" among numbers than among labels, where "None" can be a level."""
 
+_SAMPLE = 20_000  # cells
 _SPACERS = " \u00a0\u202f\u2009'’"
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -46,13 +59,6 @@ _DRESSED_NUMBER = re.compile(
 
 _TIME = r"(?:[T ]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?)?"
 YEAR_FIRST = re.compile(rf"\d{{4}}([-/])\d\d?\1\d\d?{_TIME}(?: ?(?:Z|[-+]\d\d(?::?\d\d)?))?")
-YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(\d{{4}})({_TIME})")
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_ANY_DATE = re.compile(
-    rf"(?:\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d\d?[-. ]+{_MONTH}[- ,]+\d{{2,4}}"
-    rf"|{_MONTH} \d\d?,? \d{{4}})(?:[T ,].*)?",
-    re.IGNORECASE,
-)
 
 
 def to_number(cell: Cell, decimal: str) -> float:
@@ -70,13 +76,13 @@ def looks_numeric(cell: Cell) -> bool:
     return not isinstance(cell, str) or bool(_DRESSED_NUMBER.fullmatch(cell))
 
 
-def looks_like_date(cell: Cell) -> bool:
-    """Tell whether a person would see a date here."""
-    return isinstance(cell, str) and bool(_ANY_DATE.fullmatch(cell))
+def sample_of(cells: Sequence[Cell]) -> Sequence[Cell]:
+    """Give evenly spaced cells of a long column, by which its kind can be judged."""
+    return cells[:: len(cells) // _SAMPLE + 1]
 
 
-def mostly(test: Callable[[Any], object], cells: Iterable[Cell]) -> bool:
+def mostly(test: Callable[[Any], object], cells: Sequence[Cell]) -> bool:
     """Tell whether half of the cells pass the test, or more than half of the distinct ones."""
-    counts = Counter(cells)
+    counts = Counter(sample_of(cells))
     passed = [count for cell, count in counts.items() if test(cell)]
     return bool(passed) and (2 * sum(passed) >= counts.total() or 2 * len(passed) > len(counts))

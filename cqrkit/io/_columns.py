@@ -1,22 +1,24 @@
-"""From a column of cells to numbers, dates, truth values or labels."""
+"""From a column of cells to numbers, dates, times, truth values or labels."""
 
+import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from ..errors import DataError
+from ..errors import CqrkitWarning, DataError
 from ..support._arguments import quote
+from ..support._runtime import warn
+from . import _dates as dates
 from ._cells import (
     MISSING_NUMBER,
     MISSING_TEXT,
+    NO_RESULT,
     NUMBER,
-    YEAR_FIRST,
-    YEAR_LAST,
+    UNSURE_ZERO,
     Cell,
-    looks_like_date,
     looks_numeric,
     mostly,
     tidy_label,
@@ -24,23 +26,83 @@ from ._cells import (
 )
 from ._messages import backticked
 
+Values = np.ndarray | pd.Series
+
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
-_NAMED_MONTH = re.compile(r"(?:\d\d?[- ][A-Za-z]+[- ]|[A-Za-z]+ \d\d?,? )\d{4}")
-_ZONED = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")
+_PLAIN = re.compile(r"[-+.0-9eE]*")
+_RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it"
 
 
 class Column:
     """The cells under one name, with the line on which each stands."""
 
     def __init__(self, name: str, cells: Sequence[Cell], lines: Sequence[int]) -> None:
-        self.name, self.cells, self.lines = name, cells, lines
-        self.present = [cell for cell in cells if cell not in MISSING_NUMBER]
-        self.texts = [cell for cell in dict.fromkeys(self.present) if isinstance(cell, str)]
+        self.name = name
+        self.cells = cells
+        self.lines = lines
+
+    @cached_property
+    def present(self) -> list[Cell]:
+        """The cells that are not missing."""
+        return [cell for cell in self.cells if cell not in MISSING_NUMBER]
+
+    @cached_property
+    def texts(self) -> list[str]:
+        """The distinct cells that are present as text."""
+        return [cell for cell in dict.fromkeys(self.present) if isinstance(cell, str)]
 
     @cached_property
     def marks(self) -> list[str]:
         """The decimal marks with which every cell is a number."""
-        return [mark for mark, pattern in NUMBER.items() if all(map(pattern.fullmatch, self.texts))]
+        if self._plain_numbers is None:
+            return [mark for mark in NUMBER if self._all_numbers(mark)]
+        has_point = "." in "".join(self.texts)
+        return ["."] if has_point and not self._all_numbers(",") else [".", ","]
+
+    def _all_numbers(self, mark: str) -> bool:
+        return all(map(NUMBER[mark].fullmatch, self.texts))
+
+    @cached_property
+    def _plain_numbers(self) -> np.ndarray | None:
+        """The values, if every cell is a number as Python writes them. That is quick to read."""
+        if not _PLAIN.fullmatch("".join(self.texts)):
+            return None
+        try:
+            return np.array([np.nan if c in MISSING_NUMBER else float(c) for c in self.cells])
+        except ValueError:
+            return None
+
+    def calculated(self, used: bool) -> "Column":
+        """Give the column without the marks of a workbook's formulas that have no result."""
+        if used and NO_RESULT in self.cells:
+            line = self.lines[self.cells.index(NO_RESULT)]
+            raise DataError(
+                f"Column {quote(self.name)} has a formula on line {line} whose result was never "
+                f"calculated. {_RECALCULATE}."
+            )
+        if used and UNSURE_ZERO in self.cells:
+            line = self.lines[self.cells.index(UNSURE_ZERO)]
+            doubt = f"Column {quote(self.name)} has a formula on line {line} with the result 0"
+            warn(CqrkitWarning(f"{doubt}, which may never have been calculated. {_RECALCULATE}."))
+        settled: dict[Cell, Cell] = {NO_RESULT: "", UNSURE_ZERO: "0"}
+        return Column(self.name, [settled.get(cell, cell) for cell in self.cells], self.lines)
+
+    def without(self, code: str) -> "Column":
+        """Give the column with this code as a missing value, or itself if it has no such cell."""
+        held: set[Cell] = {code}
+        if "," not in code and NUMBER["."].fullmatch(code):
+            number = to_number(code, ".")
+            held.update(cell for cell in set(self.cells) if self._equals(cell, number))
+        if held.isdisjoint(self.cells):
+            return self
+        return Column(self.name, ["" if cell in held else cell for cell in self.cells], self.lines)
+
+    def _equals(self, cell: Cell, number: float) -> bool:
+        """Tell whether the cell is this number, with a decimal mark that the column allows."""
+        if not isinstance(cell, str):
+            return cell == number
+        marks = (mark for mark in self.marks or NUMBER if NUMBER[mark].fullmatch(cell))
+        return any(to_number(cell, mark) == number for mark in marks)
 
     def labels(self) -> pd.Series:
         """Return the cells as text."""
@@ -51,32 +113,56 @@ class Column:
     def holds_codes(self) -> bool:
         """Tell whether reading the cells as numbers would merge or drop distinct labels."""
         words = (MISSING_NUMBER - MISSING_TEXT).intersection(self.cells)
-        return any(map(_CODE.fullmatch, self.texts)) or any(word.isalpha() for word in words)
+        if any(map(_CODE.fullmatch, self.texts)) or any(word.isalpha() for word in words):
+            return True
+        if not self.marks:
+            return mostly(dates.looks_like_time, self.present)
+        # 1.1 and 1.10 are two codes, but rounding alone makes both 0.0 and -0.0.
+        values = self._numbers(self.marks[0])
+        spelt = {c for c, value in zip(self.cells, values, strict=True) if abs(value) > 0}
+        return len(spelt) > len(np.unique(values[np.abs(values) > 0]))
 
-    def convert(self, decimal: str | None, usual: str | None) -> pd.Series:
+    def convert(
+        self, decimal: str | None, usual: Callable[["Column"], str | None], date_format: str | None
+    ) -> Values:
         """Return the values, or say why they are unclear.
 
         Parameters
         ----------
         decimal : str or None
             The decimal mark that the user named.
-        usual : str or None
-            The mark of the file as a whole, which settles a value such as ``1,234``.
+        usual : callable
+            Gives the mark of the file as a whole, which settles a value such as ``1,234``.
+        date_format : str or None
+            The format in which the column's dates are written, if it holds dates.
         """
         if not self.present:
-            return pd.Series(np.full(len(self.cells), np.nan))
+            return np.full(len(self.cells), np.nan)
+        if date_format is not None:
+            reading = dates.read_with_format(self.texts, date_format)
+            return self._dates(reading, f"Write it in the format {date_format}")
         if decimal in self.marks:
             return self._numbers(str(decimal))
         if self.marks and decimal is None:
             return self._numbers(self._own_mark(usual))
-        if mostly(looks_like_date, self.present):
-            return self._dates()
+        if mostly(dates.looks_like_date, self.present):
+            remedy = "Write dates as 2024-12-31, name their form with --date-format"
+            return self._dates(self._only_reading(), remedy)
+        if mostly(dates.looks_like_time, self.present):
+            return self._times()
         if mostly(looks_numeric, self.present):
             raise self._stray(decimal)
         if all(str(cell).lower() in ("true", "false") for cell in self.present):
             truth = pd.Series(self.cells).map({t: t.lower() == "true" for t in self.texts})
             return truth.astype("boolean" if truth.hasnans else bool)
         return self.labels()
+
+    def follows(self, date_format: str) -> bool:
+        """Tell whether the column is meant to hold dates in this format."""
+        sample = self.texts[:: len(self.texts) // 200 + 1]
+        read = [date is not None for date in dates.read_with_format(sample, date_format)]
+        # An ordinary number can pass for a date by chance, but most of a column cannot.
+        return sum(read) > (0.9 * len(read) if self.marks else 0)
 
     def _fault(self, cell: Cell, problem: str) -> DataError:
         line = self.lines[self.cells.index(cell)]
@@ -85,26 +171,30 @@ class Column:
     def _or_factor(self) -> str:
         return f"or write C({backticked(self.name)}) if the column is a factor"
 
-    def _own_mark(self, usual: str | None) -> str:
+    def _own_mark(self, usual: Callable[["Column"], str | None]) -> str:
         if len(self.marks) == 1:
             return self.marks[0]
         unclear = next((text for text in self.texts if "," in text or "." in text), None)
-        if unclear is None or usual:
-            return usual or "."
+        if unclear is None:
+            return "."
+        if mark := usual(self):
+            return mark
         raise self._fault(
             unclear,
             "where the mark could separate either decimals or thousands. "
             "Name the decimal mark with --decimal ',' or --decimal '.'",
         )
 
-    def _numbers(self, mark: str) -> pd.Series:
-        values = np.array(
-            [np.nan if cell in MISSING_NUMBER else to_number(cell, mark) for cell in self.cells]
-        )
+    def _numbers(self, mark: str) -> np.ndarray:
+        values = self._plain_numbers if mark == "." else None
+        if values is None:
+            values = np.array(
+                [np.nan if cell in MISSING_NUMBER else to_number(cell, mark) for cell in self.cells]
+            )
+        if mark in "".join(self.texts):
+            return values
         whole = np.all((values == np.round(values)) & (np.abs(values) < 2**53))
-        if whole and not any(mark in text for text in self.texts):
-            return pd.Series(values.astype(np.int64))
-        return pd.Series(values)
+        return values.astype(np.int64) if whole else values
 
     def _stray(self, decimal: str | None) -> DataError:
         misfits = {
@@ -119,39 +209,50 @@ class Column:
                 f"which is not a number when the decimal mark is {mark!r}. "
                 "Use one mark throughout, and name it with --decimal",
             )
-        remedy = "Leave only the number" if looks_numeric(cell) else "Correct it or leave it empty"
+        remedy = "Leave only the number" if looks_numeric(cell) else "Correct it"
+        remedy += ", name it with --missing"
         return self._fault(cell, f"where a number is expected. {remedy}, {self._or_factor()}")
 
-    def _dates(self) -> pd.Series:
-        if all(YEAR_LAST.fullmatch(str(cell)) for cell in self.present):
-            dates = self._day_or_month_first()
-        elif all(_NAMED_MONTH.fullmatch(str(cell)) for cell in self.present):
-            spelt = pd.Series(self.texts, index=self.texts)
-            dates = pd.to_datetime(spelt, format="mixed", errors="coerce")
-        else:
-            dates = self._from_iso([t if YEAR_FIRST.fullmatch(t) else "" for t in self.texts])
-        known = set(dates.dropna().index)
+    def _only_reading(self) -> dates.Dates:
+        first, *others = dates.readings(self.texts)
+        if others:
+            place = first.first_difference(others[0])
+            options = f"{first.dates[place]:%Y-%m-%d} or {others[0].dates[place]:%Y-%m-%d}"
+            raise self._fault(
+                self.texts[place],
+                f"which could be {options}, since the day or the month could stand elsewhere. "
+                "Name the order, as in --date-format '%d/%m/%Y', with %y for a year of two digits",
+            )
+        return first.dates
+
+    def _dates(self, reading: dates.Dates, remedy: str) -> pd.Series:
+        known = {text: date for text, date in zip(self.texts, reading, strict=True) if date}
         for cell in self.present:
             if cell not in known:
-                problem = "where a date is expected. Write dates as 2024-12-31"
-                raise self._fault(cell, f"{problem}, {self._or_factor()}")
-        return dates.reindex(list(self.cells)).reset_index(drop=True)
+                raise self._fault(cell, f"where a date is expected. {remedy}, {self._or_factor()}")
+        naive = [text for text, date in known.items() if date.tzinfo is None]
+        if 0 < len(naive) < len(known):
+            raise self._fault(naive[0], "with no time zone, unlike other rows. Add the zone")
+        column = pd.Series(dates.as_column(list(known.values())), index=list(known))
+        return column.reindex(list(self.cells)).reset_index(drop=True)
 
-    def _from_iso(self, texts: list[str]) -> pd.Series:
-        zoned = {bool(_ZONED.search(text)): text for text in texts if text}
-        if len(zoned) > 1:
-            raise self._fault(zoned[False], "with no time zone, unlike other rows. Add the zone")
-        iso = pd.Series([text.replace("/", "-") for text in texts], index=self.texts)
-        return pd.to_datetime(iso, format="ISO8601", errors="coerce", utc=True in zoned)
+    def _times(self) -> Values:
+        """Give times of day as such, and longer durations in hours."""
+        hours: dict[Cell, float] = {}
+        for cell in dict.fromkeys(self.present):
+            if (value := dates.to_hours(str(cell))) is None:
+                remedy = f"Write times as 18:30, {self._or_factor()}"
+                raise self._fault(cell, f"where a time is expected. {remedy}")
+            hours[cell] = value
+        if max(hours.values()) < 24:
+            times = {cell: _time_of_day(value) for cell, value in hours.items()}
+            return pd.Series([times.get(cell) for cell in self.cells], dtype=object)
+        short = [text for text in self.texts if text.count(":") == 1 and hours[text] > 24]
+        if short and any(text.count(":") == 2 for text in self.texts):
+            problem = "which could be hours or minutes. Write every duration as 1:30:00"
+            raise self._fault(short[0], problem)
+        return np.array([hours.get(cell, np.nan) for cell in self.cells])
 
-    def _day_or_month_first(self) -> pd.Series:
-        day_first = self._from_iso([YEAR_LAST.sub(r"\4-\3-\1\5", text) for text in self.texts])
-        if all(text[:3].count(".") for text in self.texts):
-            return day_first
-        month_first = self._from_iso([YEAR_LAST.sub(r"\4-\1-\3\5", text) for text in self.texts])
-        if day_first.hasnans or month_first.hasnans or day_first.equals(month_first):
-            return max(day_first, month_first, key=lambda dates: dates.count())
-        raise self._fault(
-            self.texts[int(np.argmax(day_first != month_first))],
-            "where either the day or the month could come first. Write dates as 2024-12-31",
-        )
+
+def _time_of_day(hours: float) -> datetime.time:
+    return (datetime.datetime.min + datetime.timedelta(hours=hours)).time()

@@ -1,26 +1,30 @@
 """Split a formula into its parts, and find the columns that it names."""
 
 import ast
-import keyword
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import NamedTuple
 
-from formulaic import Formula, SimpleFormula
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term
 
 from ..errors import ParameterError
 from ..support._arguments import quote
-from ._messages import backticked, reason
+from ._messages import reason
+from ._names import alias, readable
+from ._sizes import MOST_TERMS, check_columns, too_many_terms
+from ._terms import Expansion, Node, TermError, TooManyTerms
 
 _SHAPE = (
     "Write 'y ~ linear | varying | index', 'y ~ linear | index' or 'y ~ linear', "
     "with 1 for an empty part and `backticks` around names with spaces."
 )
 _QUOTED = re.compile(r"""`([^`]+)`|\bQ\(\s*(["'])(.+?)\2\s*\)|"[^"]*"|'[^']*'""")
-_ALIAS = re.compile(r"_cqrkit_([0-9a-f]+)_")
-# To formulaic, x**2 is x crossed with itself, which is x.
-_BARE_POWER = re.compile(r"([\w.]+)\s*(?:\^|\*\*)\s*(\d+)")
+_DECLARED = re.compile(r"(?<![\w.])C\((?:data=)?(\w+)[,)]")
+_AS_TEXT = re.compile(r"(?<![\w.])(\w+)\.(?:str\b|cat\b|astype\((?:str|'str'|'category')\))")
+_BY_CODES = re.compile(r"(?<![\w.])(\w+)\.cat\.")
+_AS_DATE = re.compile(r"(?<![\w.])(\w+)\.dt\.")
 HELPERS = frozenset(
     {"np", "contr", "Treatment", "Sum", "Poly", "Helmert", "Diff", "float", "int", "str", "bool"}
 )
@@ -30,102 +34,162 @@ HELPERS = frozenset(
 class Parts(NamedTuple):
     """The formulaic terms of each part, without intercepts. Odd names are under an alias."""
 
-    response: list[Any]
-    linear: list[Any]
-    varying: list[Any]
-    indexed_by: list[Any]
+    response: list[Term]
+    linear: list[Term]
+    varying: list[Term]
+    indexed_by: list[Term]
+    smooth: Sequence[Term] = ()  # those of the linear terms that were written in s()
+    removed: Sequence[str] = ()  # the columns that follow a minus sign
 
     @property
-    def predictors(self) -> list[Any]:
+    def predictors(self) -> list[Term]:
         """The terms in the order in which they claim a shared column."""
         return [*self.indexed_by, *self.varying, *self.linear]
 
 
-def alias(name: str) -> str:
-    """Give any column name a spelling that is safe both in a formula and in Python."""
-    taken = keyword.iskeyword(name) or name in TRANSFORMS
-    if name.isascii() and name.isidentifier() and not taken:
-        return name
-    return f"_cqrkit_{name.encode(errors='surrogatepass').hex()}_"
+def parse(
+    formula: str, columns: Sequence[str] = (), *, penalised: bool = False, own_s: bool = False
+) -> Parts:
+    """Parse and check a formula. A ``.`` stands for the ``columns`` that no other part uses.
 
-
-def readable(text: object) -> str:
-    """Put the column names back in place of their aliases."""
-    return _ALIAS.sub(lambda m: bytes.fromhex(m[1]).decode(errors="surrogatepass"), str(text))
-
-
-def parse(formula: str, columns: Sequence[str] = ()) -> Parts:
-    """Parse and check a formula. A ``.`` stands for the ``columns`` that no other part uses."""
+    A ``penalised`` model may have more terms. With ``own_s``, ``s`` is a function of the user's.
+    """
     if not isinstance(formula, str):
         raise ParameterError(f"A formula is a string; got {type(formula).__name__}. {_SHAPE}")
-    parts = _split(formula, [])
-    used = set(map(readable, symbols(parts.response + parts.varying + parts.indexed_by)))
-    parts = _split(formula, [alias(name) for name in columns if name and name not in used])
-    for role, terms in (("response", parts.response), ("index", parts.indexed_by)):
-        if len(terms) > 1 or any(len(term.factors) > 1 for term in terms):
-            raise _bad(formula, f"the {role} must be one column; put arithmetic in I(...)")
-    if not parts.response:
-        raise _bad(formula, "it has no response")
-    if parts.varying and not parts.indexed_by:
-        raise _bad(formula, "varying terms need an index")
-    for term in parts.predictors:
-        name = quote(readable(term))
-        if any(factor.eval_method.value == "literal" for factor in term.factors):
-            raise _bad(formula, f"{name} holds a constant; put arithmetic in I(...)")
-        if readable(term) == readable(parts.response[0]):
-            raise _bad(formula, f"{name} is both the response and a predictor")
-    for term in parts.varying + parts.linear:
-        if term in parts.indexed_by or (term in parts.varying and term in parts.linear):
-            raise ParameterError(
-                f"{quote(readable(term))} is in two parts of the formula, and the curves absorb "
-                "it. Keep it in one part only."
-            )
+    try:
+        parts = _expand(_trees(formula), columns, own_s)
+        check_columns(len(parts.linear), len(parts.varying), penalised)
+        _check(parts)
+    except TermError as error:
+        raise ParameterError(
+            f"Cannot use the formula {quote(formula)}: {error}. {_SHAPE}"
+        ) from None
+    except TooManyTerms as error:
+        raise too_many_terms(*error.args) from None
     return parts
 
 
-def _bad(formula: str, cause: str) -> ParameterError:
-    return ParameterError(f"Cannot use the formula {quote(formula)}: {cause}. {_SHAPE}")
-
-
-def _without_brackets(text: str) -> str:
-    while (shorter := re.sub(r"\([^(){}]*\)|\{[^(){}]*\}", "[]", text)) != text:
-        text = shorter
-    return text
-
-
-def _split(formula: str, others: list[str]) -> Parts:
+@lru_cache(maxsize=1)  # the command parses its formula before and after it opens the file
+def _trees(formula: str) -> dict[str, Node]:
+    """Give the syntax tree of each part that the formula has."""
     text = _QUOTED.sub(lambda m: f" {alias(m[1] or m[3])} " if m[1] or m[3] else m[0], formula)
     if "~" not in text:
-        raise _bad(formula, "it has no '~'")
+        raise TermError("it has no '~'")
     if re.search(r"[~|]\s*(\||$)", text):
-        raise _bad(formula, "a part is blank")
-    if power := _BARE_POWER.search(_without_brackets(text)):
-        name = backticked(readable(power[1]))
-        raise _bad(formula, f"a power needs I(), as in I({name}**{power[2]})")
+        raise TermError("a part is blank")
+    if text.count("+") > MOST_TERMS:
+        raise TooManyTerms
     try:
-        parsed = Formula(text, _context={"__formulaic_variables_available__": others})
+        root = DefaultFormulaParser().get_ast(text)
     except Exception as error:
-        raise _bad(formula, readable(reason(error))) from None
-    if not isinstance(getattr(parsed, "lhs", None), SimpleFormula):
-        raise _bad(formula, "it needs one response before '~'")
-    right = parsed.rhs if isinstance(parsed.rhs, tuple) else (parsed.rhs,)
-    if len(right) > 3 or not all(isinstance(part, SimpleFormula) for part in right):
-        raise _bad(formula, "it has too many parts")
-    response, linear, *rest = ([t for t in part if t.degree] for part in (parsed.lhs, *right))
-    return Parts(response, linear, rest[0] if len(rest) == 2 else [], rest[-1] if rest else [])
+        raise TermError(readable(reason(error))) from None
+    if not _is_operator(root, "~") or len(root.args) != 2 or _is_operator(root.args[0], "|"):
+        raise TermError("it needs one response before '~'")
+    right = [root.args[1]]
+    while bars := [place for place, node in enumerate(right) if _is_operator(node, "|")]:
+        right[bars[0] : bars[0] + 1] = right[bars[0]].args
+        if len(right) > 3:
+            raise TermError("it has too many parts")
+    roles = ["linear", "varying", "indexed_by"] if len(right) == 3 else ["linear", "indexed_by"]
+    return {"response": root.args[0], **dict(zip(roles, right, strict=False))}
 
 
-def factors_of(terms: Iterable[Any]) -> list[Any]:
+def _is_operator(node: Node, symbol: str) -> bool:
+    return isinstance(node, ASTNode) and node.operator.symbol == symbol
+
+
+def _expand(trees: dict[str, Node], columns: Sequence[str], own_s: bool) -> Parts:
+    # A first pass leaves "." empty, to learn which columns the formula names outright.
+    expansions = {role: Expansion((), MOST_TERMS) for role in trees}
+    named: dict[str, list[Term]] = {"varying": [], "indexed_by": []}
+    named |= {role: expansions[role].terms(tree) for role, tree in trees.items()}
+    smooth = {} if own_s else _smooth_terms(named)
+    terms = dict(named)
+    for role in trees:
+        if expansions[role].has_dot:
+            taken = [*named["response"], *named["varying"], *named["indexed_by"], *smooth.values()]
+            used = set(
+                map(readable, symbols(taken + (named["linear"] if role != "linear" else [])))
+            )
+            free = [alias(name) for name in columns if name and name not in used]
+            terms[role] = Expansion(free, MOST_TERMS).terms(trees[role])
+    for term, inner in smooth.items():
+        if inner in terms["linear"]:
+            raise TermError(f"{quote(readable(term))} absorbs {quote(readable(inner))}; keep one")
+    terms["linear"] = [smooth.get(term, term) for term in terms["linear"]]
+    removed = [readable(name) for each in expansions.values() for name in each.removed]
+    return Parts(**terms, smooth=list(smooth.values()), removed=removed)
+
+
+def _smooth_terms(parts: dict[str, list[Term]]) -> dict[Term, Term]:
+    """Give, for each term ``s(w)``, the term ``w``."""
+    smooth = {}
+    for role, terms in parts.items():
+        for term in terms:
+            codes = [factor.expr for factor in term.factors if factor.expr.startswith("s(")]
+            if not codes:
+                continue
+            call = ast.parse(codes[0], mode="eval").body
+            if role != "linear" or len(term.factors) > 1:
+                raise TermError("s() stands by itself in the linear part, as in 'y ~ s(w) | x | u'")
+            if not (isinstance(call, ast.Call) and len(call.args) == 1 and not call.keywords):
+                raise TermError("s() takes one column; give its settings as smoother=Spline(...)")
+            method = "lookup" if isinstance(call.args[0], ast.Name) else "python"
+            smooth[term] = Term([Factor(ast.unparse(call.args[0]), eval_method=method)])
+    return smooth
+
+
+def _check(parts: Parts) -> None:
+    for role, terms in (("response", parts.response), ("index", parts.indexed_by)):
+        if len(terms) > 1 or any(len(term.factors) > 1 for term in terms):
+            raise TermError(f"the {role} must be one column; put arithmetic in I(...)")
+    if not parts.response:
+        raise TermError("it has no response")
+    if parts.varying and not parts.indexed_by:
+        raise TermError("varying terms need an index")
+    response = readable(parts.response[0])
+    for term in parts.response + parts.predictors:
+        if any(factor.eval_method.value == "literal" for factor in term.factors):
+            raise TermError(f"{quote(readable(term))} holds a constant; put arithmetic in I(...)")
+        if term is not parts.response[0] and readable(term) == response:
+            raise TermError(f"{quote(response)} is both the response and a predictor")
+    for factor in factors_of(parts.response + parts.predictors):
+        if "^" in factor.expr and not is_lookup(factor):
+            _refuse_caret(factor.expr)
+    curves = {*parts.indexed_by, *parts.varying}
+    twice = [term for term in parts.linear if term in curves]
+    for term in twice + [term for term in parts.varying if term in parts.indexed_by]:
+        raise ParameterError(
+            f"{quote(readable(term))} is in two parts of the formula, and the curves absorb "
+            "it. Keep it in one part only."
+        )
+
+
+def _refuse_caret(code: str) -> None:
+    """Refuse ``x^2``. In Python ``^`` is "exclusive or", which only conditions can mean."""
+    for node in ast.walk(ast.parse(code, mode="eval")):
+        is_caret = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+        if is_caret and (_is_arithmetic(node.left) or _is_arithmetic(node.right)):  # type: ignore[attr-defined]
+            raise ParameterError(f"In {quote(readable(code))}, write ** for a power, not ^.")
+
+
+def _is_arithmetic(node: ast.expr) -> bool:
+    if isinstance(node, ast.BinOp | ast.UnaryOp):
+        return not isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor | ast.Invert)
+    return isinstance(node, ast.Constant) and not isinstance(node.value, bool)
+
+
+def factors_of(terms: Iterable[Term]) -> list[Factor]:
     """List the distinct formulaic factors of the terms."""
     return list(dict.fromkeys(factor for term in terms for factor in term.factors))
 
 
-def is_lookup(factor: Any) -> bool:
+def is_lookup(factor: Factor) -> bool:
     """Tell a bare column from an expression."""
     return bool(factor.eval_method.value == "lookup")
 
 
-def symbols(terms: Iterable[Any], *, called: bool = False) -> list[str]:
+def symbols(terms: Iterable[Term], *, called: bool = False) -> list[str]:
     """List the names that the terms read, and with ``called`` their functions too."""
     found = []
     for factor in factors_of(terms):
@@ -134,25 +198,55 @@ def symbols(terms: Iterable[Any], *, called: bool = False) -> list[str]:
             continue
         nodes = list(ast.walk(ast.parse(factor.expr, mode="eval")))
         names = sorted((n for n in nodes if isinstance(n, ast.Name)), key=lambda n: n.col_offset)
-        functions = [] if called else [n.func for n in nodes if isinstance(n, ast.Call)]
+        functions = set() if called else {n.func for n in nodes if isinstance(n, ast.Call)}
         local = {n.arg for n in nodes if isinstance(n, ast.arg)}
         local |= {n.id for n in names if isinstance(n.ctx, ast.Store)}
         found += [n.id for n in names if n not in functions and n.id not in local]
     return list(dict.fromkeys(found))
 
 
-def declared_factors(terms: Iterable[Any]) -> list[str]:
+def declared_factors(terms: Iterable[Term]) -> list[str]:
     """List the columns that are wrapped in ``C()``."""
-    matches = (re.findall(r"(?<![\w.])C\((\w+)[,)]", f.expr) for f in factors_of(terms))
+    return _matches(_DECLARED, terms)
+
+
+def used_as_text(terms: Iterable[Term]) -> list[str]:
+    """List the columns that an expression treats as labels, as ``code.str[0]`` does."""
+    return _matches(_AS_TEXT, terms)
+
+
+def used_by_codes(terms: Iterable[Term]) -> list[str]:
+    """List the columns whose levels an expression numbers, as ``grade.cat.codes`` does."""
+    return _matches(_BY_CODES, terms)
+
+
+def used_as_quantity(parts: Parts) -> set[str]:
+    """Give the columns that cannot be factors: the index, and ``t`` in ``s(t)`` or ``t.dt``."""
+    factors = factors_of([*parts.indexed_by, *parts.smooth])
+    bare = {readable(factor.expr) for factor in factors if is_lookup(factor)}
+    return bare.union(_matches(_AS_DATE, parts.predictors))
+
+
+def used_in_expressions(terms: Iterable[Term]) -> set[str]:
+    """Give the names that are read by anything but a bare column or a bare ``C(column)``."""
+    factors = (f for f in factors_of(terms) if not (is_lookup(f) or _DECLARED.fullmatch(f.expr)))
+    return set(map(readable, symbols(Term([factor]) for factor in factors)))
+
+
+def _matches(pattern: re.Pattern[str], terms: Iterable[Term]) -> list[str]:
+    matches = (pattern.findall(factor.expr) for factor in factors_of(terms))
     return list(dict.fromkeys(readable(name) for names in matches for name in names))
 
 
-def variables(formula: str, columns: Sequence[str] = ()) -> tuple[list[str], list[str]]:
-    """Return the columns that a formula reads, and those of them wrapped in ``C()``.
+def variables(
+    formula: str, columns: Sequence[str] = (), *, penalised: bool = False
+) -> tuple[list[str], list[str]]:
+    """Return the columns that a formula reads, and those of them that it takes as labels.
 
     A ``.`` is expanded over ``columns``.
     """
-    terms = [term for part in parse(formula, columns) for term in part]
+    parts = parse(formula, columns, penalised=penalised)
+    terms = parts.response + parts.linear + parts.varying + parts.indexed_by
     bare = {factor.expr for factor in factors_of(terms) if is_lookup(factor)}
     names = (readable(name) for name in symbols(terms) if name in bare or name not in HELPERS)
-    return list(dict.fromkeys(names)), declared_factors(terms)
+    return list(dict.fromkeys(names)), declared_factors(terms) + used_as_text(terms)

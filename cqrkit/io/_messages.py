@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from ..errors import DataError
 from ..support._arguments import listing, quote
 
+_MAX_FILE_BYTES = 2 * 10**9
+
 
 def reason(error: BaseException) -> str:
     """Give a library's complaint on one line."""
@@ -28,3 +30,13 @@ def no_such_column(name: str, known: Iterable[str]) -> DataError:
     hint = "" if close[0].isidentifier() else " In a formula, put such a name in `backticks`."
     options = " or ".join(map(quote, close))
     return DataError(f"There is no column {quote(name)}. Did you mean {options}?{hint}")
+
+
+def refuse_large_file(size: int, state: str = "") -> None:
+    """Refuse a file of this many bytes if its cells would not fit in memory."""
+    if size > _MAX_FILE_BYTES:
+        raise DataError(
+            f"The file takes {size / 1e9:.1f} GB{state}, and the command reads "
+            f"{_MAX_FILE_BYTES / 1e9:g} GB at most. Save only the columns that the model uses, "
+            "or load them in Python and call cqrkit.fit."
+        )

@@ -12,8 +12,11 @@ from formulaic.utils.cast import as_columns
 
 from ..errors import CqrkitError, DataError, ParameterError
 from ..support._arguments import quote
-from ._formula import readable
 from ._messages import reason
+from ._names import readable
+
+_FROM_R = {"factor": "C", "ordered": "C", "ns": "cr", "ifelse": "np.where", "pmin": "np.minimum"}
+_FROM_R |= {"pmax": "np.maximum"}
 
 
 @contextmanager
@@ -26,7 +29,20 @@ def explained(subject: str) -> Iterator[None]:
         raise
     except Exception as error:
         kind = ParameterError if isinstance(error, NameError) else DataError
-        raise kind(f"Cannot compute {subject}: {readable(reason(error))}.") from None
+        cause = readable(reason(error))
+        raise kind(f"Cannot compute {subject}: {cause}.{_remedy(error)}") from None
+
+
+def _remedy(error: Exception) -> str:
+    """Say what to write instead, for the slips that users of R and of mathematics make."""
+    if "xor" in str(error) or "for ^" in str(error):
+        return " Write ** for a power, not ^."
+    name = getattr(error, "name", None) if isinstance(error, NameError) else None
+    if name is None:
+        return ""
+    if name in _FROM_R or name in vars(np):
+        return f" Write {_FROM_R.get(name, f'np.{name}')}()."
+    return " In Python, pass your own functions in context=."
 
 
 def is_factor(value: Any) -> bool:
@@ -50,6 +66,14 @@ def as_array(value: Any) -> np.ndarray:
     else:
         columns = [columns]
     return np.column_stack([np.asarray(_unwrap(part), dtype=float) for part in columns])
+
+
+def comparable(value: Any) -> np.ndarray:
+    """Return any value as a matrix, of floats if it is numeric."""
+    raw = _unwrap(value)
+    array = as_array(value) if isinstance(raw, dict) else np.atleast_1d(np.asarray(raw))
+    array = array.reshape(len(array), -1)
+    return array.astype(float) if array.dtype.kind in "biuf" else array
 
 
 def width(value: Any) -> int:

@@ -1,80 +1,82 @@
-"""From an xlsx workbook to rows of cells."""
+"""Open an xlsx workbook, and choose its sheet.
 
-import datetime
+openpyxl reads the workbook's structure and its number formats. `Sheet` reads the cells, since
+openpyxl's streaming mode hides merged ranges, and shows either a formula or its result.
+"""
+
 import io
-import warnings
+import re
 from collections.abc import Sequence
-from itertools import islice
 from typing import Any
+from xml.etree import ElementTree
 
-from ..errors import CqrkitError, DataError
+from ..errors import DataError
 from ..support._arguments import listing, quote
-from ._cells import Cell
-from ._layout import HEAD_ROWS, Row, names_found
-from ._messages import reason
+from ._layout import names_found
+from ._messages import refuse_large_file
+from ._sheet import Book, Sheet, readable_workbook, shown_text
+
+_STYLES = "xl/styles.xml"
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)|calcOnSave=["'](?:0|false)""")
 
 
-def read_sheet(raw: bytes, sheet: str | int | None, names: Sequence[str]) -> list[Row]:
-    """Return the rows of the given sheet, or of the only one that can be meant."""
-    import openpyxl
+def open_sheet(raw: bytes, sheet: str | int | None, names: Sequence[str]) -> Sheet:
+    """Return the given sheet, or the only one that can be meant."""
+    from openpyxl.reader.excel import ExcelReader
 
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles and other dressing
-            book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            sheets = {page.title: page for page in book.worksheets}
-            title = _only_sheet(sheets, names) if sheet is None else _named_sheet(sheets, sheet)
-            return _rows(sheets[title])
-    except CqrkitError:
-        raise
-    except Exception as error:
-        raise DataError(
-            f"The file is not a readable xlsx workbook ({reason(error)}). "
-            "Unpack it if it is an archive, or save it again as xlsx or CSV."
-        ) from None
+    with readable_workbook():
+        reader = ExcelReader(io.BytesIO(raw), read_only=True, keep_links=False)
+        refuse_large_file(sum(part.file_size for part in reader.archive.infolist()), " unpacked")
+        reader.read_manifest()
+        reader.read_workbook()
+        book = _book(reader)
+        pages = [each for each in reader.parser.find_sheets() if "chartsheet" not in each[1].Type]
+        paths = {page.name: link.target for page, link in pages}
+        if sheet is not None:
+            return Sheet(reader.archive.read(paths[_named_sheet(list(paths), sheet)]), book)
+        visible = [page.name for page, _ in pages if page.state in ("visible", None)]
+        sheets = {
+            title: Sheet(reader.archive.read(paths[title]), book) for title in visible or paths
+        }
+        return _only_sheet(sheets, names)
 
 
-def _named_sheet(sheets: dict[str, Any], sheet: str | int) -> str:
-    by_position = {str(place): title for place, title in enumerate(sheets, 1)}
-    if sheet in sheets:
+def _book(reader: Any) -> Book:
+    from openpyxl.styles.stylesheet import Stylesheet
+    from openpyxl.xml.constants import SHARED_STRINGS
+
+    strings = []
+    if (part := reader.package.find(SHARED_STRINGS)) is not None:
+        table = ElementTree.fromstring(reader.archive.read(part.PartName.lstrip("/")))
+        strings = [shown_text(item) for item in table]
+    styles = Stylesheet()
+    if _STYLES in reader.valid_files:
+        styles = Stylesheet.from_tree(ElementTree.fromstring(reader.archive.read(_STYLES)))
+    settings = reader.archive.read(reader.parser.workbook_part_name)
+    return Book(
+        strings=strings,
+        date_styles=set(map(str, styles.date_formats)),
+        duration_styles=set(map(str, styles.timedelta_formats)),
+        epoch=reader.wb.epoch,
+        calculated=not _NOT_CALCULATED.search(settings),
+    )
+
+
+def _named_sheet(titles: list[str], sheet: str | int) -> str:
+    by_position = {str(place): title for place, title in enumerate(titles, 1)}
+    if sheet in titles:
         return str(sheet)
     if str(sheet) in by_position:
         return by_position[str(sheet)]
     raise DataError(
-        f"There is no sheet {quote(sheet)}. Give --sheet one of {listing(sheets)}, "
+        f"There is no sheet {quote(sheet)}. Give --sheet one of {listing(titles)}, "
         "or a position from 1."
     )
 
 
-def _only_sheet(sheets: dict[str, Any], names: Sequence[str]) -> str:
-    found = {
-        title: max(names_found(head, names))
-        for title, page in sheets.items()
-        if page.sheet_state == "visible" and (head := _rows(page, HEAD_ROWS))
-    }
+def _only_sheet(sheets: dict[str, Sheet], names: Sequence[str]) -> Sheet:
+    found = {title: max(names_found(s.head, names)) for title, s in sheets.items() if s.head}
     best = [title for title, count in found.items() if count == max(found.values())]
     if len(best) > 1:
         raise DataError(f"The sheets {listing(best)} all hold data. Choose one with --sheet.")
-    return best[0] if best else next(iter(sheets))
-
-
-def _rows(page: Any, limit: int | None = None) -> list[Row]:
-    page.reset_dimensions()  # some programs record the wrong extent
-    every = (
-        Row(line, list(map(_cell, values)))
-        for line, values in enumerate(page.iter_rows(values_only=True), 1)
-    )
-    rows = list(islice((row for row in every if row.cells.count("") < len(row.cells)), limit))
-    width = max((len(row.cells) for row in rows), default=0)
-    for row in rows:
-        row.cells.extend([""] * (width - len(row.cells)))
-    return rows
-
-
-def _cell(value: object) -> Cell:
-    if value is None:
-        return ""
-    if isinstance(value, float):
-        return value
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
-        return value.date().isoformat()
-    return str(value).strip()
+    return sheets[best[0] if best else next(iter(sheets))]

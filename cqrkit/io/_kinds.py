@@ -1,0 +1,196 @@
+"""Judge what a frame's column holds, and convert it to the plain form of that kind.
+
+Every column here is without missing values.
+"""
+
+import datetime
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ..errors import CqrkitWarning, DataError
+from ..support._arguments import listing, quote
+from ..support._runtime import warn
+from . import _dates as dates
+from ._cells import NUMBER, YEAR_FIRST, looks_numeric, mostly, sample_of, to_number
+from ._messages import backticked
+
+Kind = Literal["number", "date", "time", "label"]
+
+
+def kind_of(column: pd.Series, as_label: bool, as_quantity: bool) -> Kind:
+    """Judge a column, which the formula may use ``as_label`` or ``as_quantity``, or as either."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "label"
+    content = types.infer_dtype(column)
+    if content in ("datetime64", "datetime", "date"):
+        return "date"
+    if content == "time":
+        return "label" if as_label else "time"
+    if content in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return "number"
+    is_mixed = content in ("mixed", "mixed-integer")
+    if content != "string" and not (is_mixed and all(map(np.isscalar, column))):
+        raise DataError(
+            f"Column {quote(column.name)} holds {content} values. "
+            "Convert them to real numbers, dates or text."
+        )
+    if as_label:
+        return "label"
+    cells = [str(cell).strip() for cell in sample_of(column.array)]
+    if mostly(dates.looks_like_date if as_quantity else YEAR_FIRST.fullmatch, cells):
+        return "date"
+    if as_quantity and mostly(dates.looks_like_time, cells):
+        return "time"
+    return "number" if mostly(looks_numeric, cells) else "label"
+
+
+def fault(column: pd.Series, place: int, remedy: str) -> DataError:
+    """Make the error for the cell at this position."""
+    return DataError(
+        f"Column {quote(column.name)} has {quote(column.iloc[place])} in row "
+        f"{quote(column.index[place])}. {remedy}."
+    )
+
+
+def as_quantities(column: pd.Series, declared: bool) -> pd.Series:
+    """Give finite numbers. Whole ones stay whole if they are ``declared`` to be levels."""
+    if types.infer_dtype(column) == "boolean":
+        return column.astype(bool)
+    if declared and types.is_integer_dtype(column):
+        return column
+    values = to_numbers(column)
+    if not (finite := np.isfinite(values)).all():
+        raise fault(column, int(np.argmin(finite)), "Correct it, or mark it as missing")
+    whole = declared and np.all((values == np.round(values)) & (np.abs(values) < 2**53))
+    return pd.Series(values.astype(np.int64) if whole else values, column.index, name=column.name)
+
+
+def to_numbers(column: pd.Series, may_be_factor: bool = True) -> np.ndarray:
+    """Give floats, from numbers or from text that spells them."""
+    if column.dtype.kind in "iuf":
+        return np.asarray(column, dtype=float)
+    values = np.empty(len(column))
+    for place, cell in enumerate(column):
+        text = str(cell).strip()
+        if isinstance(cell, float | np.floating | bool):
+            values[place] = cell
+        elif "," not in text and NUMBER["."].fullmatch(text):
+            values[place] = to_number(text, ".")
+        else:
+            remedy = "A number is expected: correct it, or mark it as missing"
+            if may_be_factor:
+                remedy += f", or fit with C({backticked(str(column.name))}) if it is a factor"
+            raise fault(column, place, remedy)
+    return values
+
+
+def as_hours(column: pd.Series) -> pd.Series:
+    """Give times of day as hours since midnight. Numbers are hours already."""
+    if types.is_numeric_dtype(column):
+        return as_quantities(column, declared=False)
+    codes, times = pd.factorize(column)
+    hours = np.array([dates.to_hours(str(time).strip()) for time in times], dtype=float)[codes]
+    if np.isnan(hours).any():
+        raise fault(column, int(np.argmax(np.isnan(hours))), "A time such as 18:30 is expected")
+    return pd.Series(hours, column.index, name=column.name)
+
+
+def as_dates(
+    column: pd.Series, custom: dates.Custom | None
+) -> tuple[pd.Series, dates.Custom | None]:
+    """Give dates, and the custom by which text was read. A known ``custom`` is followed."""
+    if types.is_datetime64_any_dtype(column):
+        return column, None
+    if types.is_numeric_dtype(column):
+        raise fault(column, 0, "A date is expected")
+    codes, cells = pd.factorize(column)
+    texts = [str(cell).strip() for cell in cells]
+    zoned = all(getattr(cell, "tzinfo", None) for cell in cells)
+    if zoned or len({bool(dates.ZONED.search(text)) and text[-6:] for text in texts}) == 1:
+        with suppress(ValueError):
+            found = pd.to_datetime(texts, format="ISO8601", utc=zoned)
+            if not found.hasnans:
+                return pd.Series(found[codes], column.index, name=column.name), None
+
+    def refuse(place: int, remedy: str) -> DataError:
+        return fault(column, int(np.argmax(codes == place)), remedy)
+
+    first, *others = dates.readings(texts, custom)
+    if None in first.dates:
+        raise refuse(first.dates.index(None), "A date such as 2024-12-31 is expected")
+    if others:
+        remedy = "The day or the month could come first: convert the column with pd.to_datetime"
+        raise refuse(first.first_difference(others[0]), remedy)
+    moments: list[datetime.datetime] = [date for date in first.dates if date]
+    naive = [date.tzinfo is None for date in moments]
+    if any(naive) and not all(naive):
+        raise refuse(naive.index(True), "Other rows have a time zone: give it one too")
+    return pd.Series(dates.as_column(moments)[codes], column.index, name=column.name), first.custom
+
+
+def in_zone(column: pd.Series, zone: datetime.tzinfo | None) -> pd.Series:
+    """Express new dates in the time zone of the fitted ones."""
+    name = quote(column.name)
+    if zone is None and column.dt.tz is not None:
+        raise DataError(
+            f"Column {name} has a time zone, and the fitted times had none. Convert it to their "
+            "zone, and remove the zone with .dt.tz_localize(None)."
+        )
+    if zone is not None and column.dt.tz is None:
+        raise DataError(
+            f"Column {name} has no time zone, and the fitted times were in {zone}. Say which "
+            "zone is meant, with .dt.tz_localize(zone)."
+        )
+    return column if zone is None else column.dt.tz_convert(zone)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """Give a categorical column. One that is categorical already keeps its levels."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    return column.astype(object).astype("category")  # so that numbers stay labels
+
+
+def in_levels(
+    values: pd.Series, levels: Sequence[Any], name: str, rows: pd.Index, *, closed: bool = True
+) -> pd.Categorical:
+    """Express a factor in known levels, where ``2`` and ``"2"`` are the same if need be.
+
+    Any other value is an error if the levels are ``closed``, and otherwise a further level.
+    """
+    codes, seen = pd.factorize(values)
+    places = {str(level): place for place, level in enumerate(levels)}
+    places |= {level: place for place, level in enumerate(levels)}
+    found = np.array([places.get(value, places.get(str(value), -1)) for value in seen])
+    unseen = np.flatnonzero(found < 0)
+    if len(unseen) and closed:
+        raise DataError(
+            f"{quote(name)} has the unknown level {quote(seen[unseen[0]])} in row "
+            f"{quote(rows[int(np.argmax(codes == unseen[0]))])}. "
+            f"The known levels are {listing(levels)}."
+        )
+    found[unseen] = len(levels) + np.arange(len(unseen))
+    return pd.Categorical.from_codes(found[codes], pd.Index([*levels, *seen[unseen]]))
+
+
+def doubt_twin_levels(column: pd.Series) -> None:
+    """Warn of two labels that differ only as typing slips do: in case, spaces or a full stop."""
+    seen: dict[str, str] = {}
+    for label in map(str, column.unique()):
+        plain = "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+        if seen.setdefault(plain, label) != label:
+            name = str(column.name)
+            warn(
+                CqrkitWarning(
+                    f"Column {quote(name)} has both {quote(seen[plain])} and {quote(label)}, "
+                    f"which are fitted as two levels. Spell them alike, or write "
+                    f"C({backticked(name)}) if they do differ."
+                )
+            )
+            return
