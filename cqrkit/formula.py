@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,17 @@ from .support._arguments import instance, listing
 from .support._runtime import collect_warnings, warn
 from .support._types import Frame, Table
 
+if TYPE_CHECKING:
+    from .io._encoding import Encoded
+
 __all__ = ["fit"]
+
+_Terms = dict[str, list[str]]  # the columns that each term made
+
+_FROM_FORMULA = {
+    "index": "y ~ linear | varying | index",
+    "varying": "y ~ linear | varying | index",
+}
 
 
 def fit(
@@ -24,6 +34,8 @@ def fit(
     frame: Frame | Mapping[str, Table],
     weights: str | Table | None = None,
     context: Mapping[str, object] | None = None,
+    *,
+    clusters: str | Table | None = None,
     **arguments: Any,
 ) -> VaryingCoefficientRegressor:
     """Fit ``y = α0(u) + x'α(u) + z'β + ε``, written as ``"y ~ z | x | u"``.
@@ -41,6 +53,9 @@ def fit(
         Frequencies: a column's name, or one number for each row of the frame.
     context : mapping, optional
         Functions and constants that the formula uses.
+    clusters : str or array_like of shape (n,), optional
+        A column's name, or one label for each row of the frame. Inference then allows for
+        correlation within a cluster. A row without a label is left out.
     **arguments
         Those of `VaryingCoefficientRegressor`, except ``index`` and ``varying``. In a penalty's
         ``exempt`` and ``groups``, a term's name stands for all its columns.
@@ -58,23 +73,19 @@ def fit(
     >>> model.linear_names_, model.varying_names_
     (['z1', 'z2', 'z3'], ['x1', 'x2'])
     """
-    from .io import _frames as frames
+    from .io import _frames as frames  # formulaic is slow to import, and only this call needs it
     from .io._encoding import encode
 
     _check_names(arguments)
     if context is not None:
         instance("context", context, Mapping, "{'f': f}")  # type: ignore[type-abstract]
     given = None if weights is None else frames.read_weights(frame, weights)
-    keep = None if given is None else given > 0
-    reserved = [weights] if isinstance(weights, str) else []
+    labels = None if clusters is None else frames.named_or_given(frame, clusters, "clusters")
+    keep = frames.usable_rows(given, labels)
+    reserved = [name for name in (weights, clusters) if isinstance(name, str)]
+    penalised = arguments.get("penalty") is not None
     with collect_warnings() as doubts:
-        encoded = encode(formula, frame, context, keep, reserved)
-    terms = {term: names for term, names in encoded.terms.items() if names[0] != encoded.index}
-    for key, kind in ("penalty", Penalty), ("curve_penalty", CurveLasso):
-        if isinstance(arguments.get(key), kind):
-            varying = kind is CurveLasso
-            own = {k: v for k, v in terms.items() if (v[0] in encoded.varying) == varying}
-            arguments[key] = _by_columns(arguments[key], own)
+        encoded = encode(formula, frame, context, keep, reserved, penalised=penalised)
 
     n_dropped = encoded.n_dropped - (0 if given is None else int(np.count_nonzero(given == 0)))
     if n_dropped:
@@ -82,32 +93,54 @@ def fit(
         doubts.append(CqrkitWarning(f"Left out {count} rows for missing values."))
     for doubt in doubts:
         warn(doubt)
+    terms = {term: names for term, names in encoded.terms.items() if names[0] != encoded.index}
+    arguments = _with_columns(arguments, terms, encoded)
     model = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
-    origin = Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms)
-    return model.fit_encoded(encoded, None if given is None else given[encoded.rows], origin)
+    return model.fit_encoded(
+        encoded,
+        None if given is None else given[encoded.rows],
+        Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms),
+        None if labels is None else labels[encoded.rows],
+    )
 
 
 def _check_names(arguments: Iterable[str]) -> None:
-    from_formula = ("index", "varying")
-    known = [n for n in VaryingCoefficientRegressor().get_params() if n not in from_formula]
+    known = [n for n in VaryingCoefficientRegressor().get_params() if n not in _FROM_FORMULA]
     for name in arguments:
-        if name in from_formula:
-            raise ParameterError(f"Give {name} in the formula: 'y ~ linear | varying | index'.")
+        if name in _FROM_FORMULA:
+            raise ParameterError(f"Give {name} in the formula: {_FROM_FORMULA[name]!r}.")
         if name not in known:
-            allowed = listing(["weights", "context", *known], most=len(known) + 2)
+            allowed = listing(["weights", "context", "clusters", *known], most=len(known) + 3)
             raise ParameterError(f"fit has no argument {name!r}; it takes {allowed}.")
 
 
-def _by_columns(penalty: Any, terms: dict[str, list[str]]) -> Any:
-    """Give the penalty with the terms that it names replaced by their columns."""
+def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: "Encoded") -> dict[str, Any]:
+    """Give the estimator's arguments, with the terms that they name replaced by their columns."""
+    arguments = dict(arguments)
+    varying = {term: names for term, names in terms.items() if names[0] in encoded.varying}
+    curves = {*encoded.varying, *encoded.smooth}
+    linear = {term: names for term, names in terms.items() if names[0] not in curves}
+    if isinstance(arguments.get("penalty"), Penalty):
+        arguments["penalty"] = _grouped(_exempting(arguments["penalty"], linear), linear)
+    if isinstance(arguments.get("curve_penalty"), CurveLasso):
+        arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying)
+    return arguments
 
-    def columns(named: Any) -> list[Any]:
-        items = named if _is_list(named) else [named]
-        nested = [terms.get(item, [item]) if isinstance(item, str) else [item] for item in items]
-        return [column for group in nested for column in group]
 
-    if penalty.exempt is not None and (exempt := columns(penalty.exempt)):
-        penalty = replace(penalty, exempt=exempt)
+def _columns(named: Any, terms: _Terms) -> list[Any]:
+    """Give the columns of one or several terms. The estimator judges anything else."""
+    items = named if _is_list(named) else [named]
+    nested = [terms.get(item, [item]) if isinstance(item, str) else [item] for item in items]
+    return [column for group in nested for column in group]
+
+
+def _exempting(penalty: Any, terms: _Terms) -> Any:
+    if penalty.exempt is not None and (exempt := _columns(penalty.exempt, terms)):
+        return replace(penalty, exempt=exempt)
+    return penalty
+
+
+def _grouped(penalty: Any, terms: _Terms) -> Any:
     if not isinstance(penalty, GroupLasso):
         return penalty
     if penalty.groups is None:
@@ -117,7 +150,7 @@ def _by_columns(penalty: Any, terms: dict[str, list[str]]) -> Any:
             return penalty  # the names tell the terms apart, as they nearly always do
         return replace(penalty, groups=[names for names in terms.values() if len(names) > 1])
     if _is_list(penalty.groups) and all(map(_is_list, penalty.groups)):
-        return replace(penalty, groups=[columns(group) for group in penalty.groups])
+        return replace(penalty, groups=[_columns(group, terms) for group in penalty.groups])
     return penalty  # the select stage says what is wrong with it
 
 

@@ -98,6 +98,41 @@ def test_files_as_people_save_them(run, table):
         assert_allclose(estimates(out), expected)
 
 
+def test_codes_dates_and_clusters_reach_the_fit(run, table):
+    days = [pd.Timestamp(2024, 1 + row % 12, 1 + row % 11) for row in range(80)]
+    school = [f"1.{row // 4 + 1}" for row in range(80)]  # both 1.1 and 1.10
+    table = table[["y", "z1"]].assign(day=days, school=school)
+    model = ck.fit("y ~ . | day", table[1:], clusters="school", bandwidth=200)
+    table.loc[0, "z1"] = -200
+    table.to_csv("data.csv", index=False, date_format="%d/%m/%y")
+    fit = ["fit", "data.csv", "y ~ . | day", "--bandwidth", "200", "--clusters", "school"]
+    assert "--date-format" in run(*fit)[2]
+    _, out, err = run(*fit, "--missing", "-200", "--date-format", "%d/%m/%y", "--json", "-")
+    assert "Left out 1 of 80" in err
+    assert json.loads(out)["coefficients"] == model.summary().to_dict()["coefficients"]
+
+
+def test_a_time_of_day_is_an_index_in_hours(run, table):
+    hours = np.arange(80) / 4
+    model = ck.fit("y ~ z1 | t", table.assign(t=hours), bandwidth=6)
+    table.assign(t=[f"{int(h)}:{int(h % 1 * 60):02}" for h in hours]).to_csv(
+        "data.csv", index=False
+    )
+    assert (
+        run("fit", "data.csv", "y ~ z1 | t", "--bandwidth", "6", "--predictions", "p.csv")[0] == 0
+    )
+    saved = pd.read_csv("p.csv")
+    assert saved.t[1] == "00:15:00"
+    assert_allclose(saved.prediction, model.predict(table.assign(t=hours)))
+
+
+def test_a_model_too_wide_is_refused_before_the_files_body_is_read(run):
+    header = ",".join(["y", *(f"x{j}" for j in range(10_001))])
+    Path("data.csv").write_text("\n".join([header, *[",".join("1" * 10_002)] * 5, "ragged"]))
+    for penalty in "none", "scad":
+        assert "reaches 10,001 columns" in run("fit", "data.csv", "y ~ .", "--penalty", penalty)[2]
+
+
 def test_a_stray_word_is_refused_wherever_its_column_is_used(run, table):
     table[["y", "z1"]].assign(z2=["oops", *table.z2[1:]]).to_csv("data.csv", index=False)
     for formula in ("y ~ z2", "y ~ ."):

@@ -182,3 +182,21 @@ def test_a_wald_test_takes_a_term_for_all_its_columns(factors):
     dummies = [name for name in fitted.linear_names_ if name.startswith("real")]
     assert len(dummies) > 1
     assert fitted.wald_test("real") == fitted.wald_test(dummies)
+
+
+def test_clusters_are_a_columns_name_or_labels(frame):
+    X, school = frame[["z1", "z2"]], np.arange(200) // 8
+    expected = ck.VaryingCoefficientRegressor().fit(X[1:], frame.y[1:], clusters=school[1:])
+    errors = expected.summary().coefficients.std_error
+    labels = [None, *(f"school {j:02}" for j in school[1:])]
+    table = X.assign(y=frame.y).set_axis(np.arange(200)[::-1])
+    for data, clusters in (table.assign(school=labels), "school"), (table, pd.Series(labels)):
+        with pytest.warns(ck.CqrkitWarning, match="1 of 200"):
+            fitted = ck.fit("y ~ .", data, clusters=clusters)
+        assert fitted.linear_names_ == ["z1", "z2"]
+        assert_array_equal(
+            fitted.fitted_result().data.clusters, expected.fitted_result().data.clusters
+        )
+        assert_allclose(fitted.summary().coefficients.std_error, errors)
+    with pytest.raises(ck.DataError, match="Expected 200 clusters"):
+        ck.fit("y ~ .", table, clusters=school[1:])

@@ -248,7 +248,7 @@ def edited(content, **replacements):
 
 
 def with_results(results, calculated=False):
-    """A column of formulas with these stored results, as XlsxWriter or, if calculated, Excel saves."""
+    """Formulas with these stored results, as XlsxWriter or, if calculated, Excel saves them."""
     content = workbook(data=[["y", "f"], *([7, "=A2-7"] for _ in results)])
     stored = iter(results)
     changes = {"sheet2": (r"<v ?/>|<v></v>", lambda _: f"<v>{next(stored)}</v>")}

@@ -1,11 +1,15 @@
 """``cqrkit fit``: from a file and a formula to a summary, a figure, predictions and JSON."""
 
+import gc
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import CqrkitWarning, DataError, ParameterError
+from ..estimator import VaryingCoefficientRegressor
 from ..formula import fit
 from ..solvers._choice import SolverChoice
 from ..support._files import replace_files
@@ -14,8 +18,12 @@ from . import _options as options
 from . import _outputs as outputs
 from . import _terminal as terminal
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MODEL = ("weights", "clusters", "loss", "penalty", "bandwidth", "solver", "jitter")
 _OUTPUTS = ("figure", "predictions", "json")
-_LAYOUT = ("sheet", "encoding", "delimiter", "decimal")
+_LAYOUT = ("sheet", "encoding", "delimiter", "decimal", "missing", "date_format")
 _STANDARD_OUTPUT = "-"
 
 
@@ -51,11 +59,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
+    add("--jitter", action="store_true", help="break the ties of a count with seeded noise")
+    add = parser.add_argument_group("the intervals").add_argument
+    add("--clusters", metavar="COLUMN", help="rows with the same label here may be correlated")
     add = parser.add_argument_group("the file, where detection is not enough").add_argument
     add("--sheet", help="a workbook's sheet, by name or by position from 1")
     add("--encoding", help="such as utf-16 or cp1252")
     add("--delimiter", help="one character, or tab")
     add("--decimal", metavar="MARK", help="'.' or ','")
+    add(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="[COLUMN=]CODE",
+        help="a code for a missing value, such as -200 or age=99; repeat it for several",
+    )
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, or %%m/%%d/%%y for 12/31/24")
     add = parser.add_argument_group("files to save").add_argument
     add("--figure", metavar="PATH", help="the plots, as .png, .pdf or .svg")
     add("--predictions", metavar="PATH", help="the table with its predictions, as CSV")
@@ -72,12 +91,11 @@ def run_command(args: Namespace) -> None:
     targets = outputs.check_paths(paths, args.file)
     SolverChoice(args.solver)
 
-    with collect_warnings() as doubts:
+    with collect_warnings() as doubts, _collector_paused():
         table = _read(args)
     for doubt in doubts:
         warn(doubt)
-    names = ("weights", "loss", "penalty", "bandwidth", "solver")
-    model = fit(args.formula, table, **{name: getattr(args, name) for name in names})
+    model = fit(args.formula, table, **{name: getattr(args, name) for name in _MODEL})
     model.warnings_[:0] = dict.fromkeys(map(str, doubts))
     summary = model.summary()
 
@@ -90,19 +108,36 @@ def run_command(args: Namespace) -> None:
     terminal.show(contents["json"].decode().rstrip() if print_json else str(summary))
 
 
-def _read(args: Namespace) -> Any:
+def _read(args: Namespace) -> "pd.DataFrame":
+    """Read the columns that the model uses, and for the predictions' file all the others."""
     from ..io._formula import variables
     from ..io._reader import TableFile
 
-    layout = {name: getattr(args, name) for name in _LAYOUT}
-    weights = [] if args.weights is None else [args.weights]
-    named, _ = variables(args.formula)
-    file = TableFile(args.file, named + weights, **layout)
-    used, factors = variables(args.formula, [name for name in file.names if name not in weights])
-    return file.read(used + weights, factors, others=True)
+    penalised = args.penalty is not None
+    reserved = [name for name in (args.weights, args.clusters) if name is not None]
+    named, _ = variables(args.formula, penalised=penalised)
+    file = TableFile(args.file, named + reserved, **{name: getattr(args, name) for name in _LAYOUT})
+    # What "." stands for is known from the header, so a model too wide is refused before the body.
+    free = [name for name in file.names if name not in reserved]
+    used, factors = variables(args.formula, free, penalised=penalised)
+    if args.clusters is not None and args.clusters not in used:
+        factors.append(args.clusters)
+    return file.read(used + reserved, factors, others=args.predictions is not None)
 
 
-def _with_predictions(model: Any, table: Any) -> Any:
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Keep the garbage collector from scanning a file's cells again and again as they are made."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _with_predictions(model: VaryingCoefficientRegressor, table: "pd.DataFrame") -> "pd.DataFrame":
     try:
         predictions = model.predict(table)
     except DataError as error:  # a row that the fit left out has a level of its own, say

@@ -4,6 +4,7 @@ import datetime
 import re
 from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ from ._cells import (
 )
 from ._messages import backticked
 
-Values = np.ndarray | pd.Series
+Values: TypeAlias = np.ndarray | pd.Series
 
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _PLAIN = re.compile(r"[-+.0-9eE]*")

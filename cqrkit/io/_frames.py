@@ -71,9 +71,13 @@ def named_or_given(frame: Any, argument: Any, role: str) -> pd.Series:
     """Return the column that an argument names, or the values that it gives for the rows."""
     if isinstance(argument, str):
         return select(frame, [argument])[argument]
+    if getattr(argument, "shape", ())[1:] == (1,):
+        argument = np.asarray(argument)[:, 0]
     column = pd.Series(_column(role, argument), name=role)
     if len(column) != (rows := len(select(frame, []))):
-        raise DataError(f"Expected {rows} {role}, one a row; got {len(column)}.")
+        raise DataError(
+            f"Expected {rows} {role}, one a row, or a column's name; got {len(column)}."
+        )
     return column
 
 
@@ -88,6 +92,13 @@ def read_weights(frame: Any, weights: Any) -> np.ndarray:
     if len(values) and not (values > 0).any():
         raise DataError("All weights are zero or missing. Give some rows a positive weight.")
     return values
+
+
+def usable_rows(weights: np.ndarray | None, clusters: pd.Series | None) -> np.ndarray | None:
+    """Mark the rows that have a positive weight and a cluster, if either was given."""
+    marks = [] if weights is None else [weights > 0]
+    marks += [] if clusters is None else [clusters.notna().to_numpy()]
+    return np.logical_and.reduce(marks) if marks else None
 
 
 def no_rows(data: pd.DataFrame) -> DataError:

@@ -6,13 +6,14 @@ formulaic gives the syntax tree. Its own expansion has no limit, takes ``30**5``
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
+from typing import TypeAlias
 
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from ._messages import backticked
 from ._names import readable
 
-Node = ASTNode | Token
+Node: TypeAlias = ASTNode | Token
 _Sum = dict[frozenset[str], tuple[str, ...]]  # each term's factors, as a set and in their order
 
 _MOST_PRODUCTS = 500_000
