@@ -154,6 +154,7 @@ def test_clock_changes_keep_the_true_interval(read):
         ("id,y\na,1\nb,2\nTotal,3\n", "Line 4 starts with 'Total'"),
         ("1,2\n3,4\n", "Add a header"),
         ("y,x\n", "no rows of data"),
+        ("y,g\n1,a\n2,b\0\n", "line 3 has the character"),
         ("", "empty"),
         ("\n\n", "empty"),
         (gzip.compress(CLEAN.encode(), mtime=0), "not readable as text"),
@@ -263,6 +264,11 @@ def test_formulas_that_were_never_calculated_are_refused(read, results, factors)
     with pytest.raises(DataError, match=r"'f' has a formula on line \d .*Open.*save"):
         read(with_results(results), columns=["f"], factors=factors)
     assert 0 not in read(with_results(results), columns=["y"]).f.tolist()
+
+
+def test_a_title_that_was_never_calculated(read):
+    with pytest.raises(DataError, match="no column 'f', but the header has a formula"):
+        read(workbook(data=[["y", '="f"'], [1, 2]]), columns=["y", "f"])
 
 
 def test_calculated_formulas_are_read(read):

@@ -15,6 +15,8 @@ NO_RESULT = "\0"
 UNSURE_ZERO = "\0\0"
 """Stands for a formula's result of 0, from a program that stores 0 unless it is given a result."""
 
+RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it"
+
 _SPREADSHEET_ERRORS = (
     {"#N/A", "#REF!", "#DIV/0!", "#VALUE!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"}
     | {"#ERROR!", "#NV", "#BEZUG!", "#WERT!", "#ZAHL!", "#VALEUR!", "#NOM?", "#NOMBRE!"}

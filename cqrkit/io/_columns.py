@@ -18,6 +18,7 @@ from ._cells import (
     MISSING_TEXT,
     NO_RESULT,
     NUMBER,
+    RECALCULATE,
     UNSURE_ZERO,
     Cell,
     looks_numeric,
@@ -31,7 +32,6 @@ Values: TypeAlias = np.ndarray | pd.Series
 
 _CODE = re.compile(r"0[0-9]+|[0-9]{16,}")
 _PLAIN = re.compile(r"[-+.0-9eE]*")
-_RECALCULATE = "Open the workbook in a spreadsheet program, recalculate it and save it"
 
 
 class Column:
@@ -79,12 +79,12 @@ class Column:
             line = self.lines[self.cells.index(NO_RESULT)]
             raise DataError(
                 f"Column {quote(self.name)} has a formula on line {line} whose result was never "
-                f"calculated. {_RECALCULATE}."
+                f"calculated. {RECALCULATE}."
             )
         if used and UNSURE_ZERO in self.cells:
             line = self.lines[self.cells.index(UNSURE_ZERO)]
             doubt = f"Column {quote(self.name)} has a formula on line {line} with the result 0"
-            warn(CqrkitWarning(f"{doubt}, which may never have been calculated. {_RECALCULATE}."))
+            warn(CqrkitWarning(f"{doubt}, which may never have been calculated. {RECALCULATE}."))
         settled: dict[Cell, Cell] = {NO_RESULT: "", UNSURE_ZERO: "0"}
         return Column(self.name, [settled.get(cell, cell) for cell in self.cells], self.lines)
 
@@ -210,8 +210,9 @@ class Column:
                 f"which is not a number when the decimal mark is {mark!r}. "
                 "Use one mark throughout, and name it with --decimal",
             )
-        remedy = "Leave only the number" if looks_numeric(cell) else "Correct it"
-        remedy += ", name it with --missing"
+        remedy = "Correct it, name it with --missing"
+        if looks_numeric(cell):
+            remedy = "Write it as a plain number"
         return self._fault(cell, f"where a number is expected. {remedy}, {self._or_factor()}")
 
     def _only_reading(self) -> dates.Dates:

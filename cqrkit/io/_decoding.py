@@ -31,19 +31,21 @@ def decode(raw: bytes, encoding: str | None, names: Sequence[str]) -> str:
     encoding = encoding or _unicode_form(raw)
     if encoding:
         text = _decode_as(raw, encoding)
-    elif _CONTROL.search(raw[:_SAMPLE_BYTES].decode("latin-1")):
-        raise _not_text()
+    elif control := _CONTROL.search(raw[:_SAMPLE_BYTES].decode("latin-1")):
+        raise _not_text(control.string, control.start())
     else:
         text = _attempt(raw, "utf-8") or _decode_legacy(raw, names)
     if "\x00" in text:
-        raise _not_text()
+        raise _not_text(text, text.index("\x00"))
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def _not_text() -> DataError:
+def _not_text(text: str, place: int) -> DataError:
+    line = text.count("\n", 0, place) + 1
     return DataError(
-        "The file is not readable as text. Save it as CSV, TSV or xlsx, uncompressed, "
-        "or name its encoding with --encoding."
+        f"The file is not readable as text: line {line} has the character {quote(text[place])}. "
+        "Remove it, save the file as CSV, TSV or xlsx, uncompressed, or name its encoding with "
+        "--encoding."
     )
 
 

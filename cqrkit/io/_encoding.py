@@ -199,7 +199,8 @@ class Encoder:
                     "I((t - t.min()).dt.days) does for dates t."
                 )
             if is_factor(value) and width(value) == 1:
-                raise DataError(f"The factor {name} has only one level, {quote(value.iloc[0])}.")
+                level = quote(value.iloc[0])
+                raise DataError(f"The factor {name} has only one level, {level}. Leave it out.")
             if is_factor(value):
                 sizes.check_levels(readable(key), width(value), n_rows, penalised)
 

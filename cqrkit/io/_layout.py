@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ..errors import DataError
 from ..support._arguments import quote
-from ._cells import Cell, looks_numeric, tidy_label
+from ._cells import NO_RESULT, RECALCULATE, UNSURE_ZERO, Cell, looks_numeric, tidy_label
 from ._messages import no_such_column
 
 HEAD_ROWS = 200
@@ -16,6 +16,7 @@ HEAD_ROWS = 200
 WIDE_ROWS = 4
 """Or among this many rows that have thousands of cells."""
 
+_UNCALCULATED = frozenset({NO_RESULT, UNSURE_ZERO})
 _WIDE = 2000  # cells
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
@@ -75,7 +76,7 @@ class Header:
         start = _find_header(head, asked)
         self.row = head[start]
         below = head[start + 1 :]
-        titles = list(map(tidy, self.row.cells))
+        titles = ["" if cell in _UNCALCULATED else tidy(cell) for cell in self.row.cells]
         filled = {place for row in below for place, cell in enumerate(row.cells) if cell != ""}
         spelling = _spelling(titles, asked)
         self.places: dict[str, int] = {}
@@ -100,8 +101,14 @@ class Header:
                     f"The header on line {self.row.line} has {quote(name)} more than once. "
                     "Give each column its own name."
                 )
-            if name not in self.places:
-                raise no_such_column(name, self.names)
+            if name in self.places:
+                continue
+            if _UNCALCULATED.intersection(self.row.cells):
+                raise DataError(
+                    f"There is no column {quote(name)}, but the header has a formula whose result "
+                    f"was never calculated. {RECALCULATE}."
+                )
+            raise no_such_column(name, self.names)
 
 
 def _spelling(titles: Sequence[str], names: Sequence[str]) -> dict[str, str]:
