@@ -47,13 +47,17 @@ class Family:
         places = low + np.flatnonzero(self.weights[j, low:high])
         weights = self.weights[j, places]
         layout, units = self.describe(j)
+        # The user's constraints may forbid a 0. Then a dropped coefficient is only pulled hard.
+        strength = (
+            100.0 * len(places) * self.shared.loss.q if self.shared.user.constraints else np.inf
+        )
         return replace(
             self.shared,
             response=self.shared.response[self.first + places],
             design=self.shared.design[self.first + places],
             weights=weights / weights.max(),
             layout=layout,
-            l1=np.where(self.dropped[j], np.inf, 0.0) if self.dropped[j].any() else None,
+            l1=np.where(self.dropped[j], strength, 0.0) if self.dropped[j].any() else None,
             units=replace(units, factor=units.factor * weights.max()),
         )
 

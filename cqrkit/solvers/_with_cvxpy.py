@@ -56,7 +56,8 @@ class CvxpySolver(Solver):
             problems = [family.member(j) for j in members[batches == batch]]
             solved = self._solve_clipped(problems, reusable=False).theta.value
             theta[batches == batch] = solved.reshape(len(problems), -1)
-        theta[:, family.shared.n_intercepts :][family.dropped[members]] = 0.0
+        slopes = theta[:, family.shared.n_intercepts :]
+        slopes[family.dropped[members] & (np.abs(slopes) < _SNAPS[1])] = 0.0
         return theta
 
     def _solve_clipped(self, problems: Sequence[Regression], reusable: bool) -> Compiled:

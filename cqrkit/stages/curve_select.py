@@ -200,6 +200,11 @@ class CurveSelectFit(Curves):
     def kept_columns(self) -> Array:
         return self.kept
 
+    def supported(self, u: Array) -> Array:
+        out = np.ones((len(u), 1 + len(self.kept)), bool)
+        out[:, np.r_[True, self.kept]] = self.local.supported(u)
+        return out
+
     def __repr__(self) -> str:
         return f"CurveSelectFit(kept={self.local.data.x_names}, lam={self.lam:g}, {self.solver})"
 

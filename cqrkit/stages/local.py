@@ -32,8 +32,9 @@ class LocalStage:
 
     ``Σ_i w_i K(t_i / h) L(y_i − a0_k − b0 t_i − x_i'(a + b t_i) − z_i'β)``.
 
-    A window with too few rows, or whose rows do not determine the curves, is widened. A linear
-    column that the others explain within a window gets the coefficient 0 there.
+    A window with too few rows is widened. A slope that its rows would have to extrapolate is held
+    at 0, and so is the coefficient of a linear column that the others explain there. The curve of
+    a varying column that does not vary in a window is carried over from the nearest windows.
 
     Parameters
     ----------
@@ -139,6 +140,12 @@ class LocalStage:
             changed.polynomial = replace(self.polynomial, grid=grid)
             changed.grid_points = grid
             changed.exact = False
+        return changed
+
+    def guarded(self, guarded: bool) -> "LocalStage":
+        """Give the stage with or without the guards of `Windows`."""
+        changed = copy(self)
+        changed.polynomial = replace(self.polynomial, guarded=guarded)
         return changed
 
     def doubt_grid(self) -> None:

@@ -31,6 +31,9 @@ class BackfitCurves(GridCurves):
     def kept_columns(self) -> Array:
         return self._start.kept_columns
 
+    def supported(self, u: Array) -> Array:
+        return self._start.supported(u)
+
     @property
     def unrefined(self) -> Curves:
         return self._start

@@ -99,8 +99,7 @@ def cross_validate(
 def ladder(data: Data, local: LocalPolynomial, ratio: float) -> Array:
     """Give rising bandwidths, from where most windows would be widened to where all are global."""
     windows = local.windows(data)
-    narrowest = np.median(windows.widths(data.u[:: 1 + len(data.u) // 500], 0.0))
-    count = np.log(windows.widest / narrowest) / np.log(ratio)
+    count = np.log(windows.widest / windows.narrowest()) / np.log(ratio)
     return windows.widest / ratio ** np.arange(max(int(count + 1e-6), 1), -1, -1)
 
 

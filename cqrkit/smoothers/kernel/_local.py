@@ -42,6 +42,7 @@ class LocalPolynomial:
     bandwidth: Any = None  # None until it is chosen
     degree: int = 1
     grid: Any = "auto"
+    guarded: bool = field(default=True, kw_only=True)  # see `Windows`
 
     @property
     def radius(self) -> float:
@@ -50,7 +51,7 @@ class LocalPolynomial:
 
     def windows(self, data: Data) -> Windows:
         """Give the windows on these data."""
-        return Windows(data, self.kernel, self.degree)
+        return Windows(data, self.kernel, self.degree, self.guarded)
 
     def starting_bandwidth(self, data: Data) -> float:
         """Give the bandwidth of the first trial fit: Example 1's, rescaled to these data.
@@ -107,6 +108,8 @@ class LocalPolynomial:
         rows = weights > 0
         columns = np.vstack([data.x[rows].T, data.z[rows].T])
         design = local_design(data.u[rows] - point, columns, len(data.x_names), self.degree)
+        # A varying column that the others explain changes no fit, so its curve is left free.
+        dropped = np.r_[np.zeros(len(data.x_names), bool), dropped[1 + len(data.x_names) :]]
         return Regression(
             response=data.y[rows, None],
             design=design[1:].T,  # the intercepts stand for its first column
@@ -114,7 +117,7 @@ class LocalPolynomial:
             loss=loss,
             layout=replace(WindowLayout.of(data, loss.q, self.degree), point=point),
             user=user,
-            l1=np.where(dropped[1:], np.inf, 0.0),
+            l1=np.where(dropped, np.inf, 0.0),
         )
 
     def fit(
@@ -134,10 +137,10 @@ class LocalPolynomial:
 
 
 def solve_windows(sweep: Sweep, bandwidth: float, points: Array, exact: bool) -> WindowCurves:
-    """Solve at each point, and warn if windows had to be widened."""
+    """Solve at each point, and warn if windows were widened or lacked a column."""
     stats = SolveStats()
     swept = sweep.solve(points, sweep.windows.widths(points, bandwidth), stats)
-    curves = WindowCurves(sweep, bandwidth, points, exact, swept, stats)
-    if warning := curves.widening():
+    curves = WindowCurves(sweep, bandwidth, points, exact, sweep.completed(points, swept), stats)
+    if warning := curves.doubt():
         warn(warning)
     return curves

@@ -16,10 +16,12 @@ from ...solvers._least_squares import regress
 from ...support._stats import Array
 from ._design import local_design, working_columns
 from ._moments import MOST_PRODUCTS, moments_for
+from ._support import centred_products, distances, extrapolated
 from ._windows import Windows
 
 _BLOCK = 1 << 17  # kernel weights held at once, to stay in the processor's cache
 _ALIASED = 1e-6  # a column's unexplained variance in a window, in working units
+_NEVER_ENOUGH = 1e100  # the same, for a column that is to be left out
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,8 @@ class Block:
     weights: Array  # defined within the spans only
     least_squares: Array  # (W, P): the coefficients of y on the design
     projection: Array  # (W, p, curve columns): those of each z on the curves' columns
-    aliased: Array  # (W, P): the columns that the earlier ones explain
+    aliased: Array  # (W, P): the columns that the earlier ones explain, or that are left out
+    distances: Array  # (W,): of each centre from its rows, in their standard deviations
 
 
 @dataclass(frozen=True)
@@ -73,6 +76,7 @@ class Run:
         stretch = np.minimum(self.widths, data.span)[:, None] / self.unit
         powers = np.arange(size - 1) // (1 + len(data.x_names)) * (np.arange(size - 1) < free)
         floors = (_ALIASED * stretch ** (2 * np.arange(windows.degree + 1))).take(powers, axis=1)
+        offsets = (self.points - self.anchor) / self.unit
         starts = np.arange(0, len(bounds), count)
         firsts = np.minimum.reduceat(bounds[:, 0], starts).tolist()
         lasts = np.maximum.reduceat(bounds[:, 1], starts).tolist()
@@ -80,17 +84,32 @@ class Run:
             part = slice(start, start + count)
             spans = bounds[part] - first
             weights, grams = moments.of(part, slice(first, last), spans)
+            curve_grams = grams[:, :free, :free]
+            products = centred_products(
+                curve_grams, offsets[part], stretch[part, 0], windows.degree
+            )
+            if windows.guarded:
+                floors[part, :free][extrapolated(products, windows.degree)] = _NEVER_ENOUGH
             projection = np.empty((len(spans), size - 1 - free, free))
             aliased = np.empty((len(spans), size - 1), bool)
             regress(grams, floors[part], projection, aliased)
-            yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased)
+            away = distances(products, windows.degree)
+            yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased, away)
 
     def lacking(self, block: Block) -> Array:
-        """Give the first curve column that each window lacks and a wider one may have, or -1."""
-        narrow = block.aliased[:, : self.windows.n_curve_columns].any(axis=1)
+        """Give the first curve column that each window lacks and is to be widened for, or -1.
+
+        A window of few rows may lack a column by chance. Widening a fuller one for the sake of one
+        curve would smear the others.
+        """
+        windows = self.windows
+        needed = 1 + len(windows.data.x_names) if windows.guarded else windows.n_curve_columns
+        narrow = block.aliased[:, :needed].any(axis=1)
         if not narrow.any():
             return np.full(len(block.aliased), -1)
-        narrow &= self.widths[block.part] < self.windows.widest
+        narrow &= self.widths[block.part] < windows.widest
+        if windows.guarded:
+            narrow &= block.spans[:, 1] - block.spans[:, 0] < 2 * windows.fewest_rows
         return np.where(narrow, block.aliased.argmax(axis=1), -1)
 
     def recentre(self, curves: Array, points: Array) -> Array:

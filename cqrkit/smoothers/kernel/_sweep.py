@@ -20,6 +20,7 @@ from ...support._runtime import parallel_map
 from ...support._stats import Array
 from ._design import WindowLayout
 from ._runs import Block, Run, split_into_runs
+from ._support import carry_over
 from ._windows import Windows
 
 _NATIVE_WORK = 2e8  # residuals in a run, which is one worker's task
@@ -33,6 +34,8 @@ class Swept(NamedTuple):
     projection: Array  # (G, p, 1 + d): the local least-squares fit of each z on (1, x)
     widths: Array  # (G,)
     lacking: Array  # (G,): the first curve column that a window at the given width lacked, or -1
+    unsupported: Any = None  # (G, 1 + d): the curves that a window's rows say nothing of
+    distances: Any = None  # (G,): of each centre from its rows, in standard deviations
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,27 @@ class Sweep:
             swept.coef[again] = redone.coef
             swept.projection[again] = redone.projection
             swept.widths[again] = redone.widths
+            swept.unsupported[again] = redone.unsupported
+            swept.distances[again] = redone.distances
         return swept
+
+    def completed(self, points: Array, swept: Swept) -> Swept:
+        """Carry each curve over to the windows that lacked its column, if the constraints allow."""
+        absent = swept.unsupported[:, 1:]
+        if not (self.windows.guarded and absent.any()):
+            return swept._replace(unsupported=np.zeros_like(swept.unsupported))
+        layout = WindowLayout.of(self.windows.data, self.loss.q, self.windows.degree)
+        intercepts, alpha = layout.places["intercepts"], layout.places["alpha"]
+        fitted = np.where(absent, 0.0, swept.coef[:, alpha])
+        change, unsupported = carry_over(self.windows, points, swept.widths, absent, fitted)
+        coef = swept.coef.copy()
+        coef[:, intercepts] += change[:, :1]
+        coef[:, alpha] += change[:, 1:]
+        for g in np.flatnonzero(absent.any(axis=1)) if self.user.constraints else []:
+            (view,) = replace(layout, point=points[g]).views(layout.split(coef[g]))
+            if swept.coef[g, alpha][absent[g]].any() or not self.user.hold(view):
+                coef[g] = swept.coef[g]
+        return swept._replace(coef=coef, unsupported=unsupported)
 
     @cached_property
     def _working_loss(self) -> tuple[Loss, float]:
@@ -93,16 +116,19 @@ class Sweep:
         weights = windows.data.weights[run.rows]
         shared = Regression(table[-1:].T, table[1:-1].T, weights, loss, layout, self.user)
         solvers = Solvers(shared, self.choice, stats)
-        thetas, projections, lacking = [], [], []
+        thetas, projections, lacking, aliased, distances = [], [], [], [], []
         for block in run.blocks(table):
             family = self._family(run, block, shared)
             lacking.append(run.lacking(block))
             theta = solvers.sweep(family, np.flatnonzero(lacking[-1] < 0))
             thetas.append(theta if loss.q == self.loss.q else self._every_level(family, theta))
             projections.append(block.projection)
+            aliased.append(block.aliased[:, : 1 + len(windows.data.x_names)])
+            distances.append(block.distances)
         coef = run.to_user(np.concatenate(thetas), run.points)
         projection = run.projection_to_user(np.concatenate(projections))
-        return Swept(coef, projection, run.widths, np.concatenate(lacking)), stats
+        support = map(np.concatenate, (lacking, aliased, distances))
+        return Swept(coef, projection, run.widths, *support), stats
 
     def _family(self, run: Run, block: Block, shared: Regression) -> Family:
         def describe(j: int) -> tuple[Layout, Units]:

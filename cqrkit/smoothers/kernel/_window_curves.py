@@ -1,5 +1,7 @@
 """Curves that are read from the local fits at their points."""
 
+from itertools import compress
+
 import numpy as np
 
 from ...data import Data
@@ -10,6 +12,8 @@ from ...support._stats import Array
 from .._curves import Pilot, interpolate
 from ._design import WindowLayout
 from ._sweep import Sweep, Swept
+
+_FARTHEST = 3.0  # of a well-filled window's centre from its rows, in their standard deviations
 
 
 class WindowCurves(Pilot):
@@ -51,9 +55,30 @@ class WindowCurves(Pilot):
         out = interpolate(self.points, self.swept.coef[:, :size], u).copy()
         if self.exact and (new := self.points[np.searchsorted(self.points, u)] != u).any():
             points, back = np.unique(u[new], return_inverse=True)
-            widths = self.sweep.windows.widths(points, self.bandwidth)
-            out[new] = self.sweep.solve(points, widths, SolveStats()).coef[back, :size]
+            out[new] = self._between(points)[back]
         return out
+
+    def _between(self, points: Array) -> Array:
+        """Give the curves at index values that no row has.
+
+        Each gets a window of its own if that is well filled. Otherwise the fits on either side are
+        joined by a straight line.
+        """
+        windows, size = self.sweep.windows, self.q + len(self.data.x_names)
+        widths = windows.widths(points, self.bandwidth)
+        if not windows.guarded:
+            return self.sweep.solve(points, widths, SolveStats()).coef[:, :size]
+        out = interpolate(self.points, self.swept.coef[:, :size], points).copy()
+        if len(own := np.flatnonzero(~windows.is_coarse(points, widths))):
+            swept = self.sweep.solve(points[own], widths[own], SolveStats())
+            filled = (swept.distances <= _FARTHEST) & ~swept.unsupported.any(axis=1)
+            out[own[filled]] = swept.coef[filled, :size]
+        return out
+
+    def supported(self, u: Array) -> Array:
+        if self.swept.unsupported is None:
+            return np.ones((len(u), 1 + len(self.data.x_names)), bool)
+        return interpolate(self.points, self.swept.unsupported.astype(float), u) == 0
 
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         intercepts, alpha, design = self.intercepts, self.alpha, data.z
@@ -73,8 +98,25 @@ class WindowCurves(Pilot):
         response += partial[:, None]
         return response, design
 
-    def widening(self) -> WindowWarning | None:
-        """Give the warning about widened windows, if there are any."""
+    def doubt(self) -> WindowWarning | None:
+        """Give one warning about the windows that lacked a column or were widened, if any were."""
+        sentences = " ".join(filter(None, [self._lack(), self._widening()]))
+        return WindowWarning(sentences) if sentences else None
+
+    def _lack(self) -> str | None:
+        data, unsupported = self.data, self.swept.unsupported[:, 1:]
+        if not unsupported.any():
+            return None
+        names = listing(compress(data.x_names, unsupported.any(axis=0)))
+        where = self.points[unsupported.any(axis=1)]
+        return (
+            f"{len(where)} of {len(self.points)} windows, with {data.u_name!r} from "
+            f"{data.show_index(where[0])} to {data.show_index(where[-1])}, had too little variation "
+            f"in {names}. Those curves are unsupported there, and are carried over from the nearest "
+            "windows; do not interpret them there, or make those columns linear."
+        )
+
+    def _widening(self) -> str | None:
         widened = self.bandwidths > self.bandwidth
         if not widened.any():
             return None
@@ -82,7 +124,7 @@ class WindowCurves(Pilot):
         columns = np.unique(lacking[lacking >= 0] % (1 + len(data.x_names)))
         names = [(data.u_name, *data.x_names)[j] for j in columns]
         cause = f"too little variation in {listing(names)}" if names else "too few rows"
-        return WindowWarning(
+        return (
             f"{len(where)} of {len(widened)} windows, with {data.u_name!r} from "
             f"{data.show_index(where[0])} to {data.show_index(where[-1])}, had {cause} and were "
             f"widened from {self.bandwidth:.3g} to at most {self.bandwidths.max():.3g}. The curves "
