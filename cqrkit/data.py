@@ -67,6 +67,7 @@ class Data:
     """
 
     clusters: Array | None = None
+    zoned: bool | None = None  # whether a date index had a time zone; release 0.1.0 did not note it
     # Set by the two methods below, `with_smooth` and `with_precision`.
     smooth_names: tuple[str, ...] = ()
     smooth_columns: Array | None = None
@@ -105,6 +106,7 @@ class Data:
         self.x_names = varying.names
         self.z_names = linear.names
         self.dated = index.dates[0]  # whether the index was given as dates
+        self.zoned = index.zoned
         self.given_weights = given  # of the rows as given, before sorting and merging
         codes = [] if clusters is None else [cluster_codes(clusters, given > 0)]
         table = np.vstack([*(block.T for block in blocks.values()), *codes])
@@ -170,6 +172,18 @@ class Data:
     def residual_scale(self, residuals: Array) -> float:
         """Give a robust, positive scale of some residuals of these rows."""
         return max(location_scale(residuals, self.weights)[1], self.rounding)
+
+    def compare_zones(self, index: Columns) -> None:
+        """Warn if either these dates or the index's own have a time zone, and the others do not."""
+        if self.dated and index.dates[0] and self.zoned not in (None, index.zoned):
+            having, lacking = ("fitted", "new") if self.zoned else ("new", "fitted")
+            warn(
+                CqrkitWarning(
+                    f"The {having} times of {self.u_name!r} have a time zone and the {lacking} "
+                    f"ones do not, so the {lacking} ones are taken as UTC. Give a zone to both "
+                    "or to neither, as with pandas' tz_localize."
+                )
+            )
 
     def show_index(self, value: float) -> str:
         """Write an index value for a message."""

@@ -75,14 +75,13 @@ def groups(seed=0):
     ],
 )
 def test_a_group_that_starts_halfway_does_not_smear_the_other(formula, arguments):
-    with pytest.warns(ck.WindowWarning, match="too little variation in '[ab]'.*unsupported"):
+    with pytest.warns(ck.WindowWarning, match=r"too little variation in '[ab]'.*unsupported"):
         fitted = ck.fit(formula, groups(), **arguments)
     u = np.linspace(0.02, 0.4, 50)
     new = pd.DataFrame({"u": u, "a": 1.0, "b": 0.0, "z": 0.0})
     assert np.sqrt(np.mean((fitted.predict(new) - np.sin(8 * u)) ** 2)) < 0.08
-    assert np.abs(fitted.varying_coef(np.linspace(0.02, 0.98, 97))[:, 0]) == pytest.approx(
-        1, abs=0.7
-    )
+    gaps = np.abs(fitted.varying_coef([0.05, 0.2, 0.6, 0.9])[:, 0])  # two carried over, two fitted
+    assert gaps[0] == pytest.approx(gaps[1]) and gaps == pytest.approx(1, abs=0.7)
     supported = fitted.fitted_result().curves.supported(np.array([0.1, 0.8]))[:, :2]
     assert supported.tolist() == [["| b" in formula, False], [True, True]]
 

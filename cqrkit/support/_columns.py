@@ -1,7 +1,9 @@
 """Turn lists, arrays and data frames into named float64 columns, or say why that fails."""
 
 import datetime
-from dataclasses import dataclass
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from ._stats import Array
 _LARGEST = 1e100  # squares of anything larger overflow in sums
 _EPOCH = np.datetime64("1970-01-01")
 _DAY = np.timedelta64(1, "D")
+_ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")  # at the end of an ISO date and time
 
 
 @dataclass(frozen=True)
@@ -24,23 +27,32 @@ class Columns:
     names: tuple[str, ...]
     dates: tuple[bool, ...]
     named: bool  # whether the names are the user's
+    zoned: bool = False  # whether the dates had a time zone; they are then held in UTC
 
     def take(self, positions: list[int]) -> "Columns":
         """Give some of the columns."""
         names = tuple(self.names[j] for j in positions)
         dates = tuple(self.dates[j] for j in positions)
-        return Columns(self.values[:, positions], names, dates, self.named)
+        return Columns(self.values[:, positions], names, dates, self.named, self.zoned)
 
 
 def read_matrix(table: Any, label: str, *, allow_vector: bool = True) -> Columns:
     """Read a table. Columns without names are called ``x0, x1, ...`` after the label."""
     if isinstance(table, Columns):
         return table
+    columns = _read_table(table, label, allow_vector)
+    if any(columns.dates) and type(table).__module__.startswith("polars"):  # NumPy drops its zones
+        kinds = getattr(table, "dtypes", None) or [table.dtype]
+        return replace(columns, zoned=any(getattr(kind, "time_zone", None) for kind in kinds))
+    return columns
+
+
+def _read_table(table: Any, label: str, allow_vector: bool) -> Columns:
     if hasattr(table, "columns") and hasattr(table, "shape"):
         given = list(table.columns)
         names = [str(name) for name in given]
         if len(set(names)) < len(names):
-            twice = max(names, key=names.count)
+            twice = Counter(names).most_common(1)[0][0]
             raise DataError(f"{label} has the column {twice!r} twice; drop or rename one.")
         named = all(isinstance(name, str) for name in given)
         plain = all(
@@ -74,7 +86,7 @@ def read_vector(values: Any, label: str) -> Columns:
     )
     if len(columns.names) != 1:
         raise DataError(f"{label} must be one column; got shape {columns.values.shape}.")
-    return columns if columns.named else Columns(columns.values, (label,), columns.dates, False)
+    return columns if columns.named else replace(columns, names=(label,))
 
 
 def parse_dates(values: Any) -> Any:
@@ -85,6 +97,8 @@ def parse_dates(values: Any) -> Any:
     if not (array.size and isinstance(array.flat[0], str)):
         return values
     try:
+        if any(_ZONE.search(str(text)) for text in array.flat):
+            return np.vectorize(datetime.datetime.fromisoformat, otypes=[object])(array)
         return array.astype("datetime64[ms]")
     except (TypeError, ValueError) as error:
         raise DataError(f"Write the index's dates as in '2020-06-30' ({error}).") from error
@@ -120,7 +134,18 @@ def _assemble(raw: list[Any], names: list[str], n: int, named: bool, label: str)
             f"{where} ({count} missing or infinite in all); drop or fill those rows. "
             "cqrkit.fit with a formula drops missing rows for you."
         )
-    return Columns(values.T, tuple(names), tuple(dates), named)
+    zoned = any(_has_zone(raw[j], names[j]) for j in np.flatnonzero(dates))
+    return Columns(values.T, tuple(names), tuple(dates), named, zoned)
+
+
+def _has_zone(dates: Any, name: str) -> bool:
+    kind = getattr(dates, "dtype", None)
+    if getattr(kind, "kind", "O") == "M" and not hasattr(kind, "pyarrow_dtype"):
+        return getattr(kind, "tz", None) is not None
+    found = {getattr(date, "tzinfo", None) is not None for date in np.asarray(dates)}
+    if len(found) > 1:
+        raise DataError(f"Some times in {name!r} have a time zone and some do not; give each one.")
+    return True in found
 
 
 def _as_floats(column: Any, name: str) -> tuple[Array, bool]:

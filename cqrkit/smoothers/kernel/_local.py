@@ -76,7 +76,9 @@ class LocalPolynomial:
         """Give the points at which to solve, and whether new index values are solved too."""
         grid = self.grid
         if not (isinstance(grid, str) or grid is None or np.isscalar(grid)):
-            points = np.unique(np.clip(read_vector(grid, "grid").values, data.u[0], data.u[-1]))
+            given = read_vector(grid, "grid")
+            data.compare_zones(given)
+            points = np.unique(np.clip(given.values, data.u[0], data.u[-1]))
             if len(points):
                 return points, False
         one_of("grid", grid, ["auto", "exact"], "some index values")
