@@ -8,7 +8,7 @@ from .support import _startup  # noqa: F401  # first, so that Ctrl-C is quiet wh
 # isort: split
 from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
-from .atoms.losses import CompositeQuantile, Huber, Loss, Quantile, SquaredError
+from .atoms.losses import CompositeQuantile, Expectile, Huber, Loss, Quantile, SquaredError
 from .atoms.penalties import (
     MCP,
     SCAD,
@@ -19,6 +19,7 @@ from .atoms.penalties import (
     GroupLasso,
     Lasso,
 )
+from .atoms.smoothed_quantile import SmoothedQuantile
 from .data import Data
 from .errors import (
     CqrkitError,
@@ -63,6 +64,7 @@ __all__ = [
     "DataError",
     "ElasticNet",
     "Epanechnikov",
+    "Expectile",
     "ExtrapolationWarning",
     "Gaussian",
     "GroupLasso",
@@ -78,6 +80,7 @@ __all__ = [
     "Quantile",
     "RefitStage",
     "SelectStage",
+    "SmoothedQuantile",
     "SolverError",
     "SquaredError",
     "Triangular",

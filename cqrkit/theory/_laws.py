@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..atoms.losses import CompositeQuantile
+from ..atoms.smoothed_quantile import SmoothedQuantile
 from ..errors import DataError, ParameterError
 from ..support._arguments import invalid_distribution, vector, whole_number
 from ..support._limits import MAX_LEVELS
@@ -24,6 +25,11 @@ def read_loss(loss: Any) -> CompositeQuantile:
         raise ParameterError(
             f"loss is {shown}, which has no quantile levels; pass a whole number of levels, "
             "CompositeQuantile(...) or Quantile(...)."
+        )
+    if isinstance(loss, SmoothedQuantile):
+        raise ParameterError(
+            f"loss is {loss!r}, and the formula holds for check losses only; pass "
+            "CompositeQuantile(...) with the same levels."
         )
     return loss
 
