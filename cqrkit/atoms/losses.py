@@ -1,129 +1,29 @@
 """Losses: the cost of a residual, as a cvxpy expression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import NotConvexError, ParameterError
+from ..errors import ParameterError
 from ..support._arguments import number, one_of, vector, whole_number
 from ..support._limits import MAX_LEVELS
 from ..support._stats import Array
-from ._balance import balanced
-from ._calling import users_method
+from ._calculus import QuadraticPieces, SmoothForm
+from ._loss import Loss, known_threshold, validate_threshold
 
-__all__ = ["CompositeQuantile", "Huber", "Loss", "Quantile", "SquaredError"]
+__all__ = [
+    "CompositeQuantile",
+    "Expectile",
+    "Huber",
+    "Loss",
+    "Quantile",
+    "SquaredError",
+]
 
-
-class Loss:
-    """Base of the losses. A new loss is its `expression` method.
-
-    Attributes
-    ----------
-    q : int
-        The number of levels, each of which has its own intercept. It is 1 unless overridden.
-
-    Examples
-    --------
-    >>> import cvxpy as cp
-    >>> import numpy as np
-    >>> import cqrkit as ck
-    >>> class Deadband(ck.Loss):
-    ...     def expression(self, residuals):
-    ...         return cp.pos(cp.abs(residuals) - 0.25)
-    >>> Deadband().expression(cp.Constant(np.array([[0.1], [1.0]]))).value.ravel()
-    array([0.  , 0.75])
-    """
-
-    q = 1
-
-    def expression(self, residuals: cp.Expression) -> cp.Expression:
-        """Give the loss of each residual: a convex expression of the same shape, ``(n, q)``."""
-        raise ParameterError(f"{type(self).__name__} must define expression(self, residuals).")
-
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}()"
-
-    def value_at(self, residuals: Array) -> Array:
-        """Evaluate `expression` on numbers."""
-        return np.asarray(self.expression(cp.Constant(residuals)).value)
-
-    def derivative_at(self, residuals: Array, step: float) -> Array:
-        """Give the loss's slope between ``r − step`` and ``r + step``, which smooths its kinks."""
-        rise = self.value_at(residuals + step) - self.value_at(residuals - step)
-        return rise / (2 * step)
-
-    def curvature_at(self, residuals: Array, step: float) -> Array:
-        """Give the loss's second derivative, from its values a step to either side."""
-        outer = self.value_at(residuals + step) + self.value_at(residuals - step)
-        return (outer - 2 * self.value_at(residuals)) / step**2
-
-    def validate_for(self, stage: str) -> None:
-        """Refuse a loss that a stage cannot minimise."""
-        residuals = cp.Variable((3, self.q))
-        with users_method(self, "expression", "cvxpy expressions, so write it with cvxpy's atoms"):
-            value = self.expression(residuals)
-        if not isinstance(value, cp.Expression) or value.shape != residuals.shape:
-            raise ParameterError(
-                f"{type(self).__name__}.expression must give a cvxpy expression with one loss "
-                "for each residual; do not sum them."
-            )
-        if not value.is_convex():
-            raise NotConvexError(
-                f"In the {stage} stage, the loss {self!r} is not convex by cvxpy's rules; "
-                "build it from convex atoms."
-            )
-
-    @property
-    def is_check_loss(self) -> bool:
-        """Whether it is `CompositeQuantile`'s expression, which a subclass may have replaced."""
-        return type(self).expression is CompositeQuantile.expression
-
-    @property
-    def is_squared_error(self) -> bool:
-        """Whether it is `SquaredError`'s expression, which a subclass may have replaced."""
-        return type(self).expression is SquaredError.expression
-
-    @property
-    def used_levels(self) -> Array:
-        """Which levels have any weight."""
-        return np.ones(self.q, bool)
-
-    def size_at(self, scale: float) -> float:
-        """How much residuals of this scale cost: ``scale`` for check losses, its square for L2."""
-        probes = np.outer([scale, -scale, 0], np.ones(self.q))
-        return float([1, 1, -2] @ self.value_at(probes).mean(axis=1)) or scale
-
-    def in_units(self, scale: float) -> tuple["Loss", float]:
-        """Give ``M`` and ``c`` with ``L(scale r) = c M(r)``, on the levels that have weight."""
-        size = self.size_at(scale)
-        return _Rescaled(self, scale, size), size
-
-    def is_robust_at(self, scale: float) -> bool:
-        """Whether the loss grows no faster than a straight line, far out."""
-        with np.errstate(over="ignore"):
-            return self.size_at(2e3 * scale) < 2.1 * self.size_at(1e3 * scale) < np.inf
-
-
-class _Rescaled(Loss):
-    """A user's loss for residuals of unit scale: ``L(scale r) / size``."""
-
-    def __init__(self, loss: Loss, scale: float, size: float) -> None:
-        self.q = loss.q
-        self._loss = loss
-        self._scale = scale
-        self._size = size
-
-    def expression(self, residuals: cp.Expression) -> cp.Expression:
-        return balanced(self._loss.expression(self._scale * residuals)) / self._size
-
-    def value_at(self, residuals: Array) -> Array:
-        return self._loss.value_at(self._scale * residuals) / self._size
-
-    def __repr__(self) -> str:
-        return repr(self._loss)
+_HUBER_THRESHOLD = 1.345  # standard deviations, for 95% efficiency under normal errors
 
 
 class CompositeQuantile(Loss):
@@ -254,6 +154,10 @@ class CompositeQuantile(Loss):
             super().validate_for(stage)
 
     @property
+    def is_check_loss(self) -> bool:
+        return type(self).expression is CompositeQuantile.expression
+
+    @property
     def used_levels(self) -> Array:
         return self._weights > 0 if self.is_check_loss else super().used_levels
 
@@ -312,6 +216,14 @@ class SquaredError(Loss):
     def in_units(self, scale: float) -> tuple[Loss, float]:
         return (self, scale**2) if self.is_squared_error else super().in_units(scale)
 
+    @property
+    def is_squared_error(self) -> bool:
+        return type(self).expression is SquaredError.expression
+
+    @property
+    def smooth_form(self) -> SmoothForm | None:
+        return _parabolas(1.0, 1.0, np.inf) if self.is_squared_error else super().smooth_form
+
 
 @dataclass(frozen=True)
 class Huber(Loss):
@@ -335,18 +247,93 @@ class Huber(Loss):
     delta: float | Literal["auto"] = "auto"
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.delta, str) and self.delta == "auto"):
-            number('delta, unless "auto",', self.delta)
+        validate_threshold("delta", self.delta)
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
-        if self.delta == "auto":
-            raise ParameterError(
-                'Huber(delta="auto") needs a first fit, which a single stage lacks; use the '
-                "estimator, or give delta in the response's units."
-            )
-        return cp.huber(residuals, self.delta) / 2
+        return cp.huber(residuals, known_threshold("Huber", "delta", self.delta)) / 2
+
+    def _pieces(self) -> QuadraticPieces:
+        return _parabolas(1.0, 1.0, known_threshold("Huber", "delta", self.delta))
+
+    @property
+    def _is_unchanged(self) -> bool:
+        return type(self).expression is Huber.expression and self.q == 1
+
+    def value_at(self, residuals: Array) -> Array:
+        if not self._is_unchanged:
+            return super().value_at(residuals)
+        return self._pieces().value(residuals)
+
+    @property
+    def smooth_form(self) -> SmoothForm | None:
+        if self.needs_error_scale:
+            return None
+        return self._pieces() if self._is_unchanged else super().smooth_form
+
+    @property
+    def needs_error_scale(self) -> bool:
+        return self.delta == "auto"
+
+    def with_error_scale(self, scale: float, n: float) -> Loss:
+        return replace(self, delta=_HUBER_THRESHOLD * scale)
 
     def in_units(self, scale: float) -> tuple[Loss, float]:
-        if type(self) is not Huber:
+        if not self._is_unchanged:
             return super().in_units(scale)
         return Huber(float(self.delta) / scale), scale**2
+
+
+@dataclass(frozen=True)
+class Expectile(Loss):
+    """Newey and Powell's asymmetric least squares, ``|τ − [r < 0]| r²``.
+
+    Expectiles are to the mean what quantiles are to the median. Like the mean, they follow
+    outliers.
+
+    Parameters
+    ----------
+    tau : float, default 0.5
+        The level, in (0, 1). At 0.5 the loss is `SquaredError`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> ck.Expectile(0.75).expression(cp.Constant(np.array([[-2.0], [2.0]]))).value.ravel()
+    array([1., 3.])
+    """
+
+    tau: float = 0.5
+
+    def __post_init__(self) -> None:
+        number("tau", self.tau, below=1)
+
+    def expression(self, residuals: cp.Expression) -> cp.Expression:
+        above = cp.square(cp.pos(residuals))
+        below = cp.square(cp.neg(residuals))
+        return self.tau * above + (1 - self.tau) * below
+
+    def _pieces(self) -> QuadraticPieces:
+        return _parabolas(2 * (1 - self.tau), 2 * self.tau, np.inf)
+
+    @property
+    def _is_unchanged(self) -> bool:
+        return type(self).expression is Expectile.expression and self.q == 1
+
+    def value_at(self, residuals: Array) -> Array:
+        if not self._is_unchanged:
+            return super().value_at(residuals)
+        return self._pieces().value(residuals)
+
+    @property
+    def smooth_form(self) -> SmoothForm | None:
+        return self._pieces() if self._is_unchanged else super().smooth_form
+
+    def in_units(self, scale: float) -> tuple[Loss, float]:
+        return (self, scale**2) if self._is_unchanged else super().in_units(scale)
+
+
+def _parabolas(below: float, above: float, width: float) -> QuadraticPieces:
+    """Give a loss of one level that is least at 0, from its curvature on either side."""
+    return QuadraticPieces(np.zeros(1), np.array([below], float), np.array([above], float), width)
