@@ -166,7 +166,11 @@ def _side_terms(
         constraints += own_constraints
         terms += map(converted, own_terms)
     if problem.penalty is not None:
-        terms.append(parameters.get("lam", problem.lam) * converted(problem.penalty(named)))
+        lam = parameters.get("lam", problem.lam)
+        term = converted(problem.penalty(named))
+        terms.append(lam @ term if np.ndim(problem.lam) else lam * term)
+    if problem.penalty_constraints is not None:
+        constraints += problem.penalty_constraints(named)
     if "l1" in parameters:
         terms.append(parameters["l1"] @ cp.abs(slopes))
     elif problem.l1 is not None:

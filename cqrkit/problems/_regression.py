@@ -39,9 +39,13 @@ class Regression:
     l1 : ndarray of shape (p,), optional
         An infinite weight forces its coefficient to 0.
     penalty : callable, optional
-        Gives the convex term ``P`` of the named variables, in the user's units.
-    lam : float
-        ``λ``.
+        Gives the convex term ``P`` of the named variables, in the user's units. It may be a
+        vector, such as each group's norm.
+    lam : float, or ndarray if ``P`` is a vector
+        ``λ``: a finite weight for each term of ``P``.
+    penalty_constraints : callable, optional
+        Gives the constraints that tie a penalty's own variables to the named ones. It is called
+        just after ``penalty``.
     magnification : float, optional
         Multiplies every residual before the loss sees it.
     units : Units, optional
@@ -57,9 +61,10 @@ class Regression:
     user: UserTerms = field(default_factory=UserTerms)
     l1: Array | None = None
     penalty: Callable[[Values], cp.Expression] | None = None
-    lam: float = 1.0
+    lam: Any = 1.0
     magnification: float | None = None
     units: Units | None = None
+    penalty_constraints: Callable[[Values], list[cp.Constraint]] | None = None
 
     @classmethod
     def without_rows(cls, loss: Loss, user: UserTerms | None = None) -> "Regression":
