@@ -1,25 +1,29 @@
-# Fit mgcv's scaled-t model to samples of Example 1. Run by accuracy_mgcv.py.
-# Arguments: a CSV file of samples, and a CSV file to write the curves to, 200 rows a sample.
+# Fit mgcv's scaled-t model to simulated samples. Run by accuracy_mgcv.py.
+# Arguments: a CSV file of samples, one of their grids, and the file to write the curves to.
 suppressMessages(library(mgcv))
 files <- commandArgs(trailingOnly = TRUE)
 samples <- read.csv(files[1])
-grid <- data.frame(u = seq(0, 1, length.out = 200), x1 = 1, x2 = 1, z1 = 0, z2 = 0, z3 = 0)
+grids <- read.csv(files[2])
 
-curves <- function(rows) {
+curves <- function(rows, u) {
+  # About as many coefficients to a curve as cqrkit has.
+  k <- if (nrow(rows) < 1000) 20 else 30
   fit <- gam(
-    y ~ s(u, k = 20) + s(u, by = x1, k = 20) + s(u, by = x2, k = 20) + z1 + z2 + z3,
+    y ~ s(u, k = k) + s(u, by = x1, k = k) + s(u, by = x2, k = k) + z1 + z2,
     family = scat(), data = rows, method = "REML"
   )
-  terms <- predict(fit, grid, type = "terms")
+  terms <- predict(fit, data.frame(u = u, x1 = 1, x2 = 1, z1 = 0, z2 = 0), type = "terms")
   data.frame(baseline = terms[, "s(u)"], x1 = terms[, "s(u):x1"], x2 = terms[, "s(u):x2"])
 }
 
-# A fit that fails, or runs for 10 seconds, gives missing values.
-limited <- function(rows) {
-  setTimeLimit(cpu = 10)
+# A fit that fails, or runs for 20 seconds, gives missing values.
+limited <- function(rows, u) {
+  setTimeLimit(cpu = 20)
   on.exit(setTimeLimit())
-  tryCatch(curves(rows), error = function(e) data.frame(baseline = grid$u * NA, x1 = NA, x2 = NA))
+  start <- proc.time()[["user.self"]]
+  out <- tryCatch(curves(rows, u), error = function(e) data.frame(baseline = u * NA, x1 = NA, x2 = NA))
+  cbind(out, seconds = proc.time()[["user.self"]] - start)
 }
 
-fits <- lapply(split(samples, samples$sample), limited)
-write.csv(do.call(rbind, fits), files[2], row.names = FALSE)
+fits <- Map(limited, split(samples, samples$sample), split(grids$u, grids$sample))
+write.csv(do.call(rbind, fits), files[3], row.names = FALSE)

@@ -1,31 +1,37 @@
 """The scikit-learn face of the stages."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields, is_dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from .atoms._penalty import Penalty
 from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Kernel
-from .atoms.losses import CompositeQuantile, Loss
+from .atoms.losses import Loss
+from .atoms.splines import Spline
 from .errors import CqrkitError, CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._methods import InferenceMethods
-from .io._features import Features, read_training
+from .io._features import Features
 from .model._automatic import tune_and_fit
 from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
 from .model._legacy import from_format_1
-from .model._settings import read_settings
+from .model._quantiles import predict_quantiles, read_taus
+from .model._roles import linear_and_smooth, read_rows, read_table
+from .model._settings import read_settings, read_spread
+from .model._spread import Predictors
 from .model._state import FORMAT, from_state, to_state
 from .report._record import summarise
+from .smoothers.spline._curves import SplineCurves
+from .smoothers.spline._shapes import ShapeArgument
 from .summary import Summary
-from .support._arguments import listing
-from .support._columns import refuse_dates
+from .support._arguments import listing, number
 from .support._runtime import collect_warnings, warn
 from .support._stats import Array
 from .support._types import (
@@ -59,6 +65,18 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     varying : sequence of str or int, optional
         The columns ``x``. All the other columns are linear.
     loss : Loss, default ``CompositeQuantile(9)``
+    smoother : "kernel", "spline" or Spline, default "kernel"
+        The paper's local fits, or penalised splines in one problem: see `JointStage`.
+    shape : dict, optional
+        With splines: what a whole curve must be, as in ``{"baseline": "increasing"}``. The words
+        are ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. A pair such as
+        ``(0, None)`` gives bounds, and a list asks for several things at once.
+    smooth : sequence of str or int, optional
+        With splines: columns that enter through a curve of their own, as ``s(w)`` does in a
+        formula. Without an index, the first of them serves as the index.
+    spread : "auto" or sequence of str or int, optional
+        Fits a model of the errors' scale, which weights the rows and shapes `predict_quantiles`.
+        It depends on the named columns or, with ``"auto"``, on whichever the data pick.
     kernel : Kernel, default ``Epanechnikov()``
     bandwidth : float, "cv", "plugin" or "per-curve", default "cv"
         A number in the index's units (days for dates), or the rule that chooses it.
@@ -95,7 +113,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     ----------
     coef_ : ndarray of shape (number of linear columns,)
         ``β``. Dropped coefficients are exactly 0.
-    linear_names_, varying_names_ : list of str
+    linear_names_, varying_names_, smooth_names_ : list of str
+    curve_df_ : dict or None
+        With splines: the degrees of freedom of each curve and smooth term, by name.
     loss_ : Loss
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
@@ -135,6 +155,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         varying: Column | Sequence[Column] | None = None,
         *,
         loss: Loss | None = None,
+        smoother: Literal["kernel", "spline"] | Spline = "kernel",
+        shape: ShapeArgument = None,
+        smooth: Column | Sequence[Column] | None = None,
+        spread: Literal["auto"] | Column | Sequence[Column] | None = None,
         kernel: Kernel | None = None,
         bandwidth: Width | Literal["cv", "plugin", "per-curve"] = "cv",
         degree: Literal[1, 2] = 1,
@@ -154,6 +178,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.index = index
         self.varying = varying
         self.loss = loss
+        self.smoother = smoother
+        self.shape = shape
+        self.smooth = smooth
+        self.spread = spread
         self.kernel = kernel
         self.bandwidth = bandwidth
         self.degree = degree
@@ -210,8 +238,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
                 "scikit-learn's tools build a VaryingCoefficientRegressor."
             )
         with collect_warnings() as collected:
-            features, data = read_training(X, y, sample_weight, clusters, self.index, self.varying)
-            arguments = {name: getattr(self, name) for name in _defaults()}
+            arguments = {name: getattr(self, name, value) for name, value in _defaults().items()}
+            features, data = read_table(X, y, sample_weight, clusters, arguments)
+            arguments["spread"] = read_spread(arguments["spread"], features.names)
             settings = read_settings(arguments, data)
             if settings.jitter:
                 data = jittered(data, settings.random_state)
@@ -246,6 +275,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.coef_ = fitted.beta.copy()
         self.linear_names_ = list(fitted.data.z_names)
         self.varying_names_ = list(fitted.data.x_names)
+        self.smooth_names_ = list(fitted.data.smooth_names)
         self.loss_ = fitted.settings.loss
         self.bandwidth_ = getattr(smoother, "bandwidth", None)
         self.bandwidth_search_ = getattr(smoother, "search", None)
@@ -313,8 +343,15 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """
         fitted, features = self.fitted_result(), self._features
         values = np.empty(len(features.names))
-        values[features.index + features.varying + features.linear] = importances(fitted)
+        linear, smooth = linear_and_smooth(features, fitted.data)
+        values[features.index + features.varying + linear + smooth] = importances(fitted)
         return values
+
+    @property
+    def curve_df_(self) -> dict[str, float] | None:
+        """With splines: the degrees of freedom of each curve and smooth term, by name."""
+        curves = self.fitted_result().curves
+        return dict(curves.df) if isinstance(curves, SplineCurves) else None
 
     def baseline(self, u: IndexValues) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts."""
@@ -324,30 +361,47 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """Give ``α(u)`` as (m, number of varying columns)."""
         return self.fitted_result().curves.varying_coef(u)
 
+    def smooth_term(self, column: str, values: Table) -> Array:
+        """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
+        curves = self.fitted_result().curves
+        if not isinstance(curves, SplineCurves):
+            raise ParameterError('This model has no smooth terms; they need smoother="spline".')
+        return curves.smooth_term(column, values)
+
     def predict(self, X: Table) -> Array:
-        """Give ``α0(u) + x'α(u) + z'β``.
+        """Give ``α0(u) + x'α(u) + z'β``, plus any further smooth terms.
 
         With a composite loss this is the mean of the fitted quantiles, which for skewed errors is
         not the conditional mean.
         """
-        return self._levels(X).mean(axis=1)
+        return self._on_rows(X, lambda rows: self.fitted_result().levels(*rows)).mean(axis=1)
 
-    def predict_quantiles(self, X: Table) -> Array:
-        """Give the quantiles at the loss's levels, as (m, q), sorted so that they never cross."""
-        if not isinstance(loss := self.fitted_result().settings.loss, CompositeQuantile):
-            raise ParameterError(
-                f"{loss!r} estimates no quantiles; fit with CompositeQuantile or Quantile."
-            )
-        return np.sort(self._levels(X), axis=1)
+    def predict_quantiles(self, X: Table, taus: ArrayLike | None = None) -> Array:
+        """Give the response's quantiles as (m, levels). They never cross.
 
-    def _levels(self, X: Table) -> Array:
+        Each is the prediction, plus the row's spread times that quantile of the held-out errors.
+        Without ``spread``, a kernel fit gives its own levels' curves, and places any other level
+        between or beyond them.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+        taus : float or array_like, optional
+            Levels in (0, 1), in any order. By default they are the loss's.
+        """
+        fitted = self.fitted_result()
+        return self._on_rows(X, partial(predict_quantiles, fitted, taus=read_taus(taus, fitted)))
+
+    def predict_interval(self, X: Table, level: float = 0.8) -> Array:
+        """Give the central interval that holds a new response with this chance, as (m, 2)."""
+        tail = (1 - number("level", level, below=1)) / 2
+        return self.predict_quantiles(X, [tail, 1 - tail])
+
+    def _on_rows(self, X: Table, function: Callable[[Predictors], Array]) -> Array:
+        """Apply a function to the complete rows of a table, and give NaN for the others."""
         fitted, encoder = self.fitted_result(), self._encoder
         table, complete = (X, None) if encoder is None else encoder.transform(X)
-        u, x, z = self._features.read(table)
-        refuse_dates(x)
-        refuse_dates(z)
-        inside = fitted.curves.read_index(u) if u.names else np.zeros(len(z.values))
-        levels = fitted.levels(inside, x.values, z.values)
+        levels = function(read_rows(table, self._features, fitted))
         if complete is None or complete.all():
             return levels
         missing = np.count_nonzero(~complete)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from ..atoms.losses import CompositeQuantile, Huber, Loss, Quantile
+from ..atoms.losses import CompositeQuantile, Loss, Quantile
 from ..data import Data
 from ..errors import ParameterError
 from ..smoothers._sample import Sample
@@ -17,16 +17,25 @@ from ._chain import run, trial_fit
 from ._fitted import Fitted
 from ._level_count import level_scores
 from ._settings import Settings
-
-_HUBER_THRESHOLD = 1.345  # standard deviations, for 95% efficiency under normal errors
+from ._spline_chain import tune_and_run_splines
+from ._spread_fit import fit_with_spread
 
 
 def tune_and_fit(data: Data, settings: Settings) -> Fitted:
+    """Make every automatic choice, and run the stages."""
+    if settings.spread is None:
+        return _fit_centre(data, settings)
+    return fit_with_spread(data, settings, _fit_centre)
+
+
+def _fit_centre(data: Data, settings: Settings) -> Fitted:
     """Choose the loss's own parameters, then the smoothness, and run the stages."""
     settings, q_scores = _with_levels(data, settings)
     settings = replace(settings, loss=_concrete_loss(data, settings))
     if settings.smoother is None:
         return replace(run(data, settings), q_scores=q_scores)
+    if settings.has_splines:
+        return replace(tune_and_run_splines(data, settings), q_scores=q_scores)
 
     def first_sample() -> Sample:
         return trial_fit(_without_idle_curves(data, settings), settings).sample()
@@ -64,9 +73,9 @@ def _concrete_loss(data: Data, settings: Settings) -> Loss:
         first = trial_fit(data, replace(settings, loss=CompositeQuantile(taus=loss.taus)))
         weights = adaptive_weights(first.residuals, loss.taus, data.weights)
         return CompositeQuantile(taus=loss.taus, weights=weights)
-    if isinstance(loss, Huber) and loss.delta == "auto":
+    if loss.needs_error_scale:
         first = trial_fit(data, replace(settings, loss=Quantile()))
-        return replace(loss, delta=_HUBER_THRESHOLD * _error_scale(first))
+        return loss.with_error_scale(_error_scale(first), data.n)
     return loss
 
 

@@ -10,12 +10,12 @@ from ..smoothers._curves import Curves, GridCurves
 from ..smoothers.kernel._smoother import KernelSmoother
 from ..stages.curve_select import CurveSelectStage
 from ..stages.local import LocalStage
-from ..stages.refit import RefitStage
-from ..stages.select import SelectStage
 from ..support._runtime import collect_warnings
 from ..support._types import Constraints
 from ._fitted import Coefficients, Fitted
+from ._linear_stages import refit_stage, select_stage
 from ._settings import Settings
+from ._spline_chain import run_splines, spline_coefficients
 
 
 def smoothing_stage(data: Data, settings: Settings, constraints: Constraints = None) -> LocalStage:
@@ -23,23 +23,10 @@ def smoothing_stage(data: Data, settings: Settings, constraints: Constraints = N
     smoother = settings.smoother
     assert isinstance(smoother, KernelSmoother)
     options: dict[str, Any] = {"degree": smoother.degree, "grid": smoother.grid}
-    return LocalStage(
+    stage = LocalStage(
         data, settings.loss, smoother.kernel, smoother.bandwidth, constraints=constraints, **options
     )
-
-
-def refit_stage(data: Data, settings: Settings, linear: Coefficients) -> RefitStage:
-    """Give the stage that follows the pilot."""
-    constraints = settings.beta_constraints
-    return RefitStage(
-        data, linear.pilot, settings.refit, loss=settings.loss, constraints=constraints
-    )
-
-
-def select_stage(settings: Settings, linear: Coefficients) -> SelectStage:
-    """Give the stage that follows the refit."""
-    assert linear.refit is not None and settings.penalty is not None
-    return SelectStage(linear.refit, settings.penalty, random_state=settings.random_state)
+    return stage.guarded(smoother.guarded)
 
 
 def curve_stage(
@@ -54,6 +41,8 @@ def curve_stage(
 
 def fit_coefficients(data: Data, settings: Settings) -> Coefficients:
     """Run the stages up to ``β``."""
+    if settings.has_splines:
+        return spline_coefficients(data, settings)
     linear = Coefficients()
     solver = settings.solver, settings.solver_options
     if data.has_index:
@@ -76,6 +65,8 @@ def intercepts_as_curves(data: Data, linear: Coefficients) -> Curves:
 
 def run(data: Data, settings: Settings) -> Fitted:
     """Run every stage. Every automatic choice but λ must already be made."""
+    if settings.has_splines:
+        return run_splines(data, settings)
     linear = fit_coefficients(data, settings)
     if not data.has_index:
         return Fitted(data, settings, linear, intercepts_as_curves(data, linear))

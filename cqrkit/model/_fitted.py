@@ -12,7 +12,9 @@ from ..smoothers._smoother import Smoother
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._stats import Array
+from ._error_law import ErrorLaw
 from ._settings import Settings
+from ._spread import Spread
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Fitted:
     curves: Curves
     q_scores: dict[int, float] | None = None  # if the number of levels was chosen
     origin: Origin = field(default_factory=Origin)
+    spread: Spread | None = None
+    error_law: ErrorLaw | None = None  # of the errors over their spread, if that was fitted
 
     @property
     def beta(self) -> Array:
@@ -65,6 +69,8 @@ class Fitted:
     @property
     def solvers(self) -> dict[str, str]:
         """The solvers that served each stage."""
+        if self.settings.has_splines and self.linear.selection is None:
+            return {"joint": self.curves.solver}
         stages = {
             "pilot": self.linear.pilot,
             "refit": self.linear.refit,
@@ -73,9 +79,12 @@ class Fitted:
         }
         return {name: stage.solver for name, stage in stages.items() if stage is not None}
 
-    def levels(self, u: Array, x: Array, z: Array) -> Array:
+    def levels(self, u: Array, x: Array, z: Array, smooth: Array | None = None) -> Array:
         """Give the fit at each level, as (m, q), for index values within the range."""
-        return self.curves.levels_at(u, x) + (z @ self.beta)[:, None]
+        shift = z @ self.beta + (
+            0 if smooth is None else self.curves.smooth_terms_at(smooth).sum(axis=1)
+        )
+        return self.curves.levels_at(u, x) + shift[:, None]
 
     @property
     def row_levels(self) -> Array:
@@ -85,7 +94,7 @@ class Fitted:
     @cached_property
     def residuals(self) -> Array:
         """The response less the prediction, for the rows of ``data``."""
-        return self.data.y - self.row_levels.mean(axis=1)
+        return self.data.y - (self.curves.centre_on(self.data) + self.data.z @ self.beta)
 
     def sample(self) -> Sample:
         """Give rows to tune on, with what this fit says of them."""

@@ -7,9 +7,10 @@ from ._fitted import Fitted
 
 
 def importances(fitted: Fitted) -> Array:
-    """Give a value for the index, if there is one, then the varying and the linear columns.
+    """Give a value for the index, if there is one, the varying, the linear and the smooth columns.
 
-    A column's is its standard deviation times its coefficient's root mean square.
+    A column's is its standard deviation times its coefficient's root mean square. A smooth term's
+    is its own standard deviation.
     """
     data = fitted.data
     curves = fitted.curves.values_at(data.u)
@@ -18,6 +19,7 @@ def importances(fitted: Fitted) -> Array:
     linear = np.abs(fitted.beta) * mean_sd(data.z, data.weights)[1]
     if not data.has_index:
         return linear
+    smooth = mean_sd(fitted.curves.smooth_terms_at(data.smooth), data.weights)[1]
     baseline = mean_sd(curves[:, :1], data.weights)[1]
-    index = 1.001 * max(*baseline, *varying, *linear, data.rounding)
-    return np.r_[index, varying, linear]
+    index = 1.001 * max(*baseline, *varying, *linear, *smooth, data.rounding)
+    return np.r_[index, varying, linear, smooth]

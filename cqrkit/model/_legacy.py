@@ -126,6 +126,7 @@ def _fit(tuned: Any) -> State:
 def _choices(tuned: Any) -> State:
     choices = {**vars(tuned.fitted.settings), "cov_type": "iid"}
     options = {name: choices.pop(name) for name in ("kernel", "bandwidth", "degree", "grid")}
+    options["guarded"] = False  # it predicts by the rules that it was fitted with
     options["rule"] = tuned.bandwidth_rule or "given"
     options["search"] = tuned.bandwidth_search and vars(tuned.bandwidth_search)
     options["curve_bandwidths"] = tuned.curve_bandwidths

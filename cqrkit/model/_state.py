@@ -19,6 +19,9 @@ from ..smoothers._smoother import Smoother
 from ..smoothers.kernel._backfit import BackfitCurves
 from ..smoothers.kernel._smoother import KernelSmoother
 from ..smoothers.kernel._sweep import Swept
+from ..smoothers.spline._curves import SplineCurves
+from ..smoothers.spline._newton import Point
+from ..smoothers.spline._smoother import SplineSmoother
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..stages.curve_select import CurveSelectFit
@@ -26,16 +29,19 @@ from ..stages.local import LocalFit
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._runtime import collect_warnings
-from ._chain import curve_stage, intercepts_as_curves, refit_stage, select_stage, smoothing_stage
+from ._chain import curve_stage, intercepts_as_curves, smoothing_stage
+from ._error_law import ErrorLaw
 from ._fitted import Coefficients, Fitted, Origin
+from ._linear_stages import refit_stage, select_stage
 from ._settings import Settings
+from ._spread import Spread
 
 FORMAT = 2
 """Format 1 was the objects themselves, as release 0.1.0 pickled them."""
 
 State = dict[str, Any]
 
-_SMOOTHERS: dict[str, type[Smoother]] = {"kernel": KernelSmoother}
+_SMOOTHERS: dict[str, type[Smoother]] = {"kernel": KernelSmoother, "spline": SplineSmoother}
 
 
 def to_state(fitted: Fitted) -> State:
@@ -50,6 +56,8 @@ def to_state(fitted: Fitted) -> State:
         "curves": _curves_state(fitted.curves) if fitted.data.has_index else None,
         "q_scores": fitted.q_scores,
         "origin": asdict(fitted.origin),
+        "spread": fitted.spread and fitted.spread.state(),
+        "error_law": fitted.error_law and asdict(fitted.error_law),
     }
 
 
@@ -61,7 +69,9 @@ def from_state(state: State) -> Fitted:
         choice = settings.choice
     linear = Coefficients()
     with collect_warnings():  # the stages gave theirs when the model was fitted
-        if pilot := state["pilot"]:
+        if (pilot := state["pilot"]) and settings.has_splines:
+            linear = Coefficients(_read_splines(pilot, data, settings))
+        elif pilot:
             linear = Coefficients(_read_curves(pilot, smoothing_stage(data, settings), choice))
         if refit := state["refit"]:
             stage = refit_stage(data, settings, linear)
@@ -69,11 +79,18 @@ def from_state(state: State) -> Fitted:
             linear = replace(linear, refit=fit)
         if selection := state["selection"]:
             linear = replace(linear, selection=_read_selection(selection, settings, linear))
-        if data.has_index:
+        curves: Curves
+        if settings.has_splines:
+            curves = _read_splines(state["curves"], data.without_linear(linear.beta), settings)
+        elif data.has_index:
             curves = _read_curves(state["curves"], curve_stage(data, settings, linear), choice)
         else:
             curves = intercepts_as_curves(data, linear)
-    return Fitted(data, settings, linear, curves, state["q_scores"], Origin(**state["origin"]))
+    fitted = Fitted(data, settings, linear, curves, state["q_scores"], Origin(**state["origin"]))
+    if state.get("spread") is None:
+        return fitted
+    spread, law = Spread.from_state(state["spread"]), ErrorLaw(**state["error_law"])
+    return replace(fitted, spread=spread, error_law=law)
 
 
 def _settings_state(settings: Settings) -> State:
@@ -109,6 +126,14 @@ def _read_selection(state: State, settings: Settings, linear: Coefficients) -> S
 
 
 def _curves_state(curves: Curves) -> State:
+    if isinstance(curves, SplineCurves):
+        return {
+            "kind": "splines",
+            "kept": curves.kept_columns,
+            "solution": curves.solution._asdict(),
+            "path": curves.path and asdict(curves.path),
+            "solvers": sorted(curves.stats.solvers),
+        }
     if isinstance(curves, BackfitCurves):
         return {
             "kind": "backfit",
@@ -134,6 +159,16 @@ def _curves_state(curves: Curves) -> State:
         "windows": curves.swept._asdict(),
         "solvers": sorted(curves.stats.solvers),
     }
+
+
+def _read_splines(state: State, data: Data, settings: Settings) -> SplineCurves:
+    assert isinstance(settings.smoother, SplineSmoother)
+    smoothness = settings.smoother.smoothness_for(data.with_varying(state["kept"]))
+    curves = SplineCurves(
+        data, settings.loss, smoothness, Point(**state["solution"]), _stats(state)
+    )
+    curves.path = state["path"] and Path(**state["path"])
+    return curves
 
 
 def _read_curves(state: State, stage: Any, choice: SolverChoice) -> Any:

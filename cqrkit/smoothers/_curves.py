@@ -36,6 +36,10 @@ class Curves:
         """The curves before `Smoother.refined`, to which the smoother's linear map belongs."""
         return self
 
+    def supported(self, u: Array) -> Array:
+        """Mark where the rows say something of the baseline and of each ``α``, as (m, 1 + d)."""
+        return np.ones((len(u), 1 + len(self.data.x_names)), bool)
+
     def values_at(self, u: Array) -> Array:
         """Give the baseline and ``α`` as (m, 1 + d), at index values within the range."""
         coef = self.coefficients_at(u)
@@ -58,6 +62,28 @@ class Curves:
         """Give the fit at each level of some rows as (n, q), without the linear columns' part."""
         return self.levels_at(data.u, data.x)
 
+    def centre_on(self, data: Data) -> Array:
+        """Give the mean of `levels_on`."""
+        return self.levels_on(data).mean(axis=1)
+
+    def smooth_terms_at(self, smooth: Array) -> Array:
+        """Give each further smooth term at (m, k) values of their columns, as (m, k)."""
+        return np.zeros(smooth.shape)
+
+    def doubt_smooth(self, smooth: Array) -> None:
+        """Warn of values of the smooth terms' columns that lie outside the fitted ranges."""
+        data = self.data
+        for name, values, fitted in zip(data.smooth_names, smooth.T, data.smooth.T, strict=True):
+            low, high = fitted.min(), fitted.max()
+            slack = 1e-9 * (high - low)
+            if count := np.count_nonzero((values < low - slack) | (values > high + slack)):
+                warn(
+                    ExtrapolationWarning(
+                        f"{count} of {len(values)} values of {name!r} lie outside the fitted "
+                        f"range, {low:.6g} to {high:.6g}; its term is held at its edge value there."
+                    )
+                )
+
     def read_index(self, u: Any) -> Array:
         """Read index values, and move those outside the fitted range to its edge."""
         data, index = self.data, read_vector(parse_dates(u) if self.data.dated else u, "u")
@@ -66,6 +92,7 @@ class Curves:
             return np.zeros(len(values))
         if index.dates[0] and not data.dated:
             raise DataError(f"The index {data.u_name!r} was fitted on numbers; got dates.")
+        data.compare_zones(index)
         inside = np.clip(values, *ends)
         if count := np.count_nonzero(np.abs(values - inside) > 1e-9 * (ends[1] - ends[0])):
             low, high = map(data.show_index, ends)

@@ -1,0 +1,1 @@
+"""Penalised splines: all the curves, and the linear columns, in one convex problem."""

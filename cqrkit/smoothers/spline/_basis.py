@@ -1,0 +1,139 @@
+"""Cubic B-splines on one variable."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ...support._stats import Array
+
+DEGREE = 3
+WIDTH = DEGREE + 1  # the B-splines that are not 0 at any one point
+_FEWEST_PERIODIC_PIECES = 4
+_CLOSEST_BREAKS = 1e-6  # as a share of a typical piece
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The cubic splines whose pieces join at ``breaks``.
+
+    A curve is held level beyond the outer breaks, unless it is periodic: then it repeats.
+    """
+
+    breaks: Array
+    periodic: bool = False
+
+    @classmethod
+    def at_quantiles(cls, distinct: Array, pieces: int) -> Self:
+        """Put the breaks at quantiles of some rising values."""
+        pieces = max(min(pieces, len(distinct) - 1), 1)
+        ranks = np.linspace(0, len(distinct) - 1, pieces + 1)
+        breaks = np.interp(ranks, np.arange(len(distinct)), distinct)
+        # Values that differ only by rounding must not make a piece of their own.
+        lengths = np.diff(breaks)
+        breaks = breaks[np.r_[True, lengths > _CLOSEST_BREAKS * np.quantile(lengths, 0.75)]]
+        breaks[-1] = distinct[-1]
+        return cls(breaks)
+
+    @classmethod
+    def around(cls, start: float, period: float, pieces: int) -> Self:
+        """Put the breaks evenly around one period."""
+        pieces = max(pieces, _FEWEST_PERIODIC_PIECES)
+        return cls(start + np.linspace(0, period, pieces + 1), periodic=True)
+
+    @property
+    def pieces(self) -> int:
+        """The number of cubic pieces."""
+        return len(self.breaks) - 1
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.pieces if self.periodic else self.pieces + DEGREE
+
+    @property
+    def span(self) -> float:
+        """The distance between the outer breaks."""
+        return float(self.breaks[-1] - self.breaks[0])
+
+    def scaled(self, values: Array) -> Array:
+        """Give the values as shares of the span, from 0 to 1. All the algebra is on this scale."""
+        shares = (values - self.breaks[0]) / self.span
+        return shares % 1 if self.periodic else np.clip(shares, 0, 1)
+
+    @cached_property
+    def _knots(self) -> Array:
+        if self.periodic:
+            return np.arange(-DEGREE, self.pieces + DEGREE + 1) / self.pieces
+        return np.r_[np.zeros(DEGREE), self.scaled(self.breaks), np.ones(DEGREE)]
+
+    def _spline(self, coefficients: Array) -> BSpline:
+        if self.periodic:
+            coefficients = np.concatenate([coefficients, coefficients[:DEGREE]])
+        return BSpline.construct_fast(self._knots, np.ascontiguousarray(coefficients), DEGREE)
+
+    def curve(self, coefficients: Array, values: Array) -> Array:
+        """Evaluate the spline with these coefficients, or one for each column of them."""
+        return self._spline(coefficients)(self.scaled(values))
+
+    def matrix(self, values: Array, derivative: int = 0) -> Array:
+        """Give every B-spline, or a derivative of it, as (m, size)."""
+        every = self._spline(np.eye(self.size))
+        return every(self.scaled(values), derivative) / self.span**derivative
+
+    def local(self, values: Array) -> tuple[Array, Array]:
+        """Give each value's piece, and the B-splines that are not 0 on it, as (m, 4)."""
+        matrix = BSpline.design_matrix(self.scaled(values), self._knots, DEGREE)
+        return matrix.indices[::WIDTH], matrix.data.reshape(-1, WIDTH)
+
+    def means(self, values: Array, weights: Array) -> Array:
+        """Give each B-spline's weighted mean."""
+        return (
+            weights
+            @ BSpline.design_matrix(self.scaled(values), self._knots, DEGREE)
+            / weights.sum()
+        )
+
+    def places(self, piece: int) -> Array:
+        """Give the positions of the coefficients that act on one piece."""
+        return (piece + np.arange(WIDTH)) % self.size
+
+    def grid(self, steps: int) -> Array:
+        """Give the breaks, and points between them that cut each piece into equal steps."""
+        positions = np.arange(self.pieces * steps + 1) / steps
+        return np.interp(positions, np.arange(len(self.breaks)), self.breaks)
+
+    @cached_property
+    def centres(self) -> Array:
+        """Where each B-spline has its mass, on the scale from 0 to 1: Greville's points."""
+        return np.convolve(self._knots[1:], np.ones(DEGREE) / DEGREE, "valid")[: self.size]
+
+    @cached_property
+    def interpolation(self) -> Array:
+        """The matrix that turns a curve's values at the `centres` into its coefficients."""
+        at = self.centres % 1 if self.periodic else self.centres
+        return np.linalg.inv(self._spline(np.eye(self.size))(at))
+
+    def differences(self, order: int) -> Array:
+        """Give the map from a curve's coefficients to the B-spline coefficients of a derivative.
+
+        B-splines are never negative. So where all of these share a sign, so does the derivative.
+        """
+        every = self._spline(np.eye(self.size))
+        if order == 0:
+            return np.eye(self.size)
+        count = self.size if self.periodic else self.size - order
+        return every.derivative(order).c[:count]
+
+    def roughness(self, order: int) -> Array:
+        """Give ``R`` such that ``‖R c‖²`` is the integral of the derivative's square."""
+        nodes, weights = np.polynomial.legendre.leggauss(WIDTH - order)
+        lengths = np.diff(self._knots[DEGREE:-DEGREE])[:, None]
+        points = self._knots[DEGREE : -DEGREE - 1, None] + lengths * (nodes + 1) / 2
+        values = self._spline(np.eye(self.size))(points.ravel(), order)
+        rooted = values * np.sqrt(lengths * weights / 2).reshape(-1, 1)
+        _, sizes, directions = np.linalg.svd(rooted, full_matrices=False)
+        rank = self.size - (1 if self.periodic else order)
+        return sizes[:rank, None] * directions[:rank]

@@ -1,0 +1,155 @@
+"""Fitted spline curves."""
+
+from copy import copy
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from ...atoms.losses import CompositeQuantile, Loss
+from ...data import Data
+from ...errors import ParameterError
+from ...solvers._stats import SolveStats
+from ...support._arguments import listing
+from ...support._columns import parse_dates, read_vector
+from ...support._stats import Array
+from ...support._types import Table
+from .._curves import Pilot
+from ._design import with_ridge
+from ._newton import Point
+from ._rows import Rows
+from ._shapes import curve_names
+from ._smoothness import Smoothness
+
+_STEPS = 3  # grid points to a piece
+
+
+class SplineCurves(Pilot):
+    """The solution of a `JointProblem`, in the user's units.
+
+    The smoothness may lack some of the data's varying columns. Their curves are exactly 0.
+    """
+
+    def __init__(
+        self, data: Data, loss: Loss, smoothness: Smoothness, solution: Point, stats: SolveStats
+    ) -> None:
+        self.data = data
+        self.loss = loss
+        self.q = loss.q
+        self.smoothness = smoothness
+        self.solution = solution
+        self.stats = stats
+        self.solver = stats.label
+        self.points = smoothness.frame.basis.grid(_STEPS)
+
+    @property
+    def beta(self) -> Array:
+        """The linear coefficients."""
+        return self.solution.coefficients[self.smoothness.frame.size :]
+
+    @property
+    def kept_columns(self) -> Array:
+        return np.array([name in self.smoothness.frame.x_names for name in self.data.x_names], bool)
+
+    def coefficients_at(self, u: Array) -> Array:
+        values = self.values_at(u)
+        offsets = self.solution.offsets
+        return np.hstack([values[:, :1] + (offsets - offsets.mean()), values[:, 1:]])
+
+    def values_at(self, u: Array) -> Array:
+        frame = self.smoothness.frame
+        splines = self.solution.coefficients[: frame.n_curves * frame.basis.size]
+        values = np.zeros((len(u), 1 + len(self.data.x_names)))
+        kept = np.r_[True, self.kept_columns]
+        values[:, kept] = frame.basis.curve(splines.reshape(frame.n_curves, -1).T, u)
+        values[:, 0] += self.solution.offsets.mean()  # which is 0 unless a level has no weight
+        return values
+
+    def smooth_terms_at(self, smooth: Array) -> Array:
+        terms = np.empty(smooth.shape)
+        for j, column in enumerate(smooth.T):
+            terms[:, j] = self._term_at(j, column)
+        return terms
+
+    def levels_on(self, data: Data) -> Array:
+        offsets = self.solution.offsets - self.solution.offsets.mean()
+        if isinstance(self.loss, CompositeQuantile):  # the levels fan out with the spread
+            return self.centre_on(data)[:, None] + offsets / data.precision[:, None]
+        return self.centre_on(data)[:, None] + offsets
+
+    def centre_on(self, data: Data) -> Array:
+        values = self.values_at(data.u)
+        varying = np.einsum("ij,ij->i", values[:, 1:], data.x)
+        return values[:, 0] + varying + self.smooth_terms_at(data.smooth).sum(axis=1)
+
+    def _term_at(self, term: int, values: Array) -> Array:
+        frame = self.smoothness.frame
+        curve = frame.n_curves + term
+        splines = frame.to_splines(curve) @ self.solution.coefficients[frame.places[curve]]
+        return frame.bases[curve].curve(splines, values)
+
+    def smooth_term(self, name: str, values: Table) -> Array:
+        """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
+        names = self.data.smooth_names
+        if name not in names:
+            raise ParameterError(
+                f"{name!r} is not a smooth term; this model has {listing(names) or 'none'}."
+            )
+        return self._term_at(names.index(name), read_vector(values, name).values[:, 0])
+
+    def read_index(self, u: Any) -> Array:
+        basis = self.smoothness.frame.basis
+        if not basis.periodic:
+            return super().read_index(u)
+        index = read_vector(parse_dates(u) if self.data.dated else u, "u")
+        if index.dates[0] and not self.data.dated:
+            return super().read_index(u)  # which refuses them
+        self.data.compare_zones(index)
+        # The end of the first period stays where it is, so that a grid over it keeps its order.
+        values = index.values[:, 0]
+        within = (basis.breaks[0] <= values) & (values <= basis.breaks[-1])
+        return np.where(within, values, basis.breaks[0] + basis.span * basis.scaled(values))
+
+    def _rows(self, data: Data) -> Rows:
+        return Rows.of(data.with_varying(self.kept_columns), self.smoothness.frame, self.loss)
+
+    @cached_property
+    def df(self) -> dict[str, float]:
+        """The degrees of freedom of each curve and smooth term, by name, before any constraint."""
+        live = np.r_[True, self.kept_columns, np.ones(len(self.data.smooth_names), bool)]
+        freedom = np.zeros(len(live))
+        freedom[live] = self.smoothness.freedom(self._rows(self.data))
+        return dict(zip(curve_names(self.data), freedom.tolist(), strict=True))
+
+    def without_linear(self) -> Self:
+        """Give the same curves, as a fit to ``y − z'β``."""
+        changed = copy(self)
+        changed.data = self.data.without_linear(self.beta)
+        splines = self.solution.coefficients[: self.smoothness.frame.size]
+        changed.solution = Point(self.solution.offsets, splines)
+        return changed
+
+    def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
+        response = data.y[:, None] - self.levels_on(data)
+        if not profile:
+            return response, data.z
+        rest = data.without_linear(self.beta)
+        rows = self._rows(rest)
+        centres = data.z.mean(axis=0)
+        weights = rows.weights * rows.factors
+        moments = rows.design.transposed_times(weights[:, None] * (data.z - centres))
+        penalised = with_ridge(rows.gram + self.smoothness.penalty(rest))
+        smoothed = rows.design.times(np.linalg.solve(penalised, moments)) / rows.factors[:, None]
+        response -= ((smoothed + centres) @ self.beta)[:, None]
+        return response, data.z - centres - smoothed
+
+    def left_out_residuals(self, data: Data, residuals: Array) -> Array:
+        """Give, to first order, each row's residual from a fit without that row.
+
+        ``data`` has the linear columns that were fitted, and ``residuals`` are the fit's own.
+        """
+        rows = self._rows(data)
+        leverages = rows.leverages(self.smoothness.penalty(data))
+        offsets = self.solution.offsets - self.solution.offsets.mean()
+        scores = rows.scores(residuals * rows.factors, offsets, self.loss, self.smoothness.errors)
+        return residuals + scores / rows.factors * leverages / (1 - leverages)

@@ -1,0 +1,89 @@
+"""The variables of the joint problem, and the whole curves that the user's functions see."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ...problems._expressions import times
+from ...problems._layout import Layout, Values
+from ...problems._user_terms import UserTerms
+from ...support._stats import Array
+from ._frame import Frame
+
+_STEPS = 4  # grid points to a piece
+_NAMES = (("baseline", "alpha"), ("baseline_slope", "slope"), ("baseline_curvature", "curvature"))
+
+
+@dataclass(frozen=True)
+class JointLayout(Layout):
+    """The levels' offsets, the coefficients of each kind of curve, and then ``β``."""
+
+    frame: Frame
+
+    @classmethod
+    def of(cls, frame: Frame, q: int, n_linear: int) -> Self:
+        """Give the layout for this many levels and linear columns."""
+        size = frame.basis.size
+        shapes = {
+            "intercepts": (q,),
+            "baseline_coef": (size,),
+            "alpha_coef": (size * len(frame.x_names),),
+            "smooth_coef": (frame.size - size * frame.n_curves,),
+            "beta": (n_linear,),
+        }
+        return cls(shapes, frame)
+
+    @property
+    def grid(self) -> Array:
+        """The index values at which the user's functions see the curves."""
+        return self.frame.basis.grid(_STEPS)
+
+    def views(self, values: Values) -> list[Values]:
+        frame, grid = self.frame, self.grid
+        parts = [cp.Constant(v) if isinstance(v, np.ndarray) else v for v in values.values()]
+        values = dict(zip(values, parts, strict=True))
+        view = {**values, "u": grid, "coefficients": self.slopes(values)}
+        count = len(frame.x_names)
+        for order, (of_baseline, of_columns) in enumerate(_NAMES):
+            matrix = frame.basis.matrix(grid, order)
+            view[of_baseline] = times(matrix, values["baseline_coef"])
+            if count:
+                stacked = sparse.block_diag([sparse.csr_array(matrix)] * count, "csr")
+                flat = stacked @ values["alpha_coef"]
+                view[of_columns] = cp.reshape(flat, (count, len(grid)), order="C")
+        return [view]
+
+
+def at_each_point(user: UserTerms, layout: JointLayout) -> Callable[..., list[cp.Constraint]]:
+    """Turn constraints that were written for one index value into constraints on whole curves."""
+
+    def constraints(intercepts: Any, coefficients: Any) -> list[cp.Constraint]:
+        frame = layout.frame
+        rows = coefficients[: frame.n_curves * frame.basis.size]
+        splines = cp.reshape(rows, (frame.n_curves, frame.basis.size), order="C")
+        matrices = [frame.basis.matrix(layout.grid, order) for order in range(len(_NAMES))]
+        built = []
+        for g, point in enumerate(layout.grid):
+            values: Values = {"u": float(point)}
+            for matrix, (of_baseline, of_columns) in zip(matrices, _NAMES, strict=True):
+                near = np.flatnonzero(matrix[g])
+                values[of_baseline] = splines[0, near] @ matrix[g, near]
+                if frame.x_names:
+                    values[of_columns] = splines[1:, near] @ matrix[g, near]
+            values["intercepts"] = values["baseline"] + intercepts
+            built += user.build(values)[0]
+        return built
+
+    return constraints
+
+
+def point_layout(n_varying: int, q: int) -> Layout:
+    """Give the variables that a constraint for one index value may name."""
+    shapes: dict[str, tuple[int, ...]] = {"intercepts": (q,), "u": ()}
+    for of_baseline, of_columns in _NAMES:
+        shapes |= {of_baseline: (), of_columns: (n_varying,)}
+    return Layout(shapes)

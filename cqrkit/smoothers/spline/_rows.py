@@ -1,0 +1,187 @@
+"""The rows of a spline fit as the loss sees them, and what their residuals say of the errors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ...atoms._calculus import SmoothForm
+from ...atoms.losses import CompositeQuantile, Loss
+from ...atoms.smoothed_quantile import SmoothedQuantile
+from ...data import Data
+from ...support._stats import Array, location_scale, quantile, rough_location_scale
+from ._design import BlockDesign, with_ridge
+from ._frame import Frame
+from ._newton import Point, SmoothProblem
+
+_ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
+_ROBUST_STEPS = 5
+_MOST_MEASURED = 50_000  # rows from which the errors' law is measured
+_MOST_LEVERAGE = 0.9
+_FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rounding
+
+
+class Errors(NamedTuple):
+    """What a fit needs to know of the errors, in the response's units."""
+
+    scale: float  # a robust one
+    width: float  # over which the loss's corners are rounded, to either side
+    curvature: float  # the mean of Σ_k L''
+    variance: float  # of the scores Σ_k L', over the curvature's square
+
+
+def rounded(loss: Loss, width: float) -> Loss:
+    """Give a check loss with its corners rounded. Any other loss is given as it is."""
+    if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss and width):
+        return loss
+    return SmoothedQuantile(taus=loss.taus, weights=loss.weights, width=width)
+
+
+def on_used_levels(loss: Loss) -> Loss:
+    """Give the loss without its levels of weight 0."""
+    return loss if loss.used_levels.all() else loss.in_units(1.0)[0]
+
+
+@dataclass(frozen=True)
+class _Differences(SmoothForm):
+    """The derivatives of a loss's mean over ``±width``, for a loss that gives only its values."""
+
+    loss: Loss
+    width: float
+
+    def _near(self, residuals: Array) -> Array:
+        return np.clip(residuals, -_FARTHEST * self.width, _FARTHEST * self.width)
+
+    def derivative(self, residuals: Array) -> Array:
+        return self.loss.derivative_at(self._near(residuals), self.width)
+
+    def curvature(self, residuals: Array) -> Array:
+        return np.maximum(self.loss.curvature_at(self._near(residuals), self.width), 0)
+
+
+def slopes_of(loss: Loss, width: float) -> SmoothForm:
+    """Give the derivatives of the loss, with any corners rounded over ``±width``."""
+    return rounded(loss, width).smooth_form or _Differences(loss, width)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The design, response and weights of ``Σ_i w_i L(y_i − a_k − d_i'c)``.
+
+    With a fitted spread and a quantile loss, each row is divided by its spread, so that the levels
+    fan out with it. Any other loss takes the spread through the weights.
+    """
+
+    data: Data
+    frame: Frame
+    design: BlockDesign
+    response: Array  # less the centre
+    weights: Array
+    factors: Array  # by which the rows were multiplied
+    centre: float
+
+    @classmethod
+    def of(cls, data: Data, frame: Frame, loss: Loss) -> Self:
+        """Give the rows for this loss."""
+        (centre,), _ = rough_location_scale([data.y])
+        if isinstance(loss, CompositeQuantile):
+            factors, weights = data.precision, data.counts
+        else:
+            factors, weights = np.ones(len(data.y)), data.weights
+        design = frame.design(data, factors)
+        return cls(data, frame, design, (data.y - centre) * factors, weights, factors, centre)
+
+    @cached_property
+    def gram(self) -> Array:
+        """``D'WD``."""
+        return self.design.gram(self.weights)
+
+    @cached_property
+    def _measured(self) -> slice:
+        return slice(None, None, 1 + len(self.response) // _MOST_MEASURED)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return self.data.counts[self._measured]
+
+    def residuals(self, coefficients: Array) -> Array:
+        """Give ``y − D c``."""
+        return self.response - self.design.times(coefficients)
+
+    def scale_of(self, residuals: Array) -> float:
+        """Give a robust, positive scale."""
+        some = self._measured
+        found = location_scale(residuals[some], self._counts)[1]
+        return max(found, 10 * self.data.rounding)
+
+    def leverages(self, penalty: Array) -> Array:
+        """Give the share of each response in its own least-squares fit.
+
+        A row of weight 2 counts as two rows, each with half of its leverage.
+        """
+        forms = self.design.quadratic_forms(np.linalg.inv(with_ridge(self.gram + penalty)))
+        own = forms * self.weights / np.maximum(self.data.counts, 1)
+        return np.clip(own, 0, _MOST_LEVERAGE)
+
+    def start(self, penalty: Array, loss: Loss) -> Point:
+        """Give a fit that gross outliers do not move, by reweighted least squares."""
+        residuals = self.response
+        for _ in range(_ROBUST_STEPS):
+            weights = self.weights / np.maximum(1, np.abs(residuals) / self.scale_of(residuals))
+            moment = self.design.transposed_times(weights * self.response)
+            coefficients = np.linalg.solve(with_ridge(self.design.gram(weights) + penalty), moment)
+            residuals = self.residuals(coefficients)
+        offsets = quantile(residuals[self._measured], _levels(loss), self.weights[self._measured])
+        coefficients[self.frame.places[0]] += offsets.mean() / self.factors.mean()
+        return Point(offsets - offsets.mean(), coefficients)
+
+    def errors(self, residuals: Array, loss: Loss, width: float | None = None) -> Errors:
+        """Measure the errors from residuals. ``width`` is chosen unless it is given."""
+        scale = self.scale_of(residuals)
+        some = self._measured
+        residuals, weights = residuals[some], self.weights[some]
+        counts = self._counts
+        width = width or _rounding_width(residuals, counts, _levels(loss), scale, self.data.n)
+        if isinstance(loss, CompositeQuantile) or loss.q > 1:
+            levels = residuals[:, None] - quantile(residuals, _levels(loss), counts)
+        else:
+            levels = residuals[:, None]
+        slopes = slopes_of(loss, width)
+        scores = slopes.derivative(levels).sum(axis=1)
+        curvature = float(np.average(slopes.curvature(levels).sum(axis=1), weights=weights))
+        # With no residual near a bend of the loss, its mean bend over a wider range stands in.
+        curvature = max(curvature, 1e-3 * loss.q * loss.size_at(scale) / scale**2)
+        spread = float((weights**2 / counts) @ scores**2 / weights.sum())
+        return Errors(scale, width, curvature, max(spread / curvature**2, (scale / 10) ** 2))
+
+    def smooth_problem(
+        self, loss: Loss, errors: Errors, root: Array, limits: tuple[Array, Array] | None = None
+    ) -> SmoothProblem:
+        """Give the problem whose penalty would be ``‖root @ c‖² / 2`` under squared error."""
+        slopes = slopes_of(loss, errors.width)
+        root = np.sqrt(errors.curvature) * root
+        return SmoothProblem(
+            self.design, self.response, self.weights, slopes, loss.q, errors.curvature, root, limits
+        )
+
+    def scores(self, residuals: Array, offsets: Array, loss: Loss, errors: Errors) -> Array:
+        """Give ``Σ_k L'`` over the curvature: each residual as least squares would see it."""
+        derivative = slopes_of(loss, errors.width).derivative
+        parts = np.array_split(residuals, 1 + len(residuals) // 8192)
+        totals = [derivative(part[:, None] - offsets).sum(axis=1) for part in parts]
+        return np.concatenate(totals) / errors.curvature
+
+
+def _levels(loss: Loss) -> Array:
+    if isinstance(loss, CompositeQuantile):
+        return loss.taus
+    return np.arange(1, loss.q + 1) / (loss.q + 1)
+
+
+def _rounding_width(residuals: Array, counts: Array, taus: Array, scale: float, n: float) -> float:
+    """Give a kernel's width, made narrower where it would reach past a short tail of the errors."""
+    usual = _ROUNDING_WIDTH * scale * (max(n, 20) / 200) ** -0.2
+    reach = 0.7 * np.minimum(taus, 1 - taus)
+    low, high = quantile(residuals, [taus - reach, taus + reach], counts)
+    return float(np.clip(np.median(high - low) / 2, usual / 4, usual))

@@ -1,0 +1,131 @@
+"""Choose among the varying curves, by the group penalty of `CurveSelectStage`.
+
+The loss and the roughness penalties are replaced by their quadratic approximation about the fit
+with every curve. Each set of curves on the path is then refitted, and scored by BIC.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+from scipy.linalg import cholesky
+
+from ...atoms.curve_penalties import CurveLasso
+from ...atoms.losses import SquaredError
+from ...errors import ParameterError
+from ...problems._layout import Layout, Values
+from ...problems._outliers import winsorise
+from ...selection._path import Path, first_least
+from ...solvers._choice import SolverChoice
+from ...solvers._chooser import Solvers
+from ...solvers._group_lasso import BlockGroups, GroupedRegression
+from ...solvers._stats import SolveStats
+from ...support._arguments import not_exempt
+from ...support._stats import Array
+from .._curve_path import walk_curves
+from ._curves import SplineCurves
+from ._design import with_ridge
+from ._rows import Rows
+from ._shapes import Shape
+
+_ZERO = 1e-6  # of a curve's norm without the penalty
+
+
+class _Screen:
+    """The group lasso. Its unknowns are the working coefficients' changes, in residual scales."""
+
+    def __init__(self, full: SplineCurves, penalised: Array) -> None:
+        data, smoothness = full.data, full.smoothness
+        frame, scale = smoothness.frame, smoothness.errors.scale
+        rows = Rows.of(data, frame, full.loss)
+        self.penalised = penalised
+        self._to_user = scale / frame.x_scales
+        total = rows.weights @ rows.factors**2
+        root = cholesky(with_ridge(rows.gram + smoothness.penalty(data)) / total)
+        start = np.linalg.solve(frame.to_user(data), full.solution.coefficients) / scale
+        # With these readouts, a curve's norm is its root mean square over the rows.
+        baseline = frame.places[0]
+        squares = cholesky(with_ridge(rows.gram[baseline, baseline]) / total)
+        self._readouts = np.zeros((frame.basis.size, len(penalised), frame.size))
+        for j in range(len(penalised)):
+            self._readouts[:, j, frame.places[1 + j]] = squares
+        self._centres = self._readouts @ start
+        self.sizes = np.maximum(np.linalg.norm(self._centres, axis=0), 1e-9)
+
+        sizes = self.sizes[penalised]
+        readouts = self._readouts[:, penalised] / sizes[:, None]
+        centres = self._centres[:, penalised] / sizes
+
+        def penalty(named: Values) -> cp.Expression:
+            curves = [centres[:, j] + readouts[:, j] @ named["change"] for j in range(len(sizes))]
+            return cp.sum([cp.norm(curve) for curve in curves])
+
+        self.problem = GroupedRegression(
+            response=np.zeros((frame.size, 1)),
+            design=root,
+            weights=np.ones(frame.size),
+            loss=SquaredError(),
+            layout=Layout({"change": (frame.size,)}),
+            penalty=penalty,
+            groups=BlockGroups(root[None], readouts.reshape(1, -1, frame.size), centres[None]),
+        )
+
+    def emptying(self) -> float:
+        return self.problem.groups.emptying()
+
+    def solve(self, lam: float, solvers: Solvers) -> Array:
+        change = solvers.solve(replace(self.problem, magnification=lam**-0.5))
+        norms = np.linalg.norm(self._centres + self._readouts @ change, axis=0)
+        norms[self.penalised & (norms < _ZERO * self.sizes)] = 0.0
+        return norms * self._to_user
+
+
+def select_curves(
+    full: SplineCurves,
+    penalty: CurveLasso,
+    shapes: dict[str, Shape],
+    refit: Callable[[Array], SplineCurves],
+) -> tuple[Array, Path | None]:
+    """Give a mask of the curves that stay, and the path if λ was chosen.
+
+    ``full`` is a fit without linear columns, and ``refit`` fits the varying columns of a mask. A
+    curve whose bounds keep it from 0 always stays.
+    """
+    names = full.data.x_names
+    penalised = not_exempt(penalty.exempt, names)
+    if not penalised.any():
+        raise ParameterError(
+            "The curve penalty has no varying column to act on; drop it, or exempt fewer."
+        )
+    limits = [shapes.get(name, Shape()) for name in names]
+    penalised &= [shape.low <= 0 <= shape.high for shape in limits]
+    if penalty.lam == 0 or not penalised.any():
+        return np.ones(len(names), bool), None
+    screen = _Screen(full, penalised)
+    solvers = Solvers(screen.problem, SolverChoice(), SolveStats())
+    if not isinstance(penalty.lam, str):
+        return (screen.solve(penalty.lam, solvers) > 0) | ~penalised, None
+    lambdas, norms = walk_curves(screen, solvers)
+    sets = (norms > 0) | ~penalised
+    distinct, back = np.unique(sets, axis=0, return_inverse=True)
+    bic = np.array([_bic(full, refit(kept)) for kept in distinct])[back.ravel()]
+    path = Path(lambdas, norms, sets.sum(axis=1), bic, None, first_least(bic))
+    return sets[path.best], path
+
+
+def _bic(full: SplineCurves, fit: SplineCurves) -> float:
+    """Give ``(2 / k) log(loss) + Σ_j df_j log(n / df_j) / n``, where the loss grows as a power k.
+
+    A curve counts as at least two degrees of freedom, since its penalty was fitted too.
+    """
+    data, loss, scale = full.data, full.loss, full.smoothness.errors.scale
+    response = data.y
+    if loss.is_robust_at(scale):
+        response = winsorise(response, full.centre_on(data), scale)
+    total = (data.weights @ loss.value_at(response[:, None] - fit.levels_on(data))).sum()
+    total = max(total, data.n * loss.q * loss.size_at(data.rounding))
+    power = max(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1)
+    freedom = np.maximum([full.df[name] for name in fit.smoothness.frame.x_names], 2)
+    cost = freedom @ np.maximum(np.log(data.n / freedom), 1) / data.n
+    return float(2 / power * np.log(total) + cost)

@@ -1,0 +1,137 @@
+"""Penalised splines as a `Smoother`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ...atoms.losses import Loss
+from ...atoms.splines import Spline
+from ...data import Data
+from ...problems._layout import linear_layout
+from ...problems._user_terms import UserTerms
+from ...solvers._choice import SolverChoice
+from ...solvers._stats import SolveStats
+from ...support._stats import Array
+from ...support._types import Constraints
+from .._curves import Curves
+from .._sample import Sample
+from .._smoother import Influence, LinearMap, Smoother
+from ._curves import SplineCurves
+from ._influence import loosened, spline_influences, spline_map
+from ._joint import STAGE, JointProblem
+from ._layout import JointLayout, at_each_point, point_layout
+from ._newton import Point
+from ._rows import on_used_levels
+from ._shapes import Shape
+from ._smoothness import Smoothness, choose_smoothness
+
+
+@dataclass(frozen=True)
+class SplineSmoother(Smoother):
+    """A `Spline`, the curves' shapes, and the smoothness once it is chosen.
+
+    Until then, each fit chooses its own.
+    """
+
+    spline: Spline
+    shapes: dict[str, Shape] = field(default_factory=dict)
+    smoothness: Smoothness | None = None
+
+    def tuned_on(self, data: Data, loss: Loss) -> tuple[Self, Point]:
+        """Choose the smoothness, from any earlier choice. Give a point near the solution too."""
+        smoothness, start = choose_smoothness(data, loss, self.spline, None, self.smoothness)
+        return replace(self, smoothness=smoothness), start
+
+    def fit(
+        self,
+        data: Data,
+        loss: Loss,
+        choice: SolverChoice,
+        constraints: Constraints = None,
+        kept: Array | None = None,
+        beta_constraints: Constraints = None,
+        start: Point | None = None,
+    ) -> SplineCurves:
+        """Fit the curves and ``β`` together. ``constraints`` are those for one index value."""
+        own = data if kept is None else data.with_varying(kept)
+        smoothness = self.smoothness
+        if smoothness is None:
+            smoothness, start = choose_smoothness(own, loss, self.spline, None)
+        smoothness = smoothness.for_data(own)
+        layout = JointLayout.of(smoothness.frame, on_used_levels(loss).q, len(data.z_names))
+        functions = []
+        if constraints is not None:
+            variables = point_layout(len(data.x_names), loss.q)
+            user = UserTerms(STAGE, constraints, None, variables, "alpha")
+            user.need_intercepts(loss.used_levels)
+            functions.append(at_each_point(user if kept is None else user.on_columns(kept), layout))
+        if beta_constraints is not None:
+            on_beta = UserTerms(STAGE, beta_constraints, None, linear_layout(0, len(data.z_names)))
+            functions.append(lambda beta: on_beta.build({"beta": beta})[0])
+        stats = SolveStats()
+        solution = JointProblem(own, loss, smoothness, self.shapes, functions).solve(
+            choice, stats, start
+        )
+        return SplineCurves(data, loss, smoothness, solution, stats)
+
+    def coarse(self, data: Data, steps: int = 4) -> Self:
+        return self
+
+    def held_out_levels(self, data: Data, held: Array, loss: Loss, choice: SolverChoice) -> Array:
+        trained = data.subset(~held)
+        if len(trained.y) == 0 or len(trained.distinct) < 2:
+            return np.full((np.count_nonzero(held), loss.q), np.nan)
+        return self.fit(trained, loss, choice).levels_on(data.subset(held))
+
+    def tuned(self, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice) -> Self:
+        return self.tuned_on(sample().data, loss)[0]
+
+    def roughly_tuned(self, sample: Sample, loss: Loss) -> Self:
+        # A penalty suits only the loss that it was chosen for.
+        return replace(self, smoothness=None)
+
+    def smoothness_for(self, data: Data) -> Smoothness:
+        """Give the chosen smoothness, for data that may lack some of the varying columns."""
+        assert self.smoothness is not None
+        return self.smoothness.for_data(data)
+
+    def linear_map(self, data: Data, columns: Array, pilot: Curves | None = None) -> LinearMap:
+        return spline_map(data, self.smoothness_for(data), columns)
+
+    def for_bands(self, data: Data) -> Self:
+        assert self.smoothness is not None
+        return replace(self, smoothness=loosened(self.smoothness, data))
+
+    def influences(self, curves: Curves) -> Iterator[Influence]:
+        return spline_influences(curves.data, self.smoothness_for(curves.data), curves.points)
+
+    def resolution(self, data: Data) -> float:
+        assert self.smoothness is not None
+        return data.bulk_span / (0.4 * self.smoothness.frame.basis.pieces)
+
+    def describe(self, data: Data) -> dict[str, Any]:
+        assert self.smoothness is not None
+        return {
+            "spline": {
+                "pieces": self.smoothness.frame.basis.pieces,
+                "period": self.spline.cycle,
+                "order": self.spline.order,
+                "roughness": self.spline.roughness,
+                "shapes": {name: str(shape) for name, shape in self.shapes.items()},
+            }
+        }
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "spline": self.spline,
+            "shapes": {name: asdict(shape) for name, shape in self.shapes.items()},
+            "smoothness": self.smoothness and self.smoothness.state(),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        shapes = {name: Shape(**shape) for name, shape in state["shapes"].items()}
+        smoothness = state["smoothness"] and Smoothness.from_state(state["smoothness"])
+        return cls(state["spline"], shapes, smoothness)

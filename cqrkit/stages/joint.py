@@ -1,0 +1,171 @@
+"""The joint stage: every curve and the linear coefficients, in one problem."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal
+
+import cvxpy as cp
+import numpy as np
+
+from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.splines import Spline
+from ..data import Data
+from ..errors import ParameterError
+from ..problems._compiler import named_problem
+from ..problems._regression import validate_loss
+from ..problems._user_terms import UserTerms
+from ..smoothers.spline._curves import SplineCurves
+from ..smoothers.spline._frame import Frame, with_smooth_terms
+from ..smoothers.spline._joint import STAGE, JointProblem
+from ..smoothers.spline._layout import JointLayout
+from ..smoothers.spline._newton import Point
+from ..smoothers.spline._shapes import ShapeArgument, read_shapes
+from ..smoothers.spline._smoothness import choose_smoothness, first_pieces
+from ..solvers._choice import SolverChoice
+from ..solvers._stats import SolveStats
+from ..support._arguments import instance, is_number, one_of
+from ..support._stats import Array
+from ..support._types import Column, Constraints, SolverName, SolverOptions, Terms
+
+__all__ = ["JointFit", "JointStage"]
+
+
+class JointStage:
+    """With each curve a cubic spline, minimise
+
+    ``Σ_i w_i L(y_i − a_k − α0(u_i) − x_i'α(u_i) − z_i'β) + Σ_j ‖R_j c_j‖² / 2``.
+
+    ``c_j`` holds curve ``j``'s B-spline coefficients, and ``R_j`` measures its roughness. The
+    levels' offsets ``a_k`` sum to 0. The ``R_j`` are chosen from the data, before any constraint
+    or term applies, when the problem is first asked for or solved.
+
+    Parameters
+    ----------
+    data : Data
+    loss : Loss, default ``CompositeQuantile(9)``
+    spline : Spline, default ``Spline()``
+    shape : dict, optional
+        For the ``"baseline"``, a varying column or a smooth term: ``"increasing"``,
+        ``"decreasing"``, ``"convex"``, ``"concave"``, bounds such as ``(0, None)``, or a list of
+        these. Each holds at every index value.
+    smooth : sequence of str or int, optional
+        Columns of ``z`` that enter through a curve of their own, in place of a coefficient.
+    rounding : float or "auto", default "auto"
+        A check loss becomes the `SmoothedQuantile` of this width. With 0 it keeps its corners,
+        and is solved through cvxpy.
+    constraints, terms : callable or list of callables, optional
+        Give cvxpy constraints, or convex terms to add to the objective. They get the variables
+        that they name, in the user's units. ``u`` is a grid of ``G`` index values, four to a
+        piece. On it ``baseline`` has the shape (G,) and ``alpha`` the shape (d, G), so that
+        ``alpha[0]`` is the first varying curve. Their derivatives are ``baseline_slope``,
+        ``slope``, ``baseline_curvature`` and ``curvature``. There are also ``beta``, the offsets
+        ``intercepts``, and the problem's own variables ``baseline_coef``, ``alpha_coef`` and
+        ``smooth_coef``. A single argument with another name gets ``alpha``.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=100)
+    >>> data = ck.Data(y, X.u, x=X[["x1", "x2"]], z=X[["z1", "z2", "z3"]])
+    >>> stage = ck.JointStage(data, ck.Quantile(0.5), terms=lambda alpha: 5 * cp.tv(alpha[0]))
+    >>> sorted(stage.problem().var_dict)
+    ['alpha_coef', 'baseline_coef', 'beta', 'intercepts']
+    >>> stage.solve().varying_coef([0.25, 0.5, 0.75]).shape
+    (3, 2)
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        loss: Loss | None = None,
+        spline: Spline | None = None,
+        *,
+        shape: ShapeArgument = None,
+        smooth: Column | Sequence[Column] | None = None,
+        rounding: float | Literal["auto"] = "auto",
+        constraints: Constraints = None,
+        terms: Terms = None,
+    ) -> None:
+        instance("data", data, Data, "Data(y, u, x=x, z=z)")
+        if not data.has_index:
+            raise ParameterError(
+                "A joint stage needs an index; for a linear model use RefitStage(data, loss=...)."
+            )
+        self.data = with_smooth_terms(data, smooth)
+        self.loss = validate_loss(CompositeQuantile() if loss is None else loss, len(data.y), STAGE)
+        self.spline = instance("spline", Spline() if spline is None else spline, Spline, "Spline()")
+        self._shapes = read_shapes(shape, self.data, self.spline.period is not None)
+        if not (is_number(rounding) and float(rounding) >= 0):
+            one_of("rounding", rounding, ["auto"], "a number of 0 or more")
+        self._width = None if isinstance(rounding, str) else float(rounding)
+        self._constraints = constraints
+        self._terms = terms
+        # The user's functions are tried at once, so that a mistake in them shows here.
+        frame = Frame.of(self.data, first_pieces(self.data, self.spline), self.spline.cycle)
+        layout = JointLayout.of(frame, self.loss.q, len(self.data.z_names))
+        main = "alpha" if data.x_names else "baseline"
+        UserTerms(STAGE, constraints, terms, layout, main).need_intercepts(self.loss.used_levels)
+
+    @cached_property
+    def _tuned(self) -> tuple[JointProblem, Point]:
+        smoothness, start = choose_smoothness(self.data, self.loss, self.spline, self._width)
+        user = self._constraints, self._terms
+        rounds = self._width != 0
+        return JointProblem(self.data, self.loss, smoothness, self._shapes, *user, rounds), start
+
+    def problem(self) -> cp.Problem:
+        """Give the problem, with its variables in the user's units."""
+        return named_problem(self._tuned[0].regression())
+
+    def solve(
+        self, solver: SolverName = "auto", solver_options: SolverOptions = None
+    ) -> "JointFit":
+        """Solve with ``"auto"``, or a cvxpy solver and its options.
+
+        ``"auto"`` is Newton's method on the splines' band structure. It needs cvxpy only for terms,
+        for constraints that bind, and for a loss that is not smooth.
+        """
+        choice, stats = SolverChoice(solver, solver_options), SolveStats()
+        joint, start = self._tuned
+        return JointFit(self, joint, joint.solve(choice, stats, start), stats)
+
+
+class JointFit(SplineCurves):
+    """The solution of a `JointStage`. It gives ``baseline(u)`` and ``varying_coef(u)``.
+
+    Attributes
+    ----------
+    stage : JointStage
+    beta : ndarray of shape (p,)
+    intercepts : ndarray of shape (q,)
+        The levels' offsets from the baseline.
+    variables : dict
+        The value of each variable of ``stage.problem()``, by name.
+    df : dict
+        Each curve's degrees of freedom, before any constraint.
+    solver : str
+        The solvers that served.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=200)
+    >>> data = ck.Data(y, X.u, x=X[["x1", "x2"]], z=X[["z1", "z2", "z3"]])
+    >>> fit = ck.JointStage(data).solve()
+    >>> max(fit.df, key=fit.df.get)  # the curve that is sin(6πu)
+    'x1'
+    """
+
+    def __init__(
+        self, stage: JointStage, joint: JointProblem, solution: Point, stats: SolveStats
+    ) -> None:
+        super().__init__(stage.data, stage.loss, joint.smoothness, solution, stats)
+        self.stage = stage
+        self.intercepts = solution.offsets
+        row = np.r_[solution.offsets[stage.loss.used_levels], solution.coefficients]
+        self.variables: dict[str, Array] = joint.layout.split(row)
+
+    def __repr__(self) -> str:
+        freedom = ", ".join(f"{name} {value:.1f}" for name, value in self.df.items())
+        return f"JointFit(df: {freedom}; {self.solver})"
