@@ -20,6 +20,7 @@ from .atoms.penalties import (
     Lasso,
 )
 from .atoms.smoothed_quantile import SmoothedQuantile
+from .atoms.splines import Spline
 from .data import Data
 from .errors import (
     CqrkitError,
@@ -37,6 +38,7 @@ from .estimator import VaryingCoefficientRegressor
 from .formula import fit
 from .problems._mps import write_mps
 from .stages.curve_select import CurveSelectStage
+from .stages.joint import JointStage
 from .stages.local import LocalStage
 from .stages.refit import RefitStage
 from .stages.select import SelectStage
@@ -70,6 +72,7 @@ __all__ = [
     "GroupLasso",
     "Huber",
     "InfeasibleError",
+    "JointStage",
     "Kernel",
     "Lasso",
     "LocalStage",
@@ -82,6 +85,7 @@ __all__ = [
     "SelectStage",
     "SmoothedQuantile",
     "SolverError",
+    "Spline",
     "SquaredError",
     "Triangular",
     "Tricube",

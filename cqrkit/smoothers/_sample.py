@@ -56,7 +56,7 @@ def draw_sample(whole: Data, beta: Array, curves: Curves, loss: Loss, random_sta
     """Give the rows of a first fit, or 20,000 of them at random."""
     rng = generator(random_state)
     data, share = _draw(whole, rng)
-    levels = curves.levels_at(data.u, data.x)
+    levels = curves.levels_on(data)
     if data.has_index:
         data = data.without_linear(beta)
     else:
