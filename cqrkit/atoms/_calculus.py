@@ -24,6 +24,15 @@ class SmoothForm:
         """Give its second derivative. At a jump, any value between the two sides' will do."""
         raise NotImplementedError
 
+    def damped_curvature(self, residuals: Array, damping: float | Array) -> Array:
+        """Give the curvature, but at least a share of the derivative's mean slope from 0.
+
+        Where the loss is straight, a Newton step would otherwise be infinitely long.
+        """
+        rise = self.derivative(residuals) - self.derivative(np.zeros((1, residuals.shape[1])))
+        secant = np.abs(rise) / (np.abs(residuals) + _STEP**2)
+        return np.maximum(self.curvature(residuals), damping * secant)
+
 
 @dataclass(frozen=True)
 class QuadraticPieces(SmoothForm):
@@ -55,8 +64,15 @@ class QuadraticPieces(SmoothForm):
     def curvature(self, residuals: Array) -> Array:
         return self._bend(residuals) * (np.abs(residuals) <= self.width)
 
+    def damped_curvature(self, residuals: Array, damping: float | Array) -> Array:
+        distances = np.abs(residuals)
+        if self.width == np.inf:
+            return self._bend(residuals) * np.ones_like(distances)
+        beyond = damping * self.width / np.maximum(distances, self.width)
+        return self._bend(residuals) * np.maximum(distances <= self.width, beyond)
+
     def _bend(self, residuals: Array) -> Array:
-        if self.below is self.above:
+        if (self.below == self.above).all():
             return self.above
         return np.where(residuals < 0, self.below, self.above)
 

@@ -336,4 +336,4 @@ class Expectile(Loss):
 
 def _parabolas(below: float, above: float, width: float) -> QuadraticPieces:
     """Give a loss of one level that is least at 0, from its curvature on either side."""
-    return QuadraticPieces(np.zeros(1), np.array([below], float), np.array([above], float), width)
+    return QuadraticPieces(np.zeros(1), np.full(1, below), np.full(1, above), width)

@@ -13,12 +13,14 @@ from ._least_squares import LeastSquaresSolver
 from ._solver import Solver
 from ._stats import SolveStats
 from ._with_cvxpy import CvxpySolver
+from ._with_newton import NewtonSolver
 from ._with_simplex import SimplexSolver
 
 _AUTOMATIC: tuple[type[Solver], ...] = (
     SimplexSolver,
     LeastSquaresSolver,
     GroupLassoSolver,
+    NewtonSolver,
     CvxpySolver,
 )
 """What ``solver="auto"`` tries, fastest first."""

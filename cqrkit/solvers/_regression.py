@@ -34,7 +34,7 @@ class RegressionSolver:
         self._working, self._units = in_working_units(problem, least_scale)
         self._solvers = Solvers(self._working, choice, stats)
 
-    def solve(self, l1: Array | None = None, lam: float | None = None) -> Answer:
+    def solve(self, l1: Array | None = None, lam: float | Array | None = None) -> Answer:
         """Solve with these L1 weights and this λ. Each defaults to the problem's own."""
         problem, working = self._problem, self._working
         if working.layout.size == 0:

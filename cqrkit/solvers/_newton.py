@@ -1,0 +1,183 @@
+"""Newton's method for a smooth loss plus any convex terms and constraints.
+
+Each step minimises a quadratic model of the loss together with those other parts. The result is
+then exactly optimal for the loss tilted by the error in the model's gradient there. So the size of
+that error says when to stop, and the other parts never have to be evaluated.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..atoms._calculus import SmoothForm
+from ..problems._regression import Regression
+from ..support._stats import Array
+
+TOLERANCE = 1e-11  # of a gradient, relative to the sum of its terms' sizes
+ROUNDING = 2e-15  # of a residual, relative to the response
+RIDGE = 1e-13  # of the Hessian's diagonal, which keeps it positive definite
+FLAT_ENOUGH = 0.1  # the share of its first slope that may be left at the end of a step
+MOST_TRIALS = 60  # of a step's length
+
+_RESIDUALS_AT_ONCE = 1 << 14  # so that they stay in the processor's cache
+
+
+def most_steps(size: int) -> int:
+    """Give the limit for this many unknowns. A nearly kinked loss takes as many as a simplex."""
+    return 100 + 10 * size
+
+
+class Model(NamedTuple):
+    """The quadratic ``g'(θ − centre) + (θ − centre)' H (θ − centre) / 2``."""
+
+    centre: Array
+    gradient: Array
+    hessian: Array
+
+
+Minimiser = Callable[[Model], Array]
+"""Minimises a model together with a problem's other parts; NaN if it cannot."""
+
+
+@dataclass(frozen=True)
+class SmoothLoss:
+    """A dense problem's loss, or a smooth stand-in for it, as a function of ``theta``."""
+
+    problem: Regression
+    form: SmoothForm
+
+    def _blocks(self, theta: Array) -> Iterator[tuple[slice, Array]]:
+        """Yield some rows at a time, and their residuals."""
+        problem = self.problem
+        count, q = problem.n_intercepts, problem.loss.q
+        intercepts = theta[:count] if count else np.zeros(q)
+        length = max(_RESIDUALS_AT_ONCE // q, 256)
+        for start in range(0, len(problem.weights), length):
+            rows = slice(start, start + length)
+            fit = intercepts[:, None] + problem.design[rows] @ theta[count:]
+            yield rows, (problem.response[rows].T - fit).T
+
+    def gradient(self, theta: Array) -> tuple[Array, float]:
+        """Give the gradient, and the sum of the sizes of its terms."""
+        problem, count = self.problem, self.problem.n_intercepts
+        gradient, size = np.zeros(len(theta)), 0.0
+        for rows, residuals in self._blocks(theta):
+            pulls = self.form.derivative(residuals).T * problem.weights[rows]
+            gradient[:count] -= pulls[:count].sum(axis=1)
+            gradient[count:] -= pulls.sum(axis=0) @ problem.design[rows]
+            size += float(np.abs(pulls).sum())
+        return gradient, size
+
+    def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
+        """Give the damped Hessian, and the error that rounded residuals put in a gradient."""
+        problem, count = self.problem, self.problem.n_intercepts
+        hessian, rounding = np.zeros((len(theta), len(theta))), 0.0
+        for rows, residuals in self._blocks(theta):
+            design = problem.design[rows]
+            bends = self.form.damped_curvature(residuals, damping).T * problem.weights[rows]
+            hessian[range(count), range(count)] += bends[:count].sum(axis=1)
+            hessian[:count, count:] += bends[:count] @ design
+            hessian[count:, count:] += (design.T * bends.sum(axis=0)) @ design
+            rounding += float((bends * (1 + np.abs(problem.response[rows].T))).sum())
+        hessian[count:, :count] = hessian[:count, count:].T
+        hessian[np.diag_indices_from(hessian)] *= 1 + RIDGE
+        return hessian, ROUNDING * rounding
+
+
+class Newton:
+    """The iteration. Its owner may change the loss between steps.
+
+    Attributes
+    ----------
+    theta : ndarray
+        Where the next step starts.
+    proposal : ndarray
+        The minimiser of the last model. Unlike ``theta``, it is feasible and has exact zeros.
+    damping : float
+        From 0 for Newton's own steps to 1 for those of reweighted least squares, which are safe
+        far from the answer.
+    steps : int
+    """
+
+    def __init__(self, start: Array, minimiser: Minimiser, damping: float) -> None:
+        self.theta = start
+        self.proposal = start
+        self.damping = damping
+        self.steps = 0
+        self._minimiser = minimiser
+
+    def solve(self, loss: SmoothLoss, tolerance: float) -> Array:
+        """Give the optimum, or NaN."""
+        for _ in range(most_steps(len(self.theta))):
+            error = self.step(loss)
+            if error <= tolerance:
+                return self.proposal
+            if np.isnan(error):
+                break
+        return np.full(len(self.theta), np.nan)
+
+    def step(self, loss: SmoothLoss) -> float:
+        """Take a step. Give the relative error in the proposal's optimality conditions, or NaN."""
+        self.steps += 1
+        gradient = loss.gradient(self.theta)[0]
+        while True:
+            hessian, rounding = loss.hessian(self.theta, self.damping)
+            if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
+                return np.nan
+            self.proposal = self._minimiser(Model(self.theta, gradient, hessian))
+            if np.isfinite(self.proposal).all():
+                break
+            if self.damping == 1:
+                return np.nan
+            self.damping = 1e-3 if self.damping < 1e-4 else 1.0
+
+        step = self.proposal - self.theta
+        predicted = gradient + hessian @ step
+        actual, size = loss.gradient(self.proposal)
+        excess = float(np.abs(actual - predicted).max()) - rounding
+        if excess <= 0:
+            self.theta = self.proposal
+            return 0.0
+        error = excess / max(size, excess) if np.isfinite(excess) else 1.0
+
+        # Minus `predicted` is a subgradient of the other parts at the proposal. So these are
+        # upper bounds on the whole objective's slope along the step.
+        def slope(length: float) -> float:
+            return float((loss.gradient(self.theta + length * step)[0] - predicted) @ step)
+
+        first, last = float((gradient - predicted) @ step), float((actual - predicted) @ step)
+        length = step_length(slope, first, last)
+        self.theta = self.theta + length * step
+        if length > 0.5:
+            self.damping = min(self.damping / 10, error**2 if error < 1e-3 else 1.0)
+        elif length < 0.1:
+            self.damping = min(max(10 * self.damping, 1e-9 / length), 1.0)
+        return error
+
+
+def step_length(slope: Callable[[float], float], first: float, last: float) -> float:
+    """Give a length up to 1 at which a rising slope is about 0, from the slopes at 0 and 1.
+
+    It is the method of false position. An end that stays put twice has its slope halved.
+    """
+    if first >= 0 or last <= -FLAT_ENOUGH * first:
+        return 1.0
+    low, low_slope = 0.0, first
+    high, high_slope = 1.0, last
+    was_short = False
+    for _ in range(MOST_TRIALS):
+        share = low_slope / (low_slope - high_slope) if np.isfinite(high_slope) else 0.1
+        length = low + (high - low) * max(share, 1e-3)
+        found = slope(length)
+        if abs(found) <= -FLAT_ENOUGH * first:
+            break
+        if found < 0:
+            low, low_slope = length, found
+            high_slope *= 0.5 if was_short else 1.0
+        else:
+            high, high_slope = length, found
+            low_slope *= 1.0 if was_short else 0.5
+        was_short = found < 0
+    return length
