@@ -1,103 +1,94 @@
-"""The curves' accuracy on the paper's Example 1, beside R's mgcv on the same samples.
+"""The curves' accuracy on nine simulated designs, beside R's mgcv on the same samples.
 
-    python benchmarks/accuracy_mgcv.py --samples 100
+    python benchmarks/accuracy_mgcv.py --rows 200 --samples 50
+    python benchmarks/accuracy_mgcv.py --rows 2000 --samples 20
 
-ASE is the paper's: the squared error of the two varying coefficients, summed, and averaged over
-200 even points of [0, 1]. The baseline's is given apart, and about its own mean, since skewed
-errors shift each method's baseline by another constant.
+Each cell is a method's median ASE over that of mgcv's `scat` fit, with its bootstrap standard
+error. `accuracy_designs.py` defines the designs and the ASE.
 """
 
 import argparse
-import shutil
+import re
 import subprocess
 import tempfile
 import warnings
-from itertools import compress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from accuracy_designs import DESIGNS, ase
 
 import cqrkit as ck
 
-ERRORS = ["normal", "t3", "mixture", "lognormal"]
-GRID = np.linspace(0, 1, 200)
-TRUTH = np.c_[np.sin(6 * np.pi * GRID), np.sin(2 * np.pi * GRID)]
 METHODS = {
-    "h=0.128": {"bandwidth": 0.128},
-    "plugin": {"bandwidth": "plugin"},
-    "cv": {},
-    "per-curve": {"bandwidth": "per-curve"},
+    "spline, spread": {"smoother": "spline", "spread": "auto"},
+    "spline": {"smoother": "spline"},
+    "kernel": {},
     "per-curve, degree 2": {"bandwidth": "per-curve", "degree": 2},
 }
 
 
-def draw(errors, count):
-    return [ck.datasets.make_example1(200, errors, random_state=seed) for seed in range(count)]
-
-
-def cqrkit_curves(samples, arguments):
-    """Give the baseline and the two varying coefficients, as (samples, 200, 3)."""
-    model, curves = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], **arguments), []
+def cqrkit_curves(design, sample, arguments):
+    """Give the baseline and the two varying coefficients, as (200, 3)."""
+    model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], **arguments)
     with warnings.catch_warnings(action="ignore", category=ck.CqrkitWarning):
-        for X, y in samples:
-            model.fit(X, y)
-            curves.append(np.c_[model.baseline(GRID), model.varying_coef(GRID)])
-    return np.array(curves)
+        model.fit(sample.drop(columns="y"), sample.y)
+    grid = design.grid(sample)
+    return np.c_[model.baseline(grid), model.varying_coef(grid)]
 
 
-def has_mgcv():
-    command = ["Rscript", "-e", "library(mgcv)"]
-    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
-
-
-def mgcv_curves(samples, saved):
-    """Give the same from mgcv, which is run unless the file already holds its answers."""
+def run_mgcv(design, samples, saved, rscript):
+    """Write mgcv's curves and times to a file, unless it is there already, and read it."""
     if not saved.exists():
-        given = saved.with_suffix(".samples.csv")
-        pd.concat(X.assign(y=y, sample=k) for k, (X, y) in enumerate(samples)).to_csv(given)
-        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), given, saved], check=True)
-    return pd.read_csv(saved).to_numpy().reshape(len(samples), len(GRID), 3)
+        rows, grids = saved.with_suffix(".rows"), saved.with_suffix(".grids")
+        pd.concat(each.assign(sample=k) for k, each in enumerate(samples)).to_csv(rows)
+        points = [pd.DataFrame({"u": design.grid(s), "sample": k}) for k, s in enumerate(samples)]
+        pd.concat(points).to_csv(grids)
+        subprocess.run([rscript, Path(__file__).with_suffix(".R"), rows, grids, saved], check=True)
+    return pd.read_csv(saved)
 
 
-def ase(curves):
-    return ((curves[..., 1:] - TRUTH) ** 2).mean(axis=1).sum(axis=1)
-
-
-def describe(curves, peer):
-    """Give medians, and the ratio to the peer's with its bootstrap standard error."""
-    ours = ase(curves)
-    row = {"median ASE": np.median(ours), "mean ASE": ours.mean()}
-    row["baseline"] = np.median(curves[..., 0].var(axis=1))
-    if peer is not None:
-        theirs = ase(peer)
-        picks = np.random.default_rng(0).integers(len(ours), size=(2000, len(ours)))
-        row["ratio of medians"] = np.median(ours) / np.median(theirs)
-        row["its s.e."] = np.std(np.median(ours[picks], axis=1) / np.median(theirs[picks], axis=1))
-    return row
+def ratio_of_medians(ours, theirs):
+    """Give the ratio, and its bootstrap standard error."""
+    picks = np.random.default_rng(0).integers(len(ours), size=(2000, len(ours)))
+    draws = np.median(ours[picks], axis=1) / np.median(theirs[picks], axis=1)
+    return np.median(ours) / np.median(theirs), draws.std()
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--rows", type=int, default=200)
+    parser.add_argument("--samples", type=int, default=50)
+    parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     parser.add_argument("--keep", type=Path, help="a folder in which mgcv's answers are reused")
+    parser.add_argument("--rscript", default="Rscript")
     options = parser.parse_args()
-    if not (with_peer := has_mgcv()):
-        print("R with mgcv is not installed, so only cqrkit is measured.")
+    seeds = range(options.first_seed, options.first_seed + options.samples)
+    ratios = {method: [] for method in options.methods}
+    print(f"{'':28}{'mgcv ASE':>10}" + "".join(f"{method:>22}" for method in ratios))
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        for errors in ERRORS:
-            samples, saved = draw(errors, options.samples), f"{errors}-{options.samples}.csv"
-            peer = mgcv_curves(samples, folder / saved) if with_peer else None
-            if with_peer and not (done := np.isfinite(peer).all(axis=(1, 2))).all():
-                print(f"\nmgcv did not finish {np.sum(~done)} samples; no method gets those.")
-                samples, peer = list(compress(samples, done)), peer[done]
-            curves = {"mgcv": peer} if with_peer else {}
-            curves |= {name: cqrkit_curves(samples, METHODS[name]) for name in options.methods}
-            table = pd.DataFrame({name: describe(each, peer) for name, each in curves.items()})
-            print(f"\n{errors} errors, {len(samples)} samples\n{table.T.round(3)}", flush=True)
+        for name, design in DESIGNS.items():
+            samples = [design.sample(options.rows, seed) for seed in seeds]
+            stem = f"{re.sub('[^a-z0-9]+', '-', name)}-{options.rows}-{seeds[0]}-{len(seeds)}"
+            found = run_mgcv(design, samples, folder / f"{stem}.csv", options.rscript)
+            peer = found[["baseline", "x1", "x2"]].to_numpy().reshape(len(samples), -1, 3)
+            done = np.flatnonzero(np.isfinite(peer).all(axis=(1, 2)))
+            theirs = np.array([ase(design, samples[k], peer[k]) for k in done])
+            line = f"{name:28}{np.median(theirs):10.4f}"
+            for method, column in ratios.items():
+                curves = [cqrkit_curves(design, samples[k], METHODS[method]) for k in done]
+                ours = [ase(design, samples[k], each) for k, each in zip(done, curves, strict=True)]
+                ratio, error = ratio_of_medians(np.array(ours), theirs)
+                column.append(ratio)
+                line += f"{ratio:15.2f} ± {error:.2f}"
+            if lost := len(samples) - len(done):
+                line += f"  (mgcv did not finish {lost} samples; no method gets those)"
+            print(line, flush=True)
+    means = [np.exp(np.mean(np.log(column))) for column in ratios.values()]
+    print(f"{'geometric mean':38}" + "".join(f"{mean:15.2f}{'':7}" for mean in means))
 
 
 if __name__ == "__main__":

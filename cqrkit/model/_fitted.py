@@ -12,9 +12,7 @@ from ..smoothers._smoother import Smoother
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._stats import Array
-from ._error_law import ErrorLaw
 from ._settings import Settings
-from ._spread import Spread
 
 
 @dataclass(frozen=True)
@@ -52,8 +50,6 @@ class Fitted:
     curves: Curves
     q_scores: dict[int, float] | None = None  # if the number of levels was chosen
     origin: Origin = field(default_factory=Origin)
-    spread: Spread | None = None
-    error_law: ErrorLaw | None = None  # of the errors over their spread, if that was fitted
 
     @property
     def beta(self) -> Array:

@@ -4,15 +4,12 @@ import numpy as np
 
 from ..atoms.losses import CompositeQuantile
 from ..errors import ParameterError
-from ..smoothers.spline._curves import SplineCurves
 from ..support._arguments import vector
-from ..support._stats import Array, thin
-from ._error_law import DRIFTING, ErrorLaw, stretched
+from ..support._stats import Array
+from ._error_law import DRIFTING, stretched
 from ._fitted import Fitted
-from ._held_out import held_out_residuals
+from ._scatter import scatter
 from ._spread import Predictors
-
-_MOST_ROWS = 100_000
 
 
 def read_taus(taus: object, fitted: Fitted) -> Array:
@@ -33,19 +30,20 @@ def read_taus(taus: object, fitted: Fitted) -> Array:
 
 def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
     """Give the centre plus the spread times the standardised errors' quantiles, as (m, levels)."""
-    loss, spread = fitted.settings.loss, fitted.spread
+    loss = fitted.settings.loss
     levels = np.sort(fitted.levels(*rows), axis=1)
     own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
-    if len(own) and spread is None and not isinstance(fitted.curves, SplineCurves):
+    if len(own) and fitted.settings.spread is None and not fitted.settings.has_splines:
         # The fit has a curve for each of its levels. The others are placed between and around them.
         if np.array_equal(taus, own):
             return levels
-        law = _law(fitted)
+        law = scatter(fitted).law
         out = stretched(law.quantiles(taus), law.quantiles(own), levels)
         asked, fitted_at = np.nonzero(np.isclose(taus[:, None], own, rtol=0, atol=1e-12))
         out[:, asked] = levels[:, fitted_at]
         return out
-    law, centre = _law(fitted), levels.mean(axis=1)
+    spread, law = scatter(fitted).spread, scatter(fitted).law
+    centre = levels.mean(axis=1)
     # A fit of one quantile is that quantile, with any shape that was asked of it.
     wanted = np.r_[taus, own] if len(own) == 1 else taus
     errors = np.tile(law.quantiles(wanted), (len(centre), 1))
@@ -58,15 +56,3 @@ def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
     if spread is not None:
         errors *= spread.at(rows, centre)[:, None]
     return centre[:, None] + errors
-
-
-def _law(fitted: Fitted) -> ErrorLaw:
-    """Give the law that was fitted with the spread, or else that of the held-out residuals."""
-    if fitted.error_law is not None:
-        return fitted.error_law
-    known = vars(fitted)  # it is kept on the fit, as `cached_property` would keep it
-    if "held_out_law" not in known:
-        rows = thin(np.arange(len(fitted.data.y)), _MOST_ROWS)
-        law = ErrorLaw.of(held_out_residuals(fitted)[rows], fitted.data.counts[rows])
-        known["held_out_law"] = law
-    return known["held_out_law"]

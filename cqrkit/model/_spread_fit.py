@@ -5,59 +5,60 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..smoothers.spline._smoother import SplineSmoother
-from ..support._runtime import collect_warnings
-from ._error_law import ErrorLaw, fit_drift
+from ..support._runtime import collect_warnings, warn
 from ._fitted import Fitted
 from ._held_out import held_out_residuals
 from ._settings import Settings
 from ._spread import Predictors, SpreadColumns, SpreadFitter, column_names
 
 _MOST_COLUMNS = 100  # linear ones, beyond which "auto" takes those with the largest effects
+_EQUAL = 0.05  # a standard deviation of the spread's log at which weights would gain under 1%
 
 
 def fit_with_spread(
     data: Data, settings: Settings, tune_and_fit: Callable[[Data, Settings], Fitted]
 ) -> Fitted:
-    """Fit, find the spread of the residuals, and fit again with the rows weighted by it.
-
-    The spread is then fitted once more, to held-out residuals, for predictions.
-    """
-    with collect_warnings():  # the second fit gives them again
+    """Fit, find the spread of the residuals, and fit again with the rows weighted by it."""
+    with collect_warnings() as doubts:
         first = tune_and_fit(data, settings)
-    smoother = first.settings.smoother
-    splines = smoother if isinstance(smoother, SplineSmoother) else None
-    centre = data.y - first.residuals
-    fitter = SpreadFitter(data, _columns(first), centre, splines and splines.spline.cycle)
     # A fit's own residuals are smaller than the errors, and held-out ones larger by as much.
-    spread = fitter.fit((first.residuals + held_out_residuals(first)) / 2)
+    spread = spread_fitter(first).fit((first.residuals + held_out_residuals(first)) / 2)
+    logarithms = np.log(spread.at(Predictors.of(data), data.y - first.residuals))
+    if np.average(logarithms**2, weights=data.weights) < _EQUAL**2:
+        for doubt in doubts:
+            warn(doubt)
+        return first
 
+    # A loss that grows as a power k of the residual weights a row by its spread to the power −k.
     loss, scale = first.settings.loss, data.residual_scale(first.residuals)
     power = np.clip(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1, 2)
-    weighted = data.with_precision(spread.at(Predictors.of(data), centre) ** -power)
-    settings = replace(settings, loss=loss, smoother=splines or settings.smoother)
-    fitted = tune_and_fit(weighted, settings)
-
-    residuals = held_out_residuals(fitted)
-    spread = fitter.fit(residuals)
-    errors = fitter.standardised(residuals)
-    # A drift would bend the quantiles away from a shape that was asked of the curves.
-    shaped = settings.curve_constraints is not None or (splines and splines.shapes)
-    drift = None if shaped else fit_drift(fitter.additive, errors, fitter.weights)
-    law = ErrorLaw.of(errors, fitter.weights, drift)
-    return replace(fitted, spread=spread, error_law=law, q_scores=first.q_scores)
+    if isinstance(loss, CompositeQuantile):
+        power = 1.0
+    # A spline's choice goes on from the first one, and a bandwidth is chosen afresh.
+    smoother = first.settings.smoother if settings.has_splines else settings.smoother
+    weighted = data.with_precision(np.exp(-power * logarithms))
+    fitted = tune_and_fit(weighted, replace(settings, loss=loss, smoother=smoother))
+    return replace(fitted, q_scores=first.q_scores)
 
 
-def _columns(first: Fitted) -> SpreadColumns:
-    data, named = first.data, first.settings.spread
+def spread_fitter(fitted: Fitted) -> SpreadFitter:
+    """Give what fits the spread about this fit, on the columns that its settings allow."""
+    data, smoother = fitted.data, fitted.settings.smoother
+    period = smoother.spline.cycle if isinstance(smoother, SplineSmoother) else None
+    return SpreadFitter(data, _columns(fitted), data.y - fitted.residuals, period)
+
+
+def _columns(fitted: Fitted) -> SpreadColumns:
+    data, named = fitted.data, fitted.settings.spread
     names = column_names(data)
-    if not isinstance(named, str):
-        assert named is not None
+    if isinstance(named, tuple):
         return SpreadColumns(np.flatnonzero(np.isin(names, named)), with_centre=False)
     used = np.ones(len(names), bool)
     used[0] = data.has_index
-    effects = np.abs(first.beta) * data.z.std(axis=0)
+    effects = np.abs(fitted.beta) * data.z.std(axis=0)
     if len(effects) > _MOST_COLUMNS:
         least = np.sort(effects)[-_MOST_COLUMNS - 1]
         used[1 + len(data.x_names) + np.flatnonzero(effects <= least)] = False

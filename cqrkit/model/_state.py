@@ -30,11 +30,10 @@ from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._runtime import collect_warnings
 from ._chain import curve_stage, intercepts_as_curves, smoothing_stage
-from ._error_law import ErrorLaw
 from ._fitted import Coefficients, Fitted, Origin
 from ._linear_stages import refit_stage, select_stage
+from ._scatter import Scatter, scatter
 from ._settings import Settings
-from ._spread import Spread
 
 FORMAT = 2
 """Format 1 was the objects themselves, as release 0.1.0 pickled them."""
@@ -47,6 +46,7 @@ _SMOOTHERS: dict[str, type[Smoother]] = {"kernel": KernelSmoother, "spline": Spl
 def to_state(fitted: Fitted) -> State:
     """Write a fit as plain data."""
     linear = fitted.linear
+    keeps_scatter = fitted.settings.spread is not None or fitted.settings.has_splines
     return {
         "data": fitted.data.state(),
         "choices": _settings_state(fitted.settings),
@@ -56,8 +56,7 @@ def to_state(fitted: Fitted) -> State:
         "curves": _curves_state(fitted.curves) if fitted.data.has_index else None,
         "q_scores": fitted.q_scores,
         "origin": asdict(fitted.origin),
-        "spread": fitted.spread and fitted.spread.state(),
-        "error_law": fitted.error_law and asdict(fitted.error_law),
+        "scatter": scatter(fitted).state() if keeps_scatter else None,
     }
 
 
@@ -87,10 +86,9 @@ def from_state(state: State) -> Fitted:
         else:
             curves = intercepts_as_curves(data, linear)
     fitted = Fitted(data, settings, linear, curves, state["q_scores"], Origin(**state["origin"]))
-    if state.get("spread") is None:
-        return fitted
-    spread, law = Spread.from_state(state["spread"]), ErrorLaw(**state["error_law"])
-    return replace(fitted, spread=spread, error_law=law)
+    if stored := state.get("scatter"):
+        scatter(fitted, Scatter.from_state(stored))
+    return fitted
 
 
 def _settings_state(settings: Settings) -> State:

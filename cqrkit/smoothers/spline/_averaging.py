@@ -10,6 +10,8 @@ So the average is the solution of one convex problem, which can then take any lo
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from ...support._stats import Array
 from ._design import with_ridge
 from ._priors import Kinds
 
-_STRENGTHS = 24  # tried for each kind
+_RUNGS = np.linspace(0, 1, 24)  # of the ladder of variances that each kind tries
 
 # The next four are relative to the variance of the mean of all the rows.
 _ABSENT = 1e-3  # the variance of a term that is taken to be flat
@@ -27,12 +29,21 @@ _STIFFEST = 1e-4  # the least variance of any coordinate, which keeps the penalt
 _LOOSEST = 1e9  # the most, which keeps a coefficient without rows from being undetermined
 
 
-class Term(NamedTuple):
+@dataclass(frozen=True)
+class Term:
     """Some coefficients that share a penalty, which acts on ``contrasts @ coefficients``."""
 
     place: slice
     contrasts: Array
     kinds: Kinds
+
+    @cached_property
+    def _readback(self) -> Array:
+        return np.linalg.solve(self.contrasts @ self.contrasts.T, self.contrasts)
+
+    def own_penalty(self, penalty: Array) -> Array:
+        """Give its block of the whole penalty, as a penalty on the contrasts."""
+        return self._readback @ penalty[self.place, self.place] @ self._readback.T
 
 
 class Belief(NamedTuple):
@@ -53,23 +64,24 @@ def updated_penalty(
     """
     penalty = penalty.copy()
     covariance = np.linalg.inv(with_ridge(gram + penalty))
-    for place, contrasts, kinds in terms:
+    for term in terms:
+        place, contrasts = term.place, term.contrasts
         # What the rows say of this term, once the other coefficients are integrated out.
         reach = covariance[:, place] @ contrasts.T
         own = contrasts @ reach[place]
         precision = np.linalg.inv(own)
         estimate = moment @ reach
-        readback = np.linalg.solve(contrasts @ contrasts.T, contrasts)
-        information = precision - readback @ penalty[place, place] @ readback.T
+        information = precision - term.own_penalty(penalty)
         largest = belief.largest * max(1.0, float(np.mean(estimate**2)))
-        variances = np.r_[_ABSENT, np.geomspace(_FAINTEST, max(largest * rows, 100), _STRENGTHS)]
-        mean = _mean_covariance(information, precision @ estimate, kinds, variances / rows, belief)
+        ladder = _FAINTEST * max(largest * rows / _FAINTEST, 25) ** _RUNGS
+        variances = np.concatenate([[_ABSENT], ladder]) / rows
+        mean = _mean_covariance(information, precision @ estimate, term.kinds, variances, belief)
 
         mean += np.eye(len(mean)) * (_STIFFEST / rows)
         values, vectors = np.linalg.eigh(np.linalg.inv(mean) - information)
         directions = contrasts.T @ vectors
         penalty[place, place] = (directions * np.maximum(values, rows / _LOOSEST)) @ directions.T
-        if len(gram) < 4 * len(own) or values.min() < rows / _LOOSEST:
+        if values.min() < rows / _LOOSEST:
             covariance = np.linalg.inv(with_ridge(gram + penalty))
         else:  # only this term's part has changed
             carried = reach @ precision
@@ -90,7 +102,7 @@ def _mean_covariance(
     freedom = signals / (1 + signals)
     scores = ((explained - np.log1p(signals)) / 2 - belief.cost * freedom).sum(axis=2)
     scores += kinds.log_chances[:, None]
-    scores[:, 0] += np.log(belief.flat_odds * _STRENGTHS)
+    scores[:, 0] += np.log(belief.flat_odds * len(_RUNGS))
     chances = np.exp(scores - scores.max())
     weights = np.einsum("kv,kvd->kd", chances / chances.sum(), posterior)
     return ((directions * weights[:, None, :]) @ directions.transpose(0, 2, 1)).sum(axis=0)

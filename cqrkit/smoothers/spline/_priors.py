@@ -5,6 +5,7 @@ penalty, so a kind of curve and a kind of penalty are the same thing. No kind sa
 curve's level, which is never penalised.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +27,15 @@ class Kinds(NamedTuple):
     log_chances: Array
 
 
+@lru_cache(maxsize=32)
 def contrasts(size: int) -> Array:
     """Give Helmert's ``size − 1`` orthonormal rows, each of which sums to 0."""
     counts = np.arange(1, size)
     rows = np.tri(size - 1, size)
     rows[counts - 1, counts] = -counts
-    return rows / np.sqrt(counts * (counts + 1))[:, None]
+    rows /= np.sqrt(counts * (counts + 1))[:, None]
+    rows.flags.writeable = False
+    return rows
 
 
 def one_kind(size: int) -> Kinds:

@@ -5,6 +5,7 @@ chosen for that fit, the problem is solved again, and the scores are taken again
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -58,12 +59,18 @@ class Smoothness:
 
     def root(self, data: Data) -> Array:
         """Give the root of the whole penalty. The linear columns have none."""
-        return np.pad(block_diag(*self.roots), ((0, 0), (0, len(data.z_names))))
+        return np.hstack([self._root, np.zeros((len(self._root), len(data.z_names)))])
+
+    @cached_property
+    def _root(self) -> Array:
+        return block_diag(*self.roots)
 
     def penalty(self, data: Data) -> Array:
         """Give the whole penalty's matrix."""
-        blocks = block_diag(*(root.T @ root for root in self.roots))
-        return np.pad(blocks, (0, len(data.z_names)))
+        penalty = np.zeros([self.frame.size + len(data.z_names)] * 2)
+        for place, root in zip(self.frame.places, self.roots, strict=True):
+            penalty[place, place] = root.T @ root
+        return penalty
 
     def freedom(self, rows: Rows) -> Array:
         """Give the degrees of freedom of each curve, and then of each smooth term."""
@@ -173,14 +180,13 @@ def _chosen_roots(
     belief = Belief(_FLAT_ODDS, _COST, largest=30.0)
     arrays = rows.gram / noise, moment / (noise * unit), penalty / noise
     penalty = noise * updated_penalty(*arrays, terms, weight / noise, belief)
-    return tuple(_root(penalty[term.place, term.place], term.contrasts) for term in terms)
+    return tuple(_root(term, penalty) for term in terms)
 
 
-def _root(penalty: Array, contrasts: Array) -> Array:
-    """Give a root of a penalty that acts on these contrasts, and leaves the rest exactly free."""
-    readback = np.linalg.solve(contrasts @ contrasts.T, contrasts)
-    values, vectors = np.linalg.eigh(readback @ penalty @ readback.T)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T @ contrasts
+def _root(term: Term, penalty: Array) -> Array:
+    """Give a root of the term's penalty that leaves all but its contrasts exactly free."""
+    values, vectors = np.linalg.eigh(term.own_penalty(penalty))
+    return (vectors * np.sqrt(np.maximum(values, 0))).T @ term.contrasts
 
 
 def _terms(frame: Frame, spline: Spline) -> list[Term]:

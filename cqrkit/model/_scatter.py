@@ -1,0 +1,58 @@
+"""How new responses scatter about a fit. It is worked out when first needed, and then stored."""
+
+from dataclasses import asdict, dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from ..smoothers.spline._smoother import SplineSmoother
+from ..support._runtime import one_blas_thread
+from ..support._stats import thin
+from ._error_law import ErrorLaw, fit_drift
+from ._fitted import Fitted
+from ._held_out import held_out_residuals
+from ._spread import Spread
+from ._spread_fit import spread_fitter
+
+_MOST_ROWS = 100_000
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The spread of the held-out residuals, if it is modelled, and their law once divided by it."""
+
+    spread: Spread | None
+    law: ErrorLaw
+
+    def state(self) -> dict[str, Any]:
+        """Give it as plain data."""
+        return {"spread": self.spread and self.spread.state(), "law": asdict(self.law)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        return cls(state["spread"] and Spread.from_state(state["spread"]), ErrorLaw(**state["law"]))
+
+
+def scatter(fitted: Fitted, stored: Scatter | None = None) -> Scatter:
+    """Give the fit's scatter. It is kept on the fit, as `cached_property` would keep it."""
+    known = vars(fitted)
+    if "scatter" not in known:
+        with one_blas_thread():
+            known["scatter"] = stored or _fit_scatter(fitted)
+    return known["scatter"]
+
+
+def _fit_scatter(fitted: Fitted) -> Scatter:
+    residuals, settings = held_out_residuals(fitted), fitted.settings
+    if settings.spread is None:
+        rows = thin(np.arange(len(residuals)), _MOST_ROWS)
+        return Scatter(None, ErrorLaw.of(residuals[rows], fitted.data.counts[rows]))
+    fitter = spread_fitter(fitted)
+    spread = fitter.fit(residuals)
+    errors = fitter.standardised(residuals)
+    # A drift would bend the quantiles away from a shape that was asked of the curves.
+    has_shapes = isinstance(settings.smoother, SplineSmoother) and settings.smoother.shapes
+    may_drift = not has_shapes and settings.curve_constraints is None
+    drift = fit_drift(fitter.additive, errors, fitter.weights) if may_drift else None
+    return Scatter(spread, ErrorLaw.of(errors, fitter.weights, drift))
