@@ -31,7 +31,8 @@ class Summary:
         """The linear coefficients, one row for each column.
 
         It has ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` and ``dropped``. The
-        p-value is ``2 Φ(−|estimate| / std_error)``, and NaN where the standard error is 0.
+        p-value is two-sided. It is NaN where the standard error is 0, and where the notes say that
+        it would be unsound.
         """
         frame = pd.DataFrame(self._record["coefficients"], columns=["name", *COLUMNS])
         return frame.set_index("name").astype(dict.fromkeys(COLUMNS, float) | {"dropped": bool})

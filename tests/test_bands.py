@@ -7,8 +7,8 @@ from samples import example1, model
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.inference._constancy import _splines
 from cqrkit.inference._curve_bands import centre, tube_multiplier
+from cqrkit.inference._spline_model import index_splines
 
 
 def truth(u):
@@ -36,7 +36,9 @@ def test_bands_hold_the_models_own_curves_and_nest():
 def test_least_squares_bands_have_the_variance_of_a_weighted_quadratic_fit():
     X, y = example1()
     X = X[["u", "x1", "x2"]].assign(x1=3 * X.x1 + 2)
-    known = centre(model(loss=ck.SquaredError(), bandwidth=0.25).fit(X, y).fitted_result())
+    known = centre(
+        model(loss=ck.SquaredError(), bandwidth=0.25, cov_type="iid").fit(X, y).fitted_result()
+    )
     ratios = []
     for g in 0, 11, -1:
         t = (X.u.to_numpy()[:, None] - known.points[g]) / 0.25
@@ -119,10 +121,9 @@ def test_a_dropped_curve_has_no_band_and_is_constant():
         lambda X: X.assign(u=X.u.round()),
         lambda X: X.assign(u=(4 * X.u).round() / 4),
         lambda X: X.assign(u=np.exp(6 * X.u) / 50),
-        lambda X: X.assign(x2=1.0 * ((X.u > 0.5) & (X.x2 > 0))),
         lambda X: X.assign(u=pd.Timestamp("2020-01-01") + pd.to_timedelta(X.u, unit="D")),
     ],
-    ids=["two values", "five values", "long tail", "absent dummy", "dates"],
+    ids=["two values", "five values", "long tail", "dates"],
 )
 def test_awkward_designs_give_finite_results(change):
     X, y = example1()
@@ -133,11 +134,22 @@ def test_awkward_designs_give_finite_results(change):
     assert (fitted.standard_errors() > 0.08).all() and (fitted.standard_errors() < 0.3).all()
 
 
+@pytest.mark.filterwarnings("ignore::cqrkit.WindowWarning")
+def test_a_curve_has_an_infinite_band_where_its_column_does_not_vary():
+    X, y = example1()
+    fitted = model().fit(X.assign(x2=1.0 * ((X.u > 0.5) & (X.x2 > 0))), y)
+    for bands in fitted.bands([0.2, 0.8], simultaneous=True), fitted.bootstrap(5).bands([0.2, 0.8]):
+        assert np.isfinite(bands.upper - bands.lower).tolist() == [[1, 1, 0], [1, 1, 1]]
+    assert all(0 <= test.p_value <= 1 < test.df + 1 for test in fitted.constancy_test().values())
+    assert (fitted.standard_errors() > 0.08).all() and (fitted.standard_errors() < 0.3).all()
+    assert ck.plots.curves(fitted)[2].get_title("left") == "dotted: no data"
+
+
 def test_the_constancy_test_of_least_squares_is_the_f_test():
     X, y = example1()
-    fitted = model(loss=ck.SquaredError()).fit(X.assign(x1=X.x1 + 3), y)
+    fitted = model(loss=ck.SquaredError(), cov_type="iid").fit(X.assign(x1=X.x1 + 3), y)
     data = fitted.fitted_result().data
-    splines = _splines(data, fitted.fitted_result().smoother).toarray()
+    splines = index_splines(data, fitted.fitted_result().smoother).toarray()
     columns = np.c_[np.ones(200), data.x].T[:, :, None]
 
     def squares(constant):

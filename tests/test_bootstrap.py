@@ -41,7 +41,7 @@ def test_an_extreme_quantile_has_standard_errors_near_the_bootstraps():
 
 
 def test_bands_are_near_the_formulas():
-    fitted = model(loss=ck.SquaredError()).fit(*example1(1000))
+    fitted = model(cov_type="iid", loss=ck.SquaredError()).fit(*example1(1000))
     drawn = fitted.bootstrap(100)
     for simultaneous in False, True:
         ours, formula = (each.bands(simultaneous=simultaneous) for each in (drawn, fitted))

@@ -35,7 +35,7 @@ def linear_sample(n, law, seed=0):
 
 def test_least_squares_without_an_index_is_the_textbook_formula():
     z, y, inverse = linear_sample(40, stats.norm())
-    fitted = ck.VaryingCoefficientRegressor(loss=ck.SquaredError()).fit(z, y)
+    fitted = ck.VaryingCoefficientRegressor(loss=ck.SquaredError(), cov_type="iid").fit(z, y)
     squares = np.linalg.lstsq(np.c_[np.ones(40), z], y)[1][0]
     assert fitted.covariance() == pytest.approx(squares / 37 * inverse)
     half = stats.norm.ppf(0.95) * fitted.standard_errors()
@@ -47,6 +47,7 @@ def test_least_squares_matches_the_exact_variance_of_its_linear_map(refit, degre
     X, y = example1(100)
     X["z1"] += 2 * X.u  # trends with the index, which parts the two refits
     estimator = model(loss=ck.SquaredError(), bandwidth=0.4, refit=refit, degree=degree)
+    estimator.set_params(cov_type="iid")
     coefs, leftovers = [], []
     for unit in np.eye(100):
         coefs.append(estimator.fit(X, unit).coef_)
@@ -61,7 +62,8 @@ def test_least_squares_matches_the_exact_variance_of_its_linear_map(refit, degre
 def test_large_samples_reach_the_papers_theorems(loss, refit):
     n = 20_000
     X, y = example1(n, errors="t3")
-    fitted = model(loss=loss, refit=refit, bandwidth=0.03, grid=np.linspace(0, 1, 100)).fit(X, y)
+    grid = np.linspace(0, 1, 100)
+    fitted = model(loss=loss, refit=refit, bandwidth=0.03, grid=grid, cov_type="iid").fit(X, y)
     columns = np.c_[np.ones(n), X.drop(columns="u")]
     moments = columns.T @ columns / n
     limit = np.linalg.inv(moments)[3:, 3:]
@@ -111,7 +113,8 @@ def test_weights_are_frequencies(loss):
     weighted = model(loss=loss, bandwidth=0.2).fit(X, y, counts)
     repeated = model(loss=loss, bandwidth=0.2).fit(X.iloc[rows], y.iloc[rows])
     assert weighted.covariance() == pytest.approx(repeated.covariance())
-    once, four = (model(loss=loss).fit(X, y, np.full(200, w)).standard_errors() for w in (1, 4))
+    iid = model(loss=loss, cov_type="iid")
+    once, four = (iid.fit(X, y, np.full(200, w)).standard_errors() for w in (1, 4))
     assert four == pytest.approx(once / 2, rel=0.07)
 
 
@@ -155,7 +158,6 @@ def test_selection_zeroes_dropped_columns_and_says_so():
     [
         ({"beta_constraints": lambda beta: [beta <= 1]}, "constraints on the coefficients bind"),
         ({"penalty": ck.Lasso(0.02, exempt=["z1"])}, "shrinks 'z2', 'z3'"),
-        ({"loss": ck.Huber(1.0), "grid": np.linspace(0, 1, 9)}, "sandwich"),
         (
             {"curve_constraints": lambda alpha: [alpha <= 9], "grid": np.linspace(0, 1, 9)},
             "bands ignore",
@@ -169,9 +171,9 @@ def test_notes_say_where_the_formula_does_not_hold(arguments, phrase):
 def test_notes_are_silent_on_what_does_no_harm():
     X, y = example1()
     fitted = model(beta_constraints=lambda beta: [beta >= -9], penalty=ck.SCAD(0.01)).fit(X, y)
-    assert len(notes(fitted.fitted_result())) == 2
+    assert len(notes(fitted.fitted_result())) == 1
     tied = model().fit(X, y.clip(lower=y.median()))
-    assert "50% of the rows share one value" in notes(tied.fitted_result())[1]
+    assert "50% of the rows share one value" in " ".join(notes(tied.fitted_result()))
 
 
 @pytest.mark.parametrize("loss", [ck.CompositeQuantile(9), ck.SquaredError()], ids=repr)
@@ -180,7 +182,7 @@ def test_an_exact_fit_has_no_error(loss, slope):
     X, _ = example1()
     fitted = model(loss=loss).fit(X, 3 + slope * (X.z1 + X.u * X.x1))
     assert fitted.standard_errors() == pytest.approx(np.zeros(3), abs=1e-9)
-    assert "exact" in notes(fitted.fitted_result())[1]
+    assert "exact" in notes(fitted.fitted_result())[0]
     assert fitted.wald_test(["z1", "z2"], [slope, 0]).p_value == 1
     assert fitted.wald_test("z1", 1).p_value == 0
     assert fitted.bands().lower == pytest.approx(fitted.bands().upper, abs=1e-8)
@@ -190,7 +192,7 @@ def test_an_exact_fit_has_no_error(loss, slope):
 
 def test_wald_test_is_the_drop_in_squares_for_least_squares():
     X, y = example1(60)
-    fitted = ck.VaryingCoefficientRegressor(loss=ck.SquaredError()).fit(X, y)
+    fitted = ck.VaryingCoefficientRegressor(loss=ck.SquaredError(), cov_type="iid").fit(X, y)
     full = np.linalg.lstsq(X.assign(one=1), y)[1][0]
     small = np.linalg.lstsq(X.drop(columns=["z1", "z2"]).assign(one=1), y - 2 * X.z1 - X.z2)[1][0]
     test = fitted.wald_test(["z1", "z2"], [2, 1])
@@ -231,7 +233,7 @@ def test_results_are_cached_for_one_fit_and_cannot_be_changed():
     keys, first = set(vars(fitted)), fitted.standard_errors()
     fitted.covariance()[:] = 0
     fitted.bands(), fitted.constancy_test(), fitted.summary().to_dict()["notes"].clear()
-    assert set(vars(fitted)) == keys and notes(fitted.fitted_result())
+    assert set(vars(fitted)) == keys and fitted.summary().to_dict()["notes"]
     assert (pickle.loads(pickle.dumps(fitted)).standard_errors() == first).all()
     assert fitted.fit(X, 3 * y).standard_errors() == pytest.approx(3 * first)
     assert fitted.fit(X[CURVES_ONLY], y).conf_int().shape == (0, 2)

@@ -36,7 +36,11 @@ class Page(html.parser.HTMLParser):
 def test_least_squares_matches_the_textbook():
     X, y = example1(n=60)
     line = stats.linregress(X.z3, y)
-    summary = ck.VaryingCoefficientRegressor(loss=ck.SquaredError()).fit(X[["z3"]], y).summary(0.9)
+    summary = (
+        ck.VaryingCoefficientRegressor(loss=ck.SquaredError(), cov_type="iid")
+        .fit(X[["z3"]], y)
+        .summary(0.9)
+    )
     row, z = summary.coefficients.loc["z3"], line.slope / line.stderr
     assert (row.estimate, row.std_error) == pytest.approx((line.slope, line.stderr))
     assert (row.lower, row.upper) == pytest.approx(

@@ -16,13 +16,14 @@ from ..support._clusters import cluster_codes
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
-from ._chosen import dropped_curves
+from ._checks import FEW_CLUSTERS
+from ._chosen import dropped_curves, is_robust
 from ._curve_bands import assemble, read_options
+from ._residuals import cluster_count
 from ._results import Bands
 
 _STEPS = 6  # the pilot's grid points to a bandwidth
 _LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
-_FEW_CLUSTERS = 15
 
 
 class Bootstrap:
@@ -32,10 +33,17 @@ class Bootstrap:
     ----------
     betas : ndarray of shape (samples, p)
         The linear coefficients of each refit.
+    n_clusters : int
+        The number of clusters that were weighted as wholes, or 0.
     """
 
-    def __init__(self, fitted: Fitted, points: Array, betas: Array, curves: Array) -> None:
+    n_clusters = 0
+
+    def __init__(
+        self, fitted: Fitted, points: Array, betas: Array, curves: Array, n_clusters: int
+    ) -> None:
         self.betas = betas
+        self.n_clusters = n_clusters
         self._fitted = fitted
         self._points = points
         self._curves = curves
@@ -50,6 +58,16 @@ class Bootstrap:
     def conf_int(self, level: float = 0.95) -> Array:
         """Give percentile intervals as (p, 2). They keep within any bounds on the coefficients."""
         return np.stack(_percentiles(self.betas, number("level", level, below=1)), axis=1)
+
+    def p_values(self) -> Array:
+        """Give the least ``1 − level`` at which each percentile interval leaves out 0, as (p,)."""
+        beyond = np.minimum((self.betas <= 0).sum(axis=0), (self.betas >= 0).sum(axis=0))
+        return np.minimum(2 * (beyond + 1) / (len(self.betas) + 1), 1.0)
+
+    def belongs_to(self, fitted: Fitted) -> bool:
+        """Whether it was drawn from this fit. It serves the package, and is not part of the API."""
+        own = self._fitted
+        return np.array_equal(own.beta, fitted.beta) and np.array_equal(own.data.y, fitted.data.y)
 
     def bands(
         self, u: IndexValues | None = None, level: float = 0.95, simultaneous: bool = False
@@ -83,18 +101,21 @@ class _Draw:
     settings: Settings
     centre: Settings | None  # of the bands
     varying: Array  # which curves the model kept
-    clusters: Array | None  # a code for each given row of positive weight
+    clusters: Array | None  # in place of the data's own: a code for each given row that has weight
 
     def weights(self, rng: np.random.Generator) -> Array:
         """Draw ``Gamma(w)``, the sum of ``w`` exponentials; or one exponential a cluster."""
         data = self.data
-        if self.clusters is None:
-            drawn = rng.standard_gamma(data.weights)
-        else:
+        if self.clusters is not None:
             used = data.held_at >= 0
             shared = rng.standard_exponential(self.clusters.max() + 1)[self.clusters]
             drawn = np.zeros(len(data.y))
             np.add.at(drawn, data.held_at[used], data.given_weights[used] * shared)
+        elif data.clusters is not None:
+            drawn = data.counts * rng.standard_exponential(cluster_count(data))[data.clusters]
+        else:
+            drawn = rng.standard_gamma(data.counts)
+        drawn *= data.precision
         drawn = np.maximum(drawn, _LEAST_WEIGHT * data.weights)
         return drawn * (data.n / drawn.sum())
 
@@ -117,12 +138,25 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
     samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
     seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(samples)
     data, settings, centre = fitted.data, replace(fitted.settings, n_jobs=None), None
-    codes = None if clusters is None else _read_clusters(clusters, data, fitted.origin.rows)
+    codes, count = None, cluster_count(data)
+    if clusters is not None:
+        used = data.held_at >= 0
+        codes = cluster_codes(clusters, used, fitted.origin.rows)[used]
+        count = int(codes.max()) + 1
+    if 0 < count < FEW_CLUSTERS:
+        warn(
+            CqrkitWarning(
+                f"With only {count} clusters the bootstrap's intervals are too narrow; it needs "
+                f"{FEW_CLUSTERS} or more."
+            )
+        )
     if (selection := fitted.linear.selection) is not None:
         settings = replace(settings, penalty=replace(selection.stage.penalty, lam=selection.lam))
     if settings.smoother is not None:
         centre = settings.plain() if settings.curve_constraints is None else settings
-        centre = replace(centre, smoother=settings.smoother.for_bands(data))
+        centre = replace(
+            centre, smoother=settings.smoother.for_bands(data, cautious=is_robust(fitted))
+        )
         settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
@@ -130,18 +164,4 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
     prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
     draws = parallel_map(draw, seeds, n_jobs=n_jobs, label="bootstrap", prefer=prefer)
     betas, points, curves = zip(*draws, strict=True)
-    return Bootstrap(fitted, points[0], np.array(betas), np.array(curves))
-
-
-def _read_clusters(clusters: Any, data: Data, rows: Array | None) -> Array:
-    """Number the clusters of the given rows that have weight."""
-    codes = cluster_codes(clusters, data.held_at >= 0, rows)[data.held_at >= 0]
-    found = np.unique(codes)
-    if len(found) < _FEW_CLUSTERS:
-        warn(
-            CqrkitWarning(
-                f"With only {len(found)} clusters the bootstrap's intervals are too narrow; it "
-                f"needs {_FEW_CLUSTERS} or more."
-            )
-        )
-    return codes
+    return Bootstrap(fitted, points[0], np.array(betas), np.array(curves), count)

@@ -12,6 +12,11 @@ from ..solvers._stats import SolveStats
 from ..support._stats import Array, mean_sd
 
 
+def is_robust(fitted: Fitted) -> bool:
+    """Whether the errors' law may change from row to row."""
+    return fitted.settings.cov_type == "robust"
+
+
 def kept(fitted: Fitted) -> Array:
     """Tell which linear columns are left in the model."""
     return (fitted.beta != 0) | (fitted.linear.selection is None)
@@ -26,6 +31,13 @@ def curve_data(fitted: Fitted) -> Data:
     """Give ``y − z'β``, with the varying columns that are left in the model."""
     rest, dropped = fitted.data.without_linear(fitted.beta), dropped_curves(fitted)
     return rest.with_varying(~dropped[1:]) if dropped.any() else rest
+
+
+def refit_design(fitted: Fitted) -> Array:
+    """Give ``D``, the refit's design on the kept columns. Without an index it is centred."""
+    data, refit = fitted.data, fitted.linear.refit
+    design = data.z if refit is None else refit.stage.design[:, kept(fitted)]
+    return design if data.has_index else design - data.weights @ design / data.n
 
 
 def unconstrained(fitted: Fitted, columns: Array) -> Regression:

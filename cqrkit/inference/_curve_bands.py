@@ -10,15 +10,15 @@ from scipy.special import ndtr, stdtrit
 from ..data import Data
 from ..errors import ParameterError
 from ..model._fitted import Fitted
-from ..smoothers._curves import interpolate
-from ..smoothers._smoother import Influence
+from ..smoothers._curves import Curves, interpolate
 from ..support._arguments import instance, number
 from ..support._stats import Array
-from ..theory._variance import Factors
 from ._cache import per_fit
-from ._chosen import curve_data, dropped_curves
+from ._chosen import curve_data, dropped_curves, is_robust
+from ._gaps import find_gaps, gap_allowance, warn_of_gaps
+from ._iid import iid_variances
 from ._results import Bands
-from ._sandwich import uncertainty
+from ._robust_bands import robust_variances
 
 _DEFAULT_POINTS = 101
 
@@ -27,10 +27,11 @@ _DEFAULT_POINTS = 101
 class Centre:
     """The centre of the bands and its standard error, on a grid."""
 
+    curves: Curves
     points: Array
     values: Array  # (G, curves kept)
     errors: Array  # (G, curves kept)
-    spare: Array  # (G,): a window's effective rows less its parameters
+    df: Array  # (G, curves kept): for Student's t
     lengths: Array  # of the path that each curve's normalised weights trace on a sphere
 
 
@@ -50,48 +51,17 @@ def curve_names(data: Data) -> list[str]:
 @per_fit
 def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
-    data, rest, settings = fitted.data, curve_data(fitted), fitted.settings.plain()
-    smoother, known = fitted.smoother.for_bands(data), uncertainty(fitted)
-    local = smoother.fit(rest, settings.loss, settings.choice)
-    shape = len(local.points), 1 + len(rest.x_names)
-    own = np.empty(shape)  # the variance at each point
-    shared = np.empty(shape)  # the covariance with the point before
-    moved = np.empty((*shape, len(fitted.beta)))  # by a unit error in β
-    spare = np.empty(len(own))
-    last = None
-    for g, this in enumerate(smoother.influences(local)):
-        own[g] = _covariance(this, this, known.factors, data.weights)
-        shared[g] = _covariance(this, last or this, known.factors, data.weights)
-        moved[g] = (this.linear * data.weights[this.rows]) @ data.z[this.rows]
-        spare[g] = this.spare
-        last = this
-    through_beta = moved @ known.covariance
-    errors = np.sqrt(np.maximum(own + (through_beta * moved).sum(axis=2), 0))
-    shared = shared[1:] + (through_beta[1:] * moved[:-1]).sum(axis=2)
+    settings, robust = fitted.settings.plain(), is_robust(fitted)
+    smoother = fitted.smoother.for_bands(fitted.data, cautious=robust)
+    local = smoother.fit(curve_data(fitted), settings.loss, settings.choice)
+    variances = (robust_variances if robust else iid_variances)(fitted, smoother, local)
+    errors = np.sqrt(np.maximum(variances.own, 0))
     products = errors[1:] * errors[:-1]
-    cosines = np.divide(shared, products, out=np.ones_like(shared), where=products > 0)
+    cosines = np.divide(variances.shared, products, out=np.ones_like(products), where=products > 0)
     lengths = np.arccos(np.clip(cosines, -1, 1)).sum(axis=0)
-    return Centre(local.points, local.values_at(local.points), errors, spare, lengths)
-
-
-def _covariance(one: Influence, other: Influence, factors: Factors, weights: Array) -> Array:
-    """Give each curve's covariance between two points, from the rows that move both."""
-    low, high = max(one.rows.start, other.rows.start), min(one.rows.stop, other.rows.stop)
-    if low >= high:
-        return np.zeros(len(one.linear))
-
-    def on_shared_rows(influence: Influence) -> tuple[Array, Array]:
-        part = slice(low - influence.rows.start, high - influence.rows.start)
-        return influence.linear[:, part], influence.mean[part]
-
-    linear, mean = on_shared_rows(one)
-    other_linear, other_mean = on_shared_rows(other)
-    weights = weights[low:high]
-    out = factors.r2 * (linear * other_linear) @ weights
-    crossed = linear[0] * other_mean + other_linear[0] * mean
-    out[0] += (factors.r12 - factors.r2) * crossed @ weights
-    out[0] += (factors.r1 - 2 * factors.r12 + factors.r2) * (mean * other_mean) @ weights
-    return out
+    errors = np.hypot(errors, np.sqrt(variances.added))
+    values = local.values_at(local.points)
+    return Centre(local, local.points, values, errors, variances.df, lengths)
 
 
 def tube_multiplier(length: float, level: float) -> float:
@@ -114,16 +84,16 @@ def read_options(fitted: Fitted, level: Any, simultaneous: Any) -> tuple[float, 
 def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
     """Give the bands from the asymptotic variance.
 
-    A fit to few rows has longer tails than the normal, so each window takes its quantile from
-    Student's t, with its spare rows as the degrees of freedom.
+    A fit to few rows has longer tails than the normal, so each point takes its quantile from
+    Student's t.
     """
     level, simultaneous = read_options(fitted, level, simultaneous)
     known, tail = centre(fitted), np.array([(1 - level) / 2])
     if simultaneous:
         tail = ndtr([-tube_multiplier(length, level) for length in known.lengths])
-    half = -stdtrit(known.spare[:, None], tail) * known.errors
+    half = -stdtrit(known.df, tail) * known.errors
     limits = known.values - half, known.values + half
-    return assemble(fitted, u, known.points, limits, level, simultaneous)
+    return assemble(fitted, u, known.points, limits, level, simultaneous, known.curves)
 
 
 def assemble(
@@ -133,13 +103,27 @@ def assemble(
     limits: tuple[Array, Array],
     level: float,
     simultaneous: bool,
+    source: Curves | None = None,
 ) -> Bands:
-    """Carry the kept curves' limits from a grid to ``u``, and widen them to hold the estimate."""
+    """Carry the kept curves' limits from a grid to ``u``, and widen them to hold the estimate.
+
+    They are infinite where the model's curve, or that of the limits' ``source``, lacks data.
+    """
     data = fitted.data
     u = np.linspace(data.u[0], data.u[-1], _DEFAULT_POINTS) if u is None else u
     inside = fitted.curves.read_index(u)
     estimate, live = fitted.curves.values_at(inside), ~dropped_curves(fitted)
     lower, upper = np.zeros((2, *estimate.shape))
     lower[:, live], upper[:, live] = (interpolate(points, each, inside) for each in limits)
+    gaps = find_gaps(fitted, inside)
+    warn_of_gaps(fitted, gaps)
+    if is_robust(fitted):
+        allowance = gap_allowance(points, (limits[0] + limits[1]) / 2, gaps, inside)
+        lower[:, live] -= allowance
+        upper[:, live] += allowance
+    lacking = ~fitted.curves.supported(inside) & live
+    if source is not None:
+        lacking[:, live] |= ~source.supported(inside)
+    lower[lacking], upper[lacking] = -np.inf, np.inf
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Bands(inside, curve_names(data), estimate, lower, upper, level, simultaneous)

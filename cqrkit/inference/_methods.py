@@ -4,15 +4,19 @@ from collections.abc import Sequence
 
 from numpy.typing import ArrayLike
 
+from ..errors import CqrkitWarning
 from ..model._fitted import Model
 from ..support._arguments import positions
+from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Column, IndexValues, Seed, Table
 from ._bootstrap import Bootstrap, run
+from ._chosen import is_robust
 from ._constancy import constancy_tests
 from ._curve_bands import bands, curve_names, need_index
+from ._notes import correlation_note
 from ._results import Bands, HypothesisTest
-from ._sandwich import conf_int, standard_errors, uncertainty
+from ._sandwich import conf_int, covariance, standard_errors
 from ._wald import wald_test
 
 
@@ -25,25 +29,31 @@ class InferenceMethods(Model):
     def covariance(self) -> Array:
         """Give the asymptotic covariance of ``coef_``, as (p, p).
 
-        It is ``R2 (D'WD)⁻¹ G'WG (D'WD)⁻¹``, where ``D`` is the refit's design, ``G`` is ``D`` less
-        what the pilot's curves take up, and ``R2`` is the loss's variance factor. It assumes
-        independent errors with one distribution. After selection it is conditional on the chosen
-        columns, and 0 for the others.
+        With ``cov_type="robust"`` it is the sandwich ``H⁻¹ V H⁻¹``, in which the errors' law may
+        change from row to row, and the errors of one cluster may be related in any way. With
+        ``"iid"`` the errors are independent and follow one law. After selection it is conditional
+        on the chosen columns, and 0 for the others.
         """
-        return uncertainty(self.fitted_result()).covariance.copy()
+        return covariance(self.fitted_result())
 
     def standard_errors(self) -> Array:
         """Give the standard errors of ``coef_``, as (p,). See `covariance`."""
         return standard_errors(self.fitted_result())
 
     def conf_int(self, level: float = 0.95) -> Array:
-        """Give normal confidence intervals for ``coef_``, as (p, 2). See `covariance`."""
+        """Give confidence intervals for ``coef_``, as (p, 2). See `covariance`.
+
+        Robust intervals take Student's t, with fewer degrees of freedom for a coefficient that
+        rests on few rows or few clusters. Those of ``cov_type="iid"`` take the normal law.
+        """
         return conf_int(self.fitted_result(), level)
 
     def wald_test(
         self, columns: Column | Sequence[Column] | Table, value: ArrayLike = 0
     ) -> HypothesisTest:
-        """Test ``Cβ = value``, by ``(Cβ − value)' (C V C')⁻¹ (Cβ − value)`` against ``χ²``.
+        """Test ``Cβ = value``, by ``(Cβ − value)' (C V C')⁻¹ (Cβ − value)``.
+
+        The p-value is from an F law, to match `conf_int`; with ``cov_type="iid"``, from ``χ²``.
 
         Parameters
         ----------
@@ -64,7 +74,8 @@ class InferenceMethods(Model):
         """Give confidence bands for the baseline and the varying coefficients.
 
         They are centred on a local quadratic fit, which removes the leading smoothing bias, and
-        have that fit's variance. Where they would miss the model's own curve they are widened.
+        have that fit's variance. Where they would miss the model's own curve they are widened, and
+        robust bands are widened across gaps in the index too.
 
         Parameters
         ----------
@@ -81,6 +92,8 @@ class InferenceMethods(Model):
     ) -> HypothesisTest | dict[str, HypothesisTest]:
         """Test whether a curve is constant, by a score test against a cubic spline.
 
+        The robust test warns if the residuals are correlated along the index, which spoils it.
+
         Parameters
         ----------
         column : str or int, optional
@@ -94,6 +107,8 @@ class InferenceMethods(Model):
         fitted = self.fitted_result()
         need_index(fitted, "constancy_test")
         names = curve_names(fitted.data)
+        if is_robust(fitted) and (note := correlation_note(fitted)):
+            warn(CqrkitWarning(note))
         if column is None:
             return dict(zip(names, constancy_tests(fitted), strict=True))
         if isinstance(column, str):
@@ -119,7 +134,7 @@ class InferenceMethods(Model):
         ----------
         samples : int, default 200
         clusters : array_like of shape (n,), optional
-            A label for each row that ``fit`` was given.
+            A label for each row that ``fit`` was given. By default, the fit's own clusters.
         n_jobs, random_state : optional
             The model's own by default. The answer does not depend on ``n_jobs``.
         """

@@ -1,52 +1,158 @@
-"""The sentences that go with a fit's intervals."""
+"""The sentences that go with a fit's intervals: what the data show, and what to do about it."""
 
 import numpy as np
 
-from ..atoms.penalties import ConcavePenalty
 from ..model._fitted import Fitted
 from ..support._arguments import listing
-from ._cache import per_fit
-from ._chosen import kept, solve_plainly, unconstrained
-from ._sandwich import uncertainty
+from ..support._stats import Array
+from ._bootstrap import Bootstrap
+from ._checks import FEW_CLUSTERS, constraints_bind, shrunk, spread_ratio, unsound
+from ._chosen import is_robust
+from ._residuals import cluster_count, errors
+from ._sandwich import is_exact
+from ._serial import serial_correlation
 
-_TIED = 0.1  # the share of rows on one value of y, from which it is not continuous
+_HEAPED = 0.1  # the share of rows on one value of y, from which it is not continuous
+_MOST_SOURCES = 3
 
 
-@per_fit
-def notes(fitted: Fitted) -> list[str]:
-    """Say how the intervals were got, and where the formula does not hold."""
-    data, settings = fitted.data, fitted.settings
-    out = [_method(fitted)]
-    if uncertainty(fitted).factors.r2 <= fitted.data.rounding**2:
-        out.append("The fit is exact, so its standard errors are 0 but for rounding.")
-    elif settings.loss.is_check_loss:
-        places = np.unique(data.y, return_inverse=True)[1]
-        tied = np.bincount(places, data.weights)[np.bincount(places) >= 5]
-        if (share := tied.max(initial=0) / data.n) > _TIED:
-            out.append(
-                f"{share:.0%} of the rows share one value of {data.y_name!r}, and the formula "
-                "needs continuous errors; use bootstrap(). For a 0/1 response, whose quantiles "
-                "are flat, fit SquaredError() instead."
-            )
-    if (data.given_weights % 1).any():
-        out.append(
-            "The weights count as frequencies. For survey or precision weights these intervals "
-            "are too narrow; use bootstrap() with one cluster for each row."
+def notes(fitted: Fitted, bootstrap: Bootstrap | None = None) -> list[str]:
+    """Say what the checks found, for the formula's intervals or for a bootstrap's.
+
+    A fit that passes them all has no note.
+    """
+    if is_exact(fitted):
+        found: list[str | None] = [
+            "The fit is exact, so its standard errors are 0 but for rounding."
+        ]
+    else:
+        checks = [_ties, _few_clusters]
+        if bootstrap is None or not bootstrap.n_clusters:
+            checks += [correlation_note, _weights]
+        found = [_unequal_spread(fitted, allowed=is_robust(fitted) or bootstrap is not None)]
+        found += [check(fitted) for check in checks]
+    if bootstrap is None and constraints_bind(fitted):
+        found.append(
+            "The constraints on the coefficients bind, so the asymptotic formula does not apply: "
+            "it gives the standard errors of an unconstrained fit. Use bootstrap()."
+            + _withheld(fitted, "constraints")
         )
+    return [note for note in found if note] + _penalties_and_curves(fitted)
+
+
+def withheld(fitted: Fitted, bootstrap: Bootstrap | None = None) -> Array:
+    """Tell which coefficients' p-values are known to be unsound."""
+    causes = dict(unsound(fitted))
+    if bootstrap is not None:
+        causes.pop("constraints", None)
+        if bootstrap.n_clusters:
+            causes.pop("correlation", None)
+    return np.any([np.zeros(len(fitted.beta), bool), *causes.values()], axis=0)
+
+
+def _names(fitted: Fitted, columns: Array) -> str:
+    return listing(np.array(fitted.data.z_names)[columns].tolist())
+
+
+def _withheld(fitted: Fitted, cause: str) -> str:
+    """Give a sentence on the p-values that a cause spoils, or nothing."""
+    columns = unsound(fitted).get(cause)
+    return "" if columns is None else f" There is no sound p-value for {_names(fitted, columns)}."
+
+
+def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
+    if fitted.data.row_precision is not None or (ratio := spread_ratio(fitted)) is None:
+        return None
+    sources = errors(fitted).spread.sources[:_MOST_SOURCES]
+    finding = (
+        f"The errors' spread is unequal: it changes with {' and '.join(sources)}, and is about "
+        f"{ratio:.1f} times as large in some rows as in others."
+    )
+    if not allowed:
+        return f'{finding} The intervals and tests do not allow for that; use cov_type="robust".'
+    return f"{finding} The intervals and tests allow for that."
+
+
+def correlation_note(fitted: Fitted) -> str | None:
+    """Give the note on correlation along the index, unless there is none or clusters cover it."""
+    data = fitted.data
+    if data.clusters is not None or (serial := serial_correlation(fitted)) is None:
+        return None
+    finding = (
+        f"The residuals are correlated along {data.u_name!r}: neighbours have a correlation of "
+        f"about {serial.correlation:.2f}"
+    )
+    if serial.ambiguous:
+        finding += " around a smoother fit than this one, which follows nearly every row"
+    # Blocks must be long enough for the correlation to die away, and many enough to average.
+    length = 4 / (1 - serial.correlation) * (len(data.distinct) / 50) ** (1 / 3)
+    blocks = max(int(len(data.distinct) / length), FEW_CLUSTERS)
+    return (
+        f"{finding}. Unless that is detail which the curves miss, they follow noise, the bands are "
+        f"too narrow and constancy_test finds false trends. Cut the index into about {blocks} "
+        "blocks of neighbouring rows, and give the blocks as clusters."
+    ) + _withheld(fitted, "correlation")
+
+
+def _ties(fitted: Fitted) -> str | None:
+    data, ties = fitted.data, errors(fitted).ties
+    if not fitted.settings.loss.is_check_loss:
+        return None
+    if ties.flat or "ties" in unsound(fitted):
+        finding = (
+            f"Ties in {data.y_name!r} make its quantiles flat: the fit rests on {ties.share:.1%} "
+            f"of the rows, and moves in steps of about {ties.step:.2g}, so it can miss a smaller "
+            "effect."
+        )
+        if is_robust(fitted):
+            finding += " The formula's intervals are widened by that step."
+        else:
+            finding += " The intervals and tests do not allow for that."
+    else:
+        places = np.unique(data.y, return_inverse=True)[1]
+        heaps = np.bincount(places, data.counts)[np.bincount(places) >= 5]
+        if (share := heaps.max(initial=0) / data.n) <= _HEAPED:
+            return None
+        finding = (
+            f"Ties: {share:.0%} of the rows share one value of {data.y_name!r}, which draws the "
+            "fitted quantiles towards it."
+        )
+    return (
+        f"{finding} For counts or rounded values use jitter=True; for a 0/1 response, or for the "
+        "mean, fit SquaredError()."
+    ) + _withheld(fitted, "ties")
+
+
+def _few_clusters(fitted: Fitted) -> str | None:
+    if not 0 < (count := cluster_count(fitted.data)) < FEW_CLUSTERS:
+        return None
+    return (
+        f"There are only {count} clusters, so the standard errors are rough; they need "
+        f"{FEW_CLUSTERS} or more. Use smaller clusters if their errors are independent."
+    ) + _withheld(fitted, "few clusters")
+
+
+def _weights(fitted: Fitted) -> str | None:
+    if fitted.data.clusters is not None or not (fitted.data.given_weights % 1).any():
+        return None
+    return (
+        "The weights count as frequencies. For survey or precision weights these intervals are "
+        "too narrow; give clusters, with one for each row if the rows are independent."
+    )
+
+
+def _penalties_and_curves(fitted: Fitted) -> list[str]:
+    settings, out = fitted.settings, []
     if fitted.linear.selection is not None:
         out.append(
             "Intervals after selection are conditional on the chosen model: they ignore the "
             "chance of a wrong choice, and a dropped coefficient has the interval [0, 0]."
         )
-        if shrunk := _shrunk(fitted):
-            out.append(
-                f"The penalty shrinks {listing(shrunk)}, and the intervals do not allow for that "
-                "bias; refit the kept columns without a penalty."
-            )
-    if settings.beta_constraints is not None and _constraints_bind(fitted):
+    if shrunk(fitted).any():
+        lacking = ", so they have no p-value" if "shrinkage" in unsound(fitted) else ""
         out.append(
-            "The constraints on the coefficients bind, so the asymptotic formula does not apply: "
-            "these are the standard errors of an unconstrained fit. Use bootstrap()."
+            f"The penalty shrinks {_names(fitted, shrunk(fitted))}, and the intervals do not allow "
+            f"for that bias{lacking}; refit the kept columns without a penalty."
         )
     if settings.curve_constraints is not None:
         out.append(
@@ -58,37 +164,3 @@ def notes(fitted: Fitted) -> list[str]:
             "band [0, 0]."
         )
     return out
-
-
-def _method(fitted: Fitted) -> str:
-    loss = fitted.settings.loss
-    if loss.is_squared_error:
-        source = "with the residual variance"
-    elif loss.is_check_loss:
-        source = "with the errors' density estimated from the residuals"
-    else:
-        source = f"from the sandwich formula for an M-estimator with the loss {loss!r}"
-    return (
-        f"Standard errors are asymptotic, {source}. They assume independent errors with one "
-        "distribution; for clusters or unequal spread use bootstrap()."
-    )
-
-
-def _shrunk(fitted: Fitted) -> list[str]:
-    """Name the kept columns on which the penalty still pulls."""
-    selection = fitted.linear.selection
-    assert selection is not None and fitted.linear.refit is not None
-    penalised = selection.stage.penalised(fitted.linear.refit)
-    pulled = penalised.penalised & (selection.lam > 0)
-    if isinstance(penalty := penalised.penalty, ConcavePenalty):
-        pulled = penalised.l1(penalised.start if penalty.steps == 1 else fitted.beta, selection.lam)
-    return np.array(fitted.data.z_names)[(pulled > 0) & kept(fitted)].tolist()
-
-
-def _constraints_bind(fitted: Fitted) -> bool:
-    """Whether the refit on the kept columns breaks the constraints when it is let off them."""
-    assert fitted.linear.refit is not None
-    columns, beta = kept(fitted), np.zeros(len(fitted.beta))
-    intercepts, beta[columns] = solve_plainly(fitted, unconstrained(fitted, columns))
-    user = fitted.linear.refit.stage.regression.user
-    return not user.hold({"intercepts": intercepts, "beta": beta})

@@ -18,7 +18,8 @@ class Bands:
     estimate : ndarray of shape (m, 1 + d)
         The model's own curves.
     lower, upper : ndarray of shape (m, 1 + d)
-        They allow for the smoothing bias, so they are not symmetric about the estimate.
+        They allow for the smoothing bias, so they are not symmetric about the estimate. They are
+        infinite where a curve has no data behind it.
     level : float
     simultaneous : bool
         Whether the level holds for each whole curve, rather than at each point.
@@ -35,6 +36,16 @@ class Bands:
     def __repr__(self) -> str:
         kind = "simultaneous" if self.simultaneous else "pointwise"
         return f"Bands({100 * self.level:g}% {kind}, {self.names}, {len(self.u)} points)"
+
+
+@dataclass(frozen=True)
+class CurveVariances:
+    """The variance of each kept curve at each of ``G`` points, as (G, curves) arrays."""
+
+    own: Array
+    shared: Array  # (G − 1, curves): the covariance of neighbouring points
+    added: Array  # a further allowance, for few rows or for ties
+    df: Array  # for Student's t
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc
 
 from ..errors import ParameterError
 from ..model._fitted import Fitted
@@ -13,7 +12,7 @@ from ..support._columns import read_matrix, read_vector
 from ..support._stats import Array
 from ._chosen import kept
 from ._results import HypothesisTest
-from ._sandwich import uncertainty
+from ._sandwich import is_exact, kept_covariance, wald_p_value
 
 
 def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
@@ -29,14 +28,16 @@ def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
             f"Selection dropped {listing(np.array(fitted.data.z_names)[gone].tolist())}, which "
             "leaves nothing to test; fit without the penalty, or exempt the column from it."
         )
-    gap, known = matrix @ fitted.beta - target, uncertainty(fitted)
-    if known.factors.r2 <= fitted.data.rounding**2:  # an exact fit
+    gap = matrix @ fitted.beta - target
+    if is_exact(fitted):
         units = fitted.data.units[1][len(fitted.data.x_names) : -1]
         holds = (np.abs(gap) <= 100 * fitted.data.rounding * (np.abs(matrix) @ (1 / units))).all()
         statistic = 0.0 if holds else np.inf
     else:
-        statistic = float(gap @ pseudo_inverse(matrix @ known.covariance @ matrix.T)[0] @ gap)
-    return HypothesisTest(statistic, len(matrix), float(chdtrc(len(matrix), statistic)))
+        contrasts = matrix[:, kept(fitted)]
+        of_gap = contrasts @ kept_covariance(fitted) @ contrasts.T
+        statistic = float(gap @ pseudo_inverse(of_gap)[0] @ gap)
+    return HypothesisTest(statistic, len(matrix), wald_p_value(fitted, matrix, statistic))
 
 
 def _read_hypothesis(columns: Any, names: tuple[str, ...]) -> Array:
@@ -51,7 +52,8 @@ def _read_hypothesis(columns: Any, names: tuple[str, ...]) -> Array:
         if given.named and set(given.names) == set(names):
             matrix = matrix[:, positions("columns", names, given.names)]
     else:
-        matrix = np.eye(len(names))[positions("columns", columns, names)]
+        wanted = np.array(positions("columns", columns, names), dtype=int)
+        matrix = 1.0 * (wanted[:, None] == np.arange(len(names)))
     if matrix.shape[1] != len(names) or not len(matrix):
         raise ParameterError(
             f"columns must name some of {listing(names)}, or be a matrix with a row for each "

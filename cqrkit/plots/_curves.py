@@ -20,6 +20,7 @@ from ._canvas import BLUE, GUIDE, Panels, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
 _MOST_MARKS = 400
+_REMARK: dict[str, Any] = {"loc": "right", "fontsize": "small", "color": "dimgray"}
 
 
 def curves(
@@ -68,18 +69,22 @@ def curves(
     u = _points(data)
     bands = None if level is None else _bands(fitted, u, *read_options(fitted, level, simultaneous))
     heights = fitted.curves.values_at(u) if bands is None else bands.estimate
+    supported = fitted.curves.supported(u)
     axes = panels(ax, len(wanted))
     for each, j in zip(axes, wanted, strict=True):
         shown = index_axis(each, data, u)
-        each.plot(shown, heights[:, j], color=BLUE, linewidth=1.6, zorder=3)
+        _line(each, shown, heights[:, j], supported[:, j])
         each.set_ylabel(_curve_label(known[j]) if j else _baseline_label(fitted))
         if dropped[j]:
             each.text(0.5, 0.6, "dropped", transform=each.transAxes, ha="center")
             each.set(ylim=(-1, 1), yticks=[0])
         elif bands is not None:
-            lower, upper = bands.lower[:, j], bands.upper[:, j]
+            band = np.c_[bands.lower[:, j], bands.upper[:, j]]
+            lower, upper = np.where(np.isfinite(band), band, np.nan).T
             each.fill_between(shown, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
             _trim(each, data, u, heights[:, j], np.c_[lower, upper], j > 0)
+            if fitted.settings.curve_constraints is not None:
+                each.set_title("the band ignores the constraints", **_REMARK)
         if j:
             each.axhline(0, **GUIDE)
         _rug(each, data)
@@ -87,13 +92,22 @@ def curves(
     return axes
 
 
+def _line(ax: Axes, shown: Array, curve: Array, supported: Array) -> None:
+    """Draw a curve, dotted where its column does not vary and it is only carried over."""
+    ax.plot(shown, np.where(supported, curve, np.nan), color=BLUE, linewidth=1.6, zorder=3)
+    if not supported.all():
+        ax.plot(shown, curve, color=BLUE, linewidth=1.2, linestyle=":", zorder=3)
+        ax.set_title("dotted: no data", **{**_REMARK, "loc": "left"})
+
+
 def _trim(ax: Axes, data: Data, u: Array, curve: Array, band: Array, with_zero: bool) -> None:
     """Let a band run off the axes where few rows make it so wide as to flatten the curve."""
     first, last = quantile(data.u, [0.01, 0.99], data.weights)
     bulk = band[(u >= first) & (u <= last)].ravel()
     shown = np.concatenate([curve, bulk, [0.0] * with_zero])
-    low, high = shown.min(), shown.max()
-    if np.ptp(band) > 2 * (high - low) > 0:
+    low, high = np.nanmin(shown), np.nanmax(shown)
+    finite = band[np.isfinite(band)]
+    if len(finite) and np.ptp(finite) > 2 * (high - low) > 0:
         ax.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
 
 

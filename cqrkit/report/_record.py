@@ -4,16 +4,19 @@ from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..atoms.losses import CompositeQuantile
 from ..errors import DataError, ParameterError
+from ..inference._bootstrap import Bootstrap
+from ..inference._checks import findings
 from ..inference._chosen import dropped_curves, far_from_zero
 from ..inference._curve_bands import curve_names
 from ..inference._notes import notes as inference_notes
-from ..inference._sandwich import conf_int, standard_errors
+from ..inference._notes import withheld
+from ..inference._residuals import cluster_count
+from ..inference._sandwich import conf_int, p_values, standard_errors
 from ..model._fitted import Fitted
-from ..support._arguments import listing, number
+from ..support._arguments import instance, listing, number
 
 _FORMAT = 1
 _SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule"]
@@ -23,11 +26,15 @@ COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value", "dropped"]
 Record = dict[str, Any]
 
 
-def summarise(fitted: Fitted, level: float) -> Record:
+def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) -> Record:
     """Gather the results, with intervals at this level."""
     level = number("level", level, below=1)
     data, settings, selection = fitted.data, fitted.settings, fitted.linear.selection
-    coefficients, notes = coefficient_rows(fitted, level)
+    if bootstrap is not None:
+        instance("bootstrap", bootstrap, Bootstrap, "model.bootstrap()")
+        if not bootstrap.belongs_to(fitted):
+            raise ParameterError("That bootstrap is of another fit; give this model's bootstrap().")
+    coefficients, notes = coefficient_rows(fitted, level, bootstrap)
     smoothing = dict.fromkeys(_SMOOTHER_KEYS)
     if data.has_index:
         smoothing |= fitted.smoother.describe(data)
@@ -53,6 +60,10 @@ def summarise(fitted: Fitted, level: float) -> Record:
         "curve_penalty": _penalty(settings.curve_penalty, _chosen_lambda(fitted.curves.path)),
         "solvers": fitted.solvers,
         "level": level,
+        "cov_type": settings.cov_type,
+        "clusters": (cluster_count(data) if bootstrap is None else bootstrap.n_clusters) or None,
+        "bootstrap_samples": None if bootstrap is None else len(bootstrap.betas),
+        "checks": findings(fitted),
         "coefficients": coefficients,
         "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
         "curves": _curves(fitted, own_bandwidths) if data.has_index else [],
@@ -62,21 +73,27 @@ def summarise(fitted: Fitted, level: float) -> Record:
     return _plain(record)
 
 
-def coefficient_rows(fitted: Fitted, level: float) -> tuple[list[Record], list[str]]:
+def coefficient_rows(
+    fitted: Fitted, level: float, bootstrap: Bootstrap | None = None
+) -> tuple[list[Record], list[str]]:
     """Give a row for each linear coefficient, and the notes on their intervals."""
     beta = fitted.beta
-    if not len(beta):
-        return [], []
     try:
-        errors = standard_errors(fitted)
-        lower, upper = conf_int(fitted, level).T
-        notes = inference_notes(fitted)
+        if bootstrap is not None:
+            errors = bootstrap.standard_errors()
+            lower, upper = bootstrap.conf_int(level).T
+            chances = np.where(errors > 0, bootstrap.p_values(), np.nan)
+        else:
+            errors = standard_errors(fitted)
+            lower, upper = conf_int(fitted, level).T
+            chances = p_values(fitted)
+        chances[withheld(fitted, bootstrap)] = np.nan
+        notes = inference_notes(fitted, bootstrap)
     except (DataError, ParameterError) as error:  # the estimates are still worth showing
-        errors = lower = upper = np.full(len(beta), np.nan)
+        errors = lower = upper = chances = np.full(len(beta), np.nan)
         notes = [f"There are no standard errors. {error}"]
-    p_values = 2 * ndtr(-np.abs(beta) / np.where(errors > 0, errors, np.nan))
     dropped = (beta == 0) & (fitted.linear.selection is not None)
-    rows = zip(fitted.data.z_names, beta, errors, lower, upper, p_values, dropped, strict=True)
+    rows = zip(fitted.data.z_names, beta, errors, lower, upper, chances, dropped, strict=True)
     return [dict(zip(["name", *COLUMNS], row, strict=True)) for row in rows], notes
 
 

@@ -7,12 +7,15 @@ from math import floor, log10
 from typing import Any
 
 _WIDTH = 88
+_MOST_NAMES = 30
 _RULES = {
     "bic": "chosen by BIC",
     "cv": "chosen by cross-validation",
     "plugin": "from the plug-in rule",
     "per-curve": "then one for each curve",
     "given": "as given",
+    "hbic": "chosen by the high-dimensional BIC",
+    "criterion": "chosen by the given criterion",
 }
 
 _Record = dict[str, Any]
@@ -78,9 +81,27 @@ def _facts(record: _Record) -> list[tuple[str, str]]:
         if penalty:
             strength = f"lambda = {_figure(penalty['lambda'])}, {_RULES[penalty['rule']]}"
             facts.append((label, f"{penalty['name']}, {strength}"))
-            facts.append((dropped, ", ".join(r["name"] for r in rows if r["dropped"]) or "none"))
+            facts.append((dropped, _dropped(rows)))
     solvers = "; ".join(f"{stage}: {solver}" for stage, solver in record["solvers"].items())
-    return [*facts, ("Solvers", solvers)]
+    return [*facts, ("Solvers", solvers), ("Intervals", _intervals(record))]
+
+
+def _dropped(rows: list[_Record]) -> str:
+    names = [row["name"] for row in rows if row["dropped"]]
+    if len(names) > _MOST_NAMES:
+        return f"{len(names):,} of {len(rows):,} columns"
+    return ", ".join(names) or "none"
+
+
+def _intervals(record: _Record) -> str:
+    """Say what the intervals allow for. A record from release 0.1.0 lacks these keys."""
+    clusters = record.get("clusters")
+    if samples := record.get("bootstrap_samples"):
+        drawn = f"{clusters:,} clusters" if clusters else "the rows"
+        return f"percentiles of {samples:,} bootstrap refits, with random weights for {drawn}"
+    if record.get("cov_type") != "robust":
+        return "for independent errors with one distribution"
+    return "robust to unequal spread" + (f", with {clusters:,} clusters" if clusters else "")
 
 
 def _size(record: _Record) -> str:

@@ -27,6 +27,7 @@ class LinearMap:
     trace: float  # of S: the curves' degrees of freedom
     square_trace: float  # of S'S
     adjoint: Array  # S' applied to some columns
+    leverage: Array  # (n,): S_ii / w_i, what one copy of a row adds to its own fit
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Influence:
 
     With ``e1`` and ``e2`` as in `Factors`, and ``w`` the rows' weights, the curves err by
     ``linear @ (w e2)``. The baseline errs by a further ``mean @ (w (e1 − e2))``.
+
+    With curvatures ``f``, the least-squares fit is ``linear @ (w f y)``, and ``mean @ (w f) = 1``.
     """
 
     rows: slice  # the others have no influence
@@ -99,18 +102,33 @@ class Smoother(ABC):
     # Inference
 
     @abstractmethod
-    def linear_map(self, data: Data, columns: Array, pilot: Curves | None = None) -> LinearMap:
-        """Give the traces of ``S``, and ``S'`` applied to some (n, k) columns.
+    def linear_map(
+        self,
+        data: Data,
+        columns: Array,
+        pilot: Curves | None = None,
+        *,
+        curvature: Array | None = None,
+        linear_at: Array | None = None,
+    ) -> LinearMap:
+        """Give the traces and the diagonal of ``S``, and ``S'`` applied to some (n, k) columns.
 
         If the data have linear columns, ``S`` is that of the pilot, which is fitted beside them.
+        The pilot is read at the (n, p) values ``linear_at`` of those columns, by default 0.
+
+        ``curvature`` has mean about 1. It multiplies the rows' weights ``w``, in the fit and in
+        the inner product for which ``S'`` is the adjoint.
         """
 
     @abstractmethod
-    def for_bands(self, data: Data) -> Self:
-        """Give the smoother for the centre of the bands, whose bias is small next to its noise."""
+    def for_bands(self, data: Data, *, cautious: bool = False) -> Self:
+        """Give the smoother for the centre of the bands, whose bias is small next to its noise.
+
+        If ``cautious``, that must hold even where noise has led tuning to smooth a wiggle away.
+        """
 
     @abstractmethod
-    def influences(self, curves: Curves) -> Iterator[Influence]:
+    def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
         """Yield the influence at each of ``curves.points``, for curves that it has fitted."""
 
     @abstractmethod

@@ -17,6 +17,7 @@ from ._design import local_design, working_columns
 from ._windows import Windows
 
 _LEAST_SPARE = 4
+_ALIASED = 1e-9  # the share of a column's squares that the columns before it leave
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,9 @@ class _Window:
     inverse: Array
 
 
-def _local_fits(windows: Windows, points: Array, widths: Array) -> Iterator[_Window]:
+def _local_fits(
+    windows: Windows, points: Array, widths: Array, weights: Array
+) -> Iterator[_Window]:
     """Yield the local fit at each point, with the linear columns if the data have any."""
     data = windows.data
     columns = working_columns(data, slice(None))[:-1]
@@ -40,8 +43,23 @@ def _local_fits(windows: Windows, points: Array, widths: Array) -> Iterator[_Win
         kernel = windows.kernel.weight(t / width)
         t /= min(width, data.span)
         basis = local_design(t, columns[:, rows], len(data.x_names), windows.degree)
-        gram = (basis * (kernel * data.weights[rows])) @ basis.T
-        yield _Window(rows, basis, kernel, pseudo_inverse(gram)[0])
+        gram = (basis * (kernel * weights[rows])) @ basis.T
+        inverse, rank = pseudo_inverse(gram)
+        if rank < len(gram) and windows.guarded:
+            inverse = _inverse_in_order(gram)
+        yield _Window(rows, basis, kernel, inverse)
+
+
+def _inverse_in_order(gram: Array) -> Array:
+    """Invert without the columns that earlier ones explain, which the fit leaves out too."""
+    left, kept = gram.copy(), np.zeros(len(gram), bool)
+    for j in range(len(gram)):
+        if left[j, j] > _ALIASED * gram[j, j]:
+            kept[j] = True
+            left -= np.outer(left[j], left[j] / left[j, j])
+    inverse = np.zeros(gram.shape)
+    inverse[np.ix_(kept, kept)] = pseudo_inverse(gram[np.ix_(kept, kept)])[0]
+    return inverse
 
 
 def _readout(data: Data, length: int) -> Array:
@@ -55,35 +73,48 @@ def _readout(data: Data, length: int) -> Array:
     return out
 
 
-def window_influences(windows: Windows, points: Array, widths: Array) -> Iterator[Influence]:
+def window_influences(
+    windows: Windows, points: Array, widths: Array, curvature: Array | None
+) -> Iterator[Influence]:
     """Yield the rows' influence on the curves at each point."""
     data = windows.data
-    for window in _local_fits(windows, points, widths):
-        weights, size = data.weights[window.rows], len(window.basis)
-        linear = _readout(data, size) @ window.inverse @ (window.basis * window.kernel)
-        mean = window.kernel / (window.kernel @ weights)
-        effective_rows = 1 / (mean**2 @ weights)
+    weights = data.weights if curvature is None else data.weights * curvature
+    for window in _local_fits(windows, points, widths, weights):
+        kernel, counts, size = window.kernel, data.weights[window.rows], len(window.basis)
+        linear = (_readout(data, size) @ window.inverse @ window.basis) * kernel
+        mean = kernel / (kernel @ weights[window.rows])
+        effective_rows = (kernel @ counts) ** 2 / (kernel**2 @ counts)
         yield Influence(window.rows, linear, mean, max(effective_rows - size, _LEAST_SPARE))
 
 
-def window_map(windows: Windows, points: Array, widths: Array, columns: Array) -> LinearMap:
+def window_map(
+    windows: Windows,
+    points: Array,
+    widths: Array,
+    columns: Array,
+    curvature: Array | None,
+    linear_at: Array | None,
+) -> LinearMap:
     """Pass once over the windows, joining their fits by straight lines. ``S`` is never formed."""
     data = windows.data
-    trace = square_trace = 0.0
-    adjoint = np.zeros(columns.shape)
+    weights = data.weights if curvature is None else data.weights * curvature
+    square_trace = 0.0
+    adjoint, diagonal = np.zeros(columns.shape), np.zeros(len(weights))
     peak = windows.kernel.weight(np.zeros(1))[0]
+    linear_scales = data.units[1][len(data.x_names) : -1]
     ends = np.r_[0, np.searchsorted(data.u, points), len(data.u)]
-    for g, window in enumerate(_local_fits(windows, points, widths)):
+    for g, window in enumerate(_local_fits(windows, points, widths, weights)):
         # The rows between the neighbouring points take a share of their fit from this window.
         near, around = slice(ends[g], ends[g + 2]), points[max(g - 1, 0) : g + 2]
-        share = np.interp(data.u[near], around, around == points[g]) * data.weights[near]
+        share = np.interp(data.u[near], around, around == points[g]) * weights[near]
         read = _readout(data, len(window.basis))
         targets = read[0] + data.x[near] @ read[1:]
+        if linear_at is not None and data.z_names:
+            targets[:, -len(linear_scales) :] += linear_at[near] / linear_scales
         solved = (targets @ window.inverse).T * share
         weighted = window.basis * window.kernel
         adjoint[window.rows] += weighted.T @ (solved @ columns[near])
-        moments = solved @ targets
-        squares = (weighted * data.weights[window.rows]) @ weighted.T
-        trace += peak * np.trace(moments)
-        square_trace += np.sum((moments @ window.inverse) * squares)
-    return LinearMap(float(trace), float(square_trace), adjoint)
+        diagonal[near] += peak * np.einsum("ji,ij->i", solved, targets)
+        squares = (weighted * weights[window.rows]) @ weighted.T
+        square_trace += np.sum((solved @ targets @ window.inverse) * squares)
+    return LinearMap(float(diagonal.sum()), float(square_trace), adjoint, diagonal / data.weights)

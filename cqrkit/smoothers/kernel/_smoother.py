@@ -24,6 +24,7 @@ from ._window_curves import WindowCurves
 _BAND_STEPS = 8  # grid points to a bandwidth
 _MAP_STEPS = 3  # the same, for the linear map of a local linear fit
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
+_WIDEST_FOR_BANDS = 1.5  # times the starting bandwidth
 
 
 @dataclass(frozen=True)
@@ -64,27 +65,38 @@ class KernelSmoother(LocalPolynomial, Smoother):
         own = curve_bandwidths(sample(), curves.kept_columns, self, loss, choice.n_jobs)
         return replace(self, curve_bandwidths=own), backfit(curves, self, loss, choice, own)
 
-    def linear_map(self, data: Data, columns: Array, pilot: Curves | None = None) -> LinearMap:
+    def linear_map(
+        self,
+        data: Data,
+        columns: Array,
+        pilot: Curves | None = None,
+        *,
+        curvature: Array | None = None,
+        linear_at: Array | None = None,
+    ) -> LinearMap:
         points = self.points(data, _MAP_STEPS * self.degree**2)
         if data.z_names and isinstance(pilot, WindowCurves):
             widths = np.interp(points, pilot.points, pilot.bandwidths)
         else:
             widths = self.windows(data).widths(points, self.bandwidth)
-        return window_map(self.windows(data), points, widths, columns)
+        return window_map(self.windows(data), points, widths, columns, curvature, linear_at)
 
-    def for_bands(self, data: Data) -> Self:
+    def for_bands(self, data: Data, *, cautious: bool = False) -> Self:
         """Give a local quadratic fit.
 
         At the same bandwidth this is a local linear fit less an estimate of its bias. A fit that
         is itself quadratic is undersmoothed instead.
         """
         bandwidth = self.bandwidth * (_UNDERSMOOTHING if self.degree == 2 else 1)
+        if cautious and self.rule != "given":
+            bandwidth = min(bandwidth, _WIDEST_FOR_BANDS * self.starting_bandwidth(data))
         degree = min(2, len(data.distinct) - 1)
         return replace(self, bandwidth=bandwidth, degree=degree).coarse(data, _BAND_STEPS)
 
-    def influences(self, curves: Curves) -> Iterator[Influence]:
+    def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
         assert isinstance(curves, WindowCurves)
-        return window_influences(self.windows(curves.data), curves.points, curves.bandwidths)
+        windows = self.windows(curves.data)
+        return window_influences(windows, curves.points, curves.bandwidths, curvature)
 
     def resolution(self, data: Data) -> float:
         # A wide bandwidth leaves bias in the curves, so it is not taken on trust.

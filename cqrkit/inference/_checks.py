@@ -1,0 +1,87 @@
+"""Check a fit's data against what its intervals assume, and say which p-values fail."""
+
+import numpy as np
+
+from ..atoms.penalties import ConcavePenalty
+from ..model._fitted import Fitted
+from ..support._stats import Array, quantile
+from ._cache import per_fit
+from ._chosen import is_robust, kept, refit_design, solve_plainly, unconstrained
+from ._residuals import cluster_count, errors
+from ._robust import sandwich
+from ._serial import neighbour_correlation, serial_correlation
+
+FEW_CLUSTERS = 15
+
+_UNEQUAL = 1.5  # the ratio of spreads from which it is worth a note
+_MOST_TIE_SHARE = 0.25  # of a variance, beyond which a p-value measures the ties
+_MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by twice as much
+
+
+def findings(fitted: Fitted) -> dict[str, float | None]:
+    """Give the size of what each check found in the residuals, or None if it found nothing."""
+    serial = serial_correlation(fitted)
+    return {
+        "spread_ratio": spread_ratio(fitted),
+        "serial_correlation": None if serial is None else serial.correlation,
+        "tied_share": errors(fitted).ties.share or None,
+    }
+
+
+def spread_ratio(fitted: Fitted) -> float | None:
+    """Give a large spread over a small one, if the errors' spread is clearly unequal."""
+    spread = errors(fitted).spread
+    low, high = quantile(spread.values, [0.025, 0.975], fitted.data.counts)
+    return float(high / low) if spread.sources and high > _UNEQUAL * low else None
+
+
+@per_fit
+def shrunk(fitted: Fitted) -> Array:
+    """Tell on which kept columns the penalty still pulls."""
+    selection = fitted.linear.selection
+    if selection is None:
+        return np.zeros(len(fitted.beta), bool)
+    assert fitted.linear.refit is not None
+    penalised = selection.stage.penalised(fitted.linear.refit)
+    pulled = penalised.penalised & (selection.lam > 0)
+    if isinstance(penalty := penalised.penalty, ConcavePenalty):
+        pulled = penalised.l1(penalised.start if penalty.steps == 1 else fitted.beta, selection.lam)
+    return (pulled > 0) & kept(fitted)
+
+
+@per_fit
+def constraints_bind(fitted: Fitted) -> bool:
+    """Whether the refit on the kept columns breaks the constraints when it is let off them."""
+    if fitted.settings.beta_constraints is None:
+        return False
+    assert fitted.linear.refit is not None
+    columns, beta = kept(fitted), np.zeros(len(fitted.beta))
+    intercepts, beta[columns] = solve_plainly(fitted, unconstrained(fitted, columns))
+    user = fitted.linear.refit.stage.regression.user
+    return not user.hold({"intercepts": intercepts, "beta": beta})
+
+
+@per_fit
+def unsound(fitted: Fitted) -> dict[str, Array]:
+    """Give, for each cause that applies, a mask of the coefficients whose p-values it spoils.
+
+    ``cov_type="iid"`` gives its formula's numbers whatever the data say, so it has none.
+    """
+    data, active = fitted.data, kept(fitted)
+    if not (is_robust(fitted) and active.any()):
+        return {}
+    tied, shared = np.zeros((2, len(active)), bool)
+    known = sandwich(fitted)
+    tied[active] = known.tie_variance > _MOST_TIE_SHARE * known.covariance.diagonal()
+    if data.clusters is None and (serial := serial_correlation(fitted)):
+        of_columns = [neighbour_correlation(data, column) for column in refit_design(fitted).T]
+        least = max(_MOST_SHARED / serial.correlation, 2 / np.sqrt(len(data.distinct)))
+        shared[active] = np.greater(of_columns, least)
+    causes = {
+        "ties": tied,
+        "correlation": shared,
+        "shrinkage": shrunk(fitted),
+        "constraints": active & constraints_bind(fitted),
+        "few clusters": active & (0 < cluster_count(data) < 5),
+    }
+    return {cause: mask for cause, mask in causes.items() if mask.any()}

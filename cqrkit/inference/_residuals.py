@@ -1,0 +1,175 @@
+"""Residuals that stand for the errors, although a fit lies nearer its rows than the truth does."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..atoms.losses import CompositeQuantile, Loss
+from ..data import Data
+from ..model._fitted import Fitted
+from ..problems._outliers import winsorise
+from ..support._algebra import pseudo_inverse
+from ..support._folds import FOLDS, held_out_rows
+from ..support._stats import Array, location_scale
+from ._cache import per_fit
+from ._chosen import curve_data, kept, refit_design, solve_plainly, unconstrained
+from ._error_spread import Spread, fit_spread
+from ._ties import Ties, find_ties, weights_count_rows
+
+_NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
+_MOST_LEVERAGE = 0.9
+
+
+@dataclass(frozen=True)
+class Leverage:
+    """How far the fit follows each row. A row of weight ``w`` counts as ``w`` rows here."""
+
+    linear: Array  # through β
+    curves: Array  # through the curves, or the intercept
+    sharpness: float  # tr S'S / tr S, which is 1 for a projection and less for a smoother
+
+    @property
+    def variance(self) -> Array:
+        """The variance of the fit at each row, over that of an error."""
+        return self.linear + self.sharpness * self.curves
+
+    @property
+    def shrinkage(self) -> Array:
+        """The share of an error's variance that its least-squares residual lacks."""
+        return self.linear + (2 - self.sharpness) * self.curves
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Estimates of the errors, about the mean of the fitted levels."""
+
+    values: Array
+    held_out: bool
+    size: float  # the number of independent rows that they amount to
+    spread: Spread
+    ties: Ties
+
+    @property
+    def exact(self) -> bool:
+        """Whether the fit passes through every row."""
+        return not self.values.any()
+
+
+@per_fit
+def leverage(fitted: Fitted) -> Leverage:
+    """Give the leverages of the least-squares fit."""
+    data, design = fitted.data, refit_design(fitted)
+    inverse = pseudo_inverse((design.T * data.weights) @ design)[0]
+    linear = data.precision * np.einsum("ij,ij->i", design @ inverse, design)
+    if not data.has_index:
+        return Leverage(linear, data.precision / data.n, 1.0)
+    curves = fitted.smoother.linear_map(curve_data(fitted), design[:, :0])
+    sharpness = min(curves.square_trace / curves.trace, 1.0)
+    return Leverage(linear, data.precision * curves.leverage, sharpness)
+
+
+@per_fit
+def errors(fitted: Fitted) -> Errors:
+    """Estimate the errors and their spread.
+
+    Least-squares residuals are too small by a known factor. A check loss fits one row exactly for
+    each parameter, which no factor undoes, and a cluster pulls the fit further than its rows'
+    leverages say. Such residuals are held out, and the variance that the fit adds is divided out.
+    """
+    data, loss, pull = fitted.data, fitted.settings.loss, leverage(fitted)
+    weights = data.counts
+    size = data.n if weights_count_rows(data) else data.n**2 / (weights @ weights)
+    own = unrefined(fitted).residuals
+    ties = find_ties(unrefined(fitted), weights @ (pull.linear + pull.curves), size)
+    exact = bool((np.abs(own) <= data.rounding).all())
+    parameters = float(weights @ pull.variance)
+    hold_out = not (exact or ties.flat) and _needs_holding_out(fitted, parameters)
+    if hold_out:
+        share = np.minimum(weights * pull.variance, _MOST_LEVERAGE)
+        added = share / (1 - share) / (1 - 1 / FOLDS)
+        values = held_out_residuals(fitted, anchored=True) / np.sqrt(1 + added)
+    elif loss.is_squared_error:
+        values = own / np.sqrt(1 - np.minimum(pull.shrinkage, _MOST_LEVERAGE))
+    else:
+        values = own.copy()
+    values[(np.abs(values) <= data.rounding) | exact] = 0.0
+    centre, scale = location_scale(values, weights)
+    if scale and loss.is_robust_at(scale):
+        values = winsorise(values, np.asarray(centre), scale)
+    spread = fit_spread(values, weights * (size / data.n), *_sources(fitted, own))
+    return Errors(values, hold_out, size, spread, ties)
+
+
+def _sources(
+    fitted: Fitted, residuals: Array
+) -> tuple[tuple[str, Array] | None, list[tuple[str, Array]]]:
+    """Give the index and the other things on which the spread may depend, with their names."""
+    data = fitted.data
+    columns = [(repr(name), x) for name, x in zip(data.x_names, data.x.T, strict=True)]
+    columns += [(repr(data.z_names[j]), data.z[:, j]) for j in np.flatnonzero(kept(fitted))]
+    columns += [(repr(name), w) for name, w in zip(data.smooth_names, data.smooth.T, strict=True)]
+    fit = data.y - residuals
+    if len(columns) + data.has_index > 1 and np.ptp(fit) > 100 * data.rounding:
+        columns.append(("the fitted value", fit))
+    return ((repr(data.u_name), data.u) if data.has_index else None), columns
+
+
+def unrefined(fitted: Fitted) -> Fitted:
+    """Give the fit whose parameters the smoother's linear map counts."""
+    curves = fitted.curves.unrefined
+    return fitted if curves is fitted.curves else replace(fitted, curves=curves)
+
+
+def _needs_holding_out(fitted: Fitted, parameters: float) -> bool:
+    data, loss = fitted.data, fitted.settings.loss
+    if data.clusters is not None:
+        few = 1 + kept(fitted).sum() > _NEGLIGIBLE * cluster_count(data)
+        if few and len(data.y) >= 2 * FOLDS:
+            return True
+    elif loss.is_squared_error:
+        return False
+    return overfits(loss, len(data.y), parameters)
+
+
+def cluster_count(data: Data) -> int:
+    """Give the number of clusters, or 0 if there are none."""
+    return 0 if data.clusters is None else int(data.clusters.max()) + 1
+
+
+def overfits(loss: Loss, rows: int, parameters: float) -> bool:
+    """Whether so many parameters spoil a fit's own residuals, and there are rows to hold out."""
+    informative = float(rows)
+    if isinstance(loss, CompositeQuantile):  # only the rows near its quantiles count
+        taus = loss.taus[loss.used_levels]
+        beyond = 2 * rows * np.minimum(taus, 1 - taus)
+        informative = float(min(beyond.max(), 2 * np.sum(beyond ** (2 / 3))))
+    return parameters > _NEGLIGIBLE * informative and rows >= 2 * FOLDS
+
+
+def held_out_residuals(fitted: Fitted, *, anchored: bool) -> Array:
+    """Give each row's residual from curves and coefficients that were fitted without its fold.
+
+    A fold may hold all the rows of a dummy. Its coefficient is then the whole fit's if
+    ``anchored``, and otherwise 0.
+    """
+    data, rest, active = fitted.data, curve_data(fitted), kept(fitted)
+    trial = fitted.settings.for_trials(data)
+    choice = trial.choice.on_one_worker()
+    linear = unconstrained(fitted, active) if active.any() or not data.has_index else None
+    start = fitted.beta[active]
+    if linear is not None and anchored:
+        linear = replace(linear, response=linear.response - (linear.design @ start)[:, None])
+        start = np.zeros(len(start))
+
+    def residuals(held: Array) -> Array:
+        out = rest.y[held]
+        if linear is not None:
+            intercepts, beta = solve_plainly(fitted, linear.on_rows(~held))
+            out -= intercepts.mean() + linear.design[held] @ (beta - start)
+        if trial.smoother is None:
+            return out
+        out -= trial.smoother.held_out_levels(rest, held, trial.loss, choice).mean(axis=1)
+        return np.where(np.isnan(out), fitted.residuals[held], out)
+
+    folds = data.draw_folds(np.random.default_rng(0))
+    return held_out_rows(residuals, folds, n_jobs=trial.n_jobs, label="standard errors")

@@ -1,0 +1,106 @@
+"""The covariance of the linear coefficients when the errors' law changes from row to row.
+
+It is ``H⁻¹ V H⁻¹``, the finite-sample form of Theorem 2.2 of Kai, Li and Zou (2011). With ``f``
+the rows' curvatures and ``D`` the refit's design, ``H = D' f D``. ``V`` adds up the squares of
+``ψ_i (d_i − ξ_i)``, by row or by cluster, where ``ξ`` is what the pilot's curves take up of ``D``
+when the rows are weighted by ``f``.
+"""
+
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from ..model._fitted import Fitted
+from ..support._algebra import pseudo_inverse
+from ..support._stats import Array
+from ._cache import per_fit
+from ._chosen import kept, refit_design
+from ._residuals import cluster_count, errors
+from ._row_scores import RowScores, row_scores
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The sandwich of the kept coefficients, which err by ``influence' (w ψ)``."""
+
+    influence: Array  # (n, k)
+    terms: Array  # (rows or clusters, k): their cross-products are the sampling covariance
+    tie_variance: Array  # (k,): what ties in y add to each variance
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the kept coefficients."""
+        return self.terms.T @ self.terms + np.diag(self.tie_variance)
+
+
+@per_fit
+def sandwich(fitted: Fitted) -> Sandwich:
+    """Give each row's influence on the kept coefficients."""
+    data, scores, design = fitted.data, row_scores(fitted), refit_design(fitted)
+    weights = data.weights * scores.curvature
+    if not data.has_index:
+        design = direction = design - weights @ design / weights.sum()
+    elif design.shape[1]:
+        direction = design - _taken_by_pilot(fitted, design, scores.curve_curvature)
+    else:
+        direction = design
+    influence = direction @ pseudo_inverse((design.T * weights) @ design)[0]
+    terms = scores.independent(influence * scores.score[:, None])[1]
+    ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
+    return Sandwich(influence, terms, errors(fitted).ties.variance / ranges**2)
+
+
+def _taken_by_pilot(fitted: Fitted, design: Array, curvature: Array) -> Array:
+    """Give ``ξ``. The refit subtracts the pilot, read at the part of ``z`` that ``D`` lacks."""
+    data, refit, active = fitted.data, fitted.linear.refit, kept(fitted)
+    assert refit is not None
+    linear_at = None
+    if refit.stage.refit == "profile":
+        names = tuple(compress(data.z_names, active))
+        data = data.changed(z=data.z[:, active], z_names=names)
+        linear_at = data.z - design
+    pilot = fitted.smoother.linear_map(
+        data, design, fitted.linear.pilot, curvature=curvature, linear_at=linear_at
+    )
+    return pilot.adjoint
+
+
+def degrees_of_freedom(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
+    """Give the degrees of freedom behind the covariance of (m, k) contrasts of kept coefficients.
+
+    The first is for ``V`` and the second for ``H``. Each matches the variance of that estimate to
+    a Wishart matrix's, as Satterthwaite's does for one contrast. Few rows in a group, few clusters
+    or a noisy density all make them small.
+    """
+    scores = row_scores(fitted)
+    influence = sandwich(fitted).influence @ contrasts.T
+    if not scores.variance.any():
+        return np.inf, np.inf
+    return _for_scores(scores, influence), _for_curvature(scores, influence)
+
+
+def _for_scores(scores: RowScores, influence: Array) -> float:
+    count, weights = influence.shape[1], scores.data.counts
+    whitened = _whiten(influence * np.sqrt(scores.multiplicity * scores.variance)[:, None])
+    shares = (whitened**2).sum(axis=1)
+    if scores.data.clusters is None:
+        noise = (scores.roughness * shares**2 / weights).sum()
+        return float(count * (count + 1) / noise) if noise > 0 else np.inf
+    noise = (scores.cluster_sums(shares[:, None]) ** 2).sum()
+    for column in whitened.T:
+        noise += (scores.cluster_sums(whitened * column[:, None]) ** 2).sum()
+    return float(min(count * (count + 1) / noise, cluster_count(scores.data) - 1))
+
+
+def _for_curvature(scores: RowScores, influence: Array) -> float:
+    whitened = _whiten(influence * np.sqrt(scores.data.weights * scores.curve_curvature)[:, None])
+    shares = (whitened**2).sum(axis=1) / influence.shape[1]
+    noise = scores.kernel_noise @ shares**2 + scores.model_noise
+    # A variance goes as the inverse square of the curvature, and χ²(ν) / ν has variance 2 / ν.
+    return float(2 / (4 * noise)) if noise > 0 else np.inf
+
+
+def _whiten(columns: Array) -> Array:
+    """Give orthonormal columns with the same span."""
+    return np.linalg.qr(columns)[0]

@@ -1,0 +1,89 @@
+"""The variance of the curves when the errors' law changes from row to row.
+
+It is the finite-sample form of Theorem 2.3 of Kai, Li and Zou (2011), plus what the error of
+``β`` adds: the rows' influence is that of a least-squares fit weighted by their curvatures.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model._fitted import Fitted
+from ..smoothers._curves import Curves
+from ..smoothers._smoother import Influence, Smoother
+from ..support._stats import Array
+from ._chosen import kept
+from ._residuals import cluster_count, errors
+from ._results import CurveVariances
+from ._robust import sandwich
+from ._row_scores import RowScores, row_scores, tail_weight
+
+_STEADY_ROWS = 50  # with fewer behind a variance, the modelled one is a floor for it
+
+
+@dataclass(frozen=True)
+class _Error:
+    """The curves' error at one point: a sum of independent terms, less ``moved @`` β's error."""
+
+    place: slice  # the rows, or the clusters, of the terms
+    terms: Array  # (m, curves)
+    moved: Array  # (curves, k)
+    with_beta: Array  # (curves, k): the covariance of the sum with β
+
+    def covariance(self, other: "_Error", of_beta: Array) -> Array:
+        """Give each curve's covariance with itself at another point."""
+        low, high = max(self.place.start, other.place.start), min(self.place.stop, other.place.stop)
+        out = ((self.moved @ of_beta - self.with_beta) * other.moved).sum(axis=1)
+        out -= (other.with_beta * self.moved).sum(axis=1)
+        if low < high:
+            mine = self.terms[low - self.place.start : high - self.place.start]
+            theirs = other.terms[low - other.place.start : high - other.place.start]
+            out += np.einsum("ij,ij->j", mine, theirs)
+        return out
+
+
+def robust_variances(fitted: Fitted, smoother: Smoother, centre: Curves) -> CurveVariances:
+    """Add up the variance that each row, or each cluster, gives the centre of the bands."""
+    data, scores, found = fitted.data, row_scores(fitted), errors(fitted)
+    beta, linear_columns = sandwich(fitted), data.z[:, kept(fitted)]
+    of_beta, tail = beta.terms.T @ beta.terms, tail_weight(found, data.counts)
+    own, shared, floor, df = np.empty((4, len(centre.points), 1 + len(centre.data.x_names)))
+    last = None
+    for g, influence in enumerate(smoother.influences(centre, curvature=scores.curve_curvature)):
+        rows = influence.rows
+        terms = influence.linear.T * scores.score[rows, None]
+        terms[:, 0] += influence.mean * scores.level_score[rows]
+        place, terms = scores.independent(terms, rows)
+        weights = data.weights[rows] * scores.curve_curvature[rows]
+        moved = (influence.linear * weights) @ linear_columns[rows]
+        this = _Error(place, terms, moved, terms.T @ beta.terms[place])
+        own[g] = this.covariance(this, of_beta)
+        shared[g] = this.covariance(last or this, of_beta)
+        floor[g], df[g] = _allow_for_few_rows(scores, influence, terms, tail)
+        last = this
+    # A varying coefficient that rests on ties moves by a step over the range of its column.
+    ranges = np.r_[1.0, np.ptp(centre.data.x, axis=0)]
+    return CurveVariances(own, shared[1:], floor + found.ties.variance / ranges**2, df)
+
+
+def _allow_for_few_rows(
+    scores: RowScores, influence: Influence, terms: Array, tail: float
+) -> tuple[Array, Array]:
+    """Give a variance to add, and the degrees of freedom, for each curve at one point.
+
+    The squares of a few scores may all be small by chance. And an estimate that rests on a few
+    rows has those rows' tails, which for skewed or heavy-tailed errors are far from normal.
+    """
+    data, rows = scores.data, influence.rows
+    parts = influence.linear.T**2 * (scores.multiplicity[rows] * scores.variance[rows])[:, None]
+    modelled = parts.sum(axis=0)
+    shares = parts / np.where(modelled > 0, modelled, 1)
+    copies = np.maximum(data.counts[rows], 1) if data.clusters is None else np.ones(len(shares))
+    concentration = (1 / copies) @ shares**2  # 1 over the number of rows that count
+    shortfall = np.maximum(modelled - np.einsum("ij,ij->j", terms, terms), 0)
+    noise = np.maximum(1 / influence.spare, tail * concentration / (1 + 2 * concentration))
+    if data.clusters is not None:
+        by_cluster = (scores.cluster_sums(shares, rows) ** 2).sum(axis=0)
+        noise = np.maximum(noise, by_cluster - concentration)
+        noise = np.maximum(noise, 1 / (cluster_count(data) - 1))
+    return shortfall * np.minimum(_STEADY_ROWS * concentration, 1), 1 / noise

@@ -1,0 +1,144 @@
+"""The constancy test for errors whose law changes from row to row, or that come in clusters.
+
+The tested columns are made orthogonal to the smaller model's, with the rows weighted by their
+curvatures. Their products with the scores are then a sum of independent vectors ``a_i`` of mean
+0. The statistic is ``|Σ a_i|²``. Its law is taken to be the one that it would have if each ``a_i``
+got a random sign, through a χ² law with the same first three moments.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.special import chdtrc
+
+from ..atoms.losses import CompositeQuantile
+from ..model._fitted import Fitted
+from ..problems._outliers import winsorise
+from ..support._stats import Array, location_scale, quantile
+from ._curvature import Levels, by_spread, fitted_levels, modelled_curvature
+from ._residuals import errors
+from ._results import HypothesisTest
+from ._row_scores import row_scores
+from ._spline_model import SplineModel
+
+NEWTON_STEPS = 3
+
+_ROWS_AT_ONCE = 20_000
+_LOW_LEVERAGE = 0.005  # a mean leverage below which each row is given that mean
+_LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds the size better
+
+
+class RobustTest:
+    """Tests each curve of one fit."""
+
+    def __init__(self, fitted: Fitted, model: SplineModel) -> None:
+        self._fitted = fitted
+        self._model = model
+        self._errors = errors(fitted)
+        self._scores = row_scores(fitted)
+        self._curvature = self._scores.curve_curvature
+        data, loss = fitted.data, fitted.settings.loss
+        self._levels = own = fitted_levels(fitted, self._errors)
+        if loss.q > 1 and data.row_precision is None:
+            # A local fit's levels follow the noise, so the test's own keep one distance apart.
+            self._levels = Levels(own.pattern, np.ones(len(data.y)))
+            self._levels = self._levels_among(self._errors.values)
+            modelled = modelled_curvature(loss, self._errors, data.counts, self._levels)[0]
+            self._curvature = modelled / self._scores.unit
+        self._gram = model.cross_products(data.weights * self._curvature)
+        self._expected = model.cross_products(self._scores.multiplicity * self._scores.variance)
+
+    def test(self, curve: int) -> HypothesisTest:
+        """Test one curve; 0 is the baseline."""
+        model, data = self._model, self._fitted.data
+        inverse = model.null_inverse(curve, self._gram)[0]
+        df = model.rank - model.null_inverse(curve, model.gram)[1]
+        if df <= 0:
+            return HypothesisTest(0.0, 0, 1.0)
+        block = slice(curve * model.size, (curve + 1) * model.size)
+        tested = (np.eye(len(inverse)) - inverse @ self._gram)[:, block]
+        variances, directions = np.linalg.eigh(tested.T @ self._expected @ tested)
+        variances = np.maximum(variances[-df:], 1e-14 * variances[-1])
+        tested = tested @ directions[:, -df:] / np.sqrt(variances)
+
+        scores = self._null_scores(inverse)
+        total = float(np.sum((model.moments(scores) @ tested) ** 2))
+        scores *= data.precision / (1 - self._leverages(inverse)) ** _LEVERAGE_POWER
+        terms = (model.design * scores[:, None]).tocsr()
+        copies = data.counts
+        if data.clusters is not None:
+            terms = sparse.csr_array(self._scores.cluster_sums(terms * copies[:, None]))
+            copies = np.ones(terms.shape[0])
+        mean, variance, third = _sign_moments(terms, tested, copies)
+        if not variance > 1e-12 * mean**2:
+            return HypothesisTest(0.0, df, 1.0)
+        standardised = (total - mean) / np.sqrt(variance)
+        skewness = max(third / variance**1.5, 1e-3)
+        matched = 8 / skewness**2  # the degrees of freedom of the χ² law with that skewness
+        p_value = chdtrc(matched, max(matched + standardised * np.sqrt(2 * matched), 0))
+        statistic = max(df + standardised * np.sqrt(2 * df), 0)
+        return HypothesisTest(float(statistic), df, float(p_value))
+
+    def _null_scores(self, inverse: Array) -> Array:
+        """Fit the smaller model by Newton's method, and give its scores."""
+        model, fitted, data = self._model, self._fitted, self._fitted.data
+        # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
+        fit = data.y - fitted.residuals
+        fit -= data.weights @ fit / data.n
+        nearest = model.design @ (inverse @ model.moments(self._curvature * fit))
+        residuals = fitted.residuals + fit - nearest
+        for _ in range(NEWTON_STEPS + 1):
+            scores = self._smoothed_scores(residuals)
+            step = model.design @ (inverse @ model.moments(scores))
+            residuals -= step
+        return scores - self._curvature * step
+
+    def _smoothed_scores(self, residuals: Array) -> Array:
+        data, loss = self._fitted.data, self._fitted.settings.loss
+        if loss.is_squared_error:
+            return residuals.copy()
+        centre, scale = location_scale(residuals, data.counts)
+        if scale > data.rounding and loss.is_robust_at(scale):
+            residuals = winsorise(residuals, np.asarray(centre), scale)
+        levels, scores = self._levels_among(residuals), np.empty(len(residuals))
+        for rows, scale in by_spread(self._errors, data.counts, loss.q):
+            step = max(scale * self._errors.size ** (-1 / 3), self._errors.ties.step)
+            scores[rows] = loss.derivative_at(residuals[rows, None] - levels.at(rows), step).sum(1)
+        return scores / self._scores.unit
+
+    def _levels_among(self, residuals: Array) -> Levels:
+        """Give a check loss's levels at the residuals' own quantiles, and others as fitted."""
+        loss, stretch = self._fitted.settings.loss, self._levels.stretch
+        if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss):
+            return self._levels
+        return Levels(quantile(residuals / stretch, loss.taus, self._fitted.data.weights), stretch)
+
+    def _leverages(self, inverse: Array) -> Array:
+        data, design = self._fitted.data, self._model.design
+        mean = np.sum(inverse * self._gram) / data.n
+        if mean < _LOW_LEVERAGE:
+            return np.full(len(data.y), mean)
+        parts = [design[rows].multiply(design[rows] @ inverse).sum(1) for rows in _batches(design)]
+        return np.clip(np.concatenate(parts) * self._curvature * data.precision, 0, 0.9)
+
+
+def _batches(matrix: sparse.csr_array) -> Iterator[slice]:
+    for start in range(0, matrix.shape[0], _ROWS_AT_ONCE):
+        yield slice(start, start + _ROWS_AT_ONCE)
+
+
+def _sign_moments(terms: sparse.csr_array, tested: Array, copies: Array) -> tuple[float, ...]:
+    """Give the mean, variance and third cumulant of ``|Σ ± a_i|²``, for ``a = terms @ tested``."""
+    products, weighted = np.zeros((2, tested.shape[1], tested.shape[1]))
+    cubes = 0.0
+    for rows in _batches(terms):
+        a = terms[rows] @ tested
+        lengths = (a**2).sum(axis=1)
+        products += (a.T * copies[rows]) @ a
+        weighted += (a.T * (copies[rows] * lengths)) @ a
+        cubes += copies[rows] @ lengths**3
+    # These are the sums of (a_i'a_j)² over distinct pairs, and of their like over distinct triples.
+    pairs = np.sum(products**2) - np.trace(weighted)
+    triples = np.sum(products @ products * products) - 3 * np.sum(products * weighted) + 2 * cubes
+    return float(np.trace(products)), float(2 * pairs), float(8 * triples)
