@@ -14,12 +14,14 @@ from scipy import sparse
 
 from ..atoms._balance import balanced
 from ..support._stats import Array
+from ._constraints import normalised, violation
 from ._expressions import block_diagonal, level_fits, times
 from ._layout import Values
 from ._regression import Regression
-from ._user_terms import normalised, violation
+from ._wrappers import Named, without_faulty_bounds
 
 _STRONGEST = 1e3  # an L1 weight, per unit of the loss's total weight, that is as good as infinite
+_LONGEST_NAME = 120  # characters of a penalty that is printed in full
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Compiled:
     fit : cvxpy.Expression of shape (rows in all, q)
     constraints : list
         The user's, and those that force coefficients to 0.
+    divisors : list
+        What each of those was divided by.
     ties : list
         The constraints that define the variable for each row's fit, if there is one.
     parameters : dict
@@ -44,6 +48,7 @@ class Compiled:
     theta: cp.Variable
     fit: Any
     constraints: list[cp.Constraint]
+    divisors: list[Array]
     ties: list[cp.Constraint]
     parameters: dict[str, cp.Parameter]
 
@@ -65,16 +70,29 @@ class Compiled:
             return self.problem.objective.value, violation(self.constraints)
 
 
-def named_problem(problem: Regression) -> cp.Problem:
-    """Compile a problem that is in the user's units."""
-    variables = problem.layout.variables()
+def named_problem(problem: Regression, variables: Values | None = None) -> cp.Problem:
+    """Compile a problem that is in the user's units. Its long parts print as short names."""
+    variables = problem.layout.variables() if variables is None else variables
     slopes = problem.layout.slopes(variables)
     row_fit = None if slopes is None else times(problem.design, slopes)
     intercepts = variables.get("intercepts")
     fit = level_fits(row_fit, intercepts, len(problem.weights), problem.loss.q)
     terms, constraints = _side_terms(problem, variables, slopes, {})
-    objective = sum(terms, start=_total_loss([problem], fit, {}))
-    return cp.Problem(cp.Minimize(objective), constraints)
+    loss = Named(_total_loss([problem], fit, {}), _loss_text(problem, variables))
+    return _minimise([loss, *terms], constraints)
+
+
+def _loss_text(problem: Regression, variables: Values) -> str:
+    slopes = [name for name in variables if name != "intercepts"]
+    parts = ["response", *variables.keys() - slopes]
+    if slopes:
+        parts.append(f"design @ {slopes[0] if len(slopes) == 1 else '[' + ', '.join(slopes) + ']'}")
+    return f"sum(weights @ {problem.loss!r}({' - '.join(parts)}))"
+
+
+def _minimise(terms: list[cp.Expression], constraints: list[cp.Constraint]) -> cp.Problem:
+    objective = without_faulty_bounds(sum(terms[1:], start=terms[0]))
+    return cp.Problem(cp.Minimize(objective), [without_faulty_bounds(c) for c in constraints])
 
 
 def working_problem(problems: Sequence[Regression], reusable: bool = False) -> Compiled:
@@ -102,10 +120,11 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
             more_terms, more_constraints = _side_terms(problem, named, slopes, parameters)
             terms += more_terms
             constraints += more_constraints
-    constraints = normalised(constraints)
-    objective = sum(terms, start=_total_loss(problems, fit, parameters))
-    whole = cp.Problem(cp.Minimize(objective), constraints + ties)
-    return Compiled(whole, theta, fit, constraints, ties, parameters)
+    constraints, divisors = normalised(constraints)
+    whole = _minimise([_total_loss(problems, fit, parameters), *terms], constraints + ties)
+    return Compiled(
+        whole, theta, fit, whole.constraints[: len(divisors)], divisors, ties, parameters
+    )
 
 
 def _row_fit(
@@ -168,6 +187,8 @@ def _side_terms(
     if problem.penalty is not None:
         lam = parameters.get("lam", problem.lam)
         term = converted(problem.penalty(named))
+        if problem.units is None and len(term.name()) > _LONGEST_NAME:
+            term = Named(term, f"penalty({', '.join(named)})")
         terms.append(lam @ term if np.ndim(problem.lam) else lam * term)
     if problem.penalty_constraints is not None:
         constraints += problem.penalty_constraints(named)
@@ -176,7 +197,9 @@ def _side_terms(
     elif problem.l1 is not None:
         forced = np.isinf(problem.l1)
         if problem.l1[~forced].any():
-            terms.append(np.where(forced, 0, problem.l1) @ cp.abs(slopes))
+            terms.append(
+                cp.Constant(np.where(forced, 0, problem.l1), "l1_weights") @ cp.abs(slopes)
+            )
         if forced.any():
             constraints.append(slopes[np.flatnonzero(forced)] == 0)
     return terms, constraints

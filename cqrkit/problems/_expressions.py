@@ -1,8 +1,4 @@
-"""Affine cvxpy expressions, written without dense products.
-
-For solvers that take bounds, cvxpy carries infinite ones through each product, and a dense
-matrix's zeros turn them into NaN.
-"""
+"""Affine cvxpy expressions, written with sparse matrices, which cvxpy compiles fastest."""
 
 from typing import Any
 

@@ -1,12 +1,15 @@
 """Where each named variable lies in a problem's row of coefficients."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import prod
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
+
+from ..support._stats import Array
 
 Shapes = Mapping[str, tuple[int, ...]]
 Values = dict[str, Any]  # by name: numbers, or cvxpy expressions
@@ -17,9 +20,11 @@ class Layout:
     """A row holds the variables one after another. Any ``intercepts`` come first.
 
     A variable is a scalar or a vector. One of length 0 has a place, but no cvxpy variable.
+    ``columns`` names the entries of those that have one for each column.
     """
 
     all_shapes: Shapes
+    columns: Mapping[str, Sequence[str]] = field(default_factory=dict, kw_only=True)
 
     @cached_property
     def places(self) -> dict[str, int | slice]:
@@ -49,6 +54,10 @@ class Layout:
         """Name the parts of a row."""
         return {name: row[self.places[name]] for name in self.shapes}
 
+    def join(self, values: Values) -> Array:
+        """Undo `split`, for numbers."""
+        return np.concatenate([np.ravel(values[name]) for name in self.shapes])
+
     def slopes(self, values: Values) -> Any:
         """Join every variable but the intercepts into the vector that the design multiplies."""
         parts = [value for name, value in values.items() if name != "intercepts"]
@@ -61,6 +70,7 @@ class Layout:
         return [values]
 
 
-def linear_layout(n_intercepts: int, n_columns: int) -> Layout:
-    """Give the layout of a linear regression."""
-    return Layout({"intercepts": (n_intercepts,), "beta": (n_columns,)})
+def linear_layout(n_intercepts: int, n_columns: int, names: Sequence[str] = ()) -> Layout:
+    """Give the layout of a linear regression, with its columns' names if they are known."""
+    shapes = {"intercepts": (n_intercepts,), "beta": (n_columns,)}
+    return Layout(shapes, columns={"beta": names} if names else {})

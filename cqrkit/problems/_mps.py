@@ -16,6 +16,21 @@ from ..support._stats import Array
 from ..support._types import FilePath, IndexValues
 
 _Labels = Mapping[str, Sequence[str]]
+_KEYWORDS = {  # a reader takes a line that starts with one of these for a new section
+    *("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "MIN", "MAX", "ROWS", "COLUMNS", "RHS", "RANGES"),
+    *("BOUNDS", "BOUND", "SOS", "SETS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"),
+    *(
+        "INDICATORS",
+        "GENCONS",
+        "PWLOBJ",
+        "PWLNAM",
+        "PWLCON",
+        "DELAYEDROWS",
+        "MODELCUTS",
+        "USERCUTS",
+    ),
+    *("LAZYCONS", "MARKER", "ENDATA", "MINIMIZE", "MAXIMIZE"),
+}
 _NOT_LINEAR = (
     "MPS holds linear programmes, and this problem {}. Use a quantile loss, a penalty such as "
     "SCAD or Lasso, and linear constraints."
@@ -141,8 +156,7 @@ def _conic_form(problem: cp.Problem) -> tuple[dict[str, Any], Any, list[Any]]:
     if unset := [each.name() for each in problem.parameters() if each.value is None]:
         raise ParameterError(f"The parameter {unset[0]!r} has no value; set one first.")
     try:
-        with np.errstate(invalid="ignore"):
-            return problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
+        return problem.get_problem_data(cp.CLARABEL, ignore_dpp=True)
     except (cp.SolverError, ValueError) as error:
         raise ParameterError(f"cvxpy cannot compile the problem ({error}); correct it.") from error
 
@@ -165,6 +179,6 @@ def _column_names(problem: cp.Problem, data: Any, chain: Any, labels: _Labels) -
             names[j] = re.sub(r"[^\w\[\]().,:+-]", "_", full, flags=re.ASCII)[:200]
     taken = set[str]()
     for j, name in enumerate(names):
-        names[j] = f"{name}#{j}" if name in taken else name
+        names[j] = f"{name}#{j}" if name in taken or name.upper() in _KEYWORDS else name
         taken.add(name)
     return names

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..support._stats import mean_sd, rough_location_scale
-from ._layout import Layout
 from ._regression import Regression
 from ._units import ColumnUnits
 
@@ -41,7 +40,7 @@ def in_working_units(problem: Regression, least_scale: float) -> tuple[Regressio
     units = ColumnUnits(loss_factor * mean_weight, n_intercepts, centre, scale, centres, scales)
     layout = problem.layout
     if n_intercepts != problem.n_intercepts:
-        layout = Layout({**layout.all_shapes, "intercepts": (n_intercepts,)})
+        layout = replace(layout, all_shapes={**layout.all_shapes, "intercepts": (n_intercepts,)})
     working = replace(
         problem,
         response=response.T,

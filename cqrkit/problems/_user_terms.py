@@ -1,5 +1,6 @@
 """The user's constraints and objective terms: callables of a stage's variables."""
 
+import difflib
 import inspect
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
@@ -8,17 +9,19 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import Constraint, Equality, Inequality
+from cvxpy.constraints import Constraint, Inequality
 
-from ..atoms._balance import balanced, probe
-from ..errors import NotConvexError, ParameterError, SolverError
+from ..errors import CqrkitWarning, NotConvexError, ParameterError
 from ..support._arguments import listing
+from ..support._frozen import frozen
+from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
+from ._constraints import without_infinities
 from ._expressions import times
 from ._layout import Layout, Shapes
+from ._wrappers import ByColumn, Named, refuse_indicator
 
-HOLDS = 1e-6  # the largest violation that is put down to a solver's tolerance, once normalised
 _BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
 _BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}
 _EVERY_NAME = _BY_COLUMN | _BASELINES | {"beta", "u"}
@@ -50,10 +53,12 @@ class UserTerms:
         self.stage = stage
         self.constraints = _callables("constraints", constraints, f"[{main} >= 0]", main)
         self.terms = _callables("terms", terms, f"cp.sum_squares({main})", main)
-        self.description = ""  # of the constraints, for messages
+        self.constraint_texts: list[str] = []  # for messages and printing
+        self.term_texts: list[str] = []
         self.names = set[str]()  # of the variables that the functions ask for
         self._main = main
         self._shapes: Shapes = {}
+        self._columns = {} if layout is None else layout.columns
         self._kept: Array | None = None
         if self and layout is not None:
             values = layout.views(layout.variables())[0]
@@ -63,6 +68,20 @@ class UserTerms:
 
     def __bool__(self) -> bool:
         return bool(self.constraints or self.terms)
+
+    @property
+    def description(self) -> str:
+        """The first few constraints, for a message."""
+        return ", ".join(f"`{text}`" for text in self.constraint_texts[:8])
+
+    def frozen(self) -> "UserTerms":
+        """Give functions that keep the values which they read now, whatever becomes of those."""
+        if not self:
+            return self
+        changed = copy(self)
+        changed.constraints = frozen(self.constraints)
+        changed.terms = frozen(self.terms)
+        return changed
 
     def on_columns(self, kept: Array) -> "UserTerms":
         """Give them for a fit on some varying columns. The callables see the others as 0."""
@@ -75,6 +94,7 @@ class UserTerms:
         changed = copy(self)
         changed.stage = stage
         changed.terms = []
+        changed.term_texts = []
         return changed
 
     def need_intercepts(self, used: Array) -> None:
@@ -94,27 +114,59 @@ class UserTerms:
 
     def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], list[cp.Expression]]:
         """Give the constraints and the terms."""
-        return list(self._call(self.constraints, values)), list(self._call(self.terms, values))
+        constraints = [
+            without_infinities(c, self.stage) for c in self._call(self.constraints, values)
+        ]
+        return constraints, list(self._call(self.terms, values))
 
     def hold(self, values: Mapping[str, Any]) -> bool:
         """Whether these numbers satisfy the constraints, with no tolerance."""
-        given = {k: cp.Constant(v) if k in self._shapes else v for k, v in values.items()}
         try:
             with np.errstate(all="ignore"):
-                built = self._call(self.constraints, given)
+                built = self._call(self.constraints, self._as_constants(values))
                 return all(np.all(constraint.violation() <= 0) for constraint in built)
         except (ValueError, NotImplementedError):  # it has variables of its own
             return False
+
+    def duals_if_slack(self, values: Mapping[str, Any]) -> list[Array] | None:
+        """Give dual values of 0 if these numbers are well inside every constraint, or else None."""
+        duals = []
+        for constraint in self._call(self.constraints, self._as_constants(values)):
+            if not isinstance(constraint, Inequality) or constraint.variables():
+                return None
+            left, right = (side.value for side in constraint.args)
+            if not np.all(right - left > 1e-4 * np.maximum(np.minimum(abs(left), abs(right)), 1)):
+                return None
+            duals.append(np.zeros(constraint.shape))
+        return duals
+
+    def _as_constants(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return {k: cp.Constant(v) if k in self._shapes else v for k, v in values.items()}
+
+    def _argument(self, name: str, value: Any) -> Any:
+        """Let a variable print by its name, and be indexed by its columns' names."""
+        if name in self._columns:
+            return ByColumn(value, name, self._columns[name])
+        return Named(value, name) if name == "baseline" else value
 
     def _call(
         self, functions: list[Callable[..., Any]], values: Mapping[str, Any]
     ) -> Iterator[Any]:
         values = self._padded(values)
         for function in functions:
-            arguments = [values[name] for name in self._wanted(function, values)]
+            arguments = [
+                self._argument(name, values[name]) for name in self._wanted(function, values)
+            ]
             try:
                 result = function(*arguments)
             except Exception as error:
+                if isinstance(error, ParameterError):
+                    raise ParameterError(f"In the {self.stage} stage: {error}") from error
+                if "Strict inequalities" in str(error):
+                    raise ParameterError(
+                        f"In the {self.stage} stage, a constraint uses < or >, which no solver can "
+                        "hold; write <= or >=, with a small margin if you need one."
+                    ) from error
                 shapes = ", ".join(f"{name} {shape}" for name, shape in self._shapes.items())
                 raise ParameterError(
                     f"In the {self.stage} stage, a constraint or term raised {error!r}; write it "
@@ -123,8 +175,7 @@ class UserTerms:
             yield from result if isinstance(result, list | tuple) else [result]
 
     def _wanted(self, function: Callable[..., Any], values: Mapping[str, Any]) -> list[str]:
-        parameters = inspect.signature(function).parameters.values()
-        names = [p.name for p in parameters if p.default is p.empty]
+        names = _arguments_of(function)
         if len(names) <= 1 and not set(names) & _EVERY_NAME:
             names = [self._main]
         if missing := [name for name in names if name not in values]:
@@ -143,12 +194,37 @@ class UserTerms:
                     f"In the {self.stage} stage, constraints must give cvxpy constraints, as in "
                     f"[{self._main} >= 0]; got {_text(constraint)}."
                 )
+            refuse_indicator(constraint, f"In the {self.stage} stage, a constraint")
             if not constraint.is_dcp():
                 label = f"the constraint {_text(constraint)}"
                 raise NotConvexError(_NOT_CONVEX.format(self.stage, label))
-        self.description = ", ".join(map(_text, constraints[:8]))
+        self.constraint_texts = [_shortened(constraint) for constraint in constraints]
         for term in self._call(self.terms, values):
             validate_term(self.stage, term, f"the term {_text(term)}")
+            self.term_texts.append(_shortened(term))
+        for function in self.constraints + self.terms:
+            self._doubt_name(_arguments_of(function), values)
+
+    def _doubt_name(self, names: list[str], values: Mapping[str, Any]) -> None:
+        """Warn if a lone argument, which gets the main variable, seems to be meant for another."""
+        if len(names) != 1 or names[0] in _EVERY_NAME or names[0] in values:
+            return
+        (name,) = names
+        meant = [f'{v}["{name}"]' for v in values if name in self._columns.get(v, ())]
+        meant += difflib.get_close_matches(name.lower(), list(values), n=1, cutoff=0.75)
+        if meant and meant[0] != self._main:
+            warn(
+                CqrkitWarning(
+                    f"In the {self.stage} stage, the argument {name!r} of a constraint or term "
+                    f"names no variable, so it gets the whole of {self._main}. If you mean "
+                    f"{meant[0]}, call the argument {meant[0].partition('[')[0]}."
+                )
+            )
+
+
+def _arguments_of(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.default is each.empty]
 
 
 def validate_term(stage: str, term: Any, label: str) -> None:
@@ -157,38 +233,9 @@ def validate_term(stage: str, term: Any, label: str) -> None:
         raise ParameterError(
             f"In the {stage} stage, {label} must be a scalar cvxpy expression; sum it with cp.sum."
         )
+    refuse_indicator(term, f"In the {stage} stage, {label}")
     if not term.is_convex():
         raise NotConvexError(_NOT_CONVEX.format(stage, label))
-
-
-def normalised(constraints: list[Constraint]) -> list[Constraint]:
-    """Divide each constraint by its change over a unit move, so that tolerances have no units."""
-    plain = [c for c in constraints if isinstance(c, Inequality | Equality)]
-    unknowns = list({v.id: v for constraint in plain for v in constraint.variables()}.values())
-    probes = probe([constraint.expr for constraint in plain], unknowns) if plain else []
-    out = [c for c in constraints if not isinstance(c, Inequality | Equality)]
-    for constraint, values in zip(plain, probes, strict=True):
-        change = np.ptp(values, axis=0)
-        change = np.where(np.isfinite(change) & (change > 0), change, 1)
-        scaled = cp.multiply(1 / change, balanced(constraint.expr))
-        out.append(scaled <= 0 if isinstance(constraint, Inequality) else scaled == 0)
-    return out
-
-
-def violation(constraints: list[Constraint]) -> float:
-    """Give the largest violation at the variables' values."""
-    with np.errstate(all="ignore"):
-        each: list[Array] = [np.max(constraint.violation()) for constraint in constraints]
-    return float(np.max(each, initial=0.0))
-
-
-def verify(constraints: list[Constraint], stage: str, solver: str) -> None:
-    """Refuse an answer that the solver calls optimal but that breaks a constraint."""
-    if not (worst := violation(constraints)) <= HOLDS:
-        raise SolverError(
-            f"In the {stage} stage, {solver} reports status 'optimal' but breaks a constraint by "
-            f"{worst:.1g}; tighten its tolerances in solver_options, or try another solver."
-        )
 
 
 def as_list(given: Any) -> list[Any]:
@@ -206,5 +253,9 @@ def _callables(name: str, given: Any, example: str, main: str) -> list[Callable[
     return functions
 
 
+def _shortened(item: Any) -> str:
+    return textwrap.shorten(str(item), 100, placeholder=" …")
+
+
 def _text(item: Any) -> str:
-    return f"`{textwrap.shorten(str(item), 100, placeholder=' …')}`"
+    return f"`{_shortened(item)}`"

@@ -3,8 +3,10 @@
 from collections.abc import Mapping
 from copy import copy
 from functools import cache
+from typing import cast
 
 import cvxpy as cp
+from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS
 from cvxpy.reductions.solvers.solver import Solver as CvxpyInterface
 
 from ..errors import ParameterError, SolverError
@@ -12,6 +14,8 @@ from ..support._arguments import workers
 from ..support._types import SolverName, SolverOptions
 
 _FALLBACK = "CLARABEL"  # takes what the built-in solvers cannot
+_ONLY_LINEAR = {"HIGHS", "SCIPY", "GLPK_MI", "CBC"}  # of the solvers that take integers
+_UNRELIABLE_FOR_INTEGERS = {"ECOS_BB"}
 
 
 @cache
@@ -41,11 +45,16 @@ class SolverChoice:
             )
         if not (options is None or isinstance(options, Mapping)):
             raise ParameterError(f"solver_options must be a dictionary or None; got {options!r}.")
+        if type(solver).__module__.startswith("cvxpy."):  # cvxpy takes its own only by name
+            solver = cast(CvxpyInterface, solver).name()
         name = solver.upper() if isinstance(solver, str) else ""
         self.auto = name == "AUTO"
         self.simplex = name == "SIMPLEX"
         self.solver = _FALLBACK if self.auto or self.simplex else name or solver
         self.options = dict(options or {})
+        if isinstance(nested := self.options.get("highs_options"), Mapping):
+            self.options |= nested  # cvxpy refuses an option that is both nested and not
+            del self.options["highs_options"]
         self.n_jobs = workers(n_jobs)
         if self.simplex and self.options:
             raise ParameterError('solver="simplex" takes no options; drop solver_options.')
@@ -59,6 +68,25 @@ class SolverChoice:
     def name(self) -> str:
         """The name of the cvxpy solver."""
         return self.solver if isinstance(self.solver, str) else self.solver.name()
+
+    def for_integers(self, problem: cp.Problem, stage: str) -> "SolverChoice":
+        """Give the choice for a problem with integer variables, which ``"auto"`` gives to HiGHS."""
+        able = [name for name in INSTALLED_MI_SOLVERS if name not in _UNRELIABLE_FOR_INTEGERS]
+        if not problem.is_lp():
+            able = [name for name in able if name not in _ONLY_LINEAR]
+        if self.auto and able:
+            changed = copy(self)
+            changed.solver = "HIGHS" if "HIGHS" in able else able[0]
+            return changed
+        if not self.auto and (self.name in INSTALLED_MI_SOLVERS or self.name not in _installed()):
+            return self
+        remedy = 'use solver="auto"'
+        if not able:
+            remedy = "use a quantile loss and linear terms, or pip install pyscipopt for SCIP"
+        raise SolverError(
+            f"In the {stage} stage, the problem has integer variables, which {self.name} cannot "
+            f"take; {remedy}."
+        )
 
     def on_one_worker(self) -> "SolverChoice":
         """Give the choice for a task that is itself one of several running side by side."""

@@ -1,42 +1,77 @@
 """Hand a problem to a cvxpy solver, and accept nothing short of an accurate optimum."""
 
 import time
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
-from ..errors import InfeasibleError, SolverError
+from ..errors import CqrkitWarning, InfeasibleError, SolverError
 from ._choice import SolverChoice
 from ._stats import SolveStats
 
-_TIGHT: dict[str, list[dict[str, Any]]] = {
+
+class _Attempt(NamedTuple):
+    """Options to try, under the user's own."""
+
+    options: dict[str, Any]
+    tolerance: float = 0.0  # if it is loose enough for the user to be told
+
+
+def _first_order(limit: str, *steps: tuple[float, int]) -> list[_Attempt]:
+    """Give attempts at falling accuracy, each from where the last one stopped."""
+    return [
+        _Attempt({"eps_abs": eps, "eps_rel": eps, limit: iterations}, eps if eps > 1e-8 else 0.0)
+        for eps, iterations in steps
+    ]
+
+
+_ATTEMPTS: dict[str, list[_Attempt]] = {
     "CLARABEL": [
-        dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10),
-        {},
-        {"max_step_fraction": 0.9},
-        {"equilibrate_enable": False},
+        _Attempt(dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-10)),
+        _Attempt({}),
+        _Attempt({"max_step_fraction": 0.9}),
+        _Attempt({"equilibrate_enable": False}),
     ],
     "ECOS": [
-        {**dict.fromkeys(["abstol", "reltol", "feastol"], 1e-10), "max_iters": 300},
-        {"max_iters": 300},
+        _Attempt({**dict.fromkeys(["abstol", "reltol", "feastol"], 1e-10), "max_iters": 300}),
+        _Attempt({"max_iters": 300}),
     ],
-    "HIGHS": [{"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}, {}],
-    "OSQP": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000}],
-    "SCS": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000}],
+    "HIGHS": [
+        _Attempt(
+            {
+                "primal_feasibility_tolerance": 1e-9,
+                "dual_feasibility_tolerance": 1e-9,
+                "mip_feasibility_tolerance": 1e-9,
+                "mip_rel_gap": 1e-9,
+            }
+        ),
+        _Attempt({"mip_rel_gap": 1e-9}),
+    ],
+    "OSQP": _first_order("max_iter", (1e-8, 1000), (1e-5, 2000), (1e-4, 10_000), (1e-3, 200_000)),
+    "SCS": _first_order("max_iters", (1e-8, 1000), (1e-5, 2000), (1e-4, 200_000)),
 }
-"""Settings to try in turn, under the user's own. Exact zeros need more than default accuracy."""
+"""What to try in turn. Exact zeros need more than a solver's default accuracy."""
+
+_TOLERANCES = {"eps", "eps_abs", "eps_rel"}  # a user who sets one has stated the accuracy
+_LIMITS = {"max_iter", "max_iters"}
 
 
 def run(
     choice: SolverChoice, problem: cp.Problem, stage: str, stats: SolveStats, constraints: str = ""
-) -> None:
-    """Fill in the problem's variables, or raise. ``constraints`` describes the user's."""
-    for settings in _TIGHT.get(choice.name, [{}]):
-        status = _attempt(choice, problem, {**settings, **choice.options}, stage, stats)
+) -> float:
+    """Fill in the problem's variables, or raise. ``constraints`` describes the user's.
+
+    It gives the tolerance that a first-order solver fell back to, or else 0.
+    """
+    choice = choice.for_integers(problem, stage) if problem.is_mixed_integer() else choice
+    for number, attempt in enumerate(_attempts(choice)):
+        options = {"warm_start": number > 0 and attempt.tolerance > 0, **attempt.options}
+        status = _try(choice, problem, options | deepcopy(choice.options), stage, stats)
         if status == cp.OPTIMAL:
-            return
-        if status in (cp.INFEASIBLE, cp.UNBOUNDED) and not settings:
+            stats.tolerance = max(stats.tolerance, attempt.tolerance)
+            return attempt.tolerance
+        if status in (cp.INFEASIBLE, cp.UNBOUNDED) and number > 0:
             break
     if status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE) and constraints:
         raise InfeasibleError(
@@ -54,7 +89,23 @@ def run(
     )
 
 
-def _attempt(
+def first_order_warning(choice: SolverChoice, tolerance: float) -> CqrkitWarning:
+    """Make the warning that states the accuracy of a first-order solver's answer."""
+    return CqrkitWarning(
+        f"{choice.name} is a first-order solver, and met a relative tolerance of only "
+        f'{tolerance:g} here, so its estimates are approximate; solver="auto" is exact.'
+    )
+
+
+def _attempts(choice: SolverChoice) -> list[_Attempt]:
+    attempts = _ATTEMPTS.get(choice.name, [_Attempt({})])
+    if attempts[-1].tolerance and _TOLERANCES & set(choice.options):
+        limits = {name: value for name, value in attempts[-1].options.items() if name in _LIMITS}
+        return [_Attempt(attempts[0].options | limits)]
+    return attempts
+
+
+def _try(
     choice: SolverChoice,
     problem: cp.Problem,
     options: dict[str, Any],
@@ -62,18 +113,27 @@ def _attempt(
     stats: SolveStats,
 ) -> str:
     """Do what ``problem.solve`` does, but leave the judging of the status to the caller."""
-    backend = None if problem.parameters() else "COO"  # the quickest to compile
+    # These are arguments of cvxpy's own ``solve``. The rest are the solver's.
+    verbose = options.pop("verbose", False)
+    verbose = options.pop("solver_verbose", verbose)
+    warm_start = options.pop("warm_start")
+    compiling = {
+        "canon_backend": options.pop("canon_backend", None if problem.parameters() else "COO"),
+        "ignore_dpp": options.pop("ignore_dpp", False),
+        "enforce_dpp": options.pop("enforce_dpp", False),
+    }
     try:
-        with np.errstate(invalid="ignore"):  # cvxpy multiplies infinite bounds by zeros
-            data, chain, inverse = problem.get_problem_data(
-                choice.solver, canon_backend=backend, solver_opts=dict(options)
-            )
+        data, chain, inverse = problem.get_problem_data(
+            choice.solver, solver_opts=dict(options), **compiling
+        )
         started = time.perf_counter()
-        raw = chain.solve_via_data(problem, data, False, False, dict(options))
+        raw = chain.solve_via_data(problem, data, warm_start, verbose, options)
         elapsed = time.perf_counter() - started
         solution = chain.invert(raw, inverse)
     except Exception as error:  # each solver has its own exceptions for a wrong option
         remedy = "check solver_options" if choice.options else 'use solver="auto"'
+        if choice.auto and not choice.options:
+            remedy = "check the constraints and terms for NaN"
         raise SolverError(
             f"In the {stage} stage, {choice.name} failed with status 'error' "
             f"({' '.join(str(error).split()).rstrip('.')}); {remedy}, or try another solver."

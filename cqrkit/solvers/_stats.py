@@ -10,6 +10,7 @@ class SolveStats:
     solvers: set[str] = field(default_factory=set)
     seconds: float = 0.0
     iterations: int = 0
+    tolerance: float = 0.0  # the loosest that a first-order solver fell back to
 
     def add(self, solvers: set[str], seconds: float, iterations: int) -> None:
         """Count more work."""
@@ -20,6 +21,7 @@ class SolveStats:
     def merge(self, other: "SolveStats") -> None:
         """Count another record's work."""
         self.add(other.solvers, other.seconds, other.iterations)
+        self.tolerance = max(self.tolerance, other.tolerance)
 
     @property
     def label(self) -> str:

@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 
+from ..errors import SolverError
 from ..problems._compiler import Compiled, working_problem
+from ..problems._constraints import verify
 from ..problems._family import Family
 from ..problems._regression import Regression
-from ..problems._user_terms import verify
+from ..support._runtime import warn
 from ..support._stats import Array
 from ._choice import SolverChoice
-from ._dispatch import run
+from ._dispatch import first_order_warning, run
 from ._solver import Solver
 from ._stats import SolveStats
 
@@ -31,16 +34,28 @@ class CvxpySolver(Solver):
         super().__init__(first, choice, stats)
         self._reusable: dict[tuple[bool, float], Compiled] = {}
         self._last: Compiled | None = None
+        self._tolerance = 0.0  # of the last solve, if it was a loose one
 
     @classmethod
     def supports(cls, problem: Regression) -> bool:
         return True
 
     def solve(self, problem: Regression) -> Array:
+        loosest = self.stats.tolerance
         self._last = compiled = self._solve_clipped([problem], reusable=True)
+        if self._tolerance > loosest:
+            warn(first_order_warning(self.choice, self._tolerance))
         if problem.l1 is None and problem.penalty is None and not problem.user:
             return compiled.theta.value
-        return _snapped(compiled, problem.n_intercepts)
+        return _snapped(compiled, problem.n_intercepts, self._tolerance)
+
+    def duals(self, problem: Regression) -> list[Array]:
+        """Give the dual value of each constraint, the user's first, for the working objective."""
+        compiled = self._solve_clipped([problem], reusable=False)
+        if compiled.problem.is_mixed_integer():
+            raise SolverError("A problem with integer variables has no dual values.")
+        pairs = zip(compiled.constraints, compiled.divisors, strict=True)
+        return [_dual_value(constraint) / divisor for constraint, divisor in pairs]
 
     def violation(self, theta: Array) -> float:
         """Give the largest violation of the last problem's constraints at other unknowns."""
@@ -72,13 +87,14 @@ class CvxpySolver(Solver):
         can_clip = largest > _CLIPS[0] and problems[0].loss.is_robust_at(1.0)
         for bound in _CLIPS if can_clip else _CLIPS[-1:]:
             compiled = self._compile(problems, bound if bound < largest else np.inf, reusable)
-            run(self.choice, compiled.problem, user.stage, self.stats, user.description)
+            tolerance = run(self.choice, compiled.problem, user.stage, self.stats, user.description)
             clipped = np.abs(response) > bound
             if not clipped.any():
                 break
             if not (clipped & (np.sign(response) * compiled.fit.value > 0.5 * bound)).any():
                 break
-        verify(compiled.constraints, user.stage, self.choice.name)
+        verify(compiled.constraints, user.stage, self.choice.name, tolerance)
+        self._tolerance = tolerance
         return compiled
 
     def _compile(self, problems: Sequence[Regression], bound: float, reusable: bool) -> Compiled:
@@ -93,16 +109,24 @@ class CvxpySolver(Solver):
         return self._reusable[key]
 
 
-def _snapped(compiled: Compiled, n_intercepts: int) -> Array:
+def _dual_value(constraint: cp.Constraint) -> Array:
+    value = constraint.dual_value
+    if isinstance(value, list):  # a cone's comes in parts
+        return np.concatenate([np.ravel(part) for part in value])
+    return np.reshape(value, constraint.shape)
+
+
+def _snapped(compiled: Compiled, n_intercepts: int, tolerance: float) -> Array:
     """Give the solution, with 0 where only the solver's tolerance keeps a coefficient from it."""
     found = compiled.theta.value.copy()
     best, broken = compiled.score(found)
-    for threshold in _SNAPS:
+    slack = max(1e-8, tolerance)
+    for threshold in (100 * tolerance, 10 * tolerance, *_SNAPS) if tolerance else _SNAPS:
         small = (np.abs(found) < threshold) & (np.arange(len(found)) >= n_intercepts)
         if not small.any():
             break
         tried = np.where(small, 0.0, found)
         objective, violated = compiled.score(tried)
-        if objective - best <= 1e-8 * (1 + abs(best)) and violated <= broken + 1e-8:
+        if objective - best <= slack * (1 + abs(best)) and violated <= broken + slack:
             return tried
     return found

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..atoms.curve_penalties import CurveLasso
 from ..errors import ParameterError
-from ..problems._compiler import named_problem
 from ..problems._outliers import winsorise
 from ..selection._path import Path, first_least
 from ..smoothers._curve_path import walk_curves
@@ -19,6 +18,8 @@ from ..support._arguments import instance, not_exempt, strength
 from ..support._runtime import collect_warnings, parallel_map
 from ..support._stats import Array
 from ..support._types import SolverName, SolverOptions
+from ._edited import Issued
+from ._statement import PrintsItself, Statement, counted
 from .local import LocalFit, LocalStage
 
 __all__ = ["CurveSelectFit", "CurveSelectStage"]
@@ -26,7 +27,7 @@ __all__ = ["CurveSelectFit", "CurveSelectStage"]
 _STEPS_PER_BANDWIDTH = 4
 
 
-class CurveSelectStage:
+class CurveSelectStage(PrintsItself):
     """Choose the varying columns by a group penalty, then fit the local stage on those that stay.
 
     With ``θ_g`` the local coefficients at the points of a coarse grid, minimise
@@ -80,6 +81,7 @@ class CurveSelectStage:
             )
         radius = min(stage.polynomial.radius, data.span / 2)
         self._coarse = lattice(data, radius / _STEPS_PER_BANDWIDTH)
+        self._issued = Issued(STAGE)
 
     def _prepare(self, choice: SolverChoice) -> tuple[Screen, Array, float]:
         """Give the screen, the unpenalised fit at each row, and its residuals' scale."""
@@ -101,7 +103,7 @@ class CurveSelectStage:
         if lam is None:
             lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
         strength(lam)
-        return named_problem(self._prepare(SolverChoice())[0].problem(lam))
+        return self._issued.problem(self._prepare(SolverChoice())[0].problem(lam), lam)
 
     def solve(
         self,
@@ -130,6 +132,31 @@ class CurveSelectStage:
         local = self.local.on_columns(kept).solve_with(choice)
         stats.merge(local.stats)
         return CurveSelectFit(self, local, kept, float(lam), path, stats)
+
+    def result(self, problem: cp.Problem) -> "CurveSelectFit":
+        """Fit the curves that this stage's Problem, edited and solved, leaves in the model."""
+        screen = self._prepare(SolverChoice())[0]
+        solved = self._issued.read(problem, screen.layout)
+        kept = screen.kept_by(solved.row) | ~self._penalised
+        local = self.local.on_columns(kept).solve()
+        stats = SolveStats({solved.solver})
+        stats.merge(local.stats)
+        return CurveSelectFit(self, local, kept, float(solved.argument), None, stats)
+
+    def statement(self) -> Statement:
+        sizes = [
+            counted(len(self._coarse), "index value"),
+            counted(int(self._penalised.sum()), "penalised curve"),
+            f"lam={self.penalty.lam!r}",
+        ]
+        return Statement(
+            title="Curve selection stage",
+            objective=["Σ_g π_g (θ_g − θ̃_g)' H_g (θ_g − θ̃_g) / (2 σ²)", "λ Σ_j ‖α_j‖ / ‖α̃_j‖"],
+            unknowns="θ",
+            definitions=[],
+            sizes=", ".join(sizes),
+            user=self.local.user.constraints_for(STAGE),
+        )
 
     def _bic(
         self, sets: Array, parameters: float, fit: Array, scale: float, choice: SolverChoice

@@ -1,5 +1,6 @@
 """The local stage: a kernel-weighted polynomial fit around each index value."""
 
+from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
 from typing import Literal
@@ -8,26 +9,31 @@ import cvxpy as cp
 import numpy as np
 
 from ..atoms.kernels import Epanechnikov, Kernel
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.losses import CompositeQuantile, Loss, SquaredError
 from ..data import Data
 from ..errors import CqrkitWarning, ParameterError
-from ..problems._compiler import named_problem
 from ..problems._regression import validate_loss
+from ..problems._user_terms import UserTerms
+from ..smoothers.kernel._design import WindowLayout
 from ..smoothers.kernel._local import LocalPolynomial, solve_windows
 from ..smoothers.kernel._sweep import Sweep, Swept
 from ..smoothers.kernel._window_curves import WindowCurves
 from ..solvers._choice import SolverChoice
+from ..solvers._duals import Duals
+from ..solvers._regression import with_unused_levels
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, whole_number, width
 from ..support._columns import read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Grid, IndexValues, SolverName, SolverOptions, Terms, Width
+from ._edited import Issued
+from ._statement import PrintsItself, Statement, counted, loss_of
 
 __all__ = ["LocalFit", "LocalStage"]
 
 
-class LocalStage:
+class LocalStage(PrintsItself):
     """At each ``u0``, with ``t = u − u0``, minimise
 
     ``Σ_i w_i K(t_i / h) L(y_i − a0_k − b0 t_i − x_i'(a + b t_i) − z_i'β)``.
@@ -54,7 +60,8 @@ class LocalStage:
         that they name, in the user's units: ``intercepts`` (``a0``), ``baseline`` (their mean),
         ``baseline_slope`` (``b0``), ``alpha`` (``a``), ``slope`` (``b``), ``beta``, and the
         number ``u`` (``u0``); with degree 2, also ``baseline_curvature`` and ``curvature``. A
-        single argument with another name gets ``alpha``.
+        single argument with another name gets ``alpha``. Entries go by position or by name, as in
+        ``alpha["age"]``.
 
     Examples
     --------
@@ -94,13 +101,13 @@ class LocalStage:
         self.polynomial = LocalPolynomial(kernel, self.bandwidth, degree, grid)
         self.grid_points, self.exact = self.polynomial.read_grid(data, loss)
         self.user = self.polynomial.user_terms(data, loss, constraints, terms)
+        self._issued = Issued("local")
 
     def problem(self, u0: IndexValues) -> cp.Problem:
         """Give the problem at one index value, with its variables in the user's units."""
-        data, point = self.data, read_vector(u0, "u0").values[:, 0]
-        if len(point) != 1 or not data.u[0] <= point[0] <= data.u[-1]:
-            raise ParameterError(f"u0 must be one value from {data.u[0]:g} to {data.u[-1]:g}.")
-        return named_problem(self.polynomial.problem_at(point[0], data, self.loss, self.user))
+        point = self.read_point(u0)
+        window = self.polynomial.problem_at(point, self.data, self.loss, self.user)
+        return self._issued.problem(window, point)
 
     def solve(
         self,
@@ -120,12 +127,79 @@ class LocalStage:
         """
         return self.solve_with(SolverChoice(solver, solver_options, n_jobs))
 
+    def result(self, problems: cp.Problem | Iterable[cp.Problem]) -> "LocalFit":
+        """Turn this stage's Problems, edited and solved, into a result for the next stage.
+
+        Give one for each of several index values, in any order. The curves join their solutions
+        by straight lines.
+        """
+        layout = WindowLayout.of(self.data, self.loss.q, self.degree)
+        listed = problems if isinstance(problems, Iterable) else [problems]
+        solved = sorted((self._issued.read(p, layout) for p in listed), key=lambda s: s.argument)
+        points = np.array([each.argument for each in solved])
+        if not len(points) or (np.diff(points) == 0).any():
+            raise ParameterError("result takes one solved Problem for each of some index values.")
+        stage = self.on_columns(np.ones(len(self.data.x_names), bool), points)
+        # The widths and the fit of z in each window do not depend on the loss or the edits.
+        choice = SolverChoice()
+        plain = Sweep(self.polynomial.windows(self.data), SquaredError(), UserTerms(), choice)
+        swept = solve_windows(plain, self.bandwidth, points, exact=False).swept
+        coef = np.array([self._with_every_level(each.argument, each.row) for each in solved])
+        stats = SolveStats({each.solver for each in solved})
+        duals = {each.argument: each.duals for each in solved}
+        return LocalFit(stage, choice, points, False, swept._replace(coef=coef), stats, duals)
+
+    def _with_every_level(self, point: float, row: Array) -> Array:
+        """Give each level of weight 0, whose intercept a solver leaves anywhere, its quantile."""
+        if (used := self.loss.used_levels).all():
+            return row
+        window = self.polynomial.problem_at(point, self.data, self.loss, self.user)
+        intercepts, slopes = np.split(row, [self.loss.q])
+        residuals = window.response[:, 0] - window.design @ slopes
+        return np.r_[
+            with_unused_levels(intercepts[used], self.loss, residuals, window.weights), slopes
+        ]
+
     # The rest serves the package itself, and is not part of the API.
 
     def solve_with(self, choice: SolverChoice) -> "LocalFit":
         """Do `solve`, with its arguments already checked."""
         curves = solve_windows(self.sweep(choice), self.bandwidth, self.grid_points, self.exact)
         return LocalFit(self, choice, curves.points, curves.exact, curves.swept, curves.stats)
+
+    def read_point(self, u0: IndexValues) -> float:
+        """Give one index value within the data's range."""
+        data, point = self.data, read_vector(u0, "u0").values[:, 0]
+        if len(point) != 1 or not data.u[0] <= point[0] <= data.u[-1]:
+            raise ParameterError(f"u0 must be one value from {data.u[0]:g} to {data.u[-1]:g}.")
+        return float(point[0])
+
+    def statement(self) -> Statement:
+        data, quadratic = self.data, self.degree == 2
+        parts = ["y_i", "a_0{k}", "b_0 t_i", *["c_0 t_i²"] * quadratic]
+        unknowns = ["a_0", "b_0", *["c_0"] * quadratic]
+        if data.x_names:
+            parts.append("x_i'(a + b t_i + c t_i²)" if quadratic else "x_i'(a + b t_i)")
+            unknowns += ["a", "b", *["c"] * quadratic]
+        if data.z_names:
+            parts.append("z_i'β")
+            unknowns.append("β")
+        formula, loss = loss_of(self.loss, " − ".join(parts))
+        sizes = [
+            counted(len(data.y), "row"),
+            counted(len(data.x_names), "varying column"),
+            counted(len(data.z_names), "linear column"),
+            loss,
+            type(self.kernel).__name__,
+        ]
+        return Statement(
+            title=f"Local stage, at each of {counted(len(self.grid_points), 'index value')}",
+            objective=[f"Σ_i w_i K(t_i / h) {formula}"],
+            unknowns=", ".join(unknowns),
+            definitions=[f"t_i = u_i − u_0, h = {self.bandwidth:.4g}"],
+            sizes=", ".join(sizes),
+            user=self.user,
+        )
 
     def sweep(self, choice: SolverChoice) -> Sweep:
         """Give what solves the stage's windows."""
@@ -196,9 +270,29 @@ class LocalFit(WindowCurves):
         exact: bool,
         swept: Swept,
         stats: SolveStats,
+        duals: dict[float, list[Array]] | None = None,
     ) -> None:
         super().__init__(stage.sweep(choice), stage.bandwidth, points, exact, swept, stats)
         self.stage = stage
+        self._edited_duals = duals
+
+    def duals(self, u0: IndexValues) -> list[Array]:
+        """Give an array for each constraint at one of ``points``, in the user's units.
+
+        It says how fast that window's objective falls as the constraint is relaxed.
+        """
+        stage, point = self.stage, self.stage.read_point(u0)
+        place = int(np.abs(self.points - point).argmin())
+        if abs(self.points[place] - point) > 1e-9 * self.data.span:
+            raise ParameterError(
+                f"u0 must be one of the fit's points, such as {self.points[place]}."
+            )
+        if self._edited_duals is not None:
+            return self._edited_duals[self.points[place]]
+        problem = stage.polynomial.problem_at(
+            self.points[place], self.data, self.loss, self.sweep.user
+        )
+        return Duals(problem, self.swept.coef[place], self.data.rounding).values
 
     def __repr__(self) -> str:
         return f"LocalFit({len(self.points)} points, h={self.bandwidth:g}, {self.solver})"

@@ -1,5 +1,7 @@
 """The refit stage: one global estimate of the linear coefficients."""
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -9,18 +11,20 @@ import numpy as np
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
-from ..problems._compiler import named_problem
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression, validate_loss
 from ..problems._user_terms import UserTerms
 from ..smoothers._curves import Pilot
 from ..solvers._choice import SolverChoice
-from ..solvers._regression import RegressionSolver
+from ..solvers._duals import Duals
+from ..solvers._regression import Answer, RegressionSolver, with_unused_levels
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, listing, one_of
 from ..support._runtime import warn
 from ..support._stats import Array, mean_sd
 from ..support._types import Constraints, SolverName, SolverOptions, Terms
+from ._edited import Issued
+from ._statement import PrintsItself, Statement, counted, loss_of
 from .local import LocalFit
 
 __all__ = ["RefitFit", "RefitStage"]
@@ -28,7 +32,7 @@ __all__ = ["RefitFit", "RefitStage"]
 _OFF_CENTRE = 2.0  # standard deviations
 
 
-class RefitStage:
+class RefitStage(PrintsItself):
     """Minimise ``Σ_i w_i L(y*_ik − d_i'β)``, with the curves taken from a pilot fit.
 
     Parameters
@@ -45,7 +49,8 @@ class RefitStage:
         The pilot's by default, or without a pilot ``CompositeQuantile(9)``.
     constraints, terms : callable or list of callables, optional
         Give cvxpy constraints, or convex terms to add to the objective, for ``beta`` in the
-        user's units. Without an index they may also name ``intercepts``.
+        user's units. Entries go by position or by name, as in ``beta["age"]``. Without an index
+        they may also name ``intercepts``.
 
     Attributes
     ----------
@@ -88,10 +93,11 @@ class RefitStage:
             self.design = data.z
         loss = CompositeQuantile() if loss is None else loss
         self.loss = validate_loss(loss, len(data.y), "refit")
-        layout = linear_layout(loss.q if pilot is None else 0, len(data.z_names))
+        layout = linear_layout(loss.q if pilot is None else 0, len(data.z_names), data.z_names)
         user = UserTerms("refit", constraints, terms, layout)
         user.need_intercepts(loss.used_levels)
         self.regression = Regression(self.response, self.design, data.weights, loss, layout, user)
+        self._issued = Issued("refit")
 
     def _check_design(self) -> None:
         data, names = self.data, np.array(self.data.z_names)
@@ -118,7 +124,7 @@ class RefitStage:
 
     def problem(self) -> cp.Problem:
         """Give the problem, with ``beta`` in the user's units."""
-        return named_problem(self.regression)
+        return self._issued.problem(self.regression)
 
     def solve(
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
@@ -127,6 +133,61 @@ class RefitStage:
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         answer = RegressionSolver(self.regression, self.data.rounding, choice, stats).solve()
         return RefitFit(self, answer.intercepts, answer.beta, stats)
+
+    def result(self, problem: cp.Problem) -> "RefitFit":
+        """Turn this stage's Problem, edited and solved, into a result for the next stage.
+
+        A `SelectStage` starts from its ``beta``, and keeps its constraints. A change to the
+        objective does not carry over; for that, use ``terms``.
+        """
+        layout = self.regression.layout
+        solved = self._issued.read(problem, layout)
+        stage = copy(self)
+        constraints = solved.constraints if problem.constraints else None
+        user = UserTerms("refit", constraints, self.regression.user.terms, layout)
+        stage.regression = replace(self.regression, user=user)
+        answer = self.answer_of(solved.row)
+        return RefitFit(stage, *answer, SolveStats({solved.solver}), solved.duals)
+
+    # The rest serves the package itself, and is not part of the API.
+
+    def answer_of(self, row: Array) -> Answer:
+        """Split the values of a Problem's variables. A level of weight 0 gets its own quantile."""
+        intercepts, beta = np.split(row, [self.regression.n_intercepts])
+        if not len(intercepts):
+            return Answer(np.zeros(self.loss.q), beta)
+        if not (used := self.loss.used_levels).all():
+            residuals = self.data.y - self.design @ beta
+            intercepts = with_unused_levels(
+                intercepts[used], self.loss, residuals, self.data.weights
+            )
+        return Answer(intercepts, beta)
+
+    def duals_of(self, problem: Regression, intercepts: Array, beta: Array) -> Duals:
+        """Give the dual values of this stage's problem, or of a penalised one, at its solution."""
+        row = np.concatenate([intercepts[: problem.n_intercepts], beta])
+        return Duals(problem, row, self.data.rounding)
+
+    def statement(self) -> Statement:
+        data = self.data
+        if self.pilot is None:
+            residual, unknowns, definitions = "y_i − a_{k} − z_i'β", "a, β", []
+        elif self.refit == "paper":
+            residual, unknowns = "y*_i{k} − z_i'β", "β"
+            definitions = ["y*_i{k} = y_i − ã_0{k}(u_i) − x_i'ã(u_i)"]
+        else:
+            residual, unknowns = "y*_i{k} − (z_i − ẑ_i)'β", "β"
+            definitions = ["y*_i{k} = y_i − ã_0{k}(u_i) − x_i'ã(u_i) − ẑ_i'β̃(u_i)"]
+        formula, loss = loss_of(self.loss, residual)
+        sizes = [counted(len(data.y), "row"), counted(len(data.z_names), "linear column"), loss]
+        return Statement(
+            title="Refit stage",
+            objective=[f"Σ_i w_i {formula}"],
+            unknowns=unknowns,
+            definitions=[each.format(k="k" * (self.loss.q > 1)) for each in definitions],
+            sizes=", ".join(sizes),
+            user=self.regression.user,
+        )
 
 
 class RefitFit:
@@ -138,6 +199,8 @@ class RefitFit:
     beta : ndarray of shape (p,)
     intercepts : ndarray of shape (q,)
         All 0 with an index, where the curves hold them.
+    duals : list of ndarray
+        The dual values of the constraints, in their order and in the user's units.
     solver : str
         The solvers that served.
 
@@ -150,13 +213,24 @@ class RefitFit:
     """
 
     def __init__(
-        self, stage: RefitStage, intercepts: Array, beta: Array, stats: SolveStats
+        self,
+        stage: RefitStage,
+        intercepts: Array,
+        beta: Array,
+        stats: SolveStats,
+        duals: list[Array] | None = None,
     ) -> None:
         self.stage = stage
         self.intercepts = intercepts
         self.beta = beta
         self.solver = stats.label
         self.stats = stats
+        self._duals = stage.duals_of(stage.regression, intercepts, beta) if duals is None else duals
+
+    @property
+    def duals(self) -> list[Array]:
+        """An array for each constraint: how fast the objective falls as it is relaxed."""
+        return self._duals.values if isinstance(self._duals, Duals) else self._duals
 
     def __repr__(self) -> str:
         return f"RefitFit(beta={self.beta}, {self.solver})"

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..estimator import VaryingCoefficientRegressor
-from ..problems._user_terms import violation
+from ..problems._constraints import violation
 from ..smoothers.kernel._design import WindowLayout
 from ..solvers._choice import SolverChoice
 from ..stages.curve_select import CurveSelectFit

@@ -145,6 +145,11 @@ def invalid_distribution() -> ParameterError:
     )
 
 
+def printable(text: object) -> str:
+    """Spell out control characters, which could move a terminal's cursor or reorder a line."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
 def quote(value: object) -> str:
     """Show a cell or a name briefly, with control characters escaped."""
     if not isinstance(value, str):

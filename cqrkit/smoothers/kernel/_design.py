@@ -50,7 +50,8 @@ class WindowLayout(Layout):
             shapes[f"baseline_{name}"] = ()
             shapes[name] = (d,)
         shapes["beta"] = (len(data.z_names),)
-        return cls(shapes, float(data.u[0]))
+        columns = dict.fromkeys(["alpha", "slope", "curvature"], data.x_names)
+        return cls(shapes, float(data.u[0]), columns={**columns, "beta": data.z_names})
 
     def views(self, values: Values) -> list[Values]:
         (q,) = self.all_shapes["intercepts"]

@@ -11,6 +11,7 @@ from ...data import Data
 from ...problems._regression import Regression
 from ...problems._user_terms import UserTerms
 from ...solvers._choice import SolverChoice
+from ...solvers._dispatch import first_order_warning
 from ...solvers._stats import SolveStats
 from ...support._arguments import one_of
 from ...support._columns import read_vector
@@ -145,4 +146,6 @@ def solve_windows(sweep: Sweep, bandwidth: float, points: Array, exact: bool) ->
     curves = WindowCurves(sweep, bandwidth, points, exact, sweep.completed(points, swept), stats)
     if warning := curves.doubt():
         warn(warning)
+    if stats.tolerance:
+        warn(first_order_warning(sweep.choice, stats.tolerance))
     return curves

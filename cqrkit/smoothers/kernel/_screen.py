@@ -13,11 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from ...atoms.losses import SquaredError
+from ...problems._constraints import HOLDS
 from ...problems._expressions import times
 from ...problems._layout import Layout, Values
 from ...problems._regression import Regression
 from ...problems._units import MatrixUnits
-from ...problems._user_terms import HOLDS, UserTerms
+from ...problems._user_terms import UserTerms
 from ...solvers._choice import SolverChoice
 from ...solvers._chooser import Solvers
 from ...solvers._group_lasso import BlockGroups, GroupedRegression, GroupLassoSolver
@@ -44,6 +45,9 @@ class _GridLayout(Layout):
     def split(self, row: Any) -> Values:
         table = row.reshape((len(self.points), self.window.size), order="C")
         return {name: table[:, self.window.places[name]] for name in self.shapes}
+
+    def join(self, values: Values) -> Array:
+        return np.column_stack([values[name] for name in self.shapes]).ravel()
 
     def slopes(self, values: Values) -> Any:
         parts = [cp.reshape(each, (len(self.points), -1), order="C") for each in values.values()]
@@ -98,7 +102,7 @@ class Screen:
         self._norm = _diagonal_of(self._moment_roots)  # ‖α_j‖ is the length of this times α_j
 
         self._rows = np.c_[fit.intercepts.mean(axis=1), fit.swept.coef[:, fit.q :]][used]
-        self._layout = self._grid_layout(fit.intercepts[used] - self._rows[:, :1])
+        self.layout = self._grid_layout(fit.intercepts[used] - self._rows[:, :1])
         self._to_standard = np.array([self._standardiser(width) for width in widths])
         self._start = np.einsum("gij,gj->gi", self._to_standard, self._rows)
         self._places = np.arange(self._rows.size).reshape(-1, step).T[1:]  # of each curve
@@ -133,7 +137,7 @@ class Screen:
         return np.linalg.norm(self._norm @ standard[self._places].T, axis=0)
 
     def _penalty(self, named: Values) -> cp.Expression:
-        row, to_standard = self._layout.slopes(named), _diagonal_of(self._to_standard)
+        row, to_standard = self.layout.slopes(named), _diagonal_of(self._to_standard)
         curves = zip(self._places[self.penalised], self.sizes[self.penalised], strict=True)
         return sum(cp.norm2((self._norm @ to_standard[at] / size) @ row) for at, size in curves)
 
@@ -145,7 +149,7 @@ class Screen:
             design=design,
             weights=np.ones(self._rows.size),
             loss=SquaredError(),
-            layout=self._layout,
+            layout=self.layout,
             user=self._user,
             penalty=self._penalty,
             lam=lam,
@@ -173,13 +177,18 @@ class Screen:
             design=_diagonal_of(self._roots * units),
             weights=np.ones(self._rows.size),
             loss=SquaredError(),
-            layout=self._layout,
+            layout=self.layout,
             user=self._user,
             penalty=self._penalty,
             magnification=1.0,
             units=MatrixUnits(1.0, to_user, self._rows.ravel()),
             groups=BlockGroups(self._roots * units, whiten * units, centres),
         )
+
+    def kept_by(self, row: Array) -> Array:
+        """Mark the curves that a cvxpy solution, in the user's units, has not set to 0."""
+        standard = np.einsum("gij,gj->gi", self._to_standard, row.reshape(self._rows.shape))
+        return self._norms(standard.ravel()) >= _ZERO * self.sizes
 
     def emptying(self) -> float:
         """Give the λ from which, without constraints, every penalised curve is 0."""

@@ -16,6 +16,7 @@ from ...solvers._choice import SolverChoice
 from ...solvers._chooser import Solvers, choose
 from ...solvers._regression import with_unused_levels
 from ...solvers._stats import SolveStats
+from ...support._frozen import snapshot
 from ...support._runtime import parallel_map
 from ...support._stats import Array
 from ._design import WindowLayout
@@ -85,6 +86,11 @@ class Sweep:
             swept.unsupported[again] = redone.unsupported
             swept.distances[again] = redone.distances
         return swept
+
+    def frozen(self) -> "Sweep":
+        """Give a sweep that no later change to the user's objects can alter."""
+        windows = replace(self.windows, kernel=snapshot(self.windows.kernel))
+        return Sweep(windows, snapshot(self.loss), self.user.frozen(), self.choice)
 
     def completed(self, points: Array, swept: Swept) -> Swept:
         """Carry each curve over to the windows that lacked its column, if the constraints allow."""

@@ -32,7 +32,7 @@ class WindowCurves(Pilot):
         swept: Swept,
         stats: SolveStats,
     ) -> None:
-        self.sweep = sweep
+        self.sweep = sweep.frozen()
         self.bandwidth = bandwidth
         self.points = points
         self.exact = exact
@@ -111,9 +111,9 @@ class WindowCurves(Pilot):
         where = self.points[unsupported.any(axis=1)]
         return (
             f"{len(where)} of {len(self.points)} windows, with {data.u_name!r} from "
-            f"{data.show_index(where[0])} to {data.show_index(where[-1])}, had too little variation "
-            f"in {names}. Those curves are unsupported there, and are carried over from the nearest "
-            "windows; do not interpret them there, or make those columns linear."
+            f"{data.show_index(where[0])} to {data.show_index(where[-1])}, had too little "
+            f"variation in {names}. Those curves are unsupported there, and are carried over from "
+            "the nearest windows; do not interpret them there, or make those columns linear."
         )
 
     def _widening(self) -> str | None:

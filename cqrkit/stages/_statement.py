@@ -1,0 +1,126 @@
+"""A stage as a few lines of mathematics: plain text, and LaTeX for a notebook."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+
+from ..atoms.losses import CompositeQuantile, Loss
+from ..problems._user_terms import UserTerms
+from ..support._arguments import printable
+
+_SYMBOLS = {
+    "Σ": r"\sum",
+    "α": r"\alpha ",
+    "β": r"\beta ",
+    "θ": r"\theta ",
+    "λ": r"\lambda ",
+    "π": r"\pi ",
+    "ρ": r"\rho ",
+    "σ": r"\sigma ",
+    "τ": r"\tau ",
+    "−": "-",
+    "‖": r"\|",
+    "²": "^2",
+    "⁰": "^0",
+    "*": "^*",
+}
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What a stage minimises.
+
+    The formulas are written as plain text. In them ``_`` subscripts the letters that follow it.
+    """
+
+    title: str
+    objective: list[str]  # its terms
+    unknowns: str
+    definitions: list[str]
+    sizes: str  # plain words
+    user: UserTerms
+
+    def text(self) -> str:
+        """Give the lines for a terminal."""
+        rows = [("minimise", self.objective[0]), *(("", f"+ {t}") for t in self.objective[1:])]
+        rows += [("", f"+ {term}") for term in self.user.term_texts]
+        rows.append(("over", self.unknowns))
+        rows += _under("subject to", self.user.constraint_texts)
+        rows += _under("where", self.definitions)
+        rows.append(("with", self.sizes))
+        lines = [f"  {label:<11} {printable(line)}" for label, line in rows]
+        return "\n".join([self.title, *lines])
+
+    def latex(self) -> str:
+        """Give the same as displayed mathematics."""
+        rows = [("minimise", _formula(self.objective[0]))]
+        rows += [("", f"{{}} + {_formula(term)}") for term in self.objective[1:]]
+        rows += [("", f"{{}} + {_words(term)}") for term in self.user.term_texts]
+        rows.append(("over", _formula(self.unknowns)))
+        rows += _under("subject to", [_words(each) for each in self.user.constraint_texts])
+        rows += _under("where", [_formula(each) for each in self.definitions])
+        rows.append(("with", _words(self.sizes)))
+        lines = [rf"&\text{{{label}}} && {line}" for label, line in rows]
+        body = " \\\\\n".join([rf"&\rlap{{\textbf{{{self.title}}}}}", *lines])
+        return f"$$\\begin{{aligned}}\n{body}\n\\end{{aligned}}$$"
+
+
+class PrintsItself:
+    """Base of the stages. A subclass gives `statement`."""
+
+    def statement(self) -> Statement:
+        """Give what the stage minimises. It serves printing, and is not part of the API."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.statement().text()
+
+    def _repr_latex_(self) -> str:
+        return self.statement().latex()
+
+
+def loss_of(loss: Loss, residual: str) -> tuple[str, str]:
+    """Give the loss of one row as a formula, and its description in words.
+
+    In ``residual``, ``{k}`` stands where a loss with several levels has a subscript.
+    """
+    several = loss.q > 1
+    residual = re.sub(r"_\{k\}", "_k" if several else "", residual)
+    residual = residual.replace("{k}", "k" if several else "")
+    if loss.is_squared_error:
+        return f"({residual})² / 2", repr(loss)
+    if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss):
+        return f"Σ_k L_k({residual})" if several else f"L({residual})", f"L = {loss!r}"
+    if not several:
+        return f"ρ_τ({residual})", repr(loss)
+    weighted = "v_k " if loss.weights.min() < loss.weights.max() else ""
+    return f"Σ_k {weighted}ρ_τk({residual})", repr(loss)
+
+
+def counted(number: int, noun: str) -> str:
+    """Write a count, as in ``2 varying columns``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _under(label: str, lines: list[str]) -> list[tuple[str, str]]:
+    return [("" if j else label, line) for j, line in enumerate(lines)]
+
+
+def _formula(text: str) -> str:
+    text = text.replace("_τk", "_{τ_k}").replace("'_λ", "'_{λ}")
+    text = unicodedata.normalize("NFD", text)  # parts an accent from its letter
+    text = re.sub(r"_([0-9a-z]{2,})", r"_{\1}", text)
+    text = re.sub("(.)\N{COMBINING TILDE}", r"\\tilde{\1}", text)
+    text = re.sub("(.)\N{COMBINING CIRCUMFLEX ACCENT}", r"\\hat{\1}", text)
+    return "".join(_SYMBOLS.get(each, each) for each in text.replace(", ", r",\ "))
+
+
+def _words(text: str) -> str:
+    """Keep a user's names from being read as LaTeX."""
+    parts = re.split(r"([\\{}$&#%_^~<>])", printable(text))
+    signs = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "<": "{<}", ">": "{>}"}
+    return "".join(
+        signs.get(part, "\\" + part) if j % 2 else rf"\text{{{part}}}"
+        for j, part in enumerate(parts)
+        if part
+    )
