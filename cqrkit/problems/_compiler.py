@@ -121,7 +121,9 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
             terms += more_terms
             constraints += more_constraints
     constraints, divisors = normalised(constraints)
-    whole = _minimise([_total_loss(problems, fit, parameters), *terms], constraints + ties)
+    # cvxpy will not give SCS a problem without constraints, so that gets one which always holds.
+    every_constraint = constraints + ties or [0 * theta[0] <= 1]
+    whole = _minimise([_total_loss(problems, fit, parameters), *terms], every_constraint)
     return Compiled(
         whole, theta, fit, whole.constraints[: len(divisors)], divisors, ties, parameters
     )
