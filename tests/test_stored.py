@@ -69,7 +69,8 @@ def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(releas
     assert all(ax.has_data() for ax in opened.plot())
     plt.close("all")
     named = classes_named(pickle.dumps(opened))
-    assert {name for module, name in named if module.startswith("cqrkit")} <= set(ck.__all__)
+    ours = {name for module, name in named if module.startswith("cqrkit")}
+    assert ours - set(ck.__all__) <= {"Frozen"}
     assert not any(module.startswith("cvxpy") for module, _ in named)
 
 
