@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..smoothers.spline._averaging import Belief
 from ..smoothers.spline._smoother import SplineSmoother
 from ..support._runtime import one_blas_thread
 from ..support._stats import thin
@@ -15,6 +16,9 @@ from ._spread import Spread
 from ._spread_fit import spread_fitter
 
 _MOST_ROWS = 100_000
+
+# Predictions gain from many faint effects, which the fit's weights leave out.
+_BELIEF = Belief(flat_odds=0.1, cost=0.0, largest=0.5)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ def _fit_scatter(fitted: Fitted) -> Scatter:
     if settings.spread is None:
         rows = thin(np.arange(len(residuals)), _MOST_ROWS)
         return Scatter(None, ErrorLaw.of(residuals[rows], fitted.data.counts[rows]))
-    fitter = spread_fitter(fitted)
+    fitter = spread_fitter(fitted, _BELIEF)
     spread = fitter.fit(residuals)
     errors = fitter.standardised(residuals)
     # A drift would bend the quantiles away from a shape that was asked of the curves.

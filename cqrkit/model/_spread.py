@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data import Data
 from ..smoothers.spline._additive import Additive, AdditiveFitter
+from ..smoothers.spline._averaging import Belief
 from ..support._stats import Array, location_scale, thin
 
 _MOST_ROWS = 20_000
@@ -93,7 +94,12 @@ class SpreadFitter:
     """
 
     def __init__(
-        self, data: Data, columns: SpreadColumns, centre: Array, period: float | None
+        self,
+        data: Data,
+        columns: SpreadColumns,
+        centre: Array,
+        period: float | None,
+        belief: Belief,
     ) -> None:
         self.rows = thin(np.arange(len(data.y)), _MOST_ROWS)
         self.weights = data.counts[self.rows]
@@ -102,7 +108,7 @@ class SpreadFitter:
         values = columns.values(Predictors.of(data, self.rows), centre[self.rows])
         is_index = np.r_[columns.positions == 0, [False] * columns.with_centre].astype(bool)
         self._model = Additive.of(values, is_index, period if is_index[0] else None)
-        self.additive = AdditiveFitter(self._model, values, self.weights)
+        self.additive = AdditiveFitter(self._model, values, self.weights, belief)
         self._logarithm = np.zeros(len(self.rows))
         self._scores = np.zeros(len(self.rows))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
+from ..smoothers.spline._averaging import Belief
 from ..smoothers.spline._smoother import SplineSmoother
 from ..support._runtime import collect_warnings, warn
 from ._fitted import Fitted
@@ -17,6 +18,9 @@ from ._spread import Predictors, SpreadColumns, SpreadFitter, column_names
 _MOST_COLUMNS = 100  # linear ones, beyond which "auto" takes those with the largest effects
 _EQUAL = 0.05  # a standard deviation of the spread's log at which weights would gain under 1%
 
+# Needless weights cost precision, so each column must show that the spread depends on it.
+_BELIEF = Belief(flat_odds=3.0, cost=0.0, largest=2.0)
+
 
 def fit_with_spread(
     data: Data, settings: Settings, tune_and_fit: Callable[[Data, Settings], Fitted]
@@ -25,7 +29,7 @@ def fit_with_spread(
     with collect_warnings() as doubts:
         first = tune_and_fit(data, settings)
     # A fit's own residuals are smaller than the errors, and held-out ones larger by as much.
-    spread = spread_fitter(first).fit((first.residuals + held_out_residuals(first)) / 2)
+    spread = spread_fitter(first, _BELIEF).fit((first.residuals + held_out_residuals(first)) / 2)
     logarithms = np.log(spread.at(Predictors.of(data), data.y - first.residuals))
     if np.average(logarithms**2, weights=data.weights) < _EQUAL**2:
         for doubt in doubts:
@@ -44,11 +48,11 @@ def fit_with_spread(
     return replace(fitted, q_scores=first.q_scores)
 
 
-def spread_fitter(fitted: Fitted) -> SpreadFitter:
+def spread_fitter(fitted: Fitted, belief: Belief) -> SpreadFitter:
     """Give what fits the spread about this fit, on the columns that its settings allow."""
     data, smoother = fitted.data, fitted.settings.smoother
     period = smoother.spline.cycle if isinstance(smoother, SplineSmoother) else None
-    return SpreadFitter(data, _columns(fitted), data.y - fitted.residuals, period)
+    return SpreadFitter(data, _columns(fitted), data.y - fitted.residuals, period, belief)
 
 
 def _columns(fitted: Fitted) -> SpreadColumns:

@@ -13,7 +13,6 @@ from ._priors import contrasts, one_kind, simple_kinds
 
 _PIECES = 5  # at 200 rows
 _MOST_CURVED = 16  # columns, beyond which the terms are straight and share one penalty
-_BELIEF = Belief(flat_odds=3.0, cost=0.0, largest=2.0)
 
 
 @dataclass(frozen=True)
@@ -101,7 +100,8 @@ class AdditiveFitter:
     The responses should have about unit scale. Each fit starts from the penalties of the last.
     """
 
-    def __init__(self, model: Additive, columns: Array, weights: Array) -> None:
+    def __init__(self, model: Additive, columns: Array, weights: Array, belief: Belief) -> None:
+        self._belief = belief
         self.design = model.design(columns)
         self._terms = model.terms()
         self._weights = weights
@@ -117,7 +117,7 @@ class AdditiveFitter:
         moment = self.design.T @ (self._weights * response)
         arrays = self._gram / variance, moment / variance, self._penalty / variance
         rows = self._weights.sum() / variance
-        self._penalty = variance * updated_penalty(*arrays, self._terms, rows, _BELIEF)
+        self._penalty = variance * updated_penalty(*arrays, self._terms, rows, self._belief)
         return np.linalg.solve(with_ridge(self._gram + self._penalty), moment)
 
     def leverages(self) -> Array:

@@ -24,7 +24,7 @@ _RUNGS = np.linspace(0, 1, 24)  # of the ladder of variances that each kind trie
 
 # The next four are relative to the variance of the mean of all the rows.
 _ABSENT = 1e-3  # the variance of a term that is taken to be flat
-_FAINTEST = 4.0  # the least variance of a term that is not flat
+_FAINTEST = 6.0  # the least variance of a term that is not flat
 _STIFFEST = 1e-4  # the least variance of any coordinate, which keeps the penalty finite
 _LOOSEST = 1e9  # the most, which keeps a coefficient without rows from being undetermined
 

@@ -13,9 +13,9 @@ import numpy as np
 from ...support._stats import Array
 from ._basis import Basis
 
-_LONG_WAVES = (1.5, 0.5)  # lengths of waves, as shares of the index's range
+_LONG_WAVES = (2.0, 1.0, 0.5)  # lengths of waves, as shares of the index's range
 _PEAKS = 7  # stretches of the index, in any one of which a curve may be rougher
-_PEAK_CHANCE = 0.1  # of all those kinds together, against 1 for the others
+_PEAK_CHANCE = 0.04  # of all those kinds together, against 1 for the others
 _UNEVEN = 0.15  # how far the index may be from its ranks before both scales are tried
 _JITTER = 1e-9
 

@@ -31,7 +31,7 @@ _MOST_COEFFICIENTS = 4000
 _CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
 _MOST_ROUNDS = 10
 _ROUGH_TOLERANCE = 0.5  # of a fit that only guides the choice, in units of log likelihood
-_FLAT_ODDS = 0.05
+_FLAT_ODDS = 0.06
 _COST = 0.35  # of a degree of freedom, in log likelihood: a plain average is a little too rough
 
 
