@@ -9,33 +9,83 @@ from ...data import Data
 from ...support._stats import Array
 from .._smoother import Influence, LinearMap
 from ._design import with_ridge
+from ._frame import standard_units
 from ._smoothness import Smoothness
 
-_LOOSENING = 10.0
+# The bands' penalty is weaker than the chosen one by this factor, and nowhere stronger than one on
+# second differences that counts as this many times the rows of a piece.
+_LOOSENING = 8.0
+_STIFFEST = 10.0
+_FEWEST_SPARE = 4.0
 
 
 def loosened(smoothness: Smoothness, data: Data) -> Smoothness:
-    """Give weaker penalties, under which the bias is small next to the noise."""
-    return replace(smoothness, roots=tuple(root / _LOOSENING**0.5 for root in smoothness.roots))
+    """Give weaker penalties, under which the bias is small next to the noise.
 
-
-def spline_map(data: Data, smoothness: Smoothness, columns: Array) -> LinearMap:
-    """Give the traces of ``S``, and ``S'`` applied to some columns."""
-    design = smoothness.frame.design(data)
-    gram = design.gram(data.weights)
-    inverse = np.linalg.inv(with_ridge(gram + smoothness.penalty(data)))
-    hat = inverse @ gram
-    moments = design.transposed_times(data.weights[:, None] * columns)
-    return LinearMap(np.trace(hat), np.vdot(hat, hat.T), design.times(inverse @ moments))
-
-
-def spline_influences(data: Data, smoothness: Smoothness, points: Array) -> Iterator[Influence]:
-    """Yield how the rows move the curves at each point."""
+    Noise can hide a bend, and a curve's own penalty then forbids it. So every curve is left room.
+    """
     frame = smoothness.frame
-    design = frame.design(data)
-    inverse = np.linalg.inv(with_ridge(design.gram(data.weights) + smoothness.penalty(data)))
-    readouts = frame.to_user(data) @ inverse
-    mean = np.full(len(data.y), 1 / data.n)
+    size = frame.basis.size
+    bends = np.diff(np.eye(size), 2, axis=0)
+    if frame.basis.periodic:
+        bends = frame.basis.differences(2) / size**2
+    generic = _STIFFEST * smoothness.row_weight * data.n / size * bends.T @ bends
+    roots = list(smoothness.roots)
+    for curve, root in enumerate(roots[: frame.n_curves]):
+        own = root.T @ root / _LOOSENING
+        # The inverses of two penalties add up, as the variances that they stand for do.
+        combined = own @ np.linalg.pinv(own + generic, hermitian=True) @ generic
+        values, vectors = np.linalg.eigh((combined + combined.T) / 2)
+        rows = (vectors * np.sqrt(np.maximum(values, 0))).T
+        roots[curve] = rows - rows.mean(axis=1, keepdims=True)  # a constant stays exactly free
+    return replace(smoothness, roots=tuple(roots))
+
+
+class _LeastSquares:
+    """The fit whose rows are weighted by their curvatures too."""
+
+    def __init__(self, data: Data, smoothness: Smoothness, curvature: Array | None) -> None:
+        self.weights = data.weights if curvature is None else data.weights * curvature
+        self.design = smoothness.frame.design(data)
+        self.gram = self.design.gram(self.weights)
+        penalty = smoothness.penalty(data) / smoothness.row_weight
+        self.inverse = np.linalg.inv(with_ridge(self.gram + penalty))
+
+
+def spline_map(
+    data: Data,
+    smoothness: Smoothness,
+    columns: Array,
+    curvature: Array | None,
+    linear_at: Array | None,
+) -> LinearMap:
+    """Give the traces and the diagonal of ``S``, and ``S'`` applied to some columns."""
+    fit = _LeastSquares(data, smoothness, curvature)
+    weighted = fit.weights[:, None] * columns
+    moments = fit.design.transposed_times(weighted)
+    centres, scales = standard_units(data.z, data)
+    read_at = np.zeros(data.z.shape) if linear_at is None else linear_at
+    moments[smoothness.frame.size :] = ((read_at - centres) / scales).T @ weighted
+    hat = fit.inverse @ fit.gram
+    return LinearMap(
+        trace=float(np.trace(hat)),
+        square_trace=float(np.vdot(hat, hat.T)),
+        adjoint=fit.design.times(fit.inverse @ moments),
+        leverage=fit.design.quadratic_forms(fit.inverse) * fit.weights / data.weights,
+    )
+
+
+def spline_influences(
+    data: Data, smoothness: Smoothness, points: Array, curvature: Array | None
+) -> Iterator[Influence]:
+    """Yield how the rows move the curves at each point."""
+    frame, fit = smoothness.frame, _LeastSquares(data, smoothness, curvature)
+    readouts = frame.to_user(data) @ fit.inverse
+    mean = np.full(len(data.y), 1 / fit.weights.sum())  # the levels' offsets are shared by all rows
     for splines in frame.basis.matrix(points):
         own = np.array([splines @ readouts[place] for place in frame.places[: frame.n_curves]])
-        yield Influence(slice(0, len(data.y)), design.times(own.T).T, mean, data.n)
+        # The rows that count here are those behind the curve at the mean of the varying columns.
+        central = splines @ fit.inverse[frame.places[0]]
+        rows = 1 / max(central @ fit.gram @ central, 1 / data.n)
+        linear = fit.design.times(own.T).T
+        yield Influence(slice(0, len(data.y)), linear, mean, max(rows, _FEWEST_SPARE))

@@ -97,6 +97,11 @@ class Rows:
         """``D'WD``."""
         return self.design.gram(self.weights)
 
+    @property
+    def total_weight(self) -> float:
+        """What the rows together say of a constant, in least squares."""
+        return float(self.weights @ self.factors**2)
+
     @cached_property
     def _measured(self) -> slice:
         return slice(None, None, 1 + len(self.response) // _MOST_MEASURED)

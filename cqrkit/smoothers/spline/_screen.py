@@ -41,7 +41,7 @@ class _Screen:
         rows = Rows.of(data, frame, full.loss)
         self.penalised = penalised
         self._to_user = scale / frame.x_scales
-        total = rows.weights @ rows.factors**2
+        total = rows.total_weight
         root = cholesky(with_ridge(rows.gram + smoothness.penalty(data)) / total)
         start = np.linalg.solve(frame.to_user(data), full.solution.coefficients) / scale
         # With these readouts, a curve's norm is its root mean square over the rows.

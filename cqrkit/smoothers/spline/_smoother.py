@@ -97,15 +97,25 @@ class SplineSmoother(Smoother):
         assert self.smoothness is not None
         return self.smoothness.for_data(data)
 
-    def linear_map(self, data: Data, columns: Array, pilot: Curves | None = None) -> LinearMap:
-        return spline_map(data, self.smoothness_for(data), columns)
+    def linear_map(
+        self,
+        data: Data,
+        columns: Array,
+        pilot: Curves | None = None,
+        *,
+        curvature: Array | None = None,
+        linear_at: Array | None = None,
+    ) -> LinearMap:
+        return spline_map(data, self.smoothness_for(data), columns, curvature, linear_at)
 
-    def for_bands(self, data: Data) -> Self:
+    def for_bands(self, data: Data, *, cautious: bool = False) -> Self:
         assert self.smoothness is not None
         return replace(self, smoothness=loosened(self.smoothness, data))
 
-    def influences(self, curves: Curves) -> Iterator[Influence]:
-        return spline_influences(curves.data, self.smoothness_for(curves.data), curves.points)
+    def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
+        return spline_influences(
+            curves.data, self.smoothness_for(curves.data), curves.points, curvature
+        )
 
     def resolution(self, data: Data) -> float:
         assert self.smoothness is not None

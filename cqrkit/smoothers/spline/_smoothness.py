@@ -46,6 +46,7 @@ class Smoothness:
     frame: Frame
     roots: tuple[Array, ...]
     errors: Errors
+    row_weight: float  # of a typical row in that least-squares fit: 1, but for a fitted spread
 
     def for_data(self, data: Data) -> Self:
         """Give it for data that may lack some of the varying columns."""
@@ -79,12 +80,22 @@ class Smoothness:
 
     def state(self) -> dict[str, Any]:
         """Give it as plain data."""
-        return {"frame": self.frame.state(), "roots": self.roots, "errors": self.errors._asdict()}
+        return {
+            "frame": self.frame.state(),
+            "roots": self.roots,
+            "errors": self.errors._asdict(),
+            "row_weight": self.row_weight,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         """Undo `state`."""
-        return cls(Frame.from_state(state["frame"]), state["roots"], Errors(**state["errors"]))
+        return cls(
+            Frame.from_state(state["frame"]),
+            state["roots"],
+            Errors(**state["errors"]),
+            state["row_weight"],
+        )
 
 
 def choose_smoothness(
@@ -146,7 +157,7 @@ def _settle(
     fewest_rounds = 2 if chosen and roots is None else 1
     if roots is None:
         roots = _light_roots(frame, data) if chosen else _given_roots(frame, spline, data.n)
-    smoothness = Smoothness(frame, roots, Errors(0, 0, 0, 0))
+    smoothness = Smoothness(frame, roots, Errors(0, 0, 0, 0), rows.total_weight / data.n)
     terms = _terms(frame, spline) if chosen else []
     point = rows.start(smoothness.penalty(data), loss)
     for done in range(1, _MOST_ROUNDS + 1):
@@ -163,7 +174,7 @@ def _settle(
         if terms:
             scores = rows.scores(residuals, point.offsets, loss, errors)
             roots = _chosen_roots(rows, point, scores, penalty, terms, errors.variance)
-        smoothness = Smoothness(frame, roots, errors)
+        smoothness = replace(smoothness, roots=roots, errors=errors)
         if done >= fewest_rounds and errors.scale > 0.7 * last.scale:
             break
     return smoothness, point
@@ -176,10 +187,9 @@ def _chosen_roots(
     moment = rows.gram @ point.coefficients + rows.design.transposed_times(rows.weights * scores)
     unit = max(float(rows.data.units[1][-1]), np.sqrt(variance))
     noise = variance / unit**2
-    weight = float(rows.weights @ rows.factors**2)
     belief = Belief(_FLAT_ODDS, _COST, largest=30.0)
     arrays = rows.gram / noise, moment / (noise * unit), penalty / noise
-    penalty = noise * updated_penalty(*arrays, terms, weight / noise, belief)
+    penalty = noise * updated_penalty(*arrays, terms, rows.total_weight / noise, belief)
     return tuple(_root(term, penalty) for term in terms)
 
 
