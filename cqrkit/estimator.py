@@ -15,6 +15,7 @@ from .atoms.kernels import Kernel
 from .atoms.losses import Loss
 from .atoms.splines import Spline
 from .errors import CqrkitError, CqrkitWarning, NotFittedError, ParameterError, WindowWarning
+from .inference._bootstrap import Bootstrap
 from .inference._methods import InferenceMethods
 from .io._features import Features
 from .model._automatic import tune_and_fit
@@ -414,9 +415,13 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         out[complete] = levels
         return out
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """Give the results, with intervals at this level. It prints, and shows in notebooks."""
-        return Summary(summarise(self.fitted_result(), level))
+    def summary(self, level: float = 0.95, *, bootstrap: Bootstrap | None = None) -> Summary:
+        """Give the results, with intervals at this level. It prints, and shows in notebooks.
+
+        Given the result of `bootstrap`, its standard errors, intervals and p-values are shown in
+        place of the formula's.
+        """
+        return Summary(summarise(self.fitted_result(), level, bootstrap))
 
     def plot(self, ax: "Panels" = None) -> Array:
         """Draw the curves and the penalty's path on an array of axes, and return that array."""
