@@ -7,8 +7,9 @@ settings are left as they are.
 
 from ._comparisons import efficiency, solvers
 from ._curves import curves
+from ._fan import fan
 from ._overview import overview
 from ._residuals import residuals
 from ._tuning import bandwidth, path
 
-__all__ = ["bandwidth", "curves", "efficiency", "overview", "path", "residuals", "solvers"]
+__all__ = ["bandwidth", "curves", "efficiency", "fan", "overview", "path", "residuals", "solvers"]

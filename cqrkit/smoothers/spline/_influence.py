@@ -24,20 +24,21 @@ def loosened(smoothness: Smoothness, data: Data) -> Smoothness:
 
     Noise can hide a bend, and a curve's own penalty then forbids it. So every curve is left room.
     """
-    frame = smoothness.frame
-    size = frame.basis.size
-    bends = np.diff(np.eye(size), 2, axis=0)
-    if frame.basis.periodic:
-        bends = frame.basis.differences(2) / size**2
-    generic = _STIFFEST * smoothness.row_weight * data.n / size * bends.T @ bends
-    roots = list(smoothness.roots)
-    for curve, root in enumerate(roots[: frame.n_curves]):
+    frame, roots = smoothness.frame, []
+    for curve, (basis, root) in enumerate(zip(frame.bases, smoothness.roots, strict=True)):
+        bends = np.diff(np.eye(basis.size), 2, axis=0)
+        if basis.periodic:
+            bends = basis.differences(2) / basis.size**2
+        bends = bends @ frame.to_splines(curve)
+        generic = _STIFFEST * smoothness.row_weight * data.n / basis.size * bends.T @ bends
         own = root.T @ root / _LOOSENING
         # The inverses of two penalties add up, as the variances that they stand for do.
         combined = own @ np.linalg.pinv(own + generic, hermitian=True) @ generic
         values, vectors = np.linalg.eigh((combined + combined.T) / 2)
         rows = (vectors * np.sqrt(np.maximum(values, 0))).T
-        roots[curve] = rows - rows.mean(axis=1, keepdims=True)  # a constant stays exactly free
+        if curve < frame.n_curves:  # a constant stays exactly free
+            rows -= rows.mean(axis=1, keepdims=True)
+        roots.append(rows)
     return replace(smoothness, roots=tuple(roots))
 
 
@@ -89,3 +90,14 @@ def spline_influences(
         rows = 1 / max(central @ fit.gram @ central, 1 / data.n)
         linear = fit.design.times(own.T).T
         yield Influence(slice(0, len(data.y)), linear, mean, max(rows, _FEWEST_SPARE))
+
+
+def term_influences(
+    data: Data, smoothness: Smoothness, term: int, values: Array, curvature: Array | None
+) -> Iterator[Array]:
+    """Yield how the rows move a further smooth term at each of some values, as (n,)."""
+    frame, fit = smoothness.frame, _LeastSquares(data, smoothness, curvature)
+    readouts = (
+        frame.smooth_terms[term].columns(values) @ fit.inverse[frame.places[frame.n_curves + term]]
+    )
+    return map(fit.design.times, readouts)
