@@ -158,7 +158,8 @@ def with_smooth_terms(data: Data, smooth: Any) -> Data:
 
 def within_one_period(data: Data, period: float) -> Data:
     """Move every index value into the first period, and sort the rows again."""
-    phases = data.u[0] + np.round((data.u - data.u[0]) / period, 12) % 1 * period
+    start = np.floor(data.u[0] / period) * period
+    phases = start + np.round((data.u - start) / period, 12) % 1 * period
     order = np.argsort(phases, kind="stable")
     held_at = np.where(data.held_at >= 0, np.argsort(order)[data.held_at], -1)
     wrapped = data.subset(order).changed(u=phases[order], held_at=held_at)
