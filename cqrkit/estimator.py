@@ -127,6 +127,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         With ``CompositeQuantile("cv")``: each candidate's held-out score.
     path_, curve_path_ : Path or None
         The path of the penalty and of the curve penalty, unless λ was fixed.
+    duals_ : list of ndarray or None
+        The dual values of ``beta_constraints``, in their order and in the user's units.
     n_dropped_ : int
         The rows that `cqrkit.fit` left out for missing values.
     solvers_ : dict
@@ -347,6 +349,13 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         linear, smooth = linear_and_smooth(features, fitted.data)
         values[features.index + features.varying + linear + smooth] = importances(fitted)
         return values
+
+    @property
+    def duals_(self) -> list[Array] | None:
+        """The dual values of ``beta_constraints``, in the refit or the selection."""
+        linear = self.fitted_result().linear
+        last = linear.selection or linear.refit
+        return None if last is None else last.duals
 
     @property
     def curve_df_(self) -> dict[str, float] | None:

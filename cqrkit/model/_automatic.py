@@ -11,6 +11,7 @@ from ..errors import ParameterError
 from ..smoothers._sample import Sample
 from ..stages.curve_select import CurveSelectStage
 from ..stages.local import LocalFit
+from ..support._frozen import frozen
 from ..support._runtime import collect_warnings
 from ..theory._level_weights import adaptive_weights
 from ._chain import run, trial_fit
@@ -24,8 +25,16 @@ from ._spread_fit import fit_with_spread
 def tune_and_fit(data: Data, settings: Settings) -> Fitted:
     """Make every automatic choice, and run the stages."""
     if settings.spread is None:
-        return _fit_centre(data, settings)
-    return fit_with_spread(data, settings, _fit_centre)
+        fitted = _fit_centre(data, settings)
+    else:
+        fitted = fit_with_spread(data, settings, _fit_centre)
+    # Whatever the user's functions read may change later, and the fitted model must not.
+    kept = replace(
+        fitted.settings,
+        beta_constraints=frozen(settings.beta_constraints),
+        curve_constraints=frozen(settings.curve_constraints),
+    )
+    return replace(fitted, settings=kept)
 
 
 def _fit_centre(data: Data, settings: Settings) -> Fitted:

@@ -1,6 +1,7 @@
 """The joint stage: every curve and the linear coefficients, in one problem."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal
 
@@ -11,7 +12,6 @@ from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.splines import Spline
 from ..data import Data
 from ..errors import ParameterError
-from ..problems._compiler import named_problem
 from ..problems._regression import validate_loss
 from ..problems._user_terms import UserTerms
 from ..smoothers.spline._curves import SplineCurves
@@ -19,18 +19,21 @@ from ..smoothers.spline._frame import Frame, with_smooth_terms
 from ..smoothers.spline._joint import STAGE, JointProblem
 from ..smoothers.spline._layout import JointLayout
 from ..smoothers.spline._newton import Point
-from ..smoothers.spline._shapes import ShapeArgument, read_shapes
+from ..smoothers.spline._shapes import ShapeArgument, curve_names, read_shapes
 from ..smoothers.spline._smoothness import choose_smoothness, first_pieces
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, is_number, one_of
+from ..support._frozen import frozen
 from ..support._stats import Array
 from ..support._types import Column, Constraints, SolverName, SolverOptions, Terms
+from ._edited import Issued
+from ._statement import PrintsItself, Statement, counted, loss_of
 
 __all__ = ["JointFit", "JointStage"]
 
 
-class JointStage:
+class JointStage(PrintsItself):
     """With each curve a cubic spline, minimise
 
     ``Σ_i w_i L(y_i − a_k − α0(u_i) − x_i'α(u_i) − z_i'β) + Σ_j ‖R_j c_j‖² / 2``.
@@ -57,7 +60,7 @@ class JointStage:
         Give cvxpy constraints, or convex terms to add to the objective. They get the variables
         that they name, in the user's units. ``u`` is a grid of ``G`` index values, four to a
         piece. On it ``baseline`` has the shape (G,) and ``alpha`` the shape (d, G), so that
-        ``alpha[0]`` is the first varying curve. Their derivatives are ``baseline_slope``,
+        ``alpha[0]`` or ``alpha["x1"]`` is one curve. Their derivatives are ``baseline_slope``,
         ``slope``, ``baseline_curvature`` and ``curvature``. There are also ``beta``, the offsets
         ``intercepts``, and the problem's own variables ``baseline_coef``, ``alpha_coef`` and
         ``smooth_coef``. A single argument with another name gets ``alpha``.
@@ -103,9 +106,11 @@ class JointStage:
         self._terms = terms
         # The user's functions are tried at once, so that a mistake in them shows here.
         frame = Frame.of(self.data, first_pieces(self.data, self.spline), self.spline.cycle)
-        layout = JointLayout.of(frame, self.loss.q, len(self.data.z_names))
+        layout = JointLayout.of(frame, self.loss.q, self.data.z_names)
         main = "alpha" if data.x_names else "baseline"
-        UserTerms(STAGE, constraints, terms, layout, main).need_intercepts(self.loss.used_levels)
+        self._user = UserTerms(STAGE, constraints, terms, layout, main)
+        self._user.need_intercepts(self.loss.used_levels)
+        self._issued = Issued(STAGE)
 
     @cached_property
     def _tuned(self) -> tuple[JointProblem, Point]:
@@ -116,7 +121,7 @@ class JointStage:
 
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
-        return named_problem(self._tuned[0].regression())
+        return self._issued.problem(self._tuned[0].regression())
 
     def solve(
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
@@ -129,6 +134,32 @@ class JointStage:
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         joint, start = self._tuned
         return JointFit(self, joint, joint.solve(choice, stats, start), stats)
+
+    def result(self, problem: cp.Problem) -> "JointFit":
+        """Turn this stage's Problem, edited and solved, into a result."""
+        joint = self._tuned[0]
+        solved = self._issued.read(problem, joint.layout)
+        solution = joint.with_every_level(Point(*np.split(solved.row, [joint.loss.q])))
+        return JointFit(self, joint, solution, SolveStats({solved.solver}), solved.duals)
+
+    def statement(self) -> Statement:
+        data = self.data
+        parts = ["y_i", "a_{k}" * (self.loss.q > 1), "α_0(u_i)", "x_i'α(u_i)" * bool(data.x_names)]
+        parts += ["Σ_m s_m(w_im)" * bool(data.smooth_names), "z_i'β" * bool(data.z_names)]
+        formula, loss = loss_of(self.loss, " − ".join(filter(None, parts)))
+        if self.loss.is_check_loss and self._width != 0:
+            loss += " with rounded corners"
+        sizes = [counted(len(data.y), "row"), counted(len(curve_names(data)), "cubic spline")]
+        sizes += [counted(len(data.z_names), "linear column"), loss]
+        sizes += [f"{name} {shape}" for name, shape in self._shapes.items()]
+        return Statement(
+            title="Joint stage",
+            objective=[f"Σ_i w_i {formula}", "Σ_j ‖R_j c_j‖² / 2"],
+            unknowns="a, " * (self.loss.q > 1) + "c" + ", β" * bool(data.z_names),
+            definitions=["α_j(u) = B(u)'c_j", *["Σ_k a_k = 0"] * (self.loss.q > 1)],
+            sizes=", ".join(sizes),
+            user=self._user,
+        )
 
 
 class JointFit(SplineCurves):
@@ -144,6 +175,8 @@ class JointFit(SplineCurves):
         The value of each variable of ``stage.problem()``, by name.
     df : dict
         Each curve's degrees of freedom, before any constraint.
+    duals : list of ndarray
+        The dual values of the constraints, in their order and in the user's units.
     solver : str
         The solvers that served.
 
@@ -158,13 +191,27 @@ class JointFit(SplineCurves):
     """
 
     def __init__(
-        self, stage: JointStage, joint: JointProblem, solution: Point, stats: SolveStats
+        self,
+        stage: JointStage,
+        joint: JointProblem,
+        solution: Point,
+        stats: SolveStats,
+        duals: list[Array] | None = None,
     ) -> None:
         super().__init__(stage.data, stage.loss, joint.smoothness, solution, stats)
         self.stage = stage
         self.intercepts = solution.offsets
         row = np.r_[solution.offsets[stage.loss.used_levels], solution.coefficients]
         self.variables: dict[str, Array] = joint.layout.split(row)
+        self._joint = replace(
+            joint, constraints=frozen(joint.constraints), terms=frozen(joint.terms)
+        )
+        self._duals = duals
+
+    @cached_property
+    def duals(self) -> list[Array]:
+        """An array for each constraint: how fast the objective falls as it is relaxed."""
+        return self._joint.duals(self.solution) if self._duals is None else self._duals
 
     def __repr__(self) -> str:
         freedom = ", ".join(f"{name} {value:.1f}" for name, value in self.df.items())

@@ -2,25 +2,27 @@
 
 import time
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
+from scipy.linalg import LinAlgError, block_diag
 
-from ...atoms.losses import Loss
+from ...atoms.losses import Loss, SquaredError
 from ...data import Data
 from ...problems._expressions import times
 from ...problems._layout import Values
 from ...problems._regression import Regression
 from ...problems._units import MatrixUnits
 from ...problems._user_terms import UserTerms, as_list
+from ...problems._wrappers import Named
 from ...solvers._choice import SolverChoice
 from ...solvers._chooser import Solvers
 from ...solvers._regression import with_unused_levels
 from ...solvers._stats import SolveStats
+from ...solvers._with_cvxpy import CvxpySolver
 from ...support._stats import Array
 from ...support._types import Constraints, Terms
 from ._layout import JointLayout
@@ -31,6 +33,8 @@ from ._smoothness import Smoothness
 
 STAGE = "joint"
 _TOLERANCE = 1e-9  # in units of log likelihood
+_CVXPY_TOLERANCE = 1e-6  # the same, where cvxpy finds each step
+_MANY_RESIDUALS = 10_000  # beyond which such steps are quicker than one whole solve
 _SLACK = 1e-7  # residual scales, by which rounding may break a shape
 
 
@@ -58,7 +62,7 @@ class JointProblem:
     @cached_property
     def layout(self) -> JointLayout:
         """The names of the unknowns."""
-        return JointLayout.of(self.smoothness.frame, self.loss.q, len(self.data.z_names))
+        return JointLayout.of(self.smoothness.frame, self.loss.q, self.data.z_names)
 
     @cached_property
     def _rows(self) -> Rows:
@@ -87,9 +91,22 @@ class JointProblem:
                 bounds.append(limits)
         return (np.vstack(matrices), np.concatenate(bounds)) if matrices else None
 
-    def _user(self, constraints: Constraints, terms: Terms) -> UserTerms:
+    def _user_terms(self, constraints: Constraints) -> UserTerms:
         main = "alpha" if self.data.x_names else "baseline"
-        return UserTerms(STAGE, constraints, terms, self.layout, main)
+        return UserTerms(STAGE, constraints, self.terms, self.layout, main)
+
+    @cached_property
+    def _every_term(self) -> UserTerms:
+        """The user's terms and constraints, and then the problem's own constraints."""
+        limits = self._shape_limits
+
+        def own(intercepts: Any, coefficients: Any) -> list[cp.Constraint]:
+            built = [cp.sum(intercepts) == 0]
+            if limits is not None:
+                built.append(Named(times(limits[0], coefficients) - limits[1], "shapes") >= 0)
+            return built
+
+        return self._user_terms([*as_list(self.constraints), own])
 
     def regression(self) -> Regression:
         """Give the problem in the user's units."""
@@ -100,88 +117,138 @@ class JointProblem:
         def roughness(named: Values) -> cp.Expression:
             return cp.sum_squares(times(root @ to_working, self.layout.slopes(named))) / 2
 
-        def structure(intercepts: Any, coefficients: Any) -> list[cp.Constraint]:
-            built = [cp.sum(intercepts) == 0]
-            if self._shape_limits is not None:
-                matrix, bounds = self._shape_limits
-                built.append(times(matrix, coefficients) >= bounds)
-            return built
-
-        constraints = [*as_list(self.constraints), structure]
         return Regression(
             response=(self.data.y * rows.factors)[:, None],
             design=rows.design.to_sparse() @ sparse.csr_array(to_working),
             weights=rows.weights,
             loss=self.loss,
             layout=self.layout,
-            user=self._user(constraints, self.terms),
+            user=self._every_term,
             penalty=roughness if root.any() else None,
         )
 
     def solve(self, choice: SolverChoice, stats: SolveStats, start: Point | None = None) -> Point:
         """Give the solution in the user's units. ``start`` is in working units.
 
-        Newton's method takes a smooth loss. Its answer stands if the user's constraints hold.
+        Newton's method takes a smooth loss, and its answer stands if the user's constraints hold.
+        With the user's terms, or constraints that bind, cvxpy finds its steps or takes over.
         """
         if start is None:
             start = self._rows.start(self.smoothness.penalty(self.data), self.loss)
         if choice.auto and self.loss.smooth_form is not None:
-            start, solved = self._newton(start, stats)
-            matrix, offset = self._to_user
-            found = Point(start.offsets, matrix @ start.coefficients + offset)
-            if solved and not self.terms and self._satisfies_user(found):
-                return self.with_every_level(found)
-        return self.with_every_level(self._through_cvxpy(start, choice, stats))
+            found = self._newton(start, stats, None)
+            if found is not None and (self.terms or not self._satisfies_user(found)):
+                start = found
+                many = len(self.data.y) * self.loss.q > _MANY_RESIDUALS
+                found = self._newton(start, stats, choice) if many else None
+            if found is not None:
+                return self.with_every_level(self._in_user_units(found))
+        working = self._working(start)
+        assert working.units is not None
+        row = working.units.to_user(Solvers(working, choice, stats).solve(working))
+        return self.with_every_level(Point(*np.split(row, [self.loss.q])))
+
+    def duals(self, solution: Point) -> list[Array]:
+        """Give the dual values of the user's constraints, in the user's units."""
+        if not self.constraints:
+            return []
+        count = len(self._user_terms(self.constraints).constraint_texts)
+        working = self._working(self._in_working_units(solution))
+        assert working.units is not None
+        duals = CvxpySolver(working, SolverChoice(), SolveStats()).duals(working)
+        return [working.units.factor * each for each in duals[:count]]
 
     def with_every_level(self, found: Point) -> Point:
         """Give the levels of weight 0 their offsets too."""
         if self.loss.q == self.given_loss.q:
             return found
-        matrix, offset = self._to_user
-        residuals = self._rows.residuals(np.linalg.solve(matrix, found.coefficients - offset))
+        residuals = self._rows.residuals(self._in_working_units(found).coefficients)
         offsets = with_unused_levels(found.offsets, self.given_loss, residuals, self._rows.weights)
         return Point(offsets, found.coefficients)
 
-    def _newton(self, start: Point, stats: SolveStats) -> tuple[Point, bool]:
+    def _in_user_units(self, point: Point) -> Point:
+        matrix, offset = self._to_user
+        return Point(point.offsets, matrix @ point.coefficients + offset)
+
+    def _in_working_units(self, point: Point) -> Point:
+        matrix, offset = self._to_user
+        return Point(point.offsets, np.linalg.solve(matrix, point.coefficients - offset))
+
+    def _newton(
+        self, start: Point, stats: SolveStats, steps_by: SolverChoice | None
+    ) -> Point | None:
+        """Give the solution in working units, or None if the method fails."""
         began = time.perf_counter()
         errors, limits = self.smoothness.errors, None
         if self._shape_limits is not None:
             matrix, bounds = self._shape_limits
             to_user, offset = self._to_user
             limits = matrix @ to_user, bounds - matrix @ offset
-        root = self.smoothness.root(self.data)
-        problem = self._rows.smooth_problem(self.loss, errors, root, limits)
-        point, solved, steps = problem.solve(start, _TOLERANCE * errors.curvature * errors.variance)
+        problem = self._rows.smooth_problem(
+            self.loss, errors, self.smoothness.root(self.data), limits
+        )
+        tolerance = _TOLERANCE
+        if steps_by is not None:
+            problem = replace(problem, stepper=partial(self._step_by_cvxpy, steps_by, stats))
+            tolerance = _CVXPY_TOLERANCE
+        point, solved, steps = problem.solve(start, tolerance * errors.curvature * errors.variance)
         stats.add({"newton"}, time.perf_counter() - began, steps)
         if solved and limits is not None:
             slack = _SLACK * errors.scale * np.abs(limits[0]).max(axis=1)
             solved = bool((limits[0] @ point.coefficients >= limits[1] - slack).all())
-        return (point, True) if solved else (start, False)
+        return point if solved else None
 
-    def _satisfies_user(self, found: Point) -> bool:
+    def _view(self, point: Point) -> Values:
+        """Give what the user's functions see at a working point, as cvxpy's constants."""
+        return self.layout.views(self.layout.split(np.concatenate(self._in_user_units(point))))[0]
+
+    def _satisfies_user(self, point: Point) -> bool:
         if not self.constraints:
             return True
-        user = self._user(self.constraints, None)
-        (view,) = self.layout.views(self.layout.split(np.concatenate(found)))
-        return user.hold({name: getattr(item, "value", item) for name, item in view.items()})
+        numbers = {name: getattr(item, "value", item) for name, item in self._view(point).items()}
+        return self._user_terms(self.constraints).hold(numbers)
 
-    def _through_cvxpy(self, start: Point, choice: SolverChoice, stats: SolveStats) -> Point:
-        """Solve for the change from the start, in residual scales."""
-        rows, scale, q = self._rows, self.smoothness.errors.scale, self.loss.q
-        matrix, offset = self._to_user
+    def _changes_from(self, start: Point, factor: float) -> MatrixUnits:
+        """Give the units in which the unknowns are changes from a point, in residual scales."""
+        matrix = self.smoothness.errors.scale * block_diag(np.eye(self.loss.q), self._to_user[0])
+        return MatrixUnits(factor, matrix, np.concatenate(self._in_user_units(start)))
+
+    def _working(self, start: Point) -> Regression:
+        """Give the whole problem, for the changes of the coefficients."""
+        rows, scale = self._rows, self.smoothness.errors.scale
         loss, factor = self.loss.in_units(scale)
-        units = MatrixUnits(
-            factor * rows.weights.mean(),
-            matrix=scale * block_diag(np.eye(q), matrix),
-            offset=np.r_[np.zeros(q), matrix @ start.coefficients + offset],
-        )
-        working = replace(
+        origin = Point(np.zeros(self.loss.q), start.coefficients)
+        return replace(
             self.regression(),
             response=rows.residuals(start.coefficients)[:, None] / scale,
             design=rows.design.to_sparse(),
             weights=rows.weights / rows.weights.mean(),
             loss=loss,
-            units=units,
+            units=self._changes_from(origin, factor * rows.weights.mean()),
         )
-        found = units.to_user(Solvers(working, choice, stats).solve(working))
-        return Point(found[:q], found[q:])
+
+    def _step_by_cvxpy(
+        self, choice: SolverChoice, stats: SolveStats, point: Point, root: Array, target: Array
+    ) -> tuple[Point, float]:
+        """Serve as a `Stepper`. Its problem has only as many rows as unknowns."""
+        errors = self.smoothness.errors
+        size = errors.scale * np.sqrt(errors.curvature * self._rows.weights.mean())
+        model = Regression(
+            response=target[:, None] / size,
+            design=root * (errors.scale / size),
+            weights=np.ones(len(target)),
+            loss=SquaredError(),
+            layout=self.layout,
+            user=self._every_term,
+            units=self._changes_from(point, size**2),
+        )
+        change = errors.scale * CvxpySolver(model, choice, stats).solve(model)
+        step = Point(*np.split(change, [self.loss.q]))
+        after = Point(point.offsets + step.offsets, point.coefficients + step.coefficients)
+        return step, self._terms_at(after) - self._terms_at(point)
+
+    def _terms_at(self, point: Point) -> float:
+        terms = self._every_term.build(self._view(point))[1] if self.terms else []
+        if any(term.variables() for term in terms):
+            raise LinAlgError("A term with variables of its own has no value at a point.")
+        return float(sum(term.value for term in terms))

@@ -1,6 +1,6 @@
 """The variables of the joint problem, and the whole curves that the user's functions see."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,9 +8,11 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ...data import Data
 from ...problems._expressions import times
 from ...problems._layout import Layout, Values
 from ...problems._user_terms import UserTerms
+from ...problems._wrappers import Named
 from ...support._stats import Array
 from ._frame import Frame
 
@@ -25,17 +27,17 @@ class JointLayout(Layout):
     frame: Frame
 
     @classmethod
-    def of(cls, frame: Frame, q: int, n_linear: int) -> Self:
-        """Give the layout for this many levels and linear columns."""
+    def of(cls, frame: Frame, q: int, z_names: Sequence[str]) -> Self:
+        """Give the layout for this many levels, and these linear columns."""
         size = frame.basis.size
         shapes = {
             "intercepts": (q,),
             "baseline_coef": (size,),
             "alpha_coef": (size * len(frame.x_names),),
             "smooth_coef": (frame.size - size * frame.n_curves,),
-            "beta": (n_linear,),
+            "beta": (len(z_names),),
         }
-        return cls(shapes, frame)
+        return cls(shapes, frame, columns={"beta": z_names, **_by_column(frame.x_names)})
 
     @property
     def grid(self) -> Array:
@@ -46,7 +48,7 @@ class JointLayout(Layout):
         frame, grid = self.frame, self.grid
         parts = [cp.Constant(v) if isinstance(v, np.ndarray) else v for v in values.values()]
         values = dict(zip(values, parts, strict=True))
-        view = {**values, "u": grid, "coefficients": self.slopes(values)}
+        view = {**values, "u": grid, "coefficients": Named(self.slopes(values), "coefficients")}
         count = len(frame.x_names)
         for order, (of_baseline, of_columns) in enumerate(_NAMES):
             matrix = frame.basis.matrix(grid, order)
@@ -81,9 +83,23 @@ def at_each_point(user: UserTerms, layout: JointLayout) -> Callable[..., list[cp
     return constraints
 
 
-def point_layout(n_varying: int, q: int) -> Layout:
-    """Give the variables that a constraint for one index value may name."""
-    shapes: dict[str, tuple[int, ...]] = {"intercepts": (q,), "u": ()}
-    for of_baseline, of_columns in _NAMES:
-        shapes |= {of_baseline: (), of_columns: (n_varying,)}
-    return Layout(shapes)
+@dataclass(frozen=True)
+class PointLayout(Layout):
+    """The variables that a constraint for one index value may name."""
+
+    point: float
+
+    @classmethod
+    def of(cls, data: Data, q: int) -> Self:
+        """Give the layout at the lowest index value."""
+        shapes: dict[str, tuple[int, ...]] = {"intercepts": (q,)}
+        for of_baseline, of_columns in _NAMES:
+            shapes |= {of_baseline: (), of_columns: (len(data.x_names),)}
+        return cls(shapes, float(data.u[0]), columns=_by_column(data.x_names))
+
+    def views(self, values: Values) -> list[Values]:
+        return [{**values, "u": self.point}]
+
+
+def _by_column(x_names: Sequence[str]) -> dict[str, Sequence[str]]:
+    return {of_columns: x_names for _, of_columns in _NAMES}

@@ -1,11 +1,12 @@
 """Newton's method for a smooth loss, a quadratic penalty and linear inequalities."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
+from scipy.linalg import LinAlgError, block_diag, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from ...atoms._calculus import SmoothForm
@@ -24,6 +25,14 @@ class Point(NamedTuple):
 
     offsets: Array
     coefficients: Array
+
+
+Stepper = Callable[[Point, Array, Array], tuple[Point, float]]
+"""Minimises the quadratic model with further convex terms and constraints.
+
+It gets the present point, and ``M`` and ``m`` of the model ``‖M δ − m‖² / 2``, where ``δ`` joins
+the changes of the offsets and the coefficients. It gives ``δ``, and how much the terms rise.
+"""
 
 
 class Outcome(NamedTuple):
@@ -50,6 +59,7 @@ class SmoothProblem:
     mean_curvature: float
     root: Array  # R
     inequalities: tuple[Array, Array] | None = None  # A and b
+    stepper: Stepper | None = None  # takes the place of the inequalities
 
     @cached_property
     def _contrasts(self) -> Array:
@@ -68,21 +78,21 @@ class SmoothProblem:
         theta = np.r_[self._contrasts @ start.offsets, start.coefficients]
         damping = _FIRST_DAMPING
         descent = self._descent(theta)
-        feasible = self.inequalities is None
+        feasible = self.inequalities is None and self.stepper is None
         for steps in range(1, _MOST_STEPS + 1):
             try:
-                step = self._step(theta, descent, self._hessian(theta, damping))
-            except (LinAlgError, RuntimeError):
+                step, rise = self._step(theta, descent, self._hessian(theta, damping))
+            except LinAlgError:
                 break
             if not feasible:  # a whole step lands within the inequalities, and later ones stay
                 theta = theta + step
                 descent = self._descent(theta)
                 feasible = True
                 continue
-            gain = float(descent @ step)
+            gain = float(descent @ step) - rise
             if gain <= tolerance:
                 return Outcome(self._point(theta + step), True, steps)
-            length, descent = self._search(theta, step, gain)
+            length, descent = self._search(theta, step, gain, rise)
             theta = theta + length * step
             damping = max(damping / 10, _LEAST_DAMPING) if length > 0.5 else min(damping * 10, 1)
         return Outcome(self._point(theta), False, steps)
@@ -118,30 +128,36 @@ class SmoothProblem:
         edge = mixed @ self._contrasts.T
         return np.vstack([np.hstack([corner, edge.T]), np.hstack([edge, by_column])])
 
-    def _step(self, theta: Array, descent: Array, hessian: Array) -> Array:
-        """Minimise the quadratic model within the inequalities."""
+    def _step(self, theta: Array, descent: Array, hessian: Array) -> tuple[Array, float]:
+        """Minimise the quadratic model. Give the step, and how much any further terms rise."""
         lower = cholesky(with_ridge(hessian), lower=True, check_finite=False)
+        if self.stepper is not None:
+            root = lower.T @ block_diag(self._contrasts, np.eye(len(self._penalty)))
+            target = solve_triangular(lower, descent, lower=True)
+            change, rise = self.stepper(self._point(theta), root, target)
+            return np.r_[self._contrasts @ change.offsets, change.coefficients], rise
         step = cho_solve((lower, True), descent, check_finite=False)
         if self.inequalities is None:
-            return step
+            return step, 0.0
         matrix, bounds = self.inequalities
         matrix = np.pad(matrix, ((0, 0), (self.q - 1, 0)))
         shortfalls = bounds - matrix @ (theta + step)
         if shortfalls.max() <= 0:
-            return step
+            return step, 0.0
         normals = solve_triangular(lower, matrix.T, lower=True)
-        return step + solve_triangular(lower.T, _shortest(normals, shortfalls))
+        return step + solve_triangular(lower.T, _shortest(normals, shortfalls)), 0.0
 
-    def _search(self, theta: Array, step: Array, gain: float) -> tuple[float, Array]:
+    def _search(self, theta: Array, step: Array, gain: float, rise: float) -> tuple[float, Array]:
         """Give a length at which the objective has nearly stopped falling, and the descent there.
 
         The objective is convex, so it has fallen all the way to any point where it still falls.
+        Any further terms are convex too, so they lie below the straight line of their ``rise``.
         """
         length = 1.0
         low, high = (0.0, gain), (1.0, 0.0)
         for _ in range(_MOST_TRIALS):
             descent = self._descent(theta + length * step)
-            fall = float(descent @ step)
+            fall = float(descent @ step) - rise
             if fall >= -0.01 * gain and (length == 1 or fall <= 0.5 * gain):
                 break
             if fall > 0:
@@ -164,7 +180,10 @@ def _shortest(normals: Array, shortfalls: Array) -> Array:
     unit = (shortfalls / lengths).max()
     stacked = np.vstack([normals, shortfalls / unit]) / lengths
     target = np.r_[np.zeros(len(normals)), 1.0]
-    multipliers = nnls(stacked, target, maxiter=50 * len(lengths))[0]
+    try:
+        multipliers = nnls(stacked, target, maxiter=50 * len(lengths))[0]
+    except RuntimeError as error:  # its limit on iterations
+        raise LinAlgError(str(error)) from error
     left = stacked @ multipliers - target
     if not left[-1] < 0:
         raise LinAlgError("The inequalities leave no room, to working precision.")

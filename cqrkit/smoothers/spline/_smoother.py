@@ -21,7 +21,7 @@ from .._smoother import Influence, LinearMap, Smoother
 from ._curves import SplineCurves
 from ._influence import loosened, spline_influences, spline_map
 from ._joint import STAGE, JointProblem
-from ._layout import JointLayout, at_each_point, point_layout
+from ._layout import JointLayout, PointLayout, at_each_point
 from ._newton import Point
 from ._rows import on_used_levels
 from ._shapes import Shape
@@ -60,15 +60,16 @@ class SplineSmoother(Smoother):
         if smoothness is None:
             smoothness, start = choose_smoothness(own, loss, self.spline, None)
         smoothness = smoothness.for_data(own)
-        layout = JointLayout.of(smoothness.frame, on_used_levels(loss).q, len(data.z_names))
+        layout = JointLayout.of(smoothness.frame, on_used_levels(loss).q, data.z_names)
         functions = []
         if constraints is not None:
-            variables = point_layout(len(data.x_names), loss.q)
+            variables = PointLayout.of(data, loss.q)
             user = UserTerms(STAGE, constraints, None, variables, "alpha")
             user.need_intercepts(loss.used_levels)
             functions.append(at_each_point(user if kept is None else user.on_columns(kept), layout))
         if beta_constraints is not None:
-            on_beta = UserTerms(STAGE, beta_constraints, None, linear_layout(0, len(data.z_names)))
+            linear = linear_layout(0, len(data.z_names), data.z_names)
+            on_beta = UserTerms(STAGE, beta_constraints, None, linear)
             functions.append(lambda beta: on_beta.build({"beta": beta})[0])
         stats = SolveStats()
         solution = JointProblem(own, loss, smoothness, self.shapes, functions).solve(
