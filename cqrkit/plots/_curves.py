@@ -11,6 +11,7 @@ from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._chosen import dropped_curves, far_from_zero
 from ..inference._curve_bands import bands as confidence_bands
 from ..inference._curve_bands import curve_names, read_options
+from ..inference._term_bands import term_band
 from ..model._fitted import Fitted, Model
 from ..support._arguments import positions
 from ..support._runtime import warn
@@ -20,6 +21,7 @@ from ._canvas import BLUE, GUIDE, Panels, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
 _MOST_MARKS = 400
+_RUG: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
 _REMARK: dict[str, Any] = {"loc": "right", "fontsize": "small", "color": "dimgray"}
 
 
@@ -40,7 +42,8 @@ def curves(
     ax : Axes or array of Axes, optional
         One for each curve.
     names : str or sequence of str, optional
-        The curves to draw, among ``"baseline"`` and the varying columns. All by default.
+        The curves to draw, among ``"baseline"``, the varying columns and any further smooth terms,
+        such as ``"s(w)"``. All by default. A smooth term's band is always pointwise.
     level : float or None, default 0.95
         The level of the bands. None leaves them out.
     simultaneous : bool, default False
@@ -62,7 +65,8 @@ def curves(
     data = fitted.data
     if not data.has_index:
         raise ParameterError("This model has no index, so it has no curves; use model.plot().")
-    known, dropped = curve_names(data), dropped_curves(fitted)
+    known = curve_names(data) + [f"s({name})" for name in data.smooth_names]
+    dropped = dropped_curves(fitted)
     wanted = positions("names", range(len(known)) if names is None else names, known)
     if not wanted:
         raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
@@ -72,6 +76,9 @@ def curves(
     supported = fitted.curves.supported(u)
     axes = panels(ax, len(wanted))
     for each, j in zip(axes, wanted, strict=True):
+        if j >= len(dropped):
+            _smooth_term(each, fitted, j - len(dropped), None if bands is None else bands.level)
+            continue
         shown = index_axis(each, data, u)
         _line(each, shown, heights[:, j], supported[:, j])
         each.set_ylabel(_curve_label(known[j]) if j else _baseline_label(fitted))
@@ -90,6 +97,23 @@ def curves(
         _rug(each, data)
         each.margins(x=0.02, y=0.1)
     return axes
+
+
+def _smooth_term(ax: Axes, fitted: Fitted, term: int, level: float | None) -> None:
+    """Draw a further smooth term against its own column."""
+    data = fitted.data
+    name, column = data.smooth_names[term], data.smooth[:, term]
+    values = np.linspace(column.min(), column.max(), _POINTS)
+    table = np.tile(values[:, None], len(data.smooth_names))
+    _line(ax, values, fitted.curves.smooth_terms_at(table)[:, term], np.ones(_POINTS, bool))
+    if level is not None:
+        lower, upper = term_band(fitted, term, values, level)
+        ax.fill_between(values, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
+    ax.axhline(0, **GUIDE)
+    marks = thin(np.unique(column), _MOST_MARKS)
+    ax.vlines(marks, 0, 0.03, transform=ax.get_xaxis_transform(), **_RUG)
+    ax.set(xlabel=label(name), ylabel=f"s({label(name)})")
+    ax.margins(x=0.02, y=0.1)
 
 
 def _line(ax: Axes, shown: Array, curve: Array, supported: Array) -> None:
@@ -138,5 +162,4 @@ def _bands(fitted: Fitted, u: Array, level: float, simultaneous: bool) -> Any:
 def _rug(ax: Axes, data: Data) -> None:
     """Mark each index value, or for many rows evenly spaced ranks, which keep their density."""
     marks = thin(data.distinct, _MOST_MARKS)
-    style: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
-    ax.vlines(index_axis(ax, data, marks), 0, 0.03, transform=ax.get_xaxis_transform(), **style)
+    ax.vlines(index_axis(ax, data, marks), 0, 0.03, transform=ax.get_xaxis_transform(), **_RUG)

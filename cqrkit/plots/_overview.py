@@ -37,7 +37,7 @@ def overview(model: Model, ax: Panels = None) -> Array:
     """
     fitted = result(model)
     data, paths = fitted.data, list(found_paths(fitted))
-    first = 1 + len(data.x_names)
+    first = 1 + len(data.x_names) + len(data.smooth_names)
     count = first + len(paths)
     # The names of the columns stand beside the axes, and take this many inches.
     margin = 0.07 * max((len(label(name)) for name in data.x_names + data.z_names), default=0)

@@ -16,10 +16,12 @@ from ..inference._notes import withheld
 from ..inference._residuals import cluster_count
 from ..inference._sandwich import conf_int, p_values, standard_errors
 from ..model._fitted import Fitted
+from ..smoothers.spline._curves import SplineCurves
 from ..support._arguments import instance, listing, number
+from ..support._stats import quantile
 
 _FORMAT = 1
-_SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule"]
+_SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule", "spline"]
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value", "dropped"]
 
@@ -53,6 +55,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         "q_rule": "given" if fitted.q_scores is None else "cv",
         "taus": settings.loss.taus if isinstance(settings.loss, CompositeQuantile) else None,
         **smoothing,
+        "spread": _spread(fitted),
         "refit": settings.refit if "pilot" in fitted.solvers else None,
         "penalty": _penalty(
             settings.penalty if data.z_names else None, selection and selection.lam
@@ -98,18 +101,35 @@ def coefficient_rows(
 
 
 def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
-    data, names, dropped = fitted.data, curve_names(fitted.data), dropped_curves(fitted)
+    """Give a row for each curve of the index, and then for each further smooth term."""
+    data, curves = fitted.data, fitted.curves
+    names = curve_names(data) + [f"s({name})" for name in data.smooth_names]
+    values = np.hstack([curves.values_at(data.u), curves.smooth_terms_at(data.smooth)])
+    n_terms = len(data.smooth_names)
+    dropped = np.r_[dropped_curves(fitted), np.zeros(n_terms, bool)]
+    bandwidths = [*bandwidths, *[None] * n_terms]
+    freedom = list(curves.df.values()) if isinstance(curves, SplineCurves) else [None] * len(names)
     return [
         {
             "name": names[j],
             "lowest": curve.min(),
-            "mean": np.average(curve, weights=data.weights),
+            "mean": np.average(curve, weights=data.counts) if j <= len(data.x_names) else 0.0,
             "highest": curve.max(),
             "bandwidth": bandwidths[j],
+            "df": freedom[j],
             "dropped": dropped[j],
         }
-        for j, curve in enumerate(fitted.curves.values_at(data.u).T)
+        for j, curve in enumerate(values.T)
     ]
+
+
+def _spread(fitted: Fitted) -> Record | None:
+    """Give the spread's columns, and how far it weights the rows: the 95% point over the 5% one."""
+    given, data = fitted.settings.spread, fitted.data
+    if given is None:
+        return None
+    low, high = quantile(data.precision, [0.05, 0.95], data.counts)
+    return {"columns": None if given == "auto" else list(given), "weight_ratio": high / low}
 
 
 def _baseline_notes(fitted: Fitted) -> list[str]:

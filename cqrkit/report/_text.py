@@ -62,7 +62,9 @@ def _title(record: _Record) -> str:
 def _facts(record: _Record) -> list[tuple[str, str]]:
     loss = record["loss"] + (f", q {_RULES['cv']}" if record["q_rule"] == "cv" else "")
     facts = [("Loss", loss), ("Size", _size(record))]
-    if record["index"] is not None:
+    if record.get("spline"):
+        facts += _spline_facts(record)
+    elif record["index"] is not None:
         unit = " days" if record["index_is_date"] else ""
         degree = "linear" if record["degree"] == 1 else "quadratic"
         rule = _RULES[record["bandwidth_rule"]]
@@ -72,6 +74,8 @@ def _facts(record: _Record) -> list[tuple[str, str]]:
     else:
         intercepts = record["intercepts"]
         facts.append(("Intercept", _figure(sum(intercepts) / len(intercepts))))
+    if spread := record.get("spread"):
+        facts.append(("Spread", _spread(spread)))
     if record["refit"]:
         facts.append(("Refit", record["refit"]))
     for label, dropped, penalty, rows in (
@@ -84,6 +88,30 @@ def _facts(record: _Record) -> list[tuple[str, str]]:
             facts.append((dropped, _dropped(rows)))
     solvers = "; ".join(f"{stage}: {solver}" for stage, solver in record["solvers"].items())
     return [*facts, ("Solvers", solvers), ("Intervals", _intervals(record))]
+
+
+def _spline_facts(record: _Record) -> list[tuple[str, str]]:
+    spline = record["spline"]
+    parts = [f"cubic, in {spline['pieces']} pieces"]
+    if spline["period"]:
+        parts.append(f"period {spline['period']:g}{' days' if record['index_is_date'] else ''}")
+    if spline["order"] != "auto":
+        parts.append(f"penalty of order {spline['order']}")
+    chosen = spline["roughness"] == "auto"
+    parts.append(
+        "smoothness chosen from the data" if chosen else f"roughness {spline['roughness']:g}"
+    )
+    facts = [("Splines", ", ".join(parts))]
+    if shapes := spline["shapes"]:
+        facts.append(("Shapes", "; ".join(f"{name}: {shape}" for name, shape in shapes.items())))
+    return facts
+
+
+def _spread(spread: _Record) -> str:
+    source = f"fitted on {', '.join(spread['columns'])}" if spread["columns"] else "fitted"
+    if spread["weight_ratio"] == 1:
+        return f"{source}, and too nearly equal to weight the rows"
+    return f"{source}; the rows' weights differ by a factor of about {spread['weight_ratio']:.1f}"
 
 
 def _dropped(rows: list[_Record]) -> str:
@@ -122,6 +150,7 @@ def _tables(record: _Record) -> list[_Table]:
             linear.append([row["name"], *figures, _p_value(row["p_value"])])
     keys = ["lowest", "mean", "highest"]
     keys += ["bandwidth"] if record["bandwidth_rule"] == "per-curve" else []
+    keys += ["df"] if record.get("spline") else []
     curves = [["Curves", *keys]]
     for row in record["curves"]:
         if not row["dropped"]:

@@ -1,0 +1,33 @@
+"""Pointwise bands for the further smooth terms of a spline fit."""
+
+from itertools import compress
+
+import numpy as np
+from scipy.special import ndtri
+
+from ..model._fitted import Fitted
+from ..smoothers.spline._influence import term_influences
+from ..smoothers.spline._smoother import SplineSmoother
+from ..support._stats import Array
+from ._chosen import curve_data, kept
+from ._curve_bands import centre
+from ._row_scores import row_scores
+
+
+def term_band(fitted: Fitted, term: int, values: Array, level: float) -> tuple[Array, Array]:
+    """Give the robust limits of one term, about the less smoothed fit that centres all bands."""
+    data, scores, active = fitted.data, row_scores(fitted), kept(fitted)
+    smoother = fitted.smoother.for_bands(data, cautious=True)
+    assert isinstance(smoother, SplineSmoother)
+    names = tuple(compress(data.z_names, active))
+    rows = curve_data(fitted).changed(z=data.z[:, active], z_names=names)
+    smoothness = smoother.smoothness_for(rows)
+    errors = [
+        np.linalg.norm(scores.independent((influence * scores.score)[:, None])[1])
+        for influence in term_influences(rows, smoothness, term, values, scores.curve_curvature)
+    ]
+    half = ndtri((1 + level) / 2) * np.array(errors)
+    table = np.tile(values[:, None], len(data.smooth_names))
+    middle = centre(fitted).curves.smooth_terms_at(table)[:, term]
+    estimate = fitted.curves.smooth_terms_at(table)[:, term]
+    return np.minimum(middle - half, estimate), np.maximum(middle + half, estimate)
