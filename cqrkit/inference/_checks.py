@@ -1,15 +1,21 @@
 """Check a fit's data against what its intervals assume, and say which p-values fail."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..atoms.penalties import ConcavePenalty
+from ..errors import DataError
 from ..model._fitted import Fitted
-from ..support._stats import Array, quantile
+from ..support._algebra import pseudo_inverse
+from ..support._stats import Array, location_scale, quantile
 from ._cache import per_fit
-from ._chosen import is_robust, kept, refit_design, solve_plainly, unconstrained
-from ._residuals import cluster_count, errors
+from ._chosen import curve_data, is_robust, kept, refit_design, solve_plainly, unconstrained
+from ._error_spread import Spread
+from ._residuals import cluster_count, errors, spread_of
 from ._robust import sandwich
 from ._serial import neighbour_correlation, serial_correlation
+from ._spline_model import SplineModel
 
 FEW_CLUSTERS = 15
 
@@ -28,9 +34,31 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
     }
 
 
+@per_fit
+def observed_spread(fitted: Fitted) -> Spread:
+    """Give the errors' spread about their own centre.
+
+    Under a quantile far from the median, nearly all errors have one sign. The fit's own error
+    would then pass for a change in their size, so it is taken out first.
+    """
+    data, found = fitted.data, errors(fitted)
+    centre, scale = location_scale(found.values, data.counts)
+    if abs(centre) <= scale / 2:
+        return found.spread
+    centred = np.clip(found.values - centre, -4 * scale, 4 * scale)
+    design = refit_design(fitted)
+    inverse = pseudo_inverse((design.T * data.weights) @ design)[0]
+    centred = centred - design @ (inverse @ (design.T @ (data.weights * centred)))
+    if data.has_index:
+        with suppress(DataError):  # too few rows for the splines
+            model = SplineModel(curve_data(fitted), fitted.smoother)
+            centred = centred - model.design @ (model.inverse @ model.moments(centred))
+    return spread_of(fitted, centred, found.size)
+
+
 def spread_ratio(fitted: Fitted) -> float | None:
     """Give a large spread over a small one, if the errors' spread is clearly unequal."""
-    spread = errors(fitted).spread
+    spread = observed_spread(fitted)
     low, high = quantile(spread.values, [0.025, 0.975], fitted.data.counts)
     return float(high / low) if spread.sources and high > _UNEQUAL * low else None
 

@@ -6,7 +6,7 @@ from ..model._fitted import Fitted
 from ..support._arguments import listing
 from ..support._stats import Array
 from ._bootstrap import Bootstrap
-from ._checks import FEW_CLUSTERS, constraints_bind, shrunk, spread_ratio, unsound
+from ._checks import FEW_CLUSTERS, constraints_bind, observed_spread, shrunk, spread_ratio, unsound
 from ._chosen import is_robust
 from ._residuals import cluster_count, errors
 from ._sandwich import is_exact
@@ -61,16 +61,19 @@ def _withheld(fitted: Fitted, cause: str) -> str:
 
 
 def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
-    if fitted.data.row_precision is not None or (ratio := spread_ratio(fitted)) is None:
+    if fitted.settings.spread is not None or (ratio := spread_ratio(fitted)) is None:
         return None
-    sources = errors(fitted).spread.sources[:_MOST_SOURCES]
+    sources = observed_spread(fitted).sources[:_MOST_SOURCES]
     finding = (
         f"The errors' spread is unequal: it changes with {' and '.join(sources)}, and is about "
         f"{ratio:.1f} times as large in some rows as in others."
     )
     if not allowed:
         return f'{finding} The intervals and tests do not allow for that; use cov_type="robust".'
-    return f"{finding} The intervals and tests allow for that."
+    return (
+        f"{finding} The intervals and tests allow for that, but predicted quantiles may not; "
+        'spread="auto" models it, and makes the estimates more precise.'
+    )
 
 
 def correlation_note(fitted: Fitted) -> str | None:

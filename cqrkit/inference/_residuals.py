@@ -96,22 +96,20 @@ def errors(fitted: Fitted) -> Errors:
     centre, scale = location_scale(values, weights)
     if scale and loss.is_robust_at(scale):
         values = winsorise(values, np.asarray(centre), scale)
-    spread = fit_spread(values, weights * (size / data.n), *_sources(fitted, own))
-    return Errors(values, hold_out, size, spread, ties)
+    return Errors(values, hold_out, size, spread_of(fitted, values, size), ties)
 
 
-def _sources(
-    fitted: Fitted, residuals: Array
-) -> tuple[tuple[str, Array] | None, list[tuple[str, Array]]]:
-    """Give the index and the other things on which the spread may depend, with their names."""
+def spread_of(fitted: Fitted, values: Array, size: float) -> Spread:
+    """Fit the spread of some errors, of ``size`` independent rows, to all that the model holds."""
     data = fitted.data
     columns = [(repr(name), x) for name, x in zip(data.x_names, data.x.T, strict=True)]
     columns += [(repr(data.z_names[j]), data.z[:, j]) for j in np.flatnonzero(kept(fitted))]
     columns += [(repr(name), w) for name, w in zip(data.smooth_names, data.smooth.T, strict=True)]
-    fit = data.y - residuals
+    fit = data.y - unrefined(fitted).residuals
     if len(columns) + data.has_index > 1 and np.ptp(fit) > 100 * data.rounding:
         columns.append(("the fitted value", fit))
-    return ((repr(data.u_name), data.u) if data.has_index else None), columns
+    index = (repr(data.u_name), data.u) if data.has_index else None
+    return fit_spread(values, data.counts * (size / data.n), index, columns)
 
 
 def unrefined(fitted: Fitted) -> Fitted:

@@ -12,7 +12,7 @@ from ._cache import per_fit
 from ._residuals import errors, leverage, unrefined
 
 _FEWEST_VALUES = 30
-_CLEAR = 2.6  # standard errors, which chance exceeds once in 200 samples
+_CLEAR = 2.5  # standard errors
 _LEAST = 0.1  # a correlation that is worth a note
 _CLOSE = 0.17  # the share of the errors that a curve takes up when it follows nearly every row
 _NEIGHBOURS = 31  # index values, over which such a curve is averaged
@@ -40,7 +40,7 @@ def serial_correlation(fitted: Fitted) -> Serial | None:
     baseline_share = 1 / (1 + len(data.x_names))
     # The baseline takes the same amount from neighbours, which makes their residuals disagree.
     taken = (2 - pull.sharpness) * (data.counts @ pull.curves) * baseline_share / count
-    correlation = _of_residuals(fitted, own.residuals) + min(taken, 0.5)
+    correlation = _of_residuals(fitted, own.residuals) + taken / max(1 - taken, 0.5)
     if taken > _CLOSE:
         if count < len(data.y) / 2:  # many rows to an index value can bear a close fit
             return None
