@@ -1,32 +1,130 @@
 """What the two kinds of penalty on the linear coefficients share."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from ..support._arguments import flag, strength
+import numpy as np
+
+from ..errors import ParameterError
+from ..support._arguments import flag, is_number, listing, one_of, vector
+from ..support._stats import Array
+from ._keywords import SharedKeywords, comparable, keyword, with_keywords
+
+Rule = Literal["bic", "hbic", "cv"]
+Groups = Sequence[Sequence[str | int]] | Literal["terms"] | None
+Initial = Literal["auto", "unpenalised", "lasso"] | Sequence[float] | Mapping[str, float] | Array
+
+_RULES = ["bic", "hbic", "cv"]
+_CRITERION_ARGUMENTS = ["loss", "df", "n", "p", "lam", "beta", "residuals"]
 
 
+@with_keywords
 @dataclass(frozen=True)
-class Penalty:
+class Penalty(SharedKeywords):
     """The options of every penalty. Subclass `ConcavePenalty` or `ConvexPenalty`, not this.
 
     Parameters
     ----------
-    lam : float, "bic" or "cv", default "bic"
-        The strength λ, or how to choose it along a path.
+    lam : float, sequence of floats, "bic", "hbic" or "cv", default "bic"
+        The strength λ, the values to choose it from, or the rule that chooses it along a path.
+        ``"hbic"`` is the high-dimensional BIC, which takes the place of ``"bic"`` where the
+        columns are too many for the rows.
     standardize : bool, default True
-        Apply the penalty in units where the unpenalised residuals have robust scale 1 and each
+        Apply the penalty in units where the first fit's residuals have robust scale 1 and each
         column has standard deviation 1.
     exempt : sequence of str or int
         Linear columns left unpenalised: names, or positions among the linear columns.
+    groups : sequence of sequences of str or int, or "terms", optional
+        Columns that a concave penalty keeps or drops together; any other column stands alone.
+        With ``"terms"`` a group is one term of a formula, or outside a formula the names that
+        agree outside square brackets. A convex penalty finds them in its context.
+    initial : "auto", "unpenalised", "lasso", array_like or mapping, default "auto"
+        The first estimate ``β⁰``. An array has a value for each linear column, in the data's
+        units, and a mapping gives 0 to the columns that it does not name. ``"auto"`` is the
+        unpenalised fit, or the lasso where the columns are too many for the rows.
+        ``"unpenalised"`` keeps that fit and the ordinary BIC even there.
+    criterion : callable, "bic", "hbic" or "cv", optional
+        Scores each λ of the path or of the sequence, and the least score wins. A function gets
+        the values that its arguments name: ``loss`` (the sum over rows and levels), ``df``,
+        ``n``, ``p``, ``lam``, ``beta``, and ``residuals`` of shape (rows, levels).
+
+    Notes
+    -----
+    A subclass may have a field of its own called ``groups``, ``initial`` or ``criterion``. The
+    name then means what the subclass makes of it, and cqrkit does not read it.
     """
 
-    lam: float | Literal["bic", "cv"] = "bic"
+    lam: float | Sequence[float] | Array | Rule = "bic"
     _: KW_ONLY
     standardize: bool = True
     exempt: Sequence[str | int] = ()
+    if TYPE_CHECKING:  # `with_keywords` adds these
+        groups: Groups = None
+        initial: Initial = "auto"
+        criterion: Callable[..., float] | Rule | None = None
 
     def __post_init__(self) -> None:
-        strength(self.lam, "bic", "cv")
+        if (values := lam_values(self.lam)) is not None:
+            object.__setattr__(self, "lam", comparable(values))
         flag("standardize", self.standardize)
+        _check_initial(keyword(self, "initial"))
+        _check_criterion(keyword(self, "criterion"), self.lam)
+        check_groups(keyword(self, "groups"))
+
+
+def lam_values(lam: Any) -> Array | None:
+    """Check ``lam``. Give its values from the largest to the smallest, if it is a sequence."""
+    allowed = "a number of 0 or more, or a sequence of such numbers"
+    if is_number(lam) and lam >= 0:
+        return None
+    if isinstance(lam, str) or not isinstance(lam, Iterable):
+        one_of("lam", lam, _RULES, allowed)
+        return None
+    values = vector(lam)
+    if not (len(values) and np.isfinite(values).all() and values.min() >= 0):
+        one_of("lam", lam, _RULES, allowed)
+    return np.unique(values)[::-1]
+
+
+def check_groups(groups: Any) -> None:
+    """Refuse groups of the wrong form. Their columns are checked against the data later."""
+    if groups is None or (isinstance(groups, str) and groups == "terms"):
+        return
+    if not isinstance(groups, Iterable) or any(map(np.isscalar, groups)):
+        raise ParameterError(
+            f'groups must be "terms" or lists of columns, as in [[0, 1], [2]]; got {groups!r}.'
+        )
+
+
+def criterion_arguments(criterion: Callable[..., float]) -> list[str]:
+    """Give the names of the values that a user's criterion asks for."""
+    parameters = inspect.signature(criterion).parameters.values()
+    names = [each.name for each in parameters if each.default is each.empty]
+    if not names or not set(names) <= set(_CRITERION_ARGUMENTS):
+        raise ParameterError(
+            f"criterion gets the values that its arguments name, out of "
+            f"{listing(_CRITERION_ARGUMENTS)}, and this one asks for {listing(names) or 'none'}; "
+            "write it as in lambda loss, df, n: np.log(loss) + 2 * df / n."
+        )
+    return names
+
+
+def _check_criterion(criterion: Any, lam: Any) -> None:
+    if criterion is None:
+        return
+    if callable(criterion):
+        criterion_arguments(criterion)
+    else:
+        one_of("criterion", criterion, _RULES, "a function")
+    if isinstance(lam, str) and lam not in ("bic", criterion):
+        raise ParameterError(f"lam={lam!r} and criterion both say how to choose λ; give only one.")
+
+
+def _check_initial(initial: Any) -> None:
+    allowed = "a finite number for each linear column"
+    given = list(initial.values()) if isinstance(initial, Mapping) else initial
+    values = vector(given if isinstance(given, list | tuple) else [])
+    if not (len(values) and np.isfinite(values).all()):
+        one_of("initial", initial, ["auto", "unpenalised", "lasso"], allowed)

@@ -1,17 +1,20 @@
 """Penalties on the linear coefficients."""
 
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import is_number, number, positions, whole_number
+from ..support._arguments import is_number, number, whole_number
 from ..support._stats import Array
-from ._penalty import Penalty
+from ._context import PenaltyContext, group_positions
+from ._keywords import keyword, with_keywords
+from ._penalty import Groups, Penalty
+from ._reweighting import Grouping, weights_at
 
 __all__ = [
     "MCP",
@@ -22,14 +25,17 @@ __all__ = [
     "ElasticNet",
     "GroupLasso",
     "Lasso",
+    "PenaltyContext",
 ]
 
 
+@with_keywords
 @dataclass(frozen=True)
 class ConcavePenalty(Penalty):
-    """Base of the one-step penalties, ``n q Σ_j p'_λ(|β⁰_j|) |β_j|`` with ``β⁰`` unpenalised.
+    """Base of the one-step penalties, ``n q Σ_j p'_λ(|β⁰_j|) |β_j|``, for a first estimate ``β⁰``.
 
-    A new one is its `derivative` method. It takes the options of `Penalty`, and one more.
+    A new one is its `derivative` method. It takes the options of `Penalty`, and one more. With
+    ``groups``, a group of ``m`` columns has the term ``sqrt(m) p'_λ(‖β⁰_g‖ / sqrt(m)) ‖β_g‖``.
 
     Parameters
     ----------
@@ -57,7 +63,47 @@ class ConcavePenalty(Penalty):
         """Give ``p'_λ(size) ≥ 0`` elementwise. An infinite value drops the coefficient."""
         raise ParameterError(f"{type(self).__name__} must define derivative(self, size, lam).")
 
+    def expression(
+        self, beta: cp.Expression, context: PenaltyContext | ArrayLike, *, lam: float | None = None
+    ) -> cp.Expression:
+        """Give ``Σ_j p'_λ(|β⁰_j|) |β_j|``, or its form for groups, for a problem of your own.
 
+        ``context`` is the first estimate ``β⁰``, or a `PenaltyContext` that holds it. ``beta`` is
+        taken as it stands: nothing is standardised or exempt, and there is no factor ``n q``.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import cqrkit as ck
+        >>> float(ck.SCAD(1.0).expression(cp.Constant([2.0, 2.0]), [0.5, 4.0]).value)
+        2.0
+        """
+        strength: Any = self.lam if lam is None else lam
+        if not (is_number(strength) and strength >= 0):
+            raise ParameterError(
+                f"expression needs a number of 0 or more as lam; got {strength!r}."
+            )
+        known = context if isinstance(context, PenaltyContext) else PenaltyContext(context)
+        if beta.shape != known.initial.shape:
+            raise ParameterError(
+                f"beta has the shape {beta.shape} and the first estimate {known.initial.shape}; "
+                "give a first value for each coefficient."
+            )
+        groups = keyword(self, "groups") or []
+        if groups == "terms":
+            groups = known.groups
+        grouping = Grouping.of(group_positions(groups, known.names, np.ones(beta.size, bool)))
+        l1, by_group = weights_at(self, known.initial, strength, grouping)
+        forced = np.isinf(l1)
+        term = np.where(forced, 0.0, l1) @ cp.abs(beta)
+        if grouping:
+            term += by_group @ grouping.expression(beta)
+        if forced.any():
+            term += cp.transforms.indicator([beta[np.flatnonzero(forced)] == 0])
+        return term
+
+
+@with_keywords
 @dataclass(frozen=True)
 class SCAD(ConcavePenalty):
     """Fan and Li's (2001) penalty: ``p'_λ(t) = λ`` up to ``λ``, then ``(aλ − t)₊ / (a − 1)``.
@@ -80,6 +126,7 @@ class SCAD(ConcavePenalty):
         return np.clip((self.a * lam - size) / (self.a - 1), 0, lam)
 
 
+@with_keywords
 @dataclass(frozen=True)
 class MCP(ConcavePenalty):
     """Zhang's (2010) minimax concave penalty: ``p'_λ(t) = (λ − t / γ)₊``.
@@ -117,6 +164,7 @@ class Lasso(ConcavePenalty):
         return np.full(np.shape(size), lam)
 
 
+@with_keywords
 @dataclass(frozen=True)
 class AdaptiveLasso(ConcavePenalty):
     """Zou's (2006) adaptive lasso: ``p'_λ(t) = λ / t^γ``.
@@ -142,8 +190,15 @@ class AdaptiveLasso(ConcavePenalty):
 class ConvexPenalty(Penalty):
     """Base of the convex penalties, ``n q λ P(β)``. A new one is its `expression` method.
 
-    It takes the options of `Penalty`. BIC counts the distinct nonzero coefficients, so that
-    coefficients fused to one value count once.
+    It takes the options of `Penalty`. A subclass may also define:
+
+    - ``constraints(self, beta, context)``, which gives a list of cvxpy constraints. They tie
+      variables from `PenaltyContext.variable` to ``beta``.
+    - ``df(self, beta)``, which gives the degrees of freedom of an array of coefficients, for BIC.
+      Without it they are worked out for a sum of absolute values or Euclidean norms of linear
+      functions, with or without a ridge. For any other penalty, cross-validation chooses λ.
+
+    Each of the three methods gets a `PenaltyContext` if it asks for a second argument.
 
     Examples
     --------
@@ -157,7 +212,10 @@ class ConvexPenalty(Penalty):
     """
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
-        """Give ``P(β)``, a convex scalar. ``beta`` holds the columns that are not exempt."""
+        """Give ``P(β)``, a convex scalar. ``beta`` holds the columns that are not exempt.
+
+        Define it as ``expression(self, beta, context)`` to get a `PenaltyContext` too.
+        """
         raise ParameterError(f"{type(self).__name__} must define expression(self, beta).")
 
     def for_columns(self, names: Sequence[str], penalised: Array) -> "ConvexPenalty":
@@ -165,6 +223,7 @@ class ConvexPenalty(Penalty):
         return self
 
 
+@with_keywords
 @dataclass(frozen=True)
 class ElasticNet(ConvexPenalty):
     """``P(β) = r ‖β‖₁ + (1 − r) ‖β‖₂² / 2``, where ``r`` is ``l1_ratio``.
@@ -188,13 +247,14 @@ class ElasticNet(ConvexPenalty):
         return self.l1_ratio * cp.norm1(beta) + (1 - self.l1_ratio) / 2 * cp.sum_squares(beta)
 
 
+@with_keywords
 @dataclass(frozen=True)
 class GroupLasso(ConvexPenalty):
     """``P(β) = Σ_g sqrt(size of g) ‖β_g‖₂``, so that the columns of a group leave together.
 
     Parameters
     ----------
-    groups : sequence of sequences of str or int, optional
+    groups : sequence of sequences of str or int, or "terms", optional
         Each group's linear columns, by name or position; any other column is a group by itself.
         By default a group is one term of a formula: names that agree outside square brackets.
 
@@ -207,25 +267,13 @@ class GroupLasso(ConvexPenalty):
     array([0., 0.])
     """
 
-    groups: Sequence[Sequence[str | int]] | None = None
+    groups: Groups = None
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
-        groups = self.groups or [[j] for j in range(beta.size)]
+        groups: Any = self.groups
+        if not groups or groups == "terms":
+            groups = [[j] for j in range(beta.size)]
         return sum(np.sqrt(len(group)) * cp.norm2(beta[list(group)]) for group in groups)
 
     def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
-        labels: list[Any] = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in names]
-        if self.groups is not None:
-            if not isinstance(self.groups, Iterable) or any(map(np.isscalar, self.groups)):
-                raise ParameterError(
-                    f"groups must be lists of columns, as in [[0, 1], [2]]; got {self.groups!r}."
-                )
-            positions("groups", [column for group in self.groups for column in group], names)
-            labels = list(names)
-            for label, group in enumerate(self.groups):
-                for j in positions("groups", group, names):
-                    labels[j] = label
-        members: dict[Any, list[int]] = {}
-        for position, j in enumerate(np.flatnonzero(penalised).tolist()):
-            members.setdefault(labels[j], []).append(position)
-        return replace(self, groups=list(members.values()))
+        return replace(self, groups=group_positions(self.groups, names, penalised))

@@ -1,22 +1,21 @@
-"""Walk a penalty from the empty model to the full one, and score each λ."""
+"""A penalty's path, and the choice of λ along it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from ..errors import SolverError
-from ..problems._outliers import winsorise
-from ..problems._regression import Regression
+from ..atoms._keywords import keyword
+from ..atoms._penalty import Penalty, lam_values
+from ..errors import ParameterError
 from ..solvers._choice import SolverChoice
-from ..solvers._regression import Answer, RegressionSolver
+from ..solvers._regression import Answer
 from ..solvers._stats import SolveStats
-from ..support._folds import over_folds
-from ..support._runtime import progress
 from ..support._stats import Array
+from ._criteria import Scorer
 from ._penalised import Penalised
-
-_PER_DECADE = 12
-_DECADES = 12  # searched on either side of the first λ
+from ._walk import along, largest_model, walk
 
 
 @dataclass(frozen=True)
@@ -29,13 +28,17 @@ class Path:
     betas : ndarray of shape (L, p)
         The coefficients or, for a penalty on the curves, each curve's norm.
     df : ndarray of shape (L,)
-        The count of nonzero coefficients, or of curves.
+        The degrees of freedom: for most penalties the count of nonzero coefficients, or of
+        curves. NaN if they are not known.
     bic : ndarray of shape (L,)
-        ``log(loss) + df log(n) / n``. For curves, see `CurveSelectStage`.
+        ``log(loss) + df log(n) / n``, or the high-dimensional BIC where that is the rule or the
+        columns are too many for the rows. For curves, see `CurveSelectStage`.
     cv : ndarray of shape (L,), or None
         The mean held-out loss, when λ is chosen by cross-validation.
     best : int
         The position of the chosen λ.
+    criterion : ndarray of shape (L,), or None
+        The values of the user's criterion, when that chooses λ.
     """
 
     lambdas: Array
@@ -44,118 +47,55 @@ class Path:
     bic: Array
     cv: Array | None
     best: int
+    criterion: Array | None = None
 
 
-def walk(
-    problem: Penalised,
-    full: Answer,
-    scale: float,
-    choice: SolverChoice,
-    stats: SolveStats,
-    folds: Array | None,
-) -> tuple[Path, Answer]:
-    """Give the path and the answer at its best λ, by BIC or, given folds, by cross-validation.
-
-    ``full`` is the unpenalised answer, and ``scale`` the scale of its residuals.
-    """
-    scored, solver = _for_scores(problem.linear, full, scale), problem.solver(choice, stats)
-    n = scored.weights.sum()
-    floor = n * scored.loss.q * scored.loss.size_at(problem.least_scale)
-    known: dict[bytes, float] = {}
-
-    def log_loss(answer: Answer) -> float:
-        if (key := np.concatenate(answer).tobytes()) not in known:
-            known[key] = float(np.log(max(scored.total_loss(*answer), floor)))
-        return known[key]
-
-    # The selection may have constraints or terms that the refit lacks.
-    end = problem.solve(solver, 0.0) if problem.linear.user else full
-    near = 0.01 * max(abs(np.log(n)), 1) / n  # a hundredth of what BIC charges for a coefficient
-    top = _saturating(problem, solver, scale)
-    lambdas, answers = list[float](), list[Answer]()
-    with progress(4 * _PER_DECADE, "penalty path") as advance:
-        for step in range(2 * _DECADES * _PER_DECADE):
-            lam = top * 10 ** (-step / _PER_DECADE)
-            answer = problem.solve(solver, lam)
-            if len(answers) == 1 and _repeats(problem, answer.beta, answers[0].beta):
-                lambdas, answers = [], []
-            lambdas.append(lam)
-            answers.append(answer)
-            advance(1)
-            whole = np.count_nonzero(answer.beta) >= np.count_nonzero(end.beta)
-            spent = lam < lambdas[0] / 10 ** (6 + problem.decades)
-            if abs(log_loss(answer) - log_loss(end)) <= near and (whole or spent):
-                break
-    df = np.array([problem.df(beta) for _, beta in answers])
-    bic = np.array([log_loss(answer) for answer in answers]) + df * np.log(n) / n
-    cv = None if folds is None else _held_out(problem, scored, lambdas, folds, choice, stats)
-    score = bic if cv is None else np.log(np.maximum(cv, floor / n))
-    best = first_least(score)
-    betas = np.array([beta for _, beta in answers])
-    return Path(np.array(lambdas), betas, df, bic, cv, best), answers[best]
+def asked_rule(penalty: Penalty) -> Any:
+    """Give the word or the function by which the penalty asks for λ to be chosen."""
+    criterion = keyword(penalty, "criterion")
+    if criterion is not None:
+        return criterion
+    return penalty.lam if isinstance(penalty.lam, str) else "bic"
 
 
-def _repeats(problem: Penalised, beta: Array, first: Array) -> bool:
-    """Whether the path has yet to leave its first answer, but for a solver's tolerance."""
-    return np.array_equal(beta == 0, first == 0) and problem.agree(beta, first, 1e-7)
+def choose(
+    problem: Penalised, draw_folds: Callable[[], Array], choice: SolverChoice, stats: SolveStats
+) -> tuple[Path, Answer, str]:
+    """Give the path, the answer at its best λ, and the name of the rule that chose it."""
+    rule = asked_rule(problem.penalty)
+    high_dimensional = rule == "hbic" or problem.start.crowded
+    if rule in ("bic", "hbic"):
+        rule = "hbic" if high_dimensional else "bic"
+    solve, scorer = problem.solver(choice, stats), Scorer(problem)
+    grid = lam_values(problem.penalty.lam)
+    if grid is None:
+        steps = walk(problem, solve, scorer, by_hbic=rule == "hbic")
+    else:
+        steps = along(problem, solve, grid)
+
+    lambdas = [step.lam for step in steps]
+    df = np.array([step.df for step in steps])
+    information = scorer.hbic if high_dimensional else scorer.bic
+    bic = np.array([information(step.answer, step.df) for step in steps])
+    cv = given = None
+    if callable(rule):
+        scores = given = np.array(
+            [scorer.given(rule, each.answer, each.df, each.lam) for each in steps]
+        )
+        rule = "criterion"
+    elif rule == "cv" or np.isnan(df).any():
+        cv = scorer.held_out(lambdas, draw_folds(), choice, stats)
+        scores = np.log(np.maximum(cv, scorer.floor / scorer.n))
+        rule = "cv"
+    else:
+        scores = np.where(df > max(largest_model(problem), df.min()), np.inf, bic)
+    if np.isinf(scores).all():
+        raise ParameterError("criterion is infinite at every λ; let it allow at least one.")
+    best = first_least(scores)
+    betas = np.array([step.answer.beta for step in steps])
+    return Path(np.array(lambdas), betas, df, bic, cv, best, given), steps[best].answer, rule
 
 
 def first_least(scores: Array) -> int:
     """Give the position of the best score: among equals, that of the largest λ."""
     return int(np.argmax(scores <= scores.min() + 1e-9))
-
-
-def _for_scores(linear: Regression, full: Answer, scale: float) -> Regression:
-    """One gross outlier would add a huge constant to the loss, and so flatten its logarithm."""
-    if not linear.loss.is_robust_at(scale):
-        return linear
-    fit = linear.design @ full.beta + np.median(full.intercepts)
-    return replace(linear, response=winsorise(linear.response, fit[:, None], scale))
-
-
-def _first_guess(problem: Penalised, scale: float) -> float:
-    """Give a power of 10 at which the penalty weighs about as much as the loss."""
-    if problem.penalty.standardize:
-        return 1.0
-    linear = problem.linear
-    loss = linear.weights.sum() * linear.loss.q * linear.loss.size_at(scale)
-    powers = 10.0 ** np.arange(-4 * _DECADES, 4 * _DECADES)
-    enough = (lam for lam in powers if problem.value(lam) >= loss)
-    return float(next(enough, 1.0))
-
-
-def _saturating(problem: Penalised, solver: RegressionSolver, scale: float) -> float:
-    """Give a λ past which the model shrinks no further."""
-    lam = first = _first_guess(problem, scale)
-    previous, unchanged = problem.start, 0
-    patience = 2 + problem.decades  # columns leave at λ as far apart as their scales are
-    for _ in range(_DECADES + patience):
-        try:
-            shrunk = problem.solve(solver, lam)[1]
-        except SolverError:
-            if not unchanged:
-                raise
-            return lam / 10 ** (unchanged + 1)  # so strong a penalty is past the solver's accuracy
-        moved = not problem.agree(shrunk, problem.start, 1e-4)
-        unchanged = unchanged + 1 if moved and problem.agree(shrunk, previous, 1e-4) else 0
-        if not shrunk[problem.penalised].any() or unchanged == patience:
-            return lam / 10**unchanged
-        previous, lam = shrunk, 10 * lam
-    return lam / 10 if moved else first
-
-
-def _held_out(
-    problem: Penalised,
-    scored: Regression,
-    lambdas: list[float],
-    folds: Array,
-    choice: SolverChoice,
-    stats: SolveStats,
-) -> Array:
-    def losses(held: Array) -> list[float]:
-        trained, left_out = problem.on(~held, choice, stats), scored.on_rows(held)
-        solver = trained.solver(choice, stats)
-        return [left_out.total_loss(*trained.solve(solver, lam)) for lam in lambdas]
-
-    totals = over_folds(losses, folds, n_jobs=1, label="cross-validating λ")
-    return np.sum(totals, axis=0) / scored.weights.sum()

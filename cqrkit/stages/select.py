@@ -2,36 +2,48 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import Literal
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from ..atoms._calling import users_method
+from ..atoms._context import group_positions
+from ..atoms._keywords import changed_keywords, keyword
 from ..atoms._penalty import Penalty
-from ..atoms.penalties import ConvexPenalty
+from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
 from ..errors import ParameterError
-from ..problems._compiler import named_problem
-from ..problems._user_terms import UserTerms, as_list, validate_term
-from ..selection._path import Path, walk
+from ..problems._user_terms import UserTerms, as_list
+from ..selection._account import Account, account_of
+from ..selection._concave import ConcaveProblem
+from ..selection._convex import ConvexProblem, check_before_solving
+from ..selection._path import Path, choose
 from ..selection._penalised import Penalised, validate_penalty
+from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
+from ..selection._wording import penalty_statement
 from ..solvers._choice import SolverChoice
+from ..solvers._duals import Duals
 from ..solvers._regression import Answer
 from ..solvers._stats import SolveStats
-from ..support._arguments import generator, instance, not_exempt, strength
+from ..support._arguments import generator, instance, is_number, not_exempt, strength
+from ..support._identification import check_columns
 from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions, Terms
+from ._edited import Issued
+from ._statement import PrintsItself, Statement
 from .refit import RefitFit, RefitStage
 
 __all__ = ["SelectFit", "SelectStage"]
 
 
-class SelectStage:
+class SelectStage(PrintsItself):
     """Minimise the refit's objective plus ``n q Σ_j p'_λ(|β⁰_j|) |β_j|``, or plus ``n q λ P(β)``.
 
     Parameters
     ----------
     refit : RefitStage or RefitFit
-        Its solution is ``β⁰``. Its constraints and terms apply here too.
+        Its constraints and terms apply here too. Its solution is ``β⁰``, unless the penalty has
+        an ``initial`` or the columns are too many for the rows. In that case it is not solved.
     penalty : ConcavePenalty or ConvexPenalty
     constraints, terms : callable or list of callables, optional
         Further ones, as in `RefitStage`.
@@ -74,13 +86,19 @@ class SelectStage:
         user = UserTerms("select", constraints, terms, stage.regression.layout)
         user.need_intercepts(stage.loss.used_levels)
         self._linear = replace(stage.regression, user=user)
+        self.crowded = starts_sparse(stage.data, penalty)
+        if self.crowded:
+            check_columns(stage.data, ~self._penalised, ", or exempt fewer columns")
+        self._initial = given_initial(keyword(penalty, "initial"), names)
+        groups = keyword(penalty, "groups")
         if isinstance(penalty, ConvexPenalty):
             penalty = penalty.for_columns(names, self._penalised)
-            count = int(self._penalised.sum())
-            with users_method(penalty, "expression", f"a cvxpy vector for {count} columns"):
-                term = penalty.expression(cp.Variable(count, name="beta"))
-            validate_term("select", term, f"the penalty {type(penalty).__name__}")
+            check_before_solving(penalty, int(self._penalised.sum()))
+        elif groups is None:
+            groups = []
         self._penalty = penalty
+        self._groups = group_positions(groups, names, self._penalised)
+        self._issued = Issued("select")
 
     def problem(self, lam: float | None = None) -> cp.Problem:
         """Give the problem, with ``beta`` in the user's units.
@@ -88,40 +106,123 @@ class SelectStage:
         ``lam`` defaults to the penalty's λ, or to the one that its rule chooses. With several
         reweighting steps this is the last step's problem.
         """
-        if lam is None:
-            lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
-        strength(lam)
-        return named_problem(self.penalised(self.start or self.refit.solve()).regression(lam))
+        chosen: Any = lam
+        if chosen is None:
+            chosen = self.penalty.lam if is_number(self.penalty.lam) else self.solve().lam
+        strength(chosen)
+        return self._issued.problem(self.by_default.regression(chosen), chosen)
 
     def solve(
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
     ) -> "SelectFit":
         """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options."""
-        choice, stats, lam = SolverChoice(solver, solver_options), SolveStats(), self.penalty.lam
-        full = self.start or self.refit.solve(solver, solver_options)
-        penalised = self.penalised(full)
-        if isinstance(lam, str):
-            rng = generator(self.random_state)
-            folds = self.refit.data.draw_folds(rng) if lam == "cv" else None
-            unpenalised = Answer(full.intercepts, full.beta)
-            path, answer = walk(penalised, unpenalised, full.residual_scale, choice, stats, folds)
-            return SelectFit(self, *answer, float(path.lambdas[path.best]), path, stats)
-        answer = penalised.solve(penalised.solver(choice, stats), lam)
-        return SelectFit(self, *answer, float(lam), None, stats)
+        choice, stats = SolverChoice(solver, solver_options), SolveStats()
+        return self.solve_problem(self.prepared(choice, stats), choice, stats)
+
+    def result(self, problem: cp.Problem) -> "SelectFit":
+        """Turn this stage's Problem, edited and solved, into a result for the next stage.
+
+        A coefficient that only the solver's tolerance keeps from 0 becomes exactly 0.
+        """
+        solved, prepared = self._issued.read(problem, self._linear.layout), self.by_default
+        intercepts, beta = self.refit.answer_of(solved.row)
+        beta = np.where(prepared.negligible(beta), 0.0, beta)
+        lam, stats = float(solved.argument), SolveStats({solved.solver})
+        account = account_of(prepared, beta, lam, "given", None)
+        return SelectFit(self, intercepts, beta, lam, None, stats, account, solved.duals)
 
     # The rest serves the package itself, and is not part of the API.
 
-    def penalised(self, full: RefitFit) -> Penalised:
-        """Give the problem as a function of λ, about the unpenalised fit."""
-        scales = full.residual_scale, self.refit.data.rounding
-        return Penalised.of(self._linear, self._penalty, self._penalised, full.beta, *scales)
+    def statement(self) -> Statement:
+        refit = self.refit.statement()
+        term, definitions, words = penalty_statement(self.penalty, self._groups, self.crowded)
+        return replace(
+            refit,
+            title="Select stage",
+            objective=[*refit.objective, term],
+            definitions=[*refit.definitions, *definitions],
+            sizes=f"{refit.sizes}; {words}",
+            user=self._linear.user,
+        )
 
-    def changed(self, start: RefitFit | None, lam: float | Literal["bic", "cv"]) -> "SelectStage":
+    @cached_property
+    def by_default(self) -> Penalised:
+        """The problem as a function of λ, about the first estimate that ``"auto"`` finds."""
+        return self.prepared(SolverChoice(), SolveStats())
+
+    def penalised(self, full: RefitFit) -> Any:
+        """Give what the summary's note on shrinkage reads."""
+        from types import SimpleNamespace
+
+        problem: Any = self.by_default
+        return SimpleNamespace(
+            penalised=self._penalised,
+            penalty=problem.penalty,
+            start=problem.start.beta,
+            l1=lambda beta, lam: problem.shrunk(np.where(beta == 0, 1e-300, beta), lam),
+        )
+
+    def prepared(self, choice: SolverChoice, stats: SolveStats) -> Penalised:
+        """Find the first estimate, and give the problem as a function of λ."""
+        penalty, groups, data = self._penalty, self._groups, self.refit.data
+        if self.crowded and type(penalty) is GroupLasso:
+            # The same problem, in the form that is solved a few columns at a time.
+            groups = group_positions(self.penalty.groups, data.z_names, self._penalised)
+            plain = Lasso(penalty.lam, standardize=penalty.standardize)
+            penalty = changed_keywords(plain, criterion=keyword(penalty, "criterion"))
+        kind = ConvexProblem if isinstance(penalty, ConvexPenalty) else ConcaveProblem
+        start = self._first_estimate(choice, stats)
+        columns = data.z_names, self._penalised, groups
+        return kind.of(self._linear, penalty, *columns, start, data.rounding)
+
+    def solve_problem(
+        self, problem: Penalised, choice: SolverChoice, stats: SolveStats
+    ) -> "SelectFit":
+        """Do `solve`, from a first estimate that is already found."""
+        lam: Any = problem.penalty.lam
+        path, rule = None, "given"
+        if is_number(lam):
+            answer = problem.solver(choice, stats)(lam)
+        else:
+            path, answer, rule = choose(problem, self._draw_folds, choice, stats)
+            lam = path.lambdas[path.best]
+        account = account_of(problem, answer.beta, float(lam), rule, path)
+        duals: Duals | list[Array] = []
+        if self._linear.user.constraints:
+            duals = self.refit.duals_of(problem.regression(lam), *answer)
+        return SelectFit(self, *answer, float(lam), path, stats, account, duals)
+
+    def changed(self, start: RefitFit | None, lam: Any) -> "SelectStage":
         """Give the stage with this unpenalised fit and this λ."""
         changed = copy(self)
+        vars(changed).pop("by_default", None)
         changed.start = start
         changed.penalty = replace(self.penalty, lam=lam)
+        changed._penalty = replace(self._penalty, lam=lam)
         return changed
+
+    def _first_estimate(self, choice: SolverChoice, stats: SolveStats) -> Start:
+        least_scale = self.refit.data.rounding
+
+        def sparse() -> Answer:
+            return lasso(self._linear, self._penalised, least_scale, choice, stats)
+
+        if self.crowded:
+            reference = sparse()
+            scale = residual_scale(self._linear, reference, least_scale)
+            start = Start(reference.beta, "lasso", reference, scale, crowded=True)
+        else:
+            full = self.start or self.refit.solve(_solver_argument(choice), choice.options)
+            reference = Answer(full.intercepts, full.beta)
+            start = Start(full.beta, "unpenalised", reference, full.residual_scale, crowded=False)
+            if keyword(self.penalty, "initial") == "lasso":
+                start = replace(start, beta=sparse().beta, source="lasso")
+        if self._initial is None:
+            return start
+        return replace(start, beta=self._initial, source="given")
+
+    def _draw_folds(self) -> Array:
+        return self.refit.data.draw_folds(generator(self.random_state))
 
 
 class SelectFit:
@@ -137,6 +238,14 @@ class SelectFit:
     lam : float
     path : Path or None
         None when λ was fixed.
+    initial : ndarray of shape (p,)
+        The first estimate, ``β⁰``.
+    rule : "given", "bic", "hbic", "cv" or "criterion"
+        What chose λ.
+    notes : list of str
+        What the stage decided by itself, and why.
+    duals : list of ndarray
+        The dual values of the constraints, the refit's first, in the user's units.
     solver : str
         The solvers that served.
 
@@ -157,6 +266,8 @@ class SelectFit:
         lam: float,
         path: Path | None,
         stats: SolveStats,
+        account: Account | None = None,
+        duals: Duals | list[Array] | None = None,
     ) -> None:
         self.stage = stage
         self.intercepts = intercepts
@@ -165,6 +276,41 @@ class SelectFit:
         self.path = path
         self.stats = stats
         self.solver = stats.label
+        self._account = account
+        self._duals = duals
+
+    @cached_property
+    def duals(self) -> list[Array]:
+        """An array for each constraint: how fast the objective falls as it is relaxed."""
+        duals = self._duals
+        if duals is None:  # a stored model
+            problem = self.stage.by_default.regression(self.lam)
+            duals = self.stage.refit.duals_of(problem, self.intercepts, self.beta)
+        return duals.values if isinstance(duals, Duals) else duals
+
+    @cached_property
+    def account(self) -> Account:
+        """How it came about. Without a record of that, the first estimate is found again."""
+        if self._account is not None:
+            return self._account
+        rule = "given" if self.path is None else "bic" if self.path.cv is None else "cv"
+        return account_of(self.stage.by_default, self.beta, self.lam, rule, self.path)
+
+    @property
+    def initial(self) -> Array:
+        return self.account.initial
+
+    @property
+    def rule(self) -> str:
+        return self.account.rule
+
+    @property
+    def notes(self) -> list[str]:
+        return self.account.notes
 
     def __repr__(self) -> str:
         return f"SelectFit(beta={self.beta}, lam={self.lam:g}, {self.solver})"
+
+
+def _solver_argument(choice: SolverChoice) -> SolverName:
+    return "auto" if choice.auto else "simplex" if choice.simplex else choice.solver

@@ -1,0 +1,89 @@
+"""What a penalty may know of the coefficients that it acts on."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import ParameterError
+from ..support._arguments import positions, vector
+from ..support._stats import Array
+from ._penalty import Groups, check_groups
+
+
+class PenaltyContext:
+    """The second argument of a penalty's methods. It matches ``beta``, in its order and units.
+
+    The select stage makes it. Make one yourself to use a penalty in a problem of your own.
+
+    Parameters
+    ----------
+    initial : array_like of shape (p,)
+    names : sequence of str, optional
+    groups : sequence of sequences of str or int, or "terms", default "terms"
+
+    Attributes
+    ----------
+    initial : ndarray of shape (p,)
+        The first estimate.
+    names : tuple of str
+    groups : list of lists of int
+        Each group's positions in ``beta``. Every position is in exactly one group.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> context = ck.PenaltyContext([2.0, 0.1, 0.3], names=["age", "site[b]", "site[c]"])
+    >>> context.groups
+    [[0], [1, 2]]
+    >>> context.variable("part", 3) is context.variable("part")
+    True
+    """
+
+    def __init__(
+        self, initial: ArrayLike, names: Sequence[str] | None = None, groups: Groups = "terms"
+    ) -> None:
+        self.initial = vector(initial)
+        count = len(self.initial)
+        self.names = tuple(f"z{j}" for j in range(count)) if names is None else tuple(names)
+        if not count or len(self.names) != count or not np.isfinite(self.initial).all():
+            raise ParameterError("initial must hold a finite number for each coefficient's name.")
+        self.initial.flags.writeable = False
+        self.groups = group_positions(groups, self.names, np.ones(count, bool))
+        self._variables: dict[str, cp.Variable] = {}
+
+    def variable(
+        self, name: str, shape: int | tuple[int, ...] = (), **attributes: bool
+    ) -> cp.Variable:
+        """Give the penalty's own variable of this name, which is made at the first call.
+
+        This is how ``expression`` and ``constraints`` share one. The arguments are cvxpy's.
+        """
+        if name in ("beta", "intercepts"):
+            raise ParameterError(f"The stage has a variable called {name!r}; choose another name.")
+        if name not in self._variables:
+            self._variables[name] = cp.Variable(shape, name=name, **attributes)
+        return self._variables[name]
+
+    def __repr__(self) -> str:
+        return f"PenaltyContext({len(self.names)} coefficients in {len(self.groups)} groups)"
+
+
+def group_positions(groups: Groups, names: Sequence[str], penalised: Array) -> list[list[int]]:
+    """Give each group's positions among the penalised columns. ``None`` means ``"terms"``."""
+    check_groups(groups)
+    labels: list[Any] = list(range(len(names)))
+    if groups is None or isinstance(groups, str):
+        labels = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in names]
+    else:
+        listed = positions("groups", [column for group in groups for column in group], names)
+        owners = [label for label, group in enumerate(groups) for _ in group]
+        for j, label in zip(listed, owners, strict=True):
+            labels[j] = ("group", label)
+    members: dict[Any, list[int]] = {}
+    for position, j in enumerate(np.flatnonzero(penalised).tolist()):
+        members.setdefault(labels[j], []).append(position)
+    return list(members.values())

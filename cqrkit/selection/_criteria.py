@@ -1,0 +1,120 @@
+"""The scores by which λ is chosen."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..atoms._penalty import criterion_arguments
+from ..errors import ParameterError
+from ..problems._outliers import winsorise
+from ..solvers._choice import SolverChoice
+from ..solvers._regression import Answer
+from ..solvers._stats import SolveStats
+from ..support._arguments import is_number
+from ..support._folds import over_folds
+from ..support._stats import Array
+from ._penalised import Penalised
+
+
+class Scorer:
+    """Scores a problem's answers, with gross outliers pulled in.
+
+    One gross outlier would add a huge constant to the loss, and so flatten its logarithm.
+
+    Attributes
+    ----------
+    n : float
+        The sum of the weights.
+    floor : float
+        The loss of an exact fit, with its rounding errors.
+    """
+
+    def __init__(self, problem: Penalised) -> None:
+        linear, start = problem.linear, problem.start
+        if linear.loss.is_robust_at(start.scale):
+            fit = linear.design @ start.reference.beta + np.median(start.reference.intercepts)
+            linear = replace(linear, response=winsorise(linear.response, fit[:, None], start.scale))
+        self.n = float(linear.weights.sum())
+        self.floor = self.n * linear.loss.q * linear.loss.size_at(problem.least_scale)
+        self._problem = problem
+        self._scored = linear
+        self._known: dict[bytes, float] = {}
+
+    def loss(self, answer: Answer) -> float:
+        """Give the sum of the losses, which is at least the floor."""
+        if (key := np.concatenate(answer).tobytes()) not in self._known:
+            self._known[key] = max(self._scored.total_loss(*answer), self.floor)
+        return self._known[key]
+
+    def bic(self, answer: Answer, df: float) -> float:
+        """Give the paper's ``log(loss) + df log(n) / n``."""
+        return float(np.log(self.loss(answer)) + df * np.log(self.n) / self.n)
+
+    def hbic(self, answer: Answer, df: float) -> float:
+        """Give ``log(loss) + k df log(log n) log(p) / n``.
+
+        With ``k = 1`` this is Lee, Noh and Park's (2014) criterion for the check loss. A column
+        of noise lowers the logarithm of a squared error twice as much, so ``k`` is the power with
+        which the loss grows at the residuals' scale.
+        """
+        problem, n = self._problem, self.n
+        if problem.start.crowded:  # a repeated row does not help to tell so many columns apart
+            n = min(n, n**2 / float(self._scored.weights @ self._scored.weights))
+        count = max(int(problem.penalised.sum()), 2)
+        charge = max(np.log(np.log(max(n, 3))), 1) * np.log(count) / n
+        return float(np.log(self.loss(answer)) + self._power * df * charge)
+
+    @cached_property
+    def _power(self) -> float:
+        loss, scale = self._scored.loss, self._problem.start.scale
+        return float(np.clip(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1, 2))
+
+    def given(
+        self, criterion: Callable[..., float], answer: Answer, df: float, lam: float
+    ) -> float:
+        """Give the value of a user's criterion."""
+        linear = self._problem.linear
+        values: dict[str, Any] = {
+            "loss": self.loss(answer),
+            "df": df,
+            "n": self.n,
+            "p": int(np.count_nonzero(self._problem.penalised)),
+            "lam": lam,
+            "beta": answer.beta.copy(),
+            "residuals": linear.response
+            - (linear.design @ answer.beta)[:, None]
+            - answer.intercepts,
+        }
+        names = criterion_arguments(criterion)
+        if "df" in names and np.isnan(df):
+            name = type(self._problem.penalty).__name__
+            raise ParameterError(
+                f"criterion asks for df, which is not known for {name}; give the penalty a method "
+                'df(self, beta), or use lam="cv".'
+            )
+        try:
+            score = criterion(**{name: values[name] for name in names})
+        except Exception as error:
+            raise ParameterError(f"criterion raised {error!r} at λ = {lam:g}.") from error
+        if not (is_number(score) or (isinstance(score, float) and score == np.inf)):
+            raise ParameterError(
+                f"criterion must give a number, or infinity to rule a λ out; at λ = {lam:g} it "
+                f"gave {score!r}."
+            )
+        return float(score)
+
+    def held_out(
+        self, lambdas: Sequence[float], folds: Array, choice: SolverChoice, stats: SolveStats
+    ) -> Array:
+        """Give each λ's mean loss on rows that its fit has not seen."""
+
+        def losses(held: Array) -> list[float]:
+            solve = self._problem.on(~held, choice, stats).solver(choice, stats)
+            left_out = self._scored.on_rows(held)
+            return [left_out.total_loss(*solve(lam)) for lam in lambdas]
+
+        totals = over_folds(losses, folds, n_jobs=1, label="cross-validating λ")
+        return np.sum(totals, axis=0) / self.n
