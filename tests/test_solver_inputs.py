@@ -113,13 +113,14 @@ def test_every_solver_reaches_one_objective(term, bounded):
         assert max(np.max(c.violation()) for c in problem.constraints) < 10 * tolerance, solver
 
 
+@approximate
 @pytest.mark.parametrize(("solver", "q"), [("SCS", 1), ("OSQP", 1), ("OSQP", 3)])
 def test_first_order_solvers_answer_at_the_accuracy_that_they_state(solver, q):
     arguments = {"loss": ck.CompositeQuantile(q), "grid": np.linspace(0, 1, 12), "bandwidth": 0.2}
     exact = model(penalty=ck.SCAD(0.3), **arguments).fit(X, y)
-    with pytest.warns(ck.CqrkitWarning, match=f"{solver} is a first-order solver.*tolerance of"):
-        rough = model(penalty=ck.SCAD(0.3), solver=solver, **arguments).fit(X, y)
-    np.testing.assert_allclose(rough.coef_, exact.coef_, atol=0.03)
+    rough = model(penalty=ck.SCAD(0.3), solver=solver, **arguments).fit(X, y)
+    warned = any(f"{solver} is a first-order solver" in each for each in rough.warnings_)
+    np.testing.assert_allclose(rough.coef_, exact.coef_, atol=0.03 if warned else 1e-5)
     np.testing.assert_array_equal(rough.coef_ == 0, exact.coef_ == 0)
 
 
