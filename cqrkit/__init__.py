@@ -18,6 +18,7 @@ from .atoms.penalties import (
     ElasticNet,
     GroupLasso,
     Lasso,
+    PenaltyContext,
 )
 from .atoms.smoothed_quantile import SmoothedQuantile
 from .atoms.splines import Spline
@@ -80,6 +81,7 @@ __all__ = [
     "NotConvexError",
     "NotFittedError",
     "ParameterError",
+    "PenaltyContext",
     "Quantile",
     "RefitStage",
     "SelectStage",

@@ -54,6 +54,14 @@ def why_the_profile_refit(mse, **_):
     np.testing.assert_allclose(mse.profile, mse.profile[0], rtol=1e-6)
 
 
+def growth_chart(falls, coverage, **_):
+    kernel, spline = falls.values()
+    assert kernel > 1 and spline < 1e-8
+    kernel, spline = coverage.to_numpy().T
+    assert kernel[0] > 0.9 and kernel[-1] < 0.75
+    assert np.abs(spline - 0.8).max() < 0.1
+
+
 def files():
     found = [*FOLDER.rglob("*"), *ROOT.glob("docs/**/*")]
     return {f: f.stat().st_mtime_ns for f in found if f.is_file() and f.suffix != ".pyc"}

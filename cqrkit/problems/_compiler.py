@@ -17,7 +17,7 @@ from ..support._stats import Array
 from ._constraints import normalised, violation
 from ._expressions import block_diagonal, level_fits, times
 from ._layout import Values
-from ._regression import Regression
+from ._regression import Condensed, Regression
 from ._wrappers import Named, without_faulty_bounds
 
 _STRONGEST = 1e3  # an L1 weight, per unit of the loss's total weight, that is as good as infinite
@@ -53,10 +53,10 @@ class Compiled:
     parameters: dict[str, cp.Parameter]
 
     def set_parameters(self, source: Regression) -> None:
-        """Take the L1 weights, λ and the magnification from a problem."""
+        """Take the strengths from a problem, and the rows too from a condensed one."""
         for name, parameter in self.parameters.items():
             value = getattr(source, name)
-            if name == "l1":  # a parameter cannot be infinite
+            if name == "l1" and not isinstance(source, Condensed):  # a parameter cannot be inf
                 value = np.minimum(value, _STRONGEST * source.response.size * source.loss.q)
             parameter.value = value
 
@@ -106,12 +106,13 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
     places = np.arange(len(problems) * first.layout.size).reshape(len(problems), -1)
     theta = cp.Variable(places.size)
     owner = np.repeat(np.arange(len(problems)), [len(each.weights) for each in problems])
-    row_fit, ties = _row_fit(problems, theta, places[:, count:], owner)
+    parameters = _parameters(first) if reusable or isinstance(first, Condensed) else {}
+    row_fit, ties = _row_fit(problems, theta, places[:, count:], owner, parameters)
     intercepts = theta[places[:, :count].ravel()] if count else None
     fit = level_fits(row_fit, intercepts, len(owner), q, owner)
 
-    parameters = _parameters(first) if reusable else {}
-    terms, constraints = [], []
+    terms = [parameters["tilt"] @ theta] if "tilt" in parameters else []
+    constraints = []
     for problem, own in zip(problems, places, strict=True):
         if problem.user or problem.penalty is not None or problem.l1 is not None:
             unknowns = theta[own[0] : own[-1] + 1]
@@ -130,7 +131,11 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
 
 
 def _row_fit(
-    problems: Sequence[Regression], theta: cp.Variable, places: Array, owner: Array
+    problems: Sequence[Regression],
+    theta: cp.Variable,
+    places: Array,
+    owner: Array,
+    parameters: dict[str, cp.Parameter],
 ) -> tuple[Any, list[cp.Constraint]]:
     """Give ``d_i'b`` for each row, and any constraint that defines it.
 
@@ -138,6 +143,8 @@ def _row_fit(
     """
     if not places.size:
         return None, []
+    if "design" in parameters:
+        return parameters["design"] @ theta, []
     if sparse.issparse(problems[0].design):
         fit = sparse.block_diag([each.design for each in problems], "csr") @ theta[places.ravel()]
     else:
@@ -156,7 +163,11 @@ def _parameters(problem: Regression) -> dict[str, cp.Parameter]:
         "magnification": problem.magnification is not None,
     }
     names = [name for name in present if present[name]]
-    return {name: cp.Parameter(np.shape(getattr(problem, name)), nonneg=True) for name in names}
+    signed = ["design", "response", "tilt"] if isinstance(problem, Condensed) else []
+    return {
+        name: cp.Parameter(np.shape(getattr(problem, name)), nonneg=name not in signed)
+        for name in names + signed
+    }
 
 
 def _total_loss(
@@ -165,7 +176,8 @@ def _total_loss(
     first = problems[0]
     response = np.concatenate([each.response for each in problems])
     weights = np.concatenate([each.weights for each in problems])
-    residuals = cp.Constant(np.broadcast_to(response, (len(weights), first.loss.q))) - fit
+    known = cp.Constant(np.broadcast_to(response, (len(weights), first.loss.q)))
+    residuals = parameters.get("response", known) - fit
     if first.magnification is not None:
         residuals = parameters.get("magnification", first.magnification) * residuals
     return cp.sum(weights @ first.loss.expression(residuals))

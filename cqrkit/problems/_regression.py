@@ -110,6 +110,17 @@ class Regression:
         return all(map(self.user.hold, self.layout.views(self.named(theta))))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Condensed(Regression):
+    """A few rows, and the term ``tilt'θ``, in place of a larger problem's loss.
+
+    Its design has a column for every unknown, the intercepts included, and its L1 weights are
+    finite. It is compiled alone, with parameters for the rows and the tilt.
+    """
+
+    tilt: Array
+
+
 def validate_loss(loss: Any, rows: int, stage: str) -> Loss:
     """Give a loss that the stage can minimise on this many rows."""
     instance("loss", loss, Loss, "CompositeQuantile(9)").validate_for(stage)

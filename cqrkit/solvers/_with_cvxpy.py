@@ -47,7 +47,7 @@ class CvxpySolver(Solver):
             warn(first_order_warning(self.choice, self._tolerance))
         if problem.l1 is None and problem.penalty is None and not problem.user:
             return compiled.theta.value
-        return _snapped(compiled, problem.n_intercepts, self._tolerance)
+        return snapped(compiled, problem.n_intercepts, self._tolerance)
 
     def duals(self, problem: Regression) -> list[Array]:
         """Give the dual value of each constraint, the user's first, for the working objective."""
@@ -116,10 +116,16 @@ def _dual_value(constraint: cp.Constraint) -> Array:
     return np.reshape(value, constraint.shape)
 
 
-def _snapped(compiled: Compiled, n_intercepts: int, tolerance: float) -> Array:
-    """Give the solution, with 0 where only the solver's tolerance keeps a coefficient from it."""
+def snapped(
+    compiled: Compiled, n_intercepts: int, tolerance: float, size: float | None = None
+) -> Array:
+    """Give the solution, with 0 where only the solver's tolerance keeps a coefficient from it.
+
+    ``size`` is the objective's, if the compiled one lacks a constant.
+    """
     found = compiled.theta.value.copy()
     best, broken = compiled.score(found)
+    size = abs(best) if size is None else size
     slack = max(1e-8, tolerance)
     for threshold in (100 * tolerance, 10 * tolerance, *_SNAPS) if tolerance else _SNAPS:
         small = (np.abs(found) < threshold) & (np.arange(len(found)) >= n_intercepts)
@@ -127,6 +133,6 @@ def _snapped(compiled: Compiled, n_intercepts: int, tolerance: float) -> Array:
             break
         tried = np.where(small, 0.0, found)
         objective, violated = compiled.score(tried)
-        if objective - best <= slack * (1 + abs(best)) and violated <= broken + slack:
+        if objective - best <= slack * (1 + size) and violated <= broken + slack:
             return tried
     return found

@@ -24,6 +24,7 @@ from ..solvers._regression import with_unused_levels
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, whole_number, width
 from ..support._columns import read_vector
+from ..support._identification import require_determined
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Grid, IndexValues, SolverName, SolverOptions, Terms, Width
@@ -92,6 +93,7 @@ class LocalStage(PrintsItself):
             raise ParameterError(
                 "A local stage needs an index; for a linear model use RefitStage(data, loss=...)."
             )
+        require_determined(data)
         loss = CompositeQuantile() if loss is None else loss
         self.loss = validate_loss(loss, len(data.y), "local")
         kernel = Epanechnikov() if kernel is None else kernel

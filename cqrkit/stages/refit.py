@@ -20,6 +20,7 @@ from ..solvers._duals import Duals
 from ..solvers._regression import Answer, RegressionSolver, with_unused_levels
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, listing, one_of
+from ..support._identification import require_determined
 from ..support._runtime import warn
 from ..support._stats import Array, mean_sd
 from ..support._types import Constraints, SolverName, SolverOptions, Terms
@@ -130,6 +131,7 @@ class RefitStage(PrintsItself):
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
     ) -> "RefitFit":
         """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options."""
+        require_determined(self.data)
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         answer = RegressionSolver(self.regression, self.data.rounding, choice, stats).solve()
         return RefitFit(self, answer.intercepts, answer.beta, stats)

@@ -103,6 +103,8 @@ def _stages(source: Any) -> dict[str, Any]:
         linear, curves = fitted.linear, fitted.curves
         fits: dict[str, Any] = {"pilot": linear.pilot, "refit": linear.refit}
         fits["select"] = linear.selection
+        if linear.selection is not None and linear.selection.stage.crowded:
+            del fits["refit"]  # there is no unpenalised fit
         fits["curves"] = curves.local if isinstance(curves, CurveSelectFit) else curves
         if stages := {name: fit.stage for name, fit in fits.items() if hasattr(fit, "stage")}:
             return stages
@@ -154,7 +156,7 @@ def _solve_quietly(stage: Any) -> Any:
 
 def _with_fixed_start(stage: Any) -> Any:
     """Solve a selection's refit once, or else each solver would weight the penalty by its own."""
-    if isinstance(stage, SelectStage) and stage.start is None:
+    if isinstance(stage, SelectStage) and stage.start is None and not stage.crowded:
         return stage.changed(_solve_quietly(stage.refit), stage.penalty.lam)
     return stage
 
