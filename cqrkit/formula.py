@@ -1,5 +1,6 @@
 """Fit a model from a formula and a data frame."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -23,9 +24,11 @@ __all__ = ["fit"]
 
 _Terms = dict[str, list[str]]  # the columns that each term made
 
+_SPELLING = str.maketrans('"', "'", " `")  # takes out what does not tell two terms apart
 _FROM_FORMULA = {
     "index": "y ~ linear | varying | index",
     "varying": "y ~ linear | varying | index",
+    "smooth": "y ~ linear + s(smooth) | index",
 }
 
 
@@ -47,6 +50,7 @@ def fit(
     formula : str
         ``"y ~ linear | varying | index"``, ``"y ~ linear | index"`` or ``"y ~ linear"``, with
         ``1`` for an empty part. Terms are written as in formulaic: ``C(group)``, ``log(x)``.
+        With ``smoother="spline"``, ``s(w)`` in the linear part is a curve in ``w``.
     frame : pandas.DataFrame, polars.DataFrame or dict of columns
         Rows with a missing value in a used column are left out, with a warning.
     weights : str or array_like of shape (n,), optional
@@ -57,8 +61,9 @@ def fit(
         A column's name, or one label for each row of the frame. Inference then allows for
         correlation within a cluster. A row without a label is left out.
     **arguments
-        Those of `VaryingCoefficientRegressor`, except ``index`` and ``varying``. In a penalty's
-        ``exempt`` and ``groups``, a term's name stands for all its columns.
+        Those of `VaryingCoefficientRegressor`, except ``index``, ``varying`` and ``smooth``. In
+        ``shape``, ``spread``, and a penalty's ``exempt`` and ``groups``, a term's name stands for
+        all its columns.
 
     Returns
     -------
@@ -124,14 +129,30 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: "Encoded") 
         arguments["penalty"] = _grouped(_exempting(arguments["penalty"], linear), linear)
     if isinstance(arguments.get("curve_penalty"), CurveLasso):
         arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying)
+    every = encoded.terms | {f"s({name})": [name] for name in encoded.smooth}
+    if isinstance(shape := arguments.get("shape"), Mapping):
+        arguments["shape"] = {name: shape[key] for key in shape for name in _columns([key], every)}
+    spread = arguments.get("spread")
+    if spread is not None and not (isinstance(spread, str) and spread == "auto"):
+        arguments["spread"] = _columns(spread, every)
+    if encoded.smooth:
+        arguments["smooth"] = encoded.smooth
     return arguments
 
 
 def _columns(named: Any, terms: _Terms) -> list[Any]:
     """Give the columns of one or several terms. The estimator judges anything else."""
     items = named if _is_list(named) else [named]
-    nested = [terms.get(item, [item]) if isinstance(item, str) else [item] for item in items]
+    nested = [_columns_of(item, terms) if isinstance(item, str) else [item] for item in items]
     return [column for group in nested for column in group]
+
+
+def _columns_of(name: str, terms: _Terms) -> list[str]:
+    """Find a term by its name, or as it was typed: ``I(x**2)`` is named ``I(x ** 2)``."""
+    if name in terms or not re.search(r"[(`]", name):
+        return terms.get(name, [name])
+    alike = [term for term in terms if term.translate(_SPELLING) == name.translate(_SPELLING)]
+    return terms[alike[0]] if len(alike) == 1 else [name]
 
 
 def _exempting(penalty: Any, terms: _Terms) -> Any:

@@ -76,6 +76,7 @@ def test_atoms_as_they_are_typed():
     assert [*losses] == [ck.Quantile(), ck.Quantile(0.25), ck.SquaredError(), ck.Huber(2), adaptive]
     penalties = map(options.penalty, ["none", "SCAD", "mcp:cv", "group-lasso:0.5"])
     assert [*penalties] == [None, ck.SCAD(), ck.MCP("cv"), ck.GroupLasso(0.5)]
+    assert options.terms("poly(log(x), 2), `a,b`,z") == ["poly(log(x), 2)", "`a,b`", "z"]
 
 
 def test_files_as_people_save_them(run, table):
@@ -131,6 +132,22 @@ def test_a_model_too_wide_is_refused_before_the_files_body_is_read(run):
     Path("data.csv").write_text("\n".join([header, *[",".join("1" * 10_002)] * 5, "ragged"]))
     for penalty in "none", "scad":
         assert "reaches 10,001 columns" in run("fit", "data.csv", "y ~ .", "--penalty", penalty)[2]
+
+
+def test_curves_spread_and_bootstrap_agree_with_the_library(run, table):
+    formula = "y ~ group + s(z2) | x1 | u"
+    shape = {"baseline": ["concave"], "x1": [(None, 0.5), "convex"], "z2": ["increasing"]}
+    model = ck.fit(formula, table, smoother="spline", shape=shape, spread=["group", "u"])
+    typed = ["--shape", "concave", "--shape", "x1=..0.5,convex", "--shape", "s(z2):increasing"]
+    typed += ["--smoother", "spline", "--spread", "group, u"]
+    assert run("fit", "data.csv", formula, *typed) == (0, f"{model.summary()}\n", "")
+    model = ck.fit("y ~ z1 | u", table, smoother=ck.Spline(period=0.5), spread="auto")
+    typed = ["--smoother", "spline", "--period", "0.5", "--spread", "auto"]
+    assert run("fit", "data.csv", "y ~ z1 | u", *typed)[1] == f"{model.summary()}\n"
+    model = ck.fit("y ~ z1", table, clusters=np.arange(80) // 2)
+    table.assign(pair=np.arange(80) // 2).to_csv("data.csv", index=False)
+    out = run("fit", "data.csv", "y ~ z1", "--clusters", "pair", "--bootstrap", "40")[1]
+    assert out == f"{model.summary(bootstrap=model.bootstrap(40))}\n" != f"{model.summary()}\n"
 
 
 def test_a_stray_word_is_refused_wherever_its_column_is_used(run, table):
@@ -196,6 +213,12 @@ def test_a_separator_in_a_cell_starts_no_formula(run, table, separator):
         ([*FIT, "--penalty", "scad:-1"], 2, "lam must be"),
         ([*FIT, "--bandwidth", "wide"], 1, "bandwidth must be"),
         ([*FIT, "--solver", "nope"], 1, "not installed"),
+        ([*FIT, "--shape", "convex"], 1, "add --smoother spline"),
+        ([*FIT, "--shape", "a..b"], 2, "write bounds"),
+        (["fit", "data.csv", "y ~ s(z1) | u"], 1, "--smoother spline"),
+        ([*FIT, "--bootstrap", "many"], 2, "number of samples"),
+        ([*FIT, "--clusters", "school"], 1, "no column 'school'"),
+        ([*FIT, "--date-format", "dmy"], 1, "does not describe a date"),
         ([*FIT, "--weights", "w"], 1, "no column 'w'"),
         (["fit", "absent\n.csv", FORMULA], 1, "Cannot read"),
         (["fit", "data.csv", "y ~ z9"], 1, "no column 'z9'"),

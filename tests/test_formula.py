@@ -200,3 +200,26 @@ def test_clusters_are_a_columns_name_or_labels(frame):
         assert_allclose(fitted.summary().coefficients.std_error, errors)
     with pytest.raises(ck.DataError, match="Expected 200 clusters"):
         ck.fit("y ~ .", table, clusters=school[1:])
+
+
+def test_smooth_terms_shapes_and_spreads_reach_the_estimator(factors):
+    rng = np.random.default_rng(1)
+    table = factors.assign(u=rng.random(150), w=rng.random(150), two=factors.real < "c")
+    table["two"] = table.two.map({True: "p", False: "q"})
+    fitted = ck.fit(
+        "y ~ z + s(I(w**2)) | two | u",
+        table,
+        smoother="spline",
+        shape={"s(I(w**2))": "increasing", "two": (None, -2)},
+        spread="two",
+    )
+    X = pd.DataFrame({"z": table.z, "v": table.w**2, "q": table.two == "q", "u": table.u})
+    shape = {"v": "increasing", "q": (None, -2)}
+    arguments = {"smoother": "spline", "smooth": ["v"], "shape": shape, "spread": ["q"]}
+    expected = ck.VaryingCoefficientRegressor("u", ["q"], **arguments).fit(X, table.y)
+    restored = pickle.loads(pickle.dumps(fitted))
+    assert_allclose(restored.predict_quantiles(table[:9]), expected.predict_quantiles(X[:9]))
+    with pytest.raises(ck.ParameterError, match='smoother="spline"'):
+        ck.fit("y ~ z + s(w) | u", table)
+    with pytest.raises(ck.ParameterError, match=r"Give smooth in the formula.*s\("):
+        ck.fit("y ~ z + w | u", table, smooth=["w"])

@@ -46,7 +46,15 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command on these arguments, by default the process's, and give its exit status."""
+    """Run the command on these arguments, by default the process's, and give its exit status.
+
+    Examples
+    --------
+    >>> from cqrkit.cli import main
+    >>> main(["--version"])  # doctest: +ELLIPSIS
+    cqrkit ...
+    0
+    """
     try:
         _startup.finish()
         terminal.spell_out_what_cannot_be_shown()
@@ -68,7 +76,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         terminal.report("error", "There is not enough memory. Use fewer rows, columns or levels.")
     except CqrkitError as error:
-        terminal.report("error", " ".join([str(error), *getattr(error, "__notes__", ())]))
+        message = " ".join([str(error), *getattr(error, "__notes__", ())])
+        terminal.report("error", message.replace('smoother="spline"', "--smoother spline"))
     return _FAILED
 
 

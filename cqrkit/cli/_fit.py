@@ -4,10 +4,11 @@ import gc
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..atoms.splines import Spline
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..estimator import VaryingCoefficientRegressor
 from ..formula import fit
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MODEL = ("weights", "clusters", "loss", "penalty", "bandwidth", "solver", "jitter")
+_SAMPLES = 200
 _OUTPUTS = ("figure", "predictions", "json")
 _LAYOUT = ("sheet", "encoding", "delimiter", "decimal", "missing", "date_format")
 _STANDARD_OUTPUT = "-"
@@ -41,8 +43,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--loss",
         type=options.loss,
         metavar="NAME[:VALUE]",
-        help="cqr[:Q] (default, Q = 9), adaptive-cqr[:Q], quantile:TAU, median, squared or "
-        "huber[:DELTA]",
+        help="cqr[:Q] (default, Q = 9), adaptive-cqr[:Q], quantile:TAU, median, squared, "
+        "huber[:DELTA], expectile[:TAU] or smoothed-cqr[:Q]",
     )
     add(
         "--penalty",
@@ -50,18 +52,44 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="NAME[:LAMBDA]",
         help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, bic (default) or cv",
     )
+    add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
+    add("--weights", metavar="COLUMN", help="how many times each row counts")
+    add("--jitter", action="store_true", help="break the ties of a count with seeded noise")
+    add(
+        "--spread",
+        type=options.terms,
+        action="extend",
+        metavar="TERMS",
+        help="model the errors' spread: auto, or the terms it depends on, between commas",
+    )
+    add = parser.add_argument_group("the curves").add_argument
+    add("--smoother", choices=("kernel", "spline"), default="kernel", help="default: kernel")
     add(
         "--bandwidth",
         type=options.number_or_word,
         default="cv",
         metavar="H",
-        help="a number in the index's units, cv (default), plugin or per-curve",
+        help="of the kernel: a number in the index's units, cv (default), plugin or per-curve",
     )
-    add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
-    add("--weights", metavar="COLUMN", help="how many times each row counts")
-    add("--jitter", action="store_true", help="break the ties of a count with seeded noise")
+    add(
+        "--shape",
+        type=options.shape,
+        action="append",
+        metavar="[CURVE=]SHAPE",
+        help="of a spline, by default the baseline: increasing, decreasing, convex, concave, or "
+        "bounds such as 0..1 or 0..; join several by commas, and repeat it for other curves",
+    )
+    add("--period", type=float, help="after which splines repeat, such as 24 for hours")
     add = parser.add_argument_group("the intervals").add_argument
     add("--clusters", metavar="COLUMN", help="rows with the same label here may be correlated")
+    add(
+        "--bootstrap",
+        type=options.count,
+        nargs="?",
+        const=_SAMPLES,
+        metavar="N",
+        help=f"take the intervals from N bootstrap samples (default: {_SAMPLES})",
+    )
     add = parser.add_argument_group("the file, where detection is not enough").add_argument
     add("--sheet", help="a workbook's sheet, by name or by position from 1")
     add("--encoding", help="such as utf-16 or cp1252")
@@ -89,15 +117,15 @@ def run_command(args: Namespace) -> None:
     if _STANDARD_OUTPUT in paths.values():
         raise ParameterError("Only --json can be '-'. Give the others a file's name.")
     targets = outputs.check_paths(paths, args.file)
-    SolverChoice(args.solver)
+    arguments = _model_arguments(args)
 
     with collect_warnings() as doubts, _collector_paused():
         table = _read(args)
     for doubt in doubts:
         warn(doubt)
-    model = fit(args.formula, table, **{name: getattr(args, name) for name in _MODEL})
+    model = fit(args.formula, table, **arguments)
     model.warnings_[:0] = dict.fromkeys(map(str, doubts))
-    summary = model.summary()
+    summary = model.summary(bootstrap=args.bootstrap and model.bootstrap(args.bootstrap))
 
     contents = {"json": outputs.as_json({**summary.to_dict(), "formula": args.formula})}
     if "figure" in paths:
@@ -106,6 +134,20 @@ def run_command(args: Namespace) -> None:
         contents["predictions"] = outputs.as_csv(_with_predictions(model, table))
     replace_files({target: [contents[name]] for name, target in targets.items()})
     terminal.show(contents["json"].decode().rstrip() if print_json else str(summary))
+
+
+def _model_arguments(args: Namespace) -> dict[str, Any]:
+    """Give the arguments of `fit`, after the checks that need no data."""
+    SolverChoice(args.solver)
+    arguments = {name: getattr(args, name) for name in _MODEL}
+    for option in ("shape", "period"):
+        if getattr(args, option) is not None and args.smoother != "spline":
+            raise ParameterError(f"--{option} is about whole curves, so add --smoother spline.")
+    arguments["smoother"] = args.smoother if args.period is None else Spline(period=args.period)
+    arguments["spread"] = "auto" if args.spread == ["auto"] else args.spread
+    for curve, wishes in args.shape or ():
+        arguments.setdefault("shape", {}).setdefault(curve, []).extend(wishes)
+    return arguments
 
 
 def _read(args: Namespace) -> "pd.DataFrame":

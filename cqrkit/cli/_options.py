@@ -1,12 +1,14 @@
-"""Losses, penalties and bandwidths as they are typed: ``NAME`` or ``NAME:VALUE``."""
+"""Losses, penalties, shapes and the like, as they are typed on the command line."""
 
+import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
-from ..atoms.losses import CompositeQuantile, Huber, Quantile, SquaredError
+from ..atoms.losses import CompositeQuantile, Expectile, Huber, Quantile, SquaredError
 from ..atoms.penalties import MCP, SCAD, AdaptiveLasso, ElasticNet, GroupLasso, Lasso
+from ..atoms.smoothed_quantile import SmoothedQuantile
 from ..errors import ParameterError
 from ..support._arguments import is_number, one_of
 
@@ -17,6 +19,8 @@ _LOSSES: dict[str, Callable[..., Any]] = {
     "median": Quantile,
     "squared": SquaredError,
     "huber": Huber,
+    "expectile": Expectile,
+    "smoothed-cqr": SmoothedQuantile,
 }
 PENALTIES: dict[str, Callable[..., Any]] = {
     "none": lambda: None,
@@ -47,6 +51,37 @@ def loss(text: str) -> Any:
 def penalty(text: str) -> Any:
     """Read ``--penalty``."""
     return _atom(text, PENALTIES)
+
+
+def count(text: str) -> int:
+    """Read ``--bootstrap``."""
+    if not text.isdecimal() or int(text) < 2:
+        raise ArgumentTypeError(f"give the number of samples, such as 200; got {text!r}")
+    return int(text)
+
+
+def shape(text: str) -> tuple[str, list[Any]]:
+    """Read one ``--shape``, such as ``x=increasing,0..1``. Without a name it is the baseline's."""
+    *curve, wishes = re.split(r"[=:](?=[^=:]*$)", text)
+    return "".join(curve).strip() or "baseline", [_wish(each) for each in wishes.split(",")]
+
+
+def _wish(text: str) -> Any:
+    """Give bounds as a pair. The estimator checks any word."""
+    low, dots, high = text.strip().partition("..")
+    if not dots:
+        return low.lower()
+    try:
+        return float(low) if low else None, float(high) if high else None
+    except ValueError:
+        raise ArgumentTypeError(f"write bounds as 0..1, 0.. or ..1; got {text!r}") from None
+
+
+def terms(text: str) -> list[str]:
+    """Read one ``--spread``: terms between commas. A comma in brackets or backticks is a term's."""
+    return [
+        term.strip() for term in re.findall(r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^,])+", text)
+    ]
 
 
 def _atom(text: str, kinds: Mapping[str, Callable[..., Any]]) -> Any:

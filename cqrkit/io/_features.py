@@ -27,7 +27,8 @@ class Features:
         """Give the three parts of a new table. A frame's columns are found by name."""
         given = tuple(getattr(table, "columns", self.names))
         if self.named and given != self.names:
-            if missing := [name for name in self.names if name not in given]:
+            present = set(given)
+            if missing := [name for name in self.names if name not in present]:
                 raise DataError(f"X lacks {listing(missing)}, which the model was fitted on.")
             table = table[list(self.names)]
         columns = read_matrix(table, "X", allow_vector=False)
@@ -63,7 +64,8 @@ def read_training(
         raise ParameterError(
             f"{names[at[0]]!r} is the index, whose effect the baseline holds; drop it from varying."
         )
-    linear = [j for j in range(len(names)) if j not in at + along]
+    curves = {*at, *along}
+    linear = [j for j in range(len(names)) if j not in curves]
     u = columns.take(at) if at else None
     data = Data(response, u, columns.take(along), columns.take(linear), weights, clusters=clusters)
     return Features(names, columns.named, at, along, linear), data
