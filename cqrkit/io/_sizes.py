@@ -8,11 +8,9 @@ from formulaic.parser.types import Term
 
 from ..errors import DataError
 from ..support._arguments import quote
-from ..support._limits import MAX_COLUMNS
+from ..support._limits import MAX_COLUMNS, MAX_PENALISED_COLUMNS
 from ._names import readable
 from ._values import is_factor, width
-
-MAX_PENALISED_COLUMNS = 10_000
 
 MOST_TERMS = 2 * MAX_PENALISED_COLUMNS
 """A formula is abandoned at this many terms, though a minus sign might yet remove some."""
