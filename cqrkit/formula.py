@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .atoms._context import group_positions
+from .atoms._keywords import changed_keywords, keyword
 from .atoms._penalty import Penalty
 from .atoms.curve_penalties import CurveLasso
 from .atoms.penalties import GroupLasso
@@ -162,17 +164,25 @@ def _exempting(penalty: Any, terms: _Terms) -> Any:
 
 
 def _grouped(penalty: Any, terms: _Terms) -> Any:
-    if not isinstance(penalty, GroupLasso):
+    """Spell out ``groups="terms"``, and the terms that are named in groups of the user's."""
+    is_group_lasso = isinstance(penalty, GroupLasso)
+    groups = penalty.groups if is_group_lasso else keyword(penalty, "groups")
+    if _is_list(groups) and all(map(_is_list, groups)):
+        groups = [_columns(group, terms) for group in groups]
+    elif (isinstance(groups, str) or is_group_lasso) and not _names_tell_apart(terms):
+        groups = [names for names in terms.values() if len(names) > 1]
+    else:
         return penalty
-    if penalty.groups is None:
-        linear = [name for names in terms.values() for name in names]
-        by_name: Any = penalty.for_columns(linear, np.ones(len(linear), bool))
-        if [[linear[j] for j in group] for group in by_name.groups] == list(terms.values()):
-            return penalty  # the names tell the terms apart, as they nearly always do
-        return replace(penalty, groups=[names for names in terms.values() if len(names) > 1])
-    if _is_list(penalty.groups) and all(map(_is_list, penalty.groups)):
-        return replace(penalty, groups=[_columns(group, terms) for group in penalty.groups])
-    return penalty  # the select stage says what is wrong with it
+    if is_group_lasso:
+        return replace(penalty, groups=groups)
+    return changed_keywords(penalty, groups=groups)
+
+
+def _names_tell_apart(terms: _Terms) -> bool:
+    """Tell whether the columns' names are enough to find the terms, as they nearly always are."""
+    linear = [name for names in terms.values() for name in names]
+    by_name = group_positions("terms", linear, np.ones(len(linear), bool))
+    return [[linear[j] for j in group] for group in by_name] == list(terms.values())
 
 
 def _is_list(value: Any) -> bool:

@@ -76,6 +76,8 @@ def test_atoms_as_they_are_typed():
     assert [*losses] == [ck.Quantile(), ck.Quantile(0.25), ck.SquaredError(), ck.Huber(2), adaptive]
     penalties = map(options.penalty, ["none", "SCAD", "mcp:cv", "group-lasso:0.5"])
     assert [*penalties] == [None, ck.SCAD(), ck.MCP("cv"), ck.GroupLasso(0.5)]
+    penalties = map(options.penalty, ["scad:hbic", "group-mcp:0.5"])
+    assert [*penalties] == [ck.SCAD("hbic"), ck.MCP(0.5, groups="terms")]
     assert options.terms("poly(log(x), 2), `a,b`,z") == ["poly(log(x), 2)", "`a,b`", "z"]
 
 

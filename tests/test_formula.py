@@ -105,6 +105,16 @@ def test_columns_that_only_look_like_dummies_are_not_grouped(frame):
     assert_array_equal(fitted.coef_ != 0, [True, False])
 
 
+def test_any_penalty_takes_the_terms_as_groups(factors):
+    # By their names alone, these two columns would pass for one factor's dummies.
+    table = factors.assign(**{"m[1]": factors.z, "m[2]": np.cos(np.arange(150))})
+    formula = "y ~ `m[1]` + `m[2]` + real + idle"
+    for groups in "terms", [["real"], ["idle"]]:
+        penalty = ck.MCP(0.1, groups=groups)
+        fitted = ck.fit(formula, table, penalty=penalty, loss=ck.Quantile())
+        assert_array_equal(fitted.coef_ != 0, [True, False] + [True] * 3 + [False] * 3)
+
+
 def test_a_curve_penalty_exempts_terms(factors):
     frame = factors.assign(u=np.linspace(0, 1, len(factors)))
     penalty = ck.CurveLasso(1e4, exempt=["idle"])

@@ -50,7 +50,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--penalty",
         type=options.penalty,
         metavar="NAME[:LAMBDA]",
-        help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, bic (default) or cv",
+        help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, bic, hbic or cv",
     )
     add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
     add("--weights", metavar="COLUMN", help="how many times each row counts")

@@ -4,6 +4,7 @@ import re
 from argparse import ArgumentTypeError
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from ..atoms.losses import CompositeQuantile, Expectile, Huber, Quantile, SquaredError
@@ -29,6 +30,8 @@ PENALTIES: dict[str, Callable[..., Any]] = {
     "lasso": Lasso,
     "adaptive-lasso": AdaptiveLasso,
     "elastic-net": ElasticNet,
+    "group-scad": partial(SCAD, groups="terms"),
+    "group-mcp": partial(MCP, groups="terms"),
     "group-lasso": GroupLasso,
 }
 _WITHOUT_VALUE = ("median", "squared", "none")
