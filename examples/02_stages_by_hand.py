@@ -22,7 +22,11 @@ loss, kernel, h = ck.CompositeQuantile(9), ck.Epanechnikov(), 0.1
 
 # %%
 local = ck.LocalStage(data, loss, kernel, bandwidth=h)
+local  # a notebook shows a stage as mathematics
+
+# %%
 window = local.problem(0.5)
+print(window)
 window.solve(solver="CLARABEL")
 for name, variable in window.var_dict.items():
     print(f"{name:>14}", variable.value.round(2))
@@ -43,9 +47,13 @@ print("highest beta of any window:", pilot.beta.max(axis=0).round(2))
 # from all the rows. The truth is (2, 1, 0.5).
 
 # %%
-refit = ck.RefitStage(data, pilot).problem()
-refit.solve(solver="CLARABEL")
-beta = refit.var_dict["beta"].value
+refit = ck.RefitStage(data, pilot)
+refit
+
+# %%
+problem = refit.problem()
+problem.solve(solver="CLARABEL")
+beta = refit.result(problem).beta
 print("refitted beta:", beta.round(3))
 
 # %% [markdown]

@@ -62,6 +62,15 @@ def growth_chart(falls, coverage, **_):
     assert np.abs(spline - 0.8).max() < 0.1
 
 
+def sliders(fit, curve_error, u, **_):
+    start = fit(0.1, 9, 0.3)
+    assert np.flatnonzero(start.coef_).tolist() == [0, 1, 4]
+    assert min(curve_error(fit(h, 9, 0.3)) for h in (0.03, 0.4)) > 1.5 * curve_error(start)
+    jagged, smooth = (np.abs(np.diff(m.varying_coef(u).T)).sum() for m in (fit(0.1, 1, 0.3), start))
+    assert jagged > 1.2 * smooth
+    assert np.count_nonzero(fit(0.1, 9, 0.01).coef_) > 3 > np.count_nonzero(fit(0.1, 9, 3).coef_)
+
+
 def files():
     found = [*FOLDER.rglob("*"), *ROOT.glob("docs/**/*")]
     return {f: f.stat().st_mtime_ns for f in found if f.is_file() and f.suffix != ".pyc"}

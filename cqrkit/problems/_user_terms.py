@@ -254,7 +254,11 @@ def _callables(name: str, given: Any, example: str, main: str) -> list[Callable[
 
 
 def _shortened(item: Any) -> str:
-    return textwrap.shorten(str(item), 100, placeholder=" …")
+    """Write a cvxpy expression briefly, less the oddities of cvxpy's own spelling."""
+    text = str(item)
+    for odd, plain in ("+ -", "- "), ("PowerApprox", "power"), (", None, False)", ")"):
+        text = text.replace(odd, plain)
+    return textwrap.shorten(text, 100, placeholder=" …")
 
 
 def _text(item: Any) -> str:
