@@ -1,9 +1,9 @@
 """The user's ``solver``, ``solver_options`` and ``n_jobs`` arguments, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
-from functools import cache
-from typing import cast
+from functools import cache, partial
+from typing import Any, cast
 
 import cvxpy as cp
 from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS
@@ -23,6 +23,17 @@ def _installed() -> list[str]:
     return cp.installed_solvers()
 
 
+def name_of(solver: Any) -> str:
+    """Give the name of a solver in any of its forms."""
+    if isinstance(solver, str):
+        return solver
+    if isinstance(solver, CvxpyInterface):
+        return solver.name()
+    if isinstance(solver, partial):
+        return name_of(solver.func)
+    return getattr(solver, "__name__", type(solver).__name__)
+
+
 class SolverChoice:
     """How the user wants problems solved.
 
@@ -30,8 +41,10 @@ class SolverChoice:
     ----------
     auto, simplex : bool
         Whether the argument was that word.
-    solver : str or cvxpy solver
+    solver : str, cvxpy solver or function
         The one to use wherever cvxpy is.
+    function : callable or None
+        The same, if it is a plain function of a linear programme.
     options : dict
     n_jobs : int or None
     """
@@ -39,20 +52,23 @@ class SolverChoice:
     def __init__(
         self, solver: SolverName = "auto", options: SolverOptions = None, n_jobs: int | None = None
     ) -> None:
-        if not isinstance(solver, str | CvxpyInterface):
+        is_cvxpys = isinstance(solver, str | CvxpyInterface)
+        if not is_cvxpys and (isinstance(solver, type) or not callable(solver)):
             raise ParameterError(
-                f'solver must be "auto", "simplex", or a cvxpy solver or its name; got {solver!r}.'
+                'solver must be "auto", "simplex", a cvxpy solver or its name, or a function of a '
+                f"linear programme; got {solver!r}."
             )
+        self.function = None if is_cvxpys else cast(Callable[..., Any], solver)
         if not (options is None or isinstance(options, Mapping)):
             raise ParameterError(f"solver_options must be a dictionary or None; got {options!r}.")
-        if type(solver).__module__.startswith("cvxpy."):  # cvxpy takes its own only by name
-            solver = cast(CvxpyInterface, solver).name()
+        if is_cvxpys and type(solver).__module__.startswith("cvxpy."):
+            solver = cast(CvxpyInterface, solver).name()  # cvxpy takes its own only by name
         name = solver.upper() if isinstance(solver, str) else ""
         self.auto = name == "AUTO"
         self.simplex = name == "SIMPLEX"
-        self.solver = _FALLBACK if self.auto or self.simplex else name or solver
+        self.solver: Any = _FALLBACK if self.auto or self.simplex else name or solver
         self.options = dict(options or {})
-        if isinstance(nested := self.options.get("highs_options"), Mapping):
+        if is_cvxpys and isinstance(nested := self.options.get("highs_options"), Mapping):
             self.options |= nested  # cvxpy refuses an option that is both nested and not
             del self.options["highs_options"]
         self.n_jobs = workers(n_jobs)
@@ -66,8 +82,8 @@ class SolverChoice:
 
     @property
     def name(self) -> str:
-        """The name of the cvxpy solver."""
-        return self.solver if isinstance(self.solver, str) else self.solver.name()
+        """The name of the cvxpy solver or of the function."""
+        return name_of(self.solver)
 
     def for_integers(self, problem: cp.Problem, stage: str) -> "SolverChoice":
         """Give the choice for a problem with integer variables, which ``"auto"`` gives to HiGHS."""

@@ -2,11 +2,16 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import cvxpy as cp
+
 from ..atoms.losses import CompositeQuantile, Loss
+from ..problems._programme import Conversion, LinearProgramme
 from ..problems._user_terms import UserTerms
 from ..support._arguments import printable
+from ..support._types import IndexValues
 
 _SYMBOLS = {
     "Σ": r"\sum",
@@ -66,7 +71,17 @@ class Statement:
 
 
 class PrintsItself:
-    """Base of the stages. A subclass gives `statement`."""
+    """Base of the stages. A subclass gives ``problem`` and `statement`."""
+
+    problem: Callable[..., cp.Problem]
+
+    def arrays(self, *arguments: IndexValues, **named: IndexValues) -> LinearProgramme:
+        """Give ``problem()`` as the sparse arrays of a linear programme, in the user's units.
+
+        The arguments are those of ``problem``: ``u0`` for a local stage, and optionally ``lam`` for
+        a selection. A problem that is not linear raises `ParameterError`.
+        """
+        return Conversion(self.problem(*arguments, **named), "arrays() gives").programme
 
     def statement(self) -> Statement:
         """Give what the stage minimises. It serves printing, and is not part of the API."""

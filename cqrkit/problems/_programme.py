@@ -1,0 +1,237 @@
+"""A linear programme as arrays, and the one conversion to it from a cvxpy problem."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import NonNeg, Zero
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from ..errors import ParameterError
+from ..support._arguments import vector
+from ..support._stats import Array
+
+_LINPROG_ARGUMENTS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds", "integrality")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LinearProgramme:
+    """Minimise ``c @ x + constant``, with ``A_ub @ x <= b_ub`` and ``A_eq @ x == b_eq``.
+
+    It comes from a stage's ``arrays()``, and is what a function given as ``solver`` receives. The
+    names are those of `scipy.optimize.linprog`, which takes it as ``linprog(**lp)``. Besides the
+    stage's variables, ``x`` has an entry for the positive part of each residual, and others for
+    the penalty and the constraints.
+
+    Attributes
+    ----------
+    c : ndarray of shape (N,)
+    A_ub, A_eq : scipy.sparse.csr_array with N columns
+        Either may have no rows.
+    b_ub, b_eq : ndarray
+    bounds : ndarray of shape (N, 2)
+        0 and 1 for a boolean variable, and otherwise ``-inf`` and ``inf``. Pass them on: without
+        them ``linprog`` keeps ``x`` from being negative.
+    integrality : ndarray of shape (N,)
+        1 for a variable that must be a whole number, and otherwise 0.
+    constant : float
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> from scipy.optimize import linprog
+    >>> data = ck.Data([1, 3, 5, 7, 50], z=[0, 1, 2, 3, 4])
+    >>> lp = ck.RefitStage(data, loss=ck.Quantile(0.5)).arrays()
+    >>> lp
+    LinearProgramme(7 variables, 10 inequalities, 0 equalities)
+    >>> x = linprog(**lp).x
+    >>> lp.variables(x)["beta"].round(6), round(lp.objective(x), 6)
+    (array([2.]), 20.5)
+    """
+
+    c: Array
+    A_ub: sparse.csr_array
+    b_ub: Array
+    A_eq: sparse.csr_array
+    b_eq: Array
+    bounds: Array
+    integrality: Array
+    constant: float
+    _way_back: Callable[[Array], Mapping[str, Array]] = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return (
+            f"LinearProgramme({len(self.c):,} variables, {len(self.b_ub):,} inequalities, "
+            f"{len(self.b_eq):,} equalities)"
+        )
+
+    def keys(self) -> Iterator[str]:
+        """Give the names of ``linprog``'s arguments, so that ``**lp`` spells them out."""
+        return iter(_LINPROG_ARGUMENTS)
+
+    def __getitem__(self, name: str) -> Array | sparse.csr_array:
+        if name not in _LINPROG_ARGUMENTS:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def variables(self, x: ArrayLike) -> dict[str, Array]:
+        """Give the stage's variables at ``x``, by name and in the user's units."""
+        return dict(self._way_back(self._point(x)))
+
+    def objective(self, x: ArrayLike) -> float:
+        """Give the objective at ``x``, with its constant."""
+        return float(self.c @ self._point(x) + self.constant)
+
+    def violation(self, x: ArrayLike) -> float:
+        """Give the most by which ``x`` breaks a constraint, a bound or a need to be whole."""
+        point = self._point(x)
+        excesses = [
+            self.A_ub @ point - self.b_ub,
+            np.abs(self.A_eq @ point - self.b_eq),
+            self.bounds[:, 0] - point,
+            point - self.bounds[:, 1],
+            np.abs(point - np.round(point))[self.integrality == 1],
+        ]
+        return float(np.concatenate(excesses).max(initial=0.0))
+
+    def _point(self, x: ArrayLike) -> Array:
+        point = vector(x)
+        if point.shape != self.c.shape or not np.isfinite(point).all():
+            raise ParameterError(
+                f"x must be a vector of {len(self.c):,} finite numbers, one for each entry of c. "
+                "From linprog's result, take result.x."
+            )
+        return point
+
+
+def handed_out(
+    programme: LinearProgramme, way_back: Callable[[Array], Mapping[str, Array]]
+) -> LinearProgramme:
+    """Give a copy that a user's function may overwrite, with its own way back."""
+    copies = {name: getattr(programme, name).copy() for name in _LINPROG_ARGUMENTS}
+    return replace(programme, **copies, _way_back=way_back)
+
+
+@dataclass(frozen=True)
+class _ByName:
+    """Picks each named variable out of ``x``."""
+
+    positions: dict[str, Array]
+
+    def __call__(self, x: Array) -> dict[str, Array]:
+        return {name: x[place] for name, place in self.positions.items()}
+
+
+class _LinearForm(ConicSolver):
+    """Stands in for a solver, so that cvxpy compiles to linear rows and to nothing else."""
+
+    MIP_CAPABLE = True
+    SUPPORTED_CONSTRAINTS: ClassVar[list[type]] = [Zero, NonNeg]
+    MI_SUPPORTED_CONSTRAINTS = SUPPORTED_CONSTRAINTS
+
+    def name(self) -> str:
+        return "CQRKIT_ARRAYS"
+
+    def import_solver(self) -> None:
+        """There is nothing to import."""
+
+    def cite(self, data: Any) -> str:
+        return ""
+
+    def solve_via_data(self, *arguments: Any, **keywords: Any) -> None:
+        raise NotImplementedError
+
+    def invert(self, solution: Array, inverse_data: Any) -> Solution:
+        return Solution(cp.OPTIMAL, 0.0, {inverse_data[self.VAR_ID]: solution}, {}, {})
+
+
+class Conversion:
+    """A cvxpy problem as a linear programme. A maximum becomes the minimum of the negative.
+
+    ``purpose`` opens the message that refuses a problem which is not linear.
+
+    Attributes
+    ----------
+    programme : LinearProgramme
+    positions : dict
+        By a variable's id, where its entries lie in ``x``, in its own shape.
+    """
+
+    def __init__(self, problem: cp.Problem, purpose: str) -> None:
+        self._problem = problem
+        data, self._chain, self._inverse = _linear_form(problem, purpose)
+        compiled = data["param_prob"]
+        self.positions = self._find_variables(compiled)
+        matrix = sparse.csr_array(data["A"])
+        matrix.eliminate_zeros()
+        limits = np.ravel(data["b"])
+        is_equality = np.arange(len(limits)) < data["dims"].zero
+        is_inequality = ~is_equality & (limits != np.inf)
+        cost = np.array(data["c"], float)
+        constant = float(self._inverse[-1]["offset"])
+        numbers = matrix.data, limits[is_equality | is_inequality], cost, constant
+        if not all(np.isfinite(part).all() for part in numbers):
+            raise ParameterError("The problem holds NaN or infinite numbers; correct them.")
+
+        booleans = [int(place[0]) for place in compiled.x.boolean_idx]
+        integers = [int(place[0]) for place in compiled.x.integer_idx]
+        bounds = np.tile([-np.inf, np.inf], (len(cost), 1))
+        bounds[booleans] = 0, 1
+        integrality = np.zeros(len(cost), int)
+        integrality[booleans + integers] = 1
+        found = [each for each in problem.variables() if each.id in self.positions]
+        self.programme = LinearProgramme(
+            c=cost,
+            A_ub=matrix[is_inequality],
+            b_ub=limits[is_inequality],
+            A_eq=matrix[is_equality],
+            b_eq=limits[is_equality],
+            bounds=bounds,
+            integrality=integrality,
+            constant=constant,
+            _way_back=_ByName({each.name(): self.positions[each.id] for each in found}),
+        )
+
+    def _find_variables(self, compiled: Any) -> dict[int, Array]:
+        renamed = self._chain.compose_var_id_map()
+        positions = {}
+        for variable in self._problem.variables():
+            key, *parts = renamed.get(variable.id, [variable.id])
+            if parts or getattr(compiled.id_to_var.get(key), "size", None) != variable.size:
+                continue  # cvxpy holds a complex or symmetric variable in another shape
+            entries = compiled.var_id_to_col[key] + np.arange(variable.size)
+            positions[variable.id] = entries.reshape(variable.shape, order="F")
+        return positions
+
+    def fill(self, x: Array) -> None:
+        """Give the problem's variables their values at ``x``."""
+        values = self._chain.invert(x, self._inverse).primal_vars
+        for variable in self._problem.variables():
+            variable.save_value(values[variable.id])
+
+
+def _linear_form(problem: cp.Problem, purpose: str) -> tuple[dict[str, Any], Any, list[Any]]:
+    def not_linear(cause: str) -> ParameterError:
+        return ParameterError(
+            f"{purpose} a linear programme, and this problem {cause}. It is linear with a quantile "
+            "loss, a penalty such as SCAD or Lasso, and linear constraints. Splines also need "
+            "rounding=0 and roughness=0."
+        )
+
+    if not problem.is_dcp():
+        raise not_linear("is not convex")
+    if not problem.variables():
+        raise ParameterError("The problem has no variables, so there is nothing to solve.")
+    if unset := [each.name() for each in problem.parameters() if each.value is None]:
+        raise ParameterError(f"The parameter {unset[0]!r} has no value; set one first.")
+    try:
+        return problem.get_problem_data(_LinearForm(), ignore_dpp=True)
+    except (cp.SolverError, ValueError) as error:
+        if not problem.is_lp():
+            raise not_linear("has quadratic or conic parts") from None
+        raise ParameterError(f"cvxpy cannot compile the problem ({error}); correct it.") from error

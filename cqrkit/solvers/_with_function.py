@@ -1,0 +1,124 @@
+"""A linear problem, through a plain function of its arrays. The answer is checked, not trusted."""
+
+import time
+from collections.abc import Sequence
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolverError
+from ..problems._compiler import Compiled
+from ..problems._constraints import HOLDS
+from ..problems._family import Family
+from ..problems._programme import Conversion, LinearProgramme, handed_out
+from ..problems._regression import Regression
+from ..support._arguments import is_number, vector
+from ..support._stats import Array
+from ._choice import SolverChoice
+from ._dispatch import run
+from ._stats import SolveStats
+from ._with_cvxpy import CvxpySolver
+from ._with_simplex import SimplexSolver
+
+_LARGEST_GAP = 1e-6  # between an answer's objective and the least, relative to the least
+
+
+class Inaccurate(SolverError):
+    """A function's answer is infeasible, or is not optimal. ``gap`` is NaN for the first."""
+
+    gap = np.nan
+
+
+class FunctionSolver(CvxpySolver):
+    """Gives the user's function each problem's linear programme, in working units.
+
+    Nothing in ``x`` alone shows that it is optimal. So the least objective is also found by the
+    built-in simplex, which takes a small share of a general solver's time. Where there are
+    constraints or terms, Clarabel finds it, or HiGHS if there are integers.
+    """
+
+    name = "function"
+
+    def sweep(self, family: Family, members: Array) -> Array:
+        solve_batch = super().sweep  # the function sees one window at a time
+        return np.concatenate([solve_batch(family, one) for one in members[:, None]])
+
+    def minimise(self, compiled: Compiled, problems: Sequence[Regression]) -> float:
+        (problem,) = problems
+        purpose = f"In the {problem.user.stage} stage, the function {self.choice.name} takes"
+        conversion = Conversion(compiled.problem, purpose)
+        programme = conversion.programme
+        least = _least_objective(compiled, problem)
+        theta = conversion.positions[compiled.theta.id]
+        result = self._call(handed_out(programme, lambda x: problem.named(x[theta])))
+        x = self._read(result, len(programme.c))
+        if (broken := programme.violation(x)) > HOLDS:
+            raise Inaccurate(
+                self._refusal(f"gave a point that breaks a constraint by {broken:.1g}")
+                + "; check that it keeps to A_ub, A_eq, bounds and integrality."
+            )
+        conversion.fill(x)
+        # Rows that are each broken a little could make the programme's own objective look low.
+        reached = max(programme.objective(x), compiled.score(compiled.theta.value)[0])
+        if not (gap := (reached - least) / max(abs(least), 1.0)) <= _LARGEST_GAP:
+            error = Inaccurate(
+                self._refusal(f"gave a point that is not optimal: its relative gap is {gap:.1g}")
+                + f", and {_LARGEST_GAP:g} is allowed. Tighten its tolerance, and check that it "
+                "passes lp.bounds on."
+            )
+            error.gap = gap
+            raise error
+        return 0.0
+
+    def _refusal(self, cause: str) -> str:
+        return f"In the {self.first.user.stage} stage, the function {self.choice.name} {cause}"
+
+    def _call(self, programme: LinearProgramme) -> Any:
+        options = deepcopy(self.choice.options)
+        started = time.perf_counter()
+        try:
+            result = self.choice.solver(programme, **options)
+        except Exception as error:
+            raise SolverError(
+                self._refusal(f"raised {error!r}")
+                + ". It is called as solver(lp, **solver_options), and must return x, as does "
+                "lambda lp: scipy.optimize.linprog(**lp).x."
+            ) from error
+        seconds = time.perf_counter() - started
+        iterations: Any = getattr(result, "nit", None)
+        self.stats.add({self.choice.name}, seconds, iterations if is_number(iterations) else None)
+        return result
+
+    def _read(self, result: Any, size: int) -> Array:
+        """Give ``x`` from a vector, or from a result like ``linprog``'s."""
+        if not getattr(result, "success", True):
+            message = " ".join(str(getattr(result, "message", "no message")).split()).rstrip(".")
+            raise SolverError(
+                self._refusal(f"reports no success ({message})")
+                + ", though the problem has an optimum; raise its limits, or try another solver."
+            )
+        given = getattr(result, "x", result)
+        x = vector(given)
+        if given is None or len(x) != size:
+            shape = f" of shape {given.shape}" if isinstance(given, np.ndarray) else ""
+            raise SolverError(
+                self._refusal(f"returned {type(given).__name__}{shape}")
+                + f"; it must return x, a vector of {size:,} real numbers like lp.c."
+            )
+        if not np.isfinite(x).all():
+            raise SolverError(
+                self._refusal("returned NaN or infinite numbers") + "; mend it, or try another."
+            )
+        return x
+
+
+def _least_objective(compiled: Compiled, problem: Regression) -> float:
+    """Find the optimum without the function. A problem that has none raises here."""
+    choice, stats = SolverChoice(), SolveStats()
+    if SimplexSolver.supports(problem) and not problem.user:
+        theta = SimplexSolver(problem, choice, stats).solve(problem)
+        if not np.isnan(theta).any():
+            return compiled.score(theta)[0]
+    run(choice, compiled.problem, problem.user.stage, stats, problem.user.description)
+    return compiled.problem.value
