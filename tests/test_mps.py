@@ -67,6 +67,27 @@ def test_a_plain_problem_with_a_maximum_bounds_and_parameters(tmp_path):
     assert (optimum, values["x[0,2]"], values["x[1,0]"], values["t"]) == (26, 2, 3, -4)
 
 
+def test_integer_and_boolean_variables(tmp_path):
+    count, pick = cp.Variable(2, name="count", integer=True), cp.Variable(name="pick", boolean=True)
+    rest = cp.Variable(name="rest")
+    limits = [count <= [7.5, -2.5], rest <= 0.25]
+    problem = cp.Problem(cp.Maximize(cp.sum(count) + 3 * pick + rest), limits)
+    optimum, values = read_back(problem, tmp_path)
+    assert values == {"count[0]": 7, "count[1]": -3, "pick": 1, "rest": 0.25} and optimum == 7.25
+
+
+def test_a_best_subset_is_the_best_of_the_single_columns(tmp_path):
+    X, y = example1(30)
+    z, kept = X[["z1", "z2", "z3"]], cp.Variable(3, boolean=True)
+
+    def stage(columns, **arguments):
+        return ck.RefitStage(ck.Data(y, z=z[columns]), loss=ck.Quantile(), **arguments)
+
+    subset = stage(list(z), constraints=lambda beta: [cp.abs(beta) <= 20 * kept, sum(kept) <= 1])
+    least = min(stage([name]).problem().solve("CLARABEL") for name in z)
+    assert read_back(subset, tmp_path)[0] == pytest.approx(least)
+
+
 def test_refusals(pilot, tmp_path):
     refit, x = ck.RefitStage(pilot.data, pilot), cp.Variable()
     curves = ck.LocalStage(pilot.data.without_linear([2, 1, 0]), bandwidth=0.35)
@@ -75,7 +96,6 @@ def test_refusals(pilot, tmp_path):
         (ck.RefitStage(ck.Data([1, 2, 4]), loss=ck.SquaredError()), None, "quadratic or conic"),
         (ck.SelectStage(refit, ck.GroupLasso(0.1, groups=[[0, 1]])), None, "quadratic or conic"),
         (cp.Problem(cp.Maximize(cp.abs(x))), None, "not convex"),
-        (cp.Problem(cp.Minimize(cp.Variable(boolean=True))), None, "integer"),
         (cp.Problem(cp.Minimize(x), [x >= cp.Parameter(name="low")]), None, "'low' has no value"),
         (cp.Problem(cp.Minimize(x), [x >= np.nan]), None, "NaN"),
         (cp.Problem(cp.Minimize(1)), None, "no variables"),
