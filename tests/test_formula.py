@@ -208,7 +208,7 @@ def test_clusters_are_a_columns_name_or_labels(frame):
             fitted.fitted_result().data.clusters, expected.fitted_result().data.clusters
         )
         assert_allclose(fitted.summary().coefficients.std_error, errors)
-    with pytest.raises(ck.DataError, match="Expected 200 clusters"):
+    with pytest.raises(ck.DataError, match="Expected 200 weights or cluster labels"):
         ck.fit("y ~ .", table, clusters=school[1:])
 
 

@@ -368,6 +368,12 @@ def test_unclear_dates_and_times_are_refused(read, written, message):
         read("y;t\n" + "".join(f"1;{text}\n" for text in written))
 
 
+def test_versions_that_could_be_dates_stay_labels(read):
+    content = "y,v\n1,1.2.10\n2,1.02.10\n"
+    for options in {"factors": ["v"]}, {"columns": ["y"]}:
+        assert read(content, **options).v.tolist() == ["1.2.10", "1.02.10"]
+
+
 def test_a_single_offset_keeps_the_hours_as_written(read):
     assert read("y,t\n1,2024-03-01T23:00+05:30\n").t.dt.hour.tolist() == [23]
 

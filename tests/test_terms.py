@@ -269,6 +269,15 @@ def test_oversize_terms_are_refused_before_they_are_built(frame, term):
         encode(f"y ~ {term}", frame, penalised=True)
 
 
+def test_an_endless_product_is_refused():
+    with pytest.raises(ParameterError, match="more than 100 factors"):
+        parse(f"y ~ {chain('/', 500)}")
+
+
+def test_a_dicts_unused_entries_may_be_anything():
+    assert encode("y ~ x", {"notes": np.eye(3), "y": [1, 2], "x": [3, 5]}).X.x.tolist() == [3, 5]
+
+
 def test_a_penalty_allows_ten_thousand_linear_columns():
     frame = wide(10_002)
     result = encode("y ~ . | x1 | x0", frame, penalised=True)

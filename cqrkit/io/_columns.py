@@ -2,8 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
@@ -88,22 +89,24 @@ class Column:
         settled: dict[Cell, Cell] = {NO_RESULT: "", UNSURE_ZERO: "0"}
         return Column(self.name, [settled.get(cell, cell) for cell in self.cells], self.lines)
 
-    def without(self, code: str) -> "Column":
+    def without(self, code: str, decimal: str | None) -> "Column":
         """Give the column with this code as a missing value, or itself if it has no such cell."""
         held: set[Cell] = {code}
         if "," not in code and NUMBER["."].fullmatch(code):
-            number = to_number(code, ".")
-            held.update(cell for cell in set(self.cells) if self._equals(cell, number))
+            held.update(self._spellings(to_number(code, "."), decimal))
         if held.isdisjoint(self.cells):
             return self
         return Column(self.name, ["" if cell in held else cell for cell in self.cells], self.lines)
 
-    def _equals(self, cell: Cell, number: float) -> bool:
-        """Tell whether the cell is this number, with a decimal mark that the column allows."""
-        if not isinstance(cell, str):
-            return cell == number
-        marks = (mark for mark in self.marks or NUMBER if NUMBER[mark].fullmatch(cell))
-        return any(to_number(cell, mark) == number for mark in marks)
+    def _spellings(self, number: float, decimal: str | None) -> Iterator[Cell]:
+        """Give the ways in which the column writes a number, such as ``-200`` and ``-200,0``."""
+        yield number
+        for mark in decimal or self.marks or NUMBER:
+            if mark in self.marks:
+                yield from compress(self.cells, self._numbers(mark) == number)
+            else:
+                numeric = filter(NUMBER[mark].fullmatch, self.texts)
+                yield from (text for text in numeric if to_number(text, mark) == number)
 
     def labels(self) -> pd.Series:
         """Return the cells as text."""
@@ -117,7 +120,7 @@ class Column:
         if any(map(_CODE.fullmatch, self.texts)) or any(word.isalpha() for word in words):
             return True
         if not self.marks:
-            return mostly(dates.looks_like_time, self.present)
+            return mostly(dates.may_be_code, self.present)
         # 1.1 and 1.10 are two codes, but rounding alone makes both 0.0 and -0.0.
         values = self._numbers(self.marks[0])
         spelt = {c for c, value in zip(self.cells, values, strict=True) if abs(value) > 0}

@@ -40,6 +40,7 @@ _NAMED = (
     re.compile(rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}", re.IGNORECASE),
 )
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})")
+_SHORT_NUMBERS = re.compile(r"\d\d?([-/.])\d\d?\1\d\d?")
 _LONGEST = 80  # characters of a date
 _LAST_YEAR = 2039  # in which a column's latest year of two digits can lie
 
@@ -93,6 +94,11 @@ def looks_like_date(text: object) -> bool:
     if not isinstance(text, str) or len(text) > _LONGEST:
         return False
     return any(form.match(text) and _ends_there(form, text) for form in (_NUMERIC, *_NAMED))
+
+
+def may_be_code(text: object) -> bool:
+    """Tell a time, or three short numbers such as ``1.2.10``, either of which can be a label."""
+    return looks_like_time(text) or bool(_SHORT_NUMBERS.fullmatch(str(text)))
 
 
 def _ends_there(form: re.Pattern[str], text: str) -> bool:

@@ -135,7 +135,13 @@ class Encoder:
     def fit(self, frame: Any, keep: np.ndarray | None, penalised: bool) -> Encoded:
         """Learn from the frame, and encode it."""
         parts = self._parts
-        sizes.check_values(len(frames.select(frame, [])), len(parts.linear))
+        n_rows = len(frames.select(frame, self._evaluator.columns_of(parts.response)))
+        sizes.check_values(n_rows, len(parts.linear))
+        if keep is not None and len(keep) != n_rows:
+            raise DataError(
+                f"Expected {n_rows} weights or cluster labels, one a row, or the name of a "
+                f"column; got {len(keep)}."
+            )
         data = frames.select(frame, self._evaluator.columns_of(parts.response + parts.predictors))
         rows = data.notna().to_numpy().all(axis=1)
         if keep is not None:

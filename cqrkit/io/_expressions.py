@@ -21,7 +21,7 @@ from ._values import comparable
 Scope = Mapping[str, Any]
 Columns = Mapping[str, pd.Series]
 
-_ROW_BY_ROW = ("I", "C", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
+_ROW_BY_ROW = {"I", "C", "Treatment", "center", "scale", "standardize", "poly", "bs", "cr", "cc"}
 _SCALARS = (int, float, str, np.generic, datetime.date, datetime.timedelta)
 _COLLECTIONS = (list, tuple, dict, np.ndarray, pd.Series, pd.Index, pd.Categorical)
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)

@@ -77,7 +77,7 @@ def _trees(formula: str) -> dict[str, Node]:
         raise TermError("it has no '~'")
     if re.search(r"[~|]\s*(\||$)", text):
         raise TermError("a part is blank")
-    if text.count("+") > MOST_TERMS:
+    if max(map(text.count, "+-:*/")) > MOST_TERMS:
         raise TooManyTerms
     try:
         root = DefaultFormulaParser().get_ast(text)

@@ -73,12 +73,7 @@ def named_or_given(frame: Any, argument: Any, role: str) -> pd.Series:
         return select(frame, [argument])[argument]
     if getattr(argument, "shape", ())[1:] == (1,):
         argument = np.asarray(argument)[:, 0]
-    column = pd.Series(_column(role, argument), name=role)
-    if len(column) != (rows := len(select(frame, []))):
-        raise DataError(
-            f"Expected {rows} {role}, one a row, or a column's name; got {len(column)}."
-        )
-    return column
+    return pd.Series(_column(role, argument), name=role)
 
 
 def read_weights(frame: Any, weights: Any) -> np.ndarray:
@@ -98,6 +93,9 @@ def usable_rows(weights: np.ndarray | None, clusters: pd.Series | None) -> np.nd
     """Mark the rows that have a positive weight and a cluster, if either was given."""
     marks = [] if weights is None else [weights > 0]
     marks += [] if clusters is None else [clusters.notna().to_numpy()]
+    if len(marks) == 2 and len(marks[0]) != len(marks[1]):
+        counts = f"{len(marks[0])} weights and {len(marks[1])} cluster labels"
+        raise DataError(f"There are {counts}. Give one of each for every row.")
     return np.logical_and.reduce(marks) if marks else None
 
 

@@ -1,6 +1,7 @@
 """Read a CSV, TSV or xlsx file as people save them."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from contextlib import suppress
 from functools import cache, partial
 from os import PathLike
 from pathlib import Path
@@ -109,34 +110,31 @@ class TableFile:
         columns, lines = self._columns(used, others)
         columns = self._without_missing(columns, used)
         proven = cache(partial(_proven_marks, columns))
+        usual = partial(self._usual_mark, proven=proven)
+        formats = self._date_formats([column for column in columns if column.name in used])
         values: dict[str, Values] = {}
-        dated = False
         for column in columns:
-            if column.name not in used and not others:
-                continue
-            strict = column.name in used and column.name not in factors
-            if strict and not column.present:
-                raise DataError(f"Column {quote(column.name)} has no values.")
-            date_format = self._date_format
-            if date_format is not None and not (
-                column.name in used and column.follows(date_format)
-            ):
-                date_format = None
-            dated = dated or date_format is not None
-            try:
-                if not strict and date_format is None and column.holds_codes():
-                    values[column.name] = column.labels()
-                else:
-                    values[column.name] = column.convert(
-                        self._decimal, lambda each: self._usual_mark(each, proven()), date_format
-                    )
-            except DataError:
-                if strict:
-                    raise
-                values[column.name] = column.labels()
-        if self._date_format is not None and not dated:
-            warn(CqrkitWarning(f"No used column has dates as {quote(self._date_format)}."))
+            name = column.name
+            if name in used and name not in factors:
+                if not column.present:
+                    raise DataError(f"Column {quote(name)} has no values.")
+                values[name] = column.convert(self._decimal, usual, formats.get(name))
+            elif name in used or others:
+                with suppress(DataError):
+                    if name in formats or not column.holds_codes():
+                        values[name] = column.convert(self._decimal, usual, formats.get(name))
+                if name not in values:
+                    values[name] = column.labels()
         return pd.DataFrame(values).set_axis(lines)
+
+    def _date_formats(self, columns: list[Column]) -> dict[str, str]:
+        """Give the user's date format for each column that follows it."""
+        if (date_format := self._date_format) is None:
+            return {}
+        formats = {column.name: date_format for column in columns if column.follows(date_format)}
+        if not formats:
+            warn(CqrkitWarning(f"No used column has dates as {quote(date_format)}."))
+        return formats
 
     def _columns(self, used: Collection[str], others: bool) -> tuple[list[Column], list[int]]:
         header = self._header
@@ -167,7 +165,7 @@ class TableFile:
             found = False
             for name in used:
                 if target in (None, name):
-                    cleaned = by_name[name].without(code)
+                    cleaned = by_name[name].without(code, self._decimal)
                     found = found or cleaned is not by_name[name]
                     by_name[name] = cleaned
             if not found:
@@ -179,16 +177,16 @@ class TableFile:
                 )
         return list(by_name.values())
 
-    def _usual_mark(self, column: Column, proven: set[str]) -> str | None:
+    def _usual_mark(self, column: Column, proven: Callable[[], set[str]]) -> str | None:
         """Return the decimal mark to assume for ``1.234`` or ``1,234``, if there is a safe one."""
         delimiter = self._source.delimiter
-        if len(proven) == 1:
-            (mark,) = proven
+        if len(proven()) == 1:
+            (mark,) = proven()
             # Against the delimiter's custom, another column is too little to make 1,234 a thousand.
             unusual = (delimiter, mark) in ((",", ","), (";", "."))
             grouped = any(("," if mark == "." else ".") in text for text in column.texts)
             return None if unusual and grouped else mark
-        if proven or delimiter == ";" or any("," in text for text in column.texts):
+        if proven() or delimiter == ";" or any("," in text for text in column.texts):
             return None
         return "."
 

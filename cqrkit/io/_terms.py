@@ -16,6 +16,7 @@ from ._names import readable
 Node: TypeAlias = ASTNode | Token
 _Sum = dict[frozenset[str], tuple[str, ...]]  # each term's factors, as a set and in their order
 
+_MOST_FACTORS = 100
 _MOST_PRODUCTS = 500_000
 
 
@@ -118,6 +119,8 @@ class Expansion:
         return power
 
     def _product(self, left: _Sum, right: _Sum) -> _Sum:
+        if max(map(len, left), default=0) + max(map(len, right), default=0) > _MOST_FACTORS:
+            raise TermError(f"a term has more than {_MOST_FACTORS} factors")
         self._products += len(left) * len(right)
         if self._products > _MOST_PRODUCTS:
             raise TooManyTerms

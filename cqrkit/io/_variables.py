@@ -40,10 +40,9 @@ class Variables:
     def learn(self, data: pd.DataFrame, parts: syntax.Parts, penalised: bool) -> pd.DataFrame:
         """Judge and convert the complete rows of the fitted frame."""
         terms = parts.response + parts.predictors
-        bare = {
-            readable(f.expr) for f in syntax.factors_of(parts.predictors) if syntax.is_lookup(f)
-        }
-        as_text = syntax.used_as_text(terms)
+        bare = filter(syntax.is_lookup, syntax.factors_of(parts.predictors))
+        as_factor = {*self.declared, *(readable(factor.expr) for factor in bare)}
+        as_label = {*self.declared, *syntax.used_as_text(terms)}
         as_quantity = syntax.used_as_quantity(parts)
         computed = syntax.used_in_expressions(terms)
         for name, dtype in data.dtypes.items():
@@ -51,23 +50,26 @@ class Variables:
                 self.kinds[name] = "number"
                 continue
             column = data[name]
-            as_label = name in self.declared or name in as_text
-            self.kinds[name] = kinds.kind_of(column, as_label, name in as_quantity)
-            if self.kinds[name] != "label" or name in as_quantity:
-                continue
-            if name in bare or name in self.declared:
-                check_levels(name, column.nunique(), len(column), penalised)
-            if name not in self.declared:
-                kinds.doubt_twin_levels(column)
-            if name in computed:
-                dtype = kinds.as_labels(column).dtype
-                closed = dtype.ordered or name in syntax.used_by_codes(terms)
-                levels = list(dtype.categories)
-                self.levels[name] = {"levels": levels, "ordered": dtype.ordered, "closed": closed}
-        converted = self.convert(data)
-        dated = (name for name, kind in self.kinds.items() if kind == "date")
-        self.zones = {name: converted[name].dt.tz for name in dated}
-        return converted
+            self.kinds[name] = kinds.kind_of(column, name in as_label, name in as_quantity)
+            if self.kinds[name] == "date":
+                dates, self.customs[name] = kinds.as_dates(column, None)
+                self.zones[name] = dates.dt.tz
+            elif self.kinds[name] == "label" and name not in as_quantity:
+                if name in as_factor:
+                    check_levels(name, column.nunique(), len(column), penalised)
+                if name not in self.declared:
+                    kinds.doubt_twin_levels(column)
+                if name in computed:
+                    self._learn_levels(column, numbered=name in syntax.used_by_codes(terms))
+        return self.convert(data)
+
+    def _learn_levels(self, column: pd.Series, numbered: bool) -> None:
+        dtype = kinds.as_labels(column).dtype
+        self.levels[column.name] = {
+            "levels": list(dtype.categories),
+            "ordered": dtype.ordered,
+            "closed": dtype.ordered or numbered,
+        }
 
     def convert(self, data: pd.DataFrame) -> pd.DataFrame:
         """Give complete rows in the plain form of each column's kind."""
@@ -90,8 +92,7 @@ class Variables:
         if self.kinds[name] == "time":
             return kinds.as_hours(column)
         if self.kinds[name] == "date":
-            dates, custom = kinds.as_dates(column, self.customs.get(name))
-            self.customs.setdefault(name, custom)
+            dates, _ = kinds.as_dates(column, self.customs.get(name))
             return kinds.in_zone(dates, self.zones[name]) if name in self.zones else dates
         if (known := self.levels.get(name)) is None:
             return kinds.as_labels(column).cat.remove_unused_categories()
