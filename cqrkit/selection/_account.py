@@ -55,7 +55,12 @@ def _crowded_note(problem: Penalised, rule: str) -> str:
     first = (
         "gave the first estimate" if problem.start.source == "lasso" else "set the errors' scale"
     )
-    second = ", and the high-dimensional BIC chose lambda" if rule == "hbic" else ""
+    second = ""
+    if rule == "hbic":
+        second = (
+            ", and the high-dimensional BIC chose lambda. That rule keeps only a few strong "
+            'effects; if many weak ones may matter, lam="cv" predicts better'
+        )
     return (
         f"{columns:,} linear columns are too many for an unpenalised fit to {rows:,} rows. So a "
         f"lasso {first}{second}."

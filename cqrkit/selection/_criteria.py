@@ -18,11 +18,15 @@ from ..support._folds import over_folds
 from ..support._stats import Array
 from ._penalised import Penalised
 
+_NEARER = 0.1  # of the usual bound on outliers, which lies 100 residual scales out
+
 
 class Scorer:
     """Scores a problem's answers, with gross outliers pulled in.
 
-    One gross outlier would add a huge constant to the loss, and so flatten its logarithm.
+    One gross outlier would add a huge constant to the loss, and so flatten its logarithm. The
+    high-dimensional BIC charges so much for a column that milder outliers would empty the model,
+    so with crowded columns they are pulled in to 10 residual scales.
 
     Attributes
     ----------
@@ -34,9 +38,12 @@ class Scorer:
 
     def __init__(self, problem: Penalised) -> None:
         linear, start = problem.linear, problem.start
+        self._nearer: Array | None = None
         if linear.loss.is_robust_at(start.scale):
             fit = linear.design @ start.reference.beta + np.median(start.reference.intercepts)
             linear = replace(linear, response=winsorise(linear.response, fit[:, None], start.scale))
+            if start.crowded:
+                self._nearer = winsorise(linear.response, fit[:, None], _NEARER * start.scale)
         self.n = float(linear.weights.sum())
         self.floor = self.n * linear.loss.q * linear.loss.size_at(problem.least_scale)
         self._problem = problem
@@ -46,8 +53,17 @@ class Scorer:
     def loss(self, answer: Answer) -> float:
         """Give the sum of the losses, which is at least the floor."""
         if (key := np.concatenate(answer).tobytes()) not in self._known:
-            self._known[key] = max(self._scored.total_loss(*answer), self.floor)
+            self._known[key] = max(self._total_loss(answer), self.floor)
         return self._known[key]
+
+    def _total_loss(self, answer: Answer) -> float:
+        scored = self._scored
+        if self._nearer is None:
+            return scored.total_loss(*answer)
+        # A row counts as it stands if the fit explains it, and pulled in if it is an outlier.
+        fit = (scored.design @ answer.beta)[:, None] + answer.intercepts
+        both = [scored.loss.value_at(each - fit) for each in (scored.response, self._nearer)]
+        return float(scored.weights @ np.minimum(*both).sum(axis=1))
 
     def bic(self, answer: Answer, df: float) -> float:
         """Give the paper's ``log(loss) + df log(n) / n``."""

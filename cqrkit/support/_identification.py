@@ -16,8 +16,8 @@ from ._stats import Array, rough_location_scale
 
 _COLLINEAR = 1e-11  # the share of a column's variance that the others leave unexplained
 _FEW_COLUMNS = 10
-_ROWS_TO_A_COLUMN = 5
-_HALF_A_WINDOW = 0.37  # times n^0.8: half the rows within the starting bandwidth of a point
+_ROWS_TO_A_COLUMN = 3
+_WINDOW = 0.74  # times n^0.8: the rows within the starting bandwidth of a point
 _SPARE_ROWS = 4  # beyond those that the curves take, without which a penalty has nothing to go on
 _PENALTY = "select among the linear columns with a penalty, such as penalty=SCAD()"
 
@@ -97,7 +97,7 @@ def _many(rows: float, p: int, has_index: bool) -> bool:
     """Whether a fit would pass through so many rows that its residuals understate the errors."""
     if p < _FEW_COLUMNS:
         return p > 1 and 2 * (p + 1) > rows
-    return p > rows / _ROWS_TO_A_COLUMN or (has_index and p > _HALF_A_WINDOW * rows**0.8)
+    return p > rows / _ROWS_TO_A_COLUMN or (has_index and p > _WINDOW * rows**0.8)
 
 
 def _refuse_constant(columns: Array, names: list[str]) -> None:
