@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import is_number, number, whole_number
+from ..support._arguments import is_number, listing, number, whole_number
 from ..support._stats import Array
 from ._context import PenaltyContext, group_positions
 from ._keywords import keyword, with_keywords
@@ -94,13 +94,13 @@ class ConcavePenalty(Penalty):
             groups = known.groups
         grouping = Grouping.of(group_positions(groups, known.names, np.ones(beta.size, bool)))
         l1, by_group = weights_at(self, known.initial, strength, grouping)
-        forced = np.isinf(l1)
-        term = np.where(forced, 0.0, l1) @ cp.abs(beta)
-        if grouping:
-            term += by_group @ grouping.expression(beta)
-        if forced.any():
-            term += cp.transforms.indicator([beta[np.flatnonzero(forced)] == 0])
-        return term
+        if forced := [known.names[j] for j in np.flatnonzero(np.isinf(l1)).tolist()]:
+            raise ParameterError(
+                f"{type(self).__name__} gives {listing(forced)} an infinite weight, which an "
+                "expression cannot hold; leave them out of it, and constrain them to be 0."
+            )
+        term = l1 @ cp.abs(beta)
+        return term + by_group @ grouping.expression(beta) if grouping else term
 
 
 @with_keywords

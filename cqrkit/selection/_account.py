@@ -18,6 +18,8 @@ class Account:
     ----------
     rule : "given", "bic", "hbic", "cv" or "criterion"
     initial : ndarray of shape (p,)
+    scale : float
+        The residuals' scale, which sets the penalty's units.
     shrunk : ndarray of bool, shape (p,)
         The kept columns on which the penalty still pulls.
     notes : list of str
@@ -25,6 +27,7 @@ class Account:
 
     rule: str
     initial: Array
+    scale: float
     shrunk: Array
     notes: list[str]
 
@@ -47,7 +50,8 @@ def account_of(
             "The chosen model is about the largest that these rows allow, so it may fit noise or "
             "lack columns that matter; selection among so many columns needs few of them to matter."
         )
-    return Account(rule, problem.start.beta, problem.shrunk(beta, lam), notes)
+    start = problem.start
+    return Account(rule, start.beta, start.scale, problem.shrunk(beta, lam), notes)
 
 
 def _crowded_note(problem: Penalised, rule: str) -> str:

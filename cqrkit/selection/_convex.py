@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.binary_operators import DivExpression
 from scipy import sparse
 
 from ..atoms._calling import users_method
@@ -184,12 +185,21 @@ def _checked_term(
 
 
 def _refuse_non_finite(term: cp.Expression, label: str, context: PenaltyContext) -> None:
-    values = [constant.value for constant in term.constants()]
-    if all(np.isfinite(each.data if sparse.issparse(each) else each).all() for each in values):
+    if _is_finite(term):
         return
     zeros = np.count_nonzero(context.initial == 0)
     raise ParameterError(
-        f"In the select stage, {label} holds NaN or infinite numbers. Of the first estimate's "
-        f"{len(context.initial)} values {zeros} are exactly 0; add a small number to any size "
-        "that you divide by."
+        f"In the select stage, {label} divides by 0 or holds numbers that are not finite. Of the "
+        f"first estimate's {len(context.initial)} values {zeros} are exactly 0; add a small "
+        "number to any size that you divide by."
     )
+
+
+def _is_finite(node: Any) -> bool:
+    if isinstance(node, cp.Constant):
+        return bool(
+            np.isfinite(node.value.data if sparse.issparse(node.value) else node.value).all()
+        )
+    if isinstance(node, DivExpression) and np.any(node.args[1].value == 0):
+        return False
+    return all(map(_is_finite, node.args))

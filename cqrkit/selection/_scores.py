@@ -11,6 +11,7 @@ import numpy as np
 
 from ..atoms._reweighting import Grouping, Weights
 from ..atoms.losses import CompositeQuantile, Loss
+from ..errors import SolverError
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._dispatch import run
@@ -112,6 +113,8 @@ class _System:
         self._at_zero = ~fixed
         self._weights = conditions.weights
         self._grouping = conditions.grouping
+        # A group's direction comes from an interior-point solver, and is less accurate.
+        self._slack = 100 * _SLACK if conditions.grouping else _SLACK
 
     def by_least_squares(self) -> Array | None:
         """Solve the equations alone. That is enough unless residuals are tied."""
@@ -119,7 +122,7 @@ class _System:
         miss = np.abs(self._matrix @ found - self._target).max(initial=0)
         ratios = strain(self._pull + self._moves @ found, self._weights, self._grouping)
         largest = max(np.abs(found).max(), ratios[self._at_zero].max(initial=0))
-        return found if miss <= _SLACK and largest <= 1 + _SLACK else None
+        return found if miss <= self._slack and largest <= 1 + self._slack else None
 
     def by_cvxpy(self) -> Array | None:
         """Find the scores that break the conditions least."""
@@ -134,7 +137,9 @@ class _System:
         if (held := np.flatnonzero(by_group)).size:
             norms = self._grouping.expression(self._pull + self._moves @ found)
             constraints.append(norms[held] <= by_group[held] + miss)
-        run(SolverChoice(), cp.Problem(cp.Minimize(miss), constraints), "select", SolveStats())
-        # A group's direction comes from an interior-point solver, and is only this accurate.
-        allowed = 100 * _SLACK if self._grouping else _SLACK
-        return found.value if miss.value <= allowed else None
+        problem = cp.Problem(cp.Minimize(miss), constraints)
+        try:
+            run(SolverChoice(), problem, "select", SolveStats())
+        except SolverError:
+            return None
+        return found.value if problem.value <= self._slack else None

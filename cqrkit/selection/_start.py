@@ -62,8 +62,8 @@ def starts_sparse(data: Data, penalty: Penalty | None) -> bool:
 
 
 def given_initial(initial: Any, names: Sequence[str]) -> Array | None:
-    """Give the user's first estimate, or None if ``initial`` is a word."""
-    if isinstance(initial, str):
+    """Give the user's first estimate, or None if ``initial`` holds none."""
+    if isinstance(initial, str | Start):
         return None
     if isinstance(initial, Mapping):
         values = np.zeros(len(names))

@@ -202,6 +202,8 @@ class SelectStage(PrintsItself):
         return changed
 
     def _first_estimate(self, choice: SolverChoice, stats: SolveStats) -> Start:
+        if isinstance(held := keyword(self.penalty, "initial"), Start):
+            return held
         least_scale = self.refit.data.rounding
 
         def sparse() -> Answer:
@@ -295,6 +297,19 @@ class SelectFit:
             return self._account
         rule = "given" if self.path is None else "bic" if self.path.cv is None else "cv"
         return account_of(self.stage.by_default, self.beta, self.lam, rule, self.path)
+
+    def held_penalty(self) -> Penalty:
+        """Give the penalty for refits under other weights. It is not part of the API.
+
+        λ is held. With crowded columns so is the first estimate: random weights inflate the pull
+        of every column of noise, so a fresh lasso would shrink far more than this one did.
+        """
+        penalty = replace(self.stage.penalty, lam=self.lam)
+        if not self.stage.crowded:
+            return penalty
+        answer = Answer(self.intercepts, self.beta)
+        start = Start(self.initial, "given", answer, self.account.scale, crowded=True)
+        return changed_keywords(penalty, initial=start)
 
     @property
     def initial(self) -> Array:
