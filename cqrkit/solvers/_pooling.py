@@ -1,0 +1,147 @@
+"""A lower bound on a check loss, from pools of residuals.
+
+The loss is a linear term plus half of ``Σ w |r|``, and ``|Σ w r| ≤ Σ w |r|`` within any pool, with
+equality if its residuals have one sign. So a minimiser of the bound at which no pool has both
+signs minimises the loss. The residuals nearest 0 get a pool each, and the rest of each level make
+two pools, as in Portnoy and Koenker (1997). A pool that turns out to have both signs is split.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..atoms.losses import CompositeQuantile
+from ..problems._regression import Regression
+from ..support._stats import Array
+
+_FAR = 1e3  # in working units. Only the sign of such a residual matters, so it is pulled in.
+_GAP = 2e-9  # between the loss and the bound, relative to the loss
+_NOISE = 1e-12  # the gap, for each unit of weight, that a solver's tolerance leaves in an exact fit
+
+
+def residuals_at(problem: Regression, theta: Array, rows: slice = slice(None)) -> Array:
+    """Give the residuals as (q, n)."""
+    count = problem.n_intercepts
+    intercepts = theta[:count] if count else np.zeros(problem.loss.q)
+    out = intercepts[:, None] + problem.design[rows] @ theta[count:]
+    return np.subtract(problem.response[rows].T, out, out=out)
+
+
+def sensitivities(problem: Regression) -> Array:
+    """Give how far each row's fit can move with the coefficients, relative to a typical row's.
+
+    Rows that alone determine a coefficient must be in the working set.
+    """
+    design = problem.design
+    if problem.n_intercepts:
+        design = design - np.average(design, axis=0, weights=problem.weights)
+    gram = (design.T * problem.weights) @ design / problem.weights.sum()
+    leverage = np.einsum("ij,ij->i", design @ np.linalg.pinv(gram, hermitian=True), design)
+    return np.sqrt((1 + leverage) / (1 + design.shape[1]))
+
+
+class Pools:
+    """A partition of a problem's residuals, with ``singles`` of them alone at the start.
+
+    Attributes
+    ----------
+    count : int
+        The number of pools. Some may be empty.
+    loss : float
+        The whole loss at the last point that was judged, less the far residuals' excess.
+    """
+
+    def __init__(self, problem: Regression, centre: Array, scales: Array, singles: int) -> None:
+        assert isinstance(problem.loss, CompositeQuantile)
+        self._problem = problem
+        self._centre = centre
+        self._taus = problem.loss.taus
+        self._level_weights = problem.loss.weights
+        q, n = problem.loss.q, len(problem.weights)
+        residuals = residuals_at(problem, centre)
+        self._far = np.flatnonzero(np.abs(residuals) > _FAR)
+        self._far_signs = np.sign(residuals.flat[self._far])
+        self._residuals = np.clip(residuals, -_FAR, _FAR, out=residuals)
+
+        distances = np.abs(residuals, dtype=np.float32)
+        distances /= scales.astype(np.float32)
+        near = np.argpartition(distances.ravel(), singles)[:singles].copy()
+        self._labels = np.add(residuals > 0, 2 * np.arange(q)[:, None], dtype=np.int32)
+        self._labels.flat[near] = 2 * q + np.arange(singles)
+        self._levels = np.concatenate([np.arange(2 * q) // 2, near // n])  # of each pool
+        self.loss = 0.0
+
+    @property
+    def count(self) -> int:
+        return len(self._levels)
+
+    def rows(self, length: int) -> tuple[Array, Array, Array]:
+        """Give a design, a response and a tilt: the bound is ``Σ |y − Dθ| / 2 + tilt'θ + c``.
+
+        Rows of zeros fill them up to this length.
+        """
+        problem, count, levels = self._problem, self.count, self._levels
+        weights, first = problem.weights, problem.n_intercepts
+        design, sums = np.zeros((length, len(self._centre))), np.zeros(length)
+        columns, starts = self._columns, np.arange(len(weights) + 1, dtype=np.int32)
+        totals = np.zeros((count, columns.shape[1]))
+        for labels, residuals in zip(self._labels, self._residuals, strict=True):
+            members = sparse.csc_array((weights, labels, starts), (count, len(weights)))
+            totals += members @ columns
+            sums[:count] += members @ residuals
+        totals *= self._level_weights[levels, None]
+        sums[:count] *= self._level_weights[levels]
+        design[:count, first:] = totals[:, 1:]
+        if first:
+            design[np.arange(count), levels] = totals[:, 0]
+        tilt = (0.5 - self._taus[levels]) @ design[:count]
+        return design, sums + design @ self._centre, tilt
+
+    @property
+    def _columns(self) -> Array:
+        columns = np.ones((len(self._problem.weights), 1 + self._problem.design.shape[1]))
+        columns[:, 1:] = self._problem.design
+        return columns
+
+    def _moved(self, theta: Array) -> Array:
+        """Give the residuals at another point, with the far ones pulled in as at the centre."""
+        problem, step = self._problem, theta - self._centre
+        moved = self._residuals - problem.design @ step[problem.n_intercepts :]
+        if problem.n_intercepts:
+            moved -= step[: problem.n_intercepts, None]
+        return moved
+
+    def keeps_far_signs(self, theta: Array) -> bool:
+        """Whether pulling in the far residuals did no harm, at this point."""
+        if not len(self._far):
+            return True
+        return bool((self._moved(theta).flat[self._far] * self._far_signs > 0).all())
+
+    def strays(self, theta: Array) -> Array:
+        """Give the flat places of the residuals that differ in sign from their pools.
+
+        There are none if the bound meets the loss at this point, within the tolerance.
+        """
+        moved, weights = self._moved(theta), self._problem.weights
+        masses = np.zeros(2 * self.count)  # of each pool's negative and positive residuals
+        for labels, residuals in zip(self._labels, moved, strict=True):
+            sides = 2 * labels + (residuals > 0)
+            masses += np.bincount(sides, weights * np.abs(residuals), len(masses))
+        below, above = masses.reshape(-1, 2).T * self._level_weights[self._levels]
+        taus = self._taus[self._levels]
+        self.loss = float(taus @ above + (1 - taus) @ below)
+        gaps = np.minimum(below, above)
+        allowed = _GAP * self.loss + _NOISE * weights.sum() * len(self._taus)
+        if gaps.sum() <= allowed:
+            return np.empty(0, int)
+        signs = np.where(gaps > allowed / (2 * self.count), np.sign(above - below + 1e-300), 0)
+        places = np.flatnonzero(moved * signs.astype(np.int8)[self._labels] < 0)
+        return places[np.argsort(np.abs(moved.flat[places]))]
+
+    def split(self, strays: Array, room: int) -> None:
+        """Take the strays from their pools: one by one, or in about ``room`` pools of neighbours."""
+        strays = strays[np.argsort(self._labels.flat[strays], kind="stable")]
+        labels = self._labels.flat[strays]
+        starts = np.diff(labels, prepend=-1) > 0
+        starts[:: -(-len(strays) // room)] = True
+        self._labels.flat[strays] = self.count + np.cumsum(starts) - 1
+        self._levels = np.concatenate([self._levels, self._levels[labels[starts]]])

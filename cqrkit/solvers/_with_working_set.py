@@ -1,0 +1,213 @@
+"""Any convex penalty, term or constraint, without showing cvxpy all the rows."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..atoms._calculus import QuadraticPieces
+from ..atoms.losses import CompositeQuantile, Quantile
+from ..problems._family import Family
+from ..problems._regression import Regression
+from ..support._stats import Array
+from ._condenser import Condenser
+from ._newton import Newton, SmoothLoss
+from ._pooling import Pools, residuals_at, sensitivities
+from ._solver import Solver
+
+_MEDIAN = Quantile(0.5)
+_OPTIMAL = 1e-8  # the relative error in a smooth loss's optimality conditions
+_MOST_APPROACHES = 25  # Newton steps towards a check loss's optimum
+_MOST_ROUNDS = 30  # of splitting its pools
+_WORTH_COMPILING = 4000  # residuals in a window whose constraints serve no other
+_SAMPLE = 2000  # rows from which the residuals' scale is taken
+
+
+class _CondensingSolver(Solver):
+    """Gives cvxpy a few rows in place of the loss. It passes on what is small already."""
+
+    is_native = False
+    _condenser: Condenser | None = None
+    _last: Array | None = None
+
+    @staticmethod
+    def has_other_parts(problem: Regression) -> bool:
+        """Whether a dense problem has a convex penalty, a term or a constraint."""
+        if sparse.issparse(problem.design) or problem.magnification is not None:
+            return False
+        return problem.penalty is not None or bool(problem.user)
+
+    def solve(self, problem: Regression) -> Array:
+        return self._solve(problem, snap=True)
+
+    def sweep(self, family: Family, members: Array) -> Array:
+        theta = np.full((len(members), family.shared.layout.size), np.nan)
+        least = _WORTH_COMPILING if "u" in family.shared.user.names else 0
+        for row, j in enumerate(members):
+            if np.diff(family.spans[j])[0] * family.shared.loss.q >= least:
+                theta[row] = self._solve(family.member(j), snap=False)
+        slopes = theta[:, family.shared.n_intercepts :]
+        slopes[family.dropped[members] & (np.abs(slopes) < 1e-6)] = 0.0
+        return theta
+
+    def _solve(self, problem: Regression, snap: bool) -> Array:
+        if not self._is_large(problem):
+            return np.full(problem.layout.size, np.nan)
+        if self._condenser is None:
+            self._condenser = Condenser(problem, self.choice, self.stats)
+        self._condenser.take(problem)
+        is_cold = self._last is None
+        start = np.zeros(problem.layout.size) if self._last is None else self._last
+        newton = Newton(start, self._condenser.minimise_model, 1.0 if is_cold else 1e-6)
+        with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
+            theta = self._optimum(problem, self._condenser, newton, snap)
+        self._last = None if np.isnan(theta).any() else theta
+        self.stats.add({self.name}, 0.0, 0)
+        return theta
+
+    def _is_large(self, problem: Regression) -> bool:
+        """Whether the condensed problem is enough smaller to pay for its several solves."""
+        raise NotImplementedError
+
+    def _optimum(
+        self, problem: Regression, condenser: Condenser, newton: Newton, snap: bool
+    ) -> Array:
+        """Give ``theta`` or NaN, with exact zeros if ``snap``."""
+        raise NotImplementedError
+
+
+class ProximalNewtonSolver(_CondensingSolver):
+    """Smooth losses. Each Newton step is a cvxpy problem with one row for each unknown."""
+
+    name = "newton"
+
+    @classmethod
+    def supports(cls, problem: Regression) -> bool:
+        return cls.has_other_parts(problem) and problem.loss.smooth_form is not None
+
+    def _is_large(self, problem: Regression) -> bool:
+        return len(problem.weights) >= 4 * problem.layout.size
+
+    def _optimum(
+        self, problem: Regression, condenser: Condenser, newton: Newton, snap: bool
+    ) -> Array:
+        form = problem.loss.smooth_form
+        assert form is not None
+        theta = newton.solve(SmoothLoss(problem, form), _OPTIMAL)
+        if not snap or np.isnan(theta).any():
+            return theta
+        count = problem.n_intercepts
+        intercepts = theta[:count] if count else np.zeros(problem.loss.q)
+        # The mean loss of a residual is about 1 in working units, unless there are gross outliers.
+        size = abs(problem.total_loss(intercepts, theta[count:]))
+        return condenser.snapped(min(size, len(problem.weights) * problem.loss.q))
+
+
+class WorkingSetSolver(_CondensingSolver):
+    """Check losses. Newton steps on a smoothed loss come near the optimum, and `Pools` end there."""
+
+    name = "working set"
+    _is_settled = False  # whether the last answer lay so near the one before that no step is needed
+
+    @classmethod
+    def supports(cls, problem: Regression) -> bool:
+        return cls.has_other_parts(problem) and problem.loss.is_check_loss
+
+    def _is_large(self, problem: Regression) -> bool:
+        rows, unknowns = len(problem.weights), problem.layout.size
+        return rows >= 2 * unknowns and rows * problem.loss.q >= 3 * _working_size(problem)
+
+    @cached_property
+    def _shared_sensitivities(self) -> Array:
+        return sensitivities(self.first)
+
+    def _optimum(
+        self, problem: Regression, condenser: Condenser, newton: Newton, snap: bool
+    ) -> Array:
+        is_window = problem.design is not self.first.design
+        scales = sensitivities(problem) if is_window else self._shared_sensitivities
+        start, theta = newton.theta, np.full(problem.layout.size, np.nan)
+        if self._is_settled:
+            theta = _finish(problem, condenser, start, scales, snap, patient=False)
+        if np.isnan(theta).any() and not np.isnan(centre := _approach(problem, newton)).any():
+            theta = _finish(problem, condenser, centre, scales, snap, patient=True)
+        self._is_settled = _in_reaches(problem, start, theta) < TUNE["settled"]
+        return theta
+
+
+TUNE = dict(settled=0.5, stop=3.0, a=6, b=2.0, width=2.0)
+
+
+def _working_size(problem: Regression) -> int:
+    """Give the number of pools. Windows of about one size get the same, to share a compilation."""
+    residuals = len(problem.weights) * problem.loss.q
+    wanted = TUNE["a"] * problem.layout.size + TUNE["b"] * residuals**0.5
+    return 2 * problem.loss.q + int(2 ** (np.ceil(4 * np.log2(wanted)) / 4))
+
+
+def _some_residuals(problem: Regression, theta: Array) -> Array:
+    return residuals_at(problem, theta, slice(None, None, 1 + len(problem.weights) // _SAMPLE))
+
+
+def _scale(residuals: Array) -> float:
+    """Give a robust standard deviation, which many residuals of 0 do not make 0."""
+    sizes = np.abs(residuals[len(residuals) // 2])
+    low, high = len(sizes) // 2, len(sizes) * 19 // 20
+    sizes.partition([low, high])
+    return float(max(sizes[low] / 0.67, sizes[high] / 20, 1e-8))
+
+
+def _in_reaches(problem: Regression, start: Array, end: Array) -> float:
+    """Give the typical change in the fit, over the size of the largest residual in a working set."""
+    residuals = _some_residuals(problem, end)
+    change = np.abs(residuals - _some_residuals(problem, start)).mean()
+    share = _working_size(problem) / (len(problem.weights) * problem.loss.q)
+    return float(change / (1.6 * share * _scale(residuals)))
+
+
+def _approach(problem: Regression, newton: Newton) -> Array:
+    """Give a point near the optimum, or NaN. The smoothing narrows as the residuals shrink."""
+    assert isinstance(problem.loss, CompositeQuantile)
+    taus, weights = problem.loss.taus, problem.loss.weights
+    rows = len(problem.weights)
+    relative_width = max(TUNE["width"] * rows ** (-1 / 3), 5 * problem.layout.size / (rows * len(taus)))
+    for _ in range(_MOST_APPROACHES):
+        start = newton.theta
+        width = relative_width * _scale(_some_residuals(problem, start))
+        bend = weights / (2 * width)
+        form = QuadraticPieces(weights * (taus - 0.5), bend, bend, width)
+        was_damped = newton.damping > 1e-2
+        if np.isnan(newton.step(SmoothLoss(problem, form))):
+            return np.full(len(start), np.nan)
+        if not was_damped and _in_reaches(problem, start, newton.proposal) < TUNE["stop"]:
+            break
+    return newton.theta
+
+
+def _finish(
+    problem: Regression, condenser: Condenser, centre: Array, scales: Array, snap: bool, patient: bool
+) -> Array:
+    """Give the exact optimum or NaN. Unless ``patient``, it gives up if the centre was far off."""
+    first_length = length = _working_size(problem)
+    pools = Pools(problem, centre, scales, length - 2 * problem.loss.q)
+    for _ in range(_MOST_ROUNDS):
+        theta = condenser.minimise_rows(_MEDIAN, *pools.rows(length))
+        if np.isnan(theta).any():
+            break
+        strays = pools.strays(theta)
+        if snap and not len(strays):
+            found, theta = theta, condenser.snapped(pools.loss)
+            if np.abs(theta - found).max() > 1e-9:
+                strays = pools.strays(theta)
+        if not len(strays):
+            if pools.keeps_far_signs(theta):
+                return theta
+            break
+        if not patient and len(strays) > first_length:
+            break
+        pools.split(strays, first_length // 3)
+        while length < pools.count:
+            length += length // 2
+        if length > len(problem.weights) * problem.loss.q:
+            break
+    return np.full(len(centre), np.nan)
