@@ -15,12 +15,15 @@ from ._stats import SolveStats
 from ._with_cvxpy import CvxpySolver
 from ._with_newton import NewtonSolver
 from ._with_simplex import SimplexSolver
+from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
 
 _AUTOMATIC: tuple[type[Solver], ...] = (
     SimplexSolver,
     LeastSquaresSolver,
     GroupLassoSolver,
     NewtonSolver,
+    WorkingSetSolver,
+    ProximalNewtonSolver,
     CvxpySolver,
 )
 """What ``solver="auto"`` tries, fastest first."""
@@ -79,6 +82,11 @@ class Solvers:
             if not np.isnan(theta).any() and (not solver.is_native or problem.is_feasible(theta)):
                 break
         return theta
+
+    def duals(self, problem: Regression) -> list[Array]:
+        """Give each constraint's dual value for the working objective, the user's first."""
+        found = (solver.duals(problem) for solver in self._solvers)
+        return next(each for each in found if each is not None)
 
     def sweep(self, family: Family, members: Array) -> Array:
         """Give a row of ``theta`` for each member of the family; 0 for those not asked for."""

@@ -20,7 +20,7 @@ from ._choice import SolverChoice
 from ._dispatch import run
 from ._newton import Model
 from ._stats import SolveStats
-from ._with_cvxpy import snapped
+from ._with_cvxpy import dual_values, snapped
 
 _STRONGEST = 1e3  # an L1 weight, for each of the whole problem's residuals, that is as good as inf
 
@@ -83,6 +83,10 @@ class Condenser:
         """Give the last optimum with exact zeros. ``size`` is about that of the whole loss."""
         found = snapped(self._last, self._problem.n_intercepts, 0.0, self._ratio * size)
         return self._matrix @ found + self._shift
+
+    def duals(self) -> list[Array]:
+        """Give the constraints' dual values at the last optimum."""
+        return [each / self._ratio for each in dual_values(self._last)]
 
     def _minimise(self, loss: Loss, design: Array, response: Array, tilt: Array) -> Array:
         small = self._condensed(loss, design, response, tilt)

@@ -7,14 +7,14 @@ from ..problems._regression import Regression
 from ..problems._scaling import in_working_units
 from ..support._stats import Array
 from ._choice import SolverChoice
+from ._chooser import Solvers
 from ._stats import SolveStats
-from ._with_cvxpy import CvxpySolver
 
 
 class Duals:
     """The dual values of one solved problem, which is in the user's units.
 
-    The built-in solvers never see the constraints, so these take a further solve, by cvxpy.
+    The built-in solvers never see the constraints, so these take a further solve.
     ``row`` is the solution, and ``least_scale`` the size of a rounding error in the response.
     """
 
@@ -33,6 +33,6 @@ class Duals:
         if (zeros := problem.user.duals_if_slack(view)) is not None:
             return zeros
         working, units = in_working_units(problem, self._least_scale)
-        solver = CvxpySolver(working, SolverChoice(), SolveStats())
+        solvers = Solvers(working, SolverChoice(), SolveStats())
         count = len(problem.user.build(problem.layout.views(problem.layout.variables())[0])[0])
-        return [units.factor * each for each in solver.duals(working)[:count]]
+        return [units.factor * each for each in solvers.duals(working)[:count]]

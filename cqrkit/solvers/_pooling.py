@@ -68,16 +68,19 @@ class Pools:
         self._labels = np.add(residuals > 0, 2 * np.arange(q)[:, None], dtype=np.int32)
         self._labels.flat[near] = 2 * q + np.arange(singles)
         self._levels = np.concatenate([np.arange(2 * q) // 2, near // n])  # of each pool
+        self._outer_signs = np.tile([-1, 1], q)
         self.loss = 0.0
 
     @property
     def count(self) -> int:
         return len(self._levels)
 
-    def rows(self, length: int) -> tuple[Array, Array, Array]:
+    def rows(self, length: int, firm: bool) -> tuple[Array, Array, Array]:
         """Give a design, a response and a tilt: the bound is ``Σ |y − Dθ| / 2 + tilt'θ + c``.
 
-        Rows of zeros fill them up to this length.
+        Rows of zeros fill them up to this length. Unless ``firm``, most of each outer pool goes
+        into the tilt, with its expected sign. That leaves rows of one size, which a solver takes
+        twice as fast, but a bound that may fall without end if the centre is far off.
         """
         problem, count, levels = self._problem, self.count, self._levels
         weights, first = problem.weights, problem.n_intercepts
@@ -94,6 +97,12 @@ class Pools:
         if first:
             design[np.arange(count), levels] = totals[:, 0]
         tilt = (0.5 - self._taus[levels]) @ design[:count]
+        if not firm:
+            outer = slice(len(self._outer_signs))
+            shares = 1 / np.maximum(np.abs(sums[outer]), 1.0)
+            tilt -= (self._outer_signs * (1 - shares) / 2) @ design[outer]
+            design[outer] *= shares[:, None]
+            sums[outer] *= shares
         return design, sums + design @ self._centre, tilt
 
     @property
@@ -129,12 +138,14 @@ class Pools:
         below, above = masses.reshape(-1, 2).T * self._level_weights[self._levels]
         taus = self._taus[self._levels]
         self.loss = float(taus @ above + (1 - taus) @ below)
-        gaps = np.minimum(below, above)
+        signs = np.where(above > below, 1, -1).astype(np.int8)
+        signs[: len(self._outer_signs)] = self._outer_signs
+        gaps = np.where(signs > 0, below, above)
         allowed = _GAP * self.loss + _NOISE * weights.sum() * len(self._taus)
         if gaps.sum() <= allowed:
             return np.empty(0, int)
-        signs = np.where(gaps > allowed / (2 * self.count), np.sign(above - below + 1e-300), 0)
-        places = np.flatnonzero(moved * signs.astype(np.int8)[self._labels] < 0)
+        signs[gaps <= allowed / (2 * self.count)] = 0
+        places = np.flatnonzero(moved * signs[self._labels] < 0)
         return places[np.argsort(np.abs(moved.flat[places]))]
 
     def split(self, strays: Array, room: int) -> None:

@@ -48,6 +48,10 @@ class Solver:
         """Give ``theta``. NaN passes the problem on to the next solver."""
         raise NotImplementedError
 
+    def duals(self, problem: Regression) -> list[Array] | None:
+        """Give each constraint's dual value, the user's first. None passes the problem on."""
+        return None
+
     def sweep(self, family: Family, members: Array) -> Array:
         """Give a row of ``theta`` for each of these members. A subclass may have a faster way."""
         problems = map(family.member, members)

@@ -50,12 +50,10 @@ class CvxpySolver(Solver):
         return snapped(compiled, problem.n_intercepts, self._tolerance)
 
     def duals(self, problem: Regression) -> list[Array]:
-        """Give the dual value of each constraint, the user's first, for the working objective."""
         compiled = self._solve_clipped([problem], reusable=False)
         if compiled.problem.is_mixed_integer():
             raise SolverError("A problem with integer variables has no dual values.")
-        pairs = zip(compiled.constraints, compiled.divisors, strict=True)
-        return [_dual_value(constraint) / divisor for constraint, divisor in pairs]
+        return dual_values(compiled)
 
     def violation(self, theta: Array) -> float:
         """Give the largest violation of the last problem's constraints at other unknowns."""
@@ -107,6 +105,12 @@ class CvxpySolver(Solver):
             self._reusable[key] = working_problem(problems, reusable=True)
         self._reusable[key].set_parameters(problems[0])
         return self._reusable[key]
+
+
+def dual_values(compiled: Compiled) -> list[Array]:
+    """Give a solved problem's dual values, for its constraints as they were first written."""
+    pairs = zip(compiled.constraints, compiled.divisors, strict=True)
+    return [_dual_value(constraint) / divisor for constraint, divisor in pairs]
 
 
 def _dual_value(constraint: cp.Constraint) -> Array:

@@ -16,10 +16,14 @@ from ._pooling import Pools, residuals_at, sensitivities
 from ._solver import Solver
 
 _MEDIAN = Quantile(0.5)
-_OPTIMAL = 1e-8  # the relative error in a smooth loss's optimality conditions
+_OPTIMAL = 1e-6  # the relative error in a smooth loss's optimality conditions
 _MOST_APPROACHES = 25  # Newton steps towards a check loss's optimum
+_NEAR = 5.0  # reaches of the working set. After a Newton step this short, the optimum is within one.
+_SETTLED = 0.5  # reaches. After a move this short, the next solve tries to do without Newton steps.
 _MOST_ROUNDS = 30  # of splitting its pools
-_WORTH_COMPILING = 4000  # residuals in a window whose constraints serve no other
+_FEWEST_SMOOTH = 150  # residuals, below which the whole problem is as quick
+_FEWEST_KINKED = 1000
+_WORTH_COMPILING = 3000  # residuals in a window whose constraints serve no other
 _SAMPLE = 2000  # rows from which the residuals' scale is taken
 
 
@@ -39,6 +43,13 @@ class _CondensingSolver(Solver):
 
     def solve(self, problem: Regression) -> Array:
         return self._solve(problem, snap=True)
+
+    def duals(self, problem: Regression) -> list[Array] | None:
+        """The last condensed problem touches the whole one at the optimum, so it has its duals."""
+        if np.isnan(self._solve(problem, snap=False)).any():
+            return None
+        assert self._condenser is not None
+        return self._condenser.duals()
 
     def sweep(self, family: Family, members: Array) -> Array:
         theta = np.full((len(members), family.shared.layout.size), np.nan)
@@ -86,7 +97,8 @@ class ProximalNewtonSolver(_CondensingSolver):
         return cls.has_other_parts(problem) and problem.loss.smooth_form is not None
 
     def _is_large(self, problem: Regression) -> bool:
-        return len(problem.weights) >= 4 * problem.layout.size
+        rows = len(problem.weights)
+        return rows >= 4 * problem.layout.size and rows * problem.loss.q >= _FEWEST_SMOOTH
 
     def _optimum(
         self, problem: Regression, condenser: Condenser, newton: Newton, snap: bool
@@ -114,8 +126,9 @@ class WorkingSetSolver(_CondensingSolver):
         return cls.has_other_parts(problem) and problem.loss.is_check_loss
 
     def _is_large(self, problem: Regression) -> bool:
-        rows, unknowns = len(problem.weights), problem.layout.size
-        return rows >= 2 * unknowns and rows * problem.loss.q >= 3 * _working_size(problem)
+        rows = len(problem.weights)
+        fewest = max(3 * _working_size(problem), _FEWEST_KINKED)
+        return rows >= 2 * problem.layout.size and rows * problem.loss.q >= fewest
 
     @cached_property
     def _shared_sensitivities(self) -> Array:
@@ -131,17 +144,14 @@ class WorkingSetSolver(_CondensingSolver):
             theta = _finish(problem, condenser, start, scales, snap, patient=False)
         if np.isnan(theta).any() and not np.isnan(centre := _approach(problem, newton)).any():
             theta = _finish(problem, condenser, centre, scales, snap, patient=True)
-        self._is_settled = _in_reaches(problem, start, theta) < TUNE["settled"]
+        self._is_settled = _in_reaches(problem, start, theta) < _SETTLED
         return theta
-
-
-TUNE = dict(settled=0.5, stop=3.0, a=6, b=2.0, width=2.0)
 
 
 def _working_size(problem: Regression) -> int:
     """Give the number of pools. Windows of about one size get the same, to share a compilation."""
     residuals = len(problem.weights) * problem.loss.q
-    wanted = TUNE["a"] * problem.layout.size + TUNE["b"] * residuals**0.5
+    wanted = 6 * problem.layout.size + 1.2 * residuals**0.5
     return 2 * problem.loss.q + int(2 ** (np.ceil(4 * np.log2(wanted)) / 4))
 
 
@@ -170,7 +180,7 @@ def _approach(problem: Regression, newton: Newton) -> Array:
     assert isinstance(problem.loss, CompositeQuantile)
     taus, weights = problem.loss.taus, problem.loss.weights
     rows = len(problem.weights)
-    relative_width = max(TUNE["width"] * rows ** (-1 / 3), 5 * problem.layout.size / (rows * len(taus)))
+    relative_width = max(2 * rows ** (-1 / 3), 5 * problem.layout.size / (rows * len(taus)))
     for _ in range(_MOST_APPROACHES):
         start = newton.theta
         width = relative_width * _scale(_some_residuals(problem, start))
@@ -179,7 +189,7 @@ def _approach(problem: Regression, newton: Newton) -> Array:
         was_damped = newton.damping > 1e-2
         if np.isnan(newton.step(SmoothLoss(problem, form))):
             return np.full(len(start), np.nan)
-        if not was_damped and _in_reaches(problem, start, newton.proposal) < TUNE["stop"]:
+        if not was_damped and _in_reaches(problem, start, newton.proposal) < _NEAR:
             break
     return newton.theta
 
@@ -190,11 +200,15 @@ def _finish(
     """Give the exact optimum or NaN. Unless ``patient``, it gives up if the centre was far off."""
     first_length = length = _working_size(problem)
     pools = Pools(problem, centre, scales, length - 2 * problem.loss.q)
+    firm = False
     for _ in range(_MOST_ROUNDS):
-        theta = condenser.minimise_rows(_MEDIAN, *pools.rows(length))
-        if np.isnan(theta).any():
-            break
-        strays = pools.strays(theta)
+        theta = condenser.minimise_rows(_MEDIAN, *pools.rows(length, firm))
+        strays = None if np.isnan(theta).any() else pools.strays(theta)
+        if strays is None or (len(strays) > first_length and not firm):
+            if firm or not patient:
+                break
+            firm = True
+            continue
         if snap and not len(strays):
             found, theta = theta, condenser.snapped(pools.loss)
             if np.abs(theta - found).max() > 1e-9:
@@ -202,8 +216,6 @@ def _finish(
         if not len(strays):
             if pools.keeps_far_signs(theta):
                 return theta
-            break
-        if not patient and len(strays) > first_length:
             break
         pools.split(strays, first_length // 3)
         while length < pools.count:
