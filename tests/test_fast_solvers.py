@@ -87,7 +87,8 @@ def assert_optimal(problem, **values):
 @given(SEEDS, st.sampled_from(SMOOTH), st.sampled_from(TROUBLES))
 def test_newton_solves_the_windows(seed, loss, trouble):
     data = as_data(*troubled(150, seed, trouble))
-    stage = ck.LocalStage(data, loss, bandwidth=0.3, grid=np.linspace(0, 1, 15))
+    kernel = ck.Uniform() if seed % 2 else ck.Epanechnikov()  # equal weights allow flat optima
+    stage = ck.LocalStage(data, loss, kernel, bandwidth=0.3, grid=np.linspace(0, 1, 15))
     with never_the_whole_problem():
         fit = stage.solve()
     assert fit.solver == "newton"

@@ -13,6 +13,7 @@ from ._least_squares import LeastSquaresSolver
 from ._solver import Solver
 from ._stats import SolveStats
 from ._with_cvxpy import CvxpySolver
+from ._with_function import FunctionSolver
 from ._with_newton import NewtonSolver
 from ._with_simplex import SimplexSolver
 from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
@@ -39,6 +40,8 @@ def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
                 "each stage."
             )
         return [SimplexSolver, CvxpySolver]  # the second serves only if the first breaks down
+    if choice.function is not None:
+        return [FunctionSolver]
     if not choice.auto:
         return [CvxpySolver]
     return [solver for solver in _AUTOMATIC if solver.supports(problem)]

@@ -139,7 +139,7 @@ def _try(
             f"({' '.join(str(error).split()).rstrip('.')}); {remedy}, or try another solver."
         ) from error
     reported = [solution.attr.get(key) or 0 for key in ("setup_time", "solve_time")]
-    stats.add({choice.name}, sum(reported) or elapsed, solution.attr.get("num_iters") or 0)
+    stats.add({choice.name}, sum(reported) or elapsed, solution.attr.get("num_iters"))
     if solution.status == cp.OPTIMAL:
         problem.unpack(solution)
     return str(solution.status)

@@ -63,7 +63,7 @@ class GroupLassoSolver(Solver):
             return np.full(problem.layout.size, np.nan)
         norms, duals = found
         self.dropped = norms == 0
-        self.stats.add({self.name}, 0.0, 0)
+        self.stats.add({self.name}, 0.0, None)
         return -(groups.moves @ duals.reshape(len(groups.moves), -1, 1)).ravel()
 
 

@@ -40,11 +40,11 @@ class LeastSquaresSolver(Solver):
         l1 = np.zeros(len(gram)) if problem.l1 is None else problem.l1
         guess = np.ones(len(gram)) if self._last is None else self._last
         self._last = weighted_lasso(gram, moment, l1, guess)
-        self.stats.add({self.name}, time.perf_counter() - started, 0)
+        self.stats.add({self.name}, time.perf_counter() - started, None)
         return np.concatenate([np.full(problem.n_intercepts, mean), self._last])
 
     def sweep(self, family: Family, members: Array) -> Array:
-        self.stats.add({self.name}, 0.0, 0)
+        self.stats.add({self.name}, 0.0, None)
         return family.least_squares[members]
 
 

@@ -18,6 +18,7 @@ from ..support._stats import Array
 TOLERANCE = 1e-11  # of a gradient, relative to the sum of its terms' sizes
 ROUNDING = 2e-15  # of a residual, relative to the response
 RIDGE = 1e-13  # of the Hessian's diagonal, which keeps it positive definite
+LEAST_DAMPING = 1e-9  # with less, rounding errors give long steps where the loss is straight
 FLAT_ENOUGH = 0.1  # the share of its first slope that may be left at the end of a step
 MOST_TRIALS = 60  # of a step's length
 
@@ -151,9 +152,9 @@ class Newton:
         length = step_length(slope, first, last)
         self.theta = self.theta + length * step
         if length > 0.5:
-            self.damping = min(self.damping / 10, error**2 if error < 1e-3 else 1.0)
+            self.damping = max(self.damping / (1e3 if error < 1e-3 else 10), LEAST_DAMPING)
         elif length < 0.1:
-            self.damping = min(max(10 * self.damping, 1e-9 / length), 1.0)
+            self.damping = min(self.damping * (1e2 if length < 1e-3 else 10), 1.0)
         return error
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..atoms._calculus import SmoothForm
 from ..problems._family import Family
 from ..support._stats import Array
-from ._newton import FLAT_ENOUGH, RIDGE, ROUNDING, TOLERANCE
+from ._newton import FLAT_ENOUGH, LEAST_DAMPING, RIDGE, ROUNDING, TOLERANCE
 
 _MOST_STEPS = 40
 _MOST_TRIALS = 30
@@ -65,7 +65,7 @@ class _Batch:
             going = ~done & np.isfinite(steepest)
             if not going.any():
                 break
-            damping = np.minimum(steepest / size, 1.0)[going] ** 2
+            damping = np.clip((steepest / size)[going] ** 2, LEAST_DAMPING, 1.0)
             if not going.all():
                 self._keep(going)
                 places, theta, descent = places[going], theta[going], descent[going]

@@ -12,7 +12,7 @@ from numba import uint64
 from ..atoms._calculus import QuadraticPieces
 from ..support._stats import Array
 from ._compiled import add_rows, compiled, dot_rows, fill, inner
-from ._newton import FLAT_ENOUGH, MOST_TRIALS, RIDGE, ROUNDING, TOLERANCE, most_steps
+from ._newton import FLAT_ENOUGH, LEAST_DAMPING, MOST_TRIALS, RIDGE, ROUNDING, TOLERANCE, most_steps
 
 _WIDEST = 1e300  # compiled code takes every number to be finite
 
@@ -196,7 +196,8 @@ def _solve_windows(
                 if steepest <= TOLERANCE * size + rounding:
                     solved[index] = True
                     break
-                _hessian(rows, work, start, weights, min(steepest / size, 1.0) ** 2)
+                damping = min(max((steepest / size) ** 2, LEAST_DAMPING), 1.0)
+                _hessian(rows, work, start, weights, damping)
                 _newton_step(work, dropped)
                 fill(work.move, count, 0.0)
                 add_rows(rows.design, start, count, work.step[q:], work.move)

@@ -9,14 +9,15 @@ class SolveStats:
 
     solvers: set[str] = field(default_factory=set)
     seconds: float = 0.0
-    iterations: int = 0
+    iterations: int | None = None  # until a solver reports a count
     tolerance: float = 0.0  # the loosest that a first-order solver fell back to
 
-    def add(self, solvers: set[str], seconds: float, iterations: int) -> None:
+    def add(self, solvers: set[str], seconds: float, iterations: int | None) -> None:
         """Count more work."""
         self.solvers |= solvers
         self.seconds += seconds
-        self.iterations += iterations
+        if iterations is not None:
+            self.iterations = (self.iterations or 0) + iterations
 
     def merge(self, other: "SolveStats") -> None:
         """Count another record's work."""

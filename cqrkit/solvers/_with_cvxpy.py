@@ -73,6 +73,11 @@ class CvxpySolver(Solver):
         slopes[family.dropped[members] & (np.abs(slopes) < _SNAPS[1])] = 0.0
         return theta
 
+    def minimise(self, compiled: Compiled, problems: Sequence[Regression]) -> float:
+        """Fill in the variables, or raise. It gives the solver's tolerance, if that was loose."""
+        user = problems[0].user
+        return run(self.choice, compiled.problem, user.stage, self.stats, user.description)
+
     def _solve_clipped(self, problems: Sequence[Regression], reusable: bool) -> Compiled:
         """Solve with far responses pulled in, so that no outlier sets the solver's tolerances.
 
@@ -85,7 +90,7 @@ class CvxpySolver(Solver):
         can_clip = largest > _CLIPS[0] and problems[0].loss.is_robust_at(1.0)
         for bound in _CLIPS if can_clip else _CLIPS[-1:]:
             compiled = self._compile(problems, bound if bound < largest else np.inf, reusable)
-            tolerance = run(self.choice, compiled.problem, user.stage, self.stats, user.description)
+            tolerance = self.minimise(compiled, problems)
             clipped = np.abs(response) > bound
             if not clipped.any():
                 break

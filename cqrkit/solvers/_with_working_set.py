@@ -18,7 +18,9 @@ from ._solver import Solver
 _MEDIAN = Quantile(0.5)
 _OPTIMAL = 1e-6  # the relative error in a smooth loss's optimality conditions
 _MOST_APPROACHES = 25  # Newton steps towards a check loss's optimum
-_NEAR = 5.0  # reaches of the working set. After a Newton step this short, the optimum is within one.
+_NEAR = (
+    5.0  # reaches of the working set. After a Newton step this short, the optimum is within one.
+)
 _SETTLED = 0.5  # reaches. After a move this short, the next solve tries to do without Newton steps.
 _MOST_ROUNDS = 30  # of splitting its pools
 _FEWEST_SMOOTH = 150  # residuals, below which the whole problem is as quick
@@ -73,7 +75,7 @@ class _CondensingSolver(Solver):
         with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
             theta = self._optimum(problem, self._condenser, newton, snap)
         self._last = None if np.isnan(theta).any() else theta
-        self.stats.add({self.name}, 0.0, 0)
+        self.stats.add({self.name}, 0.0, None)
         return theta
 
     def _is_large(self, problem: Regression) -> bool:
@@ -195,7 +197,12 @@ def _approach(problem: Regression, newton: Newton) -> Array:
 
 
 def _finish(
-    problem: Regression, condenser: Condenser, centre: Array, scales: Array, snap: bool, patient: bool
+    problem: Regression,
+    condenser: Condenser,
+    centre: Array,
+    scales: Array,
+    snap: bool,
+    patient: bool,
 ) -> Array:
     """Give the exact optimum or NaN. Unless ``patient``, it gives up if the centre was far off."""
     first_length = length = _working_size(problem)
