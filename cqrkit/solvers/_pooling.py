@@ -149,7 +149,7 @@ class Pools:
         return places[np.argsort(np.abs(moved.flat[places]))]
 
     def split(self, strays: Array, room: int) -> None:
-        """Take the strays from their pools: one by one, or in about ``room`` pools of neighbours."""
+        """Take the strays from their pools: singly, or in about ``room`` pools of neighbours."""
         strays = strays[np.argsort(self._labels.flat[strays], kind="stable")]
         labels = self._labels.flat[strays]
         starts = np.diff(labels, prepend=-1) > 0

@@ -118,7 +118,7 @@ class ProximalNewtonSolver(_CondensingSolver):
 
 
 class WorkingSetSolver(_CondensingSolver):
-    """Check losses. Newton steps on a smoothed loss come near the optimum, and `Pools` end there."""
+    """Check losses. Newton steps on a smoothed loss come near the optimum, and `Pools` reach it."""
 
     name = "working set"
     _is_settled = False  # whether the last answer lay so near the one before that no step is needed
@@ -170,7 +170,7 @@ def _scale(residuals: Array) -> float:
 
 
 def _in_reaches(problem: Regression, start: Array, end: Array) -> float:
-    """Give the typical change in the fit, over the size of the largest residual in a working set."""
+    """Give the typical change in the fit, over the reach: a working set's largest residual."""
     residuals = _some_residuals(problem, end)
     change = np.abs(residuals - _some_residuals(problem, start)).mean()
     share = _working_size(problem) / (len(problem.weights) * problem.loss.q)
