@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
@@ -256,6 +257,7 @@ def _callables(name: str, given: Any, example: str, main: str) -> list[Callable[
 def _shortened(item: Any) -> str:
     """Write a cvxpy expression briefly, less the oddities of cvxpy's own spelling."""
     text = str(item)
+    text = re.sub(r"quad_over_lin\((.*?), 1\.0(, None, False)?\)", r"sum_squares(\1)", text)
     for odd, plain in ("+ -", "- "), ("PowerApprox", "power"), (", None, False)", ")"):
         text = text.replace(odd, plain)
     return textwrap.shorten(text, 100, placeholder=" …")
