@@ -38,6 +38,7 @@ from .errors import (
 from .estimator import VaryingCoefficientRegressor
 from .formula import fit
 from .problems._mps import write_mps
+from .problems._programme import LinearProgramme
 from .stages.curve_select import CurveSelectStage
 from .stages.joint import JointStage
 from .stages.local import LocalStage
@@ -48,6 +49,7 @@ from .theory._level_weights import optimal_weights
 
 if TYPE_CHECKING:
     from .studies._comparison import compare_solvers
+    from .studies._suite import solver_suite
 
 __version__ = "0.1.0"
 
@@ -76,6 +78,7 @@ __all__ = [
     "JointStage",
     "Kernel",
     "Lasso",
+    "LinearProgramme",
     "LocalStage",
     "Loss",
     "NotConvexError",
@@ -98,6 +101,7 @@ __all__ = [
     "efficiency",
     "fit",
     "optimal_weights",
+    "solver_suite",
     "write_mps",
 ]
 
@@ -108,4 +112,6 @@ def __getattr__(name: str) -> Any:
         return import_module(f"{__name__}.{name}")
     if name == "compare_solvers":
         return import_module(f"{__name__}.studies._comparison").compare_solvers
+    if name == "solver_suite":
+        return import_module(f"{__name__}.studies._suite").solver_suite
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

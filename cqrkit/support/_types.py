@@ -49,8 +49,8 @@ Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
-SolverName: TypeAlias = str | CvxpyInterface
-"""``"auto"``, ``"simplex"``, or a cvxpy solver or its name."""
+SolverName: TypeAlias = str | CvxpyInterface | Callable[..., object]
+"""``"auto"``, ``"simplex"``, a cvxpy solver or its name, or a function of a `LinearProgramme`."""
 
 SolverOptions: TypeAlias = Mapping[str, object] | None
 
