@@ -1,6 +1,7 @@
 """A stage as a few lines of mathematics: plain text, and LaTeX for a notebook."""
 
 import re
+import textwrap
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ..problems._user_terms import UserTerms
 from ..support._arguments import printable
 from ..support._types import IndexValues
 
+_LONGEST_LINE = 72  # characters of plain words
 _SYMBOLS = {
     "Σ": r"\sum",
     "α": r"\alpha ",
@@ -52,22 +54,22 @@ class Statement:
         rows.append(("over", self.unknowns))
         rows += _under("subject to", self.user.constraint_texts)
         rows += _under("where", self.definitions)
-        rows.append(("with", self.sizes))
+        rows += _under("with", textwrap.wrap(self.sizes, _LONGEST_LINE))
         lines = [f"  {label:<11} {printable(line)}" for label, line in rows]
         return "\n".join([self.title, *lines])
 
     def latex(self) -> str:
-        """Give the same as displayed mathematics."""
+        """Give the same as mathematics, set to the left."""
         rows = [("minimise", _formula(self.objective[0]))]
         rows += [("", f"{{}} + {_formula(term)}") for term in self.objective[1:]]
         rows += [("", f"{{}} + {_words(term)}") for term in self.user.term_texts]
         rows.append(("over", _formula(self.unknowns)))
         rows += _under("subject to", [_words(each) for each in self.user.constraint_texts])
         rows += _under("where", [_formula(each) for each in self.definitions])
-        rows.append(("with", _words(self.sizes)))
+        rows += _under("with", [_words(line) for line in textwrap.wrap(self.sizes, _LONGEST_LINE)])
         lines = [rf"&\text{{{label}}} && {line}" for label, line in rows]
         body = " \\\\\n".join([rf"&\rlap{{\textbf{{{self.title}}}}}", *lines])
-        return f"$$\\begin{{aligned}}\n{body}\n\\end{{aligned}}$$"
+        return f"$\\displaystyle \\begin{{aligned}}\n{body}\n\\end{{aligned}}$"
 
 
 class PrintsItself:
