@@ -42,7 +42,7 @@ class Study:
     ----------
     design : Design
     estimates : DataFrame
-        A row for each error law, method and sample: the coefficients ``z1, z2, …``, and ``ase``,
+        A row for each error law, method and sample: the coefficients by name, and ``ase``,
         the curves' average squared error, which is NaN for a method without curves.
 
     Examples
@@ -90,14 +90,16 @@ class Study:
     def rase(self, reference: str) -> pd.DataFrame:
         """Give the mean and standard deviation of ``ASE(reference) / ASE(method)`` (Table 3).
 
-        ``ASE`` is the mean of ``|α̂(u) − α(u)|²`` over 200 evenly spaced points of [0, 1]. The
+        ``ASE`` is the mean of ``|α̂(u) − α(u)|²`` over the design's ``grid``. The
         median ``ASE`` itself comes last. Methods without curves are left out.
         """
 
         def measures(law: str, method: str) -> Iterator[_Measure]:
             above, below = (self._groups[law, each]["ase"].values for each in (reference, method))
             if np.isnan(above).any():
-                raise ParameterError(f"{reference!r} has no varying_coef; take another reference.")
+                raise ParameterError(
+                    f"{reference!r} has no varying_coef, or the design has none; choose another."
+                )
             if not np.isnan(below).any():
                 yield "rase", _mean, [above / below]
                 yield "rase_sd", _sd, [above / below]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from copy import deepcopy
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Protocol
@@ -12,14 +13,12 @@ from sklearn.base import clone
 
 from ..datasets import ERRORS, EXAMPLE1, Design
 from ..errors import ParameterError, SolverError
-from ..support._arguments import instance, one_of, whole_number, workers
+from ..support._arguments import instance, listing, one_of, whole_number, workers
 from ..support._runtime import parallel_map
 from ..support._stats import Array
 from ..support._types import ErrorLaw
 from ._measures import Study
 from ._resume import Fits, ResumeFile, Task, describe
-
-ASE_GRID = np.linspace(0, 1, 200)
 
 Estimates = dict[str, tuple[Array, Array | None]]  # each method's β, and its curves on the grid
 
@@ -34,7 +33,7 @@ def run_study(
     estimators: Mapping[str, Estimator],
     design: Design = EXAMPLE1,
     *,
-    errors: str | Sequence[str] | Mapping[str, str | ErrorLaw] = ERRORS,
+    errors: str | Sequence[str] | Mapping[str, str | ErrorLaw] | None = None,
     samples: int = 400,
     n: int = 200,
     random_state: int = 0,
@@ -50,10 +49,12 @@ def run_study(
     ----------
     estimators : dict
         Names, and for each an object with ``fit(X, y)`` that then has ``coef_``, one value for
-        each ``z`` column, and optionally ``varying_coef(u)``. Each fit works on a clone.
+        each linear column, and optionally ``varying_coef(u)``. Each fit works on a clone.
     design : Design, default ``datasets.EXAMPLE1``
+        One of the paper's, or your own.
     errors : str, sequence of str, or dict, default all of ``datasets.ERRORS``
-        Laws by name, or a dictionary from names of your own to SciPy distributions.
+        Laws by name, or a dictionary from names of your own to SciPy distributions. Leave it
+        out if the design's sampler draws its own errors; the law is then called ``"own"``.
     samples : int, default 400
         Samples for each law.
     n : int, default 200
@@ -87,7 +88,16 @@ def run_study(
                 f'VaryingCoefficientRegressor("u", ["x1", "x2"]); got {estimator!r}.'
             )
     methods = {name: describe(estimator) for name, estimator in estimators.items()}
-    plan = Plan(_Estimators(dict(estimators)), methods, design, read_laws(errors), n, random_state)
+    if instance("design", design, Design, "datasets.EXAMPLE1").takes_errors:
+        laws = read_laws(ERRORS if errors is None else errors)
+    elif errors is None:
+        laws = {"own": None}
+    else:
+        raise ParameterError(
+            f"The sampler of {design.name!r} draws its own errors; leave out errors, or give the "
+            "sampler a third argument for them."
+        )
+    plan = Plan(_Estimators(dict(estimators), design), methods, design, laws, n, random_state)
     return plan.run(samples, n_jobs, resume)
 
 
@@ -105,19 +115,36 @@ def read_laws(errors: Any) -> dict[str, Any]:
 @dataclass(frozen=True)
 class _Estimators:
     estimators: dict[str, Any]
+    design: Design
 
     def __call__(self, X: pd.DataFrame, y: pd.Series) -> Estimates:
-        estimates = {}
+        estimates, grid = {}, self.design.grid
+        has_curves = self.design.varying_coef(grid).size > 0
         for name, estimator in self.estimators.items():
             model = clone(estimator, safe=False)
             try:
-                model.fit(X.copy(), y.copy())
-                curves = model.varying_coef(ASE_GRID) if hasattr(model, "varying_coef") else None
+                model.fit(deepcopy(X), deepcopy(y))
+                is_scored = has_curves and hasattr(model, "varying_coef")
+                curves = model.varying_coef(grid.copy()) if is_scored else None
+                estimates[name] = self._coefficients(model), curves
             except Exception as error:
                 error.add_note(f"The method is {name!r}.")
                 raise
-            estimates[name] = np.asarray(getattr(model, "coef_", ()), dtype=float), curves
         return estimates
+
+    def _coefficients(self, model: Any) -> Array:
+        """Give ``coef_``, in the design's order if both name their columns."""
+        beta = np.asarray(getattr(model, "coef_", ()), dtype=float)
+        names = getattr(model, "linear_names_", getattr(model, "feature_names_in_", None))
+        if not self.design.given_names or names is None or len(names) != beta.size:
+            return beta
+        names, wanted = [*map(str, names)], self.design.linear_names
+        if sorted(names) != sorted(wanted):
+            raise ParameterError(
+                f"The fit's linear columns are {listing(names)}, and the design's beta names "
+                f"{listing(wanted)}; make them agree, or give beta as an array in the fit's order."
+            )
+        return beta.ravel()[[names.index(name) for name in wanted]]
 
 
 @dataclass(frozen=True)
@@ -153,7 +180,7 @@ class Plan:
 
     def _settings(self) -> dict[str, Any]:
         return {
-            "design": instance("design", self.design, Design, "datasets.EXAMPLE1").name,
+            "design": self.design.name,
             "n": whole_number("n", self.n, 1),
             "random_state": whole_number("random_state", self.random_state, 0),
             "methods": self.methods,
@@ -169,11 +196,15 @@ class Plan:
             raise
 
     def _score(self, name: str, beta: Array, curves: Array | None) -> dict[str, Any]:
-        truth, count = self.design.varying_coef(ASE_GRID), len(self.design.beta)
+        truth = self.design.varying_coef(self.design.grid)
+        count = len(self.design.beta)
+        if curves is not None and np.ndim(curves) == 1:  # a single curve
+            curves = np.reshape(curves, (-1, 1))
         if beta.shape != (count,) or (curves is not None and np.shape(curves) != truth.shape):
             raise ParameterError(
                 f"{name!r} must give coef_ for the {count} z columns alone (it has {beta.size}), "
-                'and any varying_coef for x1 and x2; use index="u" and varying=["x1", "x2"].'
+                f"and any varying_coef for {truth.shape[1]} curves; check its index and varying. "
+                'The paper\'s designs need index="u" and varying=["x1", "x2"].'
             )
         ase = None if curves is None else float(np.mean(np.sum((curves - truth) ** 2, axis=1)))
         if not np.isfinite([*beta, ase or 0]).all():
@@ -198,7 +229,7 @@ class Plan:
         levels = {"errors": list(self.laws), "method": list(self.methods), "sample": range(samples)}
         index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
         rows = [_row(done[law, sample][name]) for law, name, sample in index]
-        columns = [*(f"z{j + 1}" for j in range(len(self.design.beta))), "ase"]
+        columns = [*self.design.linear_names, "ase"]
         return Study(self.design, pd.DataFrame(rows, index, columns))
 
 

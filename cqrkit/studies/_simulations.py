@@ -19,7 +19,7 @@ from ..stages.select import SelectStage
 from ..theory._efficiency import efficiency
 from ._measures import Study
 from ._resume import describe
-from ._runner import ASE_GRID, Estimates, Plan, read_laws
+from ._runner import Estimates, Plan, read_laws
 
 # Each refit's penalty: the paper's estimator does not standardise, and cqrkit's default does.
 REFITS: dict[Literal["paper", "profile"], SCAD] = {
@@ -64,8 +64,8 @@ class SharedPilots:
                 full, curves = RefitStage(data, pilot, refit).solve(), None
                 if self.curves:
                     rest = data.without_linear(full.beta)
-                    stage = LocalStage(rest, LOSSES[name], bandwidth=h, grid=ASE_GRID)
-                    curves = stage.solve().varying_coef(ASE_GRID)
+                    stage = LocalStage(rest, LOSSES[name], bandwidth=h, grid=EXAMPLE1.grid)
+                    curves = stage.solve().varying_coef(EXAMPLE1.grid)
                 estimates[f"{name} {refit}"] = full.beta, curves
                 if self.select:
                     sparse = SelectStage(full, penalty).solve()
