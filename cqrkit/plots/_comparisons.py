@@ -89,7 +89,7 @@ def efficiency(
 
 
 def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
-    """Draw each solver's time, with its objective gap beside it. A failed one shows its status.
+    """Draw each solver's time, with its objective gap beside it. One that is not optimal says so.
 
     Parameters
     ----------
@@ -113,7 +113,12 @@ def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
     if (absent := [name for name in _SOLVER_COLUMNS if name not in table]) or table.empty:
         lacking = listing(absent) if absent else "rows"
         raise ParameterError(f"table has no {lacking}; pass the result of compare_solvers.")
-    stage, stages = pd.factorize(table["stage"], use_na_sentinel=False)
+    headings = table["stage"]
+    if "problem" in table:
+        has_one_stage = table.groupby("problem")["stage"].transform("nunique") == 1
+        names = table["problem"].astype(str)
+        headings = names.where(has_one_stage, names + ": " + headings)
+    stage, stages = pd.factorize(headings, use_na_sentinel=False)
     table, stage = table.iloc[np.argsort(stage, kind="stable")], np.sort(stage)
     rows = np.arange(len(table)) + 1.2 * stage  # each stage has room for a heading
     ax = panel(ax, (6.0, 1.5 + 0.22 * (rows[-1] + 2)))
@@ -129,7 +134,10 @@ def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
     ax.text(1.03, -0.9, "objective gap", fontsize="small", **at)
     for row, gap, status in zip(rows, gaps, table["status"], strict=True):
         ax.axhline(row, color="0.92", linewidth=0.8, zorder=0)
-        text, colour = (label(status), RED) if np.isnan(gap) else (f"{gap:.1g}", "black")
+        text = label(status) if np.isnan(gap) else f"{gap:.1g}"
+        if status != "optimal" and not np.isnan(gap):
+            text += f", {label(status)}"
+        colour = "black" if status == "optimal" else RED
         ax.text(1.03, row, text, color=colour, fontsize="small", **at)
     ax.set_yticks(rows, [label(name) for name in table["solver"]])
     ax.set(ylim=(rows[-1] + 0.7, -1.6), xlabel="seconds")

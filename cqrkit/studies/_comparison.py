@@ -1,72 +1,89 @@
 """Put several solvers through the same stages, and score them all by the stages' own problems."""
 
-import time
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from typing import TYPE_CHECKING, Any, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import replace
+from typing import Any, TypeAlias
 
-import cvxpy as cp
 import numpy as np
+import pandas as pd
 
-from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
+from ..errors import ParameterError
 from ..estimator import VaryingCoefficientRegressor
-from ..problems._constraints import violation
-from ..smoothers.kernel._design import WindowLayout
-from ..solvers._choice import SolverChoice
 from ..stages.curve_select import CurveSelectFit
+from ..stages.joint import JointStage
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
-from ..support._arguments import whole_number
+from ..support._arguments import number, whole_number
 from ..support._runtime import collect_warnings, progress
-from ..support._stats import thin
 from ..support._types import SolverName, SolverOptions
+from ._entrants import read_entrants
+from ._scoring import Score, answers_of, base_of, score
+from ._timing import Run, Timer, solve_quietly
 
-if TYPE_CHECKING:
-    import pandas as pd
+TOLERANCE = 1e-5
+_LABELS = ["problem", "n", "p", "q"]
+_NUMBERS = ["build_seconds", "solve_seconds", "iterations", "objective_gap", "violation"]
+_KINDS = {"local": LocalStage, "joint": JointStage, "refit": RefitStage, "select": SelectStage}
 
-
-_DEFAULT_SOLVERS = ("auto", "CLARABEL", "ECOS", "HIGHS")
-_NUMBERS = ("build_seconds", "solve_seconds", "iterations", "objective_gap", "violation")
-_KINDS = {"local": LocalStage, "refit": RefitStage, "select": SelectStage}
-_LEAST_RESIDUAL = 1e-3  # of the response's scale: a gap is never relative to less than its loss
-
+_Source: TypeAlias = (
+    LocalStage | JointStage | RefitStage | SelectStage | VaryingCoefficientRegressor
+)
 _Entrant: TypeAlias = SolverName | tuple[SolverName, SolverOptions]
-_Row = dict[str, Any]
-_Values = Mapping[str, Any]
 
 
 def compare_solvers(
-    source: LocalStage | RefitStage | SelectStage | VaryingCoefficientRegressor,
-    solvers: _Entrant | Iterable[_Entrant] | None = None,
+    source: _Source | Mapping[str, _Source] | Iterable[_Source],
+    solvers: _Entrant | Iterable[_Entrant] | Mapping[str, _Entrant] | None = None,
     repeats: int = 3,
     *,
     windows: int = 20,
-) -> "pd.DataFrame":
+    time_limit: float | None = None,
+    tolerance: float = TOLERANCE,
+) -> pd.DataFrame:
     """Time each solver on each stage, and score its answer by the stage's own ``problem()``.
 
     Parameters
     ----------
-    source : LocalStage, RefitStage, SelectStage or fitted VaryingCoefficientRegressor
-        For a model, every solver gets each stage with the inputs that it had in the fit.
-    solvers : list, optional
-        Each is a solver as in ``solver=``, or a pair ``(solver, options)``. By default
-        ``"auto"``, ``"CLARABEL"``, ``"ECOS"`` and ``"HIGHS"``.
+    source : a stage or a fitted VaryingCoefficientRegressor, or a dict or list of them
+        `solver_suite` gives such a dict. For a model, every solver gets each stage with the inputs
+        that it had in the fit. The choice of the bandwidth, the screening of curves and curves
+        with a bandwidth each are not compared.
+    solvers : list or dict, optional
+        Each is a solver as in ``solver=``, or a pair ``(solver, options)``. A dict's keys label
+        them. By default ``"auto"``, ``"CLARABEL"``, ``"ECOS"`` and ``"HIGHS"``.
     repeats : int, default 3
         The times are medians of this many runs, after an untimed one with ``"auto"``.
     windows : int, default 20
         A local stage is solved whole, and scored at this many of its points, evenly spread.
+    time_limit : float, optional
+        Seconds for one run of one solver on one stage, building included. The solvers then run in
+        another process, which takes a few seconds to start, and again after a run that is stopped.
+        The untimed run has no limit.
+    tolerance : float, default 1e-5
+        The largest gap, and the largest violation relative to the coefficients, that is optimal.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each ``stage`` and ``solver``. ``status`` is ``"optimal"``, or else
-        ``"infeasible"``, ``"failed"``, ``"unsupported"`` or ``"absent"``, with the cause in
-        ``message`` and NaN for the numbers. ``solve_seconds`` and ``iterations`` are the solver's
-        own, and ``build_seconds`` is the rest of the time. ``objective_gap`` is
-        ``(f − f*) / |f*|``, where ``f*`` is the least objective that any of the solvers, or
-        ``"auto"``, reached. ``violation`` is the largest by which a constraint is broken, in the
-        user's units. Both are the worst over the scored windows.
+        A row for each ``stage`` and ``solver``. With a dict or a list, the first columns are the
+        name of the ``problem``, and its numbers of rows ``n``, columns ``p`` and levels ``q``.
+
+        ``status`` is ``"optimal"``, ``"inaccurate"``, ``"timeout"``, ``"infeasible"``,
+        ``"failed"``, ``"unsupported"`` or ``"absent"``, with the cause in ``message``. The numbers
+        of a run that gave no answer are NaN.
+
+        ``solve_seconds`` is the solver's own time, and ``build_seconds`` the rest: windows,
+        scaling, cvxpy's compilation and the check of a function's answer. ``iterations`` is summed
+        over the windows or the path, and is NaN if the solver reports none.
+
+        ``objective_gap`` is ``(f − f*) / |f*|``, where ``f*`` is the least objective that any of
+        the solvers, or ``"auto"``, reached within the constraints. The denominator is at least the
+        loss of one residual a thousandth of the response's scale. ``violation`` is the largest by
+        which a constraint is broken, in the user's units. Both are the worst over the scored
+        windows. A selection is scored at the λ that the solver's own path chose. A constraint or
+        term with cvxpy variables of its own cannot be scored, and gives NaN.
 
     Examples
     --------
@@ -76,25 +93,106 @@ def compare_solvers(
     >>> ck.compare_solvers(stage, ["simplex", "HIGHS"], repeats=1).status.tolist()
     ['optimal', 'optimal']
     """
-    import pandas as pd
+    is_one = isinstance(source, str) or not isinstance(source, Iterable)
+    problems = {"": source} if is_one else _named(source)
+    comparison = Comparison(problems, solvers, repeats, windows, time_limit, tolerance)
+    with closing(comparison), progress(comparison.n_runs, "solvers") as advance:
+        table = pd.concat(list(comparison.tables(advance)), ignore_index=True)
+    return table.drop(columns=_LABELS) if is_one else table
 
-    stages, entrants = _stages(source), _entrants(solvers)
-    repeats, windows = whole_number("repeats", repeats, 1), whole_number("windows", windows, 1)
-    rows = []
-    with collect_warnings(), progress(len(stages) * len(entrants), "solvers") as advance:
-        for name, given in stages.items():
-            stage = _with_fixed_start(given)
-            reference = _solve_quietly(stage)  # this also compiles the built-in solvers
-            solved = []
-            for label, (solver, options) in entrants.items():
-                row, fit = _run(stage, solver, options, repeats)
-                rows.append({"stage": name, "solver": label, **row})
-                if fit is not None:
-                    solved.append((rows[-1], fit))
-                advance(1)
-            _score(stage, solved, reference, windows)
-    table = pd.DataFrame(rows, columns=["stage", "solver", "status", *_NUMBERS, "message"])
-    return table.astype(dict.fromkeys(_NUMBERS, float))
+
+class Comparison:
+    """The checked arguments of `compare_solvers`. Close it after use."""
+
+    def __init__(
+        self,
+        problems: Mapping[Any, Any],
+        solvers: Any,
+        repeats: int,
+        windows: int,
+        time_limit: float | None,
+        tolerance: float,
+    ) -> None:
+        self.stages = {
+            (problem, name): stage
+            for problem, source in problems.items()
+            for name, stage in _stages(source).items()
+        }
+        self._entrants = read_entrants(solvers)
+        self._windows = whole_number("windows", windows, 1)
+        self._tolerance = number("tolerance", tolerance)
+        limit = None if time_limit is None else number("time_limit", time_limit)
+        self._timer = Timer(whole_number("repeats", repeats, 1), self._windows, limit)
+
+    @property
+    def n_runs(self) -> int:
+        """The number of rows in all."""
+        return len(self.stages) * len(self._entrants)
+
+    def close(self) -> None:
+        """End any process that it started."""
+        self._timer.close()
+
+    def tables(self, advance: Callable[[int], None]) -> Iterator[pd.DataFrame]:
+        """Give the rows of each stage as it is finished. ``advance`` counts the rows."""
+        for (problem, name), stage in self.stages.items():
+            data = base_of(stage).data
+            n = np.count_nonzero(data.held_at >= 0)  # before equal rows were merged
+            sizes = n, len(data.x_names) + len(data.z_names), base_of(stage).loss.q
+            labels = dict(zip(_LABELS, (problem, *sizes), strict=True))
+            with collect_warnings():
+                runs = self._runs(_with_fixed_start(stage), advance)
+            rows = [
+                {**labels, "stage": name, "solver": label, **vars(run)}
+                for label, run in runs.items()
+            ]
+            columns = [*_LABELS, "stage", "solver", "status", *_NUMBERS, "message"]
+            yield pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_NUMBERS, float))
+
+    def _runs(self, stage: Any, advance: Callable[[int], None]) -> dict[str, Run]:
+        reference = solve_quietly(stage)  # this also compiles the built-in solvers
+        runs = {}
+        for label, entrant in self._entrants.items():
+            runs[label] = self._timer.run(stage, entrant)
+            advance(1)
+        answered = {label: run.answers for label, run in runs.items() if run.answers}
+        known = {} if reference is None else answers_of(stage, reference, self._windows)
+        for label, answers in answered.items():
+            if isinstance(stage, SelectStage) and known and (reference.lam,) not in answers:
+                ((lam,),) = answers
+                note = f'Scored at its own λ, {lam:.4g}; "auto" chose {reference.lam:.4g}.'
+                runs[label] = _noted(runs[label], note)
+                if fit := solve_quietly(stage.changed(stage.start, lam)):
+                    known |= answers_of(stage, fit, 1)
+        scores = score(stage, list(answered.values()), known)
+        for label, found in zip(answered, scores, strict=True):
+            runs[label] = self._judged(runs[label], found)
+        return runs
+
+    def _judged(self, run: Run, found: Score) -> Run:
+        run = replace(run, objective_gap=found.gap, violation=found.violation)
+        if found.relative_violation > self._tolerance:
+            note = f"Its answer breaks a constraint by {found.violation:.1g}."
+            run = _noted(replace(run, status="inaccurate"), note)
+        if found.gap > self._tolerance:
+            note = f"Its objective's gap is above the tolerance of {self._tolerance:g}."
+            run = _noted(replace(run, status="inaccurate"), note)
+        if np.isnan(found).any():
+            note = "A constraint or term that has variables of its own cannot be scored."
+            run = _noted(run, note)
+        return run
+
+
+def _noted(run: Run, note: str) -> Run:
+    return replace(run, message=f"{run.message} {note}".strip())
+
+
+def _named(sources: Any) -> Mapping[Any, Any]:
+    if not isinstance(sources, Mapping):
+        sources = {f"problem {j}": each for j, each in enumerate(sources, start=1)}
+    if not sources:
+        raise ParameterError("There is no problem to compare on; give a stage, or solver_suite().")
+    return sources
 
 
 def _stages(source: Any) -> dict[str, Any]:
@@ -108,137 +206,21 @@ def _stages(source: Any) -> dict[str, Any]:
         fits["curves"] = curves.local if isinstance(curves, CurveSelectFit) else curves
         if stages := {name: fit.stage for name, fit in fits.items() if hasattr(fit, "stage")}:
             return stages
-        raise ParameterError("This model's curves come from no single stage; pass a LocalStage.")
+        raise ParameterError(
+            "This model's curves come from no single stage; pass a LocalStage or a JointStage."
+        )
     for name, kind in _KINDS.items():
         if isinstance(source, kind):
             return {name: source}
     raise ParameterError(
-        "compare_solvers takes a LocalStage, a RefitStage, a SelectStage or a fitted model; got "
-        f"{type(source).__name__}. A solved stage has its own in .stage."
+        "compare_solvers takes a LocalStage, a JointStage, a RefitStage, a SelectStage or a fitted "
+        f"model, or a dict of them; got {type(source).__name__}. A solved stage has its own in "
+        ".stage."
     )
-
-
-def _entrants(solvers: Any) -> dict[str, tuple[Any, Any]]:
-    """Give each solver and its options under a label."""
-    if isinstance(solvers, Mapping):
-        solvers = solvers.items()
-    elif solvers is None:
-        solvers = _DEFAULT_SOLVERS
-    elif isinstance(solvers, str) or not isinstance(solvers, Iterable) or _is_pair(solvers):
-        solvers = [solvers]
-    entrants = {}
-    for entry in solvers:
-        solver, options = entry if _is_pair(entry) else (entry, None)
-        with suppress(SolverError):  # an absent solver gets a row
-            SolverChoice(solver, options)
-        label = solver if isinstance(solver, str) else solver.name()
-        if options:
-            label += f"({', '.join(f'{key}={value!r}' for key, value in options.items())})"
-        if label in entrants:
-            raise ParameterError(f"solvers has {label} twice; give it once, and raise repeats.")
-        entrants[label] = solver, options
-    if not entrants:
-        raise ParameterError('solvers is empty; give some, as in ["auto", "ECOS"].')
-    return entrants
-
-
-def _is_pair(entry: Any) -> bool:
-    has_two = isinstance(entry, tuple | list) and len(entry) == 2
-    return has_two and isinstance(entry[1], Mapping | None)
-
-
-def _solve_quietly(stage: Any) -> Any:
-    try:
-        return stage.solve()
-    except SolverError:
-        return None
 
 
 def _with_fixed_start(stage: Any) -> Any:
     """Solve a selection's refit once, or else each solver would weight the penalty by its own."""
     if isinstance(stage, SelectStage) and stage.start is None and not stage.crowded:
-        return stage.changed(_solve_quietly(stage.refit), stage.penalty.lam)
+        return stage.changed(solve_quietly(stage.refit), stage.penalty.lam)
     return stage
-
-
-def _run(stage: Any, solver: Any, options: Any, repeats: int) -> tuple[_Row, Any]:
-    """Give the status and the times, and the last fit if there is one."""
-    try:
-        automatic = SolverChoice(solver, options).auto
-    except SolverError as error:
-        return {"status": "absent", "message": str(error)}, None
-    building, solving = [], []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        try:
-            fit = stage.solve(solver, options)
-        except CqrkitError as error:
-            status = "failed" if isinstance(error, SolverError) else "unsupported"
-            status = "infeasible" if isinstance(error, InfeasibleError) else status
-            return {"status": status, "message": str(error)}, None
-        building.append(max(time.perf_counter() - started - fit.stats.seconds, 0.0))
-        solving.append(fit.stats.seconds)
-    return {
-        "status": "optimal",
-        "build_seconds": np.median(building),
-        "solve_seconds": np.median(solving),
-        "iterations": fit.stats.iterations,
-        "message": f"Served by {fit.solver}." if automatic else "",
-    }, fit
-
-
-def _score(stage: Any, solved: list[tuple[_Row, Any]], reference: Any, windows: int) -> None:
-    """Fill in each row's gap and violation."""
-    base = stage.refit if isinstance(stage, SelectStage) else stage
-    data = base.data
-    floor = base.loss.size_at(_LEAST_RESIDUAL * data.units[1][-1]) * data.weights.mean()
-    answers = [_answers(stage, fit, windows) for _, fit in solved]
-    known = {} if reference is None else _answers(stage, reference, windows)
-    scores: list[list[tuple[float, float]]] = [[] for _ in solved]
-    for key in dict.fromkeys(key for answer in answers for key in answer):
-        if known and key not in known:  # a solver's path led it to another λ
-            known |= _answers_at(stage, *key)
-        problem = stage.problem(*key)
-        found = {j: _evaluate(problem, each[key]) for j, each in enumerate(answers) if key in each}
-        objectives = [objective for objective, _ in found.values()]
-        best = np.min(objectives + ([_evaluate(problem, known[key])[0]] if key in known else []))
-        for j, (objective, broken) in found.items():
-            scores[j].append(((objective - best) / max(abs(best), floor), broken))
-    for (row, fit), each in zip(solved, scores, strict=True):
-        row["objective_gap"], row["violation"] = worst = np.max(each, axis=0)
-        notes = [row["message"]]
-        if isinstance(stage, SelectStage) and reference is not None and fit.lam != reference.lam:
-            notes.append(f'Scored at its own λ, {fit.lam:.4g}; "auto" chose {reference.lam:.4g}.')
-        if np.isnan(worst).any():
-            notes.append("A constraint or term that has variables of its own cannot be scored.")
-        row["message"] = " ".join(filter(None, notes))
-
-
-def _answers(stage: Any, fit: Any, windows: int) -> dict[tuple[float, ...], _Values]:
-    """Give the variables' values under the arguments with which ``problem`` is to be called."""
-    if isinstance(stage, LocalStage):
-        places = thin(np.arange(len(fit.points)), windows)
-        layout = WindowLayout.of(stage.data, stage.loss.q, stage.degree)
-        return {(fit.points[j],): layout.split(fit.swept.coef[j]) for j in places}
-    key = (fit.lam,) if isinstance(stage, SelectStage) else ()
-    return {key: {"beta": fit.beta, "intercepts": fit.intercepts}}
-
-
-def _answers_at(stage: SelectStage, lam: float) -> dict[tuple[float, ...], _Values]:
-    fixed = stage.changed(stage.start, lam)
-    fit = _solve_quietly(fixed)
-    return {} if fit is None else _answers(fixed, fit, 1)
-
-
-def _evaluate(problem: cp.Problem, values: _Values) -> tuple[float, float]:
-    """Give the objective and the violation, or NaN for one that needs other variables."""
-
-    def is_known(part: Any) -> bool:
-        return all(variable.name() in values for variable in part.variables())
-
-    for variable in problem.variables():
-        if variable.name() in values:
-            variable.value = values[variable.name()]
-    objective = float(problem.objective.value) if is_known(problem.objective) else np.nan
-    constraints = problem.constraints
-    return objective, violation(constraints) if all(map(is_known, constraints)) else np.nan
