@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from ..errors import CqrkitError, CqrkitWarning
 from ..support import _startup
+from . import _bench as bench
 from . import _demo as demo
 from . import _fit as fit
 from . import _study as study
@@ -23,6 +24,7 @@ _COMMANDS: dict[str, tuple[Any, str]] = {
     "fit": (fit, "fit a formula to a CSV, TSV or xlsx file"),
     "demo": (demo, "fit scikit-learn's diabetes data, and draw the result"),
     "study": (study, "regenerate the tables of Kai, Li and Zou (2011), beside the published ones"),
+    "bench": (bench, "compare solvers on a suite of problems, and draw their profiles"),
 }
 
 
