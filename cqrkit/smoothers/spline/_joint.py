@@ -35,6 +35,7 @@ STAGE = "joint"
 _TOLERANCE = 1e-9  # in units of log likelihood
 _CVXPY_TOLERANCE = 1e-6  # the same, where cvxpy finds each step
 _MANY_RESIDUALS = 10_000  # beyond which such steps are quicker than one whole solve
+_MODEST = 100  # residual scales
 _SLACK = 1e-7  # residual scales, by which rounding may break a shape
 
 
@@ -217,6 +218,12 @@ class JointProblem:
         """Give the whole problem, for the changes of the coefficients."""
         rows, scale = self._rows, self.smoothness.errors.scale
         loss, factor = self.loss.in_units(scale)
+        # HiGHS's QP solver fails on tiny constants, such as a smooth start's roughness. So unless
+        # the curves dwarf the errors, the origin is only the part of the start that is not rough.
+        root = self.smoothness.root(self.data)
+        rough = np.linalg.lstsq(root, root @ start.coefficients, rcond=None)[0]
+        if np.abs(rough).max() < _MODEST * scale:
+            start = Point(start.offsets, start.coefficients - rough)
         origin = Point(np.zeros(self.loss.q), start.coefficients)
         return replace(
             self.regression(),
