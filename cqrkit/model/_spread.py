@@ -104,7 +104,7 @@ class SpreadFitter:
         self.rows = thin(np.arange(len(data.y)), _MOST_ROWS)
         self.weights = data.counts[self.rows]
         self._columns = columns
-        self._least_scale = 100 * data.rounding
+        self._least_scale = 1e3 * data.rounding
         values = columns.values(Predictors.of(data, self.rows), centre[self.rows])
         is_index = np.r_[columns.positions == 0, [False] * columns.with_centre].astype(bool)
         self._model = Additive.of(values, is_index, period if is_index[0] else None)

@@ -127,8 +127,8 @@ class Basis:
         count = self.size if self.periodic else self.size - order
         return every.derivative(order).c[:count]
 
-    def roughness(self, order: int) -> Array:
-        """Give ``R`` such that ``‖R c‖²`` is the integral of the derivative's square."""
+    def roughness(self, order: int) -> tuple[Array, Array]:
+        """Give ``s`` and orthonormal ``V``: the derivative's square integrates to ``‖s V c‖²``."""
         nodes, weights = np.polynomial.legendre.leggauss(WIDTH - order)
         lengths = np.diff(self._knots[DEGREE:-DEGREE])[:, None]
         points = self._knots[DEGREE : -DEGREE - 1, None] + lengths * (nodes + 1) / 2
@@ -136,4 +136,4 @@ class Basis:
         rooted = values * np.sqrt(lengths * weights / 2).reshape(-1, 1)
         _, sizes, directions = np.linalg.svd(rooted, full_matrices=False)
         rank = self.size - (1 if self.periodic else order)
-        return sizes[:rank, None] * directions[:rank]
+        return sizes[:rank], directions[:rank]

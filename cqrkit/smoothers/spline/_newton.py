@@ -14,9 +14,10 @@ from ...support._stats import Array
 from ._design import BlockDesign, with_ridge
 from ._priors import contrasts
 
-_MOST_STEPS = 200
+_MOST_STEPS = 500
 _MOST_TRIALS = 40  # of one step's length
-_FIRST_DAMPING = 1e-2  # the share of the mean curvature that every row is given
+_FLOOR = 1e-6  # of the mean curvature, for a loss that is flat about 0
+_FIRST_DAMPING = 1e-2
 _LEAST_DAMPING = 1e-12
 
 
@@ -73,7 +74,8 @@ class SmoothProblem:
         """Step until the objective is within about ``tolerance`` of its least value.
 
         A rounded check loss is flat away from its corners, so the rows near them may not determine
-        a step. Every row is therefore lent some curvature, and more after a step that overshot.
+        a step. So each step is damped towards the cautious one of reweighted least squares, and
+        more so after a step that overshot.
         """
         theta = np.r_[self._contrasts @ start.offsets, start.coefficients]
         damping = _FIRST_DAMPING
@@ -94,7 +96,7 @@ class SmoothProblem:
                 return Outcome(self._point(theta + step), True, steps)
             length, descent = self._search(theta, step, gain, rise)
             theta = theta + length * step
-            damping = max(damping / 10, _LEAST_DAMPING) if length > 0.5 else min(damping * 10, 1)
+            damping = max(damping / 10, _LEAST_DAMPING) if length > 0.5 else min(damping * 10, 0.5)
         return Outcome(self._point(theta), False, steps)
 
     def _point(self, theta: Array) -> Point:
@@ -119,14 +121,19 @@ class SmoothProblem:
         by_column = self._penalty.copy()
         for rows, columns, values in self.design.blocks:
             residuals = self.response[rows] - values @ coefficients[columns]
-            bends = self.slopes.curvature(residuals[:, None] - offsets)
-            bends = (bends + damping * self.mean_curvature / self.q) * self.weights[rows, None]
+            bends = self._bends(residuals[:, None] - offsets, damping) * self.weights[rows, None]
             by_level += bends.sum(axis=0)
             mixed[columns] += values.T @ bends
             by_column[columns[:, None], columns] += (values.T * (bends @ np.ones(self.q))) @ values
         corner = (self._contrasts * by_level) @ self._contrasts.T
         edge = mixed @ self._contrasts.T
         return np.vstack([np.hstack([corner, edge.T]), np.hstack([edge, by_column])])
+
+    def _bends(self, residuals: Array, damping: float) -> Array:
+        """Give the loss's curvature, moved a little towards the slope of its derivative's chord."""
+        rises = self.slopes.derivative(residuals) - self.slopes.derivative(np.zeros((1, self.q)))
+        chords = rises / np.where(residuals == 0, 1, residuals) + _FLOOR * self.mean_curvature
+        return (1 - damping) * self.slopes.curvature(residuals) + damping * chords
 
     def _step(self, theta: Array, descent: Array, hessian: Array) -> tuple[Array, float]:
         """Minimise the quadratic model. Give the step, and how much any further terms rise."""

@@ -16,6 +16,7 @@ from ._frame import Frame
 from ._newton import Point, SmoothProblem
 
 _ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
+_EXACT = 1e3  # rounding errors, which are a hundred-millionth of the response's scale
 _ROBUST_STEPS = 5
 _MOST_MEASURED = 50_000  # rows from which the errors' law is measured
 _MOST_LEVERAGE = 0.9
@@ -114,11 +115,16 @@ class Rows:
         """Give ``y − D c``."""
         return self.response - self.design.times(coefficients)
 
+    @property
+    def least_scale(self) -> float:
+        """A scale of residuals at which the fit is as good as exact."""
+        return _EXACT * self.data.rounding
+
     def scale_of(self, residuals: Array) -> float:
         """Give a robust, positive scale."""
         some = self._measured
         found = location_scale(residuals[some], self._counts)[1]
-        return max(found, 10 * self.data.rounding)
+        return max(found, self.least_scale)
 
     def leverages(self, penalty: Array) -> Array:
         """Give the share of each response in its own least-squares fit.

@@ -20,7 +20,7 @@ from ._averaging import Belief, Term, updated_penalty
 from ._design import with_ridge
 from ._frame import Frame
 from ._newton import Point
-from ._priors import contrasts, curve_kinds, one_kind
+from ._priors import Kinds, contrasts, curve_kinds
 from ._rows import Errors, Rows, on_used_levels
 
 _PIECES = 20  # at 200 rows
@@ -29,6 +29,9 @@ _MOST_PIECES = 200
 _ROOM = 900  # for the pieces of all the curves together, when their number is chosen
 _MOST_COEFFICIENTS = 4000
 _CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
+_ALIKE = 4.0  # standard errors of the correlation between neighbours
+_WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
+_RIGID = 1e6  # a penalty, over the rows' weight, that is as good as infinite
 _MOST_ROUNDS = 10
 _ROUGH_TOLERANCE = 0.5  # of a fit that only guides the choice, in units of log likelihood
 _FLAT_ODDS = 0.06
@@ -111,11 +114,14 @@ def choose_smoothness(
     pieces = first_pieces(data, spline)
     most = min(_most_pieces(data), len(data.y) // (4 * _count_curves(data)))
     may_grow = isinstance(spline.pieces, str) and isinstance(spline.roughness, str)
+    best = None
     while True:
         rows = Rows.of(data, Frame.of(data, pieces, spline.cycle), loss)
         smoothness, point = _settle(rows, loss, spline, width, None)
-        if not (may_grow and pieces < most and _is_crowded(smoothness, rows)):
-            return smoothness, point
+        if best is None or smoothness.errors.scale < _WORTHWHILE * best[0].errors.scale:
+            best = smoothness, point
+        if not (may_grow and pieces < most and _needs_more_pieces(smoothness, rows, point, loss)):
+            return best
         pieces = min(2 * pieces, most)
 
 
@@ -140,12 +146,27 @@ def _most_pieces(data: Data) -> int:
     return min(max(_ROOM // _count_curves(data), _FEWEST_PIECES), _MOST_PIECES)
 
 
-def _is_crowded(smoothness: Smoothness, rows: Rows) -> bool:
-    """Whether a curve uses nearly all its coefficients, and has values enough for more."""
+def _needs_more_pieces(smoothness: Smoothness, rows: Rows, point: Point, loss: Loss) -> bool:
+    """Whether a curve uses nearly all its coefficients, or has a wiggle too fine for them.
+
+    Such a wiggle makes the scores of neighbouring index values alike.
+    """
     data, frame = rows.data, rows.frame
     values = [len(data.distinct)] * frame.n_curves + [len(np.unique(w)) for w in data.smooth.T]
     sizes = np.array([basis.size for basis in frame.bases])
-    return bool(((smoothness.freedom(rows) > _CROWDED * sizes) & (values > sizes)).any())
+    has_room = np.array(values) > sizes
+    if smoothness.errors.scale <= rows.least_scale:
+        return False
+    if (has_room & (smoothness.freedom(rows) > _CROWDED * sizes)).any():
+        return True
+    if not has_room[0]:
+        return False
+    residuals = rows.residuals(point.coefficients)
+    scores = rows.weights * rows.scores(residuals, point.offsets, loss, smoothness.errors)
+    scores = np.c_[np.ones(len(scores)), data.x - frame.x_centres] * scores[:, None]
+    scores = np.add.reduceat(scores, np.searchsorted(data.u, data.distinct))
+    products = scores[1:] * scores[:-1]
+    return bool((products.sum(axis=0) > _ALIKE * np.linalg.norm(products, axis=0)).any())
 
 
 def _settle(
@@ -154,7 +175,7 @@ def _settle(
     """Alternate the fit and the choice of penalties, until the residuals stop shrinking."""
     data, frame = rows.data, rows.frame
     chosen = isinstance(spline.roughness, str)
-    fewest_rounds = 2 if chosen and roots is None else 1
+    fewest_rounds = 2 if roots is None else 1
     if roots is None:
         roots = _light_roots(frame, data) if chosen else _given_roots(frame, spline, data.n)
     smoothness = Smoothness(frame, roots, Errors(0, 0, 0, 0), rows.total_weight / data.n)
@@ -164,11 +185,12 @@ def _settle(
         penalty = smoothness.penalty(data)
         # Residuals are smaller than errors, by their leverage.
         inflation = 1 / np.sqrt(1 - rows.leverages(penalty))
-        if done == 1:
-            errors = rows.errors(inflation * rows.residuals(point.coefficients), loss, width)
-        problem = rows.smooth_problem(loss, errors, smoothness.root(data))
-        point = problem.solve(point, _ROUGH_TOLERANCE * errors.curvature * errors.variance).point
-        last = errors
+        last = smoothness.errors
+        # The first scores are taken at the start. A lightly penalised fit of a tail quantile would
+        # chase single rows, and its scores would mislead.
+        if done > 1:
+            problem = rows.smooth_problem(loss, last, smoothness.root(data))
+            point = problem.solve(point, _ROUGH_TOLERANCE * last.curvature * last.variance).point
         residuals = rows.residuals(point.coefficients)
         errors = rows.errors(inflation * residuals, loss, width)
         if terms:
@@ -204,9 +226,9 @@ def _terms(frame: Frame, spline: Spline) -> list[Term]:
     terms = []
     for curve, (basis, place) in enumerate(zip(frame.bases, frame.places, strict=True)):
         if not isinstance(spline.order, str):
-            # The unit of roughness is that of a wave of variance 1 across the whole range.
-            penalised = basis.roughness(spline.order) / np.pi**spline.order
-            kinds = one_kind(len(penalised))
+            sizes, penalised = basis.roughness(spline.order)
+            # The unit of roughness is about that of one wave across the whole range.
+            kinds = Kinds(np.diag(np.pi**spline.order / sizes)[None], np.zeros(1))
         else:
             penalised = contrasts(basis.size)
             of_the_index = of_the_index or curve_kinds(frame.basis)
@@ -217,9 +239,12 @@ def _terms(frame: Frame, spline: Spline) -> list[Term]:
 
 def _given_roots(frame: Frame, spline: Spline, n: float) -> tuple[Array, ...]:
     order = 2 if isinstance(spline.order, str) else spline.order
-    strength = np.sqrt(n * float(spline.roughness))
-    bases = enumerate(frame.bases)
-    return tuple(strength * basis.roughness(order) @ frame.to_splines(j) for j, basis in bases)
+    roots = []
+    for curve, basis in enumerate(frame.bases):
+        sizes, directions = basis.roughness(order)
+        strengths = np.sqrt(n * np.minimum(float(spline.roughness) * sizes**2, _RIGID))
+        roots.append(strengths[:, None] * directions @ frame.to_splines(curve))
+    return tuple(roots)
 
 
 def _light_roots(frame: Frame, data: Data) -> tuple[Array, ...]:
