@@ -68,7 +68,8 @@ def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
         return Factors(1.0, 1.0, 1.0).times(data.weights @ residuals**2 / spare)
     rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
     if overfits(loss, rows, size):
-        residuals = held_out_residuals(fitted, anchored=False)
+        folds = data.draw_folds(np.random.default_rng(0))
+        residuals = held_out_residuals(fitted, folds, anchored=False)
         ratio = max(1 - size / (rows * (1 - 1 / FOLDS)), 0.5)
     if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
         if loss.q == 1 and ratio < 1:

@@ -45,6 +45,7 @@ class Errors:
 
     values: Array
     held_out: bool
+    by_cluster: bool  # whether whole clusters were held out
     size: float  # the number of independent rows that they amount to
     spread: Spread
     ties: Ties
@@ -84,10 +85,14 @@ def errors(fitted: Fitted) -> Errors:
     exact = bool((np.abs(own) <= data.rounding).all())
     parameters = float(weights @ pull.variance)
     hold_out = not (exact or ties.flat) and _needs_holding_out(fitted, parameters)
+    by_cluster = hold_out and data.clusters is not None and not _has_cluster_effects(fitted)
     if hold_out:
+        folds = (data if by_cluster else data.changed(clusters=None)).draw_folds(
+            np.random.default_rng(0)
+        )
         share = np.minimum(weights * pull.variance, _MOST_LEVERAGE)
         added = share / (1 - share) / (1 - 1 / FOLDS)
-        values = held_out_residuals(fitted, anchored=True) / np.sqrt(1 + added)
+        values = held_out_residuals(fitted, folds, anchored=True) / np.sqrt(1 + added)
     elif loss.is_squared_error:
         values = own / np.sqrt(1 - np.minimum(pull.shrinkage, _MOST_LEVERAGE))
     else:
@@ -96,7 +101,9 @@ def errors(fitted: Fitted) -> Errors:
     centre, scale = location_scale(values, weights)
     if scale and loss.is_robust_at(scale):
         values = winsorise(values, np.asarray(centre), scale)
-    return Errors(values, hold_out, size, spread_of(fitted, values, size), ties)
+    # A residual of 0 on a tie stands for an error anywhere within the step.
+    spread = spread_of(fitted, np.hypot(values, ties.step / 2), size)
+    return Errors(values, hold_out, by_cluster, size, spread, ties)
 
 
 def spread_of(fitted: Fitted, values: Array, size: float) -> Spread:
@@ -129,6 +136,21 @@ def _needs_holding_out(fitted: Fitted, parameters: float) -> bool:
     return overfits(loss, len(data.y), parameters)
 
 
+def _has_cluster_effects(fitted: Fitted) -> bool:
+    """Whether many columns belong to single clusters, and cannot be fitted without them."""
+    data = fitted.data
+    columns = data.z[:, kept(fitted)]
+    folds = data.draw_folds(np.random.default_rng(0))
+
+    def rank(rows: Array) -> int:
+        centred = columns[rows] - columns[rows.argmax()]  # a constant column becomes exactly 0
+        centred -= centred.mean(axis=0)
+        return pseudo_inverse(centred.T @ centred)[1]
+
+    lost = sum(columns.shape[1] - rank(folds != fold) for fold in np.unique(folds))
+    return lost > max(cluster_count(data) / 10, 1)
+
+
 def cluster_count(data: Data) -> int:
     """Give the number of clusters, or 0 if there are none."""
     return 0 if data.clusters is None else int(data.clusters.max()) + 1
@@ -144,7 +166,7 @@ def overfits(loss: Loss, rows: int, parameters: float) -> bool:
     return parameters > _NEGLIGIBLE * informative and rows >= 2 * FOLDS
 
 
-def held_out_residuals(fitted: Fitted, *, anchored: bool) -> Array:
+def held_out_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array:
     """Give each row's residual from curves and coefficients that were fitted without its fold.
 
     A fold may hold all the rows of a dummy. Its coefficient is then the whole fit's if
@@ -169,5 +191,4 @@ def held_out_residuals(fitted: Fitted, *, anchored: bool) -> Array:
         out -= trial.smoother.held_out_levels(rest, held, trial.loss, choice).mean(axis=1)
         return np.where(np.isnan(out), fitted.residuals[held], out)
 
-    folds = data.draw_folds(np.random.default_rng(0))
     return held_out_rows(residuals, folds, n_jobs=trial.n_jobs, label="standard errors")

@@ -116,11 +116,12 @@ class RobustTest:
 
     def _leverages(self, inverse: Array) -> Array:
         data, design = self._fitted.data, self._model.design
-        mean = np.sum(inverse * self._gram) / data.n
+        together = 1.0 if data.clusters is None else data.counts  # copies that err as one
+        mean = np.sum(inverse * self._gram) / np.sum(data.counts / together)
         if mean < _LOW_LEVERAGE:
             return np.full(len(data.y), mean)
         parts = [design[rows].multiply(design[rows] @ inverse).sum(1) for rows in _batches(design)]
-        return np.clip(np.concatenate(parts) * self._curvature * data.precision, 0, 0.9)
+        return np.clip(np.concatenate(parts) * self._curvature * data.precision * together, 0, 0.9)
 
 
 def _batches(matrix: sparse.csr_array) -> Iterator[slice]:

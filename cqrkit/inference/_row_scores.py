@@ -21,6 +21,7 @@ from ._curvature import (
     single_level,
 )
 from ._residuals import Errors, cluster_count, errors, leverage
+from ._ties import weights_count_rows
 
 _FINE = 1e-4  # the step of a derivative, in scales of the errors
 
@@ -121,15 +122,16 @@ def row_scores(fitted: Fitted) -> RowScores:
 
     variance = _score_variance(loss, found, weights, score)
     # A row that the fit follows closely has a residual that says little about its error.
-    assumed = np.clip((pull.shrinkage - 0.2) / 0.3, 0, 1)
+    followed = pull.shrinkage * (1 if weights_count_rows(data) else weights)
+    assumed = np.clip((followed - 0.2) / 0.3, 0, 1)
     if isinstance(loss, CompositeQuantile) and loss.is_check_loss and loss.q == 1:
         level = single_level(loss, found, weights)
         variance = np.full(len(score), level * (1 - level))
         assumed = ones if data.clusters is None else assumed
     kurtosis = np.average((score**2 / variance) ** 2, weights=weights)
-    kurtosis /= np.average(score**2 / variance, weights=weights) ** 2
+    kurtosis /= np.average(score**2 / variance, weights=weights) ** 2 or 1.0
     score = np.copysign(np.sqrt((1 - assumed) * score**2 + assumed * variance), score)
-    if (count := cluster_count(data)) and not found.held_out:
+    if (count := cluster_count(data)) and not found.by_cluster:
         score *= np.sqrt(count / (count - 1))
 
     unit = float(np.average(modelled, weights=data.weights))
@@ -139,7 +141,7 @@ def row_scores(fitted: Fitted) -> RowScores:
         score=factor * score,
         level_score=factor * level_score,
         variance=factor**2 * variance,
-        roughness=min(kurtosis - 1, 2) * (1 - assumed) ** 2,
+        roughness=np.clip(kurtosis - 1, 0, 2) * (1 - assumed) ** 2,
         curvature=(modelled + for_beta * (kernel - modelled)) / unit,
         curve_curvature=(modelled + for_curves * (kernel - modelled)) / unit,
         kernel_noise=noise * for_beta**2,
