@@ -4,7 +4,6 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..atoms.penalties import ConcavePenalty
 from ..errors import DataError
 from ..model._fitted import Fitted
 from ..support._algebra import pseudo_inverse
@@ -69,12 +68,7 @@ def shrunk(fitted: Fitted) -> Array:
     selection = fitted.linear.selection
     if selection is None:
         return np.zeros(len(fitted.beta), bool)
-    assert fitted.linear.refit is not None
-    penalised = selection.stage.penalised(fitted.linear.refit)
-    pulled = penalised.penalised & (selection.lam > 0)
-    if isinstance(penalty := penalised.penalty, ConcavePenalty):
-        pulled = penalised.l1(penalised.start if penalty.steps == 1 else fitted.beta, selection.lam)
-    return (pulled > 0) & kept(fitted)
+    return selection.account.shrunk
 
 
 @per_fit

@@ -146,5 +146,20 @@ def kernel_curvature(loss: Loss, errors: Errors, weights: Array, levels: Levels)
     return np.maximum(curvature, 0)
 
 
+def tied_curvature(loss: Loss, errors: Errors, weights: Array, levels: Levels) -> Array:
+    """Give the mean of Powell's estimate among rows of one spread, with a kernel that spans ties.
+
+    Rows that are all tied, such as a group of zeros, make the pooled density far too high for
+    the others. This is a ceiling for it.
+    """
+    curvature = np.empty(len(weights))
+    for rows, scale in by_spread(errors, weights, loss.q):
+        width = max(_kernel_width(errors) * scale, 2 * errors.ties.step)
+        each = loss.curvature_at(errors.values[rows, None] - levels.at(rows), width).sum(axis=1)
+        one_more = weights.sum() / errors.size / width  # so that a few rows never give 0
+        curvature[rows] = (weights[rows] @ each + one_more) / weights[rows].sum()
+    return curvature
+
+
 def _kernel_width(errors: Errors) -> float:
     return float(_KERNEL_WIDTH * errors.size ** (-1 / 3))

@@ -64,8 +64,9 @@ def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
     if fitted.settings.spread is not None or (ratio := spread_ratio(fitted)) is None:
         return None
     sources = observed_spread(fitted).sources[:_MOST_SOURCES]
+    named = " and ".join(filter(None, [", ".join(sources[:-1]), sources[-1]]))
     finding = (
-        f"The errors' spread is unequal: it changes with {' and '.join(sources)}, and is about "
+        f"The errors' spread is unequal: it changes with {named}, and is about "
         f"{ratio:.1f} times as large in some rows as in others."
     )
     if not allowed:

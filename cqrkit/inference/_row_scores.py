@@ -19,6 +19,7 @@ from ._curvature import (
     kernel_curvature,
     modelled_curvature,
     single_level,
+    tied_curvature,
 )
 from ._residuals import Errors, cluster_count, errors, leverage
 from ._ties import weights_count_rows
@@ -110,7 +111,10 @@ def row_scores(fitted: Fitted) -> RowScores:
         levels = fitted_levels(fitted, found)
         modelled, shares = modelled_curvature(loss, found, weights, levels)
         score, level_score = _scores(loss, found, weights, levels, shares)
-        kernel = modelled if found.ties.flat else kernel_curvature(loss, found, weights, levels)
+        if found.ties.flat:
+            modelled = kernel = np.minimum(modelled, tied_curvature(loss, found, weights, levels))
+        else:
+            kernel = kernel_curvature(loss, found, weights, levels)
         # The kernel tells rows apart. The model's overall level is the better one in a tail.
         total = weights @ (kernel * spread)
         kernel = kernel * (weights @ (modelled * spread) / total) if total > 0 else modelled

@@ -10,6 +10,8 @@ from ..model._fitted import Fitted
 from ..support._stats import Array
 from ..theory._density import density_at_quantiles
 
+_HEAP = 5  # identical rows, among rows that are mostly single
+
 
 @dataclass(frozen=True)
 class Ties:
@@ -26,18 +28,22 @@ class Ties:
 
 
 def tied_rows(data: Data) -> Array:
-    """Tell which rows share their response with a different row."""
+    """Tell which rows share their response with another, or stand for a heap of equal rows."""
     _, places, counts = np.unique(data.y, return_inverse=True, return_counts=True)
-    return counts[places] > 1
+    heaped = (data.counts >= _HEAP) & _mostly_single(data)
+    return (counts[places] > 1) | heaped
 
 
 def weights_count_rows(data: Data) -> bool:
     """Whether the weights come from rows that repeat by chance, as a discrete response's do."""
     weights = data.counts.round(9)
-    if (weights == 1).all():
-        return True
-    whole = not (weights % 1).any() and data.n < 1e15
-    return whole and bool(weights @ tied_rows(data) > data.n / 2)
+    if (weights % 1).any() or data.n > 1e15:
+        return False
+    return _mostly_single(data) or bool(weights @ tied_rows(data) > data.n / 2)
+
+
+def _mostly_single(data: Data) -> bool:
+    return bool(np.mean(data.counts.round(9) == 1) >= 0.5)
 
 
 def find_ties(fitted: Fitted, parameters: float, size: float) -> Ties:

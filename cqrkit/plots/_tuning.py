@@ -89,7 +89,7 @@ def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | N
     ax.set_xlabel(f"λ (chosen: {chosen:.3g})")
     _draw_score(ax.twinx(), found)
     ax.set_xscale("log")
-    ends = found.lambdas[[0, -1]]
+    ends = found.lambdas[found.lambdas > 0][[0, -1]] if found.lambdas.any() else np.ones(2)
     ax.set_xlim(ends[0] * 1.1, ends[1] / (1.1 if ends[0] == ends[1] else 1.01))
     plain_log_ticks(ax.xaxis)
     return ax
@@ -99,9 +99,9 @@ def _draw_sizes(ax: Axes, found: Path, sizes: Array, names: tuple[str, ...]) -> 
     chosen = np.abs(sizes[found.best])
     named = np.argsort(-chosen, kind="stable")[: min(np.count_nonzero(chosen), _MOST_NAMED)]
     styles = {j: line_style(k) for k, j in enumerate(named)}
-    for j, column in enumerate(sizes.T):
+    for j in np.flatnonzero(sizes.any(axis=0)):  # of thousands of columns, few ever enter
         other = {"color": GREY if chosen[j] else PALE, "linewidth": 0.8, "zorder": 1.5}
-        ax.plot(found.lambdas, column, **styles.get(j, other))
+        ax.plot(found.lambdas, sizes[:, j], **styles.get(j, other))
     ax.axhline(0, **GUIDE)
     low, high = _confine(ax, np.append(sizes, 0), _PATH_STRIP, 6)
     ends = (sizes[-1, named] - low) / (high - low)
@@ -110,11 +110,13 @@ def _draw_sizes(ax: Axes, found: Path, sizes: Array, names: tuple[str, ...]) -> 
 
 
 def _draw_score(ax: Axes, found: Path) -> None:
-    score = found.bic if found.cv is None else found.cv
+    name, score = ("BIC", found.bic) if found.cv is None else ("CV loss", found.cv)
+    if found.criterion is not None:
+        name, score = "criterion", found.criterion
     ax.plot(found.lambdas, score, color="black", linewidth=1)
     ax.plot(found.lambdas[found.best], score[found.best], "o", color=RED, markersize=5)
-    _confine(ax, score, _SCORE_STRIP, 3)
-    ax.set_ylabel("BIC" if found.cv is None else "CV loss", y=np.mean(_SCORE_STRIP))
+    _confine(ax, score[np.isfinite(score)], _SCORE_STRIP, 3)
+    ax.set_ylabel(name, y=np.mean(_SCORE_STRIP))
     ax.spines[["top", "left", "bottom"]].set_visible(False)
 
 

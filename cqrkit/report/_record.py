@@ -1,10 +1,12 @@
 """Gather a fit's results as plain data: the summary's JSON, which is a stored format."""
 
+import reprlib
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
+from ..atoms._keywords import given_keywords
 from ..atoms.losses import CompositeQuantile
 from ..errors import DataError, ParameterError
 from ..inference._bootstrap import Bootstrap
@@ -17,6 +19,7 @@ from ..inference._residuals import cluster_count
 from ..inference._sandwich import conf_int, p_values, standard_errors
 from ..model._fitted import Fitted
 from ..smoothers.spline._curves import SplineCurves
+from ..stages.select import SelectFit
 from ..support._arguments import instance, listing, number
 from ..support._stats import quantile
 
@@ -57,9 +60,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         **smoothing,
         "spread": _spread(fitted),
         "refit": settings.refit if "pilot" in fitted.solvers else None,
-        "penalty": _penalty(
-            settings.penalty if data.z_names else None, selection and selection.lam
-        ),
+        "penalty": selection and _linear_penalty(settings.penalty, selection),
         "curve_penalty": _penalty(settings.curve_penalty, _chosen_lambda(fitted.curves.path)),
         "solvers": fitted.solvers,
         "level": level,
@@ -70,7 +71,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         "coefficients": coefficients,
         "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
         "curves": _curves(fitted, own_bandwidths) if data.has_index else [],
-        "notes": notes + _baseline_notes(fitted),
+        "notes": (selection.notes if selection else []) + notes + _baseline_notes(fitted),
         "warnings": fitted.origin.warnings,
     }
     return _plain(record)
@@ -163,6 +164,10 @@ def _penalty(penalty: Any, chosen: Any) -> Record | None:
     return {"name": _describe(penalty), "lambda": lam, "rule": _rule(penalty.lam)}
 
 
+def _linear_penalty(penalty: Any, selection: SelectFit) -> Record:
+    return {"name": _describe(penalty), "lambda": selection.lam, "rule": selection.rule}
+
+
 def _describe(atom: Any) -> str:
     """Write an atom with only the options that differ from their defaults, λ aside."""
     if not is_dataclass(atom):
@@ -171,8 +176,10 @@ def _describe(atom: Any) -> str:
     shown = [
         f"{each.name}={format(value, '.4g') if isinstance(value, float) else repr(value)}"
         for each, value in options
-        if repr(value) != repr(each.default)
+        if repr(value) != repr(each.default) and each.name != "_keywords"
     ]
+    for name, value in given_keywords(atom).items():  # the groups or the estimate may be long
+        shown.append(f"{name}={getattr(value, '__name__', None) or reprlib.repr(value)}")
     return f"{type(atom).__name__}({', '.join(shown)})"
 
 
