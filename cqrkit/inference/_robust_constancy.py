@@ -6,8 +6,6 @@ curvatures. Their products with the scores are then a sum of independent vectors
 got a random sign, through a χ² law with the same first three moments.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
@@ -20,11 +18,10 @@ from ._curvature import Levels, by_spread, fitted_levels, modelled_curvature
 from ._residuals import errors
 from ._results import HypothesisTest
 from ._row_scores import row_scores
-from ._spline_model import SplineModel
+from ._spline_model import SplineModel, batches
 
 NEWTON_STEPS = 3
 
-_ROWS_AT_ONCE = 20_000
 _LOW_LEVERAGE = 0.005  # a mean leverage below which each row is given that mean
 _LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds the size better
 
@@ -120,20 +117,15 @@ class RobustTest:
         mean = np.sum(inverse * self._gram) / np.sum(data.counts / together)
         if mean < _LOW_LEVERAGE:
             return np.full(len(data.y), mean)
-        parts = [design[rows].multiply(design[rows] @ inverse).sum(1) for rows in _batches(design)]
+        parts = [design[rows].multiply(design[rows] @ inverse).sum(1) for rows in batches(design)]
         return np.clip(np.concatenate(parts) * self._curvature * data.precision * together, 0, 0.9)
-
-
-def _batches(matrix: sparse.csr_array) -> Iterator[slice]:
-    for start in range(0, matrix.shape[0], _ROWS_AT_ONCE):
-        yield slice(start, start + _ROWS_AT_ONCE)
 
 
 def _sign_moments(terms: sparse.csr_array, tested: Array, copies: Array) -> tuple[float, ...]:
     """Give the mean, variance and third cumulant of ``|Σ ± a_i|²``, for ``a = terms @ tested``."""
     products, weighted = np.zeros((2, tested.shape[1], tested.shape[1]))
     cubes = 0.0
-    for rows in _batches(terms):
+    for rows in batches(terms):
         a = terms[rows] @ tested
         lengths = (a**2).sum(axis=1)
         products += (a.T * copies[rows]) @ a

@@ -1,5 +1,7 @@
 """The model with every curve as a cubic spline, in which a curve's constancy is tested."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
@@ -13,6 +15,13 @@ from ..support._stats import Array, mean_sd, quantile
 
 _ROWS_PER_COLUMN = 4
 _MOST_COLUMNS = 600
+_ROWS_AT_ONCE = 20_000
+
+
+def batches(matrix: sparse.csr_array) -> Iterator[slice]:
+    """Yield runs of rows that are few enough to be made dense."""
+    for start in range(0, matrix.shape[0], _ROWS_AT_ONCE):
+        yield slice(start, start + _ROWS_AT_ONCE)
 
 
 def index_splines(data: Data, smoother: Smoother) -> sparse.csr_array:
@@ -59,7 +68,11 @@ class SplineModel:
 
     def cross_products(self, weights: Array) -> Array:
         """Give the design's weighted products with itself."""
-        return (self.design.T @ (self.design * weights[:, None]).tocsr()).toarray()
+        out = np.zeros((self.design.shape[1],) * 2)
+        for rows in batches(self.design):
+            part = self.design[rows]
+            out += (part.T @ (part * weights[rows, None]).tocsr()).toarray()
+        return out
 
     def moments(self, values: Array) -> Array:
         """Give the design's products with a column, under the rows' weights."""
