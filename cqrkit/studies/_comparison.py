@@ -48,8 +48,8 @@ def compare_solvers(
     ----------
     source : a stage or a fitted VaryingCoefficientRegressor, or a dict or list of them
         `solver_suite` gives such a dict. For a model, every solver gets each stage with the inputs
-        that it had in the fit. The choice of the bandwidth, the screening of curves and curves
-        with a bandwidth each are not compared.
+        that it had in the fit. The choice of the bandwidth, the screening of curves, curves
+        with a bandwidth each and splines are not compared; for splines, pass a `JointStage`.
     solvers : list or dict, optional
         Each is a solver as in ``solver=``, or a pair ``(solver, options)``. A dict's keys label
         them. By default ``"auto"``, ``"CLARABEL"``, ``"ECOS"`` and ``"HIGHS"``.

@@ -1,6 +1,8 @@
 """Run one solver on one stage: in this process or, under a time limit, in another."""
 
+import os
 import signal
+import threading
 import time
 from dataclasses import dataclass, field, replace
 from pickle import PicklingError
@@ -84,7 +86,7 @@ class Timer:
     def _prepare(self, stage: Any, entrant: Entrant) -> None:
         """Start the process and import the solver there, outside the limit."""
         if self._worker is None:
-            self._worker = ProcessPoolExecutor(1, initializer=_leave_ctrl_c_to_the_parent)
+            self._worker = ProcessPoolExecutor(1, initializer=_follow_parent)
         try:
             self._worker.submit(_load, stage, entrant, self._warmed_for is not stage).result()
         except (PicklingError, BrokenProcessPool) as error:
@@ -105,8 +107,17 @@ def solve_quietly(stage: Any) -> Any:
         return None
 
 
-def _leave_ctrl_c_to_the_parent() -> None:
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent process, and end this one if the parent is killed."""
+
+    def watch() -> None:
+        while os.getppid() == first_parent:
+            time.sleep(1)
+        os._exit(1)
+
+    first_parent = os.getppid()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _load(stage: Any, entrant: Entrant, is_new: bool) -> None:
