@@ -151,7 +151,7 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
             )
         )
     if (selection := fitted.linear.selection) is not None:
-        settings = replace(settings, penalty=replace(selection.stage.penalty, lam=selection.lam))
+        settings = replace(settings, penalty=selection.held_penalty())
     if settings.smoother is not None:
         centre = settings.plain() if settings.curve_constraints is None else settings
         centre = replace(
