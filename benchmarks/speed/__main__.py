@@ -13,6 +13,7 @@ os.environ.update(
     dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 )
 
+import beyond
 import large
 import linear
 import peers
@@ -29,6 +30,10 @@ def main():
         "overhead": with_cvxpy.overhead,
         "memory": with_cvxpy.memory,
         "wide": with_cvxpy.wide,
+        "smooth": beyond.smooth,
+        "convex": beyond.convex,
+        "constrained": beyond.constrained,
+        "million": beyond.million,
         "linear": linear.linear,
         "growth": large.growth,
         "grid": large.grid,

@@ -1,6 +1,7 @@
 """Any convex penalty, term or constraint, without showing cvxpy all the rows."""
 
 from functools import cached_property
+from math import isclose
 
 import numpy as np
 from scipy import sparse
@@ -10,10 +11,12 @@ from ..atoms.losses import CompositeQuantile, Quantile
 from ..problems._family import Family
 from ..problems._regression import Regression
 from ..support._stats import Array
+from ._choice import SolverChoice
 from ._condenser import Condenser
 from ._newton import Newton, SmoothLoss
 from ._pooling import Pools, residuals_at, sensitivities
 from ._solver import Solver
+from ._stats import SolveStats
 
 _MEDIAN = Quantile(0.5)
 _OPTIMAL = 1e-6  # the relative error in a smooth loss's optimality conditions
@@ -33,8 +36,11 @@ class _CondensingSolver(Solver):
     """Gives cvxpy a few rows in place of the loss. It passes on what is small already."""
 
     is_native = False
-    _condenser: Condenser | None = None
-    _last: Array | None = None
+
+    def __init__(self, first: Regression, choice: SolverChoice, stats: SolveStats) -> None:
+        super().__init__(first, choice, stats)
+        self._condenser: Condenser | None = None
+        self._recent: list[tuple[float, Array]] = []  # λ and the answer, of up to two last solves
 
     @staticmethod
     def has_other_parts(problem: Regression) -> bool:
@@ -69,14 +75,21 @@ class _CondensingSolver(Solver):
         if self._condenser is None:
             self._condenser = Condenser(problem, self.choice, self.stats)
         self._condenser.take(problem)
-        is_cold = self._last is None
-        start = np.zeros(problem.layout.size) if self._last is None else self._last
-        newton = Newton(start, self._condenser.minimise_model, 1.0 if is_cold else 1e-6)
+        lam = float(np.sum(problem.lam))
+        start = self._guess(lam) if self._recent else np.zeros(problem.layout.size)
+        newton = Newton(start, self._condenser.minimise_model, 1e-6 if self._recent else 1.0)
         with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
             theta = self._optimum(problem, self._condenser, newton, snap)
-        self._last = None if np.isnan(theta).any() else theta
+        self._recent = [] if np.isnan(theta).any() else [*self._recent[-1:], (lam, theta)]
         self.stats.add({self.name}, 0.0, None)
         return theta
+
+    def _guess(self, lam: float) -> Array:
+        """Give the last answer. While λ falls in equal ratios, carry on its last move too."""
+        (earlier_lam, earlier), (last_lam, last) = self._recent[0], self._recent[-1]
+        if earlier_lam > last_lam > lam and isclose(earlier_lam * lam, last_lam**2):
+            return 2 * last - earlier
+        return last
 
     def _is_large(self, problem: Regression) -> bool:
         """Whether the condensed problem is enough smaller to pay for its several solves."""
