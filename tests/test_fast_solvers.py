@@ -5,6 +5,7 @@ from unittest import mock
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import as_data, example1, local_values, objective_at
@@ -161,3 +162,58 @@ def test_constrained_windows_are_solved_on_few_rows(seed, loss, trouble, options
         fit = stage.solve()
     j = 1 + seed % 3
     assert_optimal(stage.problem(fit.points[j]), **local_values(fit, j))
+
+
+def test_windows_whose_constraints_depend_on_the_index_or_lack_a_column():
+    X, y = example1(1000)
+    X["z3"] *= X.u > 0.6  # so the first two windows cannot determine its coefficient
+    for constraints in (lambda alpha, u: [alpha[0] >= 1 + u]), (lambda alpha: [alpha[0] >= 1]):
+        options = {"bandwidth": 0.2, "grid": [0.25, 0.3, 0.7], "constraints": constraints}
+        stage = ck.LocalStage(as_data(X, y), **options)
+        with never_the_whole_problem():
+            fit = stage.solve()
+        assert list(fit.beta[:, 2] == 0) == [True, True, False]
+        assert_optimal(stage.problem(0.3), **local_values(fit, 1))
+
+
+@pytest.mark.parametrize("loss", [ck.Quantile(0.4), ck.Huber(1.0)])
+def test_a_path_and_its_duals_match_a_named_solver_which_gets_every_row(loss):
+    data = linear_data(1000, 0, "none")
+    refit = ck.RefitStage(data, loss=loss, constraints=lambda beta: [beta[0] <= 1])
+    stage = ck.SelectStage(refit, ck.ElasticNet(np.geomspace(1, 0.01, 7)))
+    with never_the_whole_problem():
+        path, duals = stage.solve().path, refit.solve().duals
+    named = stage.solve("CLARABEL")
+    assert named.solver == "CLARABEL"
+    np.testing.assert_allclose(path.betas, named.path.betas, atol=1e-5)
+    assert (path.betas == 0).any() and ((path.betas == 0) == (named.path.betas == 0)).all()
+    problem = refit.problem()
+    problem.solve("CLARABEL")
+    assert duals[0] == pytest.approx(problem.constraints[0].dual_value, rel=1e-4)
+
+
+def test_thousands_of_residuals_tied_at_zero_are_pooled():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(4000, 3))
+    data = ck.Data(rng.poisson(np.exp(0.3 * z[:, 0])), z=z)
+    stage = ck.SelectStage(ck.RefitStage(data, loss=ck.Quantile()), ck.ElasticNet(0.2))
+    with never_the_whole_problem():
+        fit = stage.solve()
+    assert np.count_nonzero(np.abs(data.y - fit.intercepts - data.z @ fit.beta) < 1e-7) > 1000
+    assert_optimal(stage.problem(), intercepts=fit.intercepts, beta=fit.beta)
+
+
+@pytest.mark.parametrize("loss", [ck.Quantile(), ck.Huber(1.0)])
+def test_infeasible_and_unbounded_problems_are_reported(loss):
+    data = linear_data(1000, 0, "none")
+    with pytest.raises(ck.InfeasibleError), never_the_whole_problem():
+        ck.RefitStage(data, loss=loss, constraints=lambda beta: [beta >= 1, beta <= 0]).solve()
+    with pytest.raises(ck.SolverError, match="unbounded"):
+        ck.RefitStage(data, loss=loss, terms=lambda beta: 1e5 * beta[0]).solve()
+
+
+def test_integer_variables_get_the_whole_problem():
+    data = linear_data(1000, 0, "none")
+    whole_number = {"constraints": lambda beta: [beta[2] == cp.Variable(integer=True)]}
+    stage = ck.RefitStage(data, loss=ck.Quantile(), **whole_number)
+    np.testing.assert_allclose(stage.solve().beta, stage.solve("HIGHS").beta, atol=1e-7)
