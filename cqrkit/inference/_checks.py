@@ -1,6 +1,7 @@
 """Check a fit's data against what its intervals assume, and say which p-values fail."""
 
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..model._fitted import Fitted
 from ..support._algebra import pseudo_inverse
 from ..support._stats import Array, location_scale, quantile
 from ._cache import per_fit
-from ._chosen import curve_data, is_robust, kept, refit_design, solve_plainly, unconstrained
+from ._chosen import chosen_data, is_robust, kept, refit_design, solve_plainly, unconstrained
 from ._error_spread import Spread
 from ._residuals import cluster_count, errors, spread_of
 from ._robust import sandwich
@@ -19,6 +20,7 @@ from ._spline_model import SplineModel
 FEW_CLUSTERS = 15
 
 _UNEQUAL = 1.5  # the ratio of spreads from which it is worth a note
+_HUBER_STEPS = 6
 _MOST_TIE_SHARE = 0.25  # of a variance, beyond which a p-value measures the ties
 _MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by twice as much
 
@@ -37,22 +39,32 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
 def observed_spread(fitted: Fitted) -> Spread:
     """Give the errors' spread about their own centre.
 
-    Under a quantile far from the median, nearly all errors have one sign. The fit's own error
-    would then pass for a change in their size, so it is taken out first.
+    Under a quantile far from the median, nearly all errors have one sign, and the fit's own error
+    would pass for a change in their size. A rough central fit then takes its place.
     """
     data, found = fitted.data, errors(fitted)
     centre, scale = location_scale(found.values, data.counts)
-    if abs(centre) <= scale / 2:
+    if abs(centre) <= scale / 2 or found.ties.flat:
         return found.spread
-    centred = np.clip(found.values - centre, -4 * scale, 4 * scale)
-    design = refit_design(fitted)
-    inverse = pseudo_inverse((design.T * data.weights) @ design)[0]
-    centred = centred - design @ (inverse @ (design.T @ (data.weights * centred)))
+    try:
+        project = _projection(fitted)
+    except DataError:  # there are too few rows for that fit, or to tell anything
+        return replace(found.spread, sources=[])
+    fit = project(data.y - fitted.residuals + centre)
+    for _ in range(_HUBER_STEPS):
+        fit += project(np.clip(data.y - fit, -1.5 * scale, 1.5 * scale))
+    return spread_of(fitted, data.y - fit, fit, found.size)
+
+
+def _projection(fitted: Fitted) -> Callable[[Array], Array]:
+    """Give the least-squares fit to any response, with splines for the curves."""
+    data, weights = fitted.data, fitted.data.weights
     if data.has_index:
-        with suppress(DataError):  # too few rows for the splines
-            model = SplineModel(curve_data(fitted), fitted.smoother)
-            centred = centred - model.design @ (model.inverse @ model.moments(centred))
-    return spread_of(fitted, centred, found.size)
+        model = SplineModel(chosen_data(fitted), fitted.smoother)
+        return lambda values: model.design @ (model.inverse @ model.moments(values))
+    design = np.c_[np.ones(len(weights)), refit_design(fitted)]
+    inverse = pseudo_inverse((design.T * weights) @ design)[0]
+    return lambda values: design @ (inverse @ (design.T @ (weights * values)))
 
 
 def spread_ratio(fitted: Fitted) -> float | None:

@@ -4,13 +4,11 @@ Every curve is written as a cubic spline. Under the hypothesis one of them is a 
 scores of that smaller model's residuals are then unrelated to the spline columns that it lacks.
 """
 
-from itertools import compress
-
 from scipy.special import fdtrc
 
 from ..model._fitted import Fitted
 from ._cache import per_fit
-from ._chosen import dropped_curves, is_robust, kept
+from ._chosen import chosen_data, dropped_curves, is_robust
 from ._loss_scores import Scores
 from ._residuals import errors
 from ._results import HypothesisTest
@@ -22,10 +20,7 @@ from ._spline_model import SplineModel
 def constancy_tests(fitted: Fitted) -> list[HypothesisTest]:
     """Test the baseline and then each varying column. A dropped curve is constant."""
     live = ~dropped_curves(fitted)
-    data = fitted.data.with_varying(live[1:])
-    if is_robust(fitted):
-        active = kept(fitted)
-        data = data.changed(z=data.z[:, active], z_names=tuple(compress(data.z_names, active)))
+    data = chosen_data(fitted) if is_robust(fitted) else fitted.data.with_varying(live[1:])
     model = SplineModel(data, fitted.smoother)
     if is_robust(fitted) and not errors(fitted).exact:
         tests = map(RobustTest(fitted, model).test, range(live.sum()))

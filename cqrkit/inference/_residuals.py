@@ -102,17 +102,16 @@ def errors(fitted: Fitted) -> Errors:
     if scale and loss.is_robust_at(scale):
         values = winsorise(values, np.asarray(centre), scale)
     # A residual of 0 on a tie stands for an error anywhere within the step.
-    spread = spread_of(fitted, np.hypot(values, ties.step / 2), size)
+    spread = spread_of(fitted, np.hypot(values, ties.step / 2), data.y - own, size)
     return Errors(values, hold_out, by_cluster, size, spread, ties)
 
 
-def spread_of(fitted: Fitted, values: Array, size: float) -> Spread:
-    """Fit the spread of some errors, of ``size`` independent rows, to all that the model holds."""
+def spread_of(fitted: Fitted, values: Array, fit: Array, size: float) -> Spread:
+    """Fit the spread of some errors, of ``size`` independent rows, on the columns and a fit."""
     data = fitted.data
     columns = [(repr(name), x) for name, x in zip(data.x_names, data.x.T, strict=True)]
     columns += [(repr(data.z_names[j]), data.z[:, j]) for j in np.flatnonzero(kept(fitted))]
     columns += [(repr(name), w) for name, w in zip(data.smooth_names, data.smooth.T, strict=True)]
-    fit = data.y - unrefined(fitted).residuals
     if len(columns) + data.has_index > 1 and np.ptp(fit) > 100 * data.rounding:
         columns.append(("the fitted value", fit))
     index = (repr(data.u_name), data.u) if data.has_index else None

@@ -7,7 +7,6 @@ when the rows are weighted by ``f``.
 """
 
 from dataclasses import dataclass
-from itertools import compress
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ..model._fitted import Fitted
 from ..support._algebra import pseudo_inverse
 from ..support._stats import Array
 from ._cache import per_fit
-from ._chosen import kept, refit_design
+from ._chosen import kept, refit_design, with_kept_linear
 from ._residuals import cluster_count, errors
 from ._row_scores import RowScores, row_scores
 
@@ -53,12 +52,11 @@ def sandwich(fitted: Fitted) -> Sandwich:
 
 def _taken_by_pilot(fitted: Fitted, design: Array, curvature: Array) -> Array:
     """Give ``ξ``. The refit subtracts the pilot, read at the part of ``z`` that ``D`` lacks."""
-    data, refit, active = fitted.data, fitted.linear.refit, kept(fitted)
+    data, refit = fitted.data, fitted.linear.refit
     assert refit is not None
     linear_at = None
     if refit.stage.refit == "profile":
-        names = tuple(compress(data.z_names, active))
-        data = data.changed(z=data.z[:, active], z_names=names)
+        data = with_kept_linear(fitted, data)
         linear_at = data.z - design
     pilot = fitted.smoother.linear_map(
         data, design, fitted.linear.pilot, curvature=curvature, linear_at=linear_at

@@ -1,7 +1,5 @@
 """Pointwise bands for the further smooth terms of a spline fit."""
 
-from itertools import compress
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -9,18 +7,17 @@ from ..model._fitted import Fitted
 from ..smoothers.spline._influence import term_influences
 from ..smoothers.spline._smoother import SplineSmoother
 from ..support._stats import Array
-from ._chosen import curve_data, kept
+from ._chosen import curve_data, with_kept_linear
 from ._curve_bands import centre
 from ._row_scores import row_scores
 
 
 def term_band(fitted: Fitted, term: int, values: Array, level: float) -> tuple[Array, Array]:
     """Give the robust limits of one term, about the less smoothed fit that centres all bands."""
-    data, scores, active = fitted.data, row_scores(fitted), kept(fitted)
+    data, scores = fitted.data, row_scores(fitted)
     smoother = fitted.smoother.for_bands(data, cautious=True)
     assert isinstance(smoother, SplineSmoother)
-    names = tuple(compress(data.z_names, active))
-    rows = curve_data(fitted).changed(z=data.z[:, active], z_names=names)
+    rows = with_kept_linear(fitted, curve_data(fitted))
     smoothness = smoother.smoothness_for(rows)
     errors = [
         np.linalg.norm(scores.independent((influence * scores.score)[:, None])[1])
