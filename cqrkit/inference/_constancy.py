@@ -20,7 +20,11 @@ from ._spline_model import SplineModel
 def constancy_tests(fitted: Fitted) -> list[HypothesisTest]:
     """Test the baseline and then each varying column. A dropped curve is constant."""
     live = ~dropped_curves(fitted)
-    data = chosen_data(fitted) if is_robust(fitted) else fitted.data.with_varying(live[1:])
+    selection = fitted.linear.selection
+    if is_robust(fitted) or (selection is not None and selection.stage.crowded):
+        data = chosen_data(fitted)
+    else:
+        data = fitted.data.with_varying(live[1:])
     model = SplineModel(data, fitted.smoother)
     if is_robust(fitted) and not errors(fitted).exact:
         tests = map(RobustTest(fitted, model).test, range(live.sum()))

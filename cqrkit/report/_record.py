@@ -42,7 +42,8 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
     coefficients, notes = coefficient_rows(fitted, level, bootstrap)
     smoothing = dict.fromkeys(_SMOOTHER_KEYS)
     if data.has_index:
-        smoothing |= fitted.smoother.describe(data)
+        crowded = selection is not None and selection.stage.crowded  # no window held every column
+        smoothing |= fitted.smoother.describe(data.without_linear(fitted.beta) if crowded else data)
     own_bandwidths = smoothing.pop("curve_bandwidths", None)
     if own_bandwidths is None:
         own_bandwidths = [smoothing["bandwidth"]] * (1 + len(data.x_names))
