@@ -1,7 +1,8 @@
 """The scikit-learn face of the stages."""
 
+import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, fields, is_dataclass, replace
+from dataclasses import asdict, is_dataclass, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -214,7 +215,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         for key, value in nested.items():
             name, _, option = key.partition("__")
             atom: Any = getattr(self, name, None)
-            if not (is_dataclass(type(atom)) and option in [each.name for each in fields(atom)]):
+            if not (
+                is_dataclass(type(atom)) and option in inspect.signature(type(atom)).parameters
+            ):
                 raise ParameterError(f"{key} cannot be set on {atom!r}; set {name} as a whole.")
             setattr(self, name, replace(atom, **{option: value}))
         return self

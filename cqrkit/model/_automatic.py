@@ -20,6 +20,7 @@ from ._level_count import level_scores
 from ._settings import Settings
 from ._spline_chain import tune_and_run_splines
 from ._spread_fit import fit_with_spread
+from ._wide import with_pilot_columns
 
 
 def tune_and_fit(data: Data, settings: Settings) -> Fitted:
@@ -39,6 +40,7 @@ def tune_and_fit(data: Data, settings: Settings) -> Fitted:
 
 def _fit_centre(data: Data, settings: Settings) -> Fitted:
     """Choose the loss's own parameters, then the smoothness, and run the stages."""
+    settings = with_pilot_columns(data, settings)
     settings, q_scores = _with_levels(data, settings)
     settings = replace(settings, loss=_concrete_loss(data, settings))
     if settings.smoother is None:

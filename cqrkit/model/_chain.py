@@ -1,6 +1,5 @@
 """The stages in order: pilot, refit, selection, curves."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,10 @@ from ..stages.local import LocalStage
 from ..support._runtime import collect_warnings
 from ..support._types import Constraints
 from ._fitted import Coefficients, Fitted
-from ._linear_stages import refit_stage, select_stage
+from ._linear_stages import refit_and_select
 from ._settings import Settings
 from ._spline_chain import run_splines, spline_coefficients
+from ._wide import screened
 
 
 def smoothing_stage(data: Data, settings: Settings, constraints: Constraints = None) -> LocalStage:
@@ -48,11 +48,9 @@ def fit_coefficients(data: Data, settings: Settings) -> Coefficients:
     if data.has_index:
         if not data.z_names:
             return linear
-        linear = Coefficients(smoothing_stage(data, settings).solve(*solver, settings.n_jobs))
-    linear = replace(linear, refit=refit_stage(data, settings, linear).solve(*solver))
-    if settings.penalty is None or not data.z_names:
-        return linear
-    return replace(linear, selection=select_stage(settings, linear).solve(*solver))
+        stage = smoothing_stage(screened(data, settings), settings)
+        linear = Coefficients(stage.solve(*solver, settings.n_jobs))
+    return refit_and_select(data, settings, linear)
 
 
 def intercepts_as_curves(data: Data, linear: Coefficients) -> Curves:
@@ -78,4 +76,4 @@ def run(data: Data, settings: Settings) -> Fitted:
 def trial_fit(data: Data, settings: Settings) -> Fitted:
     """Fit quickly and quietly, without penalties or constraints, to guide an automatic choice."""
     with collect_warnings():
-        return run(data, settings.for_trials(data))
+        return run(screened(data, settings), settings.for_trials(data))

@@ -13,6 +13,9 @@ from typing import Any
 
 import numpy as np
 
+from ..atoms._keywords import changed_keywords
+from ..support._identification import is_crowded
+
 _GONE = {
     "_encoding": ["Encoder"],
     "_features": ["Features"],
@@ -125,6 +128,8 @@ def _fit(tuned: Any) -> State:
 
 def _choices(tuned: Any) -> State:
     choices = {**vars(tuned.fitted.settings), "cov_type": "iid"}
+    if choices["penalty"] is not None and is_crowded(tuned.fitted.data):  # it had no lasso start
+        choices["penalty"] = changed_keywords(choices["penalty"], initial="unpenalised")
     options = {name: choices.pop(name) for name in ("kernel", "bandwidth", "degree", "grid")}
     options["guarded"] = False  # it predicts by the rules that it was fitted with
     options["rule"] = tuned.bandwidth_rule or "given"

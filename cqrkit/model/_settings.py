@@ -21,6 +21,7 @@ from ..smoothers.spline._smoother import SplineSmoother
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import has_native_solver
 from ..support._arguments import flag, generator, instance, one_of, positions, whole_number, width
+from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions
 
 _KERNEL_DEFAULTS = {
@@ -50,6 +51,7 @@ class Settings:
     solver_options: SolverOptions = None
     n_jobs: int | None = None
     random_state: Seed = 0
+    pilot_columns: Array | None = None  # a mask, if the linear columns are too many for the pilot
 
     @property
     def choice(self) -> SolverChoice:

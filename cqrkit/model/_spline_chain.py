@@ -12,8 +12,9 @@ from ..smoothers.spline._smoother import SplineSmoother
 from ..stages.refit import RefitFit
 from ..support._stats import Array
 from ._fitted import Coefficients, Fitted
-from ._linear_stages import refit_stage, select_stage
+from ._linear_stages import refit_and_select, refit_stage
 from ._settings import Settings
+from ._wide import screened
 
 
 def _smoother(settings: Settings) -> SplineSmoother:
@@ -23,7 +24,7 @@ def _smoother(settings: Settings) -> SplineSmoother:
 
 def tune_and_run_splines(data: Data, settings: Settings) -> Fitted:
     """Choose the smoothness, and run the stages."""
-    smoother, start = _smoother(settings).tuned_on(data, settings.loss)
+    smoother, start = _smoother(settings).tuned_on(screened(data, settings), settings.loss)
     return run_splines(data, replace(settings, smoother=smoother), start)
 
 
@@ -36,16 +37,15 @@ def spline_coefficients(data: Data, settings: Settings, start: Point | None = No
         return Coefficients()
     constraints = settings.curve_constraints
     on_beta = settings.beta_constraints if settings.penalty is None else None
+    few = screened(data, settings)
     joint = _smoother(settings).fit(
-        data, settings.loss, settings.choice, constraints, beta_constraints=on_beta, start=start
+        few, settings.loss, settings.choice, constraints, beta_constraints=on_beta, start=start
     )
     linear = Coefficients(joint)
+    if settings.penalty is not None:
+        return refit_and_select(data, settings, linear)
     stage = refit_stage(data, settings, linear)
-    if settings.penalty is None:
-        return replace(linear, refit=RefitFit(stage, np.zeros(joint.q), joint.beta, joint.stats))
-    solver = settings.solver, settings.solver_options
-    linear = replace(linear, refit=stage.solve(*solver))
-    return replace(linear, selection=select_stage(settings, linear).solve(*solver))
+    return replace(linear, refit=RefitFit(stage, np.zeros(joint.q), joint.beta, joint.stats))
 
 
 def run_splines(data: Data, settings: Settings, start: Point | None = None) -> Fitted:

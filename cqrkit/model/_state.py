@@ -13,6 +13,7 @@ from typing import Any
 
 from ..data import Data
 from ..errors import SolverError
+from ..selection._account import Account
 from ..selection._path import Path
 from ..smoothers._curves import Curves
 from ..smoothers._smoother import Smoother
@@ -34,6 +35,7 @@ from ._fitted import Coefficients, Fitted, Origin
 from ._linear_stages import refit_stage, select_stage
 from ._scatter import Scatter, scatter
 from ._settings import Settings
+from ._wide import screened
 
 FORMAT = 2
 """Format 1 was the objects themselves, as release 0.1.0 pickled them."""
@@ -69,9 +71,10 @@ def from_state(state: State) -> Fitted:
     linear = Coefficients()
     with collect_warnings():  # the stages gave theirs when the model was fitted
         if (pilot := state["pilot"]) and settings.has_splines:
-            linear = Coefficients(_read_splines(pilot, data, settings))
+            linear = Coefficients(_read_splines(pilot, screened(data, settings), settings))
         elif pilot:
-            linear = Coefficients(_read_curves(pilot, smoothing_stage(data, settings), choice))
+            local = smoothing_stage(screened(data, settings), settings)
+            linear = Coefficients(_read_curves(pilot, local, choice))
         if refit := state["refit"]:
             stage = refit_stage(data, settings, linear)
             fit = RefitFit(stage, refit["intercepts"], refit["beta"], _stats(refit))
@@ -115,12 +118,15 @@ def _linear_state(fit: RefitFit | SelectFit) -> State:
 
 
 def _selection_state(fit: SelectFit) -> State:
-    return {**_linear_state(fit), "lam": fit.lam, "path": fit.path and asdict(fit.path)}
+    path = fit.path and asdict(fit.path)
+    return {**_linear_state(fit), "lam": fit.lam, "path": path, "account": asdict(fit.account)}
 
 
 def _read_selection(state: State, settings: Settings, linear: Coefficients) -> SelectFit:
     stage, path = select_stage(settings, linear), state["path"] and Path(**state["path"])
-    return SelectFit(stage, state["intercepts"], state["beta"], state["lam"], path, _stats(state))
+    account = Account(**state["account"]) if "account" in state else None
+    answer = state["intercepts"], state["beta"]
+    return SelectFit(stage, *answer, state["lam"], path, _stats(state), account)
 
 
 def _curves_state(curves: Curves) -> State:

@@ -5,6 +5,7 @@ and returns an array of axes. No line is told from another by colour alone, and 
 settings are left as they are.
 """
 
+from ._benchmarks import performance_profile, solver_times
 from ._comparisons import efficiency, solvers
 from ._curves import curves
 from ._fan import fan
@@ -12,4 +13,15 @@ from ._overview import overview
 from ._residuals import residuals
 from ._tuning import bandwidth, path
 
-__all__ = ["bandwidth", "curves", "efficiency", "fan", "overview", "path", "residuals", "solvers"]
+__all__ = [
+    "bandwidth",
+    "curves",
+    "efficiency",
+    "fan",
+    "overview",
+    "path",
+    "performance_profile",
+    "residuals",
+    "solver_times",
+    "solvers",
+]

@@ -25,6 +25,7 @@ from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, is_number, one_of
 from ..support._frozen import frozen
+from ..support._identification import require_determined
 from ..support._stats import Array
 from ..support._types import Column, Constraints, SolverName, SolverOptions, Terms
 from ._edited import Issued
@@ -96,6 +97,7 @@ class JointStage(PrintsItself):
                 "A joint stage needs an index; for a linear model use RefitStage(data, loss=...)."
             )
         self.data = with_smooth_terms(data, smooth)
+        require_determined(self.data)
         self.loss = validate_loss(CompositeQuantile() if loss is None else loss, len(data.y), STAGE)
         self.spline = instance("spline", Spline() if spline is None else spline, Spline, "Spline()")
         self._shapes = read_shapes(shape, self.data, self.spline.period is not None)
