@@ -1,10 +1,17 @@
+import os
+import threading
+from multiprocessing import active_children
+
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from samples import as_data, example1, model
+from scipy.optimize import linprog
 
 import cqrkit as ck
+from cqrkit.cli import main
 
 LOSS = ck.CompositeQuantile(3)
 NUMBERS = ["build_seconds", "solve_seconds", "iterations", "objective_gap", "violation"]
@@ -38,6 +45,8 @@ def test_a_loose_solver_shows_its_gap_even_alone():
     stage = ck.LocalStage(as_data(*example1(60)), LOSS, bandwidth=0.4, grid=[0.3, 0.6])
     (row,) = ck.compare_solvers(stage, ("ECOS", loose), repeats=2).itertuples()
     assert row.solver == "ECOS(abstol=0.05, reltol=0.05, feastol=0.05)" and row.objective_gap > 1e-5
+    assert row.status == "inaccurate" and "above the tolerance" in row.message
+    assert ck.compare_solvers(stage, ("ECOS", loose), 1, tolerance=0.5).status[0] == "optimal"
 
 
 def test_the_scores_come_from_the_answer_not_from_the_solver():
@@ -99,6 +108,121 @@ def test_refusals():
         ((stage, [3]), "solver must be"),
         ((stage, ["ECOS", "ECOS"]), "twice"),
         ((stage, None, 0), "repeats"),
+        (({},), "no problem"),
+        (([stage, 3],), "got int"),
     ]:
         with pytest.raises(ck.CqrkitError, match=message):
             ck.compare_solvers(*arguments)
+
+
+def test_an_answer_that_breaks_a_constraint_sets_no_standard():
+    class Rigged(ck.RefitStage):
+        def solve(self, solver="auto", solver_options=None):
+            return linear_stage().solve() if solver == "ECOS" else super().solve(solver)
+
+    stage = linear_stage(Rigged, constraints=lambda beta: beta <= 0.1)
+    table = ck.compare_solvers(stage, ["ECOS", "CLARABEL"], 1)
+    assert list(table.status) == ["inaccurate", "optimal"] and "breaks" in table.message[0]
+
+
+def test_functions_are_labelled_scored_and_counted():
+    solvers = [lambda lp: linprog(**lp), lambda lp: linprog(**lp).x]
+    solvers.append(lambda lp: linprog(**{**lp, "c": 0 * lp.c}))
+    table = ck.compare_solvers(linear_stage(), solvers, 1)
+    assert list(table.solver) == ["<lambda>", "<lambda> 2", "<lambda> 3"]
+    assert list(table.status) == ["optimal", "optimal", "inaccurate"]
+    assert table.iterations[0] > 0 and np.isnan(table.iterations[1])
+    assert table.objective_gap[:2].max() < 1e-9 and table.objective_gap[2] > 0.01
+    table = ck.compare_solvers(
+        linear_stage(loss=ck.SquaredError()), {"mine": solvers[0], "LS": "auto"}, 1
+    )
+    assert list(table.solver) == ["mine", "LS"] and list(table.status) == ["unsupported", "optimal"]
+    assert table.iterations.isna().all()
+
+
+def test_a_joint_stage_without_roughness_is_linear():
+    spline = ck.Spline(2, roughness=0)
+    stage = ck.JointStage(as_data(*example1(60)), LOSS, spline, rounding=0)
+    table = ck.compare_solvers(stage, ["ECOS", lambda lp: linprog(**lp)], 1)
+    assert list(table.status) == ["optimal"] * 2 and set(table.stage) == {"joint"}
+    lp = stage.arrays()
+    assert lp.objective(linprog(**lp).x) == pytest.approx(stage.problem().solve("CLARABEL"))
+
+
+def test_the_suite_is_seeded_and_as_hard_as_it_says():
+    suite = ck.solver_suite("refit", n=400, p=3, q=[1, 2])
+    plain, ties, heavy, scaled = (stage.data for stage in list(suite.values())[::2])
+    (alone,) = ck.solver_suite("refit", n=400, p=3, q=2, difficulty="heavy").values()
+    (other,) = ck.solver_suite(
+        "refit", n=400, p=3, q=2, difficulty="heavy", random_state=1
+    ).values()
+    assert (alone.data.y == heavy.y).all() and (other.data.y != heavy.y).all()
+    assert len(set(ties.y)) < 40 and len(set(plain.y)) == 400
+    assert np.abs(heavy.y).max() > 5 * np.abs(plain.y).max()
+    assert np.linalg.cond(scaled.z) > 1e8 and np.ptp(np.log10(scaled.weights)) > 3.9
+    for arguments, message in [
+        ({"n": 20}, "at least 45"),
+        ({"q": []}, "empty"),
+        ({"difficulty": "hard"}, "'ties'"),
+    ]:
+        with pytest.raises(ck.ParameterError, match=message):
+            ck.solver_suite(**arguments)
+
+
+def test_every_problem_of_the_suite_gets_labelled_rows():
+    suite = ck.solver_suite(n=40, p=3, q=2)
+    table = ck.compare_solvers(suite, ["auto", "CLARABEL"], 1, windows=1)
+    assert list(table)[:6] == ["problem", "n", "p", "q", "stage", "solver"]
+    assert list(table.problem[::2]) == list(suite) and len(suite) == 12
+    assert (table[["n", "p", "q"]] == [40, 3, 2]).all(axis=None)
+    assert (table.status == "optimal").all()
+    assert list(table.stage) == [name.split("-")[0] for name in table.problem]
+
+
+def test_a_solver_that_hangs_or_crashes_does_not_stop_the_comparison():
+    solvers = {
+        "hangs": lambda lp: threading.Event().wait(),
+        "crashes": lambda lp: os._exit(1),
+    }
+    before = set(active_children())
+    table = ck.compare_solvers([linear_stage()], solvers, time_limit=2)
+    assert list(table.status) == ["timeout", "failed"] and table[NUMBERS].isna().all(axis=None)
+    assert set(active_children()) <= before
+
+
+def test_the_command_writes_its_files(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path / "nowhere")  # so that sys.path is put back
+    source = "from scipy.optimize import linprog\ndef solve(lp):\n    return linprog(**lp)\n"
+    (tmp_path / "a_solver.py").write_text(source)
+    options = "bench --stages local select --n 40 --p 2 --q 1 --difficulty ties --mps lp --solvers"
+    for wrong, message in [("NO_SUCH", "not installed"), ("a_solver.py:other", "no function")]:
+        assert main([*options.split(), wrong]) == 1 and message in capsys.readouterr().err
+    assert main([*options.split(), "auto", "a_solver.py:solve"]) == 0
+    assert "[2/2] select-ties-n40-p2-q1: auto " in capsys.readouterr().out
+    table = pd.read_csv("bench.csv")
+    assert list(table.solver) == ["auto", "solve"] * 2 and (table.status == "optimal").all()
+    assert {path.stem for path in (tmp_path / "lp").iterdir()} == set(table.problem)
+    assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_profiles_and_times_of_a_known_table():
+    table = pd.DataFrame(
+        {"problem": [*"aabbccdd"], "n": [10] * 6 + [20] * 2, "solver": [*"ST"] * 4}
+    )
+    table = table.assign(stage="refit", status="optimal", build_seconds=1.0)
+    table["solve_seconds"] = [1, 2, 3, 1, 5, 0.1, 7, 7]
+    table.loc[[5, 6, 7], "status"] = "inaccurate", "timeout", "failed"
+    first, second = ck.plots.performance_profile(table).lines
+    assert first.get_xydata().tolist() == [[1, 0.5], [3, 0.75], [6, 0.75]]
+    assert second.get_xydata().tolist() == [[1, 0.25], [2, 0.5], [6, 0.5]]
+    first, second = ck.plots.solver_times(table, time="total").lines
+    np.testing.assert_array_equal(first.get_xydata(), [[10, 4], [20, np.nan]])
+    np.testing.assert_array_equal(second.get_xydata(), [[10, 3], [20, np.nan]])
+    for draw in ck.plots.performance_profile, ck.plots.solver_times:
+        draw(table.assign(status="failed")).figure.canvas.draw()
+        with pytest.raises(ck.ParameterError, match="no 'problem'"):
+            draw(table.drop(columns="problem"))
+        with pytest.raises(ck.ParameterError, match="twice"):
+            draw(pd.concat([table, table]))
+    plt.close("all")
