@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections import Counter
+from collections.abc import Sized
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from scipy import sparse
 
 from ..errors import DataError
 from ._arguments import listing
+from ._limits import MAX_COLUMNS, MAX_PENALISED_COLUMNS
 from ._stats import Array
 
 _LARGEST = 1e100  # squares of anything larger overflow in sums
@@ -36,10 +38,28 @@ class Columns:
         return Columns(self.values[:, positions], names, dates, self.named, self.zoned)
 
 
+def count_columns(table: Any) -> int:
+    """Count a table's columns without reading it, so that an oversize one is refused at once."""
+    if isinstance(table, list | tuple) and table and isinstance(table[0], Sized):
+        return len(table[0])
+    shape = getattr(table, "shape", ())
+    return int(shape[1]) if len(shape) == 2 else 1
+
+
+def too_many_columns(label: str, count: int) -> DataError:
+    """Make the error for a table that is too wide for its model."""
+    return DataError(
+        f"{label} has {count:,} columns and the limit is {MAX_COLUMNS}, or "
+        f"{MAX_PENALISED_COLUMNS:,} linear ones with a penalty such as SCAD(); drop some."
+    )
+
+
 def read_matrix(table: Any, label: str, *, allow_vector: bool = True) -> Columns:
     """Read a table. Columns without names are called ``x0, x1, ...`` after the label."""
     if isinstance(table, Columns):
         return table
+    if (count := count_columns(table)) > MAX_PENALISED_COLUMNS + MAX_COLUMNS + 1:
+        raise too_many_columns(label, count)
     columns = _read_table(table, label, allow_vector)
     if any(columns.dates) and type(table).__module__.startswith("polars"):  # NumPy drops its zones
         kinds = getattr(table, "dtypes", None) or [table.dtype]
