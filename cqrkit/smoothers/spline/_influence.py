@@ -15,7 +15,7 @@ from ._smoothness import Smoothness
 # The bands' penalty is weaker than the chosen one by this factor, and nowhere stronger than one on
 # second differences that counts as this many times the rows of a piece.
 _LOOSENING = 8.0
-_STIFFEST = 10.0
+_STIFFEST = 1.5
 _FEWEST_SPARE = 4.0
 
 
