@@ -43,9 +43,9 @@ def assert_optimal(stage, fit, tolerance=1e-7):
         ]
     ),
     spline=st.sampled_from([ck.Spline(), ck.Spline(8, order=3), ck.Spline(6, roughness=1e-5)]),
-    shape=st.sampled_from([None, {"baseline": "convex"}, {"x1": ["decreasing", (0, 0.4)]}]),
+    shape=st.sampled_from([None, {"baseline": "convex"}, {"x0": ["decreasing", (0, 0.4)]}]),
     weights=st.booleans(),
-    smooth=st.sampled_from([None, ["z2"]]),
+    smooth=st.sampled_from([None, ["z1"]]),
 )
 def test_newton_reaches_the_problems_optimum(seed, loss, spline, shape, weights, smooth):
     stage = ck.JointStage(sample(80, seed, weights), loss, spline, shape=shape, smooth=smooth)
@@ -62,7 +62,7 @@ def test_the_banded_design_gives_the_optimum_too(spline):
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "ECOS", "HIGHS", "OSQP", "SCS"])
 def test_a_named_solver_agrees(solver):
-    stage = ck.JointStage(sample(), ck.Quantile(), shape={"x1": "increasing"})
+    stage = ck.JointStage(sample(), ck.Quantile(), shape={"x0": "increasing"})
     fit = stage.solve(solver)
     assert fit.solver == solver
     assert_allclose(fit.varying_coef(GRID), stage.solve().varying_coef(GRID), atol=1e-4)
@@ -101,8 +101,8 @@ def test_terms_and_constraints_on_whole_curves(n):
     stage = ck.JointStage(
         sample(n),
         spline=ck.Spline(8),
-        terms=lambda alpha: n / 10 * cp.tv(alpha["x1"]),
-        constraints=lambda beta, baseline_slope: [beta["z1"] <= 0.3, baseline_slope <= 1],
+        terms=lambda alpha: n / 10 * cp.tv(alpha["x0"]),
+        constraints=lambda beta, baseline_slope: [beta["z0"] <= 0.3, baseline_slope <= 1],
     )
     fit = stage.solve()
     assert_optimal(stage, fit, 1e-6)
@@ -133,6 +133,6 @@ def test_a_users_loss_goes_through_cvxpy():
 
 
 def test_constraints_that_no_point_meets_are_refused():
-    stage = ck.JointStage(sample(), shape={"x1": (0, 1)}, constraints=lambda alpha: [alpha >= 2])
+    stage = ck.JointStage(sample(), shape={"x0": (0, 1)}, constraints=lambda alpha: [alpha >= 2])
     with pytest.raises(ck.InfeasibleError):
         stage.solve()
