@@ -3,9 +3,11 @@
 #
 # A one-step penalty is a lasso whose weights are the penalty's derivative at the unpenalised
 # coefficients. So a new one is its derivative alone. Here is the log penalty, `λ log(|β| + c)`.
+#
+# Every penalty's first argument is λ, so name both: `Log(lam=0.05, offset=0.5)`.
 
 # %%
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import matplotlib.pyplot as plt
 
@@ -14,7 +16,7 @@ import cqrkit as ck
 
 @dataclass(frozen=True)
 class Log(ck.ConcavePenalty):
-    offset: float = 0.1
+    offset: float = field(default=0.1, kw_only=True)
 
     def derivative(self, size, lam):
         return lam / (size + self.offset)
@@ -26,7 +28,8 @@ class Log(ck.ConcavePenalty):
 
 # %%
 X, y = ck.datasets.make_example2(n=200, errors="t3", random_state=0)
-model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.128, penalty=Log())
+penalty = Log(lam="bic", offset=0.1)
+model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.128, penalty=penalty)
 print(model.fit(X, y).summary())
 ck.plots.path(model)
 plt.show()

@@ -40,6 +40,11 @@ class ConcaveProblem(Penalised):
         pulls[grouping.columns] = grouping.spread(by_group)
         return (pulls > 0) & (beta != 0)
 
+    def followers(self, beta: Array) -> int:
+        grouping = self._weighted.grouping
+        kept = np.count_nonzero(grouping.norms(beta))
+        return int(np.count_nonzero(beta[grouping.columns]) - kept)
+
     @cached_property
     def reachable(self) -> Array:
         return np.isfinite(self._weights(self.start.beta, _VANISHING).l1)

@@ -74,14 +74,17 @@ class Scorer:
 
         With ``k = 1`` this is Lee, Noh and Park's (2014) criterion for the check loss. A column
         of noise lowers the logarithm of a squared error twice as much, so ``k`` is the power with
-        which the loss grows at the residuals' scale.
+        which the loss grows at the residuals' scale. A group is picked out of the many only once,
+        so its further columns cost no more than in the ordinary BIC.
         """
         problem, n = self._problem, self.n
         if problem.start.crowded:  # a repeated row does not help to tell so many columns apart
             n = min(n, n**2 / float(self._scored.weights @ self._scored.weights))
         count = max(int(problem.penalised.sum()), 2)
         charge = max(np.log(np.log(max(n, 3))), 1) * np.log(count) / n
-        return float(np.log(self.loss(answer)) + self._power * df * charge)
+        charge *= self._power
+        discount = max(charge - np.log(n) / n, 0) * problem.followers(answer.beta)
+        return float(np.log(self.loss(answer)) + df * charge - discount)
 
     @cached_property
     def _power(self) -> float:

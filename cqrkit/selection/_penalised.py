@@ -78,6 +78,10 @@ class Penalised(ABC):
         """Give a solution's degrees of freedom, or NaN if they are not known."""
         return int(np.count_nonzero(beta))
 
+    def followers(self, beta: Array) -> int:
+        """Count the nonzero coefficients that are not the first of their group."""
+        return 0
+
     @property
     def reachable(self) -> Array:
         """The columns that enter if λ is small enough."""
