@@ -138,7 +138,7 @@ def quantes(samples):
         "quantes, 15 values of λ": lambda X, y: theirs(X, y, nlambda=15),
     }
     rows = {name: [] for name in methods}
-    for seed in range(samples // 2):
+    for seed in range(samples // 8):
         X, y, truth = sample(100, 300, seed)
         for name, method in methods.items():
             np.random.seed(seed)  # noqa: NPY002 (quantes simulates its largest λ)
