@@ -150,18 +150,6 @@ class SelectStage(PrintsItself):
         """The problem as a function of λ, about the first estimate that ``"auto"`` finds."""
         return self.prepared(SolverChoice(), SolveStats())
 
-    def penalised(self, full: RefitFit) -> Any:
-        """Give what the summary's note on shrinkage reads."""
-        from types import SimpleNamespace
-
-        problem: Any = self.by_default
-        return SimpleNamespace(
-            penalised=self._penalised,
-            penalty=problem.penalty,
-            start=problem.start.beta,
-            l1=lambda beta, lam: problem.shrunk(np.where(beta == 0, 1e-300, beta), lam),
-        )
-
     def prepared(self, choice: SolverChoice, stats: SolveStats) -> Penalised:
         """Find the first estimate, and give the problem as a function of λ."""
         penalty, groups, data = self._penalty, self._groups, self.refit.data
