@@ -74,6 +74,9 @@ def _collect(node: Any, kinked: list[Any], squared: list[Any]) -> bool:
     if isinstance(node, AffAtom):
         return all(_collect(argument, kinked, squared) for argument in node.args)
     names = {kind.__name__ for kind in type(node).__mro__}
+    if names & _SQUARES and _is_euclidean(node.args[0]):  # a ridge, written as a norm squared
+        squared.append(node.args[0].args[0])
+        return True
     if not all(argument.is_affine() for argument in node.args):
         return False
     if names & _NORMS:
@@ -85,6 +88,10 @@ def _collect(node: Any, kinked: list[Any], squared: list[Any]) -> bool:
     else:
         return False
     return True
+
+
+def _is_euclidean(node: Any) -> bool:
+    return isinstance(node, cp.atoms.Pnorm) and node.p == 2 and node.args[0].is_affine()
 
 
 def _is_zero(node: Any) -> bool:
