@@ -134,6 +134,8 @@ def quantes(samples):
 
     methods = {
         "cqrkit": lambda X, y: fit(X, y, loss=MEDIAN).coef_,
+        "cqrkit, smoothed": lambda X, y: fit(X, y, loss=ck.SmoothedQuantile(1)).coef_,
+        "cqrkit, nine levels": lambda X, y: fit(X, y).coef_,
         "quantes": theirs,
         "quantes, 15 values of λ": lambda X, y: theirs(X, y, nlambda=15),
     }
@@ -145,7 +147,7 @@ def quantes(samples):
             beta, seconds = timed(method, X, y)
             rows[name].append(measures(beta, truth, seconds))
     for name, found in rows.items():
-        show(f"n=100, p=300, median, {name}", found)
+        show(f"n=100, p=300, {name}", found)
 
 
 if __name__ == "__main__":
@@ -156,7 +158,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     warnings.simplefilter("ignore", ck.CqrkitWarning)
     with threadpool_limits(1):
-        for loss in None, ck.SquaredError():  # loads the compiled solvers
+        for loss in None, ck.SmoothedQuantile(1):  # loads the compiled solvers
             fit(*sample(100, 100, 0, curves=True)[:2], curves=True, loss=loss)
         for name in args.sections:
             sections[name](args.samples)

@@ -13,6 +13,7 @@ from ..support._stats import Array
 from ._keywords import SharedKeywords, comparable, keyword, with_keywords
 
 Rule = Literal["bic", "hbic", "cv"]
+Strength = float | Sequence[float] | Array | Rule
 Groups = Sequence[Sequence[str | int]] | Literal["terms"] | None
 Initial = Literal["auto", "unpenalised", "lasso"] | Sequence[float] | Mapping[str, float] | Array
 
@@ -56,7 +57,7 @@ class Penalty(SharedKeywords):
     name then means what the subclass makes of it, and cqrkit does not read it.
     """
 
-    lam: float | Sequence[float] | Array | Rule = "bic"
+    lam: Strength = "bic"
     _: KW_ONLY
     standardize: bool = True
     exempt: Sequence[str | int] = ()

@@ -68,7 +68,7 @@ def walk(problem: Penalised, solve: Solve, scorer: Scorer, by_hbic: bool) -> lis
             advance(1)
             spent = lam < steps[0].lam / 10 ** (6 + problem.decades)
             if end is not None:
-                whole = np.count_nonzero(answer.beta) >= np.count_nonzero(end.beta)
+                whole = bool(np.count_nonzero(answer.beta) >= np.count_nonzero(end.beta))
                 whole = whole and not df < problem.df(end.beta)
                 if (whole or spent) and _as_good(scorer, answer, end):
                     break

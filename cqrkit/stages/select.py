@@ -10,7 +10,7 @@ import numpy as np
 
 from ..atoms._context import group_positions
 from ..atoms._keywords import changed_keywords, keyword
-from ..atoms._penalty import Penalty
+from ..atoms._penalty import Penalty, Strength
 from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
 from ..errors import ParameterError
 from ..problems._user_terms import UserTerms, as_list
@@ -92,6 +92,7 @@ class SelectStage(PrintsItself):
         self._initial = given_initial(keyword(penalty, "initial"), names)
         groups = keyword(penalty, "groups")
         if isinstance(penalty, ConvexPenalty):
+            penalty = changed_keywords(penalty, initial="auto")  # the stage has dealt with that
             penalty = penalty.for_columns(names, self._penalised)
             check_before_solving(penalty, int(self._penalised.sum()))
         elif groups is None:
@@ -180,7 +181,7 @@ class SelectStage(PrintsItself):
             duals = self.refit.duals_of(problem.regression(lam), *answer)
         return SelectFit(self, *answer, float(lam), path, stats, account, duals)
 
-    def changed(self, start: RefitFit | None, lam: Any) -> "SelectStage":
+    def changed(self, start: RefitFit | None, lam: Strength) -> "SelectStage":
         """Give the stage with this unpenalised fit and this λ."""
         changed = copy(self)
         vars(changed).pop("by_default", None)

@@ -49,7 +49,6 @@ def check_identified(u: Columns, x: Columns, z: Columns) -> None:
         )
     has_index = bool(u.names)
     can_select = d <= MAX_COLUMNS and rows >= _parameters(d, 0, has_index) + _SPARE_ROWS
-    can_select = False  # until the stages refuse what is left to a penalty
     if not (can_select and (_too_many(rows, d, p, has_index) or _many(rows, p, has_index))):
         _check(u.values, u.names, x.values, x.names, z.values, z.names, "")
         return
