@@ -4,6 +4,7 @@ cvxpy takes far longer to compile such a small problem than to solve it. So it i
 with parameters for the rows, and serves a whole path or a whole run of windows.
 """
 
+from copy import copy
 from dataclasses import fields, replace
 from typing import Any
 
@@ -23,6 +24,7 @@ from ._stats import SolveStats
 from ._with_cvxpy import dual_values, snapped
 
 _STRONGEST = 1e3  # an L1 weight, for each of the whole problem's residuals, that is as good as inf
+_MOST_ENTRIES = 1e7  # of a matrix that cvxpy builds while it compiles
 
 
 class Condenser:
@@ -100,13 +102,25 @@ class Condenser:
         compiled.set_parameters(small)
         user = small.user
         try:
-            run(self._choice, compiled.problem, user.stage, self._stats, user.description)
+            run(self._choice_for(small), compiled.problem, user.stage, self._stats, user.description)
             verify(compiled.constraints, user.stage, self._choice.name, 0.0)
         except InfeasibleError:  # so is the whole problem, which has the same constraints
             raise
         except SolverError:
             return failed
         return self._matrix @ compiled.theta.value + self._shift
+
+    def _choice_for(self, small: Condensed) -> SolverChoice:
+        """Compile a large problem afresh for each solve, which is quick beside solving it.
+
+        For a quadratic objective, cvxpy would hold a dense matrix of its variables by parameters.
+        """
+        rows, unknowns = small.design.shape
+        if (rows + 3 * unknowns) * small.design.size <= _MOST_ENTRIES:
+            return self._choice
+        changed = copy(self._choice)
+        changed.options = {"ignore_dpp": True, "canon_backend": "COO", **changed.options}
+        return changed
 
     def _condensed(self, loss: Loss, design: Array, response: Array, tilt: Array) -> Condensed:
         problem, l1 = self._problem, None

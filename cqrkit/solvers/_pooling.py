@@ -64,9 +64,14 @@ class Pools:
 
         distances = np.abs(residuals, dtype=np.float32)
         distances /= scales.astype(np.float32)
-        near = np.argpartition(distances.ravel(), singles)[:singles].copy()
+        if problem.n_intercepts:  # a level in a thin tail has few near 0, and needs as many
+            each = singles // q
+            nearest = [np.argpartition(level, each)[:each].copy() for level in distances]
+            near = (nearest + n * np.arange(q)[:, None]).ravel()
+        else:
+            near = np.argpartition(distances.ravel(), singles)[:singles].copy()
         self._labels = np.add(residuals > 0, 2 * np.arange(q)[:, None], dtype=np.int32)
-        self._labels.flat[near] = 2 * q + np.arange(singles)
+        self._labels.flat[near] = 2 * q + np.arange(len(near))
         self._levels = np.concatenate([np.arange(2 * q) // 2, near // n])  # of each pool
         self._outer_signs = np.tile([-1, 1], q)
         self.loss = 0.0

@@ -142,7 +142,7 @@ class WorkingSetSolver(_CondensingSolver):
 
     def _is_large(self, problem: Regression) -> bool:
         rows = len(problem.weights)
-        fewest = max(3 * _working_size(problem), _FEWEST_KINKED)
+        fewest = max(2 * _working_size(problem), _FEWEST_KINKED)
         return rows >= 2 * problem.layout.size and rows * problem.loss.q >= fewest
 
     @cached_property
@@ -167,6 +167,7 @@ def _working_size(problem: Regression) -> int:
     """Give the number of pools. Windows of about one size get the same, to share a compilation."""
     residuals = len(problem.weights) * problem.loss.q
     wanted = 6 * problem.layout.size + 1.2 * residuals**0.5
+    wanted += problem.n_intercepts * len(problem.weights) ** (1 / 3)
     return 2 * problem.loss.q + int(2 ** (np.ceil(4 * np.log2(wanted)) / 4))
 
 
