@@ -102,7 +102,9 @@ class Condenser:
         compiled.set_parameters(small)
         user = small.user
         try:
-            run(self._choice_for(small), compiled.problem, user.stage, self._stats, user.description)
+            run(
+                self._choice_for(small), compiled.problem, user.stage, self._stats, user.description
+            )
             verify(compiled.constraints, user.stage, self._choice.name, 0.0)
         except InfeasibleError:  # so is the whole problem, which has the same constraints
             raise
