@@ -24,7 +24,7 @@ EXPECTED_FAILURES = {
 @pytest.mark.filterwarnings("ignore::cqrkit.errors.CqrkitWarning")
 @parametrize_with_checks(
     [ck.VaryingCoefficientRegressor(), ck.VaryingCoefficientRegressor(0, penalty=ck.SCAD())],
-    expected_failed_checks=lambda _: EXPECTED_FAILURES,
+    expected_failed_checks=lambda model: {} if model.penalty else EXPECTED_FAILURES,
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
