@@ -233,3 +233,13 @@ def test_smooth_terms_shapes_and_spreads_reach_the_estimator(factors):
         ck.fit("y ~ z + s(w) | u", table)
     with pytest.raises(ck.ParameterError, match=r"Give smooth in the formula.*s\("):
         ck.fit("y ~ z + w | u", table, smooth=["w"])
+
+
+def test_a_penalty_selects_among_more_columns_than_rows():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(60, 600))).add_prefix("x")
+    table["y"] = 3 * table.x7 + rng.normal(size=60)
+    fitted = ck.fit("y ~ .", table, penalty=ck.SCAD("hbic"), loss=ck.Quantile())
+    assert_array_equal(np.flatnonzero(fitted.coef_), [7])
+    with pytest.raises(ck.DataError, match=r"600 columns.*with a penalty"):
+        ck.fit("y ~ .", table)
