@@ -155,6 +155,13 @@ def test_standard_errors_are_close_to_the_bootstraps_and_bands_hold_the_truth():
     assert fitted.constancy_test("x").p_value < 1e-6
 
 
+def test_bands_are_blank_where_a_column_does_not_vary():
+    X, y = sample()
+    X["x"] = (X.x > 0) * (X.u > 0.5) * 1.0
+    blank = np.isinf(model().fit(X, y).bands([0.25, 0.75]).upper)
+    assert_array_equal(blank, [[False, True], [False, False]])
+
+
 def test_a_whole_model_is_stored_summarised_and_drawn():
     X, y = sample()
     y = y + X.w**2 + X.z * np.random.default_rng(1).normal(size=300)

@@ -22,6 +22,8 @@ from ._shapes import curve_names
 from ._smoothness import Smoothness
 
 _STEPS = 3  # grid points to a piece
+_LONG_RUN = 0.15  # of the rows
+_UNLIKELY = 1e-3  # the chance that a column unrelated to the index has such a run
 
 
 class SplineCurves(Pilot):
@@ -64,6 +66,22 @@ class SplineCurves(Pilot):
         values[:, kept] = frame.basis.curve(splines.reshape(frame.n_curves, -1).T, u)
         values[:, 0] += self.solution.offsets.mean()  # which is 0 unless a level has no weight
         return values
+
+    def supported(self, u: Array) -> Array:
+        """A varying curve lacks support along a stretch where its column holds one value.
+
+        Unless that value is 0, so does the baseline: the rows show only a sum of the two.
+        """
+        data, out = self.data, super().supported(u)
+        for j in np.flatnonzero(self.kept_columns):
+            for first, last in _long_runs(data.x[:, j]):
+                # Rows beyond the run may share the index value at either of its ends.
+                low = data.u[first - 1] if first else -np.inf
+                high = data.u[last + 1] if last + 1 < len(data.u) else np.inf
+                within = (u > low) & (u < high)
+                out[within, 1 + j] = False
+                out[within, 0] &= data.x[first, j] == 0
+        return out
 
     def smooth_terms_at(self, smooth: Array) -> Array:
         terms = np.empty(smooth.shape)
@@ -153,3 +171,15 @@ class SplineCurves(Pilot):
         offsets = self.solution.offsets - self.solution.offsets.mean()
         scores = rows.scores(residuals * rows.factors, offsets, self.loss, self.smoothness.errors)
         return residuals + scores / rows.factors * leverages / (1 - leverages)
+
+
+def _long_runs(column: Array) -> list[tuple[int, int]]:
+    """Give the first and last row of each run of equal values that is too long to be chance."""
+    starts = np.flatnonzero(np.r_[True, column[1:] != column[:-1], True])
+    lengths = np.diff(starts)
+    runs = []
+    for k in np.flatnonzero(lengths > _LONG_RUN * len(column)):
+        share = np.mean(column == column[starts[k]])
+        if len(column) * (1 - share) * share ** lengths[k] < _UNLIKELY:
+            runs.append((starts[k], starts[k + 1] - 1))
+    return runs
