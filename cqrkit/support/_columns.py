@@ -42,7 +42,7 @@ def count_columns(table: Any) -> int:
     """Count a table's columns without reading it, so that an oversize one is refused at once."""
     if isinstance(table, list | tuple) and table and isinstance(table[0], Sized):
         return len(table[0])
-    shape = getattr(table, "shape", ())
+    shape: tuple[int, ...] = getattr(table, "shape", ())
     return int(shape[1]) if len(shape) == 2 else 1
 
 
