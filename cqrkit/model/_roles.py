@@ -9,7 +9,8 @@ from ..errors import ParameterError
 from ..io._features import Features, read_training
 from ..smoothers.spline._frame import with_smooth_terms, within_one_period
 from ..support._arguments import positions
-from ..support._columns import refuse_dates
+from ..support._columns import count_columns, refuse_dates, too_many_columns
+from ..support._limits import MAX_COLUMNS
 from ._fitted import Fitted
 from ._settings import read_spline
 from ._spread import Predictors
@@ -19,6 +20,9 @@ def read_table(
     X: Any, y: Any, weights: Any, clusters: Any, arguments: dict[str, Any]
 ) -> tuple[Features, Data]:
     """Read the arguments of ``fit``, with the roles that the estimator's arguments give."""
+    # One column may be the index, which the limit does not count.
+    if arguments["penalty"] is None and (count := count_columns(X)) > MAX_COLUMNS + 1:
+        raise too_many_columns("X", count)
     spline, index = read_spline(arguments["smoother"]), arguments["index"]
     given = [] if arguments["smooth"] is None else arguments["smooth"]
     smooth = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
