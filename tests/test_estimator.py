@@ -7,6 +7,7 @@ import pytest
 from samples import as_data, example1, model
 from sklearn.base import clone
 from sklearn.linear_model import QuantileRegressor
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -104,3 +105,40 @@ def test_a_large_fit_is_the_same_on_two_workers_and_close_on_the_automatic_grid(
     automatic = model(bandwidth=0.065).fit(table, response)
     np.testing.assert_allclose(automatic.coef_, exact.coef_, atol=0.003)
     assert 0 < np.abs(automatic.predict(table) - exact.predict(table)).mean() < 0.01
+
+
+def test_feature_selectors_drop_the_idle_columns_and_keep_the_index():
+    X, y = example1(200, idle=2)
+    X = X[["u", "w0", "z1", "w1", "z2"]]
+    estimator = ck.VaryingCoefficientRegressor(0, bandwidth=0.3)
+    getter = {"importance_getter": "feature_importances_"}
+    for selector in (
+        RFE(estimator, n_features_to_select=3, **getter),
+        SelectFromModel(estimator, threshold=0.5, **getter),
+    ):
+        assert list(selector.fit(X, y).get_feature_names_out()) == ["u", "z1", "z2"]
+
+
+def test_importances_follow_the_columns_of_the_table():
+    X, y = example1(300, idle=1)
+    shuffled = X[["z2", "x2", "w0", "u", "z1", "x1", "z3"]]
+    found = dict(zip(shuffled, model().fit(shuffled, y).feature_importances_, strict=True))
+    assert max(found, key=found.get) == "u" and min(found, key=found.get) == "w0"
+    assert found["z1"] == pytest.approx(2, abs=0.3) and found["x2"] == pytest.approx(0.7, abs=0.25)
+
+
+def test_clusters_stay_together_in_the_folds():
+    X, y = example1(200)
+    labels = np.array([f"school {j % 23}" for j in range(200)])
+    result = model().fit(X, y, clusters=labels).fitted_result()
+    folds = result.sample().folds[result.data.held_at]
+    assert {len(set(folds[labels == label])) for label in labels} == {1}
+    assert len(set(folds)) == 5
+
+
+@pytest.mark.parametrize("penalty", [None, ck.SCAD()])
+def test_an_oversize_table_is_refused_before_it_is_read(penalty):
+    columns = 600 if penalty is None else 50_000
+    X = np.broadcast_to(np.nan, (10**8, columns))  # reading it would take terabytes
+    with pytest.raises(ck.DataError, match=f"{columns:,} columns and the limit is 500"):
+        ck.VaryingCoefficientRegressor(penalty=penalty).fit(X, X[:, 0])

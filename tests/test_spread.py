@@ -21,7 +21,9 @@ SMOOTHERS = {
 
 def sample(n, seed=0, unequal=True):
     rng = np.random.default_rng(seed)
-    X = pd.DataFrame({"u": rng.uniform(size=n), "z": rng.normal(size=n), "g": rng.integers(2, size=n)})
+    X = pd.DataFrame(
+        {"u": rng.uniform(size=n), "z": rng.normal(size=n), "g": rng.integers(2, size=n)}
+    )
     spread = (0.3 + np.abs(X.z)) * (1 + X.g) if unequal else 1
     return X, X.u + X.z + spread * rng.normal(size=n)
 
@@ -62,7 +64,9 @@ def test_weighting_by_the_spread_sharpens_the_coefficients(kind):
     errors = []
     for seed in range(12):
         X, y = sample(400, seed)
-        errors.append([fit(kind, X, y, spread=spread).coef_[-2:] - [1, 0] for spread in (None, "auto")])
+        errors.append(
+            [fit(kind, X, y, spread=spread).coef_[-2:] - [1, 0] for spread in (None, "auto")]
+        )
     plain, weighted = np.square(errors).sum(axis=(0, 2))
     assert weighted < 0.8 * plain
 
@@ -88,7 +92,9 @@ def test_equal_spread_leaves_the_fit_nearly_as_it_is(kind):
 def models():
     X, y = sample(200)
     losses = None, ck.Quantile(0.7), ck.SquaredError()
-    options = [(kind, loss, spread) for kind in SMOOTHERS for loss in losses for spread in (None, "auto")]
+    options = [
+        (kind, loss, spread) for kind in SMOOTHERS for loss in losses for spread in (None, "auto")
+    ]
     return X, {each: fit(each[0], X, y, loss=each[1], spread=each[2]) for each in options}
 
 
