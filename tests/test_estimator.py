@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from samples import as_data, example1, model
 from sklearn.base import clone
-from sklearn.linear_model import QuantileRegressor
 from sklearn.feature_selection import RFE, SelectFromModel
+from sklearn.linear_model import QuantileRegressor
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
