@@ -54,7 +54,8 @@ def test_index_of_dates(plain, zone):
     fitted = model(penalty=ck.SCAD(), bandwidth=pd.Timedelta(days=128))
     fitted.fit(X.assign(u=dates(X.u)), y)
     np.testing.assert_allclose(fitted.varying_coef(dates(AT)), plain.varying_coef(AT), atol=1e-6)
-    assert fitted.baseline(["2021-03-01"]) == fitted.baseline([pd.Timestamp("2021-03-01")])
+    text = "2021-03-01T00:00+09:00" if zone else "2021-03-01"
+    assert fitted.baseline([text]) == fitted.baseline([pd.Timestamp("2021-03-01", tz=zone)])
 
 
 def test_shuffled_rows(plain):
@@ -168,8 +169,9 @@ def test_one_far_row_does_not_make_columns_collinear(columns):
 
 def test_more_linear_columns_than_a_window_has_rows():
     wide, response = example1(idle=57)
-    with pytest.warns(ck.WindowWarning):
-        fitted = model(penalty=ck.SCAD()).fit(wide, response)
+    with pytest.warns(ck.WindowWarning, match="widened"):
+        model().fit(wide, response)
+    fitted = model(penalty=ck.SCAD()).fit(wide, response)  # its pilot takes only the likely columns
     np.testing.assert_allclose(fitted.coef_[:2], [2, 1], atol=0.5)
     assert np.count_nonzero(fitted.coef_[3:]) <= 5
 

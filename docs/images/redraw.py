@@ -12,7 +12,6 @@ model = ck.fit("y ~ . | x1 + x2 | u", X.assign(y=y), penalty=ck.SCAD())
 figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.3), layout="constrained")
 ck.plots.curves(model, axes[0], names="x1")
 ck.plots.fan(model, axes[1], at={"x1": 2}, taus=[0.1, 0.25, 0.5, 0.75, 0.9])
-axes[1].set_ylim(-7, 7)
 ck.plots.path(model, axes[2])
 for ax in axes:
     ax.spines[["top", "right"]].set_visible(False)
