@@ -76,13 +76,14 @@ def fan(
     for tau, curve in zip(levels, curves.T, strict=True):
         ax.plot(shown, curve, color=BLUE, linewidth=2.0 if tau == 0.5 else 0.8, zorder=3)
     ax.set_ylabel(label(data.y_name))
-    if len(held):
-        given = "".join(f"{label(name)} = {value:g}, " for name, value in (at or {}).items())
-        rest = "other columns at their medians" if len(at or {}) < len(held) else ""
-        ax.set_title(
-            f"at {given}{rest}".rstrip(", ") if at else rest, loc="right", fontsize="small"
-        )
-    _frame(ax, curves, marks, levels)
+    remarks = []
+    if at:
+        remarks.append("at " + ", ".join(f"{label(name)} = {at[name]:g}" for name in at))
+    if len(at or {}) < len(held):
+        remarks.append("other columns at their medians")
+    if far := _frame(ax, curves, marks, levels):
+        remarks.append(f"{far:,} off the scale")
+    ax.set_title("\n".join(remarks), loc="right", fontsize="small")
     return ax
 
 
@@ -112,14 +113,14 @@ def _moved(fitted: Fitted, rows: Array, held: Array) -> Array:
     return there[:, 1] + stretch * (data.y[rows] - own[:, 1])
 
 
-def _frame(ax: Axes, curves: Array, marks: Array, levels: Array) -> None:
-    """Keep gross outliers from flattening the fan, and name each curve at its right end."""
+def _frame(ax: Axes, curves: Array, marks: Array, levels: Array) -> int:
+    """Name each curve at its right end. Leave gross outliers off the axes, and give their count."""
     reach = max(np.ptp(curves), np.subtract(*np.quantile(marks, [0.95, 0.05])))
     low, high = curves.min() - reach, curves.max() + reach
     if far := np.count_nonzero((marks < low) | (marks > high)):
         ax.set_ylim(max(low, ax.get_ylim()[0]), min(high, ax.get_ylim()[1]))
-        ax.set_title(f"{far:,} off the scale", loc="left", fontsize="small")
     ax.margins(x=0.01)
     bottom, top = ax.get_ylim()
     names = [f"{100 * tau:g}%" for tau in levels]
     name_line_ends(ax, (curves[-1] - bottom) / (top - bottom), names, [BLUE] * len(names))
+    return int(far)
