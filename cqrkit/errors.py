@@ -133,7 +133,7 @@ class CqrkitWarning(UserWarning):
 
 
 class WindowWarning(CqrkitWarning):
-    """Some kernel windows held too little data and were widened.
+    """Some kernel windows held too little data and were widened, or a curve lacks data there.
 
     Examples
     --------

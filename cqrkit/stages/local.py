@@ -121,9 +121,10 @@ class LocalStage(PrintsItself):
 
         Parameters
         ----------
-        solver : "auto", "simplex", or a cvxpy solver or its name
+        solver : "auto", "simplex", a cvxpy solver or its name, or a function
+            A function takes each window's `LinearProgramme`, and gives its solution.
         solver_options : dict, optional
-            Passed to the cvxpy solver.
+            Passed to the cvxpy solver, or to the function as keyword arguments.
         n_jobs : int, optional
             Workers, as in joblib. The answer does not depend on their number.
         """

@@ -130,7 +130,10 @@ class RefitStage(PrintsItself):
     def solve(
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
     ) -> "RefitFit":
-        """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options."""
+        """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options.
+
+        A function that takes a `LinearProgramme` and gives its solution is a solver too.
+        """
         require_determined(self.data)
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         answer = RegressionSolver(self.regression, self.data.rounding, choice, stats).solve()

@@ -116,7 +116,10 @@ class SelectStage(PrintsItself):
     def solve(
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
     ) -> "SelectFit":
-        """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options."""
+        """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options.
+
+        A function that takes a `LinearProgramme` and gives its solution is a solver too.
+        """
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         return self.solve_problem(self.prepared(choice, stats), choice, stats)
 
