@@ -102,10 +102,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     jitter : bool, default False
         For counts and other discrete responses, whose quantiles are flat: add uniform noise of
         mean 0 to ``y``, as wide as the step between its values.
-    solver : "auto", "simplex", or a cvxpy solver or its name
-        ``"auto"`` picks the fastest exact solver for each stage.
+    solver : "auto", "simplex", a cvxpy solver or its name, or a function
+        ``"auto"`` picks the fastest exact solver for each stage. A function takes a
+        `LinearProgramme` and gives its solution, so it serves only where the stages are linear.
     solver_options : dict, optional
-        Passed to the cvxpy solver.
+        Passed to the cvxpy solver, or to the function as keyword arguments.
     n_jobs : int, optional
         Workers, as in joblib. The answer does not depend on their number.
     random_state : int, default 0

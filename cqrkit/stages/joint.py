@@ -132,6 +132,9 @@ class JointStage(PrintsItself):
 
         ``"auto"`` is Newton's method on the splines' band structure. It needs cvxpy only for terms,
         for constraints that bind, and for a loss that is not smooth.
+
+        A function that takes a `LinearProgramme` and gives its solution is a solver too, for a
+        check loss with ``rounding=0`` and ``Spline(roughness=0)``.
         """
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         joint, start = self._tuned
