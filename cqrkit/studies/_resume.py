@@ -1,6 +1,6 @@
 """The file from which a study resumes: JSON lines, a header and then one line for each sample.
 
-This is a stored format, described in docs/paper.md. A change to it needs a new ``_VERSION``, and a
+This is a stored format, described in `run_study`. A change to it needs a new ``_VERSION``, and a
 reader for the old one.
 """
 

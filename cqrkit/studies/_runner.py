@@ -42,8 +42,9 @@ def run_study(
 ) -> Study:
     """Fit every estimator to the same simulated samples.
 
-    Sample ``i`` of a law is ``design.sample(n, law, [random_state, i])``. The fits' own warnings
-    are muted. A fit that fails stops the study, with a note that names its sample.
+    Sample ``i`` of a law is ``design.sample(n, law, [random_state, i])``, so it has the same
+    covariates under every law. The fits' own warnings are muted. A fit that fails stops the study,
+    with a note that names its method and its sample.
 
     Parameters
     ----------
@@ -61,8 +62,9 @@ def run_study(
         Rows in a sample.
     random_state : int, default 0
     n_jobs : int, optional
-        Worker processes, as in joblib. The results do not depend on their number. Within
-        ``joblib.parallel_config(backend="dask")`` the samples go to the Dask cluster.
+        Worker processes, as in joblib. The results do not depend on their number. With the
+        ``dask`` extra installed and a ``distributed.Client`` open, give -1 within
+        ``joblib.parallel_config(backend="dask")`` to send the samples to that cluster.
     resume : path, optional
         A file that gets each sample as it finishes. A later call fits only the samples that it
         lacks, and may ask for more samples or other laws. A file of another study is refused.
@@ -70,6 +72,26 @@ def run_study(
     Returns
     -------
     Study
+
+    Notes
+    -----
+    The resume file is JSON lines, and serves one run at a time. The first line is the header, and
+    each other line is one sample. Both are wrapped here::
+
+        {"format": "cqrkit-study", "version": 1, "settings": {"design": "example1", "n": 200,
+            "random_state": 0, "methods": {"mine": "Mine(h=0.1)"}}}
+        {"errors": "t3", "sample": 0,
+            "fits": {"mine": {"beta": [2.04, 0.93, 0.61], "ase": 0.37}}}
+
+    ``methods`` describes each estimator by its class and those arguments that differ from their
+    defaults. ``ase`` is the curves' average squared error, or ``null`` for a method without
+    curves. Later releases will read version 1.
+
+    - If the file is absent or empty, the study starts. A half-written last line is replaced.
+    - If it has other settings, a newer version or a damaged line, or is not a study, `DataError`
+      is raised and the file is left as it was.
+    - The same happens if it holds other estimates than the methods give. One stored sample of each
+      law is fitted again, to catch edited code and unseeded randomness.
 
     Examples
     --------
