@@ -16,7 +16,7 @@ from ...solvers._least_squares import regress
 from ...support._stats import Array
 from ._design import local_design, working_columns
 from ._moments import MOST_PRODUCTS, moments_for
-from ._support import centred_products, distances, extrapolated
+from ._support import distances, extrapolated
 from ._windows import Windows
 
 _BLOCK = 1 << 17  # kernel weights held at once, to stay in the processor's cache
@@ -76,6 +76,7 @@ class Run:
         stretch = np.minimum(self.widths, data.span)[:, None] / self.unit
         powers = np.arange(size - 1) // (1 + len(data.x_names)) * (np.arange(size - 1) < free)
         floors = (_ALIASED * stretch ** (2 * np.arange(windows.degree + 1))).take(powers, axis=1)
+        n_curves = 1 + len(data.x_names)
         offsets = (self.points - self.anchor) / self.unit
         starts = np.arange(0, len(bounds), count)
         firsts = np.minimum.reduceat(bounds[:, 0], starts).tolist()
@@ -84,16 +85,14 @@ class Run:
             part = slice(start, start + count)
             spans = bounds[part] - first
             weights, grams = moments.of(part, slice(first, last), spans)
-            curve_grams = grams[:, :free, :free]
-            products = centred_products(
-                curve_grams, offsets[part], stretch[part, 0], windows.degree
-            )
+            away = distances(grams, offsets[part], n_curves)
             if windows.guarded:
-                floors[part, :free][extrapolated(products, windows.degree)] = _NEVER_ENOUGH
+                left_out = extrapolated(grams, offsets[part], n_curves, windows.degree)
+                if left_out is not None:
+                    floors[part, :free][left_out] = _NEVER_ENOUGH
             projection = np.empty((len(spans), size - 1 - free, free))
             aliased = np.empty((len(spans), size - 1), bool)
             regress(grams, floors[part], projection, aliased)
-            away = distances(products, windows.degree)
             yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased, away)
 
     def lacking(self, block: Block) -> Array:

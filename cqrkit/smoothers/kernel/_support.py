@@ -6,6 +6,7 @@ that does not vary there: its curve is carried over from the windows in which it
 
 import numpy as np
 
+from ...solvers._inflation import slope_inflation
 from ...support._algebra import pseudo_inverse
 from ...support._stats import Array
 from ._windows import Windows
@@ -19,32 +20,47 @@ At the very end of evenly spread rows they multiply it by about 3.4, or with deg
 _RIDGE = 1e-9  # on cross-products of about unit size, so that every matrix has an inverse
 
 
-def centred_products(grams: Array, offsets: Array, stretch: Array, degree: int) -> Array:
-    """Rewrite a run's cross-products of ``s^k (1, x)`` in ``t = (s − offset) / stretch``.
+def _centred(grams: Array, offsets: Array, degree: int) -> Array:
+    """Rewrite a run's cross-products of ``s^k (1, x)`` in ``t = s − offset``.
 
     The result is per unit of weight, with a small ridge.
     """
     size = grams.shape[1] // (degree + 1)
     moved = grams / grams[:, :1, :1]
     blocks = moved.reshape(len(grams), degree + 1, size, degree + 1, size)
-    offsets, stretch = offsets[:, None, None, None], stretch[:, None, None, None]
     for side in blocks, blocks.transpose(0, 3, 4, 1, 2):
         for lowest in range(1, degree + 1):  # Horner's scheme, for each power
             for k in range(degree, lowest - 1, -1):
-                side[:, k] -= offsets * side[:, k - 1]
-                side[:, k] /= stretch
+                side[:, k] -= offsets[:, None, None, None] * side[:, k - 1]
     return moved + _RIDGE * np.eye(grams.shape[1])
 
 
-def distances(products: Array, degree: int) -> Array:
+def distances(grams: Array, offsets: Array, size: int) -> Array:
     """Give how far each window's centre lies from its rows, in their standard deviations."""
-    size = products.shape[1] // (degree + 1)
-    mean, square = products[:, 0, size], products[:, size, size]
-    return np.abs(mean) / np.sqrt(np.maximum(square - mean**2, _RIDGE))
+    mean = grams[:, 0, size] / grams[:, 0, 0]
+    variance = grams[:, size, size] / grams[:, 0, 0] - mean**2
+    return np.abs(mean - offsets) / np.sqrt(np.maximum(variance, _RIDGE))
 
 
-def extrapolated(products: Array, degree: int) -> Array:
-    """Mark the curve columns to leave out of each window, so that no slope is extrapolated."""
+def extrapolated(grams: Array, offsets: Array, size: int, degree: int) -> Array | None:
+    """Mark the curve columns to leave out of each window, or give None if no window has any.
+
+    ``grams`` starts with a run's cross-products of ``s^k (1, x)``, where ``(1, x)`` has ``size``
+    columns. The windows' centres are at ``s = offsets``.
+    """
+    width, inflation = size * (degree + 1), np.empty(len(grams))
+    slope_inflation(grams, offsets, size, _RIDGE, np.empty((width + 1, width)), inflation)
+    if inflation.max() <= _MOST_INFLATION[degree]:
+        return None
+    doubted = inflation > _MOST_INFLATION[degree]
+    left_out = np.zeros((len(grams), width), bool)
+    products = _centred(grams[doubted, :width, :width], offsets[doubted], degree)
+    left_out[doubted] = _columns_to_leave_out(products, degree)
+    return left_out
+
+
+def _columns_to_leave_out(products: Array, degree: int) -> Array:
+    """Take columns out of each window, one at a time, until no variance is too inflated."""
     count, width = products.shape[:2]
     size = width // (degree + 1)
     left_out = np.zeros((count, width), bool)
