@@ -142,3 +142,26 @@ def test_an_oversize_table_is_refused_before_it_is_read(penalty):
     X = np.broadcast_to(np.nan, (10**8, columns))  # reading it would take terabytes
     with pytest.raises(ck.DataError, match=f"{columns:,} columns and the limit is 500"):
         ck.VaryingCoefficientRegressor(penalty=penalty).fit(X, X[:, 0])
+
+
+@pytest.mark.filterwarnings("ignore::cqrkit.errors.CqrkitWarning")
+def test_cross_validation_does_not_take_the_clusters_errors_for_a_curve():
+    errors, at = [], np.linspace(0.1, 0.9, 50)
+    for seed in range(6):
+        rng, cluster = np.random.default_rng(seed), np.repeat(np.arange(40), 10)
+        u = rng.uniform(size=40)[cluster]
+        y = u + rng.normal(size=40)[cluster] + 0.3 * rng.normal(size=400)
+        fitted = ck.VaryingCoefficientRegressor(0).fit(u[:, None], y, clusters=cluster)
+        errors.append(np.sqrt(np.mean((fitted.baseline(at) - at) ** 2)))
+    assert np.mean(errors) < 0.45  # following each cluster gives about 0.9
+
+
+def test_jitter_is_seeded_and_refuses_a_heap_that_it_cannot_spread():
+    rng = np.random.default_rng(0)
+    X, counts = rng.integers(2, size=(300, 1)), rng.poisson(3, size=300)
+    first, second = (ck.VaryingCoefficientRegressor(jitter=True).fit(X, counts) for _ in range(2))
+    data = first.fitted_result().data
+    assert first.coef_ == second.coef_ and len(np.unique(data.y)) == 300
+    np.testing.assert_array_equal(np.round(data.y[data.held_at]), counts)
+    with pytest.raises(ck.ParameterError, match="jitter would not spread them"):
+        first.fit(X, np.where(counts < 3, 0, rng.lognormal(size=300)))

@@ -9,6 +9,8 @@ from ..support._stats import Array
 from ..support._types import Seed
 
 _MOST_ROWS = 20_000_000  # after repeated rows have been taken apart
+_HEAP = 0.1  # the share of the rows on one value, from which jitter must really spread them
+_FINEST = 0.01  # the least step that does, over the response's scale
 
 
 def jittered(data: Data, random_state: Seed) -> Data:
@@ -23,10 +25,18 @@ def jittered(data: Data, random_state: Seed) -> Data:
             f"jitter=True gives each of the {counts.sum():,.0f} counted rows its own noise, and "
             f"the limit is {_MOST_ROWS:,}; use smaller weights, or SquaredError() without jitter."
         )
+    step = _step(data)
+    tied = np.bincount(np.unique(data.y, return_inverse=True)[1], data.weights).max() / data.n
+    if tied > _HEAP and 0 < step < _FINEST * data.residual_scale(data.y):
+        raise ParameterError(
+            f"{tied:.0%} of the rows share one value of {data.y_name!r}, but its other values lie "
+            f"only {step:.2g} apart, so jitter would not spread them. Drop jitter, and fit "
+            "SquaredError() or quantiles that lie beyond the tied value."
+        )
     rows = np.repeat(np.arange(len(counts)), counts.astype(int))
     noise = generator(random_state).uniform(-0.5, 0.5, len(rows))
     return data.subset(rows).changed(
-        y=data.y[rows] + _step(data) * noise,
+        y=data.y[rows] + step * noise,
         weights=(data.weights / counts)[rows],
         held_at=_places(data, counts.astype(int)),
     )

@@ -82,6 +82,9 @@ def cross_validate(
         add(start)
         for rung in range(start - 2 * _STRIDE, usual - 1, -2 * _STRIDE):
             add(rung)  # in case the rule has overlooked a wiggle
+        if rest.clusters is not None:  # the rule takes a cluster's shared error for a wiggle
+            for rung in range(start + 2 * _STRIDE, len(allowed), 2 * _STRIDE):
+                add(rung)
         centre = -1
         while centre != best():
             centre = best()
