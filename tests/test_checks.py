@@ -57,6 +57,7 @@ def test_jitter_is_offered_and_finds_what_ties_hide():
     assert flat.coef_ == pytest.approx([0]) and lower < 0.4 < upper
     assert "jitter=True" in notes(flat) and "no sound p-value for 'g'" in notes(flat)
     jittered = ck.fit("y ~ g", counts(0, 0.4), jitter=True)
+    assert "noise of mean 0 was added to y" in str(jittered.summary())
     row = jittered.summary().coefficients.loc["g"]
     assert row.lower < 0.4 < row.upper and row.p_value < 0.01 and "Ties" not in notes(jittered)
 
@@ -156,3 +157,40 @@ def test_a_summary_can_take_its_intervals_from_a_bootstrap():
         fitted.fit(X, 2 * y).summary(bootstrap=drawn)
     with pytest.raises(ck.ParameterError, match="bootstrap must be"):
         fitted.summary(bootstrap=200)
+
+
+def test_a_cluster_cannot_show_the_error_of_its_own_dummy():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": rng.normal(size=400), "z": rng.normal(size=400)})
+    fitted = ck.fit("y ~ z + C(c)", frame.assign(c=np.arange(400) % 20), clusters="c")
+    table = fitted.summary().coefficients
+    assert table.p_value.dropna().index.tolist() == ["z"] and "Only one cluster" in notes(fitted)
+    assert table.std_error.drop("z").to_numpy() == pytest.approx(np.sqrt(2 / 20), rel=0.3)
+
+
+def test_shared_errors_do_not_pass_for_unequal_spread():
+    found, cluster = 0, np.arange(800) // 20
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        y = 2 * rng.normal(size=40)[cluster] + rng.normal(size=800)
+        frame = pd.DataFrame({"y": y, "u": rng.uniform(size=40)[cluster]})
+        fitted = ck.fit("y ~ 1 | u", frame, clusters=cluster, bandwidth=0.5)
+        found += "unequal" in notes(fitted)
+    assert found <= 1
+
+
+def test_a_shape_that_moves_a_coefficient_costs_it_its_p_value():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"u": rng.uniform(size=200), "z": 10 + rng.normal(size=200)})
+    frame["y"] = 2 * frame.z - 20 + 3 * frame.u + rng.normal(size=200)
+    for shape, moved in ((0, None), True), ("increasing", False):
+        fitted = ck.fit("y ~ z | u", frame, smoother="spline", shape={"baseline": shape})
+        assert fitted.summary().coefficients.p_value.isna().all() == moved
+        assert ("move 'z' away" in notes(fitted)) == moved
+
+
+def test_a_spline_bootstrap_passes_over_a_dropped_curve():
+    arguments = {"smoother": "spline", "curve_penalty": ck.CurveLasso()}
+    fitted = ck.VaryingCoefficientRegressor("u", ["x1", "w0", "x2"], **arguments)
+    bands = fitted.fit(*example1(400, idle=1)).bootstrap(3).bands()
+    assert (bands.upper > bands.lower).all(axis=0).tolist() == [True, True, False, True]

@@ -130,7 +130,10 @@ class _Draw:
         assert centre.smoother is not None
         constraints = self.settings.curve_constraints
         curves = centre.smoother.fit(rest, centre.loss, centre.choice, constraints, self.varying)
-        return beta, curves.points, curves.values_at(curves.points)
+        values = curves.values_at(curves.points)
+        if values.shape[1] > 1 + self.varying.sum():  # a smoother may give a dropped curve as 0
+            values = values[:, np.r_[True, self.varying]]
+        return beta, curves.points, values
 
 
 def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:

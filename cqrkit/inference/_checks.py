@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import DataError
 from ..model._fitted import Fitted
+from ..smoothers.spline._smoother import SplineSmoother
 from ..support._algebra import pseudo_inverse
 from ..support._stats import Array, location_scale, quantile
 from ._cache import per_fit
@@ -14,12 +15,14 @@ from ._chosen import chosen_data, is_robust, kept, refit_design, solve_plainly, 
 from ._error_spread import Spread
 from ._residuals import cluster_count, errors, spread_of
 from ._robust import sandwich
+from ._sandwich import standard_errors
 from ._serial import neighbour_correlation, serial_correlation
 from ._spline_model import SplineModel
 
 FEW_CLUSTERS = 15
 
 _UNEQUAL = 1.5  # the ratio of spreads from which it is worth a note
+_MOST_MOVE = 0.5  # standard errors, by which constraints on the curves may move a coefficient
 _HUBER_STEPS = 6
 _MOST_TIE_SHARE = 0.25  # of a variance, beyond which a p-value measures the ties
 _MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by twice as much
@@ -96,6 +99,22 @@ def constraints_bind(fitted: Fitted) -> bool:
 
 
 @per_fit
+def moved_by_curves(fitted: Fitted) -> Array:
+    """Tell which coefficients the curves' shapes or constraints have moved, in a joint fit."""
+    smoother, active = fitted.settings.smoother, kept(fitted)
+    moved = np.zeros(len(active), bool)
+    if not (isinstance(smoother, SplineSmoother) and active.any()):
+        return moved
+    if smoother.shapes or fitted.settings.curve_constraints is not None:
+        settings = fitted.settings.plain()
+        free = replace(smoother, shapes={}).fit(chosen_data(fitted), settings.loss, settings.choice)
+        distance = np.abs(free.beta - fitted.beta[active])
+        allowed = _MOST_MOVE * standard_errors(fitted)[active]
+        moved[active] = distance > allowed + fitted.data.rounding
+    return moved & ~shrunk(fitted) & (not constraints_bind(fitted))
+
+
+@per_fit
 def unsound(fitted: Fitted) -> dict[str, Array]:
     """Give, for each cause that applies, a mask of the coefficients whose p-values it spoils.
 
@@ -104,8 +123,9 @@ def unsound(fitted: Fitted) -> dict[str, Array]:
     data, active = fitted.data, kept(fitted)
     if not (is_robust(fitted) and active.any()):
         return {}
-    tied, shared = np.zeros((2, len(active)), bool)
+    tied, shared, lone = np.zeros((3, len(active)), bool)
     known = sandwich(fitted)
+    lone[active] = known.lone
     tied[active] = known.tie_variance > _MOST_TIE_SHARE * known.covariance.diagonal()
     if data.clusters is None and (serial := serial_correlation(fitted)):
         of_columns = [neighbour_correlation(data, column) for column in refit_design(fitted).T]
@@ -116,6 +136,8 @@ def unsound(fitted: Fitted) -> dict[str, Array]:
         "correlation": shared,
         "shrinkage": shrunk(fitted),
         "constraints": active & constraints_bind(fitted),
+        "lone clusters": lone & (cluster_count(data) >= 5),
+        "curve constraints": moved_by_curves(fitted),
         "few clusters": active & (0 < cluster_count(data) < 5),
     }
     return {cause: mask for cause, mask in causes.items() if mask.any()}

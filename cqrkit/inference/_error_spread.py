@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from ..support._stats import Array, mean_sd, quantile
 
@@ -47,6 +47,7 @@ def fit_spread(
     weights: Array,
     index: tuple[str, Array] | None,
     columns: list[tuple[str, Array]],
+    clusters: Array | None = None,
 ) -> Spread:
     """Fit the spread of residuals that are not all 0.
 
@@ -63,7 +64,8 @@ def fit_spread(
         terms += _column_terms(name, column, sample, sampled)
 
     errors, variance, _ = _working_errors(sizes / np.exp(level), sampled)
-    chances = [_chance(term.columns(sample), errors, variance, sampled) for term in terms]
+    codes = None if clusters is None else np.unique(clusters[sample], return_inverse=True)[1]
+    chances = [_chance(term.columns(sample), errors, variance, sampled, codes) for term in terms]
     order = np.argsort(chances, kind="stable")
     clear = [terms[j].source for j in order if chances[j] < _FALSE_ALARMS / len(terms)]
     chosen = [terms[j] for j in islice(order, _MOST_TERMS) if chances[j] < 1]
@@ -119,15 +121,24 @@ def _working_errors(ratios: Array, weights: Array) -> tuple[Array, float, float]
     return errors, variance, np.log(mean / _CLIPPED_MEAN)
 
 
-def _chance(block: Array, errors: Array, variance: float, weights: Array) -> float:
+def _chance(
+    block: Array, errors: Array, variance: float, weights: Array, clusters: Array | None
+) -> float:
     """Give the p-value of one term alone, by a score test."""
     centred = block - np.average(block, axis=0, weights=weights)
     if not np.ptp(block, axis=0).all():
         return 1.0
     score = centred.T @ (weights * errors)
     information = (centred.T * weights) @ centred
-    statistic = score @ np.linalg.pinv(information, 1e-9, hermitian=True) @ score / variance
-    return float(chdtrc(block.shape[1], statistic))
+    inverse = np.linalg.pinv(information, 1e-9, hermitian=True) / variance
+    statistic, df = score @ inverse @ score, block.shape[1]
+    if clusters is None or not clusters.any():
+        return float(chdtrc(df, statistic))
+    # Errors that a cluster shares make the score vary more, by a factor that its sums show.
+    sums = np.array([np.bincount(clusters, weights * errors * column) for column in centred.T])
+    sums -= sums.mean(axis=1, keepdims=True)
+    inflation = max(np.sum(inverse * (sums @ sums.T)) / df, 1.0)
+    return float(fdtrc(df, clusters.max(), statistic / inflation / df))
 
 
 def _fit_terms(

@@ -6,7 +6,15 @@ from ..model._fitted import Fitted
 from ..support._arguments import listing
 from ..support._stats import Array
 from ._bootstrap import Bootstrap
-from ._checks import FEW_CLUSTERS, constraints_bind, observed_spread, shrunk, spread_ratio, unsound
+from ._checks import (
+    FEW_CLUSTERS,
+    constraints_bind,
+    moved_by_curves,
+    observed_spread,
+    shrunk,
+    spread_ratio,
+    unsound,
+)
 from ._chosen import is_robust
 from ._residuals import cluster_count, errors
 from ._sandwich import is_exact
@@ -26,7 +34,7 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None) -> list[str]:
             "The fit is exact, so its standard errors are 0 but for rounding."
         ]
     else:
-        checks = [_ties, _few_clusters]
+        checks = [_ties, _few_clusters, _lone_clusters, _moved_by_curves]
         if bootstrap is None or not bootstrap.n_clusters:
             checks += [correlation_note, _weights]
         found = [_unequal_spread(fitted, allowed=is_robust(fitted) or bootstrap is not None)]
@@ -134,6 +142,26 @@ def _few_clusters(fitted: Fitted) -> str | None:
         f"There are only {count} clusters, so the standard errors are rough; they need "
         f"{FEW_CLUSTERS} or more. Use smaller clusters if their errors are independent."
     ) + _withheld(fitted, "few clusters")
+
+
+def _lone_clusters(fitted: Fitted) -> str | None:
+    if (columns := unsound(fitted).get("lone clusters")) is None:
+        return None
+    return (
+        f"Only one cluster or a very few determine {_names(fitted, columns)}, so the clusters "
+        "cannot show those errors. The formula takes the rows to be independent there, and "
+        "there is no sound p-value."
+    )
+
+
+def _moved_by_curves(fitted: Fitted) -> str | None:
+    if not (columns := moved_by_curves(fitted)).any():
+        return None
+    return (
+        f"The shapes or constraints of the curves bind, and move {_names(fitted, columns)} away "
+        "from the unconstrained fit. The intervals ignore that bias; check that the constraints "
+        "are true, or centre the columns if they bound the baseline."
+    ) + _withheld(fitted, "curve constraints")
 
 
 def _weights(fitted: Fitted) -> str | None:

@@ -115,7 +115,7 @@ def spread_of(fitted: Fitted, values: Array, fit: Array, size: float) -> Spread:
     if len(columns) + data.has_index > 1 and np.ptp(fit) > 100 * data.rounding:
         columns.append(("the fitted value", fit))
     index = (repr(data.u_name), data.u) if data.has_index else None
-    return fit_spread(values, data.counts * (size / data.n), index, columns)
+    return fit_spread(values, data.counts * (size / data.n), index, columns, data.clusters)
 
 
 def unrefined(fitted: Fitted) -> Fitted:

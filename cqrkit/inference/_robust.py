@@ -18,6 +18,8 @@ from ._chosen import kept, refit_design, with_kept_linear
 from ._residuals import cluster_count, errors
 from ._row_scores import RowScores, row_scores
 
+_FEWEST_CLUSTERS = 3.5  # in effect, behind one coefficient
+
 
 @dataclass(frozen=True)
 class Sandwich:
@@ -26,11 +28,13 @@ class Sandwich:
     influence: Array  # (n, k)
     terms: Array  # (rows or clusters, k): their cross-products are the sampling covariance
     tie_variance: Array  # (k,): what ties in y add to each variance
+    lone: Array  # (k,): whether a coefficient rests on too few clusters to show its error
+    lone_variance: Array  # (k,): what raises such a one's variance to that of independent rows
 
     @property
     def covariance(self) -> Array:
         """The covariance of the kept coefficients."""
-        return self.terms.T @ self.terms + np.diag(self.tie_variance)
+        return self.terms.T @ self.terms + np.diag(self.tie_variance + self.lone_variance)
 
 
 @per_fit
@@ -47,7 +51,14 @@ def sandwich(fitted: Fitted) -> Sandwich:
     influence = direction @ pseudo_inverse((design.T * weights) @ design)[0]
     terms = scores.independent(influence * scores.score[:, None])[1]
     ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
-    return Sandwich(influence, terms, errors(fitted).ties.variance / ranges**2)
+    lone, added = np.zeros(len(ranges), bool), np.zeros(len(ranges))
+    if data.clusters is not None:
+        # The residuals of a cluster with its own dummy sum to 0, whatever its errors are.
+        parts = scores.cluster_sums(influence**2 * (scores.multiplicity * scores.variance)[:, None])
+        modelled = parts.sum(axis=0)
+        lone = modelled**2 < _FEWEST_CLUSTERS * (parts**2).sum(axis=0)
+        added = lone * np.maximum(modelled - (terms**2).sum(axis=0), 0)
+    return Sandwich(influence, terms, errors(fitted).ties.variance / ranges**2, lone, added)
 
 
 def _taken_by_pilot(fitted: Fitted, design: Array, curvature: Array) -> Array:

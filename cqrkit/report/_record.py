@@ -65,6 +65,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         "curve_penalty": _penalty(settings.curve_penalty, _chosen_lambda(fitted.curves.path)),
         "solvers": fitted.solvers,
         "level": level,
+        "jitter": settings.jitter,
         "cov_type": settings.cov_type,
         "clusters": (cluster_count(data) if bootstrap is None else bootstrap.n_clusters) or None,
         "bootstrap_samples": None if bootstrap is None else len(bootstrap.betas),

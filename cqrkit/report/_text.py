@@ -62,6 +62,8 @@ def _title(record: _Record) -> str:
 def _facts(record: _Record) -> list[tuple[str, str]]:
     loss = record["loss"] + (f", q {_RULES['cv']}" if record["q_rule"] == "cv" else "")
     facts = [("Loss", loss), ("Size", _size(record))]
+    if record.get("jitter"):
+        facts.append(("Jitter", f"uniform noise of mean 0 was added to {record['response']}"))
     if record.get("spline"):
         facts += _spline_facts(record)
     elif record["index"] is not None:
