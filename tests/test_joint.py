@@ -136,3 +136,11 @@ def test_constraints_that_no_point_meets_are_refused():
     stage = ck.JointStage(sample(), shape={"x0": (0, 1)}, constraints=lambda alpha: [alpha >= 2])
     with pytest.raises(ck.InfeasibleError):
         stage.solve()
+
+
+def test_an_unfinished_newton_solve_passes_to_cvxpy(monkeypatch):
+    monkeypatch.setattr("cqrkit.smoothers.spline._newton._MOST_STEPS", 1)
+    stage = ck.JointStage(sample(), ck.Quantile())
+    fit = stage.solve()
+    assert "CLARABEL" in fit.solver
+    assert_optimal(stage, fit)
