@@ -30,7 +30,7 @@ def with_cqrkit(**arguments):
         varying = [name for name in X if name.startswith("x")]
         model = ck.VaryingCoefficientRegressor("u", varying, **arguments)
         with warnings.catch_warnings(action="ignore", category=ck.CqrkitWarning):
-            return model.fit(X, y).predict_quantiles(new, TAUS)
+            return model.fit(X, y).predict_quantiles(new)
 
     return deciles
 

@@ -24,7 +24,7 @@ from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
 from .model._legacy import from_format_1
-from .model._quantiles import predict_quantiles, read_taus
+from .model._quantiles import own_quantiles, predict_quantiles, read_taus
 from .model._roles import linear_and_smooth, read_rows, read_table
 from .model._settings import read_settings, read_spread
 from .model._spread import Predictors
@@ -394,8 +394,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """Give the response's quantiles as (m, levels). They never cross.
 
         Each is the prediction, plus the row's spread times that quantile of the held-out errors.
-        Without ``spread``, a kernel fit gives its own levels' curves, and places any other level
-        between or beyond them.
+        Without ``spread`` they are as far apart in every row. The exception is a kernel fit without
+        ``spread`` or ``taus``: it gives its own levels' curves, which lie a little too close.
 
         Parameters
         ----------
@@ -404,7 +404,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             Levels in (0, 1), in any order. By default they are the loss's.
         """
         fitted = self.fitted_result()
-        return self._on_rows(X, partial(predict_quantiles, fitted, taus=read_taus(taus, fitted)))
+        levels = read_taus(taus, fitted)
+        if taus is None:
+            return self._on_rows(X, partial(own_quantiles, fitted))
+        return self._on_rows(X, partial(predict_quantiles, fitted, taus=levels))
 
     def predict_interval(self, X: Table, level: float = 0.8) -> Array:
         """Give the central interval that holds a new response with this chance, as (m, 2)."""

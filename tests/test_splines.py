@@ -114,7 +114,7 @@ def test_a_further_smooth_term():
     w = np.linspace(-2, 2, 50)
     assert (fitted.linear_names_, fitted.smooth_names_) == (["z"], ["w"])
     assert_allclose(fitted.smooth_term("w", w), w**2 - np.mean(X.w**2), atol=0.2)
-    assert np.diff(fitted.smooth_term("w", w), 2).min() > -1e-9
+    assert np.diff(fitted.smooth_term("s(w)", w), 2).min() > -1e-9
     assert np.std(fitted.predict(X) - y - X.w**2) < 0.55
     with pytest.warns(ck.ExtrapolationWarning, match="'w'"):
         fitted.predict(X.assign(w=50.0))
@@ -158,8 +158,28 @@ def test_standard_errors_are_close_to_the_bootstraps_and_bands_hold_the_truth():
 def test_bands_are_blank_where_a_column_does_not_vary():
     X, y = sample()
     X["x"] = (X.x > 0) * (X.u > 0.5) * 1.0
-    blank = np.isinf(model().fit(X, y).bands([0.25, 0.75]).upper)
+    with pytest.warns(ck.CqrkitWarning, match="'x' does not vary where 'u' is from"):
+        fitted = model().fit(X, y)
+    blank = np.isinf(fitted.bands([0.25, 0.75]).upper)
     assert_array_equal(blank, [[False, True], [False, False]])
+
+
+def test_the_smoothness_does_not_take_cluster_effects_for_a_curve():
+    found = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        clusters = np.arange(400) // 10
+        X = pd.DataFrame({"u": rng.uniform(size=40)[clusters]})
+        y = X.u + rng.normal(size=40)[clusters] + 0.3 * rng.normal(size=400)
+        found.append([model([]).fit(X, y, clusters=c).curve_df_["baseline"] for c in (clusters, None)])
+    allowed, ignored = np.median(found, axis=0)
+    assert allowed < 4 < 10 < ignored
+
+
+def test_survey_weights_with_a_cluster_for_each_row_keep_the_smoothness():
+    X, y = sample()
+    weighted = model().fit(X, y, np.full(300, 500.0), clusters=np.arange(300))
+    assert weighted.curve_df_ == pytest.approx(model().fit(X, y).curve_df_, abs=1.5)
 
 
 def test_a_whole_model_is_stored_summarised_and_drawn():

@@ -52,6 +52,17 @@ def test_intervals_cover_in_every_group(kind):
     assert_allclose(coverage(spread="auto"), 0.8, atol=0.07)
 
 
+def test_the_default_models_intervals_allow_for_its_overfit():
+    shares = []
+    for seed in range(8):
+        X, y = ck.datasets.make_example1(200, random_state=seed)
+        new, truth = ck.datasets.make_example1(1000, random_state=100 + seed)
+        inside = new.u.between(X.u.min(), X.u.max())
+        model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.128).fit(X, y)
+        shares.append(truth[inside].between(*model.predict_interval(new[inside]).T).mean())
+    assert np.mean(shares) == pytest.approx(0.8, abs=0.03)
+
+
 def test_named_columns_are_the_only_ones_used():
     X, y = sample(1000)
     widths = np.diff(fit("spline", X, y, spread=["g"]).predict_interval(X)).ravel()
@@ -110,8 +121,8 @@ def test_quantiles_never_cross_nor_depend_on_the_other_levels(models, taus):
 
 def test_the_losses_own_levels_agree_however_they_are_asked_for(models):
     X, fitted = models
-    for (_, loss, _), model in fitted.items():
-        if loss is None:
+    for (kind, loss, spread), model in fitted.items():
+        if loss is None and (spread or kind == "spline"):
             assert_allclose(model.predict_interval(X), model.predict_quantiles(X)[:, [0, -1]])
         elif isinstance(loss, ck.Quantile):
             assert_allclose(model.predict_quantiles(X, [0.1, 0.7])[:, 1], model.predict(X))

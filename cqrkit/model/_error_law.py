@@ -64,8 +64,7 @@ def fit_drift(additive: AdditiveFitter, residuals: Array, weights: Array) -> Arr
         scores = (tau - 1 + np.clip((gaps + 1) / 2, 0, 1)) / density
         scores -= np.average(scores, weights=weights)
         additive.restart(100.0)
-        variance = max(np.average(scores**2, weights=weights), 0.1)
-        columns.append(scale * additive.fit(scores, variance))
+        columns.append(scale * additive.fit(scores, additive.noise(scores)))
     return np.column_stack(columns)
 
 

@@ -28,20 +28,18 @@ def read_taus(taus: object, fitted: Fitted) -> Array:
     return levels
 
 
+def own_quantiles(fitted: Fitted, rows: Predictors) -> Array:
+    """Give the quantiles at the loss's levels. A plain kernel fit has a curve for each."""
+    if fitted.settings.spread is None and not fitted.settings.has_splines:
+        return np.sort(fitted.levels(*rows), axis=1)
+    return predict_quantiles(fitted, rows, read_taus(None, fitted))
+
+
 def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
     """Give the centre plus the spread times the standardised errors' quantiles, as (m, levels)."""
     loss = fitted.settings.loss
-    levels = np.sort(fitted.levels(*rows), axis=1)
+    levels = fitted.levels(*rows)
     own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
-    if len(own) and fitted.settings.spread is None and not fitted.settings.has_splines:
-        # The fit has a curve for each of its levels. The others are placed between and around them.
-        if np.array_equal(taus, own):
-            return levels
-        law = scatter(fitted).law
-        out = stretched(law.quantiles(taus), law.quantiles(own), levels)
-        asked, fitted_at = np.nonzero(np.isclose(taus[:, None], own, rtol=0, atol=1e-12))
-        out[:, asked] = levels[:, fitted_at]
-        return out
     spread, law = scatter(fitted).spread, scatter(fitted).law
     centre = levels.mean(axis=1)
     # A fit of one quantile is that quantile, with any shape that was asked of it.

@@ -71,4 +71,5 @@ def run_splines(data: Data, settings: Settings, start: Point | None = None) -> F
         kept, path = select_curves(curves, settings.curve_penalty, smoother.shapes, fit)
         curves = fit(kept)
         curves.path = path
+    curves.doubt_support()
     return Fitted(data, settings, linear, curves)

@@ -108,7 +108,8 @@ class SpreadFitter:
         values = columns.values(Predictors.of(data, self.rows), centre[self.rows])
         is_index = np.r_[columns.positions == 0, [False] * columns.with_centre].astype(bool)
         self._model = Additive.of(values, is_index, period if is_index[0] else None)
-        self.additive = AdditiveFitter(self._model, values, self.weights, belief)
+        clusters = None if data.clusters is None else data.clusters[self.rows]
+        self.additive = AdditiveFitter(self._model, values, self.weights, belief, clusters)
         self._logarithm = np.zeros(len(self.rows))
         self._scores = np.zeros(len(self.rows))
 
@@ -125,7 +126,7 @@ class SpreadFitter:
             sizes = squares / (_TAIL + squares)
             slope = np.average(2 * sizes * (1 - sizes), weights=self.weights)
             self._scores = (sizes - np.average(sizes, weights=self.weights)) / slope
-            variance = max(np.average(self._scores**2, weights=self.weights), 0.1)
+            variance = self.additive.noise(self._scores)
             coefficients = self.additive.fit(self._logarithm + self._scores, variance)
             coefficients[0] -= np.average(design @ coefficients, weights=self.weights)
             last = self._logarithm

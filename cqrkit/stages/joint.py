@@ -138,7 +138,9 @@ class JointStage(PrintsItself):
         """
         choice, stats = SolverChoice(solver, solver_options), SolveStats()
         joint, start = self._tuned
-        return JointFit(self, joint, joint.solve(choice, stats, start), stats)
+        fit = JointFit(self, joint, joint.solve(choice, stats, start), stats)
+        fit.doubt_support()
+        return fit
 
     def result(self, problem: cp.Problem) -> "JointFit":
         """Turn this stage's Problem, edited and solved, into a result."""

@@ -8,10 +8,12 @@ import numpy as np
 from ...support._stats import Array
 from ._averaging import Belief, Term, updated_penalty
 from ._basis import Basis
+from ._clustered import design_effect
 from ._design import with_ridge
 from ._priors import contrasts, one_kind, simple_kinds
 
 _PIECES = 5  # at 200 rows
+_LEAST_NOISE = 0.1
 _MOST_CURVED = 16  # columns, beyond which the terms are straight and share one penalty
 
 
@@ -100,7 +102,15 @@ class AdditiveFitter:
     The responses should have about unit scale. Each fit starts from the penalties of the last.
     """
 
-    def __init__(self, model: Additive, columns: Array, weights: Array, belief: Belief) -> None:
+    def __init__(
+        self,
+        model: Additive,
+        columns: Array,
+        weights: Array,
+        belief: Belief,
+        clusters: Array | None,
+    ) -> None:
+        self._clusters = clusters
         self._belief = belief
         self.design = model.design(columns)
         self._terms = model.terms()
@@ -119,6 +129,13 @@ class AdditiveFitter:
         rows = self._weights.sum() / variance
         self._penalty = variance * updated_penalty(*arrays, self._terms, rows, self._belief)
         return np.linalg.solve(with_ridge(self._gram + self._penalty), moment)
+
+    def noise(self, scores: Array) -> float:
+        """Give the variance of some scores of mean 0, with what any clusters add to it."""
+        variance = max(float(np.average(scores**2, weights=self._weights)), _LEAST_NOISE)
+        if self._clusters is None:
+            return variance
+        return variance * design_effect(scores[:, None], self._weights, self._clusters)
 
     def leverages(self) -> Array:
         """Give the share of each response in its own last fit."""

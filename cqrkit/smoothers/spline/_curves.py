@@ -8,10 +8,11 @@ import numpy as np
 
 from ...atoms.losses import CompositeQuantile, Loss
 from ...data import Data
-from ...errors import ParameterError
+from ...errors import CqrkitWarning, ParameterError
 from ...solvers._stats import SolveStats
 from ...support._arguments import listing
 from ...support._columns import parse_dates, read_vector
+from ...support._runtime import warn
 from ...support._stats import Array
 from ...support._types import Table
 from .._curves import Pilot
@@ -83,6 +84,20 @@ class SplineCurves(Pilot):
                 out[within, 0] &= data.x[first, j] == 0
         return out
 
+    def doubt_support(self) -> None:
+        """Warn of each varying column that holds one value along a stretch of the index."""
+        data = self.data
+        for j in np.flatnonzero(self.kept_columns):
+            for first, last in _long_runs(data.x[:, j])[:1]:
+                low, high = map(data.show_index, data.u[[first, last]])
+                warn(
+                    CqrkitWarning(
+                        f"{data.x_names[j]!r} does not vary where {data.u_name!r} is from {low} to "
+                        f"{high}. Its curve is unsupported there, and is only carried on from the "
+                        "other rows; do not interpret it there, or make that column linear."
+                    )
+                )
+
     def smooth_terms_at(self, smooth: Array) -> Array:
         terms = np.empty(smooth.shape)
         for j, column in enumerate(smooth.T):
@@ -109,6 +124,7 @@ class SplineCurves(Pilot):
     def smooth_term(self, name: str, values: Table) -> Array:
         """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
         names = self.data.smooth_names
+        name = {f"s({each})": each for each in names}.get(name, name)
         if name not in names:
             raise ParameterError(
                 f"{name!r} is not a smooth term; this model has {listing(names) or 'none'}."

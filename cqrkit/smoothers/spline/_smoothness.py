@@ -17,6 +17,7 @@ from ...data import Data
 from ...errors import DataError
 from ...support._stats import Array
 from ._averaging import Belief, Term, updated_penalty
+from ._clustered import design_effects
 from ._design import with_ridge
 from ._frame import Frame
 from ._newton import Point
@@ -159,7 +160,7 @@ def _needs_more_pieces(smoothness: Smoothness, rows: Rows, point: Point, loss: L
         return False
     if (has_room & (smoothness.freedom(rows) > _CROWDED * sizes)).any():
         return True
-    if not has_room[0]:
+    if not has_room[0] or data.clusters is not None:  # a cluster's scores are alike anyway
         return False
     residuals = rows.residuals(point.coefficients)
     scores = rows.weights * rows.scores(residuals, point.offsets, loss, smoothness.errors)
@@ -175,7 +176,7 @@ def _settle(
     """Alternate the fit and the choice of penalties, until the residuals stop shrinking."""
     data, frame = rows.data, rows.frame
     chosen = isinstance(spline.roughness, str)
-    fewest_rounds = 2 if roots is None else 1
+    fewest_rounds = (2 if roots is None else 1) + (data.clusters is not None)
     if roots is None:
         roots = _light_roots(frame, data) if chosen else _given_roots(frame, spline, data.n)
     smoothness = Smoothness(frame, roots, Errors(0, 0, 0, 0), rows.total_weight / data.n)
@@ -208,10 +209,15 @@ def _chosen_roots(
     """Choose the penalties for the least-squares fit to the fitted values plus the scores."""
     moment = rows.gram @ point.coefficients + rows.design.transposed_times(rows.weights * scores)
     unit = max(float(rows.data.units[1][-1]), np.sqrt(variance))
-    noise = variance / unit**2
     belief = Belief(_FLAT_ODDS, _COST, largest=30.0)
-    arrays = rows.gram / noise, moment / (noise * unit), penalty / noise
-    penalty = noise * updated_penalty(*arrays, terms, rows.total_weight / noise, belief)
+    groups = [(terms, 1.0)]
+    if rows.data.clusters is not None:  # each curve then has a noise of its own
+        effects = design_effects(rows, scores, penalty)
+        groups = [([term], effect) for term, effect in zip(terms, effects, strict=True)]
+    for some, effect in groups:
+        noise = effect * variance / unit**2
+        arrays = rows.gram / noise, moment / (noise * unit), penalty / noise
+        penalty = noise * updated_penalty(*arrays, some, rows.total_weight / noise, belief)
     return tuple(_root(term, penalty) for term in terms)
 
 
