@@ -171,7 +171,9 @@ def test_the_smoothness_does_not_take_cluster_effects_for_a_curve():
         clusters = np.arange(400) // 10
         X = pd.DataFrame({"u": rng.uniform(size=40)[clusters]})
         y = X.u + rng.normal(size=40)[clusters] + 0.3 * rng.normal(size=400)
-        found.append([model([]).fit(X, y, clusters=c).curve_df_["baseline"] for c in (clusters, None)])
+        found.append(
+            [model([]).fit(X, y, clusters=c).curve_df_["baseline"] for c in (clusters, None)]
+        )
     allowed, ignored = np.median(found, axis=0)
     assert allowed < 4 < 10 < ignored
 
