@@ -61,7 +61,9 @@ def overhead():
     row("loss", "n", "solver", "sweep (s)", "the solver's own (s)", "ratio", head=True)
     for name, loss in ("CQR9", ck.CompositeQuantile(9)), ("median", ck.Quantile()):
         for n in 200, 2000:
-            stage = ck.LocalStage(as_data(*example(n)), loss, bandwidth=bandwidth(n), grid="exact")
+            data = as_data(*example(n))
+            grid = data.u[:: n // 200]  # 200 windows, whatever the rows
+            stage = ck.LocalStage(data, loss, bandwidth=bandwidth(n), grid=grid)
             for solver in "CLARABEL", "ECOS":
                 sweep(name, n, stage, solver)
 
