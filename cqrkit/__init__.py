@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from .studies._comparison import compare_solvers
     from .studies._suite import solver_suite
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MCP",

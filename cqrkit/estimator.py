@@ -328,9 +328,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             )
         if stored_format == 1:
             state = from_format_1(state)
-        self.__dict__.update(
-            _defaults() | state["attributes"]
-        )  # later arguments get their defaults
+        # Arguments that came after the model was stored get their defaults.
+        self.__dict__.update(_defaults() | state["attributes"])
         if state["made_columns"]:
             self._made_columns = state["made_columns"]
         if state["fit"] is None:

@@ -65,9 +65,37 @@ MODELS = {
 }
 
 
+def wide():
+    frame = table()
+    noise = np.random.default_rng(2).normal(size=(len(frame), 40)).round(2)
+    frame = frame.join(pd.DataFrame(noise).add_prefix("w"))
+    formula = "y ~ z1 + " + " + ".join(f"w{j}" for j in range(40)) + " | x1 | u"
+    return ck.fit(formula, frame, penalty=ck.SCAD(), loss=ck.Quantile(), bandwidth=0.35)
+
+
+def clustered_counts():
+    frame = table().assign(y=lambda rows: rows.y.abs().round(), school=np.arange(70) % 20)
+    return ck.fit("y ~ z1 | u", frame, clusters="school", jitter=True, bandwidth=0.35)
+
+
+if ck.__version__ != "0.1.0":
+    SPLINE = {"smoother": "spline", "bandwidth": "cv"}
+    MODELS |= {
+        "spline": lambda: plain(**SPLINE, penalty=ck.SCAD(), curve_penalty=ck.CurveLasso()),
+        "shaped": lambda: plain(**SPLINE, shape={"x2": "increasing"}, smooth=["z3"], spread="auto"),
+        "periodic": lambda: plain(smoother=ck.Spline(period=1.1), bandwidth="cv"),
+        "spread": lambda: plain(spread=["z2"], loss=ck.SmoothedQuantile(3)),
+        "groups": lambda: plain(
+            penalty=ck.SCAD("hbic", groups=[["z2", "z3"]]), loss=ck.Expectile(0.7)
+        ),
+        "wide": wide,
+        "clustered_counts": clustered_counts,
+    }
+
+
 def new_rows(model):
     """Rows that the model has not seen: a raw frame for a formula, else the model's columns."""
-    frame = table(6, seed=1)
+    frame = table(6, seed=1).assign(**{f"w{j}": 0.5 for j in range(40)})
     return frame[COLUMNS] if list(model.feature_names_in_) == COLUMNS else frame
 
 
@@ -75,6 +103,8 @@ def results(model):
     found = {"predictions": model.predict(new_rows(model)).tolist()}
     found["summary"] = model.summary().to_dict()
     found["repr"] = repr(model.loss_)
+    if hasattr(model, "predict_interval"):
+        found["interval"] = model.predict_interval(new_rows(model)).tolist()
     if model.index is not None:
         found["upper"] = model.bands().upper[::25].tolist()
         found["constancy"] = [test.p_value for test in model.constancy_test().values()]

@@ -63,6 +63,12 @@ def test_there_is_no_import_cycle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
+def test_inference_knows_no_particular_smoother():
+    particular = {("smoothers", "kernel"), ("smoothers", "spline")}
+    uses = [(p, o) for p, tree in MODULES.items() if p[0] == "inference" for o in imported(p, tree)]
+    assert [(parts, other) for parts, other in uses if other[:2] in particular] == []
+
+
 def foreign_underscores(tree):
     """The uses of underscore attributes that this file does not define."""
     nodes = list(ast.walk(tree))

@@ -80,7 +80,8 @@ def test_a_stored_model_clones_and_refits(release, name):
     if list(opened.feature_names_in_) != COLUMNS:
         with pytest.raises(ck.ParameterError, match="came from a formula"):
             clone(opened).fit(frame, frame.y)
-        frame = frame.assign(**{k: frame.z3**j for j, k in enumerate(opened.linear_names_, 1)})
+        noise = np.random.default_rng(0).normal(size=(len(opened.linear_names_), len(frame)))
+        frame = frame.assign(**dict(zip(opened.linear_names_, noise, strict=True)))
         made = frame[list(opened.feature_names_in_)]
         assert np.isfinite(clone(opened).fit(made, frame.y).predict(made)).all()
         return

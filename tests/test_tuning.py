@@ -136,7 +136,7 @@ def test_the_narrowest_bandwidth_is_reported(rule):
         fitted = one_curve(bandwidth=rule).fit(
             month[:, None], 10 * np.sin(month) + rng.normal(size=600)
         )
-    assert 1 < fitted.bandwidth_ < 1.3
+    assert 0.9 < fitted.bandwidth_ <= 1  # each month has a window to itself
 
 
 @pytest.mark.parametrize(("law", "allowed"), [(stats.uniform(), {9, 19}), (stats.t(0.7), {1, 3})])

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..errors import DataError
 from ..model._fitted import Fitted
-from ..smoothers.spline._smoother import SplineSmoother
 from ..support._algebra import pseudo_inverse
 from ..support._stats import Array, location_scale, quantile
 from ._cache import per_fit
@@ -103,12 +102,12 @@ def moved_by_curves(fitted: Fitted) -> Array:
     """Tell which coefficients the curves' shapes or constraints have moved, in a joint fit."""
     smoother, active = fitted.settings.smoother, kept(fitted)
     moved = np.zeros(len(active), bool)
-    if not (isinstance(smoother, SplineSmoother) and active.any()):
+    if smoother is None or not active.any():
         return moved
-    if smoother.shapes or fitted.settings.curve_constraints is not None:
-        settings = fitted.settings.plain()
-        free = replace(smoother, shapes={}).fit(chosen_data(fitted), settings.loss, settings.choice)
-        distance = np.abs(free.beta - fitted.beta[active])
+    settings, constrained = fitted.settings.plain(), fitted.settings.curve_constraints is not None
+    free = smoother.unshaped_beta(chosen_data(fitted), settings.loss, settings.choice, constrained)
+    if free is not None:
+        distance = np.abs(free - fitted.beta[active])
         allowed = _MOST_MOVE * standard_errors(fitted)[active]
         moved[active] = distance > allowed + fitted.data.rounding
     return moved & ~shrunk(fitted) & (not constraints_bind(fitted))

@@ -11,7 +11,6 @@ from ..data import Data
 from ..errors import ParameterError
 from ..model._fitted import Fitted
 from ..smoothers._curves import Curves, interpolate
-from ..smoothers.spline._shapes import Shape
 from ..support._arguments import instance, number
 from ..support._stats import Array
 from ._cache import per_fit
@@ -126,13 +125,6 @@ def assemble(
     if source is not None:
         lacking[:, live] |= ~source.supported(inside)
     lower[lacking], upper[lacking] = -np.inf, np.inf
-    lower, upper = np.clip([lower, upper], *_bounds(fitted))
+    lower, upper = np.clip([lower, upper], *fitted.smoother.bounds(curve_names(data)))
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Bands(inside, curve_names(data), estimate, lower, upper, level, simultaneous)
-
-
-def _bounds(fitted: Fitted) -> Array:
-    """Give the least and the greatest value that each curve's shape allows, as (2, curves)."""
-    shapes = getattr(fitted.smoother, "shapes", {})
-    each = [shapes.get(name, Shape()) for name in curve_names(fitted.data)]
-    return np.array([(shape.low, shape.high) for shape in each]).T

@@ -4,8 +4,6 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..model._fitted import Fitted
-from ..smoothers.spline._influence import term_influences
-from ..smoothers.spline._smoother import SplineSmoother
 from ..support._stats import Array
 from ._chosen import curve_data, with_kept_linear
 from ._curve_bands import centre
@@ -16,12 +14,10 @@ def term_band(fitted: Fitted, term: int, values: Array, level: float) -> tuple[A
     """Give the robust limits of one term, about the less smoothed fit that centres all bands."""
     data, scores = fitted.data, row_scores(fitted)
     smoother = fitted.smoother.for_bands(data, cautious=True)
-    assert isinstance(smoother, SplineSmoother)
     rows = with_kept_linear(fitted, curve_data(fitted))
-    smoothness = smoother.smoothness_for(rows)
     errors = [
         np.linalg.norm(scores.independent((influence * scores.score)[:, None])[1])
-        for influence in term_influences(rows, smoothness, term, values, scores.curve_curvature)
+        for influence in smoother.term_influences(rows, term, values, scores.curve_curvature)
     ]
     half = ndtri((1 + level) / 2) * np.array(errors)
     table = np.tile(values[:, None], len(data.smooth_names))

@@ -87,10 +87,15 @@ class Fitted:
         """The fit at each level, as (n, q), for the rows of ``data``."""
         return self.curves.levels_on(self.data) + (self.data.z @ self.beta)[:, None]
 
+    @property
+    def row_centres(self) -> Array:
+        """The prediction, for the rows of ``data``."""
+        return self.curves.centre_on(self.data) + self.data.z @ self.beta
+
     @cached_property
     def residuals(self) -> Array:
         """The response less the prediction, for the rows of ``data``."""
-        return self.data.y - (self.curves.centre_on(self.data) + self.data.z @ self.beta)
+        return self.data.y - self.row_centres
 
     def sample(self) -> Sample:
         """Give rows to tune on, with what this fit says of them."""

@@ -57,7 +57,7 @@ def residuals(model: Model, ax: Panels = None) -> Array:
         shown = index_axis(axes[0], data, data.u[rows])
         _scatter(axes[0], shown, values[rows], reach)
         axes[0].plot(shown, levels, color=BLUE, linewidth=0.8)
-    predicted = data.y[rows] - values[rows]
+    predicted = fitted.row_centres[rows]
     _scatter(axes[-2], predicted, values[rows], reach)
     for height in typical:
         axes[-2].axhline(height, color=BLUE, linewidth=0.8)

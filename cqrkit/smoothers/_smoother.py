@@ -135,6 +135,22 @@ class Smoother(ABC):
     def resolution(self, data: Data) -> float:
         """Give a length of the index over which a cubic follows each curve without bias."""
 
+    def bounds(self, names: list[str]) -> Array:
+        """Give the least and the greatest value that each named curve may take, as (2, curves)."""
+        return np.tile([[-np.inf], [np.inf]], len(names))
+
+    def unshaped_beta(
+        self, data: Data, loss: Loss, choice: SolverChoice, constrained: bool
+    ) -> Array | None:
+        """Give ``β`` without the curves' shapes or constraints, or None if those cannot move it."""
+        return None
+
+    def term_influences(
+        self, data: Data, term: int, values: Array, curvature: Array | None
+    ) -> Iterator[Array]:
+        """Yield how the rows move a further smooth term at each value, if it can fit such terms."""
+        raise NotImplementedError
+
     # Reporting and storing
 
     @abstractmethod

@@ -72,7 +72,7 @@ class Statement:
         return f"$\\displaystyle \\begin{{aligned}}\n{body}\n\\end{{aligned}}$"
 
 
-class PrintsItself:
+class StageBase:
     """Base of the stages. A subclass gives ``problem`` and `statement`."""
 
     problem: Callable[..., cp.Problem]

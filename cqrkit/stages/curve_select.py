@@ -19,7 +19,7 @@ from ..support._runtime import collect_warnings, parallel_map
 from ..support._stats import Array
 from ..support._types import SolverName, SolverOptions
 from ._edited import Issued
-from ._statement import PrintsItself, Statement, counted
+from ._statement import StageBase, Statement, counted
 from .local import LocalFit, LocalStage
 
 __all__ = ["CurveSelectFit", "CurveSelectStage"]
@@ -27,7 +27,7 @@ __all__ = ["CurveSelectFit", "CurveSelectStage"]
 _STEPS_PER_BANDWIDTH = 4
 
 
-class CurveSelectStage(PrintsItself):
+class CurveSelectStage(StageBase):
     """Choose the varying columns by a group penalty, then fit the local stage on those that stay.
 
     With ``θ_g`` the local coefficients at the points of a coarse grid, minimise

@@ -29,12 +29,12 @@ from ..support._identification import require_determined
 from ..support._stats import Array
 from ..support._types import Column, Constraints, SolverName, SolverOptions, Terms
 from ._edited import Issued
-from ._statement import PrintsItself, Statement, counted, loss_of
+from ._statement import StageBase, Statement, counted, loss_of
 
 __all__ = ["JointFit", "JointStage"]
 
 
-class JointStage(PrintsItself):
+class JointStage(StageBase):
     """With each curve a cubic spline, minimise
 
     ``Σ_i w_i L(y_i − a_k − α0(u_i) − x_i'α(u_i) − z_i'β) + Σ_j ‖R_j c_j‖² / 2``.

@@ -29,12 +29,12 @@ from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Grid, IndexValues, SolverName, SolverOptions, Terms, Width
 from ._edited import Issued
-from ._statement import PrintsItself, Statement, counted, loss_of
+from ._statement import StageBase, Statement, counted, loss_of
 
 __all__ = ["LocalFit", "LocalStage"]
 
 
-class LocalStage(PrintsItself):
+class LocalStage(StageBase):
     """At each ``u0``, with ``t = u − u0``, minimise
 
     ``Σ_i w_i K(t_i / h) L(y_i − a0_k − b0 t_i − x_i'(a + b t_i) − z_i'β)``.

@@ -25,7 +25,7 @@ from ..support._runtime import warn
 from ..support._stats import Array, mean_sd
 from ..support._types import Constraints, SolverName, SolverOptions, Terms
 from ._edited import Issued
-from ._statement import PrintsItself, Statement, counted, loss_of
+from ._statement import StageBase, Statement, counted, loss_of
 from .local import LocalFit
 
 __all__ = ["RefitFit", "RefitStage"]
@@ -33,7 +33,7 @@ __all__ = ["RefitFit", "RefitStage"]
 _OFF_CENTRE = 2.0  # standard deviations
 
 
-class RefitStage(PrintsItself):
+class RefitStage(StageBase):
     """Minimise ``Σ_i w_i L(y*_ik − d_i'β)``, with the curves taken from a pilot fit.
 
     Parameters

@@ -30,13 +30,13 @@ from ..support._identification import check_columns
 from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions, Terms
 from ._edited import Issued
-from ._statement import PrintsItself, Statement
+from ._statement import StageBase, Statement
 from .refit import RefitFit, RefitStage
 
 __all__ = ["SelectFit", "SelectStage"]
 
 
-class SelectStage(PrintsItself):
+class SelectStage(StageBase):
     """Minimise the refit's objective plus ``n q Σ_j p'_λ(|β⁰_j|) |β_j|``, or plus ``n q λ P(β)``.
 
     Parameters

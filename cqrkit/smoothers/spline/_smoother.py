@@ -19,7 +19,7 @@ from .._curves import Curves
 from .._sample import Sample
 from .._smoother import Influence, LinearMap, Smoother
 from ._curves import SplineCurves
-from ._influence import loosened, spline_influences, spline_map
+from ._influence import loosened, spline_influences, spline_map, term_influences
 from ._joint import STAGE, JointProblem
 from ._layout import JointLayout, PointLayout, at_each_point
 from ._newton import Point
@@ -121,6 +121,22 @@ class SplineSmoother(Smoother):
     def resolution(self, data: Data) -> float:
         assert self.smoothness is not None
         return data.bulk_span / (0.4 * self.smoothness.frame.basis.pieces)
+
+    def bounds(self, names: list[str]) -> Array:
+        shapes = [self.shapes.get(name, Shape()) for name in names]
+        return np.array([(shape.low, shape.high) for shape in shapes]).T
+
+    def unshaped_beta(
+        self, data: Data, loss: Loss, choice: SolverChoice, constrained: bool
+    ) -> Array | None:
+        if not (self.shapes or constrained):
+            return None
+        return replace(self, shapes={}).fit(data, loss, choice).beta
+
+    def term_influences(
+        self, data: Data, term: int, values: Array, curvature: Array | None
+    ) -> Iterator[Array]:
+        return term_influences(data, self.smoothness_for(data), term, values, curvature)
 
     def describe(self, data: Data) -> dict[str, Any]:
         assert self.smoothness is not None
