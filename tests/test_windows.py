@@ -1,6 +1,7 @@
 """Windows on a coarse or gappy index, and columns that are missing from part of it."""
 
 import cvxpy as cp
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,6 +85,13 @@ def test_a_group_that_starts_halfway_does_not_smear_the_other(formula, arguments
     assert gaps[0] == pytest.approx(gaps[1]) and gaps == pytest.approx(1, abs=0.7)
     supported = fitted.fitted_result().curves.supported(np.array([0.1, 0.8]))[:, :2]
     assert supported.tolist() == [["| b" in formula, False], [True, True]]
+
+
+def test_the_flare_of_a_band_where_a_group_starts_does_not_flatten_its_plot():
+    (ax,) = ck.plots.curves(ck.fit("y ~ 1 | b | u", groups()), names="b")
+    low, high = ax.get_ylim()
+    plt.close(ax.figure)
+    assert -3 < low < 1 < high < 5
 
 
 @pytest.mark.parametrize("bandwidth", ["cv", 1.3])

@@ -21,6 +21,7 @@ from ._canvas import BLUE, GUIDE, Panels, index_axis, label, panels, result
 
 _POINTS = 120  # evenly spaced, and as many again where the rows are
 _MOST_MARKS = 400
+_FLARE = 8  # times a band's median width, beyond which it may run off the axes
 _RUG: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
 _REMARK: dict[str, Any] = {"loc": "right", "fontsize": "small", "color": "dimgray"}
 
@@ -127,7 +128,11 @@ def _line(ax: Axes, shown: Array, curve: Array, supported: Array) -> None:
 def _trim(ax: Axes, data: Data, u: Array, curve: Array, band: Array, with_zero: bool) -> None:
     """Let a band run off the axes where few rows make it so wide as to flatten the curve."""
     first, last = quantile(data.u, [0.01, 0.99], data.weights)
-    bulk = band[(u >= first) & (u <= last)].ravel()
+    widths = band[:, 1] - band[:, 0]
+    known = widths[np.isfinite(widths)]
+    # A band also flares where its column's rows begin, which may be anywhere along the index.
+    widest = _FLARE * np.median(known) if len(known) else np.inf
+    bulk = band[(u >= first) & (u <= last) & (widths <= widest)].ravel()
     shown = np.concatenate([curve, bulk, [0.0] * with_zero])
     low, high = np.nanmin(shown), np.nanmax(shown)
     finite = band[np.isfinite(band)]
