@@ -26,7 +26,7 @@ def fit(X, y):
         full[name] = ck.RefitStage(data, pilot, "paper").solve()
     estimates = {"LS": (full["LS"].beta, None)}
     for name, (standardize, scales) in VARIANTS.items():
-        with patch("cqrkit.problems._outliers._WINSORISED", scales):
+        with patch("cqrkit.atoms._traits._FAR", scales):
             penalty = ck.SCAD(standardize=standardize)
             estimates[name] = ck.SelectStage(full["CQR9"], penalty).solve().beta, None
     oracle = ck.Lasso(lam=1e6, exempt=["z1", "z2", "z5"])

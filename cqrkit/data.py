@@ -210,12 +210,8 @@ class Data:
 
     def with_smooth(self, moved: Array) -> "Data":
         """Turn the linear columns of a mask into further smooth terms."""
-        return self.changed(
-            z=self.z[:, ~moved],
-            z_names=tuple(compress(self.z_names, ~moved)),
-            smooth_columns=self.z[:, moved],
-            smooth_names=tuple(compress(self.z_names, moved)),
-        )
+        names = tuple(compress(self.z_names, moved))
+        return self.with_linear(~moved).changed(smooth_columns=self.z[:, moved], smooth_names=names)
 
     @property
     def smooth(self) -> Array:
@@ -241,6 +237,26 @@ class Data:
     def with_varying(self, kept: Array) -> "Data":
         """Give the varying columns of a mask."""
         return self.changed(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
+
+    def with_linear(self, kept: Array) -> "Data":
+        """Give the linear columns of a mask."""
+        return self.changed(z=self.z[:, kept], z_names=tuple(compress(self.z_names, kept)))
+
+    @property
+    def curve_names(self) -> list[str]:
+        """The names of the baseline and the varying columns."""
+        is_taken = "baseline" in self.x_names + self.smooth_names
+        return ["(baseline)" if is_taken else "baseline", *self.x_names]
+
+    @property
+    def term_labels(self) -> list[str]:
+        """The further smooth terms, as a formula writes them."""
+        return [f"s({name})" for name in self.smooth_names]
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, or 0 if there are none."""
+        return 0 if self.clusters is None else int(self.clusters.max()) + 1
 
     def draw_folds(self, rng: np.random.Generator) -> Array:
         """Give each row a fold for cross-validation.

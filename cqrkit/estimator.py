@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, is_dataclass, replace
+from dataclasses import is_dataclass, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -15,22 +15,20 @@ from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Kernel
 from .atoms.losses import Loss
 from .atoms.splines import Spline
-from .errors import CqrkitError, CqrkitWarning, NotFittedError, ParameterError, WindowWarning
+from .errors import CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._bootstrap import Bootstrap
 from .inference._methods import InferenceMethods
 from .io._features import Features
+from .model._arguments import read_settings, read_spread
 from .model._automatic import tune_and_fit
 from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
-from .model._legacy import from_format_1
+from .model._pickled import Pickled, Result
 from .model._quantiles import own_quantiles, predict_quantiles, read_taus
 from .model._roles import linear_and_smooth, read_rows, read_table
-from .model._settings import read_settings, read_spread
 from .model._spread import Predictors
-from .model._state import FORMAT, from_state, to_state
 from .report._record import summarise
-from .smoothers.spline._curves import SplineCurves
 from .smoothers.spline._shapes import ShapeArgument
 from .summary import Summary
 from .support._arguments import listing, number
@@ -307,39 +305,24 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     def __getstate__(self) -> dict[str, Any]:
         """Give the arguments, any attributes that the user added, and the fit as plain data."""
         attributes = dict(vars(self))
-        state = {"cqrkit_format": FORMAT, "attributes": attributes, "fit": None}
-        state["made_columns"] = attributes.pop("_made_columns", ())
+        made_columns = attributes.pop("_made_columns", ())
+        result = None
         if hasattr(self, "_fitted"):
+            result = Result(self._fitted, self._features, self._encoder)
             bare = VaryingCoefficientRegressor.__new__(VaryingCoefficientRegressor)
-            bare._keep(self._fitted, self._features, self._encoder)
+            bare._keep(*result)
             for name in vars(bare):  # what `_keep` sets, it will set again
                 attributes.pop(name, None)
-            state["fit"] = to_state(self._fitted)
-            state["features"] = asdict(self._features)
-            state["encoder"] = self._encoder and self._encoder.state()
-        return state
+        return Pickled(attributes, made_columns, result).state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        stored_format = state.get("cqrkit_format", 1)
-        if stored_format > FORMAT:
-            raise CqrkitError(
-                f"This model was stored in format {stored_format}, and this cqrkit reads formats "
-                f"up to {FORMAT}; upgrade cqrkit to open it."
-            )
-        if stored_format == 1:
-            state = from_format_1(state)
+        attributes, made_columns, result = Pickled.from_state(state)
         # Arguments that came after the model was stored get their defaults.
-        self.__dict__.update(_defaults() | state["attributes"])
-        if state["made_columns"]:
-            self._made_columns = state["made_columns"]
-        if state["fit"] is None:
-            return
-        encoder = None
-        if state["encoder"] is not None:
-            from .io._encoding import Encoder
-
-            encoder = Encoder.from_state(state["encoder"])
-        self._keep(from_state(state["fit"]), Features(**state["features"]), encoder)
+        self.__dict__.update(_defaults() | attributes)
+        if made_columns:
+            self._made_columns = made_columns
+        if result is not None:
+            self._keep(*result)
 
     @property
     def feature_importances_(self) -> Array:
@@ -363,8 +346,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     @property
     def curve_df_(self) -> dict[str, float] | None:
         """With splines: the degrees of freedom of each curve and smooth term, by name."""
-        curves = self.fitted_result().curves
-        return dict(curves.df) if isinstance(curves, SplineCurves) else None
+        freedom = self.fitted_result().curves.df
+        return None if freedom is None else dict(freedom)
 
     def baseline(self, u: IndexValues) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts."""
@@ -376,10 +359,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     def smooth_term(self, column: str, values: Table) -> Array:
         """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
-        curves = self.fitted_result().curves
-        if not isinstance(curves, SplineCurves):
-            raise ParameterError('This model has no smooth terms; they need smoother="spline".')
-        return curves.smooth_term(column, values)
+        return self.fitted_result().curves.smooth_term(column, values)
 
     def predict(self, X: Table) -> Array:
         """Give ``α0(u) + x'α(u) + z'β``, plus any further smooth terms.

@@ -15,7 +15,7 @@ from .atoms.penalties import GroupLasso
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
 from .model._fitted import Origin
-from .support._arguments import instance, listing
+from .support._arguments import as_several, instance, is_several, is_word, listing
 from .support._runtime import collect_warnings, warn
 from .support._types import Frame, Table
 
@@ -135,7 +135,7 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: "Encoded") 
     if isinstance(shape := arguments.get("shape"), Mapping):
         arguments["shape"] = {name: shape[key] for key in shape for name in _columns([key], every)}
     spread = arguments.get("spread")
-    if spread is not None and not (isinstance(spread, str) and spread == "auto"):
+    if spread is not None and not is_word(spread, "auto"):
         arguments["spread"] = _columns(spread, every)
     if encoded.smooth:
         arguments["smooth"] = encoded.smooth
@@ -144,7 +144,7 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: "Encoded") 
 
 def _columns(named: Any, terms: _Terms) -> list[Any]:
     """Give the columns of one or several terms. The estimator judges anything else."""
-    items = named if _is_list(named) else [named]
+    items = as_several(named)
     nested = [_columns_of(item, terms) if isinstance(item, str) else [item] for item in items]
     return [column for group in nested for column in group]
 
@@ -167,7 +167,7 @@ def _grouped(penalty: Any, terms: _Terms) -> Any:
     """Spell out ``groups="terms"``, and the terms that are named in groups of the user's."""
     is_group_lasso = isinstance(penalty, GroupLasso)
     groups = penalty.groups if is_group_lasso else keyword(penalty, "groups")
-    if _is_list(groups) and all(map(_is_list, groups)):
+    if is_several(groups) and all(map(is_several, groups)):
         groups = [_columns(group, terms) for group in groups]
     elif (isinstance(groups, str) or is_group_lasso) and not _names_tell_apart(terms):
         groups = [names for names in terms.values() if len(names) > 1]
@@ -183,7 +183,3 @@ def _names_tell_apart(terms: _Terms) -> bool:
     linear = [name for names in terms.values() for name in names]
     by_name = group_positions("terms", linear, np.ones(len(linear), bool))
     return [[linear[j] for j in group] for group in by_name] == list(terms.values())
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str)

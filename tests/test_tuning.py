@@ -7,8 +7,8 @@ from samples import as_data, example1, model
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.model._chain import trial_fit
 from cqrkit.model._settings import Settings
+from cqrkit.model.chains._kernel import KernelChain
 from cqrkit.smoothers import _sample
 from cqrkit.smoothers.kernel._plugin import kernel_constants
 from cqrkit.smoothers.kernel._smoother import KernelSmoother
@@ -104,7 +104,8 @@ def test_a_subsample_is_rescaled_to_the_whole(rule, monkeypatch):
 def test_the_folds_of_a_tied_index_differ_as_random_ones_do():
     rng = np.random.default_rng(0)
     data = ck.Data(rng.normal(size=5000), rng.integers(50, size=5000))
-    sample = trial_fit(data, Settings(smoother=KernelSmoother(bandwidth=5.0))).sample()
+    settings = Settings(smoother=KernelSmoother(bandwidth=5.0))
+    sample = KernelChain().trial_fit(data, settings).sample()
     cells = pd.Series(data.y).groupby([data.u, sample.folds]).mean().unstack()
     assert cells.var(axis=1).mean() == pytest.approx(1 / 20, rel=0.3)
 

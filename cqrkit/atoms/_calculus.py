@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -46,17 +47,32 @@ class QuadraticPieces(SmoothForm):
         Each level's curvature on ``(−width, 0)`` and on ``(0, width)``.
     width : float
         Infinite if the parabolas never end.
+    height : float or ndarray of shape (q,)
+        Each level's value at 0.
     """
 
     slope: Array
     below: Array
     above: Array
     width: float
+    height: float | Array = 0.0
+
+    @classmethod
+    def of_one_level(cls, below: float, above: float, width: float) -> Self:
+        """Give a loss that is least at 0, from its curvature on either side."""
+        return cls(np.zeros(1), np.full(1, below), np.full(1, above), width)
+
+    @classmethod
+    def of_rounded_check(cls, taus: Array, weights: Array, width: float) -> Self:
+        """Give a composite check loss whose corners are rounded over ``±width``."""
+        bend = weights / (2 * width)
+        return cls(weights * (taus - 0.5), bend, bend, width, weights * width / 4)
 
     def value(self, residuals: Array) -> Array:
-        """Give the loss less its value at 0."""
+        """Give the loss."""
         inner = np.clip(residuals, -self.width, self.width)
-        return self.slope * residuals + self._bend(residuals) * inner * (residuals - inner / 2)
+        bent = self._bend(residuals) * inner * (residuals - inner / 2)
+        return self.slope * residuals + bent + self.height
 
     def derivative(self, residuals: Array) -> Array:
         return self.slope + self._bend(residuals) * np.clip(residuals, -self.width, self.width)

@@ -1,6 +1,5 @@
 """What a penalty may know of the coefficients that it acts on."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import positions, vector
+from ..support._arguments import positions, term_of, vector
 from ..support._stats import Array
 from ._penalty import Groups, check_groups
 
@@ -77,7 +76,7 @@ def group_positions(groups: Groups, names: Sequence[str], penalised: Array) -> l
     check_groups(groups)
     labels: list[Any] = list(range(len(names)))
     if groups is None or isinstance(groups, str):
-        labels = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in names]
+        labels = [term_of(name) for name in names]
     else:
         listed = positions("groups", [column for group in groups for column in group], names)
         owners = [label for label, group in enumerate(groups) for _ in group]

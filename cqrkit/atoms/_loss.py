@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Literal
 
 import cvxpy as cp
 import numpy as np
 
 from ..errors import CqrkitWarning, NotConvexError, ParameterError
-from ..support._arguments import number
 from ..support._runtime import warn
 from ..support._stats import Array
 from ._balance import balanced
@@ -180,19 +178,3 @@ def _warn_of_derivative(loss: Loss, kind: type) -> None:
                 "meant for something else, rename it."
             )
         )
-
-
-def validate_threshold(name: str, value: object) -> None:
-    """Refuse a threshold that is neither positive nor ``"auto"``."""
-    if not (isinstance(value, str) and value == "auto"):
-        number(f'{name}, unless "auto",', value)
-
-
-def known_threshold(loss: str, name: str, value: float | Literal["auto"]) -> float:
-    """Give a threshold that is in the response's units, once it is known."""
-    if value == "auto":
-        raise ParameterError(
-            f'{loss}({name}="auto") needs a first fit, which a single stage lacks; use the '
-            f"estimator, or give {name} in the response's units."
-        )
-    return float(value)

@@ -1,6 +1,5 @@
 """What the two kinds of penalty on the linear coefficients share."""
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -8,7 +7,16 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from ..errors import ParameterError
-from ..support._arguments import flag, is_number, listing, one_of, vector
+from ..support._arguments import (
+    flag,
+    is_number,
+    is_several,
+    is_word,
+    listing,
+    one_of,
+    required_arguments,
+    vector,
+)
 from ..support._stats import Array
 from ._keywords import SharedKeywords, comparable, keyword, with_keywords
 
@@ -80,7 +88,7 @@ def lam_values(lam: Any) -> Array | None:
     allowed = "a number of 0 or more, or a sequence of such numbers"
     if is_number(lam) and lam >= 0:
         return None
-    if isinstance(lam, str) or not isinstance(lam, Iterable):
+    if not is_several(lam):
         one_of("lam", lam, _RULES, allowed)
         return None
     values = vector(lam)
@@ -91,7 +99,7 @@ def lam_values(lam: Any) -> Array | None:
 
 def check_groups(groups: Any) -> None:
     """Refuse groups of the wrong form. Their columns are checked against the data later."""
-    if groups is None or (isinstance(groups, str) and groups == "terms"):
+    if groups is None or is_word(groups, "terms"):
         return
     if not isinstance(groups, Iterable) or any(map(np.isscalar, groups)):
         raise ParameterError(
@@ -101,8 +109,7 @@ def check_groups(groups: Any) -> None:
 
 def criterion_arguments(criterion: Callable[..., float]) -> list[str]:
     """Give the names of the values that a user's criterion asks for."""
-    parameters = inspect.signature(criterion).parameters.values()
-    names = [each.name for each in parameters if each.default is each.empty]
+    names = required_arguments(criterion)
     if not names or not set(names) <= set(_CRITERION_ARGUMENTS):
         raise ParameterError(
             f"criterion gets the values that its arguments name, out of "

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import number, one_of, vector, whole_number
+from ..support._arguments import is_word, number, one_of, vector, whole_number
 from ..support._limits import MAX_LEVELS
 from ..support._stats import Array
 from ._calculus import QuadraticPieces, SmoothForm
-from ._loss import Loss, known_threshold, validate_threshold
+from ._loss import Loss
+from ._piecewise import PiecewiseQuadratic, known_threshold, validate_threshold
 
 __all__ = [
     "CompositeQuantile",
@@ -72,7 +73,7 @@ class CompositeQuantile(Loss):
             )
         if q is not None and q != len(levels):
             raise ParameterError(f"q is {q!r} but there are {len(levels)} taus; give only one.")
-        self._adaptive = isinstance(weights, str) and weights == "adaptive"
+        self._adaptive = is_word(weights, "adaptive")
         given = np.ones(len(levels)) if weights is None or self._adaptive else vector(weights)
         if len(given) != len(levels) or given.min() < 0 or not 0 < given.sum() < np.inf:
             raise ParameterError(
@@ -222,11 +223,13 @@ class SquaredError(Loss):
 
     @property
     def smooth_form(self) -> SmoothForm | None:
-        return _parabolas(1.0, 1.0, np.inf) if self.is_squared_error else super().smooth_form
+        if not self.is_squared_error:
+            return super().smooth_form
+        return QuadraticPieces.of_one_level(1.0, 1.0, np.inf)
 
 
 @dataclass(frozen=True)
-class Huber(Loss):
+class Huber(PiecewiseQuadratic):
     """Huber's loss: ``r² / 2`` for ``|r| ≤ δ``, and ``δ |r| − δ² / 2`` beyond.
 
     Parameters
@@ -253,22 +256,11 @@ class Huber(Loss):
         return cp.huber(residuals, known_threshold("Huber", "delta", self.delta)) / 2
 
     def _pieces(self) -> QuadraticPieces:
-        return _parabolas(1.0, 1.0, known_threshold("Huber", "delta", self.delta))
+        return QuadraticPieces.of_one_level(1.0, 1.0, known_threshold("Huber", "delta", self.delta))
 
     @property
     def _is_unchanged(self) -> bool:
         return type(self).expression is Huber.expression and self.q == 1
-
-    def value_at(self, residuals: Array) -> Array:
-        if not self._is_unchanged:
-            return super().value_at(residuals)
-        return self._pieces().value(residuals)
-
-    @property
-    def smooth_form(self) -> SmoothForm | None:
-        if self.needs_error_scale:
-            return None
-        return self._pieces() if self._is_unchanged else super().smooth_form
 
     @property
     def needs_error_scale(self) -> bool:
@@ -284,7 +276,7 @@ class Huber(Loss):
 
 
 @dataclass(frozen=True)
-class Expectile(Loss):
+class Expectile(PiecewiseQuadratic):
     """Newey and Powell's asymmetric least squares, ``|τ − [r < 0]| r²``.
 
     Expectiles are to the mean what quantiles are to the median. Like the mean, they follow
@@ -315,25 +307,11 @@ class Expectile(Loss):
         return self.tau * above + (1 - self.tau) * below
 
     def _pieces(self) -> QuadraticPieces:
-        return _parabolas(2 * (1 - self.tau), 2 * self.tau, np.inf)
+        return QuadraticPieces.of_one_level(2 * (1 - self.tau), 2 * self.tau, np.inf)
 
     @property
     def _is_unchanged(self) -> bool:
         return type(self).expression is Expectile.expression and self.q == 1
 
-    def value_at(self, residuals: Array) -> Array:
-        if not self._is_unchanged:
-            return super().value_at(residuals)
-        return self._pieces().value(residuals)
-
-    @property
-    def smooth_form(self) -> SmoothForm | None:
-        return self._pieces() if self._is_unchanged else super().smooth_form
-
     def in_units(self, scale: float) -> tuple[Loss, float]:
         return (self, scale**2) if self._is_unchanged else super().in_units(scale)
-
-
-def _parabolas(below: float, above: float, width: float) -> QuadraticPieces:
-    """Give a loss of one level that is least at 0, from its curvature on either side."""
-    return QuadraticPieces(np.zeros(1), np.full(1, below), np.full(1, above), width)

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
 from ..support._stats import Array
-from ._calculus import QuadraticPieces, SmoothForm
-from ._loss import Loss, known_threshold, validate_threshold
+from ._calculus import QuadraticPieces
+from ._loss import Loss
+from ._piecewise import PiecewiseQuadratic, known_threshold, validate_threshold
 from .losses import CompositeQuantile
 
 __all__ = ["SmoothedQuantile"]
@@ -18,7 +19,7 @@ __all__ = ["SmoothedQuantile"]
 _SMOOTHING = 3.0  # the automatic width, in standard deviations times n^(−1/3)
 
 
-class SmoothedQuantile(CompositeQuantile):
+class SmoothedQuantile(PiecewiseQuadratic, CompositeQuantile):
     """The composite check loss with its corners rounded: the mean of ``ρ_τ(r + e)`` over ``e``.
 
     Here ``e`` is uniform on ``[−width, width]``. The loss is the check loss outside that range
@@ -86,25 +87,11 @@ class SmoothedQuantile(CompositeQuantile):
 
     @property
     def _is_unchanged(self) -> bool:
-        """Whether no subclass has replaced the expression."""
         return type(self).expression is SmoothedQuantile.expression
 
     def _pieces(self) -> QuadraticPieces:
         width = known_threshold("SmoothedQuantile", "width", self._width)
-        bend = self.weights / (2 * width)
-        return QuadraticPieces(self.weights * (self.taus - 0.5), bend, bend, width)
-
-    def value_at(self, residuals: Array) -> Array:
-        if not self._is_unchanged:
-            return super().value_at(residuals)
-        pieces = self._pieces()
-        return pieces.value(residuals) + self.weights * pieces.width / 4
-
-    @property
-    def smooth_form(self) -> SmoothForm | None:
-        if self.needs_error_scale:
-            return None
-        return self._pieces() if self._is_unchanged else super().smooth_form
+        return QuadraticPieces.of_rounded_check(self.taus, self.weights, width)
 
     @property
     def needs_error_scale(self) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
-from ..support._arguments import is_number, one_of, whole_number, width
+from ..support._arguments import is_number, is_word, one_of, whole_number, width
 from ..support._types import Width
 
 __all__ = ["Spline"]
@@ -52,10 +52,10 @@ class Spline:
     def __post_init__(self) -> None:
         if self.period is not None:
             width(self.period, "period")
-        if not _is_auto(self.pieces):
+        if not is_word(self.pieces, "auto"):
             fewest = 1 if self.period is None else 4
             whole_number('pieces, unless "auto",', self.pieces, fewest, _MOST_PIECES)
-        if not _is_auto(self.order):
+        if not is_word(self.order, "auto"):
             whole_number('order, unless "auto",', self.order, 1, 3)
         if not (is_number(self.roughness) and 0 <= float(self.roughness) < float("inf")):
             one_of("roughness", self.roughness, ["auto"], "a number of 0 or more")
@@ -64,7 +64,3 @@ class Spline:
     def cycle(self) -> float | None:
         """The period in the index's units, which are days for dates."""
         return None if self.period is None else width(self.period, "period")
-
-
-def _is_auto(value: object) -> bool:
-    return isinstance(value, str) and value == "auto"

@@ -105,12 +105,7 @@ def _solver(text: str) -> Any:
 
 
 def _write_problems(problems: Mapping[str, Any], folder: Path) -> None:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise ParameterError(
-            f"--mps needs a folder, and {str(folder)!r} cannot be one ({error.strerror})."
-        ) from error
+    outputs.make_folder("mps", folder)
     for name, stage in problems.items():
         u0 = suite.MIDDLE_WINDOW if isinstance(stage, LocalStage) else None
         write_mps(stage, folder / f"{name}.mps", u0)

@@ -13,6 +13,7 @@ from ..errors import CqrkitWarning, DataError, ParameterError
 from ..estimator import VaryingCoefficientRegressor
 from ..formula import fit
 from ..solvers._choice import SolverChoice
+from ..summary import Summary
 from ..support._files import replace_files
 from ..support._runtime import collect_warnings, warn
 from . import _options as options
@@ -124,16 +125,16 @@ def run_command(args: Namespace) -> None:
     for doubt in doubts:
         warn(doubt)
     model = fit(args.formula, table, **arguments)
-    model.warnings_[:0] = dict.fromkeys(map(str, doubts))
-    summary = model.summary(bootstrap=args.bootstrap and model.bootstrap(args.bootstrap))
+    record = model.summary(bootstrap=args.bootstrap and model.bootstrap(args.bootstrap)).to_dict()
+    record["warnings"] = [*dict.fromkeys(map(str, doubts)), *record["warnings"]]
 
-    contents = {"json": outputs.as_json({**summary.to_dict(), "formula": args.formula})}
+    contents = {"json": outputs.as_json({**record, "formula": args.formula})}
     if "figure" in paths:
         contents["figure"] = outputs.figure(model, args.figure)
     if "predictions" in paths:
         contents["predictions"] = outputs.as_csv(_with_predictions(model, table))
     replace_files({target: [contents[name]] for name, target in targets.items()})
-    terminal.show(contents["json"].decode().rstrip() if print_json else str(summary))
+    terminal.show(contents["json"].decode().rstrip() if print_json else str(Summary(record)))
 
 
 def _model_arguments(args: Namespace) -> dict[str, Any]:

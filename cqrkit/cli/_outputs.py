@@ -47,6 +47,16 @@ def _is_same(first: Path, second: Path) -> bool:
         return str(first).casefold() == str(second).casefold()
 
 
+def make_folder(option: str, path: Path) -> None:
+    """Make the folder that an option names, unless it exists."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ParameterError(
+            f"--{option} needs a folder, and {str(path)!r} cannot be one ({error.strerror})."
+        ) from error
+
+
 def figure(model: Any, path: str) -> bytes:
     """Draw the model, without a display, in the format of the path's suffix."""
     import matplotlib

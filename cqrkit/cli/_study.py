@@ -38,7 +38,9 @@ def run_command(args: argparse.Namespace) -> None:
     paths = outputs.check_paths({} if args.figure is None else {"figure": args.figure}, args.plasma)
     plasma = None if args.plasma is None else read_plasma(args.plasma)
     if numbers := sorted(set(args.tables or (TABLES if plasma is None else ()))):
-        simulations = Simulations(args.errors, samples, seed, n_jobs, _folder(args.resume))
+        if args.resume is not None:
+            outputs.make_folder("resume", args.resume)
+        simulations = Simulations(args.errors, samples, seed, n_jobs, args.resume)
         _show(f"{samples} samples of 200 rows, seed {seed}.\n{LEGEND}")
         for number in numbers:
             table = TABLES[number]
@@ -51,14 +53,3 @@ def run_command(args: argparse.Namespace) -> None:
 
 def _show(text: str) -> None:
     print(text, end="\n\n", flush=True)
-
-
-def _folder(path: Path | None) -> Path | None:
-    if path is not None:
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise ParameterError(
-                f"--resume needs a folder, and {str(path)!r} cannot be one ({error.strerror})."
-            ) from error
-    return path

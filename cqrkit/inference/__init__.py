@@ -1,1 +1,1 @@
-"""Efficiency theory, standard errors, bands and tests."""
+"""Standard errors, bands, tests and the bootstrap."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..data import Data
 from ..errors import CqrkitWarning
-from ..model._chain import fit_coefficients
 from ..model._fitted import Fitted
 from ..model._settings import Settings
+from ..model.chains import chain_of
 from ..solvers._chooser import has_native_solver
 from ..support._arguments import generator, number, whole_number, workers
 from ..support._clusters import cluster_codes
@@ -19,7 +19,6 @@ from ..support._types import IndexValues
 from ._checks import FEW_CLUSTERS
 from ._chosen import dropped_curves, is_robust
 from ._curve_bands import assemble, read_options
-from ._residuals import cluster_count
 from ._results import Bands
 
 _STEPS = 6  # the pilot's grid points to a bandwidth
@@ -112,7 +111,7 @@ class _Draw:
             drawn = np.zeros(len(data.y))
             np.add.at(drawn, data.held_at[used], data.given_weights[used] * shared)
         elif data.clusters is not None:
-            drawn = data.counts * rng.standard_exponential(cluster_count(data))[data.clusters]
+            drawn = data.counts * rng.standard_exponential(data.n_clusters)[data.clusters]
         else:
             drawn = rng.standard_gamma(data.counts)
         drawn *= data.precision
@@ -123,7 +122,7 @@ class _Draw:
         """Give ``β``, some index values, and the curves there."""
         weights = self.weights(np.random.default_rng(seed))
         data = self.data.changed(weights=weights, units=self.data.units)
-        beta = fit_coefficients(data, self.settings).beta
+        beta = chain_of(self.settings).coefficients(data, self.settings).beta
         if self.centre is None:
             return beta, np.empty(0), np.empty(0)
         centre, rest = self.centre, data.without_linear(beta)
@@ -141,7 +140,7 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
     samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
     seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(samples)
     data, settings, centre = fitted.data, replace(fitted.settings, n_jobs=None), None
-    codes, count = None, cluster_count(data)
+    codes, count = None, data.n_clusters
     if clusters is not None:
         used = data.held_at >= 0
         codes = cluster_codes(clusters, used, fitted.origin.rows)[used]

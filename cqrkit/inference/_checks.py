@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..errors import DataError
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..support._algebra import pseudo_inverse
+from ..support._algebra import inverse_gram
 from ..support._stats import Array, location_scale, quantile
-from ._cache import per_fit
 from ._chosen import chosen_data, is_robust, kept, refit_design, solve_plainly, unconstrained
-from ._error_spread import Spread
-from ._residuals import cluster_count, errors, spread_of
+from ._error_spread import ErrorSpread
+from ._residuals import errors, spread_of
 from ._robust import sandwich
 from ._sandwich import standard_errors
 from ._serial import neighbour_correlation, serial_correlation
@@ -38,7 +38,7 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
 
 
 @per_fit
-def observed_spread(fitted: Fitted) -> Spread:
+def observed_spread(fitted: Fitted) -> ErrorSpread:
     """Give the errors' spread about their own centre.
 
     Under a quantile far from the median, nearly all errors have one sign, and the fit's own error
@@ -65,7 +65,7 @@ def _projection(fitted: Fitted) -> Callable[[Array], Array]:
         model = SplineModel(chosen_data(fitted), fitted.smoother)
         return lambda values: model.design @ (model.inverse @ model.moments(values))
     design = np.c_[np.ones(len(weights)), refit_design(fitted)]
-    inverse = pseudo_inverse((design.T * weights) @ design)[0]
+    inverse = inverse_gram(design, weights)
     return lambda values: design @ (inverse @ (design.T @ (weights * values)))
 
 
@@ -135,8 +135,8 @@ def unsound(fitted: Fitted) -> dict[str, Array]:
         "correlation": shared,
         "shrinkage": shrunk(fitted),
         "constraints": active & constraints_bind(fitted),
-        "lone clusters": lone & (cluster_count(data) >= 5),
+        "lone clusters": lone & (data.n_clusters >= 5),
         "curve constraints": moved_by_curves(fitted),
-        "few clusters": active & (0 < cluster_count(data) < 5),
+        "few clusters": active & (0 < data.n_clusters < 5),
     }
     return {cause: mask for cause, mask in causes.items() if mask.any()}

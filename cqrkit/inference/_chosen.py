@@ -27,22 +27,9 @@ def dropped_curves(fitted: Fitted) -> Array:
     return np.r_[False, ~fitted.curves.kept_columns]
 
 
-def with_kept_linear(fitted: Fitted, data: Data) -> Data:
-    """Give some version of the fit's rows, with the linear columns that are left in the model."""
-    active = kept(fitted)
-    names = tuple(compress(fitted.data.z_names, active))
-    return data.changed(z=fitted.data.z[:, active], z_names=names)
-
-
 def chosen_data(fitted: Fitted) -> Data:
     """Give the rows, with the varying and the linear columns that are left in the model."""
-    return with_kept_linear(fitted, fitted.data.with_varying(fitted.curves.kept_columns))
-
-
-def curve_data(fitted: Fitted) -> Data:
-    """Give ``y − z'β``, with the varying columns that are left in the model."""
-    rest, dropped = fitted.data.without_linear(fitted.beta), dropped_curves(fitted)
-    return rest.with_varying(~dropped[1:]) if dropped.any() else rest
+    return fitted.data.with_varying(fitted.curves.kept_columns).with_linear(kept(fitted))
 
 
 def refit_design(fitted: Fitted) -> Array:

@@ -6,8 +6,8 @@ scores of that smaller model's residuals are then unrelated to the spline column
 
 from scipy.special import fdtrc
 
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ._cache import per_fit
 from ._chosen import chosen_data, dropped_curves, is_robust
 from ._loss_scores import Scores
 from ._residuals import errors

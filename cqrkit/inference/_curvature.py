@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss
 from ..model._fitted import Fitted
 from ..support._stats import Array, location_scale, quantile
@@ -45,7 +46,7 @@ def fitted_levels(fitted: Fitted, errors: Errors) -> Levels:
         pattern = data.counts @ offsets / data.n
         if np.ptp(pattern) > data.rounding and not errors.ties.flat:
             stretch = np.maximum(offsets @ pattern / (pattern @ pattern), 0.05)
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss and loss.q > 1:
+    if is_check_loss(loss) and loss.q > 1:
         pattern = quantile(errors.values / stretch, loss.taus, data.counts)
     return Levels(pattern, stretch)
 
@@ -83,7 +84,7 @@ def modelled_curvature(
 ) -> tuple[Array, Array]:
     """Give each row's curvature, summed over the levels, and each level's share of them all."""
     curvature, totals = np.empty(len(weights)), np.zeros(loss.q)
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
+    if is_check_loss(loss):
         batches = _densities(loss, errors, weights, levels)
     else:
         batches = _curvatures(loss, errors, weights, levels)

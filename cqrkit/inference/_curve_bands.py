@@ -7,14 +7,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, stdtrit
 
-from ..data import Data
 from ..errors import ParameterError
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..smoothers._curves import Curves, interpolate
 from ..support._arguments import instance, number
 from ..support._stats import Array
-from ._cache import per_fit
-from ._chosen import curve_data, dropped_curves, is_robust
+from ._chosen import dropped_curves, is_robust
 from ._gaps import find_gaps, gap_allowance, warn_of_gaps
 from ._iid import iid_variances
 from ._results import Bands
@@ -43,17 +42,12 @@ def need_index(fitted: Fitted, what: str) -> None:
         )
 
 
-def curve_names(data: Data) -> list[str]:
-    """Name the baseline and the varying columns."""
-    return ["(baseline)" if "baseline" in data.x_names else "baseline", *data.x_names]
-
-
 @per_fit
 def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
     settings, robust = fitted.settings.plain(), is_robust(fitted)
     smoother = fitted.smoother.for_bands(fitted.data, cautious=robust)
-    local = smoother.fit(curve_data(fitted), settings.loss, settings.choice)
+    local = smoother.fit(fitted.curve_data(), settings.loss, settings.choice)
     variances = (robust_variances if robust else iid_variances)(fitted, smoother, local)
     errors = np.sqrt(np.maximum(variances.own, 0))
     products = errors[1:] * errors[:-1]
@@ -125,6 +119,6 @@ def assemble(
     if source is not None:
         lacking[:, live] |= ~source.supported(inside)
     lower[lacking], upper[lacking] = -np.inf, np.inf
-    lower, upper = np.clip([lower, upper], *fitted.smoother.bounds(curve_names(data)))
+    lower, upper = np.clip([lower, upper], *fitted.smoother.bounds(data.curve_names))
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
-    return Bands(inside, curve_names(data), estimate, lower, upper, level, simultaneous)
+    return Bands(inside, data.curve_names, estimate, lower, upper, level, simultaneous)

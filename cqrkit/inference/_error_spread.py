@@ -3,6 +3,10 @@
 The logarithm of the mean absolute error is a sum of simple terms. Each term has a ridge penalty
 that is estimated from the data, so a term that explains nothing shrinks away, and errors of equal
 spread get an almost constant one.
+
+This is not the spread that ``spread=`` fits, in `model/_spread.py`. That one weights the rows and
+predicts for new ones, at the cost of a spline for each column. This one runs for every summary, so
+it must be quick with any number of columns, and it tests each term so that a note can name it.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,7 +31,7 @@ _Rows = Array | slice
 
 
 @dataclass(frozen=True)
-class Spread:
+class ErrorSpread:
     """Each row's spread, and the sources that it clearly changes with, the clearest first."""
 
     values: Array
@@ -48,7 +52,7 @@ def fit_spread(
     index: tuple[str, Array] | None,
     columns: list[tuple[str, Array]],
     clusters: Array | None = None,
-) -> Spread:
+) -> ErrorSpread:
     """Fit the spread of residuals that are not all 0.
 
     The weights sum to the number of independent rows. The index, if there is one, is sorted.
@@ -56,7 +60,7 @@ def fit_spread(
     sample = slice(None, None, 1 + len(residuals) // _MOST_ROWS)
     sizes = np.abs(residuals[sample])
     if not sizes.any():
-        return Spread(np.full(len(residuals), np.abs(residuals).max()), [])
+        return ErrorSpread(np.full(len(residuals), np.abs(residuals).max()), [])
     sampled = weights[sample]
     level = np.log(1.2 * quantile(sizes[sizes > 0], 0.5, sampled[sizes > 0]))
     terms = [] if index is None else _index_terms(*index, weights)
@@ -79,7 +83,7 @@ def fit_spread(
         ):
             logarithm += term.columns(slice(None)) @ slopes - centre @ slopes
     values = np.exp(level + np.clip(logarithm, -_WIDEST, _WIDEST))
-    return Spread(values, list(dict.fromkeys(clear)))
+    return ErrorSpread(values, list(dict.fromkeys(clear)))
 
 
 def _index_terms(name: str, u: Array, weights: Array) -> list[_Term]:

@@ -4,19 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..smoothers._curves import Curves
 from ..smoothers._smoother import Influence, LinearMap, Smoother
-from ..support._algebra import pseudo_inverse
+from ..support._algebra import inverse_gram
 from ..support._folds import FOLDS
 from ..support._stats import Array
 from ..theory._variance import Factors
-from ._cache import per_fit
-from ._chosen import curve_data, dropped_curves, kept, refit_design
+from ._chosen import dropped_curves, kept, refit_design
 from ._curvature import attained_level
 from ._loss_scores import Scores, check_factors
-from ._residuals import held_out_residuals, overfits, unrefined
+from ._residuals import overfits, refitted_residuals, unrefined
 from ._results import CurveVariances
 
 
@@ -38,7 +39,7 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
     data, refit = fitted.data, fitted.linear.refit
     design = refit_design(fitted)
     if data.has_index:
-        curves = pilot = fitted.smoother.linear_map(curve_data(fitted), design)
+        curves = pilot = fitted.smoother.linear_map(fitted.curve_data(), design)
         if refit is not None and refit.stage.refit == "paper":
             pilot = fitted.smoother.linear_map(data, design, fitted.linear.pilot)
         elif refit is not None and dropped_curves(fitted).any():
@@ -48,7 +49,7 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
         influence = design
         curves = LinearMap(1.0, 1.0, design, np.full(len(design), 1 / data.n))
     factors = _error_factors(fitted, curves)
-    bread = pseudo_inverse((design.T * data.weights) @ design)[0]
+    bread = inverse_gram(design, data.weights)
     rows = influence @ bread  # multiplied first, so that no variance rounds below 0
     covariance = factors.r2 * (rows.T * data.weights) @ rows
     return Uncertainty(factors, (covariance + covariance.T) / 2)
@@ -69,9 +70,9 @@ def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
     rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
     if overfits(loss, rows, size):
         folds = data.draw_folds(np.random.default_rng(0))
-        residuals = held_out_residuals(fitted, folds, anchored=False)
+        residuals = refitted_residuals(fitted, folds, anchored=False)
         ratio = max(1 - size / (rows * (1 - 1 / FOLDS)), 0.5)
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
+    if is_check_loss(loss):
         if loss.q == 1 and ratio < 1:
             loss = CompositeQuantile(taus=[attained_level(loss, residuals, data.weights)])
         return check_factors(loss, residuals, data.weights).times(ratio)

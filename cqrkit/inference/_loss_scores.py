@@ -2,16 +2,24 @@
 
 import numpy as np
 
+from ..atoms._traits import is_check_loss, pulled_in
 from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
 from ..model._fitted import Fitted
-from ..problems._outliers import winsorise
 from ..support._stats import Array, location_scale, quantile
 from ..theory._density import density_at_quantiles, effective_size
 from ..theory._variance import Factors, score_factors, variance_factors
 
 _TABLE = 4000  # residuals at which a loss is evaluated; its score is interpolated between them
-_FINE = 1e-4  # the step of a derivative, in residual scales
+FINE = 1e-4  # the step of a derivative, in residual scales
+
+
+def one_slope(loss: Loss) -> DataError:
+    """Make the error for a loss that is straight across all the residuals."""
+    return DataError(
+        f"{loss!r} has one slope at every residual, so the data do not determine the fit or its "
+        "standard errors; give the loss a kink or a bend among them."
+    )
 
 
 def check_factors(loss: CompositeQuantile, residuals: Array, weights: Array) -> Factors:
@@ -38,8 +46,7 @@ class Scores:
         if self.scale < (least := fitted.data.rounding):
             far = np.abs(residuals - centre) > least
             self.scale = float(np.median(np.abs(residuals[far] - centre))) if far.any() else 0.0
-        if self.scale and self._loss.is_robust_at(self.scale):
-            residuals = winsorise(residuals, np.asarray(centre), self.scale)
+        residuals = pulled_in(self._loss, residuals, centre, self.scale)
         self._residuals = residuals
         self.step = self.scale * effective_size(residuals, weights) ** (-1 / 3)
         ordered = np.sort(residuals)
@@ -73,12 +80,9 @@ class Scores:
         if not self.scale:
             return Factors(0.0, 0.0, 0.0)
         shares = self._shares()
-        scores = self._loss.derivative_at(self._by_level, _FINE * self.scale)
+        scores = self._loss.derivative_at(self._by_level, FINE * self.scale)
         if not np.ptp(scores, axis=0).any():
-            raise DataError(
-                f"{self._loss!r} has one slope at every residual, so the data do not determine "
-                "the fit or its standard errors; give the loss a kink or a bend among them."
-            )
+            raise one_slope(self._loss)
         scores -= shares @ scores
         covariance = (scores.T * shares) @ scores
         return score_factors(covariance, self.slopes(), np.ones(self._loss.q))
@@ -87,7 +91,7 @@ class Scores:
 def _offsets(fitted: Fitted, residuals: Array) -> Array:
     """Give where each level's intercept lies among the residuals."""
     loss, data = fitted.settings.loss, fitted.data
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
+    if is_check_loss(loss):
         return quantile(residuals, loss.taus, data.weights)
     if loss.q == 1:
         return np.zeros(1)

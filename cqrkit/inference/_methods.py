@@ -13,7 +13,7 @@ from ..support._types import Column, IndexValues, Seed, Table
 from ._bootstrap import Bootstrap, run
 from ._chosen import is_robust
 from ._constancy import constancy_tests
-from ._curve_bands import bands, curve_names, need_index
+from ._curve_bands import bands, need_index
 from ._notes import correlation_note
 from ._results import Bands, HypothesisTest
 from ._sandwich import conf_int, covariance, standard_errors
@@ -106,7 +106,7 @@ class InferenceMethods(Model):
         """
         fitted = self.fitted_result()
         need_index(fitted, "constancy_test")
-        names = curve_names(fitted.data)
+        names = fitted.data.curve_names
         if is_robust(fitted) and (note := correlation_note(fitted)):
             warn(CqrkitWarning(note))
         if column is None:

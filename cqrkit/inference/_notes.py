@@ -16,7 +16,7 @@ from ._checks import (
     unsound,
 )
 from ._chosen import is_robust
-from ._residuals import cluster_count, errors
+from ._residuals import errors
 from ._sandwich import is_exact
 from ._serial import serial_correlation
 
@@ -136,7 +136,7 @@ def _ties(fitted: Fitted) -> str | None:
 
 
 def _few_clusters(fitted: Fitted) -> str | None:
-    if not 0 < (count := cluster_count(fitted.data)) < FEW_CLUSTERS:
+    if not 0 < (count := fitted.data.n_clusters) < FEW_CLUSTERS:
         return None
     return (
         f"There are only {count} clusters, so the standard errors are rough; they need "

@@ -4,16 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..atoms._traits import pulled_in
 from ..atoms.losses import CompositeQuantile, Loss
-from ..data import Data
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..problems._outliers import winsorise
-from ..support._algebra import pseudo_inverse
-from ..support._folds import FOLDS, held_out_rows
+from ..model._held_out import from_folds
+from ..support._algebra import leverages, pseudo_inverse
+from ..support._folds import FOLDS
 from ..support._stats import Array, location_scale
-from ._cache import per_fit
-from ._chosen import curve_data, kept, refit_design, solve_plainly, unconstrained
-from ._error_spread import Spread, fit_spread
+from ._chosen import kept, refit_design, solve_plainly, unconstrained
+from ._error_spread import ErrorSpread, fit_spread
 from ._ties import Ties, find_ties, weights_count_rows
 
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
@@ -47,7 +47,7 @@ class Errors:
     held_out: bool
     by_cluster: bool  # whether whole clusters were held out
     size: float  # the number of independent rows that they amount to
-    spread: Spread
+    spread: ErrorSpread
     ties: Ties
 
     @property
@@ -60,11 +60,10 @@ class Errors:
 def leverage(fitted: Fitted) -> Leverage:
     """Give the leverages of the least-squares fit."""
     data, design = fitted.data, refit_design(fitted)
-    inverse = pseudo_inverse((design.T * data.weights) @ design)[0]
-    linear = data.precision * np.einsum("ij,ij->i", design @ inverse, design)
+    linear = data.precision * leverages(design, data.weights)
     if not data.has_index:
         return Leverage(linear, data.precision / data.n, 1.0)
-    curves = fitted.smoother.linear_map(curve_data(fitted), design[:, :0])
+    curves = fitted.smoother.linear_map(fitted.curve_data(), design[:, :0])
     sharpness = min(curves.square_trace / curves.trace, 1.0)
     return Leverage(linear, data.precision * curves.leverage, sharpness)
 
@@ -92,21 +91,19 @@ def errors(fitted: Fitted) -> Errors:
         )
         share = np.minimum(weights * pull.variance, _MOST_LEVERAGE)
         added = share / (1 - share) / (1 - 1 / FOLDS)
-        values = held_out_residuals(fitted, folds, anchored=True) / np.sqrt(1 + added)
+        values = refitted_residuals(fitted, folds, anchored=True) / np.sqrt(1 + added)
     elif loss.is_squared_error:
         values = own / np.sqrt(1 - np.minimum(pull.shrinkage, _MOST_LEVERAGE))
     else:
         values = own.copy()
     values[(np.abs(values) <= data.rounding) | exact] = 0.0
-    centre, scale = location_scale(values, weights)
-    if scale and loss.is_robust_at(scale):
-        values = winsorise(values, np.asarray(centre), scale)
+    values = pulled_in(loss, values, *location_scale(values, weights))
     # A residual of 0 on a tie stands for an error anywhere within the step.
     spread = spread_of(fitted, np.hypot(values, ties.step / 2), data.y - own, size)
     return Errors(values, hold_out, by_cluster, size, spread, ties)
 
 
-def spread_of(fitted: Fitted, values: Array, fit: Array, size: float) -> Spread:
+def spread_of(fitted: Fitted, values: Array, fit: Array, size: float) -> ErrorSpread:
     """Fit the spread of some errors, of ``size`` independent rows, on the columns and a fit."""
     data = fitted.data
     columns = [(repr(name), x) for name, x in zip(data.x_names, data.x.T, strict=True)]
@@ -127,7 +124,7 @@ def unrefined(fitted: Fitted) -> Fitted:
 def _needs_holding_out(fitted: Fitted, parameters: float) -> bool:
     data, loss = fitted.data, fitted.settings.loss
     if data.clusters is not None:
-        few = 1 + kept(fitted).sum() > _NEGLIGIBLE * cluster_count(data)
+        few = 1 + kept(fitted).sum() > _NEGLIGIBLE * data.n_clusters
         if few and len(data.y) >= 2 * FOLDS:
             return True
     elif loss.is_squared_error:
@@ -147,12 +144,7 @@ def _has_cluster_effects(fitted: Fitted) -> bool:
         return pseudo_inverse(centred.T @ centred)[1]
 
     lost = sum(columns.shape[1] - rank(folds != fold) for fold in np.unique(folds))
-    return lost > max(cluster_count(data) / 10, 1)
-
-
-def cluster_count(data: Data) -> int:
-    """Give the number of clusters, or 0 if there are none."""
-    return 0 if data.clusters is None else int(data.clusters.max()) + 1
+    return lost > max(data.n_clusters / 10, 1)
 
 
 def overfits(loss: Loss, rows: int, parameters: float) -> bool:
@@ -165,29 +157,23 @@ def overfits(loss: Loss, rows: int, parameters: float) -> bool:
     return parameters > _NEGLIGIBLE * informative and rows >= 2 * FOLDS
 
 
-def held_out_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array:
+def refitted_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array:
     """Give each row's residual from curves and coefficients that were fitted without its fold.
 
     A fold may hold all the rows of a dummy. Its coefficient is then the whole fit's if
     ``anchored``, and otherwise 0.
     """
-    data, rest, active = fitted.data, curve_data(fitted), kept(fitted)
-    trial = fitted.settings.for_trials(data)
-    choice = trial.choice.on_one_worker()
-    linear = unconstrained(fitted, active) if active.any() or not data.has_index else None
+    active = kept(fitted)
+    if fitted.data.has_index and not active.any():
+        return from_folds(fitted, folds)
+    linear = unconstrained(fitted, active)
     start = fitted.beta[active]
-    if linear is not None and anchored:
+    if anchored:
         linear = replace(linear, response=linear.response - (linear.design @ start)[:, None])
         start = np.zeros(len(start))
 
-    def residuals(held: Array) -> Array:
-        out = rest.y[held]
-        if linear is not None:
-            intercepts, beta = solve_plainly(fitted, linear.on_rows(~held))
-            out -= intercepts.mean() + linear.design[held] @ (beta - start)
-        if trial.smoother is None:
-            return out
-        out -= trial.smoother.held_out_levels(rest, held, trial.loss, choice).mean(axis=1)
-        return np.where(np.isnan(out), fitted.residuals[held], out)
+    def linear_change(held: Array) -> Array:
+        intercepts, beta = solve_plainly(fitted, linear.on_rows(~held))
+        return intercepts.mean() + linear.design[held] @ (beta - start)
 
-    return held_out_rows(residuals, folds, n_jobs=trial.n_jobs, label="standard errors")
+    return from_folds(fitted, folds, linear_change)

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..support._algebra import pseudo_inverse
+from ..support._algebra import inverse_gram
 from ..support._stats import Array
-from ._cache import per_fit
-from ._chosen import kept, refit_design, with_kept_linear
-from ._residuals import cluster_count, errors
+from ._chosen import kept, refit_design
+from ._residuals import errors
 from ._row_scores import RowScores, row_scores
 
 _FEWEST_CLUSTERS = 3.5  # in effect, behind one coefficient
@@ -48,7 +48,7 @@ def sandwich(fitted: Fitted) -> Sandwich:
         direction = design - _taken_by_pilot(fitted, design, scores.curve_curvature)
     else:
         direction = design
-    influence = direction @ pseudo_inverse((design.T * weights) @ design)[0]
+    influence = direction @ inverse_gram(design, weights)
     terms = scores.independent(influence * scores.score[:, None])[1]
     ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
     lone, added = np.zeros(len(ranges), bool), np.zeros(len(ranges))
@@ -67,7 +67,7 @@ def _taken_by_pilot(fitted: Fitted, design: Array, curvature: Array) -> Array:
     assert refit is not None
     linear_at = None
     if refit.stage.refit == "profile":
-        data = with_kept_linear(fitted, data)
+        data = data.with_linear(kept(fitted))
         linear_at = data.z - design
     pilot = fitted.smoother.linear_map(
         data, design, fitted.linear.pilot, curvature=curvature, linear_at=linear_at
@@ -99,7 +99,7 @@ def _for_scores(scores: RowScores, influence: Array) -> float:
     noise = (scores.cluster_sums(shares[:, None]) ** 2).sum()
     for column in whitened.T:
         noise += (scores.cluster_sums(whitened * column[:, None]) ** 2).sum()
-    return float(min(count * (count + 1) / noise, cluster_count(scores.data) - 1))
+    return float(min(count * (count + 1) / noise, scores.data.n_clusters - 1))
 
 
 def _for_curvature(scores: RowScores, influence: Array) -> float:

@@ -13,7 +13,7 @@ from ..smoothers._curves import Curves
 from ..smoothers._smoother import Influence, Smoother
 from ..support._stats import Array
 from ._chosen import kept
-from ._residuals import cluster_count, errors
+from ._residuals import errors
 from ._results import CurveVariances
 from ._robust import sandwich
 from ._row_scores import RowScores, row_scores, tail_weight
@@ -85,5 +85,5 @@ def _allow_for_few_rows(
     if data.clusters is not None:
         by_cluster = (scores.cluster_sums(shares, rows) ** 2).sum(axis=0)
         noise = np.maximum(noise, by_cluster - concentration)
-        noise = np.maximum(noise, 1 / (cluster_count(data) - 1))
+        noise = np.maximum(noise, 1 / (data.n_clusters - 1))
     return shortfall * np.minimum(_STEADY_ROWS * concentration, 1), 1 / noise

@@ -10,9 +10,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
-from ..atoms.losses import CompositeQuantile
+from ..atoms._traits import is_check_loss, pulled_in
 from ..model._fitted import Fitted
-from ..problems._outliers import winsorise
 from ..support._stats import Array, location_scale, quantile
 from ._curvature import Levels, by_spread, fitted_levels, modelled_curvature
 from ._residuals import errors
@@ -96,8 +95,8 @@ class RobustTest:
         if loss.is_squared_error:
             return residuals.copy()
         centre, scale = location_scale(residuals, data.counts)
-        if scale > data.rounding and loss.is_robust_at(scale):
-            residuals = winsorise(residuals, np.asarray(centre), scale)
+        if scale > data.rounding:
+            residuals = pulled_in(loss, residuals, centre, scale)
         levels, scores = self._levels_among(residuals), np.empty(len(residuals))
         for rows, scale in by_spread(self._errors, data.counts, loss.q):
             step = max(scale * self._errors.size ** (-1 / 3), self._errors.ties.step)
@@ -107,7 +106,7 @@ class RobustTest:
     def _levels_among(self, residuals: Array) -> Levels:
         """Give a check loss's levels at the residuals' own quantiles, and others as fitted."""
         loss, stretch = self._fitted.settings.loss, self._levels.stretch
-        if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss):
+        if not is_check_loss(loss):
             return self._levels
         return Levels(quantile(residuals / stretch, loss.taus, self._fitted.data.weights), stretch)
 

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms._traits import is_check_loss
+from ..atoms.losses import Loss
 from ..data import Data
-from ..errors import DataError
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..support._stats import Array, location_scale, quantile
-from ._cache import per_fit
 from ._curvature import (
     Levels,
     by_spread,
@@ -21,10 +21,9 @@ from ._curvature import (
     single_level,
     tied_curvature,
 )
-from ._residuals import Errors, cluster_count, errors, leverage
+from ._loss_scores import FINE, one_slope
+from ._residuals import Errors, errors, leverage
 from ._ties import weights_count_rows
-
-_FINE = 1e-4  # the step of a derivative, in scales of the errors
 
 # Powell's estimate takes over from the model as the rows to a parameter outgrow its noise by
 # these factors. They were set by simulation.
@@ -128,14 +127,14 @@ def row_scores(fitted: Fitted) -> RowScores:
     # A row that the fit follows closely has a residual that says little about its error.
     followed = pull.shrinkage * (1 if weights_count_rows(data) else weights)
     assumed = np.clip((followed - 0.2) / 0.3, 0, 1)
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss and loss.q == 1:
+    if is_check_loss(loss) and loss.q == 1:
         level = single_level(loss, found, weights)
         variance = np.full(len(score), level * (1 - level))
         assumed = ones if data.clusters is None else assumed
     kurtosis = np.average((score**2 / variance) ** 2, weights=weights)
     kurtosis /= np.average(score**2 / variance, weights=weights) ** 2 or 1.0
     score = np.copysign(np.sqrt((1 - assumed) * score**2 + assumed * variance), score)
-    if (count := cluster_count(data)) and not found.by_cluster:
+    if (count := data.n_clusters) and not found.by_cluster:
         score *= np.sqrt(count / (count - 1))
 
     unit = float(np.average(modelled, weights=data.weights))
@@ -165,14 +164,11 @@ def _scores(
     used = loss.used_levels & (shares > 0)
     for rows, scale in by_spread(found, weights, loss.q):
         residuals = found.values[rows, None] - levels.at(rows)
-        by_level = loss.derivative_at(residuals, _FINE * scale)
+        by_level = loss.derivative_at(residuals, FINE * scale)
         score[rows] = by_level.sum(axis=1)
         level_score[rows] = by_level[:, used] @ (1 / shares[used]) / max(used.sum(), 1)
     if not loss.is_check_loss and np.ptp(score) <= 1e-9 * np.abs(score).max():
-        raise DataError(
-            f"{loss!r} has one slope at every residual, so the data do not determine the fit or "
-            "its standard errors; give the loss a kink or a bend among them."
-        )
+        raise one_slope(loss)
     if found.ties.flat:  # the tied rows' scores may be anywhere between two slopes
         score -= np.average(score, weights=weights)
         level_score -= np.average(level_score, weights=weights)

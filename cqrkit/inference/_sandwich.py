@@ -4,13 +4,13 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from ..errors import DataError
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..support._arguments import number
 from ..support._stats import Array
 from . import _iid
-from ._cache import per_fit
 from ._chosen import is_robust, kept
-from ._residuals import cluster_count, errors
+from ._residuals import errors
 from ._robust import degrees_of_freedom, sandwich
 
 
@@ -82,7 +82,7 @@ def wald_p_value(fitted: Fitted, matrix: Array, statistic: float) -> float:
     count = len(matrix)
     if not is_robust(fitted):
         return float(chdtrc(count, statistic))
-    if 0 < (clusters := cluster_count(fitted.data)) <= count:
+    if 0 < (clusters := fitted.data.n_clusters) <= count:
         raise DataError(
             f"{clusters} clusters can test at most {clusters - 1} hypotheses at once, and this "
             f"test has {count}; test fewer, or use smaller clusters."

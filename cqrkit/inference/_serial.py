@@ -6,9 +6,9 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from ..data import Data
+from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..support._stats import Array, location_scale
-from ._cache import per_fit
 from ._residuals import errors, leverage, unrefined
 
 _FEWEST_VALUES = 30

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy import sparse
-from scipy.interpolate import BSpline
 from scipy.linalg import block_diag
 
 from ..data import Data
 from ..errors import DataError
 from ..smoothers._smoother import Smoother
 from ..support._algebra import pseudo_inverse
+from ..support._splines import bsplines
 from ..support._stats import Array, mean_sd, quantile
 
 _ROWS_PER_COLUMN = 4
@@ -35,10 +35,7 @@ def index_splines(data: Data, smoother: Smoother) -> sparse.csr_array:
 
 
 def _splines(values: Array, size: int, weights: Array) -> sparse.csr_array:
-    degree, scaled = min(3, size - 1), (values - values.min()) / np.ptp(values)
-    inner = np.unique(quantile(scaled, np.linspace(0, 1, size - degree + 1)[1:-1], weights))
-    knots = np.r_[np.zeros(degree + 1), inner[(inner > 0) & (inner < 1)], np.ones(degree + 1)]
-    return BSpline.design_matrix(scaled, knots, degree)
+    return bsplines(values, size, lambda levels: quantile(values, levels, weights))
 
 
 class SplineModel:

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from ..model._fitted import Fitted
 from ..support._stats import Array
-from ._chosen import curve_data, with_kept_linear
+from ._chosen import chosen_data
 from ._curve_bands import centre
 from ._row_scores import row_scores
 
@@ -14,7 +14,7 @@ def term_band(fitted: Fitted, term: int, values: Array, level: float) -> tuple[A
     """Give the robust limits of one term, about the less smoothed fit that centres all bands."""
     data, scores = fitted.data, row_scores(fitted)
     smoother = fitted.smoother.for_bands(data, cautious=True)
-    rows = with_kept_linear(fitted, curve_data(fitted))
+    rows = chosen_data(fitted)
     errors = [
         np.linalg.norm(scores.independent((influence * scores.score)[:, None])[1])
         for influence in smoother.term_influences(rows, term, values, scores.curve_curvature)

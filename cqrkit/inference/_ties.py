@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..atoms.losses import CompositeQuantile
+from ..atoms._traits import is_check_loss
 from ..data import Data
 from ..model._fitted import Fitted
 from ..support._stats import Array
@@ -49,7 +49,7 @@ def _mostly_single(data: Data) -> bool:
 def find_ties(fitted: Fitted, parameters: float, size: float) -> Ties:
     """Measure the ties of a fit with so many parameters, to ``size`` independent rows."""
     data, loss = fitted.data, fitted.settings.loss
-    if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss):
+    if not is_check_loss(loss):
         return Ties()
     tied = tied_rows(data)
     if not tied.any():

@@ -44,7 +44,6 @@ _SHORT_NUMBERS = re.compile(r"\d\d?([-/.])\d\d?\1\d\d?")
 _LONGEST = 80  # characters of a date
 _LAST_YEAR = 2039  # in which a column's latest year of two digits can lie
 
-ZONED = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")
 
 Dates = list[datetime.datetime | None]
 """The date of each text, or None where it has none."""

@@ -15,6 +15,7 @@ from pandas.api import types
 
 from ..errors import CqrkitWarning, DataError
 from ..support._arguments import listing, quote
+from ..support._columns import ZONE
 from ..support._runtime import warn
 from . import _dates as dates
 from ._cells import NUMBER, YEAR_FIRST, looks_numeric, mostly, sample_of, to_number
@@ -112,7 +113,7 @@ def as_dates(
     codes, cells = pd.factorize(column)
     texts = [str(cell).strip() for cell in cells]
     zoned = all(getattr(cell, "tzinfo", None) for cell in cells)
-    if zoned or len({bool(dates.ZONED.search(text)) and text[-6:] for text in texts}) == 1:
+    if zoned or len({bool(ZONE.search(text)) and text[-6:] for text in texts}) == 1:
         with suppress(ValueError):
             found = pd.to_datetime(texts, format="ISO8601", utc=zoned)
             if not found.hasnans:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,7 @@ class Fitted:
     curves: Curves
     q_scores: dict[int, float] | None = None  # if the number of levels was chosen
     origin: Origin = field(default_factory=Origin)
+    stored_scatter: dict[str, Any] | None = None  # the state of its `Scatter`, if it was unpickled
 
     @property
     def beta(self) -> Array:
@@ -65,7 +67,7 @@ class Fitted:
     @property
     def solvers(self) -> dict[str, str]:
         """The solvers that served each stage."""
-        if self.settings.has_splines and self.linear.selection is None:
+        if self.settings.is_joint and self.linear.selection is None:
             return {"joint": self.curves.solver}
         stages = {
             "pilot": self.linear.pilot,
@@ -96,6 +98,10 @@ class Fitted:
     def residuals(self) -> Array:
         """The response less the prediction, for the rows of ``data``."""
         return self.data.y - self.row_centres
+
+    def curve_data(self) -> Data:
+        """Give ``y − z'β``, with the varying columns that are left in the model."""
+        return self.data.without_linear(self.beta).with_varying(self.curves.kept_columns)
 
     def sample(self) -> Sample:
         """Give rows to tune on, with what this fit says of them."""

@@ -10,8 +10,8 @@ from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..support._runtime import parallel_map
 from ..support._stats import Array, quantile
-from ._chain import run, trial_fit
 from ._settings import Settings
+from .chains import chain_of
 
 _CANDIDATES = (9, 5, 19, 3, 1)  # a tie goes to the earlier
 _JUDGE = CompositeQuantile(19)
@@ -26,7 +26,7 @@ def level_scores(data: Data, settings: Settings) -> tuple[int, dict[int, float]]
     held at a first fit and all candidates share a bandwidth.
     """
     settings = replace(settings, loss=CompositeQuantile())
-    sample = trial_fit(data, settings).sample()
+    sample = chain_of(settings).trial_fit(data, settings).sample()
     rest = sample.data
     smoother = settings.smoother and settings.smoother.roughly_tuned(sample, settings.loss)
     trial = replace(settings.plain(), smoother=smoother, n_jobs=None)
@@ -54,7 +54,7 @@ def _held_out_levels(data: Data, trial: Settings, held: Array) -> Array:
     columns = trained.z - trained.z[0]
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
     triangle, order = qr(columns, mode="r", pivoting=True)
-    kept = np.sort(order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)])
-    names = tuple(trained.z_names[j] for j in kept)
-    fitted = run(trained.changed(z=trained.z[:, kept], z_names=names), trial)
+    rank = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)
+    kept = np.isin(np.arange(len(order)), order[:rank])
+    fitted = chain_of(trial).run(trained.with_linear(kept), trial)
     return fitted.levels(data.u[held], data.x[held], data.z[held][:, kept])

@@ -30,7 +30,7 @@ def read_taus(taus: object, fitted: Fitted) -> Array:
 
 def own_quantiles(fitted: Fitted, rows: Predictors) -> Array:
     """Give the quantiles at the loss's levels. A plain kernel fit has a curve for each."""
-    if fitted.settings.spread is None and not fitted.settings.has_splines:
+    if fitted.settings.spread is None and not fitted.settings.is_joint:
         return np.sort(fitted.levels(*rows), axis=1)
     return predict_quantiles(fitted, rows, read_taus(None, fitted))
 

@@ -8,12 +8,12 @@ from ..data import Data
 from ..errors import ParameterError
 from ..io._features import Features, read_training
 from ..smoothers.spline._frame import with_smooth_terms, within_one_period
-from ..support._arguments import positions
+from ..support._arguments import as_several, positions
 from ..support._columns import count_columns, refuse_dates, too_many_columns
 from ..support._limits import MAX_COLUMNS
 from ._fitted import Fitted
-from ._settings import read_spline
 from ._spread import Predictors
+from .chains._spline import spline_of
 
 
 def read_table(
@@ -23,9 +23,8 @@ def read_table(
     # One column may be the index, which the limit does not count.
     if arguments["penalty"] is None and (count := count_columns(X)) > MAX_COLUMNS + 1:
         raise too_many_columns("X", count)
-    spline, index = read_spline(arguments["smoother"]), arguments["index"]
-    given = [] if arguments["smooth"] is None else arguments["smooth"]
-    smooth = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+    spline, index = spline_of(arguments["smoother"]), arguments["index"]
+    smooth = [] if arguments["smooth"] is None else as_several(arguments["smooth"])
     if spline is not None and smooth and index is None and arguments["varying"] in (None, [], ()):
         index = smooth.pop(0)
     features, data = read_training(X, y, weights, clusters, index, arguments["varying"])

@@ -6,9 +6,8 @@ from typing import Any, Self
 import numpy as np
 
 from ..smoothers.spline._averaging import Belief
-from ..smoothers.spline._smoother import SplineSmoother
-from ..support._runtime import one_blas_thread
 from ..support._stats import thin
+from ._cache import per_fit
 from ._error_law import ErrorLaw, fit_drift
 from ._fitted import Fitted
 from ._held_out import held_out_residuals
@@ -38,16 +37,11 @@ class Scatter:
         return cls(state["spread"] and Spread.from_state(state["spread"]), ErrorLaw(**state["law"]))
 
 
-def scatter(fitted: Fitted, stored: Scatter | None = None) -> Scatter:
-    """Give the fit's scatter. It is kept on the fit, as `cached_property` would keep it."""
-    known = vars(fitted)
-    if "scatter" not in known:
-        with one_blas_thread():
-            known["scatter"] = stored or _fit_scatter(fitted)
-    return known["scatter"]
-
-
-def _fit_scatter(fitted: Fitted) -> Scatter:
+@per_fit
+def scatter(fitted: Fitted) -> Scatter:
+    """Give the fit's scatter."""
+    if fitted.stored_scatter is not None:
+        return Scatter.from_state(fitted.stored_scatter)
     residuals, settings = held_out_residuals(fitted), fitted.settings
     if settings.spread is None:
         rows = thin(np.arange(len(residuals)), _MOST_ROWS)
@@ -56,7 +50,7 @@ def _fit_scatter(fitted: Fitted) -> Scatter:
     spread = fitter.fit(residuals)
     errors = fitter.standardised(residuals)
     # A drift would bend the quantiles away from a shape that was asked of the curves.
-    has_shapes = isinstance(settings.smoother, SplineSmoother) and settings.smoother.shapes
+    has_shapes = settings.smoother is not None and settings.smoother.has_shapes
     may_drift = not has_shapes and settings.curve_constraints is None
     drift = fit_drift(fitter.additive, errors, fitter.weights) if may_drift else None
     return Scatter(spread, ErrorLaw.of(errors, fitter.weights, drift))

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..atoms._traits import growth
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..smoothers.spline._averaging import Belief
-from ..smoothers.spline._smoother import SplineSmoother
 from ..support._runtime import collect_warnings, warn
 from ._fitted import Fitted
 from ._held_out import held_out_residuals
@@ -38,11 +38,8 @@ def fit_with_spread(
 
     # A loss that grows as a power k of the residual weights a row by its spread to the power −k.
     loss, scale = first.settings.loss, data.residual_scale(first.residuals)
-    power = np.clip(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1, 2)
-    if isinstance(loss, CompositeQuantile):
-        power = 1.0
-    # A spline's choice goes on from the first one, and a bandwidth is chosen afresh.
-    smoother = first.settings.smoother if settings.has_splines else settings.smoother
+    power = 1.0 if isinstance(loss, CompositeQuantile) else min(growth(loss, scale), 2)
+    smoother = first.settings.smoother and first.settings.smoother.for_retuning()
     weighted = data.with_precision(np.exp(-power * logarithms))
     fitted = tune_and_fit(weighted, replace(settings, loss=loss, smoother=smoother))
     return replace(fitted, q_scores=first.q_scores)
@@ -51,7 +48,7 @@ def fit_with_spread(
 def spread_fitter(fitted: Fitted, belief: Belief) -> SpreadFitter:
     """Give what fits the spread about this fit, on the columns that its settings allow."""
     data, smoother = fitted.data, fitted.settings.smoother
-    period = smoother.spline.cycle if isinstance(smoother, SplineSmoother) else None
+    period = None if smoother is None else smoother.period
     return SpreadFitter(data, _columns(fitted), data.y - fitted.residuals, period, belief)
 
 

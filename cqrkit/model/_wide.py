@@ -5,7 +5,6 @@ pilot use only those. The select stage then chooses afresh among all the columns
 """
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
@@ -37,7 +36,7 @@ def screened(data: Data, settings: Settings) -> Data:
         if not starts_sparse(data, settings.penalty):
             return data
         columns = _screen(data, settings)
-    return _on_columns(data, columns)
+    return data.with_linear(columns)
 
 
 def _screen(data: Data, settings: Settings) -> Array:
@@ -45,10 +44,6 @@ def _screen(data: Data, settings: Settings) -> Array:
     penalised = not_exempt(settings.penalty.exempt, data.z_names)
     check_columns(data, ~penalised, ", or exempt fewer columns")
     return screen(data, penalised)
-
-
-def _on_columns(data: Data, columns: Array) -> Data:
-    return data.changed(z=data.z[:, columns], z_names=tuple(compress(data.z_names, columns)))
 
 
 class WidenedPilot(Pilot):
@@ -68,7 +63,7 @@ class WidenedPilot(Pilot):
 
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         """Give the pilot's own response and columns. The other columns lose their spline fits."""
-        response, own = self._pilot.partial_residuals(_on_columns(data, self._columns), profile)
+        response, own = self._pilot.partial_residuals(data.with_linear(self._columns), profile)
         design = without_curves(data, data.z) if profile else np.array(data.z)
         design[:, self._columns] = own
         return response, design

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from ..errors import ParameterError
-from ..support._arguments import instance, listing, one_of
-from ._canvas import Panels, label, line_style, panel, plain_log_ticks
+from ..support._arguments import one_of
+from ._canvas import Panels, label, line_style, panel, plain_log_ticks, require_columns
 
 _COLUMNS = ["problem", "stage", "solver", "status", "build_seconds", "solve_seconds"]
 _SIZES = {"n": "rows, n", "p": "columns, p", "q": "levels, q"}
@@ -129,13 +129,8 @@ def performance_profile(
 
 def _seconds(table: pd.DataFrame, time: str, *sizes: str) -> pd.DataFrame:
     """Give a row for each problem and a column for each solver, with inf where it was unsolved."""
-    instance("table", table, pd.DataFrame, "compare_solvers(solver_suite())")
+    require_columns(table, [*_COLUMNS, *sizes], "compare_solvers on a dict or a list of problems")
     one_of("time", time, list(_TIMES))
-    if (absent := [name for name in [*_COLUMNS, *sizes] if name not in table]) or table.empty:
-        raise ParameterError(
-            f"table has no {listing(absent) if absent else 'rows'}; pass the result of "
-            "compare_solvers on a dict or a list of problems."
-        )
     keys = ["problem", "stage", *sizes, "solver"]
     if table.duplicated(keys).any():
         raise ParameterError("table has a solver twice on one problem; rename or drop one of them.")

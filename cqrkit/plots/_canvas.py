@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
@@ -14,9 +15,9 @@ from scipy.optimize import isotonic_regression
 from ..data import Data
 from ..errors import ParameterError
 from ..model._fitted import Fitted, Model
-from ..report._text import printable
+from ..support._arguments import instance, listing, printable
 from ..support._columns import as_dates
-from ..support._stats import Array
+from ..support._stats import Array, quantile
 
 Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
 """The axes to draw on, or None for a new figure."""
@@ -90,6 +91,20 @@ def index_axis(ax: Axes, data: Data, u: Array) -> Array:
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return as_dates(u)
+
+
+def index_points(data: Data, count: int) -> Array:
+    """Give this many evenly spaced index values, and as many again where the rows are."""
+    even = np.linspace(data.u[0], data.u[-1], count)
+    return np.union1d(even, quantile(data.u, np.linspace(0, 1, count)[1:-1], data.counts))
+
+
+def require_columns(table: pd.DataFrame, columns: Sequence[str], source: str) -> None:
+    """Refuse anything but a comparison's table with these columns. ``source`` would give one."""
+    instance("table", table, pd.DataFrame, f"the result of {source}")
+    if (absent := [name for name in columns if name not in table]) or table.empty:
+        lacking = listing(absent) if absent else "rows"
+        raise ParameterError(f"table has no {lacking}; pass the result of {source}.")
 
 
 def plain_log_ticks(axis: Axis) -> None:

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import instance, listing, one_of, whole_number
+from ..support._arguments import listing, one_of, whole_number
 from ..support._limits import MAX_LEVELS
 from ..support._types import ErrorLaw
 from ..theory._efficiency import efficiency as relative_efficiency
@@ -24,6 +24,7 @@ from ._canvas import (
     name_line_ends,
     panel,
     plain_log_ticks,
+    require_columns,
 )
 
 _SOLVER_COLUMNS = ["stage", "solver", "status", "build_seconds", "solve_seconds", "objective_gap"]
@@ -109,10 +110,7 @@ def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
     >>> ck.plots.solvers(table).get_xlabel()
     'seconds'
     """
-    instance("table", table, pd.DataFrame, "compare_solvers(model)")
-    if (absent := [name for name in _SOLVER_COLUMNS if name not in table]) or table.empty:
-        lacking = listing(absent) if absent else "rows"
-        raise ParameterError(f"table has no {lacking}; pass the result of compare_solvers.")
+    require_columns(table, _SOLVER_COLUMNS, "compare_solvers(model)")
     headings = table["stage"]
     if "problem" in table:
         has_one_stage = table.groupby("problem")["stage"].transform("nunique") == 1

@@ -10,16 +10,16 @@ from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._chosen import dropped_curves, far_from_zero
 from ..inference._curve_bands import bands as confidence_bands
-from ..inference._curve_bands import curve_names, read_options
+from ..inference._curve_bands import read_options
 from ..inference._term_bands import term_band
 from ..model._fitted import Fitted, Model
 from ..support._arguments import positions
 from ..support._runtime import warn
 from ..support._stats import Array, quantile, thin
 from ..support._types import Column
-from ._canvas import BLUE, GUIDE, Panels, index_axis, label, panels, result
+from ._canvas import BLUE, GUIDE, Panels, index_axis, index_points, label, panels, result
 
-_POINTS = 120  # evenly spaced, and as many again where the rows are
+_POINTS = 120
 _MOST_MARKS = 400
 _FLARE = 8  # times a band's median width, beyond which it may run off the axes
 _RUG: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
@@ -66,12 +66,12 @@ def curves(
     data = fitted.data
     if not data.has_index:
         raise ParameterError("This model has no index, so it has no curves; use model.plot().")
-    known = curve_names(data) + [f"s({name})" for name in data.smooth_names]
+    known = data.curve_names + data.term_labels
     dropped = dropped_curves(fitted)
     wanted = positions("names", range(len(known)) if names is None else names, known)
     if not wanted:
         raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
-    u = _points(data)
+    u = index_points(data, _POINTS)
     bands = None if level is None else _bands(fitted, u, *read_options(fitted, level, simultaneous))
     heights = fitted.curves.values_at(u) if bands is None else bands.estimate
     supported = fitted.curves.supported(u)
@@ -95,7 +95,7 @@ def curves(
                 each.set_title("the band ignores the constraints", **_REMARK)
         if j:
             each.axhline(0, **GUIDE)
-        _rug(each, data)
+        _rug(each, index_axis(each, data, data.distinct))
         each.margins(x=0.02, y=0.1)
     return axes
 
@@ -111,8 +111,7 @@ def _smooth_term(ax: Axes, fitted: Fitted, term: int, level: float | None) -> No
         lower, upper = term_band(fitted, term, values, level)
         ax.fill_between(values, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
     ax.axhline(0, **GUIDE)
-    marks = thin(np.unique(column), _MOST_MARKS)
-    ax.vlines(marks, 0, 0.03, transform=ax.get_xaxis_transform(), **_RUG)
+    _rug(ax, np.unique(column))
     ax.set(xlabel=label(name), ylabel=f"s({label(name)})")
     ax.margins(x=0.02, y=0.1)
 
@@ -151,11 +150,6 @@ def _baseline_label(fitted: Fitted) -> str:
     return f"baseline\n(at {label(far[0]) if len(far) == 1 else 'all columns'} = 0)"
 
 
-def _points(data: Data) -> Array:
-    even = np.linspace(data.u[0], data.u[-1], _POINTS)
-    return np.union1d(even, quantile(data.u, np.linspace(0, 1, _POINTS)[1:-1], data.weights))
-
-
 def _bands(fitted: Fitted, u: Array, level: float, simultaneous: bool) -> Any:
     try:
         return confidence_bands(fitted, u, level, simultaneous)
@@ -164,7 +158,6 @@ def _bands(fitted: Fitted, u: Array, level: float, simultaneous: bool) -> Any:
         return None
 
 
-def _rug(ax: Axes, data: Data) -> None:
-    """Mark each index value, or for many rows evenly spaced ranks, which keep their density."""
-    marks = thin(data.distinct, _MOST_MARKS)
-    ax.vlines(index_axis(ax, data, marks), 0, 0.03, transform=ax.get_xaxis_transform(), **_RUG)
+def _rug(ax: Axes, distinct: Array) -> None:
+    """Mark each value, or of many the evenly spaced ranks, which keep their density."""
+    ax.vlines(thin(distinct, _MOST_MARKS), 0, 0.03, transform=ax.get_xaxis_transform(), **_RUG)

@@ -13,9 +13,9 @@ from ..model._quantiles import predict_quantiles, read_taus
 from ..model._spread import Predictors
 from ..support._arguments import instance, number, positions
 from ..support._stats import Array, quantile, thin
-from ._canvas import BLUE, GREY, index_axis, label, name_line_ends, panel, result
+from ._canvas import BLUE, GREY, index_axis, index_points, label, name_line_ends, panel, result
 
-_POINTS = 150  # evenly spaced, and as many again where the rows are
+_POINTS = 150
 _MOST_MARKS = 3000
 _DECILES = np.array([0.1, 0.5, 0.9])
 
@@ -61,8 +61,7 @@ def fan(
         raise ParameterError("This model has no index to draw a fan along; use predict_quantiles.")
     levels = np.unique(read_taus(taus, fitted))
     held = _held_values(data, at)
-    even = np.linspace(data.u[0], data.u[-1], _POINTS)
-    u = np.union1d(even, quantile(data.u, np.linspace(0, 1, _POINTS)[1:-1], data.counts))
+    u = index_points(data, _POINTS)
     curves = predict_quantiles(fitted, _along(u, held, data), levels)
     rows = thin(np.arange(len(data.y)), _MOST_MARKS)
     marks = _moved(fitted, rows, held) if len(held) else data.y[rows]

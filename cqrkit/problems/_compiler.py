@@ -20,7 +20,7 @@ from ._layout import Values
 from ._regression import Condensed, Regression
 from ._wrappers import Named, without_faulty_bounds
 
-_STRONGEST = 1e3  # an L1 weight, per unit of the loss's total weight, that is as good as infinite
+STRONGEST = 1e3  # an L1 weight, for each of a problem's residuals, that is as good as infinite
 _LONGEST_NAME = 120  # characters of a penalty that is printed in full
 
 
@@ -57,7 +57,7 @@ class Compiled:
         for name, parameter in self.parameters.items():
             value = getattr(source, name)
             if name == "l1" and not isinstance(source, Condensed):  # a parameter cannot be inf
-                value = np.minimum(value, _STRONGEST * source.response.size * source.loss.q)
+                value = np.minimum(value, STRONGEST * source.response.size * source.loss.q)
             parameter.value = value
 
     def score(self, theta: Array) -> tuple[float, float]:

@@ -10,6 +10,8 @@ from ._layout import Layout
 from ._regression import Regression
 from ._units import Units
 
+_NEARLY_ZERO = 1e-6  # in working units
+
 
 @dataclass(frozen=True)
 class Family:
@@ -60,6 +62,16 @@ class Family:
             l1=np.where(self.dropped[j], strength, 0.0) if self.dropped[j].any() else None,
             units=replace(units, factor=units.factor * weights.max()),
         )
+
+    def windows(self, members: Array) -> tuple[int, Array, Array, Array]:
+        """Give ``first``, and these members' ``spans``, ``weights`` and ``dropped``."""
+        part = slice(None) if len(members) == len(self.spans) else members  # a slice is no copy
+        return self.first, self.spans[part], self.weights[part], self.dropped[part]
+
+    def zero_dropped(self, members: Array, theta: Array) -> None:
+        """In these members' ``theta``, clear what a solver left of each dropped coefficient."""
+        slopes = theta[:, self.shared.n_intercepts :]
+        slopes[self.dropped[members] & (np.abs(slopes) < _NEARLY_ZERO)] = 0.0
 
     def is_feasible(self, j: int, theta: Array) -> bool:
         """Whether these numbers satisfy the user's constraints on one member."""

@@ -17,6 +17,7 @@ from ._units import Units
 from ._user_terms import UserTerms
 
 _ROWS_AT_ONCE = 8192  # so that the residuals stay in the processor's cache
+_EVERY_ROW = slice(None)
 
 
 @dataclass(frozen=True)
@@ -88,15 +89,29 @@ class Regression:
         layout = linear_layout(self.n_intercepts, design.shape[1])
         return Regression(self.response, design, self.weights, self.loss, layout)
 
+    def split(self, theta: Array) -> tuple[Array, Array]:
+        """Give an intercept for each level, which is 0 if none is free, and the coefficients."""
+        count = self.n_intercepts
+        return theta[:count] if count else np.zeros(self.loss.q), theta[count:]
+
+    def fit_at(self, intercepts: Array, coefficients: Array, rows: slice = _EVERY_ROW) -> Array:
+        """Give ``a_k + d_i'b`` as (rows, q). Each level's values lie together in memory."""
+        return (intercepts[:, None] + self.design[rows] @ coefficients).T
+
+    def residuals_at(
+        self, intercepts: Array, coefficients: Array, rows: slice = _EVERY_ROW
+    ) -> Array:
+        """Give the response less `fit_at`."""
+        fit = self.fit_at(intercepts, coefficients, rows)
+        return np.subtract(self.response[rows], fit, out=fit)
+
     def total_loss(self, intercepts: Array, coefficients: Array) -> float:
         """Give the objective's first sum."""
         total = 0.0
         for start in range(0, len(self.weights), _ROWS_AT_ONCE):
             rows = slice(start, start + _ROWS_AT_ONCE)
-            fit = (intercepts[:, None] + self.design[rows] @ coefficients).T
-            total += float(
-                (self.weights[rows] @ self.loss.value_at(self.response[rows] - fit)).sum()
-            )
+            losses = self.loss.value_at(self.residuals_at(intercepts, coefficients, rows))
+            total += float((self.weights[rows] @ losses).sum())
         return total
 
     def named(self, theta: Any) -> Values:

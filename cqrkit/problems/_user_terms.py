@@ -1,7 +1,6 @@
 """The user's constraints and objective terms: callables of a stage's variables."""
 
 import difflib
-import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +12,7 @@ import numpy as np
 from cvxpy.constraints import Constraint, Inequality
 
 from ..errors import CqrkitWarning, NotConvexError, ParameterError
-from ..support._arguments import listing
+from ..support._arguments import listing, required_arguments
 from ..support._frozen import frozen
 from ..support._runtime import warn
 from ..support._stats import Array
@@ -176,7 +175,7 @@ class UserTerms:
             yield from result if isinstance(result, list | tuple) else [result]
 
     def _wanted(self, function: Callable[..., Any], values: Mapping[str, Any]) -> list[str]:
-        names = _arguments_of(function)
+        names = required_arguments(function)
         if len(names) <= 1 and not set(names) & _EVERY_NAME:
             names = [self._main]
         if missing := [name for name in names if name not in values]:
@@ -204,7 +203,7 @@ class UserTerms:
             validate_term(self.stage, term, f"the term {_text(term)}")
             self.term_texts.append(_shortened(term))
         for function in self.constraints + self.terms:
-            self._doubt_name(_arguments_of(function), values)
+            self._doubt_name(required_arguments(function), values)
 
     def _doubt_name(self, names: list[str], values: Mapping[str, Any]) -> None:
         """Warn if a lone argument, which gets the main variable, seems to be meant for another."""
@@ -221,11 +220,6 @@ class UserTerms:
                     f"{meant[0]}, call the argument {meant[0].partition('[')[0]}."
                 )
             )
-
-
-def _arguments_of(function: Callable[..., Any]) -> list[str]:
-    parameters = inspect.signature(function).parameters.values()
-    return [each.name for each in parameters if each.default is each.empty]
 
 
 def validate_term(stage: str, term: Any, label: str) -> None:

@@ -1,6 +1,5 @@
 """cvxpy atoms that leave a value as it is, and the rewriting of expressions with them."""
 
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
 
 from ..errors import ParameterError
-from ..support._arguments import positions
+from ..support._arguments import positions, term_of
 
 
 class Named(Wrap):
@@ -57,8 +56,8 @@ class ByColumn(Named):
     def _places(self, column: Any) -> list[int]:
         """Give a column's position, or those of all the columns of a formula's term."""
         if column not in self.columns:
-            terms = [re.sub(r"\[.*?\](?=:|$)", "", name) for name in self.columns]
-            if places := [j for j, term in enumerate(terms) if term == column]:
+            places = [j for j, name in enumerate(self.columns) if term_of(name) == column]
+            if places:
                 return places
         return positions(f"The index of {self.text}", [column], self.columns)
 

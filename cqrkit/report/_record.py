@@ -12,14 +12,10 @@ from ..errors import DataError, ParameterError
 from ..inference._bootstrap import Bootstrap
 from ..inference._checks import findings
 from ..inference._chosen import dropped_curves, far_from_zero
-from ..inference._curve_bands import curve_names
 from ..inference._notes import notes as inference_notes
 from ..inference._notes import withheld
-from ..inference._residuals import cluster_count
 from ..inference._sandwich import conf_int, p_values, standard_errors
 from ..model._fitted import Fitted
-from ..smoothers.spline._curves import SplineCurves
-from ..stages.select import SelectFit
 from ..support._arguments import instance, listing, number
 from ..support._stats import quantile
 
@@ -39,7 +35,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         instance("bootstrap", bootstrap, Bootstrap, "model.bootstrap()")
         if not bootstrap.belongs_to(fitted):
             raise ParameterError("That bootstrap is of another fit; give this model's bootstrap().")
-    coefficients, notes = coefficient_rows(fitted, level, bootstrap)
+    coefficients, notes = _coefficient_rows(fitted, level, bootstrap)
     smoothing = dict.fromkeys(_SMOOTHER_KEYS)
     if data.has_index:
         crowded = selection is not None and selection.stage.crowded  # no window held every column
@@ -61,13 +57,13 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         **smoothing,
         "spread": _spread(fitted),
         "refit": settings.refit if "pilot" in fitted.solvers else None,
-        "penalty": selection and _linear_penalty(settings.penalty, selection),
-        "curve_penalty": _penalty(settings.curve_penalty, _chosen_lambda(fitted.curves.path)),
+        "penalty": _linear_penalty(fitted),
+        "curve_penalty": _curve_penalty(fitted),
         "solvers": fitted.solvers,
         "level": level,
         "jitter": settings.jitter,
         "cov_type": settings.cov_type,
-        "clusters": (cluster_count(data) if bootstrap is None else bootstrap.n_clusters) or None,
+        "clusters": (data.n_clusters if bootstrap is None else bootstrap.n_clusters) or None,
         "bootstrap_samples": None if bootstrap is None else len(bootstrap.betas),
         "checks": findings(fitted),
         "coefficients": coefficients,
@@ -79,7 +75,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
     return _plain(record)
 
 
-def coefficient_rows(
+def _coefficient_rows(
     fitted: Fitted, level: float, bootstrap: Bootstrap | None = None
 ) -> tuple[list[Record], list[str]]:
     """Give a row for each linear coefficient, and the notes on their intervals."""
@@ -106,12 +102,12 @@ def coefficient_rows(
 def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
     """Give a row for each curve of the index, and then for each further smooth term."""
     data, curves = fitted.data, fitted.curves
-    names = curve_names(data) + [f"s({name})" for name in data.smooth_names]
+    names = data.curve_names + data.term_labels
     values = np.hstack([curves.values_at(data.u), curves.smooth_terms_at(data.smooth)])
     n_terms = len(data.smooth_names)
     dropped = np.r_[dropped_curves(fitted), np.zeros(n_terms, bool)]
     bandwidths = [*bandwidths, *[None] * n_terms]
-    freedom = list(curves.df.values()) if isinstance(curves, SplineCurves) else [None] * len(names)
+    freedom = [None] * len(names) if curves.df is None else list(curves.df.values())
     return [
         {
             "name": names[j],
@@ -151,23 +147,21 @@ def _baseline_notes(fitted: Fitted) -> list[str]:
     return notes
 
 
-def _rule(argument: Any) -> str:
-    return argument if isinstance(argument, str) else "given"
+def _linear_penalty(fitted: Fitted) -> Record | None:
+    if (selection := fitted.linear.selection) is None:
+        return None
+    name = _describe(fitted.settings.penalty)
+    return {"name": name, "lambda": selection.lam, "rule": selection.rule}
 
 
-def _chosen_lambda(path: Any) -> float | None:
-    return None if path is None else path.lambdas[path.best]
-
-
-def _penalty(penalty: Any, chosen: Any) -> Record | None:
+def _curve_penalty(fitted: Fitted) -> Record | None:
+    penalty, path = fitted.settings.curve_penalty, fitted.curves.path
     if penalty is None:
         return None
-    lam = chosen if isinstance(penalty.lam, str) else penalty.lam
-    return {"name": _describe(penalty), "lambda": lam, "rule": _rule(penalty.lam)}
-
-
-def _linear_penalty(penalty: Any, selection: SelectFit) -> Record:
-    return {"name": _describe(penalty), "lambda": selection.lam, "rule": selection.rule}
+    if not isinstance(penalty.lam, str):
+        return {"name": _describe(penalty), "lambda": penalty.lam, "rule": "given"}
+    chosen = None if path is None else path.lambdas[path.best]
+    return {"name": _describe(penalty), "lambda": chosen, "rule": penalty.lam}
 
 
 def _describe(atom: Any) -> str:

@@ -4,7 +4,9 @@ import html
 import textwrap
 import unicodedata
 from math import floor, log10
-from typing import Any
+
+from ..support._arguments import printable
+from ._record import Record
 
 _WIDTH = 88
 _MOST_NAMES = 30
@@ -18,16 +20,10 @@ _RULES = {
     "criterion": "chosen by the given criterion",
 }
 
-_Record = dict[str, Any]
 _Table = list[list[str]]  # the heading, then the rows
 
 
-def printable(text: object) -> str:
-    """Spell out control characters, which could move a terminal's cursor or reorder a line."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
-
-
-def as_text(record: _Record) -> str:
+def as_text(record: Record) -> str:
     """Give the summary for a terminal."""
     facts = _facts(record)
     indent = 2 + max(len(label) for label, _ in facts)
@@ -39,7 +35,7 @@ def as_text(record: _Record) -> str:
     return "\n\n".join(parts)
 
 
-def as_html(record: _Record) -> str:
+def as_html(record: Record) -> str:
     """Give the summary for a notebook."""
     facts = [_tag("th", label) + _tag("td", value) for label, value in _facts(record)]
     tables = [facts]
@@ -53,13 +49,13 @@ def as_html(record: _Record) -> str:
     return '<div class="tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
 
 
-def _title(record: _Record) -> str:
+def _title(record: Record) -> str:
     if record["index"] is None:
         return f"Linear model of {record['response']}"
     return f"Varying-coefficient model of {record['response']}, indexed by {record['index']}"
 
 
-def _facts(record: _Record) -> list[tuple[str, str]]:
+def _facts(record: Record) -> list[tuple[str, str]]:
     loss = record["loss"] + (f", q {_RULES['cv']}" if record["q_rule"] == "cv" else "")
     facts = [("Loss", loss), ("Size", _size(record))]
     if record.get("jitter"):
@@ -92,7 +88,7 @@ def _facts(record: _Record) -> list[tuple[str, str]]:
     return [*facts, ("Solvers", solvers), ("Intervals", _intervals(record))]
 
 
-def _spline_facts(record: _Record) -> list[tuple[str, str]]:
+def _spline_facts(record: Record) -> list[tuple[str, str]]:
     spline = record["spline"]
     parts = [f"cubic, in {spline['pieces']} pieces"]
     if spline["period"]:
@@ -109,21 +105,21 @@ def _spline_facts(record: _Record) -> list[tuple[str, str]]:
     return facts
 
 
-def _spread(spread: _Record) -> str:
+def _spread(spread: Record) -> str:
     source = f"fitted on {', '.join(spread['columns'])}" if spread["columns"] else "fitted"
     if spread["weight_ratio"] == 1:
         return f"{source}, and too nearly equal to weight the rows"
     return f"{source}; the rows' weights differ by a factor of about {spread['weight_ratio']:.1f}"
 
 
-def _dropped(rows: list[_Record]) -> str:
+def _dropped(rows: list[Record]) -> str:
     names = [row["name"] for row in rows if row["dropped"]]
     if len(names) > _MOST_NAMES:
         return f"{len(names):,} of {len(rows):,} columns"
     return ", ".join(names) or "none"
 
 
-def _intervals(record: _Record) -> str:
+def _intervals(record: Record) -> str:
     """Say what the intervals allow for. A record from release 0.1.0 lacks these keys."""
     clusters = record.get("clusters")
     if samples := record.get("bootstrap_samples"):
@@ -134,7 +130,7 @@ def _intervals(record: _Record) -> str:
     return "robust to unequal spread" + (f", with {clusters:,} clusters" if clusters else "")
 
 
-def _size(record: _Record) -> str:
+def _size(record: Record) -> str:
     size = f"n = {record['n']:,.10g}"
     if record["n"] != record["rows"]:
         size += f", the sum of the weights of {record['rows']:,} rows"
@@ -143,7 +139,7 @@ def _size(record: _Record) -> str:
     return size
 
 
-def _tables(record: _Record) -> list[_Table]:
+def _tables(record: Record) -> list[_Table]:
     tails = [f"{50 + side * 50 * record['level']:.6g}%" for side in (-1, 1)]
     linear = [["Linear", "estimate", "std. error", *tails, "p-value"]]
     for row in record["coefficients"]:
@@ -160,7 +156,7 @@ def _tables(record: _Record) -> list[_Table]:
     return [table for table in (linear, curves) if len(table) > 1]
 
 
-def _remarks(record: _Record) -> list[tuple[str, list[str]]]:
+def _remarks(record: Record) -> list[tuple[str, list[str]]]:
     return [(key.capitalize(), record[key]) for key in ("notes", "warnings") if record[key]]
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..atoms._penalty import criterion_arguments
+from ..atoms._traits import growth, pulled_in
 from ..errors import ParameterError
-from ..problems._outliers import winsorise
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
 from ..solvers._stats import SolveStats
@@ -18,7 +18,7 @@ from ..support._folds import over_folds
 from ..support._stats import Array
 from ._penalised import Penalised
 
-_NEARER = 0.1  # of the usual bound on outliers, which lies 100 residual scales out
+_NEARER = 10  # residual scales
 
 
 class Scorer:
@@ -39,11 +39,12 @@ class Scorer:
     def __init__(self, problem: Penalised) -> None:
         linear, start = problem.linear, problem.start
         self._nearer: Array | None = None
-        if linear.loss.is_robust_at(start.scale):
-            fit = linear.design @ start.reference.beta + np.median(start.reference.intercepts)
-            linear = replace(linear, response=winsorise(linear.response, fit[:, None], start.scale))
-            if start.crowded:
-                self._nearer = winsorise(linear.response, fit[:, None], _NEARER * start.scale)
+        fit = linear.design @ start.reference.beta + np.median(start.reference.intercepts)
+        fit = fit[:, None]
+        linear = replace(linear, response=pulled_in(linear.loss, linear.response, fit, start.scale))
+        if start.crowded and linear.loss.is_robust_at(start.scale):
+            reach = _NEARER * start.scale
+            self._nearer = np.clip(linear.response, fit - reach, fit + reach)
         self.n = float(linear.weights.sum())
         self.floor = self.n * linear.loss.q * linear.loss.size_at(problem.least_scale)
         self._problem = problem
@@ -61,7 +62,7 @@ class Scorer:
         if self._nearer is None:
             return scored.total_loss(*answer)
         # A row counts as it stands if the fit explains it, and pulled in if it is an outlier.
-        fit = (scored.design @ answer.beta)[:, None] + answer.intercepts
+        fit = scored.fit_at(*answer)
         both = [scored.loss.value_at(each - fit) for each in (scored.response, self._nearer)]
         return float(scored.weights @ np.minimum(*both).sum(axis=1))
 
@@ -88,8 +89,7 @@ class Scorer:
 
     @cached_property
     def _power(self) -> float:
-        loss, scale = self._scored.loss, self._problem.start.scale
-        return float(np.clip(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1, 2))
+        return min(growth(self._scored.loss, self._problem.start.scale), 2)
 
     def given(
         self, criterion: Callable[..., float], answer: Answer, df: float, lam: float
@@ -103,9 +103,7 @@ class Scorer:
             "p": int(np.count_nonzero(self._problem.penalised)),
             "lam": lam,
             "beta": answer.beta.copy(),
-            "residuals": linear.response
-            - (linear.design @ answer.beta)[:, None]
-            - answer.intercepts,
+            "residuals": linear.residuals_at(*answer),
         }
         names = criterion_arguments(criterion)
         if "df" in names and np.isnan(df):

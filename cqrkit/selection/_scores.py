@@ -10,7 +10,8 @@ import cvxpy as cp
 import numpy as np
 
 from ..atoms._reweighting import Grouping, Weights
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms._traits import is_check_loss
+from ..atoms.losses import Loss
 from ..errors import SolverError
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
@@ -56,7 +57,7 @@ def strain(pull: Array, weights: Weights, grouping: Grouping) -> Array:
 def slopes_around(loss: Loss, residuals: Array, scale: float) -> tuple[Array, Array]:
     """Give the loss's slopes just below and just above each residual."""
     step = _AT_KINK * scale
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
+    if is_check_loss(loss):
         taus, weights = loss.taus, loss.weights
         return weights * (taus - (residuals < step)), weights * (taus - (residuals < -step))
     if loss.is_squared_error:
@@ -74,8 +75,7 @@ def row_scores(
 
     ``scale`` is that of the response.
     """
-    fit = (problem.design @ answer.beta)[:, None] + answer.intercepts
-    below, above = slopes_around(problem.loss, problem.response - fit, scale)
+    below, above = slopes_around(problem.loss, problem.residuals_at(*answer), scale)
     scores = problem.weights[:, None] * (below + above) / 2
     rows, levels = np.nonzero(above - below > _KINK * np.abs([below, above]).max())
     totals = scores.sum(axis=1)

@@ -3,8 +3,9 @@
 Each curve is a small unpenalised spline here, so that the whole model is one linear regression.
 """
 
+from functools import partial
+
 import numpy as np
-from scipy.interpolate import BSpline
 
 from ..atoms.losses import CompositeQuantile
 from ..atoms.penalties import SCAD
@@ -13,6 +14,7 @@ from ..problems._layout import linear_layout
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
+from ..support._splines import bsplines
 from ..support._stats import Array, mean_sd
 from ._concave import ConcaveProblem
 from ._path import choose
@@ -69,7 +71,4 @@ def _splines(values: Array, size: int) -> Array:
     """Give about this many B-splines, at least two, with knots at quantiles of the values."""
     distinct = np.unique(values)
     size = max(min(size, len(distinct)), 2)
-    degree = min(size - 1, 3)
-    inner = np.quantile(distinct, np.linspace(0, 1, size - degree + 1))
-    knots = np.r_[[distinct[0]] * degree, inner, [distinct[-1]] * degree]
-    return BSpline.design_matrix(values, knots, degree, extrapolate=True).toarray()
+    return bsplines(values, size, partial(np.quantile, distinct)).toarray()

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from ..atoms._keywords import keyword
 from ..atoms._penalty import Penalty
 from ..atoms._reweighting import Grouping, Weights
-from ..atoms.losses import CompositeQuantile
+from ..atoms._traits import is_check_loss
 from ..data import Data
 from ..errors import ParameterError
 from ..problems._regression import Regression
@@ -21,6 +21,7 @@ from ..solvers._stats import SolveStats
 from ..support._arguments import positions, vector
 from ..support._identification import is_crowded
 from ..support._stats import Array, location_scale, mean_sd
+from ..theory._variance import level_covariance
 from ._columns import WeightedProblem, weighted_solver
 from ._scores import slopes_around
 
@@ -102,9 +103,8 @@ def lasso(
         return solver.solve(Weights(np.where(penalised, level * spread, 0.0), np.empty(0)))
 
     loss = linear.loss
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
-        covariance = np.minimum.outer(loss.taus, loss.taus) - np.outer(loss.taus, loss.taus)
-        return solve(float(np.sqrt(loss.weights @ covariance @ loss.weights)))
+    if is_check_loss(loss):
+        return solve(float(np.sqrt(loss.weights @ level_covariance(loss.taus) @ loss.weights)))
     answer, spread = solve(np.inf), np.inf
     for _ in range(_MOST_ROUNDS):
         last, spread = spread, _score_spread(linear, answer, least_scale)
@@ -116,21 +116,17 @@ def lasso(
 
 def residual_scale(linear: Regression, answer: Answer, least_scale: float) -> float:
     """Give a robust scale of a sparse fit's residuals, without those that it has fitted away."""
-    residuals = _residuals(linear, answer).mean(axis=1)
+    residuals = linear.residuals_at(*answer).mean(axis=1)
     centre = location_scale(residuals, linear.weights)[0]
     spent = min(np.count_nonzero(answer.beta) // linear.loss.q, len(residuals) // 2)
     rest = np.argsort(np.abs(residuals - centre))[spent:]
     return max(location_scale(residuals[rest], linear.weights[rest])[1], least_scale)
 
 
-def _residuals(linear: Regression, answer: Answer) -> Array:
-    return linear.response - (linear.design @ answer.beta)[:, None] - answer.intercepts
-
-
 def _score_spread(linear: Regression, answer: Answer, least_scale: float) -> float:
     """Give the root mean square of the rows' scores, allowing for the coefficients fitted."""
     scale = residual_scale(linear, answer, least_scale)
-    below, above = slopes_around(linear.loss, _residuals(linear, answer), scale)
+    below, above = slopes_around(linear.loss, linear.residuals_at(*answer), scale)
     squares = np.average((below + above).sum(axis=1) ** 2 / 4, weights=linear.weights)
     spent = np.count_nonzero(answer.beta) / len(linear.weights)
     return float(np.sqrt(squares / max(1 - spent, 0.1)))

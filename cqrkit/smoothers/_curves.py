@@ -6,11 +6,11 @@ import numpy as np
 
 from ..atoms.losses import Loss
 from ..data import Data
-from ..errors import DataError, ExtrapolationWarning
+from ..errors import DataError, ExtrapolationWarning, ParameterError
 from ..support._columns import parse_dates, read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
-from ..support._types import IndexValues
+from ..support._types import IndexValues, Table
 
 
 class Curves:
@@ -33,7 +33,7 @@ class Curves:
 
     @property
     def unrefined(self) -> "Curves":
-        """The curves before `Smoother.refined`, to which the smoother's linear map belongs."""
+        """The curves before any last refinement. The smoother's linear map belongs to these."""
         return self
 
     def supported(self, u: Array) -> Array:
@@ -59,8 +59,8 @@ class Curves:
         return coef[:, : self.q] + np.einsum("ij,ij->i", coef[:, self.q :], x)[:, None]
 
     def levels_on(self, data: Data) -> Array:
-        """Give the fit at each level of some rows as (n, q), without the linear columns' part."""
-        return self.levels_at(data.u, data.x)
+        """Give the fit at each level of any rows as (n, q), without the linear columns' part."""
+        return self.levels_at(np.clip(data.u, *self.data.u[[0, -1]]), data.x)
 
     def centre_on(self, data: Data) -> Array:
         """Give the mean of `levels_on`."""
@@ -69,6 +69,19 @@ class Curves:
     def smooth_terms_at(self, smooth: Array) -> Array:
         """Give each further smooth term at (m, k) values of their columns, as (m, k)."""
         return np.zeros(smooth.shape)
+
+    def smooth_term(self, name: str, values: Table) -> Array:
+        """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
+        raise ParameterError('This model has no smooth terms; they need smoother="spline".')
+
+    @property
+    def df(self) -> dict[str, float] | None:
+        """The degrees of freedom of each curve and smooth term, by name, if they are counted."""
+        return None
+
+    def left_out_residuals(self, data: Data, residuals: Array) -> Array | None:
+        """Give each row's residual from a fit without that row, or None if that takes refitting."""
+        return None
 
     def doubt_smooth(self, smooth: Array) -> None:
         """Warn of values of the smooth terms' columns that lie outside the fitted ranges."""
@@ -85,14 +98,20 @@ class Curves:
                 )
 
     def read_index(self, u: Any) -> Array:
-        """Read index values, and move those outside the fitted range to its edge."""
-        data, index = self.data, read_vector(parse_dates(u) if self.data.dated else u, "u")
-        values, ends = index.values[:, 0], data.u[[0, -1]]
+        """Read index values, and bring them within the fitted range."""
+        data = self.data
+        index = read_vector(parse_dates(u) if data.dated else u, "u")
         if not data.has_index:
-            return np.zeros(len(values))
+            return np.zeros(len(index.values))
         if index.dates[0] and not data.dated:
             raise DataError(f"The index {data.u_name!r} was fitted on numbers; got dates.")
         data.compare_zones(index)
+        return self.within_range(index.values[:, 0])
+
+    def within_range(self, values: Array) -> Array:
+        """Move index values that lie outside the fitted range to its edge, with a warning."""
+        data = self.data
+        ends = data.u[[0, -1]]
         inside = np.clip(values, *ends)
         if count := np.count_nonzero(np.abs(values - inside) > 1e-9 * (ends[1] - ends[0])):
             low, high = map(data.show_index, ends)

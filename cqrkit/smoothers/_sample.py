@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..atoms._traits import pulled_in
 from ..atoms.losses import Loss
 from ..data import Data
-from ..problems._outliers import winsorise
 from ..support._arguments import generator
 from ..support._folds import held_out_rows
 from ..support._stats import Array, location_scale
@@ -63,8 +63,8 @@ def draw_sample(whole: Data, beta: Array, curves: Curves, loss: Loss, random_sta
         levels = levels + (data.z @ beta)[:, None]
     fit = levels.mean(axis=1)
     scale = max(location_scale(data.y - fit, data.weights)[1], whole.rounding)
-    if loss.is_robust_at(scale):
-        data = data.changed(y=winsorise(data.y, fit, scale))
+    if (response := pulled_in(loss, data.y, fit, scale)) is not data.y:
+        data = data.changed(y=response)
     if data.clusters is None:
         # Tied rows may be held in the order of y. Dealt out so, every fold would mirror the others.
         folds = np.empty(len(fit), np.int64)
@@ -72,6 +72,17 @@ def draw_sample(whole: Data, beta: Array, curves: Curves, loss: Loss, random_sta
     else:
         folds = data.draw_folds(rng)
     return Sample(data, levels, scale, folds, whole.rounding, share)
+
+
+def neighbours_agree(data: Data, scores: Array, standard_errors: float) -> bool:
+    """Whether neighbouring index values have clearly alike scores, in any column of (n, k).
+
+    That is the mark of a wiggle too fine for the splines that left these scores.
+    """
+    sums = np.add.reduceat(scores, np.searchsorted(data.u, data.distinct))
+    products = sums[1:] * sums[:-1]
+    noise = np.linalg.norm(products, axis=0)
+    return bool((products.sum(axis=0) > standard_errors * noise).any())
 
 
 def _draw(data: Data, rng: np.random.Generator) -> tuple[Data, float]:

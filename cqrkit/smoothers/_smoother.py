@@ -1,9 +1,9 @@
 """What every smoother offers. Tuning and inference know a smoother only through this."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -49,6 +49,19 @@ class Influence:
 class Smoother(ABC):
     """A way to fit curves, with its options. It is immutable, and holds no data."""
 
+    is_joint: ClassVar[bool] = False
+    """Whether one problem gives ``β`` and every curve. Its levels then share one baseline."""
+
+    @property
+    def period(self) -> float | None:
+        """The length after which the curves repeat, if they do."""
+        return None
+
+    @property
+    def has_shapes(self) -> bool:
+        """Whether a shape is asked of any whole curve."""
+        return False
+
     # Fitting
 
     @abstractmethod
@@ -80,24 +93,17 @@ class Smoother(ABC):
         trained = data.subset(~held)
         if len(trained.y) == 0 or len(trained.distinct) < 2:
             return np.full((np.count_nonzero(held), loss.q), np.nan)
-        inside = np.clip(data.u[held], trained.u[0], trained.u[-1])
-        return self.fit(trained, loss, choice).levels_at(inside, data.x[held])
+        return self.fit(trained, loss, choice).levels_on(data.subset(held))
 
-    # Tuning. A sample takes a trial fit, so it comes as a function, to be called if needed.
-
-    @abstractmethod
-    def tuned(self, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice) -> Self:
-        """Give the smoother with its smoothness chosen."""
+    # Tuning. The smoothness itself is chosen in the smoother's own `Chain`.
 
     @abstractmethod
     def roughly_tuned(self, sample: Sample, loss: Loss) -> Self:
         """Give a quick version that suits the sample's rows, on which to compare losses."""
 
-    def refined(
-        self, curves: Curves, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice
-    ) -> tuple[Self, Curves]:
-        """Make any choice that needs the final curves, and give the new smoother and curves."""
-        return self, curves
+    def for_retuning(self) -> Self:
+        """Give what to tune from, when the same rows get other weights."""
+        return self
 
     # Inference
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..atoms.losses import Loss, SquaredError
 from ..errors import InfeasibleError, SolverError
-from ..problems._compiler import Compiled, working_problem
+from ..problems._compiler import STRONGEST, Compiled, working_problem
 from ..problems._constraints import verify
 from ..problems._regression import Condensed, Regression
 from ..support._stats import Array
@@ -23,7 +23,6 @@ from ._newton import Model
 from ._stats import SolveStats
 from ._with_cvxpy import dual_values, snapped
 
-_STRONGEST = 1e3  # an L1 weight, for each of the whole problem's residuals, that is as good as inf
 _MOST_ENTRIES = 1e7  # of a matrix that cvxpy builds while it compiles
 
 
@@ -127,7 +126,7 @@ class Condenser:
     def _condensed(self, loss: Loss, design: Array, response: Array, tilt: Array) -> Condensed:
         problem, l1 = self._problem, None
         if problem.l1 is not None:
-            strongest = _STRONGEST * len(problem.weights) * problem.loss.q
+            strongest = STRONGEST * len(problem.weights) * problem.loss.q
             l1 = np.zeros(len(tilt))
             l1[problem.n_intercepts :] = self._ratio * np.minimum(problem.l1, strongest)
         shared = {each.name: getattr(self._anchor, each.name) for each in fields(Regression)}

@@ -52,13 +52,10 @@ class SmoothLoss:
     def _blocks(self, theta: Array) -> Iterator[tuple[slice, Array]]:
         """Yield some rows at a time, and their residuals."""
         problem = self.problem
-        count, q = problem.n_intercepts, problem.loss.q
-        intercepts = theta[:count] if count else np.zeros(q)
-        length = max(_RESIDUALS_AT_ONCE // q, 256)
+        length = max(_RESIDUALS_AT_ONCE // problem.loss.q, 256)
         for start in range(0, len(problem.weights), length):
             rows = slice(start, start + length)
-            fit = intercepts[:, None] + problem.design[rows] @ theta[count:]
-            yield rows, (problem.response[rows].T - fit).T
+            yield rows, problem.residuals_at(*problem.split(theta), rows)
 
     def gradient(self, theta: Array) -> tuple[Array, float]:
         """Give the gradient, and the sum of the sizes of its terms."""

@@ -18,14 +18,6 @@ _GAP = 2e-9  # between the loss and the bound, relative to the loss
 _NOISE = 1e-12  # the gap, for each unit of weight, that a solver's tolerance leaves in an exact fit
 
 
-def residuals_at(problem: Regression, theta: Array, rows: slice = slice(None)) -> Array:
-    """Give the residuals as (q, n)."""
-    count = problem.n_intercepts
-    intercepts = theta[:count] if count else np.zeros(problem.loss.q)
-    out = intercepts[:, None] + problem.design[rows] @ theta[count:]
-    return np.subtract(problem.response[rows].T, out, out=out)
-
-
 def sensitivities(problem: Regression) -> Array:
     """Give how far each row's fit can move with the coefficients, relative to a typical row's.
 
@@ -57,7 +49,7 @@ class Pools:
         self._taus = problem.loss.taus
         self._level_weights = problem.loss.weights
         q, n = problem.loss.q, len(problem.weights)
-        residuals = residuals_at(problem, centre)
+        residuals = problem.residuals_at(*problem.split(centre)).T
         self._far = np.flatnonzero(np.abs(residuals) > _FAR)
         self._far_signs = np.sign(residuals.flat[self._far])
         self._residuals = np.clip(residuals, -_FAR, _FAR, out=residuals)

@@ -49,9 +49,14 @@ class RegressionSolver:
         if not problem.n_intercepts:
             return Answer(np.zeros(problem.loss.q), beta)
         if len(intercepts) < problem.loss.q:
-            residuals = problem.response[:, 0] - problem.design @ beta
-            intercepts = with_unused_levels(intercepts, problem.loss, residuals, problem.weights)
+            intercepts = every_intercept(problem, problem.loss, intercepts, beta)
         return Answer(intercepts, beta)
+
+
+def every_intercept(problem: Regression, loss: Loss, intercepts: Array, slopes: Array) -> Array:
+    """Do `with_unused_levels` on a problem's rows. ``intercepts`` are those of the used levels."""
+    residuals = problem.response[:, 0] - problem.design @ slopes
+    return with_unused_levels(intercepts, loss, residuals, problem.weights)
 
 
 def with_unused_levels(intercepts: Array, loss: Loss, residuals: Array, weights: Array) -> Array:

@@ -1,5 +1,6 @@
 """The record of the work that went into a result."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 
@@ -11,6 +12,11 @@ class SolveStats:
     seconds: float = 0.0
     iterations: int | None = None  # until a solver reports a count
     tolerance: float = 0.0  # the loosest that a first-order solver fell back to
+
+    @classmethod
+    def of(cls, solvers: Iterable[str]) -> "SolveStats":
+        """Give the record of a stored result, which keeps only the solvers' names."""
+        return cls(set(solvers))
 
     def add(self, solvers: set[str], seconds: float, iterations: int | None) -> None:
         """Count more work."""

@@ -69,8 +69,7 @@ class CvxpySolver(Solver):
             problems = [family.member(j) for j in members[batches == batch]]
             solved = self._solve_clipped(problems, reusable=False).theta.value
             theta[batches == batch] = solved.reshape(len(problems), -1)
-        slopes = theta[:, family.shared.n_intercepts :]
-        slopes[family.dropped[members] & (np.abs(slopes) < _SNAPS[1])] = 0.0
+        family.zero_dropped(members, theta)
         return theta
 
     def minimise(self, compiled: Compiled, problems: Sequence[Regression]) -> float:

@@ -56,9 +56,7 @@ class NewtonSolver(Solver):
     def sweep(self, family: Family, members: Array) -> Array:
         started = time.perf_counter()
         if isinstance(self._form, QuadraticPieces):
-            part = slice(None) if len(members) == len(family.spans) else members  # no copy
-            windows = family.first, family.spans[part], family.weights[part], family.dropped[part]
-            theta, steps = self._compiled.solve(*windows)
+            theta, steps = self._compiled.solve(*family.windows(members))
         else:
             start = np.zeros(family.shared.layout.size) if self._last is None else self._last
             theta, steps = solve_in_batches(family, members, self._form, start)

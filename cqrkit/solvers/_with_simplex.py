@@ -37,9 +37,8 @@ class SimplexSolver(Solver):
         return self._timed(0, np.array([[0, rows]]), problem.weights[None], l1[None])[0]
 
     def sweep(self, family: Family, members: Array) -> Array:
-        part = slice(None) if len(members) == len(family.spans) else members  # a slice is no copy
-        l1 = np.where(family.dropped[part], np.inf, 0.0)
-        return self._timed(family.first, family.spans[part], family.weights[part], l1)
+        first, spans, weights, dropped = family.windows(members)
+        return self._timed(first, spans, weights, np.where(dropped, np.inf, 0.0))
 
     def _timed(self, first: int, spans: Array, weights: Array, l1: Array) -> Array:
         started = time.perf_counter()

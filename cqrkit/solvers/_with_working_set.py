@@ -14,7 +14,7 @@ from ..support._stats import Array
 from ._choice import SolverChoice
 from ._condenser import Condenser
 from ._newton import Newton, SmoothLoss
-from ._pooling import Pools, residuals_at, sensitivities
+from ._pooling import Pools, sensitivities
 from ._solver import Solver
 from ._stats import SolveStats
 
@@ -65,8 +65,7 @@ class _CondensingSolver(Solver):
         for row, j in enumerate(members):
             if np.diff(family.spans[j])[0] * family.shared.loss.q >= least:
                 theta[row] = self._solve(family.member(j), snap=False)
-        slopes = theta[:, family.shared.n_intercepts :]
-        slopes[family.dropped[members] & (np.abs(slopes) < 1e-6)] = 0.0
+        family.zero_dropped(members, theta)
         return theta
 
     def _solve(self, problem: Regression, snap: bool) -> Array:
@@ -123,10 +122,8 @@ class ProximalNewtonSolver(_CondensingSolver):
         theta = newton.solve(SmoothLoss(problem, form), _OPTIMAL)
         if not snap or np.isnan(theta).any():
             return theta
-        count = problem.n_intercepts
-        intercepts = theta[:count] if count else np.zeros(problem.loss.q)
         # The mean loss of a residual is about 1 in working units, unless there are gross outliers.
-        size = abs(problem.total_loss(intercepts, theta[count:]))
+        size = abs(problem.total_loss(*problem.split(theta)))
         return condenser.snapped(min(size, len(problem.weights) * problem.loss.q))
 
 
@@ -172,7 +169,9 @@ def _working_size(problem: Regression) -> int:
 
 
 def _some_residuals(problem: Regression, theta: Array) -> Array:
-    return residuals_at(problem, theta, slice(None, None, 1 + len(problem.weights) // _SAMPLE))
+    """Give the residuals of a sample of the rows, as (q, rows)."""
+    sample = slice(None, None, 1 + len(problem.weights) // _SAMPLE)
+    return problem.residuals_at(*problem.split(theta), sample).T
 
 
 def _scale(residuals: Array) -> float:
@@ -200,8 +199,7 @@ def _approach(problem: Regression, newton: Newton) -> Array:
     for _ in range(_MOST_APPROACHES):
         start = newton.theta
         width = relative_width * _scale(_some_residuals(problem, start))
-        bend = weights / (2 * width)
-        form = QuadraticPieces(weights * (taus - 0.5), bend, bend, width)
+        form = QuadraticPieces.of_rounded_check(taus, weights, width)
         was_damped = newton.damping > 1e-2
         if np.isnan(newton.step(SmoothLoss(problem, form))):
             return np.full(len(start), np.nan)

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms._traits import is_check_loss
+from ..atoms.losses import Loss
 from ..problems._programme import Conversion, LinearProgramme
 from ..problems._user_terms import UserTerms
 from ..support._arguments import printable
@@ -106,7 +107,7 @@ def loss_of(loss: Loss, residual: str) -> tuple[str, str]:
     residual = residual.replace("{k}", "k" if several else "")
     if loss.is_squared_error:
         return f"({residual})² / 2", repr(loss)
-    if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss):
+    if not is_check_loss(loss):
         return f"Σ_k L_k({residual})" if several else f"L({residual})", f"L = {loss!r}"
     if not several:
         return f"ρ_τ({residual})", repr(loss)

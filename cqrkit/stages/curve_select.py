@@ -1,21 +1,21 @@
 """The curve selection stage: which varying columns stay in the model."""
 
 from dataclasses import replace
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
 
 from ..atoms.curve_penalties import CurveLasso
 from ..errors import ParameterError
-from ..problems._outliers import winsorise
-from ..selection._path import Path, first_least
-from ..smoothers._curve_path import walk_curves
+from ..selection._path import Path
+from ..smoothers._curve_path import choose_curves, kept_at, misfit, penalised_curves
 from ..smoothers._curves import Curves, lattice
 from ..smoothers.kernel._screen import STAGE, Screen
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
-from ..support._arguments import instance, not_exempt, strength
-from ..support._runtime import collect_warnings, parallel_map
+from ..support._arguments import instance, strength
+from ..support._runtime import collect_warnings
 from ..support._stats import Array
 from ..support._types import SolverName, SolverOptions
 from ._edited import Issued
@@ -74,11 +74,7 @@ class CurveSelectStage(StageBase):
                 f"The {STAGE} stage takes no linear columns; build its LocalStage on "
                 "data.without_linear(beta)."
             )
-        self._penalised = not_exempt(penalty.exempt, data.x_names)
-        if not self._penalised.any():
-            raise ParameterError(
-                "The curve penalty has no varying column to act on; drop it, or exempt fewer."
-            )
+        self._penalised = penalised_curves(penalty, data)
         radius = min(stage.polynomial.radius, data.span / 2)
         self._coarse = lattice(data, radius / _STEPS_PER_BANDWIDTH)
         self._issued = Issued(STAGE)
@@ -121,14 +117,12 @@ class CurveSelectStage(StageBase):
         kept = np.ones_like(self._penalised)
         if isinstance(lam, str):
             screen, fit, scale = self._prepare(choice)
-            lambdas, norms = walk_curves(screen, screen.solvers(choice, stats))
-            sets = (norms > 0) | ~self._penalised
-            bic = self._bic(sets, screen.parameters, fit, scale, choice)
-            path = Path(lambdas, norms, sets.sum(axis=1), bic, None, first_least(bic))
-            lam, kept = lambdas[path.best], sets[path.best]
+            bic = partial(self._bic, screen.parameters, fit, scale, choice.on_one_worker())
+            kept, path = choose_curves(screen, screen.solvers(choice, stats), bic, choice.n_jobs)
+            lam = path.lambdas[path.best]
         elif lam > 0:
             screen = self._prepare(choice)[0]
-            kept = (screen.solve(lam, screen.solvers(choice, stats)) > 0) | ~self._penalised
+            kept = kept_at(screen, lam, screen.solvers(choice, stats))
         local = self.local.on_columns(kept).solve_with(choice)
         stats.merge(local.stats)
         return CurveSelectFit(self, local, kept, float(lam), path, stats)
@@ -159,24 +153,14 @@ class CurveSelectStage(StageBase):
         )
 
     def _bic(
-        self, sets: Array, parameters: float, fit: Array, scale: float, choice: SolverChoice
-    ) -> Array:
-        data, loss = self.local.data, self.local.loss
-        response = winsorise(data.y, fit, scale) if loss.is_robust_at(scale) else data.y
-        floor = data.n * loss.q * loss.size_at(data.rounding)
-
-        def total(kept: Array) -> float:
-            refit = self.local.on_columns(kept, self._coarse).solve_with(choice.on_one_worker())
-            residuals = response[:, None] - refit.levels_at(data.u, refit.data.x)
-            return max(float((data.weights @ loss.value_at(residuals)).sum()), floor)
-
-        distinct, back = np.unique(sets, axis=0, return_inverse=True)
-        totals = list(
-            parallel_map(total, list(distinct), n_jobs=choice.n_jobs, label="sets of curves")
-        )
-        power = np.clip(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1, None)
+        self, parameters: float, fit: Array, scale: float, choice: SolverChoice, kept: Array
+    ) -> float:
+        """Score the curves of a mask, each of which has this many parameters."""
+        data = self.local.data
+        refit = self.local.on_columns(kept, self._coarse).solve_with(choice)
+        levels = refit.levels_at(data.u, refit.data.x)
         cost = parameters * max(np.log(data.n / parameters), 1) / data.n
-        return 2 / power * np.log(totals)[back.ravel()] + sets.sum(axis=1) * cost
+        return misfit(self.local.loss, data, levels, fit, scale) + kept.sum() * cost
 
 
 class CurveSelectFit(Curves):

@@ -19,7 +19,7 @@ from ..smoothers.spline._frame import Frame, with_smooth_terms
 from ..smoothers.spline._joint import STAGE, JointProblem
 from ..smoothers.spline._layout import JointLayout
 from ..smoothers.spline._newton import Point
-from ..smoothers.spline._shapes import ShapeArgument, curve_names, read_shapes
+from ..smoothers.spline._shapes import ShapeArgument, read_shapes, spline_names
 from ..smoothers.spline._smoothness import choose_smoothness, first_pieces
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
@@ -156,7 +156,7 @@ class JointStage(StageBase):
         formula, loss = loss_of(self.loss, " − ".join(filter(None, parts)))
         if self.loss.is_check_loss and self._width != 0:
             loss += " with rounded corners"
-        sizes = [counted(len(data.y), "row"), counted(len(curve_names(data)), "cubic spline")]
+        sizes = [counted(len(data.y), "row"), counted(len(spline_names(data)), "cubic spline")]
         sizes += [counted(len(data.z_names), "linear column"), loss]
         sizes += [f"{name} {shape}" for name, shape in self._shapes.items()]
         return Statement(

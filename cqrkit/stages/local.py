@@ -20,7 +20,7 @@ from ..smoothers.kernel._sweep import Sweep, Swept
 from ..smoothers.kernel._window_curves import WindowCurves
 from ..solvers._choice import SolverChoice
 from ..solvers._duals import Duals
-from ..solvers._regression import with_unused_levels
+from ..solvers._regression import every_intercept
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, whole_number, width
 from ..support._columns import read_vector
@@ -158,10 +158,7 @@ class LocalStage(StageBase):
             return row
         window = self.polynomial.problem_at(point, self.data, self.loss, self.user)
         intercepts, slopes = np.split(row, [self.loss.q])
-        residuals = window.response[:, 0] - window.design @ slopes
-        return np.r_[
-            with_unused_levels(intercepts[used], self.loss, residuals, window.weights), slopes
-        ]
+        return np.r_[every_intercept(window, self.loss, intercepts[used], slopes), slopes]
 
     # The rest serves the package itself, and is not part of the API.
 
@@ -172,7 +169,10 @@ class LocalStage(StageBase):
 
     def read_point(self, u0: IndexValues) -> float:
         """Give one index value within the data's range."""
-        data, point = self.data, read_vector(u0, "u0").values[:, 0]
+        data = self.data
+        given = read_vector(u0, "u0")
+        data.compare_zones(given)
+        point = given.values[:, 0]
         if len(point) != 1 or not data.u[0] <= point[0] <= data.u[-1]:
             raise ParameterError(f"u0 must be one value from {data.u[0]:g} to {data.u[-1]:g}.")
         return float(point[0])

@@ -17,7 +17,7 @@ from ..problems._user_terms import UserTerms
 from ..smoothers._curves import Pilot
 from ..solvers._choice import SolverChoice
 from ..solvers._duals import Duals
-from ..solvers._regression import Answer, RegressionSolver, with_unused_levels
+from ..solvers._regression import Answer, RegressionSolver, every_intercept
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, listing, one_of
 from ..support._identification import require_determined
@@ -162,10 +162,7 @@ class RefitStage(StageBase):
         if not len(intercepts):
             return Answer(np.zeros(self.loss.q), beta)
         if not (used := self.loss.used_levels).all():
-            residuals = self.data.y - self.design @ beta
-            intercepts = with_unused_levels(
-                intercepts[used], self.loss, residuals, self.data.weights
-            )
+            intercepts = every_intercept(self.regression, self.loss, intercepts[used], beta)
         return Answer(intercepts, beta)
 
     def duals_of(self, problem: Regression, intercepts: Array, beta: Array) -> Duals:

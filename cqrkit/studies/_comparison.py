@@ -15,7 +15,7 @@ from ..stages.joint import JointStage
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
-from ..support._arguments import number, whole_number
+from ..support._arguments import is_several, number, whole_number
 from ..support._runtime import collect_warnings, progress
 from ..support._types import SolverName, SolverOptions
 from ._entrants import read_entrants
@@ -93,7 +93,7 @@ def compare_solvers(
     >>> ck.compare_solvers(stage, ["simplex", "HIGHS"], repeats=1).status.tolist()
     ['optimal', 'optimal']
     """
-    is_one = isinstance(source, str) or not isinstance(source, Iterable)
+    is_one = not is_several(source)
     problems = {"": source} if is_one else _named(source)
     comparison = Comparison(problems, solvers, repeats, windows, time_limit, tolerance)
     with closing(comparison), progress(comparison.n_runs, "solvers") as advance:

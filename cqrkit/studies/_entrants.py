@@ -1,11 +1,12 @@
 """The solvers of a comparison, each with its options and its label."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 from ..errors import ParameterError, SolverError
 from ..solvers._choice import SolverChoice, name_of
+from ..support._arguments import is_several
 from ..support._types import SolverName, SolverOptions
 
 DEFAULT_SOLVERS = ("auto", "CLARABEL", "ECOS", "HIGHS")
@@ -47,7 +48,7 @@ def _labelled(solvers: Any) -> list[tuple[str, Any]]:
         ]
     if solvers is None:
         solvers = DEFAULT_SOLVERS
-    elif isinstance(solvers, str) or not isinstance(solvers, Iterable) or _is_pair(solvers):
+    elif not is_several(solvers) or _is_pair(solvers):
         solvers = [solvers]
     return [("", entry) for entry in solvers]
 

@@ -14,7 +14,7 @@ from ..errors import ParameterError
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
-from ..support._arguments import one_of, whole_number
+from ..support._arguments import as_several, one_of, whole_number
 
 _Kind: TypeAlias = Literal["local", "refit", "select"]
 _Difficulty: TypeAlias = Literal["plain", "ties", "heavy", "scaled"]
@@ -88,7 +88,7 @@ def solver_suite(
 
 
 def _several(name: str, given: Any) -> list[Any]:
-    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    values = as_several(given)
     if not values:
         raise ParameterError(f"{name} is empty; give at least one value.")
     return values

@@ -15,3 +15,13 @@ def pseudo_inverse(gram: Array) -> tuple[Array, int]:
     kept = values > _RCOND * values.max(initial=0)
     vectors = vectors[:, kept] / lengths[:, None]
     return (vectors / values[kept]) @ vectors.T, int(kept.sum())
+
+
+def inverse_gram(design: Array, weights: Array) -> Array:
+    """Give a generalised inverse of ``D'WD``."""
+    return pseudo_inverse((design.T * weights) @ design)[0]
+
+
+def leverages(design: Array, weights: Array) -> Array:
+    """Give ``d_i' (D'WD)⁻¹ d_i``: what one copy of a row adds to its own least-squares fit."""
+    return np.einsum("ij,ij->i", design @ inverse_gram(design, weights), design)

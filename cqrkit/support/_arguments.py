@@ -2,8 +2,10 @@
 
 import datetime
 import difflib
+import inspect
 import math
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -22,6 +24,27 @@ def is_number(value: Any) -> bool:
         return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     except OverflowError:  # an integer too large for a float
         return False
+
+
+def is_word(value: Any, word: str) -> bool:
+    """Tell whether it is this word. Unlike ``==``, this is safe for arrays."""
+    return isinstance(value, str) and value == word
+
+
+def is_several(value: Any) -> bool:
+    """Tell a collection from a single value, such as a string."""
+    return isinstance(value, Iterable) and not isinstance(value, str)
+
+
+def as_several(value: Any) -> list[Any]:
+    """Give one value, or a collection of them, as a list."""
+    return list(value) if is_several(value) else [value]
+
+
+def required_arguments(function: Callable[..., Any]) -> list[str]:
+    """Give the names of a function's arguments that have no default."""
+    parameters = inspect.signature(function).parameters.values()
+    return [each.name for each in parameters if each.default is each.empty]
 
 
 def number(name: str, value: Any, *, above: float = 0, below: float = np.inf) -> float:
@@ -110,12 +133,16 @@ def positions(name: str, wanted: Any, columns: Sequence[str]) -> list[int]:
     """Give the positions of one or several columns, each given by name or by position."""
     if wanted is None:
         return []
-    several = isinstance(wanted, Iterable) and not isinstance(wanted, str)
-    found = [_position(name, column, columns) for column in (wanted if several else [wanted])]
+    found = [_position(name, column, columns) for column in as_several(wanted)]
     if len(set(found)) < len(found):
         twice = columns[max(found, key=found.count)]
         raise ParameterError(f"{name} has the column {twice!r} twice; give it once.")
     return found
+
+
+def term_of(column: str) -> str:
+    """Give the formula's term that made a column: its name without any square brackets."""
+    return re.sub(r"\[.*?\](?=:|$)", "", column)
 
 
 def not_exempt(exempt: Any, columns: Sequence[str]) -> Array:

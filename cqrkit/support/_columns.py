@@ -18,7 +18,7 @@ from ._stats import Array
 _LARGEST = 1e100  # squares of anything larger overflow in sums
 _EPOCH = np.datetime64("1970-01-01")
 _DAY = np.timedelta64(1, "D")
-_ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")  # at the end of an ISO date and time
+ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|[-+][\d:]+)$")  # at the end of an ISO date and time
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def parse_dates(values: Any) -> Any:
     if not (array.size and isinstance(array.flat[0], str)):
         return values
     try:
-        if any(_ZONE.search(str(text)) for text in array.flat):
+        if any(ZONE.search(str(text)) for text in array.flat):
             return np.vectorize(datetime.datetime.fromisoformat, otypes=[object])(array)
         return array.astype("datetime64[ms]")
     except (TypeError, ValueError) as error:

@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ...atoms.losses import CompositeQuantile, Loss
+from ...atoms._traits import is_check_loss
+from ...atoms.losses import Loss
 from ...data import Data
 from ...support._stats import Array, location_scale, mean_sd, quantile
-from .._sample import Sample
+from .._sample import Sample, neighbours_agree
 
 _SPLINE_DEGREE = 5  # so that a fourth derivative exists
 _ORDER = 3  # of the penalised differences
@@ -76,15 +77,13 @@ def fit_reference(sample: Sample, loss: Loss) -> Reference:
 
 
 def _overlooks(reference: Reference, fit: Array) -> bool:
-    """Whether neighbouring residuals are alike, as they are under a wiggle finer than the knots."""
+    """Whether the residuals show a wiggle that is finer than the knots."""
     data = reference.data
     residuals = data.y - fit
     if np.average(residuals**2, weights=data.weights) < reference.variance / 4:  # an exact fit
         return False
     scores = reference.columns * (data.weights * residuals)[:, None]
-    scores = np.add.reduceat(scores, np.searchsorted(data.u, data.distinct))
-    products = scores[1:] * scores[:-1]
-    return bool((products.sum(axis=0) > 3 * np.linalg.norm(products, axis=0)).any())
+    return neighbours_agree(data, scores, standard_errors=3)
 
 
 def _bulk(data: Data) -> Array:
@@ -101,7 +100,7 @@ def _pseudo_residuals(
     """Give ``ψ(r) / E ψ'``, from differences of the loss over a step that smooths its corners."""
     step = max(location_scale(residuals, weights)[1], unit) * 1.5 * weights.sum() ** -0.2
     shift = 0.0
-    if isinstance(loss, CompositeQuantile) and loss.is_check_loss:
+    if is_check_loss(loss):
         offsets = quantile(residuals, loss.taus, weights)
         shift = offsets.mean()
     by_level = residuals[:, None] - offsets

@@ -36,6 +36,7 @@ class KernelSmoother(LocalPolynomial, Smoother):
     curve_bandwidths: Array | None = None  # the baseline's, then each varying column's
 
     def tuned(self, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice) -> Self:
+        """Choose the common bandwidth. A sample takes a trial fit, so it is drawn on demand."""
         if self.rule == "given":
             return self
         if self.rule == "plugin":
@@ -60,10 +61,16 @@ class KernelSmoother(LocalPolynomial, Smoother):
     def refined(
         self, curves: Curves, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice
     ) -> tuple[Self, Curves]:
+        """Give each curve a bandwidth of its own, if the rule asks for that, and the new curves."""
         if self.rule != "per-curve":
             return self, curves
         own = curve_bandwidths(sample(), curves.kept_columns, self, loss, choice.n_jobs)
         return replace(self, curve_bandwidths=own), backfit(curves, self, loss, choice, own)
+
+    def for_retuning(self) -> Self:
+        if self.rule == "given":
+            return self
+        return replace(self, bandwidth=None, search=None, curve_bandwidths=None)
 
     def linear_map(
         self,

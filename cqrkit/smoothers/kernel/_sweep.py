@@ -14,7 +14,7 @@ from ...problems._units import Units
 from ...problems._user_terms import UserTerms
 from ...solvers._choice import SolverChoice
 from ...solvers._chooser import Solvers, choose
-from ...solvers._regression import with_unused_levels
+from ...solvers._regression import every_intercept
 from ...solvers._stats import SolveStats
 from ...support._frozen import snapshot
 from ...support._runtime import parallel_map
@@ -158,7 +158,5 @@ class Sweep:
         intercepts, slopes = np.hsplit(theta, [family.shared.loss.q])
         every = np.empty((len(theta), self.loss.q))
         for j in range(len(theta)):
-            window = family.member(j)
-            residuals = window.response[:, 0] - window.design @ slopes[j]
-            every[j] = with_unused_levels(intercepts[j], self.loss, residuals, window.weights)
+            every[j] = every_intercept(family.member(j), self.loss, intercepts[j], slopes[j])
         return np.hstack([every, slopes])

@@ -2,16 +2,17 @@
 
 from copy import copy
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ...atoms.losses import CompositeQuantile, Loss
 from ...data import Data
 from ...errors import CqrkitWarning, ParameterError
+from ...selection._path import Path
 from ...solvers._stats import SolveStats
 from ...support._arguments import listing
-from ...support._columns import parse_dates, read_vector
+from ...support._columns import read_vector
 from ...support._runtime import warn
 from ...support._stats import Array
 from ...support._types import Table
@@ -19,7 +20,7 @@ from .._curves import Pilot
 from ._design import with_ridge
 from ._newton import Point
 from ._rows import Rows
-from ._shapes import curve_names
+from ._shapes import spline_names
 from ._smoothness import Smoothness
 
 _STEPS = 3  # grid points to a piece
@@ -34,8 +35,15 @@ class SplineCurves(Pilot):
     """
 
     def __init__(
-        self, data: Data, loss: Loss, smoothness: Smoothness, solution: Point, stats: SolveStats
+        self,
+        data: Data,
+        loss: Loss,
+        smoothness: Smoothness,
+        solution: Point,
+        stats: SolveStats,
+        path: Path | None = None,
     ) -> None:
+        self.path = path
         self.data = data
         self.loss = loss
         self.q = loss.q
@@ -122,25 +130,19 @@ class SplineCurves(Pilot):
         return frame.bases[curve].curve(splines, values)
 
     def smooth_term(self, name: str, values: Table) -> Array:
-        """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
         names = self.data.smooth_names
-        name = {f"s({each})": each for each in names}.get(name, name)
+        name = dict(zip(self.data.term_labels, names, strict=True)).get(name, name)
         if name not in names:
             raise ParameterError(
                 f"{name!r} is not a smooth term; this model has {listing(names) or 'none'}."
             )
         return self._term_at(names.index(name), read_vector(values, name).values[:, 0])
 
-    def read_index(self, u: Any) -> Array:
+    def within_range(self, values: Array) -> Array:
         basis = self.smoothness.frame.basis
         if not basis.periodic:
-            return super().read_index(u)
-        index = read_vector(parse_dates(u) if self.data.dated else u, "u")
-        if index.dates[0] and not self.data.dated:
-            return super().read_index(u)  # which refuses them
-        self.data.compare_zones(index)
+            return super().within_range(values)
         # The end of the first period stays where it is, so that a grid over it keeps its order.
-        values = index.values[:, 0]
         within = (basis.breaks[0] <= values) & (values <= basis.breaks[-1])
         return np.where(within, values, basis.breaks[0] + basis.span * basis.scaled(values))
 
@@ -153,7 +155,11 @@ class SplineCurves(Pilot):
         live = np.r_[True, self.kept_columns, np.ones(len(self.data.smooth_names), bool)]
         freedom = np.zeros(len(live))
         freedom[live] = self.smoothness.freedom(self._rows(self.data))
-        return dict(zip(curve_names(self.data), freedom.tolist(), strict=True))
+        return dict(zip(spline_names(self.data), freedom.tolist(), strict=True))
+
+    def with_path(self, path: Path | None) -> "SplineCurves":
+        """Give the same curves, with the path of the penalty that chose among them."""
+        return SplineCurves(self.data, self.loss, self.smoothness, self.solution, self.stats, path)
 
     def without_linear(self) -> Self:
         """Give the same curves, as a fit to ``y − z'β``."""

@@ -28,7 +28,7 @@ from ...support._types import Constraints, Terms
 from ._layout import JointLayout
 from ._newton import Point
 from ._rows import Rows, on_used_levels, rounded
-from ._shapes import Shape, curve_names
+from ._shapes import Shape, spline_names
 from ._smoothness import Smoothness
 
 STAGE = "joint"
@@ -83,7 +83,7 @@ class JointProblem:
         """``A`` and ``b`` of the shapes' inequalities ``A c ≥ b``, on the user's coefficients."""
         frame = self.smoothness.frame
         matrices, bounds = [], []
-        for curve, name in enumerate(curve_names(self.data)):
+        for curve, name in enumerate(spline_names(self.data)):
             if name in self.shapes:
                 own, limits = self.shapes[name].inequalities(frame.bases[curve])
                 matrix = np.zeros((len(own), frame.size + len(self.data.z_names)))

@@ -1,4 +1,9 @@
-"""Newton's method for a smooth loss, a quadratic penalty and linear inequalities."""
+"""Newton's method for a smooth loss, a quadratic penalty and linear inequalities.
+
+The solvers of `solvers/` take a dense design, or hand a sparse one to cvxpy. This one works on the
+splines' small blocks, so a row costs the same however many pieces there are. It also keeps a shape
+in every step without cvxpy. So `JointProblem` tries it before it turns to those solvers.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

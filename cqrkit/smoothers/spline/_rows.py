@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ...atoms._calculus import SmoothForm
+from ...atoms._traits import is_check_loss
 from ...atoms.losses import CompositeQuantile, Loss
 from ...atoms.smoothed_quantile import SmoothedQuantile
 from ...data import Data
@@ -34,7 +35,7 @@ class Errors(NamedTuple):
 
 def rounded(loss: Loss, width: float) -> Loss:
     """Give a check loss with its corners rounded. Any other loss is given as it is."""
-    if not (isinstance(loss, CompositeQuantile) and loss.is_check_loss and width):
+    if not (is_check_loss(loss) and width):
         return loss
     return SmoothedQuantile(taus=loss.taus, weights=loss.weights, width=width)
 

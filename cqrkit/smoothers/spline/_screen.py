@@ -13,17 +13,14 @@ from scipy.linalg import cholesky
 
 from ...atoms.curve_penalties import CurveLasso
 from ...atoms.losses import SquaredError
-from ...errors import ParameterError
 from ...problems._layout import Layout, Values
-from ...problems._outliers import winsorise
-from ...selection._path import Path, first_least
+from ...selection._path import Path
 from ...solvers._choice import SolverChoice
 from ...solvers._chooser import Solvers
 from ...solvers._group_lasso import BlockGroups, GroupedRegression
 from ...solvers._stats import SolveStats
-from ...support._arguments import not_exempt
 from ...support._stats import Array
-from .._curve_path import walk_curves
+from .._curve_path import choose_curves, kept_at, misfit, penalised_curves
 from ._curves import SplineCurves
 from ._design import with_ridge
 from ._rows import Rows
@@ -93,11 +90,7 @@ def select_curves(
     curve whose bounds keep it from 0 always stays.
     """
     names = full.data.x_names
-    penalised = not_exempt(penalty.exempt, names)
-    if not penalised.any():
-        raise ParameterError(
-            "The curve penalty has no varying column to act on; drop it, or exempt fewer."
-        )
+    penalised = penalised_curves(penalty, full.data)
     limits = [shapes.get(name, Shape()) for name in names]
     penalised &= [shape.low <= 0 <= shape.high for shape in limits]
     if penalty.lam == 0 or not penalised.any():
@@ -105,27 +98,17 @@ def select_curves(
     screen = _Screen(full, penalised)
     solvers = Solvers(screen.problem, SolverChoice(), SolveStats())
     if not isinstance(penalty.lam, str):
-        return (screen.solve(penalty.lam, solvers) > 0) | ~penalised, None
-    lambdas, norms = walk_curves(screen, solvers)
-    sets = (norms > 0) | ~penalised
-    distinct, back = np.unique(sets, axis=0, return_inverse=True)
-    bic = np.array([_bic(full, refit(kept)) for kept in distinct])[back.ravel()]
-    path = Path(lambdas, norms, sets.sum(axis=1), bic, None, first_least(bic))
-    return sets[path.best], path
+        return kept_at(screen, penalty.lam, solvers), None
+    return choose_curves(screen, solvers, lambda kept: _bic(full, refit(kept)), n_jobs=1)
 
 
 def _bic(full: SplineCurves, fit: SplineCurves) -> float:
-    """Give ``(2 / k) log(loss) + Σ_j df_j log(n / df_j) / n``, where the loss grows as a power k.
+    """Give the `misfit` plus ``Σ_j df_j log(n / df_j) / n``.
 
     A curve counts as at least two degrees of freedom, since its penalty was fitted too.
     """
-    data, loss, scale = full.data, full.loss, full.smoothness.errors.scale
-    response = data.y
-    if loss.is_robust_at(scale):
-        response = winsorise(response, full.centre_on(data), scale)
-    total = (data.weights @ loss.value_at(response[:, None] - fit.levels_on(data))).sum()
-    total = max(total, data.n * loss.q * loss.size_at(data.rounding))
-    power = max(np.log2(loss.size_at(2 * scale) / loss.size_at(scale)), 1)
+    data = full.data
     freedom = np.maximum([full.df[name] for name in fit.smoothness.frame.x_names], 2)
     cost = freedom @ np.maximum(np.log(data.n / freedom), 1) / data.n
-    return float(2 / power * np.log(total) + cost)
+    scale = full.smoothness.errors.scale
+    return misfit(full.loss, data, fit.levels_on(data), full.centre_on(data), scale) + float(cost)

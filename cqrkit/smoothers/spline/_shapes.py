@@ -53,15 +53,14 @@ class Shape:
         return np.vstack(matrices), np.concatenate(bounds)
 
 
-def curve_names(data: Data) -> list[str]:
+def spline_names(data: Data) -> list[str]:
     """Name the baseline, the varying columns and then the further smooth terms."""
-    others = [*data.x_names, *data.smooth_names]
-    return ["(baseline)" if "baseline" in others else "baseline", *others]
+    return [*data.curve_names, *data.smooth_names]
 
 
 def read_shapes(argument: Any, data: Data, periodic: bool) -> dict[str, Shape]:
     """Check the argument ``shape``, and give the shapes by their curves' names."""
-    names = curve_names(data)
+    names = spline_names(data)
     if argument is None:
         return {}
     if isinstance(argument, str):
@@ -90,7 +89,7 @@ def read_shapes(argument: Any, data: Data, periodic: bool) -> dict[str, Shape]:
 
 def _curve_named(key: object, data: Data, names: list[str]) -> str:
     """The index's name stands for the baseline, and ``s(w)`` for ``w``."""
-    aliases = {f"s({name})": name for name in data.smooth_names}
+    aliases = dict(zip(data.term_labels, data.smooth_names, strict=True))
     aliases |= {data.u_name: names[0], f"s({data.u_name})": names[0]}
     aliases |= {name: name for name in names}
     if key in aliases:

@@ -1,8 +1,8 @@
 """Penalised splines as a `Smoother`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -38,6 +38,16 @@ class SplineSmoother(Smoother):
     spline: Spline
     shapes: dict[str, Shape] = field(default_factory=dict)
     smoothness: Smoothness | None = None
+
+    is_joint: ClassVar[bool] = True
+
+    @property
+    def period(self) -> float | None:
+        return self.spline.cycle
+
+    @property
+    def has_shapes(self) -> bool:
+        return bool(self.shapes)
 
     def tuned_on(self, data: Data, loss: Loss) -> tuple[Self, Point]:
         """Choose the smoothness, from any earlier choice. Give a point near the solution too."""
@@ -79,15 +89,6 @@ class SplineSmoother(Smoother):
 
     def coarse(self, data: Data, steps: int = 4) -> Self:
         return self
-
-    def held_out_levels(self, data: Data, held: Array, loss: Loss, choice: SolverChoice) -> Array:
-        trained = data.subset(~held)
-        if len(trained.y) == 0 or len(trained.distinct) < 2:
-            return np.full((np.count_nonzero(held), loss.q), np.nan)
-        return self.fit(trained, loss, choice).levels_on(data.subset(held))
-
-    def tuned(self, sample: Callable[[], Sample], loss: Loss, choice: SolverChoice) -> Self:
-        return self.tuned_on(sample().data, loss)[0]
 
     def roughly_tuned(self, sample: Sample, loss: Loss) -> Self:
         # A penalty suits only the loss that it was chosen for.

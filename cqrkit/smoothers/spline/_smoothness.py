@@ -16,6 +16,7 @@ from ...atoms.splines import Spline
 from ...data import Data
 from ...errors import DataError
 from ...support._stats import Array
+from .._sample import neighbours_agree
 from ._averaging import Belief, Term, updated_penalty
 from ._clustered import design_effects
 from ._design import with_ridge
@@ -148,10 +149,7 @@ def _most_pieces(data: Data) -> int:
 
 
 def _needs_more_pieces(smoothness: Smoothness, rows: Rows, point: Point, loss: Loss) -> bool:
-    """Whether a curve uses nearly all its coefficients, or has a wiggle too fine for them.
-
-    Such a wiggle makes the scores of neighbouring index values alike.
-    """
+    """Whether a curve uses nearly all its coefficients, or has a wiggle too fine for them."""
     data, frame = rows.data, rows.frame
     values = [len(data.distinct)] * frame.n_curves + [len(np.unique(w)) for w in data.smooth.T]
     sizes = np.array([basis.size for basis in frame.bases])
@@ -165,9 +163,7 @@ def _needs_more_pieces(smoothness: Smoothness, rows: Rows, point: Point, loss: L
     residuals = rows.residuals(point.coefficients)
     scores = rows.weights * rows.scores(residuals, point.offsets, loss, smoothness.errors)
     scores = np.c_[np.ones(len(scores)), data.x - frame.x_centres] * scores[:, None]
-    scores = np.add.reduceat(scores, np.searchsorted(data.u, data.distinct))
-    products = scores[1:] * scores[:-1]
-    return bool((products.sum(axis=0) > _ALIKE * np.linalg.norm(products, axis=0)).any())
+    return neighbours_agree(data, scores, _ALIKE)
 
 
 def _settle(

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import TypeVar
 
-from ..model._fitted import Fitted
 from ..support._runtime import collect_warnings, one_blas_thread
+from ._fitted import Fitted
 
 _Result = TypeVar("_Result")
 

@@ -1,0 +1,74 @@
+"""Check the estimator's arguments, and turn them into `Settings`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..atoms.curve_penalties import CurveLasso
+from ..atoms.losses import CompositeQuantile, Loss
+from ..data import Data
+from ..errors import ParameterError
+from ..selection._penalised import validate_penalty
+from ..solvers._choice import SolverChoice
+from ..support._arguments import (
+    flag,
+    generator,
+    instance,
+    is_word,
+    one_of,
+    positions,
+)
+from ._settings import Settings
+from .chains import read_smoother
+
+
+def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
+    """Check every argument of the estimator before any work is done."""
+    loss = CompositeQuantile() if arguments["loss"] is None else arguments["loss"]
+    settings = Settings(
+        loss=instance("loss", loss, Loss, "CompositeQuantile(9)"),
+        smoother=read_smoother(arguments, data),
+        penalty=arguments["penalty"],
+        curve_penalty=arguments["curve_penalty"],
+        beta_constraints=arguments["beta_constraints"],
+        curve_constraints=arguments["curve_constraints"],
+        refit=one_of("refit", arguments["refit"], ["profile", "paper"]),
+        cov_type=one_of("cov_type", arguments["cov_type"], ["robust", "iid"]),
+        jitter=flag("jitter", arguments["jitter"]),
+        spread=arguments["spread"],
+        solver=arguments["solver"],
+        solver_options=arguments["solver_options"],
+        n_jobs=arguments["n_jobs"],
+        random_state=arguments["random_state"],
+    )
+    if isinstance(settings.penalty, CurveLasso):
+        raise ParameterError("CurveLasso selects among the curves; give it as curve_penalty.")
+    if settings.penalty is not None:
+        validate_penalty(settings.penalty)
+    if settings.curve_penalty is not None:
+        instance("curve_penalty", settings.curve_penalty, CurveLasso, "CurveLasso()")
+    SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
+    generator(settings.random_state)
+    if data.clusters is not None and settings.cov_type == "iid":
+        raise ParameterError(
+            'cov_type="iid" takes the rows as independent; with clusters, drop it.'
+        )
+    if settings.spread is not None and settings.cov_type == "iid":
+        raise ParameterError('cov_type="iid" takes the spread as equal; with spread=, drop it.')
+    for name, present, needed in (
+        ("shape", data.has_index, "an index"),
+        ("beta_constraints", data.z_names, "linear columns"),
+        ("curve_constraints", data.has_index, "an index"),
+        ("curve_penalty", data.x_names, "varying columns"),
+    ):
+        if arguments[name] is not None and not present:
+            raise ParameterError(f"{name} needs {needed}, and this model has none; drop it.")
+    return settings
+
+
+def read_spread(argument: Any, columns: Sequence[str]) -> str | tuple[str, ...] | None:
+    """Check the argument ``spread``, and give any columns by their names."""
+    if argument is None or is_word(argument, "auto"):
+        return argument
+    if isinstance(argument, bool) or not (found := positions("spread", argument, columns)):
+        raise ParameterError(f'spread must be None, "auto" or a list of columns; got {argument!r}.')
+    return tuple(columns[j] for j in found)

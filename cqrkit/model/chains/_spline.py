@@ -1,0 +1,143 @@
+"""The stages of a spline fit. Without penalties there is only one: the joint problem."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ...atoms.splines import Spline
+from ...data import Data
+from ...errors import ParameterError
+from ...selection._path import Path
+from ...smoothers.spline._curves import SplineCurves
+from ...smoothers.spline._newton import Point
+from ...smoothers.spline._screen import select_curves
+from ...smoothers.spline._shapes import read_shapes
+from ...smoothers.spline._smoother import SplineSmoother
+from ...solvers._stats import SolveStats
+from ...stages.refit import RefitFit
+from ...support._arguments import is_word
+from ...support._stats import Array
+from .._fitted import Coefficients, Fitted
+from .._linear_stages import refit_and_select, refit_stage
+from .._settings import Settings
+from .._wide import screened
+from ._chain import SmootherChain, State
+
+_KERNEL_DEFAULTS = {
+    "kernel": None,
+    "bandwidth": "cv",
+    "degree": 1,
+    "grid": "auto",
+    "refit": "profile",
+}
+
+
+class SplineChain(SmootherChain):
+    """A penalty on ``β`` acts on the profile refit of the joint fit, and the curves are refitted.
+
+    Where a method takes ``start``, that is a point near the joint problem's solution.
+    """
+
+    name = "spline"
+    smoother_class = SplineSmoother
+    options_classes = (Spline,)
+
+    def read_smoother(self, arguments: dict[str, Any], data: Data) -> SplineSmoother | None:
+        spline = spline_of(arguments["smoother"])
+        assert spline is not None
+        for name, default in _KERNEL_DEFAULTS.items():
+            if not (isinstance(arguments[name], type(default)) and arguments[name] == default):
+                raise ParameterError(
+                    f"{name}= belongs to the kernel smoother; drop it. A spline's options are "
+                    "those of Spline(pieces, order=, roughness=, period=)."
+                )
+        if not data.has_index:
+            if spline.period is not None:
+                raise ParameterError("A period needs an index, and this model has none; give one.")
+            return None
+        return SplineSmoother(
+            spline, read_shapes(arguments["shape"], data, spline.period is not None)
+        )
+
+    def coefficients(
+        self, data: Data, settings: Settings, start: Point | None = None
+    ) -> Coefficients:
+        if not data.z_names:
+            return Coefficients()
+        joint = _smoother(settings).fit(
+            screened(data, settings),
+            settings.loss,
+            settings.choice,
+            settings.curve_constraints,
+            beta_constraints=settings.beta_constraints if settings.penalty is None else None,
+            start=start,
+        )
+        linear = Coefficients(joint)
+        if settings.penalty is not None:
+            return refit_and_select(data, settings, linear)
+        stage = refit_stage(data, settings, linear)
+        return replace(linear, refit=RefitFit(stage, np.zeros(joint.q), joint.beta, joint.stats))
+
+    def run(self, data: Data, settings: Settings, start: Point | None = None) -> Fitted:
+        smoother = _smoother(settings)
+        if smoother.smoothness is None:  # a trial fit chooses its own
+            return self.tune_and_run(data, settings)
+        linear = self.coefficients(data, settings, start)
+        rest = data.without_linear(linear.beta)
+
+        def fit(kept: Array | None = None, start: Point | None = None) -> SplineCurves:
+            constraints = settings.curve_constraints
+            return smoother.fit(
+                rest, settings.loss, settings.choice, constraints, kept, start=start
+            )
+
+        if linear.pilot is None:
+            curves = fit(start=start)
+        elif linear.selection is None:
+            assert isinstance(linear.pilot, SplineCurves)
+            curves = linear.pilot.without_linear()
+        else:
+            curves = fit()
+        if settings.curve_penalty is not None:
+            kept, path = select_curves(curves, settings.curve_penalty, smoother.shapes, fit)
+            curves = fit(kept).with_path(path)
+        curves.doubt_support()
+        return Fitted(data, settings, linear, curves)
+
+    def tune_and_run(self, data: Data, settings: Settings) -> Fitted:
+        smoother, start = _smoother(settings).tuned_on(screened(data, settings), settings.loss)
+        return self.run(data, replace(settings, smoother=smoother), start)
+
+    def curves_state(self, curves: SplineCurves) -> State:
+        return {
+            "kind": "splines",
+            "kept": curves.kept_columns,
+            "solution": curves.solution._asdict(),
+            "path": curves.path and asdict(curves.path),
+            "solvers": sorted(curves.stats.solvers),
+        }
+
+    def read_curves(
+        self, state: State, data: Data, settings: Settings, linear: Coefficients
+    ) -> SplineCurves:
+        return self.read_pilot(state, data.without_linear(linear.beta), settings)
+
+    def read_pilot(self, state: State, data: Data, settings: Settings) -> SplineCurves:
+        smoothness = _smoother(settings).smoothness_for(data.with_varying(state["kept"]))
+        solution = Point(**state["solution"])
+        path = state["path"] and Path(**state["path"])
+        stats = SolveStats.of(state["solvers"])
+        return SplineCurves(data, settings.loss, smoothness, solution, stats, path)
+
+
+def spline_of(argument: object) -> Spline | None:
+    """Give the options that the argument ``smoother`` stands for, or None for another smoother."""
+    if isinstance(argument, Spline):
+        return argument
+    return Spline() if is_word(argument, "spline") else None
+
+
+def _smoother(settings: Settings) -> SplineSmoother:
+    assert isinstance(settings.smoother, SplineSmoother)
+    return settings.smoother
