@@ -298,7 +298,8 @@ def _sort_and_merge(table: Array, weights: Array, key: int) -> tuple[Array, Arra
     """Give the distinct rows (the table's columns), their weights, and where each row went."""
     order = np.flatnonzero(weights)
     order = order[np.argsort(table[key, order])]
-    held_at, first = np.full(len(weights), -1), np.ones(len(order), bool)
+    held_at = np.full(len(weights), -1)
+    first = np.ones(len(order), bool)
     tied = np.flatnonzero(np.diff(table[key, order]) == 0)
     if len(tied):
         slots = np.union1d(tied, tied + 1)

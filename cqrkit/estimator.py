@@ -330,7 +330,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
         The index gets the largest value, since the model cannot do without it.
         """
-        fitted, features = self.fitted_result(), self._features
+        fitted = self.fitted_result()
+        features = self._features
         values = np.empty(len(features.names))
         linear, smooth = linear_and_smooth(features, fitted.data)
         values[features.index + features.varying + linear + smooth] = importances(fitted)
@@ -395,7 +396,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     def _on_rows(self, X: Table, function: Callable[[Predictors], Array]) -> Array:
         """Apply a function to the complete rows of a table, and give NaN for the others."""
-        fitted, encoder = self.fitted_result(), self._encoder
+        fitted = self.fitted_result()
+        encoder = self._encoder
         table, complete = (X, None) if encoder is None else encoder.transform(X)
         levels = function(read_rows(table, self._features, fitted))
         if complete is None or complete.all():

@@ -26,7 +26,8 @@ _DEGREES = {
 
 def probe(expressions: list[Any], unknowns: list[cp.Variable]) -> list[Array]:
     """Give each expression's values at three random points of unit size; NaN where it has none."""
-    rng, values = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    values = []
     before = [unknown.value for unknown in unknowns]
     for _ in range(3):
         for unknown in unknowns:
@@ -73,7 +74,8 @@ def _scaling(atom: Any) -> list[Any]:
 def _rebuilt(node: Any, sizes: dict[int, Array]) -> Any:
     if node.is_affine():
         return node
-    arguments, degree = [_rebuilt(argument, sizes) for argument in node.args], _degree(node)
+    arguments = [_rebuilt(argument, sizes) for argument in node.args]
+    degree = _degree(node)
     if degree is None:
         return node.copy(arguments)
     each = np.max(np.broadcast_arrays(*(sizes[id(part)] for part in _scaling(node))), axis=0)

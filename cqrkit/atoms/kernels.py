@@ -51,10 +51,12 @@ class Kernel:
     def _radii(self) -> tuple[float, float]:
         """Measure both radii, by evaluating the weight on a fine grid."""
         with users_method(self, "weight", "NumPy arrays, elementwise"):
-            name, values = type(self).__name__, np.asarray(self.weight(_PROBES), dtype=float)
+            name = type(self).__name__
+            values = np.asarray(self.weight(_PROBES), dtype=float)
         if values.shape != _PROBES.shape or not 0 <= values.min() <= values.max() < np.inf:
             raise ParameterError(f"{name}.weight must give one finite weight ≥ 0 for each t.")
-        distance, peak = np.abs(_PROBES), values.max()
+        distance = np.abs(_PROBES)
+        peak = values.max()
         core = distance[values <= 0.01 * peak].min(initial=50) - 1 / 64
         if core <= 0:
             raise ParameterError(f"{name}.weight must be well above 0 on both sides of t = 0.")

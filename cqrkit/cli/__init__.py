@@ -18,7 +18,10 @@ from . import _terminal as terminal
 
 __all__ = ["main"]
 
-_FAILED, _MISUSED, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141
+_FAILED = 1
+_MISUSED = 2
+_INTERRUPTED = 130
+_PIPE_CLOSED = 141
 
 _COMMANDS: dict[str, tuple[Any, str]] = {
     "fit": (fit, "fit a formula to a CSV, TSV or xlsx file"),

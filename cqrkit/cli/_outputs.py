@@ -64,7 +64,8 @@ def figure(model: Any, path: str) -> bytes:
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
-    drawn, content = model.plot().flat[0].figure, io.BytesIO()
+    drawn = model.plot().flat[0].figure
+    content = io.BytesIO()
     try:
         drawn.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)
     finally:

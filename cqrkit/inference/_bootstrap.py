@@ -79,7 +79,8 @@ class Bootstrap:
         level, simultaneous = read_options(self._fitted, level, simultaneous)
         limits = _percentiles(self._curves, level)
         if simultaneous:
-            mean, sd = self._curves.mean(axis=0), self._curves.std(axis=0, ddof=1)
+            mean = self._curves.mean(axis=0)
+            sd = self._curves.std(axis=0, ddof=1)
             largest = (np.abs(self._curves - mean) / np.where(sd > 0, sd, 1)).max(axis=1)
             half = sd * np.quantile(largest, level, axis=0, method="weibull")
             limits = np.minimum(mean - half, limits[0]), np.maximum(mean + half, limits[1])
@@ -125,7 +126,8 @@ class _Draw:
         beta = chain_of(self.settings).coefficients(data, self.settings).beta
         if self.centre is None:
             return beta, np.empty(0), np.empty(0)
-        centre, rest = self.centre, data.without_linear(beta)
+        centre = self.centre
+        rest = data.without_linear(beta)
         assert centre.smoother is not None
         constraints = self.settings.curve_constraints
         curves = centre.smoother.fit(rest, centre.loss, centre.choice, constraints, self.varying)
@@ -137,10 +139,14 @@ class _Draw:
 
 def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
     """Refit with the model's bandwidth, loss and λ."""
-    samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
+    samples = whole_number("samples", samples, 2)
+    n_jobs = workers(n_jobs)
     seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(samples)
-    data, settings, centre = fitted.data, replace(fitted.settings, n_jobs=None), None
-    codes, count = None, data.n_clusters
+    data = fitted.data
+    settings = replace(fitted.settings, n_jobs=None)
+    centre = None
+    codes = None
+    count = data.n_clusters
     if clusters is not None:
         used = data.held_at >= 0
         codes = cluster_codes(clusters, used, fitted.origin.rows)[used]

@@ -44,7 +44,8 @@ def observed_spread(fitted: Fitted) -> ErrorSpread:
     Under a quantile far from the median, nearly all errors have one sign, and the fit's own error
     would pass for a change in their size. A rough central fit then takes its place.
     """
-    data, found = fitted.data, errors(fitted)
+    data = fitted.data
+    found = errors(fitted)
     centre, scale = location_scale(found.values, data.counts)
     if abs(centre) <= scale / 2 or found.ties.flat:
         return found.spread
@@ -91,7 +92,8 @@ def constraints_bind(fitted: Fitted) -> bool:
     if fitted.settings.beta_constraints is None:
         return False
     assert fitted.linear.refit is not None
-    columns, beta = kept(fitted), np.zeros(len(fitted.beta))
+    columns = kept(fitted)
+    beta = np.zeros(len(fitted.beta))
     intercepts, beta[columns] = solve_plainly(fitted, unconstrained(fitted, columns))
     user = fitted.linear.refit.stage.regression.user
     return not user.hold({"intercepts": intercepts, "beta": beta})
@@ -100,11 +102,13 @@ def constraints_bind(fitted: Fitted) -> bool:
 @per_fit
 def moved_by_curves(fitted: Fitted) -> Array:
     """Tell which coefficients the curves' shapes or constraints have moved, in a joint fit."""
-    smoother, active = fitted.settings.smoother, kept(fitted)
+    smoother = fitted.settings.smoother
+    active = kept(fitted)
     moved = np.zeros(len(active), bool)
     if smoother is None or not active.any():
         return moved
-    settings, constrained = fitted.settings.plain(), fitted.settings.curve_constraints is not None
+    settings = fitted.settings.plain()
+    constrained = fitted.settings.curve_constraints is not None
     free = smoother.unshaped_beta(chosen_data(fitted), settings.loss, settings.choice, constrained)
     if free is not None:
         distance = np.abs(free - fitted.beta[active])
@@ -119,7 +123,8 @@ def unsound(fitted: Fitted) -> dict[str, Array]:
 
     ``cov_type="iid"`` gives its formula's numbers whatever the data say, so it has none.
     """
-    data, active = fitted.data, kept(fitted)
+    data = fitted.data
+    active = kept(fitted)
     if not (is_robust(fitted) and active.any()):
         return {}
     tied, shared, lone = np.zeros((3, len(active)), bool)

@@ -53,7 +53,8 @@ def solve_plainly(fitted: Fitted, problem: Regression) -> Answer:
 
 def far_from_zero(fitted: Fitted) -> list[str]:
     """Name the kept columns that make the baseline an extrapolation."""
-    data, used = fitted.data, np.r_[~dropped_curves(fitted)[1:], fitted.beta != 0]
+    data = fitted.data
+    used = np.r_[~dropped_curves(fitted)[1:], fitted.beta != 0]
     columns = zip(data.x_names + data.z_names, [*data.x.T, *data.z.T], strict=True)
     return [
         name

@@ -41,7 +41,8 @@ def _f_test(fitted: Fitted, model: SplineModel, curve: int) -> HypothesisTest:
     """
     data = fitted.data
     inverse, rank = model.null_inverse(curve, model.gram)
-    df, spare = model.rank - rank, data.n - model.rank
+    df = model.rank - rank
+    spare = data.n - model.rank
     # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
     fit = data.y - fitted.residuals
     fit -= data.weights @ fit / data.n

@@ -39,7 +39,8 @@ class Levels:
 def fitted_levels(fitted: Fitted, errors: Errors) -> Levels:
     """Give the levels. A local fit draws them apart where the errors spread more."""
     data, loss = fitted.data, fitted.settings.loss
-    pattern, stretch = np.zeros(1), np.ones(len(data.y))
+    pattern = np.zeros(1)
+    stretch = np.ones(len(data.y))
     if loss.q > 1:
         offsets = unrefined(fitted).row_levels
         offsets -= offsets.mean(axis=1, keepdims=True)
@@ -83,7 +84,8 @@ def modelled_curvature(
     loss: Loss, errors: Errors, weights: Array, levels: Levels
 ) -> tuple[Array, Array]:
     """Give each row's curvature, summed over the levels, and each level's share of them all."""
-    curvature, totals = np.empty(len(weights)), np.zeros(loss.q)
+    curvature = np.empty(len(weights))
+    totals = np.zeros(loss.q)
     if is_check_loss(loss):
         batches = _densities(loss, errors, weights, levels)
     else:

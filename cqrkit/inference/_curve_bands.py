@@ -45,7 +45,8 @@ def need_index(fitted: Fitted, what: str) -> None:
 @per_fit
 def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
-    settings, robust = fitted.settings.plain(), is_robust(fitted)
+    settings = fitted.settings.plain()
+    robust = is_robust(fitted)
     smoother = fitted.smoother.for_bands(fitted.data, cautious=robust)
     local = smoother.fit(fitted.curve_data(), settings.loss, settings.choice)
     variances = (robust_variances if robust else iid_variances)(fitted, smoother, local)
@@ -82,7 +83,8 @@ def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
     Student's t.
     """
     level, simultaneous = read_options(fitted, level, simultaneous)
-    known, tail = centre(fitted), np.array([(1 - level) / 2])
+    known = centre(fitted)
+    tail = np.array([(1 - level) / 2])
     if simultaneous:
         tail = ndtr([-tube_multiplier(length, level) for length in known.lengths])
     half = -stdtrit(known.df, tail) * known.errors
@@ -106,7 +108,8 @@ def assemble(
     data = fitted.data
     u = np.linspace(data.u[0], data.u[-1], _DEFAULT_POINTS) if u is None else u
     inside = fitted.curves.read_index(u)
-    estimate, live = fitted.curves.values_at(inside), ~dropped_curves(fitted)
+    estimate = fitted.curves.values_at(inside)
+    live = ~dropped_curves(fitted)
     lower, upper = np.zeros((2, *estimate.shape))
     lower[:, live], upper[:, live] = (interpolate(points, each, inside) for each in limits)
     gaps = find_gaps(fitted, inside)
@@ -118,7 +121,8 @@ def assemble(
     lacking = ~fitted.curves.supported(inside) & live
     if source is not None:
         lacking[:, live] |= ~source.supported(inside)
-    lower[lacking], upper[lacking] = -np.inf, np.inf
+    lower[lacking] = -np.inf
+    upper[lacking] = np.inf
     lower, upper = np.clip([lower, upper], *fitted.smoother.bounds(data.curve_names))
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Bands(inside, data.curve_names, estimate, lower, upper, level, simultaneous)

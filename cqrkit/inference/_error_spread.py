@@ -135,7 +135,8 @@ def _chance(
     score = centred.T @ (weights * errors)
     information = (centred.T * weights) @ centred
     inverse = np.linalg.pinv(information, 1e-9, hermitian=True) / variance
-    statistic, df = score @ inverse @ score, block.shape[1]
+    statistic = score @ inverse @ score
+    df = block.shape[1]
     if clusters is None or not clusters.any():
         return float(chdtrc(df, statistic))
     # Errors that a cluster shares make the score vary more, by a factor that its sums show.

@@ -62,12 +62,16 @@ def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
     residuals are held out. Their variance then exceeds the errors' by that of the fit, a known
     multiple, which is divided out.
     """
-    data, loss, p = fitted.data, fitted.settings.loss, int(kept(fitted).sum())
+    data = fitted.data
+    loss = fitted.settings.loss
+    p = int(kept(fitted).sum())
     residuals = unrefined(fitted).residuals
     if loss.is_squared_error:
         spare = max(data.n - p - 2 * curves.trace + curves.square_trace, min(data.n / 10, 1))
         return Factors(1.0, 1.0, 1.0).times(data.weights @ residuals**2 / spare)
-    rows, size, ratio = len(data.y), p + curves.square_trace, 1.0
+    rows = len(data.y)
+    size = p + curves.square_trace
+    ratio = 1.0
     if overfits(loss, rows, size):
         folds = data.draw_folds(np.random.default_rng(0))
         residuals = refitted_residuals(fitted, folds, anchored=False)
@@ -81,7 +85,8 @@ def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
 
 def iid_variances(fitted: Fitted, smoother: Smoother, centre: Curves) -> CurveVariances:
     """Add up the variance that each row and ``β`` give the centre of the bands."""
-    data, known = fitted.data, uncertainty(fitted)
+    data = fitted.data
+    known = uncertainty(fitted)
     shape = len(centre.points), 1 + len(centre.data.x_names)
     own, shared, df = np.empty((3, *shape))
     linear_columns = data.z[:, kept(fitted)]

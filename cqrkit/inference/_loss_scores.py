@@ -67,7 +67,8 @@ class Scores:
 
     def slopes(self) -> Array:
         """Give ``E ψ'_k``, over a wider step if the loss is flat at all the residuals."""
-        shares, step = self._shares(), self.step
+        shares = self._shares()
+        step = self.step
         for _ in range(60):
             slopes = shares @ self._loss.curvature_at(self._by_level, 2 * step)
             if (slopes[self._loss.used_levels] > 0).all():

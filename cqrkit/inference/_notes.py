@@ -107,7 +107,8 @@ def correlation_note(fitted: Fitted) -> str | None:
 
 
 def _ties(fitted: Fitted) -> str | None:
-    data, ties = fitted.data, errors(fitted).ties
+    data = fitted.data
+    ties = errors(fitted).ties
     if not fitted.settings.loss.is_check_loss:
         return None
     if ties.flat or "ties" in unsound(fitted):
@@ -174,7 +175,8 @@ def _weights(fitted: Fitted) -> str | None:
 
 
 def _penalties_and_curves(fitted: Fitted) -> list[str]:
-    settings, out = fitted.settings, []
+    settings = fitted.settings
+    out = []
     if fitted.linear.selection is not None:
         out.append(
             "Intervals after selection are conditional on the chosen model: they ignore the "

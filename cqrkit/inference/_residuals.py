@@ -59,7 +59,8 @@ class Errors:
 @per_fit
 def leverage(fitted: Fitted) -> Leverage:
     """Give the leverages of the least-squares fit."""
-    data, design = fitted.data, refit_design(fitted)
+    data = fitted.data
+    design = refit_design(fitted)
     linear = data.precision * leverages(design, data.weights)
     if not data.has_index:
         return Leverage(linear, data.precision / data.n, 1.0)
@@ -76,7 +77,9 @@ def errors(fitted: Fitted) -> Errors:
     each parameter, which no factor undoes, and a cluster pulls the fit further than its rows'
     leverages say. Such residuals are held out, and the variance that the fit adds is divided out.
     """
-    data, loss, pull = fitted.data, fitted.settings.loss, leverage(fitted)
+    data = fitted.data
+    loss = fitted.settings.loss
+    pull = leverage(fitted)
     weights = data.counts
     size = data.n if weights_count_rows(data) else data.n**2 / (weights @ weights)
     own = unrefined(fitted).residuals

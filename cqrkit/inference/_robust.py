@@ -40,7 +40,9 @@ class Sandwich:
 @per_fit
 def sandwich(fitted: Fitted) -> Sandwich:
     """Give each row's influence on the kept coefficients."""
-    data, scores, design = fitted.data, row_scores(fitted), refit_design(fitted)
+    data = fitted.data
+    scores = row_scores(fitted)
+    design = refit_design(fitted)
     weights = data.weights * scores.curvature
     if not data.has_index:
         design = direction = design - weights @ design / weights.sum()
@@ -51,7 +53,8 @@ def sandwich(fitted: Fitted) -> Sandwich:
     influence = direction @ inverse_gram(design, weights)
     terms = scores.independent(influence * scores.score[:, None])[1]
     ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
-    lone, added = np.zeros(len(ranges), bool), np.zeros(len(ranges))
+    lone = np.zeros(len(ranges), bool)
+    added = np.zeros(len(ranges))
     if data.clusters is not None:
         # The residuals of a cluster with its own dummy sum to 0, whatever its errors are.
         parts = scores.cluster_sums(influence**2 * (scores.multiplicity * scores.variance)[:, None])
@@ -90,7 +93,8 @@ def degrees_of_freedom(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
 
 
 def _for_scores(scores: RowScores, influence: Array) -> float:
-    count, weights = influence.shape[1], scores.data.counts
+    count = influence.shape[1]
+    weights = scores.data.counts
     whitened = _whiten(influence * np.sqrt(scores.multiplicity * scores.variance)[:, None])
     shares = (whitened**2).sum(axis=1)
     if scores.data.clusters is None:

@@ -44,9 +44,13 @@ class _Error:
 
 def robust_variances(fitted: Fitted, smoother: Smoother, centre: Curves) -> CurveVariances:
     """Add up the variance that each row, or each cluster, gives the centre of the bands."""
-    data, scores, found = fitted.data, row_scores(fitted), errors(fitted)
-    beta, linear_columns = sandwich(fitted), data.z[:, kept(fitted)]
-    of_beta, tail = beta.terms.T @ beta.terms, tail_weight(found, data.counts)
+    data = fitted.data
+    scores = row_scores(fitted)
+    found = errors(fitted)
+    beta = sandwich(fitted)
+    linear_columns = data.z[:, kept(fitted)]
+    of_beta = beta.terms.T @ beta.terms
+    tail = tail_weight(found, data.counts)
     own, shared, floor, df = np.empty((4, len(centre.points), 1 + len(centre.data.x_names)))
     last = None
     for g, influence in enumerate(smoother.influences(centre, curvature=scores.curve_curvature)):

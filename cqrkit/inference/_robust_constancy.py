@@ -97,7 +97,8 @@ class RobustTest:
         centre, scale = location_scale(residuals, data.counts)
         if scale > data.rounding:
             residuals = pulled_in(loss, residuals, centre, scale)
-        levels, scores = self._levels_among(residuals), np.empty(len(residuals))
+        levels = self._levels_among(residuals)
+        scores = np.empty(len(residuals))
         for rows, scale in by_spread(self._errors, data.counts, loss.q):
             step = max(scale * self._errors.size ** (-1 / 3), self._errors.ties.step)
             scores[rows] = loss.derivative_at(residuals[rows, None] - levels.at(rows), step).sum(1)

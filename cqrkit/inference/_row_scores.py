@@ -99,11 +99,16 @@ class RowScores:
 @per_fit
 def row_scores(fitted: Fitted) -> RowScores:
     """Work out the rows' terms."""
-    data, loss, found = fitted.data, fitted.settings.loss, errors(fitted)
-    weights, ones, zeros = data.counts, np.ones(len(data.y)), np.zeros(len(data.y))
+    data = fitted.data
+    loss = fitted.settings.loss
+    found = errors(fitted)
+    weights = data.counts
+    ones = np.ones(len(data.y))
+    zeros = np.zeros(len(data.y))
     if found.exact:
         return RowScores(data, zeros, zeros, zeros, zeros, ones, ones, zeros, 0.0, 1.0)
-    spread, pull = found.spread.values, leverage(fitted)
+    spread = found.spread.values
+    pull = leverage(fitted)
     if loss.is_squared_error:
         score, level_score, modelled, kernel = found.values, zeros, ones, ones
     else:

@@ -36,7 +36,9 @@ def serial_correlation(fitted: Fitted) -> Serial | None:
     data = fitted.data
     if not data.has_index or len(data.distinct) < _FEWEST_VALUES or errors(fitted).exact:
         return None
-    own, pull, count = unrefined(fitted), leverage(fitted), len(data.distinct)
+    own = unrefined(fitted)
+    pull = leverage(fitted)
+    count = len(data.distinct)
     baseline_share = 1 / (1 + len(data.x_names))
     # The baseline takes the same amount from neighbours, which makes their residuals disagree.
     taken = (2 - pull.sharpness) * (data.counts @ pull.curves) * baseline_share / count
@@ -63,7 +65,8 @@ def _of_residuals(fitted: Fitted, residuals: Array) -> float:
 
 def neighbour_correlation(data: Data, values: Array) -> float:
     """Correlate the sums of some values at each index value with those at the next."""
-    places, weights = _places(data), data.counts
+    places = _places(data)
+    weights = data.counts
     centred = values - np.average(values, weights=weights)
     sums = np.bincount(places, weights * centred) / np.sqrt(np.bincount(places, weights**2))
     return float(sums[1:] @ sums[:-1] / (sums @ sums)) if sums.any() else 0.0

@@ -83,7 +83,8 @@ class SplineModel:
 
     def _null(self, curve: int) -> Array:
         """Give the map from the smaller model's coefficients to the full one's."""
-        size, count = self.size, 1 + len(self._shifts)
+        size = self.size
+        count = 1 + len(self._shifts)
         blocks = [np.ones((size, 1)) if j == curve else np.eye(size) for j in range(count)]
         out = block_diag(*blocks, np.eye(len(self.gram) - count * size))
         if curve == 0:  # the baseline is the curve at x = 0, not at the mean of x

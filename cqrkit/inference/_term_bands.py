@@ -12,7 +12,8 @@ from ._row_scores import row_scores
 
 def term_band(fitted: Fitted, term: int, values: Array, level: float) -> tuple[Array, Array]:
     """Give the robust limits of one term, about the less smoothed fit that centres all bands."""
-    data, scores = fitted.data, row_scores(fitted)
+    data = fitted.data
+    scores = row_scores(fitted)
     smoother = fitted.smoother.for_bands(data, cautious=True)
     rows = chosen_data(fitted)
     errors = [

@@ -84,7 +84,8 @@ def _split(lines: Iterable[str], delimiter: str, strict: bool = True) -> Iterato
         if '"' in line or delimiter == " ":
             cells, length = _quoted_row(chain([line], remaining), delimiter, strict, number)
         else:
-            cells, length = _plain_row(line, delimiter), 1
+            cells = _plain_row(line, delimiter)
+            length = 1
         if any(cells):
             yield Row(number, list(cells))
         number += length

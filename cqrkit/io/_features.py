@@ -46,8 +46,10 @@ def read_training(
     """Check the arguments of ``fit``."""
     if y is None:
         raise DataError("fit requires y to be passed, but the target y is None; give the response.")
-    columns, response = read_matrix(X, "X", allow_vector=False), read_vector(y, "y")
-    names, n = columns.names, len(columns.values)
+    columns = read_matrix(X, "X", allow_vector=False)
+    response = read_vector(y, "y")
+    names = columns.names
+    n = len(columns.values)
     if not names and not hasattr(X, "columns"):
         raise DataError(
             f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required; add a column."

@@ -79,7 +79,8 @@ def _error_scale(first: Fitted) -> float:
     A local fit's own residuals are too small, and held-out ones are too large by about as much.
     So this is the mean of their two scales.
     """
-    sample, settings = first.sample(), first.settings
+    sample = first.sample()
+    settings = first.settings
     rows = sample.data
     if not rows.has_index:
         return sample.scale

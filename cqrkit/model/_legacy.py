@@ -114,7 +114,8 @@ def _encoder(old: Any) -> State:
 
 def _fit(tuned: Any) -> State:
     fitted = tuned.fitted
-    linear, data = fitted.linear, _without_underscores(fitted.data)
+    linear = fitted.linear
+    data = _without_underscores(fitted.data)
     return {
         "data": {name: value for name, value in data.items() if name not in ("distinct", "units")},
         "choices": _choices(tuned),

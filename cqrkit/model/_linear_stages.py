@@ -28,7 +28,8 @@ def select_stage(settings: Settings, linear: Coefficients) -> SelectStage:
 
 def refit_and_select(data: Data, settings: Settings, linear: Coefficients) -> Coefficients:
     """Run the stages that follow the pilot."""
-    stage, solver = refit_stage(data, settings, linear), (settings.solver, settings.solver_options)
+    stage = refit_stage(data, settings, linear)
+    solver = (settings.solver, settings.solver_options)
     if settings.penalty is None or not data.z_names:
         return replace(linear, refit=stage.solve(*solver))
     if not starts_sparse(data, settings.penalty):

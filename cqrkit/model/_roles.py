@@ -23,7 +23,8 @@ def read_table(
     # One column may be the index, which the limit does not count.
     if arguments["penalty"] is None and (count := count_columns(X)) > MAX_COLUMNS + 1:
         raise too_many_columns("X", count)
-    spline, index = spline_of(arguments["smoother"]), arguments["index"]
+    spline = spline_of(arguments["smoother"])
+    index = arguments["index"]
     smooth = [] if arguments["smooth"] is None else as_several(arguments["smooth"])
     if spline is not None and smooth and index is None and arguments["varying"] in (None, [], ()):
         index = smooth.pop(0)

@@ -42,7 +42,8 @@ def scatter(fitted: Fitted) -> Scatter:
     """Give the fit's scatter."""
     if fitted.stored_scatter is not None:
         return Scatter.from_state(fitted.stored_scatter)
-    residuals, settings = held_out_residuals(fitted), fitted.settings
+    residuals = held_out_residuals(fitted)
+    settings = fitted.settings
     if settings.spread is None:
         rows = thin(np.arange(len(residuals)), _MOST_ROWS)
         return Scatter(None, ErrorLaw.of(residuals[rows], fitted.data.counts[rows]))

@@ -115,7 +115,8 @@ class SpreadFitter:
 
     def fit(self, residuals: Array) -> Spread:
         """Fit by Fisher scoring, from the last fit. ``residuals`` are those of all the data."""
-        residuals, design = residuals[self.rows], self.additive.design
+        residuals = residuals[self.rows]
+        design = self.additive.design
         coefficients = np.zeros(design.shape[1])
         for _ in range(_MOST_STEPS):
             standardised = residuals * np.exp(-self._logarithm)

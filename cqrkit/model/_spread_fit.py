@@ -37,7 +37,8 @@ def fit_with_spread(
         return first
 
     # A loss that grows as a power k of the residual weights a row by its spread to the power −k.
-    loss, scale = first.settings.loss, data.residual_scale(first.residuals)
+    loss = first.settings.loss
+    scale = data.residual_scale(first.residuals)
     power = 1.0 if isinstance(loss, CompositeQuantile) else min(growth(loss, scale), 2)
     smoother = first.settings.smoother and first.settings.smoother.for_retuning()
     weighted = data.with_precision(np.exp(-power * logarithms))

@@ -92,7 +92,8 @@ def _selection_state(fit: SelectFit) -> State:
 
 
 def _read_selection(state: State, settings: Settings, linear: Coefficients) -> SelectFit:
-    stage, path = select_stage(settings, linear), state["path"] and Path(**state["path"])
+    stage = select_stage(settings, linear)
+    path = state["path"] and Path(**state["path"])
     account = Account(**state["account"]) if "account" in state else None
     answer = state["intercepts"], state["beta"]
     return SelectFit(stage, *answer, state["lam"], path, SolveStats.of(state["solvers"]), account)

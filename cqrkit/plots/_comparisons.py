@@ -117,7 +117,8 @@ def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
         names = table["problem"].astype(str)
         headings = names.where(has_one_stage, names + ": " + headings)
     stage, stages = pd.factorize(headings, use_na_sentinel=False)
-    table, stage = table.iloc[np.argsort(stage, kind="stable")], np.sort(stage)
+    table = table.iloc[np.argsort(stage, kind="stable")]
+    stage = np.sort(stage)
     rows = np.arange(len(table)) + 1.2 * stage  # each stage has room for a heading
     ax = panel(ax, (6.0, 1.5 + 0.22 * (rows[-1] + 2)))
     build, solve, gaps = table[_SOLVER_COLUMNS[3:]].to_numpy(float, na_value=np.nan).T

@@ -103,7 +103,8 @@ def curves(
 def _smooth_term(ax: Axes, fitted: Fitted, term: int, level: float | None) -> None:
     """Draw a further smooth term against its own column."""
     data = fitted.data
-    name, column = data.smooth_names[term], data.smooth[:, term]
+    name = data.smooth_names[term]
+    column = data.smooth[:, term]
     values = np.linspace(column.min(), column.max(), _POINTS)
     table = np.tile(values[:, None], len(data.smooth_names))
     _line(ax, values, fitted.curves.smooth_terms_at(table)[:, term], np.ones(_POINTS, bool))

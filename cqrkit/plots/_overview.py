@@ -36,7 +36,8 @@ def overview(model: Model, ax: Panels = None) -> Array:
     4
     """
     fitted = result(model)
-    data, paths = fitted.data, list(found_paths(fitted))
+    data = fitted.data
+    paths = list(found_paths(fitted))
     first = 1 + len(data.x_names) + len(data.smooth_names)
     count = first + len(paths)
     # The names of the columns stand beside the axes, and take this many inches.
@@ -56,11 +57,13 @@ def overview(model: Model, ax: Panels = None) -> Array:
 
 def _coefficients(fitted: Fitted, ax: Axes) -> None:
     """Draw the coefficients and their intervals, each for one standard deviation of its column."""
-    data, table = fitted.data, Summary(summarise(fitted, 0.95)).coefficients
+    data = fitted.data
+    table = Summary(summarise(fitted, 0.95)).coefficients
     sd = mean_sd(data.z, data.weights)[1]
     estimate, lower, upper = table[["estimate", "lower", "upper"]].to_numpy().T * sd
     shown = np.sort(np.argsort(-np.abs(estimate), kind="stable")[:_MOST_ROWS])
-    rows, dropped = np.arange(len(shown)), table["dropped"].to_numpy()[shown]
+    rows = np.arange(len(shown))
+    dropped = table["dropped"].to_numpy()[shown]
     ax.hlines(rows, lower[shown], upper[shown], color=BLUE, linewidth=1.6)
     ax.plot(estimate[shown][~dropped], rows[~dropped], "o", color=BLUE, markersize=5)
     ax.plot(estimate[shown][dropped], rows[dropped], "x", color=GREY, markersize=5)

@@ -94,7 +94,8 @@ def _levels(fitted: Fitted, u: Array) -> tuple[Array, Array]:
 
 def _scatter(ax: Axes, x: Array, y: Array, reach: Array) -> None:
     below, above = y < reach[0], y > reach[1]
-    near, many = ~(below | above), len(y) > 600
+    near = ~(below | above)
+    many = len(y) > 600
     style: dict[str, Any] = {"markersize": 2 if many else 3, "alpha": 0.4 if many else 0.7}
     ax.plot(x[near], y[near], "o", color=GREY, markeredgewidth=0, rasterized=many, **style)
     for far, edge, marker in ((below, reach[0], "v"), (above, reach[1], "^")):

@@ -71,7 +71,8 @@ def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | N
     'log'
     """
     fitted = result(model)
-    data, paths = fitted.data, found_paths(fitted)
+    data = fitted.data
+    paths = found_paths(fitted)
     if of is None:
         of = next(iter(paths), "linear")
     linear = one_of("of", of, ["linear", "curves"]) == "linear"
@@ -112,7 +113,8 @@ def _draw_sizes(ax: Axes, found: Path, sizes: Array, names: tuple[str, ...]) -> 
 def _draw_score(ax: Axes, found: Path) -> None:
     name, score = ("BIC", found.bic) if found.cv is None else ("CV loss", found.cv)
     if found.criterion is not None:
-        name, score = "criterion", found.criterion
+        name = "criterion"
+        score = found.criterion
     ax.plot(found.lambdas, score, color="black", linewidth=1)
     ax.plot(found.lambdas[found.best], score[found.best], "o", color=RED, markersize=5)
     _confine(ax, score[np.isfinite(score)], _SCORE_STRIP, 3)
@@ -156,7 +158,8 @@ def bandwidth(model: Model, ax: Panels = None) -> Axes:
     'held-out loss'
     """
     fitted = result(model)
-    data, search = fitted.data, getattr(fitted.settings.smoother, "search", None)
+    data = fitted.data
+    search = getattr(fitted.settings.smoother, "search", None)
     if search is None:
         raise ParameterError(
             'This model has no bandwidth search; fit it with an index and bandwidth="cv".'

@@ -40,7 +40,8 @@ def normalised(constraints: list[Constraint]) -> tuple[list[Constraint], list[Ar
 
     It gives the new constraints, and what each was divided by.
     """
-    out, changes = list(constraints), [np.ones(()) for _ in constraints]
+    out = list(constraints)
+    changes = [np.ones(()) for _ in constraints]
     plain = {j: c for j, c in enumerate(constraints) if isinstance(c, Inequality | Equality)}
     unknowns = {v.id: v for constraint in plain.values() for v in constraint.variables()}
     probes = probe([c.expr for c in plain.values()], list(unknowns.values())) if plain else []

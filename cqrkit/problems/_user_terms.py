@@ -108,7 +108,8 @@ class UserTerms:
     def _padded(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
         if (kept := self._kept) is None or kept.all():
             return values
-        spread, zeros = np.eye(len(kept))[:, kept], cp.Constant(np.zeros(len(kept)))
+        spread = np.eye(len(kept))[:, kept]
+        zeros = cp.Constant(np.zeros(len(kept)))
         names = self.names & _BY_COLUMN
         return {**values, **{k: times(spread, values[k]) if kept.any() else zeros for k in names}}
 

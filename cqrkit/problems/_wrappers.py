@@ -45,7 +45,8 @@ class ByColumn(Named):
     def __getitem__(self, key: Any) -> cp.Expression:
         if isinstance(key, str):
             places = self._places(key)
-            key, text = places[0] if key in self.columns else places, f"{self.text}[{key}]"
+            text = f"{self.text}[{key}]"
+            key = places[0] if key in self.columns else places
         elif np.ndim(key) == 1 and any(isinstance(each, str) for each in key):
             text = f"{self.text}[{', '.join(map(str, key))}]"
             key = [place for each in key for place in self._places(each)]

@@ -132,7 +132,8 @@ def _spread(fitted: Fitted) -> Record | None:
 
 
 def _baseline_notes(fitted: Fitted) -> list[str]:
-    loss, name = fitted.settings.loss, "baseline" if fitted.data.has_index else "intercept"
+    loss = fitted.settings.loss
+    name = "baseline" if fitted.data.has_index else "intercept"
     notes = []
     if isinstance(loss, CompositeQuantile) and loss.q > 1:
         notes.append(

@@ -174,7 +174,8 @@ def _p_value(value: float | None) -> str:
 
 def _wrap(lead: str, text: str) -> str:
     wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
-    wrapper.initial_indent, wrapper.subsequent_indent = lead, " " * len(lead)
+    wrapper.initial_indent = lead
+    wrapper.subsequent_indent = " " * len(lead)
     return wrapper.fill(printable(text))
 
 

@@ -66,7 +66,8 @@ def choose(
     high_dimensional = rule == "hbic" or problem.start.crowded
     if rule in ("bic", "hbic"):
         rule = "hbic" if high_dimensional else "bic"
-    solve, scorer = problem.solver(choice, stats), Scorer(problem)
+    solve = problem.solver(choice, stats)
+    scorer = Scorer(problem)
     grid = lam_values(problem.penalty.lam)
     if grid is None:
         steps = walk(problem, solve, scorer, by_hbic=rule == "hbic")

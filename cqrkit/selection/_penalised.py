@@ -94,7 +94,8 @@ class Penalised(ABC):
 
     def on(self, rows: Array, choice: SolverChoice, stats: SolveStats) -> Self:
         """Give the problem on some rows, with its own first estimate and the same units."""
-        linear, first = self.linear.on_rows(rows), self.start.beta
+        linear = self.linear.on_rows(rows)
+        first = self.start.beta
         if self.start.source == "unpenalised":
             first = RegressionSolver(linear, self.least_scale, choice, stats).solve().beta
         elif self.start.source == "lasso":

@@ -39,7 +39,8 @@ class Conditions(NamedTuple):
         l1, by_group = self.weights
         fixed = (self.beta != 0) | (l1 == 0)
         slopes = np.sign(self.beta) * np.where(fixed, l1, 0.0)
-        norms, members = self.grouping.norms(self.beta), self.grouping.columns
+        norms = self.grouping.norms(self.beta)
+        members = self.grouping.columns
         fixed[members] &= self.grouping.spread((norms > 0) | (by_group == 0))
         ratios = by_group / np.where(norms > 0, norms, 1.0)
         slopes[members] = self.beta[members] * self.grouping.spread(ratios)
@@ -126,7 +127,8 @@ class _System:
 
     def by_cvxpy(self) -> Array | None:
         """Find the scores that break the conditions least."""
-        found, miss = cp.Variable(self._moves.shape[1]), cp.Variable(nonneg=True)
+        found = cp.Variable(self._moves.shape[1])
+        miss = cp.Variable(nonneg=True)
         l1, by_group = self._weights
         constraints = [found >= -1, found <= 1]
         if len(self._target):

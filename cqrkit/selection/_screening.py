@@ -54,7 +54,8 @@ def curve_basis(data: Data) -> Array:
     """Give centred, orthonormal columns that span a spline for each curve and smooth term."""
     if not data.has_index:
         return np.empty((len(data.y), 0))
-    rows, curves = len(data.y), 1 + len(data.x_names) + len(data.smooth_names)
+    rows = len(data.y)
+    curves = 1 + len(data.x_names) + len(data.smooth_names)
     size = int(min(3 * rows**0.2 + 0.5, _MOST_FUNCTIONS, _SHARE * rows / curves))
     along = _splines(data.u, size)
     means, spreads = mean_sd(data.x, data.weights)

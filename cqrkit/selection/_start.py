@@ -91,7 +91,8 @@ def lasso(
     strength is a normal quantile times that. A check loss's scores have a known spread. For other
     losses it is estimated in turn with the fit, as in the scaled lasso. Constraints play no part.
     """
-    rows, count = len(linear.weights), np.count_nonzero(penalised)
+    rows = len(linear.weights)
+    count = np.count_nonzero(penalised)
     plain = replace(linear, user=UserTerms("select"))
     spreads = mean_sd(linear.design, linear.weights)[1]
     problem = WeightedProblem(plain, spreads, Grouping([]), least_scale)
@@ -105,9 +106,11 @@ def lasso(
     loss = linear.loss
     if is_check_loss(loss):
         return solve(float(np.sqrt(loss.weights @ level_covariance(loss.taus) @ loss.weights)))
-    answer, spread = solve(np.inf), np.inf
+    answer = solve(np.inf)
+    spread = np.inf
     for _ in range(_MOST_ROUNDS):
-        last, spread = spread, _score_spread(linear, answer, least_scale)
+        last = spread
+        spread = _score_spread(linear, answer, least_scale)
         if spread > _SETTLED * last or residual_scale(linear, answer, 0.0) <= least_scale:
             break
         answer = solve(spread)

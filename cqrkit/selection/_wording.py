@@ -32,7 +32,8 @@ def penalty_statement(
 def _strength(penalty: Penalty, crowded: bool) -> str:
     if is_number(penalty.lam):
         return f"λ = {penalty.lam:g}"
-    rule, values = asked_rule(penalty), lam_values(penalty.lam)
+    rule = asked_rule(penalty)
+    values = lam_values(penalty.lam)
     if rule == "bic" and crowded:
         rule = "hbic"
     among = "" if values is None else f" among {len(values)} values"

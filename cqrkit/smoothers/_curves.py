@@ -165,7 +165,8 @@ def interpolate(points: Array, values: Array, u: Array) -> Array:
 def lattice(data: Data, step: float) -> Array:
     """Give evenly spaced points next to the data, or its distinct values if those are few."""
     values = data.distinct
-    low, span = values[0], values[-1] - values[0]
+    low = values[0]
+    span = values[-1] - values[0]
     count = np.ceil(span / step)
     cells = np.minimum(np.floor((values - low) * (count / span)), count - 1)
     cells = cells[np.r_[True, cells[1:] > cells[:-1]]]

@@ -104,7 +104,8 @@ def _draw(data: Data, rng: np.random.Generator) -> tuple[Data, float]:
 
 def _repeats_by_chance(data: Data) -> bool:
     """Whether the weights count rows, in a table whose response and predictors have few values."""
-    weights, half = data.weights, len(data.y) / 2
+    weights = data.weights
+    half = len(data.y) / 2
     if (weights == 1).all() or (weights % 1).any() or data.n > 1e15:
         return False
     if len(data.distinct) > half or len(np.unique(data.y)) > half:

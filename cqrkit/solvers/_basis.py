@@ -51,14 +51,17 @@ def first_basis(size: int) -> Basis:
     """Give the vertex ``theta = 0``."""
     target, mass, lengths, theta, gradient = np.zeros((5, size))
     matrix, edges, metric, square = np.zeros((4, 1, 1)) + np.eye(size)
-    ids, spare = -1 - np.arange(size), np.empty((3, size))
+    ids = -1 - np.arange(size)
+    spare = np.empty((3, size))
     return Basis(ids, matrix, target, mass, edges, metric, lengths, theta, gradient, square, spare)
 
 
 @inner
 def invert(basis: Basis) -> bool:
     """Recompute the edges by Gauss-Jordan elimination; False if the basis is singular."""
-    size, work, edges = len(basis.ids), basis.square, basis.edges
+    size = len(basis.ids)
+    work = basis.square
+    edges = basis.edges
     for i in range(size):
         for j in range(size):
             work[i, j] = basis.matrix[j, i]
@@ -86,8 +89,11 @@ def invert(basis: Basis) -> bool:
 @inner
 def measure_edges(rows: Rows, basis: Basis, start: int, weights: Array) -> None:
     """Estimate the metric from a sample of the rows. It guides the pivots, never the answer."""
-    size, free, metric = len(basis.ids), rows.n_intercepts, basis.metric
-    levels, row = rows.level_weights.sum(), basis.spare[0]
+    size = len(basis.ids)
+    free = rows.n_intercepts
+    metric = basis.metric
+    levels = rows.level_weights.sum()
+    row = basis.spare[0]
     for a in range(size):
         fill(metric[a], size, 0.0)
     total = 1e-300
@@ -118,7 +124,8 @@ def measure_edges(rows: Rows, basis: Basis, start: int, weights: Array) -> None:
 @inner
 def refine(basis: Basis, target: Array, theta: Array) -> None:
     """Move ``theta`` to where the basic rows fit ``target``."""
-    size, miss = len(theta), basis.spare[0]
+    size = len(theta)
+    miss = basis.spare[0]
     dot_rows(basis.matrix, np.intp(0), size, theta, miss)
     for j in range(size):
         miss[j] = target[j] - miss[j]
@@ -128,9 +135,13 @@ def refine(basis: Basis, target: Array, theta: Array) -> None:
 @inner
 def steepest_edge(basis: Basis, tolerance: float) -> tuple[int, float, float]:
     """Give the edge of steepest descent, its sign and its slope; edge -1 at an optimum."""
-    size, dual = len(basis.ids), basis.spare[0]
+    size = len(basis.ids)
+    dual = basis.spare[0]
     dot_rows(basis.edges, np.intp(0), size, basis.gradient, dual)
-    best, sign, slope, steepest = -1, 0.0, 0.0, 0.0
+    best = -1
+    sign = 0.0
+    slope = 0.0
+    steepest = 0.0
     for j in range(size):
         fall = max(dual[j], -dual[j] - basis.mass[j])
         if fall > 0.0 and fall * fall > steepest * basis.lengths[j]:
@@ -138,7 +149,9 @@ def steepest_edge(basis: Basis, tolerance: float) -> tuple[int, float, float]:
             for a in range(uint64(size)):
                 reach += abs(basis.edges[j, a])
             if fall > tolerance * reach:
-                best, slope, steepest = j, fall, fall * fall / basis.lengths[j]
+                best = j
+                slope = fall
+                steepest = fall * fall / basis.lengths[j]
                 sign = -1.0 if dual[j] > 0.0 else 1.0
     return best, sign, slope
 
@@ -146,7 +159,9 @@ def steepest_edge(basis: Basis, tolerance: float) -> tuple[int, float, float]:
 @inner
 def duals_are_accurate(basis: Basis, tolerance: float) -> bool:
     """Check that the dual values reproduce the gradient, which does not trust the edges."""
-    size, dual, rebuilt = len(basis.ids), basis.spare[0], basis.spare[1]
+    size = len(basis.ids)
+    dual = basis.spare[0]
+    rebuilt = basis.spare[1]
     dot_rows(basis.edges, np.intp(0), size, basis.gradient, dual)
     fill(rebuilt, size, 0.0)
     add_rows(basis.matrix, np.intp(0), size, dual, rebuilt)
@@ -159,8 +174,12 @@ def duals_are_accurate(basis: Basis, tolerance: float) -> bool:
 @inner
 def update_edges(basis: Basis, leaving: int) -> None:
     """Update the edges and their lengths by rank one, after ``matrix[leaving]`` was replaced."""
-    size, edges, lengths = len(basis.ids), basis.edges, basis.lengths
-    rates, pulled, overlap = basis.spare[0], basis.spare[1], basis.spare[2]
+    size = len(basis.ids)
+    edges = basis.edges
+    lengths = basis.lengths
+    rates = basis.spare[0]
+    pulled = basis.spare[1]
+    overlap = basis.spare[2]
     dot_rows(edges, np.intp(0), size, basis.matrix[leaving], rates)
     dot_rows(basis.metric, np.intp(0), size, edges[leaving], pulled)
     dot_rows(edges, np.intp(0), size, pulled, overlap)

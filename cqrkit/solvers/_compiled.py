@@ -55,9 +55,11 @@ def inner(function: Callable[..., Any]) -> Any:
 @inner
 def add_rows(matrix: Array, start: int, count: int, factors: Array, out: Array) -> None:
     """Compute ``out[:count] += factors @ matrix[:, start:start + count]``, four rows a pass."""
-    last, first = len(factors) - 1, uint64(start)
+    last = len(factors) - 1
+    first = uint64(start)
     for row in range(0, last + 1, 4):
-        a, b = uint64(row), uint64(min(row + 1, last))
+        a = uint64(row)
+        b = uint64(min(row + 1, last))
         c, d = uint64(min(row + 2, last)), uint64(min(row + 3, last))
         fa = factors[a]
         fb = factors[b] if b > a else 0.0
@@ -71,18 +73,24 @@ def add_rows(matrix: Array, start: int, count: int, factors: Array, out: Array) 
 @inner
 def dot_rows(matrix: Array, start: int, count: int, vector: Array, out: Array) -> None:
     """Compute ``out[:] = matrix[:len(out), start:start + count] @ vector[:count]``."""
-    last, first = len(out) - 1, uint64(start)
+    last = len(out) - 1
+    first = uint64(start)
     for row in range(0, last + 1, 4):
-        a, b = uint64(row), uint64(min(row + 1, last))
+        a = uint64(row)
+        b = uint64(min(row + 1, last))
         c, d = uint64(min(row + 2, last)), uint64(min(row + 3, last))
         sa = sb = sc = sd = 0.0
         for i in range(uint64(count)):
-            j, value = first + i, vector[i]
+            j = first + i
+            value = vector[i]
             sa += value * matrix[a, j]
             sb += value * matrix[b, j]
             sc += value * matrix[c, j]
             sd += value * matrix[d, j]
-        out[d], out[c], out[b], out[a] = sd, sc, sb, sa
+        out[d] = sd
+        out[c] = sc
+        out[b] = sb
+        out[a] = sa
 
 
 @inner

@@ -124,7 +124,8 @@ class Condenser:
         return changed
 
     def _condensed(self, loss: Loss, design: Array, response: Array, tilt: Array) -> Condensed:
-        problem, l1 = self._problem, None
+        problem = self._problem
+        l1 = None
         if problem.l1 is not None:
             strongest = STRONGEST * len(problem.weights) * problem.loss.q
             l1 = np.zeros(len(tilt))

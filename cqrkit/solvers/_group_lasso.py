@@ -94,7 +94,8 @@ def _group_lasso(covariances: Array, centres: Array, lam: float) -> tuple[Array,
         pull = _duals(covariances, centres, norms / lam) / lam
         return (np.vdot(pull, centres) + norms.sum()) / 2, (1 - (pull**2).sum(axis=(0, 1))) / 2
 
-    norms, options = np.ones(centres.shape[2]), {"ftol": 0, "gtol": 1e-8}
+    norms = np.ones(centres.shape[2])
+    options = {"ftol": 0, "gtol": 1e-8}
     for _ in range(3):  # a fresh start clears a poor estimate of the curvature
         bounds = [(0, None)] * len(norms)
         norms = minimize(objective, norms, jac=True, bounds=bounds, options=options).x

@@ -15,7 +15,8 @@ def slope_inflation(
     ``grams[j]`` starts with the cross-products of ``s^k v`` for ``size`` columns ``v``, and the
     window's centre is at ``s = offsets[j]``. ``work`` has a row more than there are such columns.
     """
-    width, step = uint64(work.shape[1]), uint64(size)
+    width = uint64(work.shape[1])
+    step = uint64(size)
     for index in range(len(grams)):
         gram, offset = grams[index], offsets[index]
         for a in range(width):

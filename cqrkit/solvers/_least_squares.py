@@ -60,7 +60,8 @@ def regress(grams: Array, floors: Array, projection: Array, aliased: Array) -> N
     """
     size, first = grams.shape[1], projection.shape[2]
     for index in range(len(grams)):
-        gram, total = grams[index], grams[index, 0, 0]
+        gram = grams[index]
+        total = grams[index, 0, 0]
         for k in range(size - 1):
             gram[size - 1, k] = max(floors[index, k] * total, 1e-12 * gram[k, k])
         for k in range(size - 1):
@@ -85,13 +86,15 @@ def weighted_lasso(gram: Array, moment: Array, l1: Array, guess: Array) -> Array
     found from the dual, which is least squares with bounds. An infinite weight forces a zero.
     """
     allowed = np.isfinite(l1)
-    bounded, signs = allowed & (l1 > 0), np.sign(np.nan_to_num(guess))
+    bounded = allowed & (l1 > 0)
+    signs = np.sign(np.nan_to_num(guess))
     try:
         out = _with_signs(gram, moment, l1, signs * bounded)
         if np.isnan(out).any() and bounded.any():
             root = cholesky(gram[np.ix_(allowed, allowed)])
             inverse = solve_triangular(root, np.eye(len(root)), trans="T")
-            matrix, bounds = inverse[:, bounded[allowed]], (-l1[bounded], l1[bounded])
+            matrix = inverse[:, bounded[allowed]]
+            bounds = (-l1[bounded], l1[bounded])
             dual = lsq_linear(
                 matrix, inverse @ moment[allowed], bounds, "bvls", 1e-14, max_iter=2000
             )
@@ -104,7 +107,8 @@ def weighted_lasso(gram: Array, moment: Array, l1: Array, guess: Array) -> Array
 
 def _with_signs(gram: Array, moment: Array, l1: Array, signs: Array) -> Array:
     """Solve with the penalised coefficients' signs given; NaN unless the result is optimal."""
-    out, free = np.zeros(len(l1)), (l1 == 0) | (signs != 0)
+    out = np.zeros(len(l1))
+    free = (l1 == 0) | (signs != 0)
     if free.any():
         root = np.linalg.cholesky(gram[free][:, free])
         out[free] = cho_solve(

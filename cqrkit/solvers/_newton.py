@@ -60,7 +60,8 @@ class SmoothLoss:
     def gradient(self, theta: Array) -> tuple[Array, float]:
         """Give the gradient, and the sum of the sizes of its terms."""
         problem, count = self.problem, self.problem.n_intercepts
-        gradient, size = np.zeros(len(theta)), 0.0
+        gradient = np.zeros(len(theta))
+        size = 0.0
         for rows, residuals in self._blocks(theta):
             pulls = self.form.derivative(residuals).T * problem.weights[rows]
             gradient[:count] -= pulls[:count].sum(axis=1)
@@ -71,7 +72,8 @@ class SmoothLoss:
     def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
         """Give the damped Hessian, and the error that rounded residuals put in a gradient."""
         problem, count = self.problem, self.problem.n_intercepts
-        hessian, rounding = np.zeros((len(theta), len(theta))), 0.0
+        hessian = np.zeros((len(theta), len(theta)))
+        rounding = 0.0
         for rows, residuals in self._blocks(theta):
             design = problem.design[rows]
             bends = self.form.damped_curvature(residuals, damping).T * problem.weights[rows]
@@ -162,8 +164,10 @@ def step_length(slope: Callable[[float], float], first: float, last: float) -> f
     """
     if first >= 0 or last <= -FLAT_ENOUGH * first:
         return 1.0
-    low, low_slope = 0.0, first
-    high, high_slope = 1.0, last
+    low = 0.0
+    low_slope = first
+    high = 1.0
+    high_slope = last
     was_short = False
     for _ in range(MOST_TRIALS):
         share = low_slope / (low_slope - high_slope) if np.isfinite(high_slope) else 0.1

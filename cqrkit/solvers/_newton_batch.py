@@ -21,7 +21,8 @@ def solve_in_batches(
     """Give a row of ``theta`` for each member, NaN where it failed, and the number of steps."""
     longest = int(np.diff(family.spans[members]).max())
     count = max(_ENTRIES_AT_ONCE // (longest * len(start)), 1)
-    parts, steps = [], 0
+    parts = []
+    steps = 0
     for first in range(0, len(members), count):
         batch = _Batch(family, members[first : first + count], form)
         with np.errstate(all="ignore"):  # a step that is too long may overflow the user's function
@@ -52,14 +53,16 @@ class _Batch:
         """Give each window's optimum, or NaN."""
         theta = np.tile(start, (len(self._kept), 1))
         theta[:, self._q :] *= self._kept
-        out, places = np.full(theta.shape, np.nan), np.arange(len(theta))
+        out = np.full(theta.shape, np.nan)
+        places = np.arange(len(theta))
         residuals = self._response - self._fit(theta)
         pulls = self._pulls(residuals)
         rounding = np.zeros(len(theta))
         for _ in range(_MOST_STEPS):
             slopes = (pulls.sum(axis=2)[:, None] @ self._design)[:, 0]
             descent = np.hstack([pulls.sum(axis=1), slopes])
-            steepest, size = np.abs(descent).max(axis=1), np.abs(pulls).sum(axis=(1, 2))
+            steepest = np.abs(descent).max(axis=1)
+            size = np.abs(pulls).sum(axis=(1, 2))
             done = (steepest <= TOLERANCE * size + rounding) & np.isfinite(size)
             out[places[done]] = theta[done]
             going = ~done & np.isfinite(steepest)
@@ -68,7 +71,9 @@ class _Batch:
             damping = np.clip((steepest / size)[going] ** 2, LEAST_DAMPING, 1.0)
             if not going.all():
                 self._keep(going)
-                places, theta, descent = places[going], theta[going], descent[going]
+                places = places[going]
+                theta = theta[going]
+                descent = descent[going]
             hessian, rounding = self._hessian(self._response - self._fit(theta), damping)
             step = np.linalg.solve(hessian, descent[..., None])[..., 0]
             lengths, pulls = self._search(theta, step, -(descent * step).sum(axis=1))
@@ -107,8 +112,10 @@ class _Batch:
 
     def _search(self, theta: Array, step: Array, first: Array) -> tuple[Array, Array]:
         """Shorten each step until the objective barely rises at its end. Give the pulls there."""
-        residuals, moves = self._response - self._fit(theta), self._fit(step)
-        lengths, pulls = np.ones(len(theta)), self._pulls(residuals - moves)
+        residuals = self._response - self._fit(theta)
+        moves = self._fit(step)
+        lengths = np.ones(len(theta))
+        pulls = self._pulls(residuals - moves)
         for _ in range(_MOST_TRIALS):
             slopes = -(pulls * moves).sum(axis=(1, 2))
             long = ~(slopes <= -FLAT_ENOUGH * first) & (first < 0)

@@ -50,13 +50,16 @@ def _scores(
 
     Give the objective's slope along the step, the scores' total size, and their rounding error.
     """
-    first, width = uint64(start), rows.width
+    first = uint64(start)
+    width = rows.width
     fit, move, score = work.fit, work.move, work.score
     along = size = rounding = 0.0
     fill(score, len(weights), 0.0)
     for k in range(len(rows.slope)):
         response = rows.response[min(k, len(rows.response) - 1)]
-        slope, below, above = rows.slope[k], rows.below[k], rows.above[k]
+        slope = rows.slope[k]
+        below = rows.below[k]
+        above = rows.above[k]
         shift = work.step[k]
         intercept = work.theta[k] + length * shift
         total = 0.0
@@ -77,12 +80,17 @@ def _scores(
 @inner
 def _hessian(rows: _Rows, work: _Work, start: int, weights: Array, damping: float) -> None:
     """Fill in the Hessian. A residual on a straight piece gets a share of its secant's slope."""
-    first, width, count, q = uint64(start), rows.width, len(weights), len(rows.slope)
+    first = uint64(start)
+    width = rows.width
+    count = len(weights)
+    q = len(rows.slope)
     fit, bend, spare, hessian = work.fit, work.bend, work.spare, work.hessian
     fill(bend, count, 0.0)
     for k in range(q):
         response = rows.response[min(k, len(rows.response) - 1)]
-        intercept, below, above = work.theta[k], rows.below[k], rows.above[k]
+        intercept = work.theta[k]
+        below = rows.below[k]
+        above = rows.above[k]
         total = 0.0
         for i in range(uint64(count)):
             residual = response[first + i] - (fit[i] + intercept)
@@ -106,7 +114,9 @@ def _hessian(rows: _Rows, work: _Work, start: int, weights: Array, damping: floa
 @inner
 def _newton_step(work: _Work, dropped: Array) -> None:
     """Solve for the step by Cholesky's method, with 0 for the dropped columns."""
-    root, step, size = work.hessian, work.step, len(work.step)
+    root = work.hessian
+    step = work.step
+    size = len(work.step)
     q = size - len(dropped)
     for j in range(size):
         floor = RIDGE * root[j, j] + 1e-200
@@ -139,7 +149,10 @@ def _search(rows: _Rows, work: _Work, start: int, weights: Array) -> tuple[float
     first_slope = 0.0
     for j in range(len(work.step)):
         first_slope -= work.descent[j] * work.step[j]
-    low, low_slope, high, high_slope = 0.0, first_slope, 0.0, 0.0
+    low = 0.0
+    low_slope = first_slope
+    high = 0.0
+    high_slope = 0.0
     length, was_short = 1.0, False
     size = rounding = 0.0
     for trial in range(MOST_TRIALS):
@@ -174,11 +187,14 @@ def _solve_windows(
     solved: Array,
 ) -> int:
     """Solve each window from the last one's answer, or failing that from 0. Count the steps."""
-    q, steps = len(rows.slope), 0
+    q = len(rows.slope)
+    steps = 0
     for index in range(len(spans)):
-        start, dropped = first + spans[index, 0], all_dropped[index]
+        start = first + spans[index, 0]
+        dropped = all_dropped[index]
         weights = all_weights[index][spans[index, 0] : spans[index, 1]]
-        count, solved[index] = len(weights), False
+        count = len(weights)
+        solved[index] = False
         for _ in range(2):
             for j in range(len(dropped)):
                 work.theta[q + j] = 0.0 if dropped[j] else work.theta[q + j]

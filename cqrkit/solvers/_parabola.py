@@ -17,7 +17,9 @@ def parabola_weights(
 ) -> None:
     """Fill ``out[j, i]`` with ``0.75 w_i (1 − t²)₊``, for ``i`` in ``range(*spans[j])`` only."""
     for j in range(len(points)):
-        row, point, inverse = out[j], points[j], 1.0 / widths[j]
+        row = out[j]
+        point = points[j]
+        inverse = 1.0 / widths[j]
         for i in range(uint64(spans[j, 0]), uint64(spans[j, 1])):
             t = (u[i] - point) * inverse
             row[i] = 0.75 * weights[i] * max(1.0 - t * t, 0.0)
@@ -38,9 +40,14 @@ def parabola_products(
 
     ``spans[j]`` is exactly the rows with ``|t| < 1``, and ``sums`` is scratch for four vectors.
     """
-    size, length, start = uint64(table.shape[1]), out.shape[1], 0
+    size = uint64(table.shape[1])
+    length = out.shape[1]
+    start = 0
     while start < len(points):
-        cut, stop, centre, unit = spans[start, 1], start + 1, points[start], widths[start]
+        cut = spans[start, 1]
+        stop = start + 1
+        centre = points[start]
+        unit = widths[start]
         while stop < len(points) and spans[stop - 1, 0] <= spans[stop, 0] < cut:
             if spans[stop, 1] < spans[stop - 1, 1]:
                 break
@@ -53,18 +60,24 @@ def parabola_products(
                 j = start + step if side else stop - 1 - step
                 while taken < abs(spans[j, side] - cut):
                     i = cut + taken if side else cut - 1 - taken
-                    s, row = (u[i] - centre) / unit, table[i]
+                    s = (u[i] - centre) / unit
+                    row = table[i]
                     for a in range(size):
                         for b in range(size):
                             sums[3, a * size + b] = row[a] * row[b]
-                    w0, w1, w2 = weights[i], weights[i] * s, weights[i] * s * s
+                    w0 = weights[i]
+                    w1 = weights[i] * s
+                    w2 = weights[i] * s * s
                     for c in range(uint64(length)):
                         sums[0, c] += w0 * sums[3, c]
                         sums[1, c] += w1 * sums[3, c]
                         sums[2, c] += w2 * sums[3, c]
                     taken += 1
-                offset, stretch = (points[j] - centre) / widths[j], unit / widths[j]
-                f0, f1, f2 = 1.0 - offset * offset, 2.0 * offset * stretch, -stretch * stretch
+                offset = (points[j] - centre) / widths[j]
+                stretch = unit / widths[j]
+                f0 = 1.0 - offset * offset
+                f1 = 2.0 * offset * stretch
+                f2 = -stretch * stretch
                 for c in range(uint64(length)):
                     out[j, c] += 0.75 * (f0 * sums[0, c] + f1 * sums[1, c] + f2 * sums[2, c])
         start = stop

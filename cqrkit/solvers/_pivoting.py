@@ -36,7 +36,8 @@ class WorkingSet(NamedTuple):
 
 def working_set(rows: Rows, capacity: int) -> WorkingSet:
     """Allocate a working set."""
-    p, free = len(rows.design), rows.n_intercepts
+    p = len(rows.design)
+    free = rows.n_intercepts
     ids, level, passed = np.empty((3, capacity), np.int64)
     mass, side, gap, rate, urgency = np.empty((5, capacity))
     vectors = np.empty(free + p), np.zeros(free + 1), np.array([0.1])
@@ -49,7 +50,9 @@ def _scan(
     rows: Rows, theta: Array, start: int, fit: Array, near: WorkingSet, bound: float, cap: float
 ) -> int:
     """List the rows with ``draw * min(residual², cap) < bound``; count those past capacity too."""
-    first, last, count = uint64(start), uint64(len(near.ids) - 1), uint64(0)
+    first = uint64(start)
+    last = uint64(len(near.ids) - 1)
+    count = uint64(0)
     for k in range(len(rows.taus)):
         intercept = theta[k] if rows.n_intercepts else 0.0
         response = rows.response[k]
@@ -57,7 +60,8 @@ def _scan(
             residual = response[first + i] - fit[i] - intercept
             if rows.draw[first + i] * min(residual * residual, cap) < bound:
                 slot = min(count, last)
-                near.ids[slot], near.level[slot] = i, k
+                near.ids[slot] = i
+                near.level[slot] = k
                 count += uint64(1)
     return int64(count)
 
@@ -77,10 +81,13 @@ def gather(
 
     A row is taken with probability ``leverage * max((radius / residual)², floor)``.
     """
-    (p, m), free = rows.design.shape, rows.n_intercepts
+    p, m = rows.design.shape
+    free = rows.n_intercepts
     total = len(fit) * len(rows.taus)
     floor = 1e9 if wanted >= total else 0.125 * wanted / total
-    shrink, found, bound = 1.0, 0, 1.0
+    shrink = 1.0
+    found = 0
+    bound = 1.0
     for attempt in range(100):
         bound = near.radius[0] ** 2
         found = _scan(rows, basis.theta, start, fit, near, bound, bound / floor)
@@ -103,17 +110,22 @@ def gather(
             continue
         residual = rows.response[k, row] - fit[i] - (basis.theta[k] if free else 0.0)
         chance = rows.leverage[row] * max(bound / (residual * residual + 1e-200), floor)
-        near.ids[size], near.level[size] = k * uint64(m) + row, k if free else uint64(0)
+        near.ids[size] = k * uint64(m) + row
+        near.level[size] = k if free else uint64(0)
         near.mass[size] = weights[i] * rows.level_weights[k] / min(chance, 1.0)
-        near.side[size], near.gap[size] = -1.0 if residual < 0.0 else 1.0, abs(residual)
+        near.side[size] = -1.0 if residual < 0.0 else 1.0
+        near.gap[size] = abs(residual)
         for c in range(uint64(p)):
             near.design[c, size] = rows.design[c, row]
         size += uint64(1)
     for c in range(p):
         if l1[c] > 0.0:
             value = basis.theta[free + c]
-            near.ids[size], near.level[size], near.mass[size] = -1 - free - c, free, 2.0 * l1[c]
-            near.side[size], near.gap[size] = -1.0 if value > 0.0 else 1.0, abs(value)
+            near.ids[size] = -1 - free - c
+            near.level[size] = free
+            near.mass[size] = 2.0 * l1[c]
+            near.side[size] = -1.0 if value > 0.0 else 1.0
+            near.gap[size] = abs(value)
             for other in range(p):
                 near.design[other, size] = 1.0 if other == c else 0.0
             size += uint64(1)
@@ -136,26 +148,32 @@ def _line_search(near: WorkingSet, size: int, slope: float) -> int:
         summed += urgency[s]
     if available <= slope:
         return -1
-    limit, gained = summed / 8.0, 0.0
+    limit = summed / 8.0
+    gained = 0.0
     while gained < slope:
         if limit < 1e-200:
             return -1
-        limit, gained = limit / 3.0, 0.0
+        limit = limit / 3.0
+        gained = 0.0
         for s in range(uint64(size)):
             gained += mass[s] * rate[s] * (1.0 if urgency[s] > limit else 0.0)
     count = uint64(0)
     for s in range(uint64(size)):
         passed[count] = s
         count += uint64(urgency[s] > limit)
-    low, high = 0, int64(count) - 1
+    low = 0
+    high = int64(count) - 1
     while low < high:  # quickselect
         middle = (low + high) // 2
         chosen = passed[middle]
-        passed[middle], split, gained = passed[high], low, 0.0
+        passed[middle] = passed[high]
+        split = low
+        gained = 0.0
         for j in range(uint64(low), uint64(high)):
             row = uint64(passed[j])
             sooner = urgency[row] > urgency[chosen]
-            passed[j], passed[uint64(split)] = passed[uint64(split)], row
+            passed[j] = passed[uint64(split)]
+            passed[uint64(split)] = row
             gained += mass[row] * rate[row] * sooner
             split += sooner
         passed[high] = passed[split]
@@ -178,19 +196,22 @@ def _flip(near: WorkingSet, s: int, gradient: Array, free: int) -> None:
         gradient[near.level[s]] += jump
     for c in range(len(near.design)):
         gradient[uint64(free + c)] += jump * near.design[c, uint64(s)]
-    near.side[s], near.gap[s] = -near.side[s], abs(near.gap[s])
+    near.side[s] = -near.side[s]
+    near.gap[s] = abs(near.gap[s])
 
 
 @inner
 def _exchange(rows: Rows, basis: Basis, near: WorkingSet, j: int, s: int) -> None:
     """Swap basic row ``j`` with working row ``s``."""
-    (p, m), free = rows.design.shape, rows.n_intercepts
+    p, m = rows.design.shape
+    free = rows.n_intercepts
     leaving, entering = basis.ids[j], near.ids[s]
     for k in range(free):
         basis.matrix[j, k] = 1.0 if k == near.level[s] else 0.0
     for c in range(p):
         basis.matrix[j, free + c], near.design[c, s] = near.design[c, s], basis.matrix[j, free + c]
-    basis.ids[j], near.ids[s] = entering, leaving
+    basis.ids[j] = entering
+    near.ids[s] = leaving
     basis.mass[j], near.mass[s] = near.mass[s], basis.mass[j]
     near.level[s] = leaving // m if free and leaving >= 0 else free
     if leaving >= 0:

@@ -48,7 +48,8 @@ class Pools:
         self._centre = centre
         self._taus = problem.loss.taus
         self._level_weights = problem.loss.weights
-        q, n = problem.loss.q, len(problem.weights)
+        q = problem.loss.q
+        n = len(problem.weights)
         residuals = problem.residuals_at(*problem.split(centre)).T
         self._far = np.flatnonzero(np.abs(residuals) > _FAR)
         self._far_signs = np.sign(residuals.flat[self._far])
@@ -81,8 +82,10 @@ class Pools:
         """
         problem, count, levels = self._problem, self.count, self._levels
         weights, first = problem.weights, problem.n_intercepts
-        design, sums = np.zeros((length, len(self._centre))), np.zeros(length)
-        columns, starts = self._columns, np.arange(len(weights) + 1, dtype=np.int32)
+        design = np.zeros((length, len(self._centre)))
+        sums = np.zeros(length)
+        columns = self._columns
+        starts = np.arange(len(weights) + 1, dtype=np.int32)
         totals = np.zeros((count, columns.shape[1]))
         for labels, residuals in zip(self._labels, self._residuals, strict=True):
             members = sparse.csc_array((weights, labels, starts), (count, len(weights)))
@@ -110,7 +113,8 @@ class Pools:
 
     def _moved(self, theta: Array) -> Array:
         """Give the residuals at another point, with the far ones pulled in as at the centre."""
-        problem, step = self._problem, theta - self._centre
+        problem = self._problem
+        step = theta - self._centre
         moved = self._residuals - problem.design @ step[problem.n_intercepts :]
         if problem.n_intercepts:
             moved -= step[: problem.n_intercepts, None]
@@ -127,7 +131,8 @@ class Pools:
 
         There are none if the bound meets the loss at this point, within the tolerance.
         """
-        moved, weights = self._moved(theta), self._problem.weights
+        moved = self._moved(theta)
+        weights = self._problem.weights
         masses = np.zeros(2 * self.count)  # of each pool's negative and positive residuals
         for labels, residuals in zip(self._labels, moved, strict=True):
             sides = 2 * labels + (residuals > 0)

@@ -40,15 +40,21 @@ def _full_pass(
     rows: Rows, basis: Basis, start: int, weights: Array, l1: Array, fit: Array, score: Array
 ) -> None:
     """Compute the fit, the gradient and the basic rows' mass; clear ``l1`` where it is basic."""
-    count, first, free = len(weights), uint64(start), rows.n_intercepts
-    theta, gradient, m = basis.theta, basis.gradient, rows.design.shape[1]
+    count = len(weights)
+    first = uint64(start)
+    free = rows.n_intercepts
+    theta = basis.theta
+    gradient = basis.gradient
+    m = rows.design.shape[1]
     fill(fit, count, 0.0)
     fill(score, count, 0.0)
     add_rows(rows.design, start, count, theta[free:], fit)
     for k in range(len(rows.taus)):
-        intercept, response = theta[k] if free else 0.0, rows.response[k]
+        intercept = theta[k] if free else 0.0
+        response = rows.response[k]
         above = -rows.level_weights[k] * rows.taus[k]
-        below, total = above + rows.level_weights[k], 0.0
+        below = above + rows.level_weights[k]
+        total = 0.0
         for i in range(uint64(count)):
             slope = weights[i] * (below if response[first + i] - fit[i] < intercept else above)
             score[i] += slope
@@ -57,7 +63,8 @@ def _full_pass(
             gradient[k] = total
     dot_rows(rows.design, start, count, score, gradient[free:])
     for j in range(len(theta)):
-        row, basis.mass[j] = basis.ids[j], 0.0
+        row = basis.ids[j]
+        basis.mass[j] = 0.0
         if row >= 0:
             k = row // m
             if 0 <= row - k * m - start < count:
@@ -74,9 +81,11 @@ def _full_pass(
 @inner
 def _read_answer(rows: Rows, basis: Basis, out: Array) -> None:
     """Solve the basic rows with their unperturbed response."""
-    m, target = rows.design.shape[1], basis.spare[1]
+    m = rows.design.shape[1]
+    target = basis.spare[1]
     for j in range(len(out)):
-        row, out[j] = basis.ids[j], basis.theta[j]
+        row = basis.ids[j]
+        out[j] = basis.theta[j]
         target[j] = rows.exact[min(row // m, len(rows.exact) - 1), row % m] if row >= 0 else 0.0
     refine(basis, target, out)
     for row in basis.ids:
@@ -98,14 +107,16 @@ def _solve_sequence(
     out: Array,
 ) -> int:
     """Work through the problems from ``tally[_PROBLEM]`` on. A later call resumes the work."""
-    p, size, work = len(rows.design), len(basis.ids), 0
+    p = len(rows.design)
+    size = len(basis.ids)
+    work = 0
     while tally[_PROBLEM] < len(spans):
         index = tally[_PROBLEM]
-        start, weights = (
-            first + spans[index, 0],
-            all_weights[index][spans[index, 0] : spans[index, 1]],
-        )
-        fit, l1, count = scratch[0, : len(weights)], scratch[2, :p], len(weights) * len(rows.taus)
+        start = first + spans[index, 0]
+        weights = all_weights[index][spans[index, 0] : spans[index, 1]]
+        fit = scratch[0, : len(weights)]
+        l1 = scratch[2, :p]
+        count = len(weights) * len(rows.taus)
         total = 0.0
         for i in range(uint64(len(weights))):
             total += weights[i]
@@ -145,7 +156,9 @@ def _solve_sequence(
             tally[_ALL_PIVOTS] += pivots
             tally[_AGE] += pivots
         _read_answer(rows, basis, out[index])
-        tally[_PROBLEM], tally[_ROUNDS], tally[_PIVOTS] = index + 1, 0, 0
+        tally[_PROBLEM] = index + 1
+        tally[_ROUNDS] = 0
+        tally[_PIVOTS] = 0
     return _DONE
 
 
@@ -180,7 +193,8 @@ class Simplex:
     def __init__(
         self, design: Array, response: Array, taus: Array, level_weights: Array, intercepts: bool
     ) -> None:
-        (p, m), q = design.shape, len(taus)
+        p, m = design.shape
+        q = len(taus)
         self._noise = _uniforms((m + q).bit_length())
         leverage = _leverage(design, intercepts)
         self._rows = Rows(
@@ -205,7 +219,8 @@ class Simplex:
         return int(self._tally[_ALL_PIVOTS])
 
     def _restart(self, perturbation: float) -> None:
-        response, (q, m) = self._rows.response, self._rows.response.shape
+        response = self._rows.response
+        q, m = self._rows.response.shape
         by_level = perturbation * (0.5 + self._noise[m : m + q, None])
         np.multiply(by_level, self._noise[:m] - 0.5, out=response)
         response += self._rows.exact
@@ -248,7 +263,8 @@ class Simplex:
 
         A fit through a gross outlier has huge coefficients, and rounding errors to match.
         """
-        index, (low, high) = len(spans) - 1, first + spans[-1]
+        index = len(spans) - 1
+        low, high = first + spans[-1]
         largest = float(np.abs(self._rows.exact[:, low:high]).max())
         for size in 0.0, 1e-3 * largest, largest:
             self._restart(_RETRY_PERTURBATION + 1e-11 * size)

@@ -85,7 +85,8 @@ class _CondensingSolver(Solver):
 
     def _guess(self, lam: float) -> Array:
         """Give the last answer. While λ falls in equal ratios, carry on its last move too."""
-        (earlier_lam, earlier), (last_lam, last) = self._recent[0], self._recent[-1]
+        earlier_lam, earlier = self._recent[0]
+        last_lam, last = self._recent[-1]
         if earlier_lam > last_lam > lam and isclose(earlier_lam * lam, last_lam**2):
             return 2 * last - earlier
         return last
@@ -151,7 +152,8 @@ class WorkingSetSolver(_CondensingSolver):
     ) -> Array:
         is_window = problem.design is not self.first.design
         scales = sensitivities(problem) if is_window else self._shared_sensitivities
-        start, theta = newton.theta, np.full(problem.layout.size, np.nan)
+        start = newton.theta
+        theta = np.full(problem.layout.size, np.nan)
         if self._is_settled:
             theta = _finish(problem, condenser, start, scales, snap, patient=False)
         if np.isnan(theta).any() and not np.isnan(centre := _approach(problem, newton)).any():
@@ -177,7 +179,8 @@ def _some_residuals(problem: Regression, theta: Array) -> Array:
 def _scale(residuals: Array) -> float:
     """Give a robust standard deviation, which many residuals of 0 do not make 0."""
     sizes = np.abs(residuals[len(residuals) // 2])
-    low, high = len(sizes) // 2, len(sizes) * 19 // 20
+    low = len(sizes) // 2
+    high = len(sizes) * 19 // 20
     sizes.partition([low, high])
     return float(max(sizes[low] / 0.67, sizes[high] / 20, 1e-8))
 
@@ -229,7 +232,8 @@ def _finish(
             firm = True
             continue
         if snap and not len(strays):
-            found, theta = theta, condenser.snapped(pools.loss)
+            found = theta
+            theta = condenser.snapped(pools.loss)
             if np.abs(theta - found).max() > 1e-9:
                 strays = pools.strays(theta)
         if not len(strays):

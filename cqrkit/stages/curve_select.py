@@ -113,7 +113,9 @@ class CurveSelectStage(StageBase):
         `LocalStage.solve`.
         """
         choice = SolverChoice(solver, solver_options, n_jobs)
-        stats, lam, path = SolveStats(), self.penalty.lam, None
+        stats = SolveStats()
+        lam = self.penalty.lam
+        path = None
         kept = np.ones_like(self._penalised)
         if isinstance(lam, str):
             screen, fit, scale = self._prepare(choice)

@@ -136,7 +136,8 @@ class JointStage(StageBase):
         A function that takes a `LinearProgramme` and gives its solution is a solver too, for a
         check loss with ``rounding=0`` and ``Spline(roughness=0)``.
         """
-        choice, stats = SolverChoice(solver, solver_options), SolveStats()
+        choice = SolverChoice(solver, solver_options)
+        stats = SolveStats()
         joint, start = self._tuned
         fit = JointFit(self, joint, joint.solve(choice, stats, start), stats)
         fit.doubt_support()

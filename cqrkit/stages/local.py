@@ -178,7 +178,8 @@ class LocalStage(StageBase):
         return float(point[0])
 
     def statement(self) -> Statement:
-        data, quadratic = self.data, self.degree == 2
+        data = self.data
+        quadratic = self.degree == 2
         parts = ["y_i", "a_0{k}", "b_0 t_i", *["c_0 t_i²"] * quadratic]
         unknowns = ["a_0", "b_0", *["c_0"] * quadratic]
         if data.x_names:
@@ -284,7 +285,8 @@ class LocalFit(WindowCurves):
 
         It says how fast that window's objective falls as the constraint is relaxed.
         """
-        stage, point = self.stage, self.stage.read_point(u0)
+        stage = self.stage
+        point = self.stage.read_point(u0)
         place = int(np.abs(self.points - point).argmin())
         if abs(self.points[place] - point) > 1e-9 * self.data.span:
             raise ParameterError(

@@ -101,7 +101,8 @@ class RefitStage(StageBase):
         self._issued = Issued("refit")
 
     def _check_design(self) -> None:
-        data, names = self.data, np.array(self.data.z_names)
+        data = self.data
+        names = np.array(self.data.z_names)
         mean, sd = mean_sd(data.z, data.weights)
         if self.refit == "paper":
             if len(far := names[np.abs(mean) > _OFF_CENTRE * sd].tolist()):
@@ -135,7 +136,8 @@ class RefitStage(StageBase):
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
         """
         require_determined(self.data)
-        choice, stats = SolverChoice(solver, solver_options), SolveStats()
+        choice = SolverChoice(solver, solver_options)
+        stats = SolveStats()
         answer = RegressionSolver(self.regression, self.data.rounding, choice, stats).solve()
         return RefitFit(self, answer.intercepts, answer.beta, stats)
 
@@ -173,7 +175,9 @@ class RefitStage(StageBase):
     def statement(self) -> Statement:
         data = self.data
         if self.pilot is None:
-            residual, unknowns, definitions = "y_i − a_{k} − z_i'β", "a, β", []
+            residual = "y_i − a_{k} − z_i'β"
+            unknowns = "a, β"
+            definitions = []
         elif self.refit == "paper":
             residual, unknowns = "y*_i{k} − z_i'β", "β"
             definitions = ["y*_i{k} = y_i − ã_0{k}(u_i) − x_i'ã(u_i)"]

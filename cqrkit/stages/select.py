@@ -120,7 +120,8 @@ class SelectStage(StageBase):
 
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
         """
-        choice, stats = SolverChoice(solver, solver_options), SolveStats()
+        choice = SolverChoice(solver, solver_options)
+        stats = SolveStats()
         return self.solve_problem(self.prepared(choice, stats), choice, stats)
 
     def result(self, problem: cp.Problem) -> "SelectFit":
@@ -128,10 +129,12 @@ class SelectStage(StageBase):
 
         A coefficient that only the solver's tolerance keeps from 0 becomes exactly 0.
         """
-        solved, prepared = self._issued.read(problem, self._linear.layout), self.by_default
+        solved = self._issued.read(problem, self._linear.layout)
+        prepared = self.by_default
         intercepts, beta = self.refit.answer_of(solved.row)
         beta = np.where(prepared.negligible(beta), 0.0, beta)
-        lam, stats = float(solved.argument), SolveStats({solved.solver})
+        lam = float(solved.argument)
+        stats = SolveStats({solved.solver})
         account = account_of(prepared, beta, lam, "given", None)
         return SelectFit(self, intercepts, beta, lam, None, stats, account, solved.duals)
 

@@ -55,7 +55,8 @@ class Study:
     """
 
     def __init__(self, design: Design, estimates: pd.DataFrame) -> None:
-        self.design, self.estimates = design, estimates
+        self.design = design
+        self.estimates = estimates
         self._columns = list(estimates.columns.drop("ase"))
         groups = estimates.groupby(level=["errors", "method"], sort=False)
         self._groups: dict[Any, Any] = dict(iter(groups))
@@ -121,7 +122,8 @@ class Study:
         def measures(law: str, method: str) -> Iterator[_Measure]:
             ratio = self._gmse(law, method) / self._gmse(law, reference)
             zero = self._groups[law, method][self._columns].to_numpy() == 0
-            under, sparse = zero[:, real].any(axis=1), zero[:, ~real].all(axis=1)
+            under = zero[:, real].any(axis=1)
+            sparse = zero[:, ~real].all(axis=1)
             yield "rgmse", _median, [ratio]
             yield "rgmse_mad", _mean_deviation, [ratio]
             yield "correct_zeros", _mean, [zero[:, ~real].sum(axis=1)]

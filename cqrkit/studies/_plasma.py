@@ -67,7 +67,8 @@ def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
             raise DataError(f"Column {name!r} does not hold numbers; {_REMEDY}.")
         allowed = values.isin(_CODES[name]) if name in _CODES else np.isfinite(values)
         if not allowed.all():
-            row, wanted = int(allowed.argmin()), _CODES.get(name, "a number")
+            row = int(allowed.argmin())
+            wanted = _CODES.get(name, "a number")
             found = "no value" if pd.isna(values.iloc[row]) else f"{values.iloc[row]:g}"
             raise DataError(f"{name!r} has {found} in data row {row + 1}, not {wanted}; {_REMEDY}.")
     women = table[table["SEX"] == 2].reset_index(drop=True)

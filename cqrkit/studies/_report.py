@@ -35,7 +35,8 @@ class Table:
 
         The published figure is taken to have our standard error, scaled to its 400 samples.
         """
-        found, rows = ours.to_dict("index"), {}
+        found = ours.to_dict("index")
+        rows = {}
         for key, figures in self.published.items():
             for refit in REFITS:
                 if row := found.get((*key, refit)):

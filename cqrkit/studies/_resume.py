@@ -33,7 +33,9 @@ class ResumeFile:
     def __init__(self, path: Any, settings: dict[str, Any], coefficients: int) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ParameterError(f"resume must be the path of a file; got {path!r}.")
-        self.path, self._settings, self._coefficients = Path(path), settings, coefficients
+        self.path = Path(path)
+        self._settings = settings
+        self._coefficients = coefficients
         self._header = _line({"format": _FORMAT, "version": _VERSION, "settings": settings})
         self.done: dict[Task, Fits] = {}
         self._whole: int | None = 0  # bytes in whole lines; None once the rest is cut off

@@ -140,7 +140,8 @@ class _Estimators:
     design: Design
 
     def __call__(self, X: pd.DataFrame, y: pd.Series) -> Estimates:
-        estimates, grid = {}, self.design.grid
+        estimates = {}
+        grid = self.design.grid
         has_curves = self.design.varying_coef(grid).size > 0
         for name, estimator in self.estimators.items():
             model = clone(estimator, safe=False)
@@ -160,7 +161,8 @@ class _Estimators:
         names = getattr(model, "linear_names_", getattr(model, "feature_names_in_", None))
         if not self.design.given_names or names is None or len(names) != beta.size:
             return beta
-        names, wanted = [*map(str, names)], self.design.linear_names
+        names = [*map(str, names)]
+        wanted = self.design.linear_names
         if sorted(names) != sorted(wanted):
             raise ParameterError(
                 f"The fit's linear columns are {listing(names)}, and the design's beta names "
@@ -182,7 +184,8 @@ class Plan:
 
     def run(self, samples: int, n_jobs: int | None, resume: Any, label: str = "study") -> Study:
         """Fit the samples that the file ``resume`` lacks, and gather all of them."""
-        samples, n_jobs = whole_number("samples", samples, 2), workers(n_jobs)
+        samples = whole_number("samples", samples, 2)
+        n_jobs = workers(n_jobs)
         settings = self._settings()
         for law in self.laws.values():
             self.design.sample(self.n, law)  # refuses a bad law before any work is done
@@ -209,7 +212,8 @@ class Plan:
         }
 
     def _one(self, task: Task) -> Fits:
-        law, seed = task[0], [self.random_state, task[1]]
+        law = task[0]
+        seed = [self.random_state, task[1]]
         try:
             estimates = self.fit(*self.design.sample(self.n, self.laws[law], seed))
             return {name: self._score(name, *estimates[name]) for name in self.methods}

@@ -61,7 +61,8 @@ class SharedPilots:
         for name, h in self.bandwidths.items():
             pilot = LocalStage(data, LOSSES[name], bandwidth=h).solve()
             for refit, penalty in REFITS.items():
-                full, curves = RefitStage(data, pilot, refit).solve(), None
+                full = RefitStage(data, pilot, refit).solve()
+                curves = None
                 if self.curves:
                     rest = data.without_linear(full.beta)
                     stage = LocalStage(rest, LOSSES[name], bandwidth=h, grid=EXAMPLE1.grid)

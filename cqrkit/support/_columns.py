@@ -91,7 +91,9 @@ def _read_table(table: Any, label: str, allow_vector: bool) -> Columns:
                 f"{label} must be a 2D table of rows by columns; got shape {array.shape}. "
                 "Reshape your data, with reshape(-1, 1) for a single column."
             )
-        raw, n, named = list(array.T), len(array), False
+        raw = list(array.T)
+        n = len(array)
+        named = False
     if not named:
         names = [f"{label.lower()}{j}" for j in range(len(raw))]
     return _assemble(raw, names, n, named, label)
@@ -139,7 +141,8 @@ def _as_array(values: Any, label: str) -> Array:
 
 
 def _assemble(raw: list[Any], names: list[str], n: int, named: bool, label: str) -> Columns:
-    values, dates = np.empty((len(raw), n)), []
+    values = np.empty((len(raw), n))
+    dates = []
     for row, column, name in zip(values, raw, names, strict=True):
         row[:], is_date = _as_floats(column, name)
         dates.append(is_date)

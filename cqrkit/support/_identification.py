@@ -41,7 +41,9 @@ def check_identified(u: Columns, x: Columns, z: Columns) -> None:
 
     The rows are distinct and sorted by ``u``, which has no column if there is no index.
     """
-    rows, d, p = len(u.values), len(x.names), len(z.names)
+    rows = len(u.values)
+    d = len(x.names)
+    p = len(z.names)
     if p > MAX_PENALISED_COLUMNS:
         raise DataError(
             f"The model has {p:,} linear columns and the limit is {MAX_COLUMNS}, or "
@@ -58,7 +60,9 @@ def check_identified(u: Columns, x: Columns, z: Columns) -> None:
 
 def is_crowded(data: Rows) -> bool:
     """Whether the linear columns are too many for the unpenalised fit to be well determined."""
-    rows, d, p = len(data.y), len(data.x_names), len(data.z_names)
+    rows = len(data.y)
+    d = len(data.x_names)
+    p = len(data.z_names)
     if _too_many(rows, d, p, data.has_index):
         return True
     if not _many(rows, p, data.has_index):
@@ -70,7 +74,9 @@ def is_crowded(data: Rows) -> bool:
 
 def require_determined(data: Rows) -> None:
     """Refuse linear columns that `check_identified` left to a penalty, if they need one."""
-    rows, d, p = len(data.y), len(data.x_names), len(data.z_names)
+    rows = len(data.y)
+    d = len(data.x_names)
+    p = len(data.z_names)
     if _too_many(rows, d, p, data.has_index) or _many(rows, p, data.has_index):
         check_columns(data, np.ones(p, bool), f", or {_PENALTY}")
 
@@ -118,7 +124,9 @@ def _check(
     remedy: str,
 ) -> None:
     """Check that straight-line curves and ``β`` could be fitted to all the rows at once."""
-    d, p, rows = len(x_names), len(z_names), len(u)
+    d = len(x_names)
+    p = len(z_names)
+    rows = len(u)
     has_index = bool(u_names)
     if d + p > MAX_COLUMNS:
         raise DataError(
@@ -147,7 +155,8 @@ def _check(
     names[1 + d : 1 + d] = [f"{u_names[0]} × {name}" for name in x_names]
     columns /= np.maximum(columns.max(axis=0), -columns.min(axis=0))  # no row may outweigh the rest
     if found := _first_dependent(columns @ columns.T):
-        column, partners = found[0] - 1, found[1][found[1] > 0] - 1
+        column = found[0] - 1
+        partners = found[1][found[1] > 0] - 1
         absorbed = has_index and (partners <= 2 * d).any()
         raise DataError(
             f"{names[column]!r} is collinear with "

@@ -31,9 +31,11 @@ def warn(warning: CqrkitWarning) -> None:
     if collected is not None:
         collected.append(warning)
         return
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(warning, stacklevel=level)
 
 
@@ -56,7 +58,8 @@ def _is_watched() -> bool:
 def progress(total: int, label: str) -> Iterator[Callable[[int], None]]:
     """Yield ``advance(steps)``. The outermost work gets a bar once it has run for a second."""
     shown = not _in_progress.get() and _is_watched()
-    started, done = time.monotonic(), 0
+    started = time.monotonic()
+    done = 0
     bar: Any = None
 
     def advance(steps: int) -> None:

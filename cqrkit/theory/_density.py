@@ -71,7 +71,8 @@ def _kish_size(shares: Array) -> float:
 def _distinct(residuals: Array, weights: Array) -> tuple[Array, Array]:
     """Give the distinct residuals in order, less their median, and each one's share of weight."""
     order = np.argsort(residuals)
-    values, shares = residuals[order], weights[order] / weights.sum()
+    values = residuals[order]
+    shares = weights[order] / weights.sum()
     lower, median, upper = values[np.searchsorted(np.cumsum(shares), [0.25, 0.5, 0.75])]
     values = values - median
     apart = np.diff(values) > _TIE_GAP * np.maximum(upper - lower, np.abs(values[1:]))

@@ -42,7 +42,8 @@ class KernelChain(SmootherChain):
         degree = whole_number("degree", arguments["degree"], 1, 2)
         if isinstance(grid := arguments["grid"], str):
             one_of("grid", grid, ["auto", "exact"], "some index values")
-        rule, bandwidth = "given", arguments["bandwidth"]
+        rule = "given"
+        bandwidth = arguments["bandwidth"]
         if isinstance(bandwidth, str):
             rule = one_of("bandwidth", bandwidth, ["cv", "plugin", "per-curve"], "a number above 0")
             bandwidth = None

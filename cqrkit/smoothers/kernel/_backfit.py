@@ -59,7 +59,8 @@ def backfit(
     bandwidths : ndarray of shape (1 + d,)
         The baseline's, then each varying column's. An infinite one keeps its curve at 0.
     """
-    q, known = start.q, start.coefficients_at(start.points)
+    q = start.q
+    known = start.coefficients_at(start.points)
     mean = mean_sd(start.data.x, start.data.weights)[0]
     data = start.data.changed(x=start.data.x - mean)
     baseline = known[:, :q].mean(axis=1)
@@ -80,7 +81,8 @@ def backfit(
                         one_curve(data, j, residuals + parts[j]), own, loss, choice
                     )
                     change = np.interp(data.u, points, values) * columns[j] - parts[j]
-                    curves[j], parts[j] = (points, values), parts[j] + change
+                    curves[j] = (points, values)
+                    parts[j] = parts[j] + change
                     residuals = residuals - change
                     moved = max(moved, np.average(change**2, weights=data.weights))
                     solvers.add(solver)
@@ -114,12 +116,14 @@ def smooth(
     points = local.points(data, _STEPS_PER_BANDWIDTH)
     inset = _INSET * min(radius, data.span / 2) * (local.degree == 2)
     rows = min(_INSET_ROWS, len(u) - 1)
-    low, high = min(u[0] + inset, u[rows]), max(u[-1] - inset, u[-1 - rows])
+    low = min(u[0] + inset, u[rows])
+    high = max(u[-1] - inset, u[-1 - rows])
     fit = replace(local, grid=np.clip(points, low, high)).fit(data, loss, choice)
     if data.x_names:
         values, slopes = fit.alpha[:, 0], fit.slope[:, 0]
     else:
-        values, slopes = fit.intercepts.mean(axis=1), fit.baseline_slope
+        values = fit.intercepts.mean(axis=1)
+        slopes = fit.baseline_slope
     first, last = values[[0, -1]] + slopes[[0, -1]] * (u[[0, -1]] - fit.points[[0, -1]])
     points, kept = np.unique(np.r_[u[0], fit.points, u[-1]], return_index=True)
     return points, np.r_[first, values, last][kept], fit.solver

@@ -93,7 +93,8 @@ def cross_validate(
         left, right = (scores.get(centre + k, 0) - scores[centre] for k in (-_STRIDE, _STRIDE))
         if min(left, right) > 0:  # try the lowest point of the parabola through the three scores
             add(centre + round(_STRIDE * (left - right) / (left + right) / 2))
-    rungs, label = sorted(scores), "Cross-validation chose the bandwidth"
+    rungs = sorted(scores)
+    label = "Cross-validation chose the bandwidth"
     chosen = settle(allowed[best()], allowed, sample, local, label)
     bandwidths = allowed[rungs] * (chosen / allowed[best()])
     return BandwidthSearch(bandwidths, np.array([scores[k] for k in rungs]), rungs.index(best()))

@@ -52,7 +52,8 @@ def _local_fits(
 
 def _inverse_in_order(gram: Array) -> Array:
     """Invert without the columns that earlier ones explain, which the fit leaves out too."""
-    left, kept = gram.copy(), np.zeros(len(gram), bool)
+    left = gram.copy()
+    kept = np.zeros(len(gram), bool)
     for j in range(len(gram)):
         if left[j, j] > _ALIASED * gram[j, j]:
             kept[j] = True
@@ -64,7 +65,8 @@ def _inverse_in_order(gram: Array) -> Array:
 
 def _readout(data: Data, length: int) -> Array:
     """Give the (1 + d, P) map from a window's coefficients to the curves, in the user's units."""
-    (centres, scales), d = data.units, len(data.x_names)
+    centres, scales = data.units
+    d = len(data.x_names)
     origin = -centres[:-1] / scales[:-1]  # where x = 0 and z = 0 lie in working units
     out = np.zeros((1 + d, length))
     out[0, : 1 + d] = np.r_[1.0, origin[:d]]
@@ -80,7 +82,9 @@ def window_influences(
     data = windows.data
     weights = data.weights if curvature is None else data.weights * curvature
     for window in _local_fits(windows, points, widths, weights):
-        kernel, counts, size = window.kernel, data.weights[window.rows], len(window.basis)
+        kernel = window.kernel
+        counts = data.weights[window.rows]
+        size = len(window.basis)
         linear = (_readout(data, size) @ window.inverse @ window.basis) * kernel
         mean = kernel / (kernel @ weights[window.rows])
         effective_rows = (kernel @ counts) ** 2 / (kernel**2 @ counts)
@@ -99,13 +103,15 @@ def window_map(
     data = windows.data
     weights = data.weights if curvature is None else data.weights * curvature
     square_trace = 0.0
-    adjoint, diagonal = np.zeros(columns.shape), np.zeros(len(weights))
+    adjoint = np.zeros(columns.shape)
+    diagonal = np.zeros(len(weights))
     peak = windows.kernel.weight(np.zeros(1))[0]
     linear_scales = data.units[1][len(data.x_names) : -1]
     ends = np.r_[0, np.searchsorted(data.u, points), len(data.u)]
     for g, window in enumerate(_local_fits(windows, points, widths, weights)):
         # The rows between the neighbouring points take a share of their fit from this window.
-        near, around = slice(ends[g], ends[g + 2]), points[max(g - 1, 0) : g + 2]
+        near = slice(ends[g], ends[g + 2])
+        around = points[max(g - 1, 0) : g + 2]
         share = np.interp(data.u[near], around, around == points[g]) * weights[near]
         read = _readout(data, len(window.basis))
         targets = read[0] + data.x[near] @ read[1:]

@@ -31,7 +31,8 @@ class Moments:
         t = self._u[rows] - self._points[part, None]
         t *= 1 / self._widths[part, None]
         weights = np.require(self._kernel.weight(t) * self._weights[rows], float, ["C"])
-        table, size = self._table[:, rows], len(self._table)
+        table = self._table[:, rows]
+        size = len(self._table)
         if len(weights) > 2 * size and size * table.size < MOST_PRODUCTS:
             products = (table[:, None] * table).reshape(size * size, -1)
             return weights, (weights @ products.T).reshape(-1, size, size)
@@ -58,12 +59,14 @@ class _ParabolaMoments(Moments):
         return weights, self._grams[part.start - self._ready.start :][: len(spans)]
 
     def _products(self, points: Array, widths: Array) -> Array:
-        size, spans = len(self._table), np.empty((len(points), 2), np.int64)
+        size = len(self._table)
+        spans = np.empty((len(points), 2), np.int64)
         spans[:, 0] = np.searchsorted(self._u, points - widths, "right")
         spans[:, 1] = np.searchsorted(self._u, points + widths)
         rows = slice(spans.min(), spans.max())
         data = self._u[rows], self._weights[rows], np.ascontiguousarray(self._table[:, rows].T)
-        sums, grams = np.empty((4, size * size)), np.zeros((len(points), size * size))
+        sums = np.empty((4, size * size))
+        grams = np.zeros((len(points), size * size))
         parabola_products(*data, points, widths, spans - rows.start, sums, grams)
         return grams.reshape(-1, size, size)
 

@@ -30,7 +30,8 @@ def curve_bandwidths(
     sample = replace(sample, data=sample.data.with_varying(kept))
     reference = fit_reference(sample, loss)
     allowed = ladder(one_curve(sample.data, 1, sample.data.y), local, _RATIO)
-    places, out = np.flatnonzero(np.r_[True, kept]), np.full(1 + len(names), np.inf)
+    places = np.flatnonzero(np.r_[True, kept])
+    out = np.full(1 + len(names), np.inf)
     found = parallel_map(
         lambda j: _closest(reference, j, local, allowed),
         range(len(places)),
@@ -52,7 +53,8 @@ def _closest(reference: Reference, j: int, local: LocalPolynomial, allowed: Arra
     target = reference.curves(data.u)
     others = np.einsum("ij,ij->i", target, columns) - target[:, j] * columns[:, j]
     alone = one_curve(data, j, data.y - others)
-    best, least = allowed[-1], np.inf
+    best = allowed[-1]
+    least = np.inf
     for h in allowed[::-1]:
         points, values, _ = smooth(
             alone, replace(local, bandwidth=float(h)), SquaredError(), SolverChoice()

@@ -25,8 +25,10 @@ def plug_in(sample: Sample, local: LocalPolynomial, loss: Loss) -> float:
     A fit of ``P`` coefficients to ``m`` rows has a variance in ``1 / (m − P)`` and not ``1 / m``.
     So the right side is multiplied by ``(1 + P / m)²``, with the rows of a window at the edge.
     """
-    reference, order = fit_reference(sample, loss), 2 * local.degree
-    data, count = reference.data, reference.columns.shape[1]
+    reference = fit_reference(sample, loss)
+    order = 2 * local.degree
+    data = reference.data
+    count = reference.columns.shape[1]
     span = data.span
     bends = np.einsum("ij,ij->i", reference.curves(data.u, order) * span**order, reference.columns)
     low, high = quantile(data.u, [0.05, 0.95], data.weights)  # a spline's ends are unreliable
@@ -35,7 +37,8 @@ def plug_in(sample: Sample, local: LocalPolynomial, loss: Loss) -> float:
     if theta == 0:
         return np.inf
     nu, mu = kernel_constants(local.kernel, local.degree)
-    bias, power = (mu / factorial(order)) ** 2 * theta, 1 / (2 * order + 1)
+    bias = (mu / factorial(order)) ** 2 * theta
+    power = 1 / (2 * order + 1)
     share = (reference.variance * nu * count / (2 * order * bias * data.n)) ** power
     rows = data.n * share / nu / 2
     return float(span * share * (1 + count * (local.degree + 1) / rows) ** (2 * power))

@@ -53,17 +53,21 @@ class Reference:
 
 def fit_reference(sample: Sample, loss: Loss) -> Reference:
     """Fit a P-spline to each curve, starting from the sample's first fit."""
-    near, unit = _bulk(sample.data), sample.scale
-    data, levels = sample.data.subset(near), sample.levels[near]
+    near = _bulk(sample.data)
+    unit = sample.scale
+    data = sample.data.subset(near)
+    levels = sample.levels[near]
     weights = data.weights * (data.n / (data.weights @ data.weights))
     first = levels.mean(axis=1)
-    offsets, centre = np.median(levels - first[:, None], axis=0), np.median(first)
+    offsets = np.median(levels - first[:, None], axis=0)
+    centre = np.median(first)
     mean, sd = mean_sd(data.x, weights)
     x = (data.x - mean) / np.where(np.ptp(data.x, axis=0) > 0, sd, np.inf)
     most = max(_FEWEST_PIECES, _MOST_PIECES // (1 + x.shape[1]))
     pieces = int(np.clip(20 * (len(x) / 200) ** 0.2, _FEWEST_PIECES, most))
     while True:
-        smoother, fit = _PSplines(data.u, x, weights, pieces), first
+        smoother = _PSplines(data.u, x, weights, pieces)
+        fit = first
         for _ in range(_ROUNDS):
             pseudo = (
                 fit - centre + _pseudo_residuals(data.y - fit, weights, loss, offsets, unit)
@@ -118,20 +122,26 @@ class _PSplines:
     """
 
     def __init__(self, u: Array, x: Array, weights: Array, pieces: int) -> None:
-        self.weights, count = weights, 1 + x.shape[1]
+        self.weights = weights
+        count = 1 + x.shape[1]
         step = (u[-1] - u[0]) / pieces
         self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * step
         basis = BSpline.design_matrix(u, self.knots, _SPLINE_DEGREE, extrapolate=True)
-        self.basis, self.columns = basis, np.c_[np.ones(len(u)), x]
+        self.basis = basis
+        self.columns = np.c_[np.ones(len(u)), x]
         self.gram = _cross_products(basis, self.columns, weights / weights.sum())
         self.differences = np.diff(np.eye(basis.shape[1]), _ORDER, axis=0)
-        self.lams, self.freedom = np.full(count, 0.1 / weights.sum()), np.zeros(count)
+        self.lams = np.full(count, 0.1 / weights.sum())
+        self.freedom = np.zeros(count)
 
     def fit(self, y: Array) -> tuple[BSpline, Array, float]:
         """Give the curves, the fitted values and the residual variance."""
-        n, (rank, size), count = self.weights.sum(), self.differences.shape, len(self.lams)
+        n = self.weights.sum()
+        rank, size = self.differences.shape
+        count = len(self.lams)
         moment = (self.basis.T @ (self.columns * (self.weights * y / n)[:, None])).T.ravel()
-        rough, each = self.differences.T @ self.differences, np.arange(count)
+        rough = self.differences.T @ self.differences
+        each = np.arange(count)
         least = 1e-8 * max(self.weights @ y**2 / n, 1.0)  # an exact fit leaves rounding errors
         for _ in range(_MOST_UPDATES):
             penalised = (self.gram + 1e-10 * np.eye(len(moment))).reshape(count, size, count, size)
@@ -142,7 +152,8 @@ class _PSplines:
             spare = max(n - np.vdot(inverse, self.gram), 1.0)
             variance = max(self.weights @ (y - fit) ** 2 / spare, least)
             blocks = inverse.reshape(penalised.shape)[each, :, each]
-            last, self.freedom = self.freedom, rank - self.lams * (blocks * rough).sum(axis=(1, 2))
+            last = self.freedom
+            self.freedom = rank - self.lams * (blocks * rough).sum(axis=(1, 2))
             roughness = np.sum((coef @ self.differences.T) ** 2, axis=1)
             lams = variance / n * np.maximum(self.freedom, 1e-6) / np.maximum(roughness, 1e-30)
             self.lams = np.clip(lams, 1e-9, 1e3)
@@ -153,9 +164,13 @@ class _PSplines:
 
 def _cross_products(basis: Any, columns: Array, weights: Array) -> Array:
     """Give the cross-products of every column times every B-spline, one knot interval at a time."""
-    size, count, width = basis.shape[1], columns.shape[1], _SPLINE_DEGREE + 1
-    values, first = basis.data.reshape(-1, width), basis.indices[::width]
-    gram, rooted = np.zeros((count, size, count, size)), columns * np.sqrt(weights)[:, None]
+    size = basis.shape[1]
+    count = columns.shape[1]
+    width = _SPLINE_DEGREE + 1
+    values = basis.data.reshape(-1, width)
+    first = basis.indices[::width]
+    gram = np.zeros((count, size, count, size))
+    rooted = columns * np.sqrt(weights)[:, None]
     starts = np.flatnonzero(np.diff(first, prepend=-1, append=size))
     for start, stop in pairwise(starts):
         design = (rooted[start:stop, :, None] * values[start:stop, None]).reshape(stop - start, -1)

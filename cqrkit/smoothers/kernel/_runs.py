@@ -67,8 +67,12 @@ class Run:
 
     def blocks(self, table: Array) -> Iterator[Block]:
         """Yield the windows' kernel weights and least-squares fits."""
-        windows, rows, size = self.windows, self.rows, len(table)
-        data, free, bounds = windows.data, windows.n_curve_columns, self.bounds - rows.start
+        windows = self.windows
+        rows = self.rows
+        size = len(table)
+        data = windows.data
+        free = windows.n_curve_columns
+        bounds = self.bounds - rows.start
         longest = int((bounds[:, 1] - bounds[:, 0]).max())
         count = max(1, min(_BLOCK // (longest + 200), MOST_PRODUCTS // size**2))
         arrays = data.u[rows], data.weights[rows], table, self.points, self.widths
@@ -118,7 +122,8 @@ class Run:
         columns are ``(u − point)^k (1, x)``, and the response is still in working units.
         """
         data, degree = self.windows.data, self.windows.degree
-        (centres, scales), d = data.units, len(data.x_names)
+        centres, scales = data.units
+        d = len(data.x_names)
         unscale = np.diag(np.concatenate([[1.0], 1 / scales[:d]]))
         unscale[0, 1:] = -centres[:d] / scales[:d]
         out = unscale @ curves.T.reshape(degree + 1, 1 + d, curves.size // curves.shape[-1])
@@ -133,7 +138,8 @@ class Run:
     def to_user(self, theta: Array, points: Array) -> Array:
         """Turn rows of (intercepts, the other columns' coefficients) into the user's units."""
         data, free = self.windows.data, self.windows.n_curve_columns
-        (centres, scales), d = data.units, len(data.x_names)
+        centres, scales = data.units
+        d = len(data.x_names)
         q = theta.shape[1] - (free - 1) - len(data.z_names)
         curves = theta[:, q - 1 : q - 1 + free].copy()
         curves[:, 0] = 0.0
@@ -147,7 +153,8 @@ class Run:
     def projection_to_user(self, projection: Array) -> Array:
         """Give ``Γ`` of shape (W, p, 1 + d), with ``ẑ = Γ (1, x)`` at each window's centre."""
         data = self.windows.data
-        (centres, scales), d = data.units, len(data.x_names)
+        centres, scales = data.units
+        d = len(data.x_names)
         if not data.z_names:
             return projection[..., : 1 + d]
         out = self.recentre(projection, self.points)[..., : 1 + d] * scales[d:-1, None]
@@ -161,7 +168,8 @@ def split_into_runs(windows: Windows, points: Array, widths: Array, most_work: f
     units = np.minimum(widths, windows.data.span)
     work = np.cumsum(bounds[:, 1] - bounds[:, 0])
     length = 8 if len(windows.data.u) <= 5000 else 2  # in bandwidths
-    runs, start = [], 0
+    runs = []
+    start = 0
     while start < len(points):
         unit = units[start]
         stop = min(

@@ -54,7 +54,8 @@ class _GridLayout(Layout):
         return cp.hstack(parts).flatten("C")
 
     def views(self, values: Values) -> list[Values]:
-        views, q = [], self.gaps.shape[1]
+        views = []
+        q = self.gaps.shape[1]
         for g, point in enumerate(self.points):
             view = {name: value[g] for name, value in values.items()}
             gaps = self.gaps[g]
@@ -137,7 +138,8 @@ class Screen:
         return np.linalg.norm(self._norm @ standard[self._places].T, axis=0)
 
     def _penalty(self, named: Values) -> cp.Expression:
-        row, to_standard = self.layout.slopes(named), _diagonal_of(self._to_standard)
+        row = self.layout.slopes(named)
+        to_standard = _diagonal_of(self._to_standard)
         curves = zip(self._places[self.penalised], self.sizes[self.penalised], strict=True)
         return sum(cp.norm2((self._norm @ to_standard[at] / size) @ row) for at, size in curves)
 
@@ -202,7 +204,8 @@ class Screen:
         """Give each curve's norm in the user's units: exactly 0 for those that λ > 0 drops."""
         # The objective is divided by λ, so that a small λ is not lost in a solver's tolerance.
         theta = solvers.solve(replace(self._working, magnification=lam**-0.5))
-        start, served = self._start.ravel(), solvers.served
+        start = self._start.ravel()
+        served = solvers.served
         norms = self._norms(start + self._units * theta)
         if isinstance(served, GroupLassoSolver):
             norms[np.flatnonzero(self.penalised)[served.dropped]] = 0.0
@@ -211,7 +214,8 @@ class Screen:
                 without = theta.copy()
                 without[self._places[j]] = (-start / self._units)[self._places[j]]
                 if served.violation(without) <= HOLDS:
-                    norms[j], theta = 0.0, without
+                    norms[j] = 0.0
+                    theta = without
         return norms * self._scale / self._deviations
 
 

@@ -41,7 +41,8 @@ class KernelSmoother(LocalPolynomial, Smoother):
             return self
         if self.rule == "plugin":
             return replace(self, bandwidth=plug_in_bandwidth(sample(), self, loss))
-        rows, one_worker = sample(), choice.on_one_worker()
+        rows = sample()
+        one_worker = choice.on_one_worker()
 
         def held_out_levels(bandwidth: float) -> Callable[[Array], Array]:
             trial = replace(self, bandwidth=bandwidth).coarse(rows.data)

@@ -48,7 +48,8 @@ def extrapolated(grams: Array, offsets: Array, size: int, degree: int) -> Array 
     ``grams`` starts with a run's cross-products of ``s^k (1, x)``, where ``(1, x)`` has ``size``
     columns. The windows' centres are at ``s = offsets``.
     """
-    width, inflation = size * (degree + 1), np.empty(len(grams))
+    width = size * (degree + 1)
+    inflation = np.empty(len(grams))
     slope_inflation(grams, offsets, size, _RIDGE, np.empty((width + 1, width)), inflation)
     if inflation.max() <= _MOST_INFLATION[degree]:
         return None

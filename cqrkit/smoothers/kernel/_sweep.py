@@ -116,13 +116,19 @@ class Sweep:
         return self.loss.in_units(self.windows.data.units[1][-1])
 
     def _solve_run(self, run: Run) -> tuple[Swept, SolveStats]:
-        windows, table, stats = self.windows, run.table(), SolveStats()
+        windows = self.windows
+        table = run.table()
+        stats = SolveStats()
         loss = self._working_loss[0]
         layout = WindowLayout.of(windows.data, loss.q, windows.degree)
         weights = windows.data.weights[run.rows]
         shared = Regression(table[-1:].T, table[1:-1].T, weights, loss, layout, self.user)
         solvers = Solvers(shared, self.choice, stats)
-        thetas, projections, lacking, aliased, distances = [], [], [], [], []
+        thetas = []
+        projections = []
+        lacking = []
+        aliased = []
+        distances = []
         for block in run.blocks(table):
             family = self._family(run, block, shared)
             lacking.append(run.lacking(block))

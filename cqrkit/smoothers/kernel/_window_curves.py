@@ -64,7 +64,8 @@ class WindowCurves(Pilot):
         Each gets a window of its own if that is well filled. Otherwise the fits on either side are
         joined by a straight line.
         """
-        windows, size = self.sweep.windows, self.q + len(self.data.x_names)
+        windows = self.sweep.windows
+        size = self.q + len(self.data.x_names)
         widths = windows.widths(points, self.bandwidth)
         if not windows.guarded:
             return self.sweep.solve(points, widths, SolveStats()).coef[:, :size]
@@ -104,7 +105,8 @@ class WindowCurves(Pilot):
         return WindowWarning(sentences) if sentences else None
 
     def _lack(self) -> str | None:
-        data, unsupported = self.data, self.swept.unsupported[:, 1:]
+        data = self.data
+        unsupported = self.swept.unsupported[:, 1:]
         if not unsupported.any():
             return None
         names = listing(compress(data.x_names, unsupported.any(axis=0)))
@@ -120,7 +122,9 @@ class WindowCurves(Pilot):
         widened = self.bandwidths > self.bandwidth
         if not widened.any():
             return None
-        data, where, lacking = self.data, self.points[widened], self.swept.lacking
+        data = self.data
+        where = self.points[widened]
+        lacking = self.swept.lacking
         columns = np.unique(lacking[lacking >= 0] % (1 + len(data.x_names)))
         names = [(data.u_name, *data.x_names)[j] for j in columns]
         cause = f"too little variation in {listing(names)}" if names else "too few rows"

@@ -81,7 +81,8 @@ class SplineCurves(Pilot):
 
         Unless that value is 0, so does the baseline: the rows show only a sum of the two.
         """
-        data, out = self.data, super().supported(u)
+        data = self.data
+        out = super().supported(u)
         for j in np.flatnonzero(self.kept_columns):
             for first, last in _long_runs(data.x[:, j]):
                 # Rows beyond the run may share the index value at either of its ends.

@@ -118,7 +118,8 @@ class Frame:
         """
         z_centres, z_scales = standard_units(data.z, data)
         matrix = np.diag(np.r_[np.ones(self.size), 1 / z_scales])
-        baseline, identity = self.places[0], np.eye(self.basis.size)
+        baseline = self.places[0]
+        identity = np.eye(self.basis.size)
         for place, centre, scale in zip(self.places[1:], self.x_centres, self.x_scales):  # noqa: B905
             matrix[place, place] = identity / scale
             matrix[baseline, place] = -identity * centre / scale

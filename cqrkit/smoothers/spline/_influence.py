@@ -24,7 +24,8 @@ def loosened(smoothness: Smoothness, data: Data) -> Smoothness:
 
     Noise can hide a bend, and a curve's own penalty then forbids it. So every curve is left room.
     """
-    frame, roots = smoothness.frame, []
+    frame = smoothness.frame
+    roots = []
     for curve, (basis, root) in enumerate(zip(frame.bases, smoothness.roots, strict=True)):
         bends = np.diff(np.eye(basis.size), 2, axis=0)
         if basis.periodic:
@@ -80,7 +81,8 @@ def spline_influences(
     data: Data, smoothness: Smoothness, points: Array, curvature: Array | None
 ) -> Iterator[Influence]:
     """Yield how the rows move the curves at each point."""
-    frame, fit = smoothness.frame, _LeastSquares(data, smoothness, curvature)
+    frame = smoothness.frame
+    fit = _LeastSquares(data, smoothness, curvature)
     readouts = frame.to_user(data) @ fit.inverse
     mean = np.full(len(data.y), 1 / fit.weights.sum())  # the levels' offsets are shared by all rows
     for splines in frame.basis.matrix(points):
@@ -96,7 +98,8 @@ def term_influences(
     data: Data, smoothness: Smoothness, term: int, values: Array, curvature: Array | None
 ) -> Iterator[Array]:
     """Yield how the rows move a further smooth term at each of some values, as (n,)."""
-    frame, fit = smoothness.frame, _LeastSquares(data, smoothness, curvature)
+    frame = smoothness.frame
+    fit = _LeastSquares(data, smoothness, curvature)
     readouts = (
         frame.smooth_terms[term].columns(values) @ fit.inverse[frame.places[frame.n_curves + term]]
     )

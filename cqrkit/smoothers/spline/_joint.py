@@ -180,7 +180,8 @@ class JointProblem:
     ) -> Point | None:
         """Give the solution in working units, or None if the method fails."""
         began = time.perf_counter()
-        errors, limits = self.smoothness.errors, None
+        errors = self.smoothness.errors
+        limits = None
         if self._shape_limits is not None:
             matrix, bounds = self._shape_limits
             to_user, offset = self._to_user

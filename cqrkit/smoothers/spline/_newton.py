@@ -166,7 +166,8 @@ class SmoothProblem:
         Any further terms are convex too, so they lie below the straight line of their ``rise``.
         """
         length = 1.0
-        low, high = (0.0, gain), (1.0, 0.0)
+        low = (0.0, gain)
+        high = (1.0, 0.0)
         for _ in range(_MOST_TRIALS):
             descent = self._descent(theta + length * step)
             fall = float(descent @ step) - rise

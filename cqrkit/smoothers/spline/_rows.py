@@ -90,7 +90,8 @@ class Rows:
         if isinstance(loss, CompositeQuantile):
             factors, weights = data.precision, data.counts
         else:
-            factors, weights = np.ones(len(data.y)), data.weights
+            factors = np.ones(len(data.y))
+            weights = data.weights
         design = frame.design(data, factors)
         return cls(data, frame, design, (data.y - centre) * factors, weights, factors, centre)
 
@@ -152,7 +153,8 @@ class Rows:
         """Measure the errors from residuals. ``width`` is chosen unless it is given."""
         scale = self.scale_of(residuals)
         some = self._measured
-        residuals, weights = residuals[some], self.weights[some]
+        residuals = residuals[some]
+        weights = self.weights[some]
         counts = self._counts
         width = width or _rounding_width(residuals, counts, _levels(loss), scale, self.data.n)
         if isinstance(loss, CompositeQuantile) or loss.q > 1:
