@@ -10,6 +10,7 @@
 from dataclasses import dataclass, field
 
 import matplotlib.pyplot as plt
+import numpy as np
 
 import cqrkit as ck
 
@@ -31,5 +32,18 @@ X, y = ck.datasets.make_example2(n=200, errors="t3", random_state=0)
 penalty = Log(lam="bic", offset=0.1)
 model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.128, penalty=penalty)
 print(model.fit(X, y).summary())
-ck.plots.path(model)
+
+# %% [markdown]
+# The left panel is the idea: the weight that each penalty puts on a coefficient, by the size of its
+# first estimate. The lasso pulls on all alike, and SCAD lets large ones go. The log penalty pulls
+# hardest near 0, and never quite lets go. The right panel is its path on these data.
+
+# %%
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
+size = np.linspace(0, 2, 200)
+for each, line in (penalty, "-"), (ck.SCAD(), "--"), (ck.Lasso(), ":"):
+    left.plot(size, each.derivative(size, lam=0.3), line, label=type(each).__name__)
+left.set(xlabel="size of the first estimate", ylabel="weight, at λ = 0.3")
+left.legend(frameon=False)
+ck.plots.path(model, right)
 plt.show()

@@ -176,3 +176,17 @@ def test_the_latex_parses_and_the_problem_is_short(name):
     for cell in cells:
         assert MathTextParser("path").parse(f"${cell}$").width > 0
     assert len(str(stage.problem(0.5) if name == "local" else stage.problem())) < 250
+
+
+@pytest.mark.parametrize(
+    ("penalty", "parts"),
+    [
+        (ck.ElasticNet(), ["n q c λ P(b)", "λ chosen by BIC"]),
+        (ck.SCAD([0.1, 1], standardize=False), ["p'_λ(|β⁰_j|) |β_j|", "among 2 values"]),
+        (ck.MCP("cv", groups=[["z1", "z2"]]), ["‖b_g‖", "by cross-validation"]),
+    ],
+)
+def test_a_selection_prints_its_own_kind_of_penalty(penalty, parts):
+    X, y = example1(60)
+    text = " ".join(str(ck.SelectStage(ck.RefitStage(ck.Data(y, z=X)), penalty)).split())
+    assert [part for part in parts if part not in text] == []

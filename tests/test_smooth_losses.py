@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from samples import example1, model
+from samples import example1, model, objective_at
 from scipy import stats
 
 import cqrkit as ck
@@ -130,3 +130,27 @@ def test_a_kinked_loss_with_a_derivative_still_gets_its_optimum():
     options = {"bandwidth": 0.4, "grid": [0.2, 0.5, 0.8]}
     mine, median = (model(loss=loss, **options).fit(X, y) for loss in (Absolute(), ck.Quantile()))
     assert_allclose(mine.predict(X), median.predict(X), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "arguments"),
+    [
+        (ck.Huber, {"delta": 1.0}),
+        (ck.Expectile, {"tau": 0.7}),
+        (ck.SquaredError, {}),
+        (ck.CompositeQuantile, {"q": 2}),
+        (ck.SmoothedQuantile, {"q": 2, "width": 0.5}),
+    ],
+)
+def test_any_built_in_loss_with_another_expression_gets_that_expressions_optimum(kind, arguments):
+    class Tilted(kind):
+        def expression(self, residuals):
+            return super().expression(residuals) + cp.pos(residuals)
+
+    stage = ck.RefitStage(LINEAR, loss=Tilted(**arguments))
+    problem = stage.problem()
+    least = problem.solve("CLARABEL")
+    fit = stage.solve()
+    assert objective_at(problem, intercepts=fit.intercepts, beta=fit.beta) == pytest.approx(least)
+    unchanged = ck.RefitStage(LINEAR, loss=kind(**arguments)).solve()
+    assert (fit.intercepts > unchanged.intercepts + 0.05).all()

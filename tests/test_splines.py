@@ -228,3 +228,20 @@ def test_refusals_name_the_remedy(arguments, message):
 def test_a_splines_options_are_checked(options):
     with pytest.raises(ck.ParameterError, match=next(iter(options))):
         ck.Spline(**options)
+
+
+def test_the_number_of_levels_is_chosen_and_then_fitted_as_if_given():
+    X, y = sample(150)
+    chosen = model(loss=ck.CompositeQuantile("cv")).fit(X, y)
+    assert chosen.loss_.q == min(chosen.q_scores_, key=chosen.q_scores_.get)
+    assert_array_equal(chosen.coef_, model(loss=chosen.loss_).fit(X, y).coef_)
+
+
+def test_a_fixed_curve_penalty_keeps_the_curves_that_the_path_has_at_that_strength():
+    X, y = sample()
+    path = model(["x", "w"], curve_penalty=ck.CurveLasso()).fit(X, y).curve_path_
+    for count in range(3):
+        place = np.flatnonzero(path.df == count)[0]
+        fixed = model(["x", "w"], curve_penalty=ck.CurveLasso(path.lambdas[place])).fit(X, y)
+        assert_array_equal(fixed.varying_coef(GRID).any(axis=0), path.betas[place] > 0)
+        assert fixed.summary().to_dict()["curve_penalty"]["lambda"] == path.lambdas[place]

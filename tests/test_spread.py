@@ -159,3 +159,21 @@ def test_the_fan_draws_the_predicted_quantiles_over_rows_that_fill_it():
     inside = (np.interp(at, u, low) < marks) & (marks < np.interp(at, u, high))
     assert inside.mean() == pytest.approx(0.8, abs=0.03)
     plt.close("all")
+
+
+def test_a_bandwidth_is_chosen_afresh_once_the_rows_are_weighted():
+    X, y = sample(400)
+    y += np.sin(4 * np.pi * X.u)
+    plain = ck.VaryingCoefficientRegressor("u").fit(X, y)
+    weighted = ck.VaryingCoefficientRegressor("u", spread="auto").fit(X, y)
+    assert weighted.bandwidth_search_.scores.min() < 0.9 * plain.bandwidth_search_.scores.min()
+
+
+def test_among_very_many_columns_the_spread_follows_a_trend_in_one_with_a_large_effect():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, 110))
+    spread = np.exp(0.6 * X[:, -1])
+    y = 3 * X[:, -1] + spread * rng.normal(size=1500)
+    fitted = ck.VaryingCoefficientRegressor(loss=ck.SquaredError(), spread="auto").fit(X, y)
+    widths = np.diff(fitted.predict_interval(X)).ravel()
+    assert np.corrcoef(widths, spread)[0, 1] > 0.9

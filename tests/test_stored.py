@@ -135,3 +135,24 @@ def test_a_newer_format_is_refused():
     state = model().__getstate__()
     with pytest.raises(ck.CqrkitError, match="upgrade cqrkit"):
         model().__setstate__({**state, "cqrkit_format": state["cqrkit_format"] + 1})
+
+
+def below_one(beta):
+    return [beta <= 1]
+
+
+def test_a_stored_selection_has_its_dual_values():
+    fitted = model(penalty=ck.SCAD(), beta_constraints=below_one).fit(*example1())
+    (duals,) = pickle.loads(pickle.dumps(fitted)).duals_
+    assert duals[0] > 0
+    np.testing.assert_allclose(duals, fitted.duals_[0], atol=1e-6)
+
+
+def test_a_model_predicts_where_its_solver_is_absent():
+    fitted = MODELS["named_solver"]()
+    state = fitted.__getstate__()
+    state["fit"]["choices"]["solver"] = "NO_SUCH_SOLVER"
+    opened = ck.VaryingCoefficientRegressor()
+    opened.__setstate__(state)
+    rows = new_rows(fitted)
+    np.testing.assert_allclose(opened.predict(rows), fitted.predict(rows), atol=1e-5)

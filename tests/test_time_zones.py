@@ -47,3 +47,9 @@ def test_any_zone_gives_the_same_instant():
         assert_allclose(model.baseline(u), model.predict(ZONED[20:23].to_frame()))
     with pytest.raises(ck.DataError, match="some do not"):
         model.baseline([ZONED[20], NAIVE[21]])
+
+
+def test_a_local_stage_warns_of_the_other_kind_of_time():
+    stage = ck.LocalStage(ck.Data(np.arange(60) % 7, ZONED), bandwidth=0.5)
+    with pytest.warns(ck.CqrkitWarning, match="taken as UTC"):
+        stage.problem(NAIVE[20:21])
