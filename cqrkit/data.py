@@ -29,6 +29,9 @@ class Data:
     The rows are held sorted by the index. Rows of weight 0 are left out, and identical rows are
     merged by adding their weights, so no fit depends on the order or the repetition of rows.
 
+    It refuses columns that are constant or collinear, and those that the curves would absorb: the
+    index itself, or the index times a varying column.
+
     Parameters
     ----------
     y : array_like of shape (n,)

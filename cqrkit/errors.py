@@ -90,6 +90,9 @@ class NotFittedError(CqrkitError, _SklearnNotFittedError):
 class SolverError(CqrkitError, RuntimeError):
     """A solver is absent, failed, or stopped short of an accurate optimum.
 
+    It is also raised if the solver rejects an option or the problem, finds the problem unbounded,
+    or breaks a constraint by more than 1e-6 in scaled units.
+
     Examples
     --------
     >>> import cqrkit as ck

@@ -76,7 +76,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         formula. Without an index, the first of them serves as the index.
     spread : "auto" or sequence of str or int, optional
         Fits a model of the errors' scale, which weights the rows and shapes `predict_quantiles`.
-        It depends on the named columns or, with ``"auto"``, on whichever the data pick.
+        It depends on the named columns or, with ``"auto"``, on whichever the data pick. Of over 100
+        linear columns, ``"auto"`` considers the 100 with the largest effects on the response.
     kernel : Kernel, default ``Epanechnikov()``
     bandwidth : float, "cv", "plugin" or "per-curve", default "cv"
         A number in the index's units (days for dates), or the rule that chooses it.
@@ -138,6 +139,15 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         For scikit-learn's feature selectors. Unlike ``coef_``, it has a value for every column.
     n_features_in_ : int
     feature_names_in_ : ndarray, when ``X`` has column names
+
+    Notes
+    -----
+    Since ``coef_`` skips the index and the varying columns, give scikit-learn's ``RFE`` and
+    ``SelectFromModel`` the argument ``importance_getter="feature_importances_"``. ``RFE`` renumbers
+    the columns as it drops them, so put the index first and leave ``varying`` empty.
+
+    With a penalty the estimator passes all of scikit-learn's checks. Without one it refuses the
+    data of ``check_sample_weight_equivalence_on_dense_data``, which have more columns than rows.
 
     Examples
     --------
@@ -417,6 +427,18 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
         Given the result of `bootstrap`, its standard errors, intervals and p-values are shown in
         place of the formula's.
+
+        Unless ``cov_type="iid"``, a note names each coefficient that gets no p-value. That is one:
+
+        - whose column is serially correlated, when the residuals are correlated along the index;
+        - whose fitted quantiles sit on tied responses;
+        - in a fit whose constraints bind;
+        - that a spline's shape or constraint moves. Its interval ignores that bias, so check that
+          the constraint is true;
+        - that rests on very few clusters, as one cluster's dummy does. Its standard error is that
+          of independent rows, so treat it as a control;
+        - that the penalty keeps but shrinks. Its interval ignores that bias, so refit the kept
+          columns without the penalty.
         """
         return Summary(summarise(self.fitted_result(), level, bootstrap))
 

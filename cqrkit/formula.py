@@ -72,6 +72,16 @@ def fit(
     VaryingCoefficientRegressor
         Fitted. Its ``predict`` takes frames with the columns that the formula reads.
 
+    Notes
+    -----
+    - An infinite value, such as ``log(0)``, is an error.
+    - A formula past the limits on columns is refused before they are built. So is a factor with a
+      level for every row (above 20 rows), which is nearly always an ID.
+    - Transformations such as ``scale`` ignore the weights.
+    - When predicting, an ordered factor keeps its fitted levels.
+    - If the fitted times had a time zone, new times need one too, though it may differ. Otherwise
+      they must have none.
+
     Examples
     --------
     >>> import cqrkit as ck

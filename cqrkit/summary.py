@@ -14,6 +14,9 @@ __all__ = ["Summary"]
 class Summary:
     """What a model's ``summary()`` gives. It prints as text, and shows as HTML in a notebook.
 
+    Column names are never read as markup, and their control characters are spelt out. The printed
+    table leaves out the dropped coefficients.
+
     Examples
     --------
     >>> import cqrkit as ck
@@ -40,7 +43,42 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """Give everything as strict JSON can hold it, with None for what is absent or not finite.
 
-        ``"format"`` is 1, and rises only if a key is removed or changes its meaning.
+        format
+            1. It rises only if a key is removed or changes its meaning.
+        response, index, index_is_date
+            The names, and whether bandwidths count days.
+        n, rows, rows_dropped
+            The sum of the weights, the rows of positive weight, and the rows left out for missing
+            values.
+        window_size
+            The median number of rows within one bandwidth of a row, counting weights.
+        loss, taus, q_rule
+            The loss, its levels, and ``"given"`` or ``"cv"``.
+        kernel, degree, refit
+            As fitted.
+        bandwidth, bandwidth_rule
+            The number, and ``"given"`` or the rule that chose it.
+        penalty, curve_penalty
+            ``name``, ``lambda``, and ``rule``, which is ``"given"`` or the rule that chose λ.
+        spline, spread
+            Their options, if they were used.
+        jitter
+            Whether the response was jittered.
+        solvers
+            The solver of each stage.
+        cov_type, clusters, bootstrap_samples
+            How the intervals were got, with the number of clusters.
+        checks
+            ``spread_ratio``, ``serial_correlation`` and ``tied_share``: the size of each finding.
+        level, coefficients
+            The intervals' level, and the rows of `coefficients`, each with its ``name``.
+        intercepts
+            One for each level, in a model without an index.
+        curves
+            The baseline, then each varying column and smooth term: ``name``, ``bandwidth``, ``df``,
+            ``dropped``, and the ``lowest``, ``mean`` and ``highest`` value over the rows.
+        notes, warnings
+            Lists of sentences.
         """
         return deepcopy(self._record)
 

@@ -32,38 +32,7 @@ _CRITERION_ARGUMENTS = ["loss", "df", "n", "p", "lam", "beta", "residuals"]
 @with_keywords
 @dataclass(frozen=True)
 class Penalty(SharedKeywords):
-    """The options of every penalty. Subclass `ConcavePenalty` or `ConvexPenalty`, not this.
-
-    Parameters
-    ----------
-    lam : float, sequence of floats, "bic", "hbic" or "cv", default "bic"
-        The strength λ, the values to choose it from, or the rule that chooses it along a path.
-        ``"hbic"`` is the high-dimensional BIC, which takes the place of ``"bic"`` where the
-        columns are too many for the rows.
-    standardize : bool, default True
-        Apply the penalty in units where the first fit's residuals have robust scale 1 and each
-        column has standard deviation 1.
-    exempt : sequence of str or int
-        Linear columns left unpenalised: names, or positions among the linear columns.
-    groups : sequence of sequences of str or int, or "terms", optional
-        Columns that a concave penalty keeps or drops together; any other column stands alone.
-        With ``"terms"`` a group is one term of a formula, or outside a formula the names that
-        agree outside square brackets. A convex penalty finds them in its context.
-    initial : "auto", "unpenalised", "lasso", array_like or mapping, default "auto"
-        The first estimate ``β⁰``. An array has a value for each linear column, in the data's
-        units, and a mapping gives 0 to the columns that it does not name. ``"auto"`` is the
-        unpenalised fit, or the lasso where the columns are too many for the rows.
-        ``"unpenalised"`` keeps that fit and the ordinary BIC even there.
-    criterion : callable, "bic", "hbic" or "cv", optional
-        Scores each λ of the path or of the sequence, and the least score wins. A function gets
-        the values that its arguments name: ``loss`` (the sum over rows and levels), ``df``,
-        ``n``, ``p``, ``lam``, ``beta``, and ``residuals`` of shape (rows, levels).
-
-    Notes
-    -----
-    A subclass may have a field of its own called ``groups``, ``initial`` or ``criterion``. The
-    name then means what the subclass makes of it, and cqrkit does not read it.
-    """
+    """The options of every penalty, which the docstring of `ConcavePenalty` describes."""
 
     lam: Strength = "bic"
     _: KW_ONLY

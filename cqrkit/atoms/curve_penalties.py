@@ -14,6 +14,11 @@ class CurveLasso:
     """Wang and Xia's (2009) adaptive group penalty on whole curves, ``λ Σ_j ‖α_j‖ / ‖α̃_j‖``.
 
     ``‖α_j‖`` is a curve's root mean square over the data, and ``α̃`` is the unpenalised fit.
+    `CurveSelectStage` has the problem that is solved, and the BIC.
+
+    The estimator finds ``β`` first, with every varying column in the model. It keeps a curve that
+    ``curve_constraints`` hold away from 0. Curves with no effect push an automatic bandwidth up, so
+    that is chosen after a first selection at a narrow one.
 
     Parameters
     ----------

@@ -41,6 +41,26 @@ class CompositeQuantile(Loss):
         A nonnegative weight for each level; they are scaled to mean 1. With ``"adaptive"`` the
         estimator chooses them from a first fit's residuals.
 
+    Notes
+    -----
+    The losses of different ``q`` cannot be compared, so ``"cv"`` gives them all one score: the mean
+    check loss, over 19 levels, of the held-out residuals about their own quantiles. A candidate is
+    then not charged for the constant by which skewed errors shift its baseline. With an index, the
+    candidates share a bandwidth and a first fit's ``β``.
+
+    In a linear model, ``q = n − 1`` equally weighted levels give the slopes of Wilcoxon rank
+    regression. With ``e = y − z'β``, for every ``β`` and with ties included::
+
+        min over b of  Σ_k Σ_i ρ_τk(e_i − b_k)  =  ½ Σ_{i<j} |e_i − e_j|
+
+    - With tied data the minimiser need not be unique. Two solvers then share the objective, but not
+      always ``β``.
+    - The intercept ``b_k`` may lie anywhere from the k-th smallest residual to the next. So the
+      baseline lies between the residuals' mean without the largest and their mean without the
+      smallest. It is not robust.
+    - With fewer levels the estimates differ. In a kernel window the identity fails too, since
+      kernel weights move the quantiles off the grid ``k / n``.
+
     Examples
     --------
     >>> import cqrkit as ck

@@ -34,13 +34,41 @@ __all__ = [
 class ConcavePenalty(Penalty):
     """Base of the one-step penalties, ``n q Σ_j p'_λ(|β⁰_j|) |β_j|``, for a first estimate ``β⁰``.
 
-    A new one is its `derivative` method. It takes the options of `Penalty`, and one more. With
-    ``groups``, a group of ``m`` columns has the term ``sqrt(m) p'_λ(‖β⁰_g‖ / sqrt(m)) ‖β_g‖``.
+    A new one is its `derivative` method. With ``groups``, a group of ``m`` columns has the term
+    ``sqrt(m) p'_λ(‖β⁰_g‖ / sqrt(m)) ‖β_g‖``. So the penalty acts on the group's Euclidean norm, and
+    `derivative` gets the root mean square of its first estimates.
 
     Parameters
     ----------
+    lam : float, sequence of floats, "bic", "hbic" or "cv", default "bic"
+        The strength λ, the values to choose it from, or the rule that chooses it along a path.
+        ``"hbic"`` is the high-dimensional BIC, which takes the place of ``"bic"`` where the
+        columns are too many for the rows.
+    standardize : bool, default True
+        Apply the penalty in units where the first fit's residuals have robust scale 1 and each
+        column has standard deviation 1.
+    exempt : sequence of str or int
+        Linear columns left unpenalised: names, or positions among the linear columns.
+    groups : sequence of sequences of str or int, or "terms", optional
+        Columns that a concave penalty keeps or drops together; any other column stands alone.
+        With ``"terms"`` a group is one term of a formula, or outside a formula the names that
+        agree outside square brackets. A convex penalty finds them in its context.
+    initial : "auto", "unpenalised", "lasso", array_like or mapping, default "auto"
+        The first estimate ``β⁰``. An array has a value for each linear column, in the data's
+        units, and a mapping gives 0 to the columns that it does not name. ``"auto"`` is the
+        unpenalised fit, or the lasso where the columns are too many for the rows.
+        ``"unpenalised"`` keeps that fit and the ordinary BIC even there.
+    criterion : callable, "bic", "hbic" or "cv", optional
+        Scores each λ of the path or of the sequence, and the least score wins. A function gets
+        the values that its arguments name: ``loss`` (the sum over rows and levels), ``df``,
+        ``n``, ``p``, ``lam``, ``beta``, and ``residuals`` of shape (rows, levels).
     steps : int, default 1
         How many times to reweight, each time at the last step's coefficients.
+
+    Notes
+    -----
+    A subclass may have a field of its own called ``groups``, ``initial`` or ``criterion``. The
+    name then means what the subclass makes of it, and cqrkit does not read it.
 
     Examples
     --------
@@ -190,13 +218,16 @@ class AdaptiveLasso(ConcavePenalty):
 class ConvexPenalty(Penalty):
     """Base of the convex penalties, ``n q λ P(β)``. A new one is its `expression` method.
 
-    It takes the options of `Penalty`. A subclass may also define:
+    It takes the options of `ConcavePenalty`, except ``steps``. A subclass may also define:
 
     - ``constraints(self, beta, context)``, which gives a list of cvxpy constraints. They tie
       variables from `PenaltyContext.variable` to ``beta``.
     - ``df(self, beta)``, which gives the degrees of freedom of an array of coefficients, for BIC.
       Without it they are worked out for a sum of absolute values or Euclidean norms of linear
-      functions, with or without a ridge. For any other penalty, cross-validation chooses λ.
+      functions, with or without a ridge. For a generalised lasso ``‖Dβ‖₁`` they are the
+      dimension of the set of ``β`` for which the fitted zeros of ``Dβ`` stay 0. Group norms are
+      counted in the same way, and shrinkage earns no credit. For any other penalty,
+      cross-validation chooses λ.
 
     Each of the three methods gets a `PenaltyContext` if it asks for a second argument.
 

@@ -1,7 +1,7 @@
 """``cqrkit fit``: from a file and a formula to a summary, a figure, predictions and JSON."""
 
 import gc
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from ..support._runtime import collect_warnings, warn
 from . import _options as options
 from . import _outputs as outputs
 from . import _terminal as terminal
+from ._fit_notes import NOTES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +33,8 @@ _STANDARD_OUTPUT = "-"
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Declare the arguments."""
-    parser.epilog = "A formula is Python code, so use only formulas that you trust."
+    parser.epilog = NOTES
+    parser.formatter_class = RawDescriptionHelpFormatter
     parser.add_argument("file", metavar="FILE", help="a table with a header row")
     parser.add_argument(
         "formula",

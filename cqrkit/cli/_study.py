@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ..datasets import ERRORS
 from ..errors import ParameterError
-from ..studies._plasma import Plasma, read_plasma
+from ..studies._plasma import COLUMNS, Plasma, read_plasma
 from ..studies._report import LEGEND, TABLES
 from ..studies._simulations import Simulations
 from ..support._arguments import whole_number, workers
@@ -25,7 +25,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--jobs", type=int, default=-1, metavar="N", help="workers (default: -1, all cores)")
     resume = "keep each finished sample in this folder, and fit only those that it lacks"
     add("--resume", type=Path, metavar="FOLDER", help=resume)
-    add("--plasma", metavar="FILE", help="StatLib's Plasma_Retinol data, for Table 5")
+    plasma = (
+        "StatLib's Plasma_Retinol data, for Table 5: a CSV, TSV or xlsx file with the rows in "
+        f"their original order, and a header with the names {' '.join(COLUMNS)}, in capitals or not"
+    )
+    add("--plasma", metavar="FILE", help=plasma)
     add("--figure", metavar="FILE", help="with --plasma, save Figure 1 (png, pdf, svg)")
 
 

@@ -33,6 +33,14 @@ class InferenceMethods(Model):
         change from row to row, and the errors of one cluster may be related in any way. With
         ``"iid"`` the errors are independent and follow one law. After selection it is conditional
         on the chosen columns, and 0 for the others.
+
+        ``H`` needs the errors' density in each row, for which two estimates are blended. One comes
+        from a model of the errors' spread, and is steady in small samples. The other is Powell's
+        kernel estimate, which needs no model and takes over as the rows grow many.
+
+        A fit's own residuals are too small, and under a check loss some are exactly 0. So ``V``
+        takes cross-validated residuals, from five folds, unless the sample is large. Least squares
+        without clusters rescales them instead, which for a linear model gives the HC2 covariance.
         """
         return covariance(self.fitted_result())
 
@@ -43,8 +51,9 @@ class InferenceMethods(Model):
     def conf_int(self, level: float = 0.95) -> Array:
         """Give confidence intervals for ``coef_``, as (p, 2). See `covariance`.
 
-        Robust intervals take Student's t, with fewer degrees of freedom for a coefficient that
-        rests on few rows or few clusters. Those of ``cov_type="iid"`` take the normal law.
+        Robust intervals take Student's t with Satterthwaite's degrees of freedom, which are few for
+        a coefficient that rests on few rows or few clusters. Those of ``cov_type="iid"`` take the
+        normal law.
         """
         return conf_int(self.fitted_result(), level)
 
@@ -74,8 +83,17 @@ class InferenceMethods(Model):
         """Give confidence bands for the baseline and the varying coefficients.
 
         They are centred on a local quadratic fit, which removes the leading smoothing bias, and
-        have that fit's variance. Where they would miss the model's own curve they are widened, and
-        robust bands are widened across gaps in the index too.
+        have that fit's variance. Where they would miss the model's own curve they are widened.
+
+        - In noisy data, cross-validation may smooth a real wiggle away. Robust bands therefore
+          limit an automatic bandwidth to 1.5 times the starting bandwidth. That widens the band of
+          a very smooth curve. A bandwidth that you give is used as it is.
+        - Across a gap in the index, a robust band widens by as much as the curve bends elsewhere
+          over that distance. A long gap also gives a warning.
+        - Where a column does not vary, its band is infinite.
+        - The baseline is the curve at ``x = 0`` and ``z = 0``, so its band is wide if the data lie
+          far from there.
+        - The bands ignore ``curve_constraints``, and the plot says so. The bootstrap's keep them.
 
         Parameters
         ----------
@@ -83,7 +101,8 @@ class InferenceMethods(Model):
             By default 101 evenly spaced values over the fitted range.
         level : float, default 0.95
         simultaneous : bool, default False
-            Whether each band should hold its whole curve with that chance.
+            Whether each band should hold its whole curve with that chance, by the volume-of-tube
+            formula.
         """
         return bands(self.fitted_result(), u, level, simultaneous)
 
@@ -91,6 +110,11 @@ class InferenceMethods(Model):
         self, column: Column | None = None
     ) -> HypothesisTest | dict[str, HypothesisTest]:
         """Test whether a curve is constant, by a score test against a cubic spline.
+
+        The model is fitted with the tested curve held constant. The test asks whether that fit's
+        scores are correlated with the spline terms that were left out. The robust test approximates
+        the null distribution by the one that random signs on the rows' scores, or on whole
+        clusters, would give. With ``cov_type="iid"`` it is an F test.
 
         The robust test warns if the residuals are correlated along the index, which spoils it.
 
@@ -129,6 +153,9 @@ class InferenceMethods(Model):
 
         It allows for unequal spread, for clusters and for constraints. A row of weight ``w`` gets
         a ``Gamma(w)`` weight; with clusters, all the rows of one share an exponential factor.
+
+        The refits go through joblib. So with the ``dask`` extra they can run on a cluster, inside
+        ``joblib.parallel_config(backend="dask")`` with ``n_jobs=-1``.
 
         Parameters
         ----------

@@ -18,13 +18,7 @@ _JUDGE = CompositeQuantile(19)
 
 
 def level_scores(data: Data, settings: Settings) -> tuple[int, dict[int, float]]:
-    """Give the best ``q``, and each candidate's score.
-
-    Losses with different levels cannot be compared, so all are judged alike: by the mean check
-    loss, over 19 levels, of the held-out residuals about their own quantiles. A constant shift,
-    which skewed errors give each candidate's baseline, does not count. With an index, ``β`` is
-    held at a first fit and all candidates share a bandwidth.
-    """
+    """Give the best ``q``, and each candidate's score. `CompositeQuantile` defines the score."""
     settings = replace(settings, loss=CompositeQuantile())
     sample = chain_of(settings).trial_fit(data, settings).sample()
     rest = sample.data

@@ -36,6 +36,9 @@ def curves(
 ) -> Array:
     """Draw the baseline and each varying coefficient, with a band and a rug of the index.
 
+    A curve is dotted where its column does not vary. Where few rows make a band very wide, it runs
+    off the axes.
+
     Parameters
     ----------
     model : VaryingCoefficientRegressor

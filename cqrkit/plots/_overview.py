@@ -17,6 +17,8 @@ _MOST_ROWS = 25
 def overview(model: Model, ax: Panels = None) -> Array:
     """Draw the curves, or without an index the coefficients, and then each penalty's path.
 
+    Of many coefficients, the 25 largest are shown.
+
     Parameters
     ----------
     model : VaryingCoefficientRegressor

@@ -46,7 +46,7 @@ def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | N
     """Draw the coefficients against λ, under the score that chose it.
 
     Each coefficient is multiplied by its column's standard deviation, so that their sizes
-    compare. The largest that were kept are named; those dropped are thin and grey.
+    compare. The 8 largest that were kept are named; those dropped are thin and grey.
 
     Parameters
     ----------

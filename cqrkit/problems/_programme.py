@@ -28,6 +28,12 @@ class LinearProgramme:
     stage's variables, ``x`` has an entry for the positive part of each residual, and others for
     the penalty and the constraints.
 
+    Like every solver, a function gets the problem in centred and scaled units, so its numbers
+    differ from those of ``arrays()``. Its answer raises `SolverError` if it has the wrong shape,
+    holds NaN, breaks a constraint by more than 1e-6, or misses the least objective by more than one
+    part in a million. That least objective comes from the built-in simplex or, where there are
+    constraints or terms, from Clarabel. With integer variables it comes from HiGHS.
+
     Attributes
     ----------
     c : ndarray of shape (N,)

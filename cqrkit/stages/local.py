@@ -62,7 +62,8 @@ class LocalStage(StageBase):
         ``baseline_slope`` (``b0``), ``alpha`` (``a``), ``slope`` (``b``), ``beta``, and the
         number ``u`` (``u0``); with degree 2, also ``baseline_curvature`` and ``curvature``. A
         single argument with another name gets ``alpha``. Entries go by position or by name, as in
-        ``alpha["age"]``.
+        ``alpha["age"]``. For a date index, ``u`` counts days since 1970. On a grid, constraints
+        hold at the grid's points. The notes of `RefitStage` apply too.
 
     Examples
     --------

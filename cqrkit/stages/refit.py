@@ -53,6 +53,18 @@ class RefitStage(StageBase):
         user's units. Entries go by position or by name, as in ``beta["age"]``. Without an index
         they may also name ``intercepts``.
 
+    Notes
+    -----
+    These hold for the constraints and terms of every stage, and of the estimator.
+
+    - An infinite bound is no bound.
+    - If a function reads a Python variable, the result keeps the value that it had during the fit.
+    - Constraints that cannot all hold raise `InfeasibleError`, and one that is not convex raises
+      `NotConvexError`. Both errors name the stage and the constraint.
+    - Norms, absolute values, maxima, powers and quadratic forms are rescaled before they reach the
+      solver, so they work with data of any magnitude. Scale the arguments of ``exp``, ``log`` and
+      their kin yourself.
+
     Attributes
     ----------
     response : ndarray of shape (n, q)

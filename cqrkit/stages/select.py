@@ -50,6 +50,14 @@ class SelectStage(StageBase):
     random_state : int, default 0
         Draws the folds when λ is chosen by cross-validation.
 
+    Notes
+    -----
+    Where the columns are too many for the rows, λ is chosen by the high-dimensional BIC,
+    ``log(loss) + k df log(log n) log(p) / n``, with ``k`` 1 for check losses and 2 for least
+    squares. Only the first column of a group is charged so much; the others are charged as in the
+    ordinary BIC. It chooses among models with at most ``n / 2`` penalised columns, and never over
+    500. In its loss, outliers are pulled in to 10 residual scales.
+
     Examples
     --------
     >>> import numpy as np

@@ -60,7 +60,7 @@ def compare_solvers(
     time_limit : float, optional
         Seconds for one run of one solver on one stage, building included. The solvers then run in
         another process, which takes a few seconds to start, and again after a run that is stopped.
-        The untimed run has no limit.
+        One that crashes gets the status ``"failed"``. The untimed run has no limit.
     tolerance : float, default 1e-5
         The largest gap, and the largest violation relative to the coefficients, that is optimal.
 

@@ -37,6 +37,7 @@ _CODES = {"SEX": [1, 2], "SMOKSTAT": [1, 2, 3], "VITUSE": [1, 2, 3]}
 _WOMEN, _TRAINING = 273, 200
 _REMEDY = "give StatLib's Plasma_Retinol data, with a header row and its rows in their order"
 
+COLUMNS = [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE]
 LINEAR = [*_MEASURED, *_DUMMIES]
 _LOSSES: dict[str, Loss] = {
     "LS": SquaredError(),
@@ -59,8 +60,7 @@ def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Give the women's rows, with the measured columns standardised and the factors as dummies."""
     from ..io._reader import read_table
 
-    names = [*_CODES, *_MEASURED.values(), _INDEX, _RESPONSE]
-    table = read_table(path, columns=names)[names]
+    table = read_table(path, columns=COLUMNS)[COLUMNS]
     for name in table.columns:
         values = table[name]
         if values.dtype.kind not in "iuf":

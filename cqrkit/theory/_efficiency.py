@@ -72,6 +72,11 @@ def efficiency(errors: ErrorLaw | ArrayLike, loss: int | CompositeQuantile = 9) 
     Returns
     -------
     Efficiency
+        ``r1``, ``r2`` and the error ``variance`` ``σ²``, which may be infinite. From them follow
+        ``beta``, the efficiency ``σ² / R2`` for the linear coefficients; ``curves`` and
+        ``baseline``, the efficiencies ``(σ² / R2)^(4/5)`` and ``(σ² / R1)^(4/5)`` at the best
+        bandwidths; and ``bandwidth_ratio``, the best bandwidth over that of least squares,
+        ``(R2 / σ²)^(1/5)``.
 
     Examples
     --------

@@ -15,12 +15,7 @@ from ._reference import fit_reference
 def plug_in(sample: Sample, local: LocalPolynomial, loss: Loss) -> float:
     """Give the rule's bandwidth for the sample's rows. It is infinite for curves with no bend.
 
-    For local linear fits of ``1 + d`` curves, on an index of range ``S``, it is
-
-    ``h⁵ = R2 ν (1 + d) S / (n μ² θ)``,  ``θ = E (α0''(u) + x'α''(u))²``,
-
-    with ``ν = ∫K²`` and ``μ = ∫t²K``. This is the paper's ``h_LS (R2 / σ²)^(1/5)``, in which
-    ``σ²`` cancels and so need not exist. Local quadratics have the fourth derivative and ``h⁹``.
+    The rule is written out in this package's docstring.
 
     A fit of ``P`` coefficients to ``m`` rows has a variance in ``1 / (m − P)`` and not ``1 / m``.
     So the right side is multiplied by ``(1 + P / m)²``, with the rows of a window at the edge.
