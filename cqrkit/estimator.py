@@ -241,7 +241,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         X : array_like or data frame of shape (n, columns)
         y : array_like of shape (n,)
         sample_weight : array_like of shape (n,), optional
-            Frequencies: a weight of 2 acts as the same row given twice.
+            Frequencies: a weight of 2 acts as the same row given twice. Their sum is the ``n`` of
+            BIC and of the standard errors.
         clusters : array_like of shape (n,), optional
             A label for each row. Inference then allows for correlation within a cluster, and
             cross-validation holds out whole clusters.

@@ -33,6 +33,16 @@ class Spline:
         Makes every curve of the index repeat: 24 for hours, or 365.25 for dates. The pieces then
         have equal lengths.
 
+    Notes
+    -----
+    The candidate penalties favour lines, waves of several lengths, corners and single peaks, each
+    at many strengths. Their fits are averaged, weighted by their marginal likelihoods, and that
+    average is itself a fit with one quadratic penalty. The choice allows for clusters and ignores
+    shapes. It mistakes errors that are correlated along the index for signal.
+
+    A check loss's corner is rounded over about ``0.4 (n / 200)^(−1/5)`` residual scales. Shapes are
+    imposed on the B-spline coefficients, which is a little stricter than imposing them on the curve.
+
     Examples
     --------
     >>> import cqrkit as ck

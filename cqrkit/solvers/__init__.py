@@ -4,7 +4,9 @@ The simplex
 -----------
 It minimises ``Σ_ik w_i v_k ρ_τk(y_ik − a_k − d_i'b) + Σ_j l_j |b_j|``. A vertex is a set of
 (row, level) pairs with zero residual, one for each unknown. The design is never stacked ``q``
-times. It takes no options. Numba compiles it on first use and caches the result.
+times. It takes no options. Numba compiles it on first use. The result is cached beside the package
+or, if that is read-only, in the user's cache folder or ``NUMBA_CACHE_DIR``. If none can be written,
+each process compiles again.
 
 - A pivot follows the steepest edge past every breakpoint up to the weighted median.
 - Pivots see the rows near the current fit and a sample of the rest, after Portnoy and Koenker
