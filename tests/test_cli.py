@@ -1,4 +1,5 @@
 import csv
+import inspect
 import io
 import json
 import os
@@ -65,9 +66,12 @@ def test_every_output_agrees_with_the_library(run, table):
 
 def test_the_docs_name_every_key_of_the_json(run):
     record = json.loads(run(*FIT, "--penalty", "scad:0.1", "--json", "-")[1])
-    page = "".join((ROOT / "docs" / f).read_text("utf-8") for f in ("formulas.md", "output.md"))
+    text = inspect.getdoc(ck.summary.Summary.to_dict) + ck.summary.Summary.coefficients.__doc__
+    headings = ", ".join(re.findall(r"^[a-z_, ]+$", text, re.MULTILINE))
+    defined = {*headings.split(", "), *re.findall(r"``(\w+)``", text)}
+    defined.update(re.findall(r'"(\w+)"', run("fit", "--help")[1]))
     keys = [*record, *record["coefficients"][0], *record["curves"][0], *record["penalty"]]
-    assert [key for key in keys if f"`{key}`" not in page] == []
+    assert [key for key in keys if key not in defined] == []
 
 
 def test_atoms_as_they_are_typed():

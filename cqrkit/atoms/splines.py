@@ -41,7 +41,7 @@ class Spline:
     shapes. It mistakes errors that are correlated along the index for signal.
 
     A check loss's corner is rounded over about ``0.4 (n / 200)^(−1/5)`` residual scales. Shapes are
-    imposed on the B-spline coefficients, which is a little stricter than imposing them on the curve.
+    imposed on the B-spline coefficients, which is slightly stricter than the curve needs.
 
     Examples
     --------
