@@ -83,11 +83,12 @@ class InferenceMethods(Model):
         """Give confidence bands for the baseline and the varying coefficients.
 
         They are centred on a local quadratic fit, which removes the leading smoothing bias, and
-        have that fit's variance. Where they would miss the model's own curve they are widened.
+        have that fit's variance. For splines the centre is a fit with a weaker penalty. Where they
+        would miss the model's own curve they are widened.
 
         - In noisy data, cross-validation may smooth a real wiggle away. Robust bands therefore
-          limit an automatic bandwidth to 1.5 times the starting bandwidth. That widens the band of
-          a very smooth curve. A bandwidth that you give is used as it is.
+          limit an automatic bandwidth to 1.5 times the starting bandwidth of docs/tuning.md. That
+          widens the band of a very smooth curve. A bandwidth that you give is used as it is.
         - Across a gap in the index, a robust band widens by as much as the curve bends elsewhere
           over that distance. A long gap also gives a warning.
         - Where a column does not vary, its band is infinite.

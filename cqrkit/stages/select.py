@@ -56,7 +56,7 @@ class SelectStage(StageBase):
     ``log(loss) + k df log(log n) log(p) / n``, with ``k`` 1 for check losses and 2 for least
     squares. Only the first column of a group is charged so much; the others are charged as in the
     ordinary BIC. It chooses among models with at most ``n / 2`` penalised columns, and never over
-    500. In its loss, outliers are pulled in to 10 residual scales.
+    500. In its loss, outliers are pulled in to 10 residual scales (see docs/method.md).
 
     Examples
     --------

@@ -54,7 +54,8 @@ Over 20,000 rows
     It uses 20,000 at random, and multiplies the bandwidth by their share to the power 1/5 (1/9 with
     ``degree=2``).
 Gross outliers
-    With a robust loss, it pulls responses in to 100 residual scales from the trial fit.
+    With a robust loss, it pulls responses in to 100 residual scales from the trial fit. That scale
+    is 1.48 times the residuals' median absolute deviation.
 Weights and repeated rows
     A row is held out with all its copies, so doubling every weight changes nothing. The exception
     is a table of counts, in which the response and every predictor have few values. There each copy
