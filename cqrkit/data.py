@@ -1,5 +1,7 @@
 """The checked arrays that every stage works on."""
 
+from __future__ import annotations
+
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -136,7 +138,7 @@ class Data:
         index = self.u_name if self.has_index else None
         return f"Data(n={self.n:g}, index={index!r}, x={self.x_names}, z={self.z_names})"
 
-    def without_linear(self, beta: ArrayLike) -> "Data":
+    def without_linear(self, beta: ArrayLike) -> Data:
         """Give the data for the curves: the response ``y − z'β``, and no linear columns."""
         values = read_vector(beta, "beta").values[:, 0]
         if len(values) != len(self.z_names):
@@ -194,7 +196,7 @@ class Data:
             return str(as_dates(np.asarray(value)).astype("datetime64[m]"))
         return f"{value:.6g}"
 
-    def changed(self, **attributes: Any) -> "Data":
+    def changed(self, **attributes: Any) -> Data:
         """Give a copy with other attributes, unchecked."""
         changed = copy(self)
         changed.__dict__.pop("units", None)
@@ -203,7 +205,7 @@ class Data:
         changed.__dict__.update(attributes)
         return changed
 
-    def subset(self, rows: Array) -> "Data":
+    def subset(self, rows: Array) -> Data:
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
         for name in ("clusters", "smooth_columns", "row_precision"):
@@ -211,7 +213,7 @@ class Data:
                 arrays[name] = getattr(self, name)[rows]
         return self.changed(**arrays, units=self.units)
 
-    def with_smooth(self, moved: Array) -> "Data":
+    def with_smooth(self, moved: Array) -> Data:
         """Turn the linear columns of a mask into further smooth terms."""
         names = tuple(compress(self.z_names, moved))
         return self.with_linear(~moved).changed(smooth_columns=self.z[:, moved], smooth_names=names)
@@ -221,7 +223,7 @@ class Data:
         """The columns of the further smooth terms."""
         return np.empty((len(self.y), 0)) if self.smooth_columns is None else self.smooth_columns
 
-    def with_precision(self, precision: Array) -> "Data":
+    def with_precision(self, precision: Array) -> Data:
         """Weight each row by its precision as well as its frequency. ``n`` stays as it is."""
         precision = precision * (self.n / (self.counts @ precision))
         weights = self.counts * precision
@@ -237,11 +239,11 @@ class Data:
         """The frequencies: the weights without their precision."""
         return self.weights if self.row_precision is None else self.weights / self.row_precision
 
-    def with_varying(self, kept: Array) -> "Data":
+    def with_varying(self, kept: Array) -> Data:
         """Give the varying columns of a mask."""
         return self.changed(x=self.x[:, kept], x_names=tuple(compress(self.x_names, kept)))
 
-    def with_linear(self, kept: Array) -> "Data":
+    def with_linear(self, kept: Array) -> Data:
         """Give the linear columns of a mask."""
         return self.changed(z=self.z[:, kept], z_names=tuple(compress(self.z_names, kept)))
 

@@ -1,5 +1,7 @@
 """Simulated designs: the two of Kai, Li and Zou (2011, Section 5), and the user's own."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Mapping, Sized
 from contextlib import suppress

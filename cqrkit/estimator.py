@@ -1,5 +1,7 @@
 """The scikit-learn face of the stages."""
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import is_dataclass, replace
@@ -270,7 +272,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     def fit_encoded(
         self,
-        encoded: "Encoded",
+        encoded: Encoded,
         weights: Array | None,
         origin: Origin,
         clusters: Table | None = None,
@@ -282,7 +284,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self._made_columns = tuple(encoded.X.columns)
         return self
 
-    def _keep(self, fitted: Fitted, features: Features, encoder: "Encoder | None") -> None:
+    def _keep(self, fitted: Fitted, features: Features, encoder: Encoder | None) -> None:
         """Hold a result, and show it in the attributes that end in an underscore."""
         self._fitted = fitted
         self._features = features
@@ -443,7 +445,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """
         return Summary(summarise(self.fitted_result(), level, bootstrap))
 
-    def plot(self, ax: "Panels" = None) -> Array:
+    def plot(self, ax: Panels = None) -> Array:
         """Draw the curves and the penalty's path on an array of axes, and return that array."""
         from .plots import overview
 

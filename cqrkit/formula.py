@@ -1,5 +1,7 @@
 """Fit a model from a formula and a data frame."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -131,7 +133,7 @@ def _check_names(arguments: Iterable[str]) -> None:
             raise ParameterError(f"fit has no argument {name!r}; it takes {allowed}.")
 
 
-def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: "Encoded") -> dict[str, Any]:
+def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) -> dict[str, Any]:
     """Give the estimator's arguments, with the terms that they name replaced by their columns."""
     arguments = dict(arguments)
     varying = {term: names for term, names in terms.items() if names[0] in encoded.varying}

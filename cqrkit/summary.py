@@ -1,5 +1,7 @@
 """The results of a fit: as text, as notebook HTML, and as plain data."""
 
+from __future__ import annotations
+
 from copy import deepcopy
 from typing import Any
 

@@ -102,20 +102,35 @@ def test_released_modules_import_and_none_takes_a_stand_ins_name():
     assert real & set(_GONE) == set()
 
 
-def test_no_public_parameter_is_any():
+def public_signatures():
     functions = {}
     for label, item in PUBLIC.items():
         members = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
         functions |= {f"{label}.{k}": v for k, v in members if k == "__init__" or k[0] != "_"}
         functions |= {label: item} if inspect.isfunction(item) else {}
-    untyped = [
-        (label, name)
+    return {
+        label: inspect.signature(function)
         for label, function in functions.items()
         if function.__module__.startswith("cqrkit")
-        for name, parameter in inspect.signature(function).parameters.items()
-        if parameter.annotation is typing.Any and parameter.kind != parameter.VAR_KEYWORD
+    }
+
+
+def test_no_public_parameter_is_any():
+    untyped = [
+        (label, name)
+        for label, signature in public_signatures().items()
+        for name, parameter in signature.parameters.items()
+        if parameter.annotation in (typing.Any, "Any") and parameter.kind != parameter.VAR_KEYWORD
     ]
     assert untyped == []
+
+
+def test_help_shows_types_by_their_short_names():
+    # Without ``from __future__ import annotations``, one ArrayLike fills three lines of help().
+    spelt_out = [
+        label for label, signature in public_signatures().items() if "numpy." in str(signature)
+    ]
+    assert spelt_out == []
 
 
 def test_every_public_class_and_function_has_an_example():

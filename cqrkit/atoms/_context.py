@@ -1,5 +1,7 @@
 """What a penalty may know of the coefficients that it acts on."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

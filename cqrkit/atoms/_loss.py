@@ -1,5 +1,7 @@
 """What every loss offers, worked out from its cvxpy expression."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
 
@@ -101,7 +103,7 @@ class Loss:
         """Whether a parameter is left for `with_error_scale` to fill in."""
         return False
 
-    def with_error_scale(self, scale: float, n: float) -> "Loss":
+    def with_error_scale(self, scale: float, n: float) -> Loss:
         """Give the loss that suits ``n`` rows whose errors have this robust scale."""
         return self
 
@@ -115,7 +117,7 @@ class Loss:
         probes = np.outer([scale, -scale, 0], np.ones(self.q))
         return float([1, 1, -2] @ self.value_at(probes).mean(axis=1)) or scale
 
-    def in_units(self, scale: float) -> tuple["Loss", float]:
+    def in_units(self, scale: float) -> tuple[Loss, float]:
         """Give ``M`` and ``c`` with ``L(scale r) = c M(r)``, on the levels that have weight."""
         size = self.size_at(scale)
         rescaled = _Rescaled(self, scale, size)

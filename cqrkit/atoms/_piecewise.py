@@ -1,5 +1,7 @@
 """What the built-in losses that are made of parabolas share."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 from ..errors import ParameterError

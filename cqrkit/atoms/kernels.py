@@ -1,5 +1,7 @@
 """Kernels: the weight of a row, by its distance from the point of a local fit."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,5 +1,7 @@
 """Losses: the cost of a residual, as a cvxpy expression."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 

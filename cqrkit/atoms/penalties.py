@@ -1,5 +1,7 @@
 """Penalties on the linear coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -136,6 +138,8 @@ class ConcavePenalty(Penalty):
 class SCAD(ConcavePenalty):
     """Fan and Li's (2001) penalty: ``p'_λ(t) = λ`` up to ``λ``, then ``(aλ − t)₊ / (a − 1)``.
 
+    `ConcavePenalty` describes ``lam`` and the other options that the penalties share.
+
     Examples
     --------
     >>> import numpy as np
@@ -159,6 +163,8 @@ class SCAD(ConcavePenalty):
 class MCP(ConcavePenalty):
     """Zhang's (2010) minimax concave penalty: ``p'_λ(t) = (λ − t / γ)₊``.
 
+    `ConcavePenalty` describes ``lam`` and the other options that the penalties share.
+
     Examples
     --------
     >>> import numpy as np
@@ -180,6 +186,8 @@ class MCP(ConcavePenalty):
 class Lasso(ConcavePenalty):
     """The L1 penalty: ``p'_λ(t) = λ``.
 
+    `ConcavePenalty` describes ``lam`` and the other options that the penalties share.
+
     Examples
     --------
     >>> import numpy as np
@@ -196,6 +204,8 @@ class Lasso(ConcavePenalty):
 @dataclass(frozen=True)
 class AdaptiveLasso(ConcavePenalty):
     """Zou's (2006) adaptive lasso: ``p'_λ(t) = λ / t^γ``.
+
+    `ConcavePenalty` describes ``lam`` and the other options that the penalties share.
 
     Examples
     --------
@@ -249,7 +259,7 @@ class ConvexPenalty(Penalty):
         """
         raise ParameterError(f"{type(self).__name__} must define expression(self, beta).")
 
-    def for_columns(self, names: Sequence[str], penalised: Array) -> "ConvexPenalty":
+    def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
         """Give the penalty with any column names turned into positions in ``beta``."""
         return self
 
@@ -258,6 +268,8 @@ class ConvexPenalty(Penalty):
 @dataclass(frozen=True)
 class ElasticNet(ConvexPenalty):
     """``P(β) = r ‖β‖₁ + (1 − r) ‖β‖₂² / 2``, where ``r`` is ``l1_ratio``.
+
+    `ConcavePenalty` describes ``lam`` and the other options that the penalties share.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """The composite check loss, convolved with a uniform kernel."""
 
+from __future__ import annotations
+
 from copy import copy
 from typing import Literal
 

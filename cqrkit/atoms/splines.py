@@ -1,5 +1,7 @@
 """The spline smoother's options."""
 
+from __future__ import annotations
+
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 

@@ -1,5 +1,7 @@
 """The weighted bootstrap: the model refitted under random row weights."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The estimator's methods for inference."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 
 from numpy.typing import ArrayLike

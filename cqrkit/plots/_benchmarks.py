@@ -1,5 +1,7 @@
 """Solvers over many problems: time against size, and performance profiles."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Comparisons that need no fitted model: of losses, and of solvers."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any, Literal
 

@@ -1,5 +1,7 @@
 """The fitted curves, with their bands."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """The response's quantiles along the index, over the data."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A whole model in one figure."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 

@@ -1,5 +1,7 @@
 """The evidence for the automatic choices: a penalty's path, and the bandwidth search."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import numpy as np

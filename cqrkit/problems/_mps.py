@@ -1,5 +1,7 @@
 """Write a linear programme as an MPS file, for solvers outside cvxpy."""
 
+from __future__ import annotations
+
 import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -1,5 +1,7 @@
 """A linear programme as arrays, and the one conversion to it from a cvxpy problem."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar

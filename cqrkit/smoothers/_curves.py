@@ -1,5 +1,7 @@
 """What every estimate of the curves offers, however it was made."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,7 @@ class Curves:
         return np.ones(len(self.data.x_names), bool)
 
     @property
-    def unrefined(self) -> "Curves":
+    def unrefined(self) -> Curves:
         """The curves before any last refinement. The smoother's linear map belongs to these."""
         return self
 

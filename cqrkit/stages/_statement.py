@@ -1,5 +1,7 @@
 """A stage as a few lines of mathematics: plain text, and LaTeX for a notebook."""
 
+from __future__ import annotations
+
 import re
 import textwrap
 import unicodedata

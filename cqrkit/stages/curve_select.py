@@ -1,5 +1,7 @@
 """The curve selection stage: which varying columns stay in the model."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
 
@@ -106,7 +108,7 @@ class CurveSelectStage(StageBase):
         solver: SolverName = "auto",
         solver_options: SolverOptions = None,
         n_jobs: int | None = None,
-    ) -> "CurveSelectFit":
+    ) -> CurveSelectFit:
         """Solve with ``"auto"``, or a cvxpy solver that takes second-order cones.
 
         ``"auto"`` needs cvxpy only for constraints that bind. The other arguments are those of
@@ -129,7 +131,7 @@ class CurveSelectStage(StageBase):
         stats.merge(local.stats)
         return CurveSelectFit(self, local, kept, float(lam), path, stats)
 
-    def result(self, problem: cp.Problem) -> "CurveSelectFit":
+    def result(self, problem: cp.Problem) -> CurveSelectFit:
         """Fit the curves that this stage's Problem, edited and solved, leaves in the model."""
         screen = self._prepare(SolverChoice())[0]
         solved = self._issued.read(problem, screen.layout)

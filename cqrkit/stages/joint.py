@@ -1,5 +1,7 @@
 """The joint stage: every curve and the linear coefficients, in one problem."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -125,9 +127,7 @@ class JointStage(StageBase):
         """Give the problem, with its variables in the user's units."""
         return self._issued.problem(self._tuned[0].regression())
 
-    def solve(
-        self, solver: SolverName = "auto", solver_options: SolverOptions = None
-    ) -> "JointFit":
+    def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> JointFit:
         """Solve with ``"auto"``, or a cvxpy solver and its options.
 
         ``"auto"`` is Newton's method on the splines' band structure. It needs cvxpy only for terms,
@@ -143,7 +143,7 @@ class JointStage(StageBase):
         fit.doubt_support()
         return fit
 
-    def result(self, problem: cp.Problem) -> "JointFit":
+    def result(self, problem: cp.Problem) -> JointFit:
         """Turn this stage's Problem, edited and solved, into a result."""
         joint = self._tuned[0]
         solved = self._issued.read(problem, joint.layout)

@@ -1,5 +1,7 @@
 """The local stage: a kernel-weighted polynomial fit around each index value."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import replace
@@ -117,7 +119,7 @@ class LocalStage(StageBase):
         solver: SolverName = "auto",
         solver_options: SolverOptions = None,
         n_jobs: int | None = None,
-    ) -> "LocalFit":
+    ) -> LocalFit:
         """Solve at every point of the grid.
 
         Parameters
@@ -131,7 +133,7 @@ class LocalStage(StageBase):
         """
         return self.solve_with(SolverChoice(solver, solver_options, n_jobs))
 
-    def result(self, problems: cp.Problem | Iterable[cp.Problem]) -> "LocalFit":
+    def result(self, problems: cp.Problem | Iterable[cp.Problem]) -> LocalFit:
         """Turn this stage's Problems, edited and solved, into a result for the next stage.
 
         Give one for each of several index values, in any order. The curves join their solutions
@@ -163,7 +165,7 @@ class LocalStage(StageBase):
 
     # The rest serves the package itself, and is not part of the API.
 
-    def solve_with(self, choice: SolverChoice) -> "LocalFit":
+    def solve_with(self, choice: SolverChoice) -> LocalFit:
         """Do `solve`, with its arguments already checked."""
         curves = solve_windows(self.sweep(choice), self.bandwidth, self.grid_points, self.exact)
         return LocalFit(self, choice, curves.points, curves.exact, curves.swept, curves.stats)
@@ -210,7 +212,7 @@ class LocalStage(StageBase):
         """Give what solves the stage's windows."""
         return Sweep(self.polynomial.windows(self.data), self.loss, self.user, choice)
 
-    def on_columns(self, kept: Array, grid: Array | None = None) -> "LocalStage":
+    def on_columns(self, kept: Array, grid: Array | None = None) -> LocalStage:
         """Give the stage on some varying columns. The user's functions see the others as 0."""
         changed = copy(self)
         changed.data = self.data.with_varying(kept)
@@ -221,7 +223,7 @@ class LocalStage(StageBase):
             changed.exact = False
         return changed
 
-    def guarded(self, guarded: bool) -> "LocalStage":
+    def guarded(self, guarded: bool) -> LocalStage:
         """Give the stage with or without the guards of `Windows`."""
         changed = copy(self)
         changed.polynomial = replace(self.polynomial, guarded=guarded)

@@ -1,5 +1,7 @@
 """The refit stage: one global estimate of the linear coefficients."""
 
+from __future__ import annotations
+
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -140,9 +142,7 @@ class RefitStage(StageBase):
         """Give the problem, with ``beta`` in the user's units."""
         return self._issued.problem(self.regression)
 
-    def solve(
-        self, solver: SolverName = "auto", solver_options: SolverOptions = None
-    ) -> "RefitFit":
+    def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> RefitFit:
         """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options.
 
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
@@ -153,7 +153,7 @@ class RefitStage(StageBase):
         answer = RegressionSolver(self.regression, self.data.rounding, choice, stats).solve()
         return RefitFit(self, answer.intercepts, answer.beta, stats)
 
-    def result(self, problem: cp.Problem) -> "RefitFit":
+    def result(self, problem: cp.Problem) -> RefitFit:
         """Turn this stage's Problem, edited and solved, into a result for the next stage.
 
         A `SelectStage` starts from its ``beta``, and keeps its constraints. A change to the

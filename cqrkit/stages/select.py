@@ -1,5 +1,7 @@
 """The select stage: the refit problem with a penalty."""
 
+from __future__ import annotations
+
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -121,9 +123,7 @@ class SelectStage(StageBase):
         strength(chosen)
         return self._issued.problem(self.by_default.regression(chosen), chosen)
 
-    def solve(
-        self, solver: SolverName = "auto", solver_options: SolverOptions = None
-    ) -> "SelectFit":
+    def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> SelectFit:
         """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options.
 
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
@@ -132,7 +132,7 @@ class SelectStage(StageBase):
         stats = SolveStats()
         return self.solve_problem(self.prepared(choice, stats), choice, stats)
 
-    def result(self, problem: cp.Problem) -> "SelectFit":
+    def result(self, problem: cp.Problem) -> SelectFit:
         """Turn this stage's Problem, edited and solved, into a result for the next stage.
 
         A coefficient that only the solver's tolerance keeps from 0 becomes exactly 0.
@@ -180,7 +180,7 @@ class SelectStage(StageBase):
 
     def solve_problem(
         self, problem: Penalised, choice: SolverChoice, stats: SolveStats
-    ) -> "SelectFit":
+    ) -> SelectFit:
         """Do `solve`, from a first estimate that is already found."""
         lam: Any = problem.penalty.lam
         path, rule = None, "given"
@@ -195,7 +195,7 @@ class SelectStage(StageBase):
             duals = self.refit.duals_of(problem.regression(lam), *answer)
         return SelectFit(self, *answer, float(lam), path, stats, account, duals)
 
-    def changed(self, start: RefitFit | None, lam: Strength) -> "SelectStage":
+    def changed(self, start: RefitFit | None, lam: Strength) -> SelectStage:
         """Give the stage with this unpenalised fit and this λ."""
         changed = copy(self)
         vars(changed).pop("by_default", None)

@@ -1,5 +1,7 @@
 """Put several solvers through the same stages, and score them all by the stages' own problems."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace

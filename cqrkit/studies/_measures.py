@@ -1,5 +1,7 @@
 """The paper's measures of a study, each with its Monte Carlo error."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any

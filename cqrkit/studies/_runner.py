@@ -1,5 +1,7 @@
 """Put estimators through the samples of a design."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from copy import deepcopy

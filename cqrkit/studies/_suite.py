@@ -1,5 +1,7 @@
 """A seeded suite of linear programmes, on which to compare solvers."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from itertools import product
 from typing import Any, Literal, TypeAlias, get_args

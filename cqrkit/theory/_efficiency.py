@@ -1,5 +1,7 @@
 """The asymptotic efficiency of composite quantile regression, relative to least squares."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 from numpy.typing import ArrayLike

@@ -1,5 +1,7 @@
 """Weights for the levels of a composite quantile loss."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

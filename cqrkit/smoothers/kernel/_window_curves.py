@@ -1,5 +1,7 @@
 """Curves that are read from the local fits at their points."""
 
+from __future__ import annotations
+
 from itertools import compress
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Fitted spline curves."""
 
+from __future__ import annotations
+
 from copy import copy
 from functools import cached_property
 from typing import Self
@@ -158,7 +160,7 @@ class SplineCurves(Pilot):
         freedom[live] = self.smoothness.freedom(self._rows(self.data))
         return dict(zip(spline_names(self.data), freedom.tolist(), strict=True))
 
-    def with_path(self, path: Path | None) -> "SplineCurves":
+    def with_path(self, path: Path | None) -> SplineCurves:
         """Give the same curves, with the path of the penalty that chose among them."""
         return SplineCurves(self.data, self.loss, self.smoothness, self.solution, self.stats, path)
 
