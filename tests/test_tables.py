@@ -449,3 +449,20 @@ def test_a_file_too_large_for_memory_is_refused_unread(read, monkeypatch):
         read(CLEAN * 1000)
     with pytest.raises(DataError, match="GB unpacked"):
         read(workbook(data=CELLS * 100))
+
+
+@pytest.mark.parametrize("delimiter", [" ", "\t", ",", ";"])
+@pytest.mark.parametrize("columns", [None, ["y", "town"]])
+def test_rs_row_names_have_no_title(read, delimiter, columns):
+    rows = ['"y"|"body mass"|"town"', '"1"|1.5|1200|"Köln"', '"5"|-2.25|35|"Bonn"']
+    text = "\n".join([*rows, '"x y"|0.5|4|"Bonn"\n']).replace("|", delimiter)
+    table = read(text, columns=columns or list(FRAME), decimal=".")
+    assert_frame_equal(table[list(FRAME)], read(CLEAN))
+    assert len(read(text, factors=["column 1"], decimal=".").columns) == 4
+
+
+def test_row_names_without_quotes_are_read_with_a_warning(read):
+    with pytest.warns(CqrkitWarning, match="first is taken as a row's name"):
+        assert read("y x\n1 0.5 7\n2 1.5 8\n").x.tolist() == [7, 8]
+    with pytest.raises(DataError, match=r"Line 2.* has 3 field"):  # names are never repeated
+        read("y x\n1 0.5 7\n1 1.5 8\n")

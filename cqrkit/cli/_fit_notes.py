@@ -9,6 +9,8 @@ reading FILE:
     warning.
   - A title above the header, blank rows and spaces around names are skipped.
     The header may be in other capitals than the formula.
+  - If every row has one field more than the header, the first is the row's name,
+    as R's write.table has it. Between commas, such names must be in quotes.
   - Decimal commas and thousands separators are read. If 1,234 could be either,
     give --decimal.
   - An empty cell, NA, NaN, NULL and errors such as #REF! are missing values.

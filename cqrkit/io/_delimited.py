@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, islice
 
 from ..errors import DataError, ParameterError
 from ..support._arguments import quote
@@ -45,6 +45,10 @@ class Delimited:
                 f"got {quote(delimiter)}."
             )
         self.head = head_of(self.rows_below(0))
+
+    def starts_quoted(self, line: int) -> bool:
+        """Whether the first cell on this line is in quotation marks."""
+        return next(islice(_lines(self._content), line - 1, None)).lstrip().startswith('"')
 
     def rows_below(self, line: int) -> Iterator[Row]:
         """Give the rows that start after this line."""

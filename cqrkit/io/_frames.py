@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from ..errors import DataError
 from ..support._arguments import quote
@@ -36,7 +37,8 @@ def select(frame: Any, names: Sequence[str]) -> pd.DataFrame:
             raise DataError(f"The data have more than one column {quote(name)}. Rename one.")
     if isinstance(frame, pd.DataFrame):
         places = {name: place for place, name in enumerate(known)}
-        return frame.iloc[:, [places[name] for name in names]].set_axis(list(names), axis=1)
+        taken = frame.iloc[:, [places[name] for name in names]].set_axis(list(names), axis=1)
+        return _with_plain_types(taken)
     if isinstance(frame, Mapping):
         by_name = dict(zip(known, frame.values(), strict=True))
         columns = {name: _column(name, by_name[name]) for name in names or known[:1]}
@@ -46,7 +48,38 @@ def select(frame: Any, names: Sequence[str]) -> pd.DataFrame:
     if len(lengths) > 1:
         found = ", ".join(f"{quote(name)} has {length}" for length, name in lengths.items())
         raise DataError(f"The columns must have equally many rows, but {found}.")
-    return pd.DataFrame(columns)[list(names)]
+    return _with_plain_types(pd.DataFrame(columns)[list(names)])
+
+
+def _with_plain_types(data: pd.DataFrame) -> pd.DataFrame:
+    """Convert Arrow's dates and dictionaries, periods to their starts, and time spans to days."""
+    changed = {}
+    for name in [name for name, dtype in data.dtypes.items() if dtype.kind in "mMO"]:
+        column = data[name]
+        if isinstance(column.dtype, pd.ArrowDtype):
+            column = _from_arrow(column)
+        elif types.infer_dtype(column) in ("period", "timedelta"):
+            column = column.infer_objects()
+        if isinstance(column.dtype, pd.PeriodDtype):
+            column = column.dt.to_timestamp()
+        elif column.dtype.kind == "m":
+            column = column / pd.Timedelta(days=1)
+        if column.dtype != data[name].dtype:
+            changed[name] = column
+    if not changed:
+        return data
+    data = data.copy(deep=False)
+    for name, column in changed.items():
+        data[name] = column.array
+    return data
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    plain = column.array.__arrow_array__().to_pandas(date_as_object=False).set_axis(column.index)
+    if isinstance(plain.dtype, pd.CategoricalDtype) and not plain.cat.ordered:
+        # A dictionary lists its values as they first appear, and no fit may depend on row order.
+        return plain.cat.reorder_categories(plain.cat.categories.sort_values())
+    return plain
 
 
 def _column(name: str, values: Any) -> pd.Series | np.ndarray:

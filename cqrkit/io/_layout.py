@@ -155,6 +155,15 @@ def _find_header(head: Sequence[Row], names: Sequence[str]) -> int:
     return start
 
 
+def lacks_first_title(header: Row, below: Sequence[Row]) -> bool:
+    """Whether each row has one cell more than the header, and could start with its own name."""
+    width = len(header.cells) + 1
+    if any(len(row.cells) != width for row in below):
+        return False
+    names = {row.cells[0] for row in below} - {""}
+    return len(names) == len(below) and any(row.cells[-1] != "" for row in below)
+
+
 def take_columns(
     header: Row, body: Iterable[Row], places: Sequence[int], delimited: bool
 ) -> tuple[list[Sequence[Cell]], list[int]]:

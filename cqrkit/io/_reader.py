@@ -16,7 +16,7 @@ from ._columns import Column, Values
 from ._dates import validate_format
 from ._decoding import decode
 from ._delimited import Delimited
-from ._layout import Header, take_columns
+from ._layout import Header, Row, lacks_first_title, take_columns
 from ._messages import reason, refuse_large_file
 from ._sheet import Sheet
 from ._workbook import open_sheet
@@ -88,6 +88,11 @@ class TableFile:
         else:
             self._source = Delimited(decode(raw, encoding, names), delimiter, names)
         self._header = Header(self._source.head, names)
+        if self._has_row_names():
+            title = self._header.row
+            shifted = Row(title.line, ["", *title.cells])
+            self._header = Header([shifted if r is title else r for r in self._source.head], names)
+            del self._header.names[0]  # they are no variable, unless asked for as "column 1"
         self._header.require(names)
         self.names = self._header.names
 
@@ -126,6 +131,24 @@ class TableFile:
                 if name not in values:
                     values[name] = column.labels()
         return pd.DataFrame(values).set_axis(lines)
+
+    def _has_row_names(self) -> bool:
+        """Whether the rows start with names that the header skips, as R's ``write.table`` does."""
+        source, header = self._source, self._header.row
+        below = [row for row in source.head if row.line > header.line]
+        if not (isinstance(source, Delimited) and lacks_first_title(header, below)):
+            return False
+        if source.starts_quoted(below[0].line):  # as R writes them by default
+            return True
+        if source.delimiter == ",":  # a decimal comma gives each row a further cell too
+            return False
+        warn(
+            CqrkitWarning(
+                f"The rows have one field more than the header on line {header.line}, so the first "
+                "is taken as a row's name. If another column lacks its title, add that."
+            )
+        )
+        return True
 
     def _date_formats(self, columns: list[Column]) -> dict[str, str]:
         """Give the user's date format for each column that follows it."""

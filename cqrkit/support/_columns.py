@@ -177,9 +177,14 @@ def _as_floats(column: Any, name: str) -> tuple[Array, bool]:
         import pandas as pd
 
         missing = pd.isna(array)
-        if not missing.all() and isinstance(array[~missing][0], datetime.date):
+        first = None if missing.all() else array[~missing][0]
+        if isinstance(first, datetime.date):
             stamps = pd.to_datetime(array, utc=True, errors="coerce")
             array = stamps.tz_localize(None).to_numpy()
+        elif isinstance(first, pd.Period):  # each counts as its start
+            array = pd.PeriodIndex(array).to_timestamp().to_numpy()
+        elif isinstance(first, datetime.timedelta):
+            array = pd.to_timedelta(array, errors="coerce").to_numpy()
         else:
             array = np.where(missing, np.nan, array)
     if array.dtype.kind == "M":
