@@ -6,12 +6,15 @@ being vectorised.
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from pickle import UnpicklingError
 from typing import Any
 
 import numba
 from numba import uint64
+from numba.core.caching import FunctionCache
 
 from ..support._stats import Array
 
@@ -26,25 +29,37 @@ _OPTIONS = {
 
 @cache
 def _sources_digest() -> str:
-    """Give a fingerprint of this file, and of every file that compiles code with it."""
+    """Give a fingerprint of this folder, which holds all that compiled code calls or reads."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parent.glob("*.py")):
-        if b"from ._compiled import" in (source := path.read_bytes()):  # true of this file too
-            digest.update(source)
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
+
+
+class _OptionalCache(FunctionCache):
+    """Numba's cache, except that a full or unreadable folder only costs a compilation."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        with suppress(OSError, EOFError, UnpicklingError):
+            return super().load_overload(*arguments)
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, EOFError, UnpicklingError):
+            super().save_overload(*arguments)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile without the GIL, cached beside the source or else in the user's cache folder.
 
     Numba watches only a function's own file, though its machine code holds the functions that it
-    calls. The cache is filed under the function's name, so the name takes in all the sources.
+    calls and the constants that it reads. The cache is filed under the function's name, so the
+    name takes in all the sources.
     """
     function.__qualname__ += f"_{_sources_digest()}"
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # neither folder can be written
-        return numba.njit(**_OPTIONS)(function)
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError):  # neither folder can be written
+        dispatcher._cache = _OptionalCache(function)  # cache=True would put Numba's own here
+    return dispatcher
 
 
 def inner(function: Callable[..., Any]) -> Any:
