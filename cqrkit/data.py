@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .errors import CqrkitWarning, DataError
 from .support._clusters import cluster_codes
 from .support._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
-from .support._folds import deal_folds
+from .support._folds import FOLDS, deal_folds
 from .support._identification import check_identified
 from .support._runtime import warn
 from .support._stats import Array, location_scale, quantile, rough_location_scale
@@ -77,6 +77,7 @@ class Data:
     smooth_names: tuple[str, ...] = ()
     smooth_columns: Array | None = None
     row_precision: Array | None = None
+    jitter: Array | None = None  # the noise that was added to y
 
     def __init__(
         self,
@@ -208,10 +209,20 @@ class Data:
     def subset(self, rows: Array) -> Data:
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
-        for name in ("clusters", "smooth_columns", "row_precision"):
+        for name in ("clusters", "smooth_columns", "row_precision", "jitter"):
             if getattr(self, name) is not None:
                 arrays[name] = getattr(self, name)[rows]
         return self.changed(**arrays, units=self.units)
+
+    @property
+    def observed(self) -> Array:
+        """The response without any jitter."""
+        return self.y if self.jitter is None else self.y - self.jitter
+
+    @property
+    def given_rows(self) -> Array:
+        """The place of each row that was given with a positive weight, in the user's order."""
+        return self.held_at[self.held_at >= 0]
 
     def with_smooth(self, moved: Array) -> Data:
         """Turn the linear columns of a mask into further smooth terms."""
@@ -263,15 +274,15 @@ class Data:
         """The number of clusters, or 0 if there are none."""
         return 0 if self.clusters is None else int(self.clusters.max()) + 1
 
-    def draw_folds(self, rng: np.random.Generator) -> Array:
+    def draw_folds(self, rng: np.random.Generator, folds: int = FOLDS) -> Array:
         """Give each row a fold for cross-validation.
 
         A cluster stays whole. Without clusters, every fold spreads evenly along the index.
         """
         if self.clusters is None:
-            return deal_folds(len(self.y), rng)
+            return deal_folds(len(self.y), rng, folds)
         found, numbers = np.unique(self.clusters, return_inverse=True)
-        return rng.permutation(deal_folds(len(found), rng))[numbers]
+        return rng.permutation(deal_folds(len(found), rng, folds))[numbers]
 
     @cached_property
     def distinct(self) -> Array:

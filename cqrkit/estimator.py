@@ -30,12 +30,14 @@ from .model._pickled import Pickled, Result
 from .model._quantiles import own_quantiles, predict_quantiles, read_taus
 from .model._roles import linear_and_smooth, read_rows, read_table
 from .model._spread import Predictors
+from .model.chains import chain_of
 from .report._record import summarise
 from .smoothers.spline._shapes import ShapeArgument
 from .summary import Summary
 from .support._arguments import listing, number
 from .support._runtime import collect_warnings, warn
 from .support._stats import Array
+from .support._subclasses import DefaultProperty
 from .support._types import (
     Column,
     Constraints,
@@ -90,7 +92,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     curve_penalty : CurveLasso, optional
         Selects among the varying columns.
     beta_constraints : callable, optional
-        Gives cvxpy constraints on ``beta``, in the user's units.
+        Gives cvxpy constraints on ``beta``, ``fitted`` or ``residuals``, as in `RefitStage`.
     curve_constraints : callable, optional
         Gives pointwise constraints on the final curves, as in `LocalStage`.
     refit : "profile" or "paper", default "profile"
@@ -111,12 +113,17 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     n_jobs : int, optional
         Workers, as in joblib. The answer does not depend on their number.
     random_state : int, default 0
-        Draws the folds of cross-validation, the jitter and the bootstrap.
+        Draws the folds of cross-validation and of held-out residuals, the jitter and the bootstrap.
 
     Attributes
     ----------
     coef_ : ndarray of shape (number of linear columns,)
         ``β``. Dropped coefficients are exactly 0.
+    intercept_ : float or None
+        Without an index: the mean of the levels' intercepts.
+    fitted_, residuals_ : ndarray of shape (n,)
+        The prediction for each row that was given, and the response less that, in the rows' order.
+        They are NaN for a row that was left out, for a missing value or a weight of 0.
     linear_names_, varying_names_, smooth_names_ : list of str
     curve_df_ : dict or None
         With splines: the degrees of freedom of each curve and smooth term, by name.
@@ -131,7 +138,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     path_, curve_path_ : Path or None
         The path of the penalty and of the curve penalty, unless λ was fixed.
     duals_ : list of ndarray or None
-        The dual values of ``beta_constraints``, in their order and in the user's units.
+        The dual values of ``beta_constraints``, in their order and in the user's units. With
+        integer variables there are none.
     n_dropped_ : int
         The rows that `cqrkit.fit` left out for missing values.
     solvers_ : dict
@@ -353,9 +361,26 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     @property
     def duals_(self) -> list[Array] | None:
         """The dual values of ``beta_constraints``, in the refit or the selection."""
-        linear = self.fitted_result().linear
-        last = linear.selection or linear.refit
-        return None if last is None else last.duals
+        fitted = self.fitted_result()
+        return chain_of(fitted.settings).duals(fitted)
+
+    @DefaultProperty
+    def intercept_(self) -> float | None:
+        """Without an index: the mean of the levels' intercepts. Otherwise see `baseline`."""
+        fitted = self.fitted_result()
+        return None if fitted.data.has_index else float(fitted.curves.baseline([0.0])[0])
+
+    @DefaultProperty
+    def fitted_(self) -> Array:
+        """The prediction for each row that was given, in their order; NaN if it was left out."""
+        fitted = self.fitted_result()
+        return fitted.in_users_order(fitted.row_centres)
+
+    @DefaultProperty
+    def residuals_(self) -> Array:
+        """The response less ``fitted_``."""
+        fitted = self.fitted_result()
+        return fitted.in_users_order(fitted.data.observed - fitted.row_centres)
 
     @property
     def curve_df_(self) -> dict[str, float] | None:

@@ -137,7 +137,7 @@ def test_a_dask_cluster_runs_the_bootstrap_and_cross_validation(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"samples": 1}, "at least 2"),
+        ({"samples": 1}, "from 2 to"),
         ({"n_jobs": 0}, "n_jobs must be"),
         ({"random_state": -1}, "random_state must be"),
         ({"clusters": "school"}, "one label for each of the 200 rows"),

@@ -1,4 +1,5 @@
 import os
+import sys
 import threading
 from multiprocessing import active_children
 
@@ -7,11 +8,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from samples import as_data, example1, model
+from samples import as_data, example1, model, objective_at
 from scipy.optimize import linprog
 
 import cqrkit as ck
 from cqrkit.cli import main
+from cqrkit.solvers._choice import UncheckedOptions
 
 LOSS = ck.CompositeQuantile(3)
 NUMBERS = ["build_seconds", "solve_seconds", "iterations", "objective_gap", "violation"]
@@ -87,10 +89,63 @@ def test_failures_are_rows():
     assert list(table.status) == ["infeasible"] * 2
 
 
-def test_a_constraint_with_its_own_variable_is_said_to_be_unscored():
-    stage = linear_stage(constraints=lambda beta: [beta == cp.Variable()])
-    (row,) = ck.compare_solvers(stage, ["ECOS"], 1).itertuples()
-    assert row.objective_gap < 1e-7 and pd.isna(row.violation) and "of its own" in row.message
+def test_a_constraint_with_its_own_variable_is_scored():
+    class Rigged(ck.RefitStage):
+        def solve(self, solver="auto", solver_options=None):
+            fit = super().solve(solver, solver_options)
+            fit.beta = fit.beta + (0.2 if solver == "HIGHS" else 0) * np.array([0, 1, -1])
+            return fit
+
+    stage = linear_stage(Rigged, constraints=lambda beta: [beta == cp.Variable()])
+    table = ck.compare_solvers(stage, ["ECOS", "HIGHS"], 1)
+    assert list(table.status) == ["optimal", "inaccurate"]
+    assert table.objective_gap[0] < 1e-7 and table.violation[0] < 1e-7
+    assert 0.2 <= table.violation[1] <= 0.4
+
+
+class SparsePlusSmall(ck.ConvexPenalty):
+    def expression(self, beta, context):
+        sparse, small = context.variable("sparse", beta.size), context.variable("small", beta.size)
+        return cp.norm1(sparse) + 5 * cp.sum_squares(small)
+
+    def constraints(self, beta, context):
+        return [beta == context.variable("sparse") + context.variable("small")]
+
+
+def test_a_penalty_with_its_own_variables_is_scored_as_its_closed_form():
+    class Huberised(ck.ConvexPenalty):
+        def expression(self, beta):
+            return 5 * cp.sum(cp.huber(beta, 0.1))
+
+    loose = {"eps_abs": 0.5, "eps_rel": 0.5}
+    stage = ck.SelectStage(linear_stage(), SparsePlusSmall(0.05))
+    table = ck.compare_solvers(stage, [("SCS", loose), "ECOS"], 1)
+    assert list(table.status) == ["inaccurate", "optimal"]
+    problem = ck.SelectStage(linear_stage(), Huberised(0.05)).problem()
+    rough = stage.changed(stage.refit.solve(), 0.05).solve("SCS", UncheckedOptions(loose))
+    reached = objective_at(problem, beta=rough.beta, intercepts=rough.intercepts)
+    assert table.objective_gap[0] == pytest.approx(reached / problem.solve("ECOS") - 1, rel=1e-3)
+
+
+@pytest.mark.parametrize("constraints", [None, lambda beta: [beta <= 1]])
+def test_the_tolerance_judges_a_function_too_and_its_time_is_kept(constraints):
+    def rough(lp):
+        return linprog(**lp).x + 1e-3
+
+    stage = linear_stage(constraints=constraints)
+    for tolerance, status in (1e-2, "optimal"), (1e-7, "inaccurate"):
+        (row,) = ck.compare_solvers(stage, rough, 1, tolerance=tolerance).itertuples()
+        assert row.status == status and row.solve_seconds > 0
+        assert max(row.objective_gap, row.violation) > 1e-6
+    with pytest.raises(ck.SolverError, match="the function rough gave a point that"):
+        stage.solve(rough)
+
+
+@pytest.mark.parametrize("time_limit", [None, 60])
+def test_a_solver_that_exits_does_not_stop_the_comparison(time_limit):
+    solvers = [lambda lp: sys.exit(3), "ECOS"]
+    table = ck.compare_solvers(linear_stage(), solvers, 1, time_limit=time_limit)
+    assert list(table.status) == ["failed", "optimal"] and "sys.exit(3)" in table.message[0]
 
 
 def test_an_exact_fit_has_small_gaps():

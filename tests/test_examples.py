@@ -71,6 +71,12 @@ def sliders(fit, curve_error, u, **_):
     assert np.count_nonzero(fit(0.1, 9, 0.01).coef_) > 3 > np.count_nonzero(fit(0.1, 9, 3).coef_)
 
 
+def test_each_wish_is_met_only_where_it_is_asked(tmp_path):
+    table = run(FOLDER / "extend_fitted_and_residuals.py", tmp_path)["table"]
+    np.testing.assert_allclose(np.diag(table.drop(columns="free")), [0, 0, 2], atol=1e-6)
+    assert (np.abs(table.free - [0, 0, 2]) > 0.2).all()
+
+
 def files():
     found = [*FOLDER.rglob("*"), *ROOT.glob("docs/**/*")]
     return {f: f.stat().st_mtime_ns for f in found if f.is_file() and f.suffix != ".pyc"}

@@ -178,3 +178,27 @@ def test_a_loss_written_with_numpy():
 
     with pytest.raises(ck.ParameterError, match=r"Plain\.expression raised.*cvxpy's atoms"):
         model(loss=Plain()).fit(X, y)
+
+
+def test_work_that_would_take_hours_is_refused_at_once():
+    rng = np.random.default_rng(0)
+    wide, response = rng.normal(size=(2000, 401)), rng.normal(size=2000)
+    every_column = {"index": 0, "varying": range(1, 401)}
+    levels = {"loss": ck.CompositeQuantile(2000)}
+    for arguments, columns, message in [
+        (every_column, 401, "810 coefficients for its curves.*limit for 2,000 windows is 531"),
+        ({**every_column, "smoother": "spline"}, 401, "limit of 3,000 for 2,000 rows"),
+        ({**levels, "index": 0}, 2, "2,000 levels and 0 varying columns"),
+        (levels, 2, "at most 1,000 levels"),
+    ]:
+        with pytest.raises(ck.CqrkitError, match=message):
+            ck.VaryingCoefficientRegressor(**arguments).fit(wide[:, :columns], response)
+    with pytest.raises(ck.ParameterError, match="each kernel window"):
+        ck.LocalStage(ck.Data(response, wide[:, 0]), bandwidth=1, **levels).solve()
+    fitted = model().fit(*example1())
+    with pytest.raises(ck.ParameterError, match="limit is 1,000,000"):
+        fitted.bands(np.linspace(0.1, 0.9, 1_000_001))
+    with pytest.raises(ck.ParameterError, match="from 2 to 1,000,000"):
+        fitted.bootstrap(10**9)
+    with pytest.raises(ck.ParameterError, match="from 2 to 1,000,000"):
+        ck.studies.run_study({"CQR": model()}, samples=10**9)

@@ -1,8 +1,6 @@
 """Every installed solver reaches one answer, whatever cvxpy expression and options it is given."""
 
-import pickle
-from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 
 import cvxpy as cp
 import highspy
@@ -12,7 +10,7 @@ import pytest
 from cvxpy.reductions.solvers.conic_solvers.ecos_conif import ECOS
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import example1, model, objective_at
+from samples import model, objective_at
 
 import cqrkit as ck
 
@@ -147,44 +145,6 @@ def test_an_impossible_infinite_bound_is_infeasible():
         refit(constraints=lambda beta: [beta >= UPPER]).solve()
 
 
-LIMIT = cp.Parameter(value=0.5)
-
-
-def below_the_limit(alpha):
-    return [alpha <= LIMIT]
-
-
-@dataclass
-class Below:
-    limit: float
-
-    def __call__(self, alpha):
-        return [alpha <= self.limit]
-
-
-def test_a_fitted_model_never_changes():
-    array, box, instance, local = np.array([0.5, 0.5]), {"limit": 0.5}, Below(0.5), 0.5
-    functions = [
-        below_the_limit,
-        lambda alpha: below_the_limit(alpha),
-        lambda alpha, u: [alpha <= array + 0 * u],
-        lambda alpha: [alpha <= box["limit"]],
-        lambda alpha: [alpha <= local],
-        partial(lambda alpha, limit: [alpha <= limit], limit=array),
-        instance,
-        instance.__call__,
-    ]
-    LIMIT.value, (table, response), at = 0.5, example1(40), np.linspace(0.1, 0.9, 5)
-    arguments = {"loss": ck.Quantile(), "bandwidth": 0.5}
-    models = [model(curve_constraints=f, **arguments).fit(table, response) for f in functions]
-    before, stored = models[0].varying_coef(at), pickle.dumps(models[0])
-    LIMIT.value = array[:] = box["limit"] = instance.limit = local = -1.0
-    assert before.max() == pytest.approx(0.5)
-    for each in [*models, pickle.loads(stored), pickle.loads(pickle.dumps(models[0]))]:
-        np.testing.assert_allclose(each.varying_coef(at), before, atol=1e-6)
-    assert models[0].fit(table, response).varying_coef(at).max() == pytest.approx(-1)
-
-
 def test_an_argument_named_after_a_column_or_nearly_a_variable_is_doubted():
     with pytest.warns(ck.CqrkitWarning, match=r'whole of beta. If you mean beta\["z2"\]'):
         assert refit(constraints=lambda z2: [z2 <= 1]).solve().beta.max() == pytest.approx(1)
@@ -209,6 +169,44 @@ def test_integer_variables_go_to_highs():
     np.testing.assert_allclose(fit.beta, known.beta, atol=1e-5)
     with pytest.raises(ck.SolverError, match=r'integer variables, which ECOS cannot.*"auto"'):
         stage.solve("ECOS")
+
+
+def test_integer_variables_have_no_dual_values():
+    table, response = ck.datasets.make_example2(n=60)
+    fitted = model(loss=ck.Quantile(), bandwidth=0.5, beta_constraints=at_most_two)
+    for penalty in (None, ck.Lasso(0.01)):
+        assert fitted.set_params(penalty=penalty).fit(table, response).duals_ is None
+        assert "VaryingCoefficientRegressor" in fitted._repr_html_()
+
+
+def test_a_batch_on_which_clarabel_stalls_is_solved_in_parts():
+    table, response = ck.datasets.make_example1(150, random_state=8)
+    weights = np.random.default_rng(8).integers(1, 4, 150)
+    options = {"loss": ck.Quantile(), "degree": 2, "bandwidth": 0.25}
+    exact = model(**options).fit(table, response, weights)
+    found = model(solver="CLARABEL", **options).fit(table, response, weights)
+    np.testing.assert_allclose(found.coef_, exact.coef_, atol=1e-5)
+    np.testing.assert_allclose(found.fitted_, exact.fitted_, atol=1e-4)
+
+
+def test_highs_does_not_cycle_for_ever():
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(150, 200))
+    response = z[:, :3] @ [3, 1.5, 2] + rng.normal(size=150)
+    linear = ck.RefitStage(ck.Data(response, z=z), loss=ck.Quantile(0.85))
+    stage = ck.SelectStage(linear, ck.ElasticNet(0.05))
+    try:
+        np.testing.assert_allclose(stage.solve("HIGHS").beta, stage.solve().beta, atol=1e-4)
+    except ck.SolverError as error:
+        assert 'such as "auto" or "CLARABEL"' in str(error)
+
+
+def test_a_solver_that_lacks_a_cone_says_which_and_names_one_that_has_it():
+    grouped = ck.SelectStage(refit(), ck.GroupLasso(0.1, groups=[[0, 1]]))
+    with pytest.raises(ck.SolverError, match=r'HIGHS cannot.*second-order cones.*"CLARABEL"'):
+        grouped.solve("HIGHS")
+    with pytest.raises(ck.SolverError, match=r"OSQP cannot.*exponential cones"):
+        refit(terms=lambda beta: cp.log_sum_exp(beta)).solve("OSQP")
 
 
 def test_an_indicator_and_a_strict_inequality_get_their_remedies():

@@ -156,3 +156,35 @@ def test_a_model_predicts_where_its_solver_is_absent():
     opened.__setstate__(state)
     rows = new_rows(fitted)
     np.testing.assert_allclose(opened.predict(rows), fitted.predict(rows), atol=1e-5)
+
+
+def at_most_half(fitted):
+    return [fitted <= 0.5]
+
+
+def as_format_2(fitted, **choices):
+    """Open a model as release 0.2.0 would have stored it."""
+    state = fitted.__getstate__() | {"cqrkit_format": 2}
+    del state["fit"]["choices"]["fold_seed"]
+    state["fit"]["choices"] |= choices
+    opened = ck.VaryingCoefficientRegressor()
+    opened.__setstate__(state)
+    return opened
+
+
+def test_an_old_constraint_whose_argument_is_called_fitted_keeps_its_meaning():
+    options = {"beta_constraints": at_most_half, "curve_constraints": at_most_half}
+    meant = model(loss=ck.Quantile(), **dict.fromkeys(options, lambda main: at_most_half(main)))
+    meant.fit(*example1())
+    at = np.linspace(0.1, 0.9, 5)
+    opened = as_format_2(meant, **options)
+    opened.set_params(**options)
+    for each in (opened, pickle.loads(pickle.dumps(opened))):
+        np.testing.assert_allclose(each.varying_coef(at), meant.varying_coef(at))
+        np.testing.assert_allclose(each.duals_[0], meant.duals_[0])
+
+
+def test_an_old_model_keeps_the_folds_of_its_standard_errors():
+    errors = [model(random_state=seed).fit(*example1()).standard_errors() for seed in (0, 1)]
+    opened = as_format_2(model(random_state=1).fit(*example1()))
+    assert opened.standard_errors().tolist() == errors[0].tolist() != errors[1].tolist()

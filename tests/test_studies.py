@@ -267,3 +267,29 @@ def test_a_failed_fit_names_its_method_and_its_sample():
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ck.ParameterError, match=message):
         small(**arguments)
+
+
+class OnlyCoefficients:
+    def fit(self, X, y):
+        self.coef_ = np.linalg.lstsq(np.asarray(X), y, rcond=None)[0]
+
+
+def three_columns(n, rng, errors):
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "c"])
+    return X, 2 * X.c + 1e-9 * errors
+
+
+def test_coefficients_without_names_follow_the_columns_not_the_truths_order():
+    design = ck.datasets.Design("three", three_columns, {"c": 2, "a": 0, "b": 0})
+    study = ck.studies.run_study(
+        {"plain": OnlyCoefficients()}, design, errors="t3", samples=3, n=20
+    )
+    np.testing.assert_allclose(study.estimates[["a", "b", "c"]], [[0, 0, 2]] * 3, atol=1e-7)
+
+
+def test_the_seed_draws_the_monte_carlo_errors_too():
+    design = ck.datasets.Design("three", three_columns, [0, 0, 2])
+    options = {"errors": "t3", "samples": 9, "n": 20, "random_state": 1}
+    study = ck.studies.run_study({"plain": OnlyCoefficients()}, design, **options)
+    other, same = (ck.studies.Study(design, study.estimates, random_state=s) for s in (0, 1))
+    assert same.bias().equals(study.bias()) and not other.bias().equals(study.bias())

@@ -31,7 +31,8 @@ def probe(expressions: list[Any], unknowns: list[cp.Variable]) -> list[Array]:
     before = [unknown.value for unknown in unknowns]
     for _ in range(3):
         for unknown in unknowns:
-            unknown.save_value(rng.uniform(-1, 1, unknown.shape))
+            point = rng.uniform(-1, 1, unknown.shape)
+            unknown.save_value(np.abs(point) if unknown.is_nonneg() else point)
         with np.errstate(all="ignore"):
             values.append([expression.value for expression in expressions])
     for unknown, value in zip(unknowns, before, strict=True):
@@ -77,7 +78,8 @@ def _rebuilt(node: Any, sizes: dict[int, Array]) -> Any:
     arguments = [_rebuilt(argument, sizes) for argument in node.args]
     degree = _degree(node)
     if degree is None:
-        return node.copy(arguments)
+        is_unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
+        return node if is_unchanged else node.copy(arguments)
     each = np.max(np.broadcast_arrays(*(sizes[id(part)] for part in _scaling(node))), axis=0)
     each = np.where(np.isfinite(each) & (each > 0), each, 1.0)
     if isinstance(node, cp.norm1) and node.shape == () and each.max() > _FAIR * each.min():

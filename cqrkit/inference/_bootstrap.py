@@ -15,6 +15,7 @@ from ..model.chains import chain_of
 from ..solvers._chooser import has_native_solver
 from ..support._arguments import generator, number, whole_number, workers
 from ..support._clusters import cluster_codes
+from ..support._limits import MAX_SAMPLES
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
@@ -97,13 +98,14 @@ def _percentiles(draws: Array, level: float) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class _Draw:
-    """One refit, as a function of its seed. It holds only what a worker needs."""
+    """One refit, as a function of its number. It holds only what a worker needs."""
 
     data: Data
     settings: Settings
     centre: Settings | None  # of the bands
     varying: Array  # which curves the model kept
     clusters: Array | None  # in place of the data's own: a code for each given row that has weight
+    seed: int
 
     def weights(self, rng: np.random.Generator) -> Array:
         """Draw ``Gamma(w)``, the sum of ``w`` exponentials; or one exponential a cluster."""
@@ -121,8 +123,9 @@ class _Draw:
         drawn = np.maximum(drawn, _LEAST_WEIGHT * data.weights)
         return drawn * (data.n / drawn.sum())
 
-    def __call__(self, seed: np.random.SeedSequence) -> tuple[Array, Array, Array]:
+    def __call__(self, sample: int) -> tuple[Array, Array, Array]:
         """Give ``β``, some index values, and the curves there."""
+        seed = np.random.SeedSequence(self.seed, spawn_key=(sample,))
         weights = self.weights(np.random.default_rng(seed))
         data = self.data.changed(weights=weights, units=self.data.units)
         beta = chain_of(self.settings).coefficients(data, self.settings).beta
@@ -141,9 +144,9 @@ class _Draw:
 
 def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
     """Refit with the model's bandwidth, loss and λ."""
-    samples = whole_number("samples", samples, 2)
+    samples = whole_number("samples", samples, 2, MAX_SAMPLES)
     n_jobs = workers(n_jobs)
-    seeds = np.random.SeedSequence(generator(random_state).integers(2**63)).spawn(samples)
+    seed = int(generator(random_state).integers(2**63))
     data = fitted.data
     settings = replace(fitted.settings, n_jobs=None)
     centre = None
@@ -168,10 +171,10 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
             centre, smoother=settings.smoother.for_bands(data, cautious=is_robust(fitted))
         )
         settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
-    draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes)
+    draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes, seed)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
     built_in = has_native_solver(settings.loss)
     prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
-    draws = parallel_map(draw, seeds, n_jobs=n_jobs, label="bootstrap", prefer=prefer)
+    draws = parallel_map(draw, range(samples), n_jobs=n_jobs, label="bootstrap", prefer=prefer)
     betas, points, curves = zip(*draws, strict=True)
     return Bootstrap(fitted, points[0], np.array(betas), np.array(curves), count)

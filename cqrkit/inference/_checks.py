@@ -89,9 +89,8 @@ def shrunk(fitted: Fitted) -> Array:
 @per_fit
 def constraints_bind(fitted: Fitted) -> bool:
     """Whether the refit on the kept columns breaks the constraints when it is let off them."""
-    if fitted.settings.beta_constraints is None:
+    if fitted.settings.beta_constraints is None or fitted.linear.refit is None:
         return False
-    assert fitted.linear.refit is not None
     columns = kept(fitted)
     beta = np.zeros(len(fitted.beta))
     intercepts, beta[columns] = solve_plainly(fitted, unconstrained(fitted, columns))
@@ -108,7 +107,7 @@ def moved_by_curves(fitted: Fitted) -> Array:
     if smoother is None or not active.any():
         return moved
     settings = fitted.settings.plain()
-    constrained = fitted.settings.curve_constraints is not None
+    constrained = bool(fitted.settings.curve_constraints or fitted.settings.row_constraints)
     free = smoother.unshaped_beta(chosen_data(fitted), settings.loss, settings.choice, constrained)
     if free is not None:
         distance = np.abs(free - fitted.beta[active])

@@ -12,6 +12,7 @@ from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..smoothers._curves import Curves, interpolate
 from ..support._arguments import instance, number
+from ..support._limits import MAX_BAND_WINDOWS
 from ..support._stats import Array
 from ._chosen import dropped_curves, is_robust
 from ._gaps import find_gaps, gap_allowance, warn_of_gaps
@@ -108,6 +109,8 @@ def assemble(
     data = fitted.data
     u = np.linspace(data.u[0], data.u[-1], _DEFAULT_POINTS) if u is None else u
     inside = fitted.curves.read_index(u)
+    if fitted.curves.exact and len(inside) > MAX_BAND_WINDOWS:
+        _refuse_many_windows(len(np.setdiff1d(inside, fitted.curves.points)))
     estimate = fitted.curves.values_at(inside)
     live = ~dropped_curves(fitted)
     lower, upper = np.zeros((2, *estimate.shape))
@@ -126,3 +129,11 @@ def assemble(
     lower, upper = np.clip([lower, upper], *fitted.smoother.bounds(data.curve_names))
     lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     return Bands(inside, data.curve_names, estimate, lower, upper, level, simultaneous)
+
+
+def _refuse_many_windows(count: int) -> None:
+    if count > MAX_BAND_WINDOWS:
+        raise ParameterError(
+            f"Bands at {count:,} new index values would solve a kernel window at each, and the "
+            f"limit is {MAX_BAND_WINDOWS:,}. Ask for a few thousand, and interpolate between them."
+        )

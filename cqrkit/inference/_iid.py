@@ -73,7 +73,7 @@ def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
     size = p + curves.square_trace
     ratio = 1.0
     if overfits(loss, rows, size):
-        folds = data.draw_folds(np.random.default_rng(0))
+        folds = fitted.settings.held_out_folds(data)
         residuals = refitted_residuals(fitted, folds, anchored=False)
         ratio = max(1 - size / (rows * (1 - 1 / FOLDS)), 0.5)
     if is_check_loss(loss):

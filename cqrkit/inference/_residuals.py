@@ -89,9 +89,7 @@ def errors(fitted: Fitted) -> Errors:
     hold_out = not (exact or ties.flat) and _needs_holding_out(fitted, parameters)
     by_cluster = hold_out and data.clusters is not None and not _has_cluster_effects(fitted)
     if hold_out:
-        folds = (data if by_cluster else data.changed(clusters=None)).draw_folds(
-            np.random.default_rng(0)
-        )
+        folds = fitted.settings.held_out_folds(data if by_cluster else data.changed(clusters=None))
         share = np.minimum(weights * pull.variance, _MOST_LEVERAGE)
         added = share / (1 - share) / (1 - 1 / FOLDS)
         values = refitted_residuals(fitted, folds, anchored=True) / np.sqrt(1 + added)
@@ -139,7 +137,7 @@ def _has_cluster_effects(fitted: Fitted) -> bool:
     """Whether many columns belong to single clusters, and cannot be fitted without them."""
     data = fitted.data
     columns = data.z[:, kept(fitted)]
-    folds = data.draw_folds(np.random.default_rng(0))
+    folds = fitted.settings.held_out_folds(data)
 
     def rank(rows: Array) -> int:
         centred = columns[rows] - columns[rows.argmax()]  # a constant column becomes exactly 0

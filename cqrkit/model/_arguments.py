@@ -7,11 +7,13 @@ from ..atoms.curve_penalties import CurveLasso
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import ParameterError
+from ..problems._user_terms import as_list
 from ..selection._penalised import validate_penalty
 from ..solvers._choice import SolverChoice
+from ..stages._idle_methods import refuse_idle_atom_methods
 from ..support._arguments import (
+    fixed_seed,
     flag,
-    generator,
     instance,
     is_word,
     one_of,
@@ -23,6 +25,7 @@ from .chains import read_smoother
 
 def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     """Check every argument of the estimator before any work is done."""
+    refuse_idle_atom_methods(arguments.values())
     loss = CompositeQuantile() if arguments["loss"] is None else arguments["loss"]
     settings = Settings(
         loss=instance("loss", loss, Loss, "CompositeQuantile(9)"),
@@ -39,6 +42,7 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         solver_options=arguments["solver_options"],
         n_jobs=arguments["n_jobs"],
         random_state=arguments["random_state"],
+        fold_seed=fixed_seed(arguments["random_state"]),
     )
     if isinstance(settings.penalty, CurveLasso):
         raise ParameterError("CurveLasso selects among the curves; give it as curve_penalty.")
@@ -47,16 +51,17 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     if settings.curve_penalty is not None:
         instance("curve_penalty", settings.curve_penalty, CurveLasso, "CurveLasso()")
     SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
-    generator(settings.random_state)
     if data.clusters is not None and settings.cov_type == "iid":
         raise ParameterError(
             'cov_type="iid" takes the rows as independent; with clusters, drop it.'
         )
     if settings.spread is not None and settings.cov_type == "iid":
         raise ParameterError('cov_type="iid" takes the spread as equal; with spread=, drop it.')
+    # The fitted values exist with or without linear columns.
+    all_on_rows = 0 < len(settings.row_constraints) == len(as_list(settings.beta_constraints))
     for name, present, needed in (
         ("shape", data.has_index, "an index"),
-        ("beta_constraints", data.z_names, "linear columns"),
+        ("beta_constraints", data.z_names or all_on_rows, "linear columns"),
         ("curve_constraints", data.has_index, "an index"),
         ("curve_penalty", data.x_names, "varying columns"),
     ):

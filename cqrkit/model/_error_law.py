@@ -40,6 +40,11 @@ class ErrorLaw:
         levels = (both + unit / 2) / (ends[-1] + unit)
         return cls(np.repeat(residuals, 2), levels, float(ends[-1] / unit), drift)
 
+    def levels_of_zero(self, rounding: float) -> Array:
+        """Give the least and the greatest level of a residual of 0, which ties set apart."""
+        ends = np.searchsorted(self.residuals, [-rounding, rounding])
+        return np.r_[0.0, self.levels, 1.0][ends + np.array([0, 1])]
+
     def quantiles(self, taus: Array) -> Array:
         """Give each quantile as a mean over nearby levels, which is steadier than one residual."""
         reach = np.minimum(

@@ -99,6 +99,16 @@ class Fitted:
         """The response less the prediction, for the rows of ``data``."""
         return self.data.y - self.row_centres
 
+    def in_users_order(self, values: Array) -> Array:
+        """Carry values from the rows of ``data`` to the user's. One that was left out gets NaN."""
+        held_at = self.data.held_at
+        given = np.where(held_at >= 0, values[held_at], np.nan)
+        if (taken := self.origin.rows) is None:
+            return given
+        every = np.full(len(taken), np.nan)
+        every[taken] = given
+        return every
+
     def curve_data(self) -> Data:
         """Give ``y − z'β``, with the varying columns that are left in the model."""
         return self.data.without_linear(self.beta).with_varying(self.curves.kept_columns)

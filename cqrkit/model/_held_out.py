@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..solvers._regression import RegressionSolver
+from ..solvers._stats import SolveStats
 from ..support._algebra import leverages
 from ..support._folds import FOLDS, held_out_rows
 from ..support._stats import Array
@@ -11,18 +13,56 @@ from ._fitted import Fitted
 
 _MANY_ROWS = 10_000  # beyond which a kernel fit's own residuals are as good
 
+# Leverages describe a least-squares fit on given columns. With many columns they miss the rows
+# that a check loss fits exactly, and what the selection has learnt from each row.
+_FEW_COLUMNS = 0.1  # to a row
+_SHARE_OF_SPARE = 0.1
+_MOST_FOLDS = 40
+
 
 def held_out_residuals(fitted: Fitted) -> Array:
     """Give each row's residual from a fit that did not use it, or an estimate of that."""
-    data, curves, residuals = fitted.data, fitted.curves, fitted.residuals
-    data = data.with_linear(fitted.beta != 0)
-    if (left_out := curves.left_out_residuals(data, residuals)) is not None:
+    kept = fitted.beta != 0
+    if np.count_nonzero(kept) <= _FEW_COLUMNS * len(fitted.data.y):
+        return _by_leverage(fitted, kept)
+    return _by_leverage(fitted, np.zeros_like(kept)) - _moves_without_own_fold(fitted)
+
+
+def _by_leverage(fitted: Fitted, columns: Array) -> Array:
+    """Hold each row out of the curves and, to first order, out of some linear coefficients."""
+    data, residuals = fitted.data.with_linear(columns), fitted.residuals
+    if (left_out := fitted.curves.left_out_residuals(data, residuals)) is not None:
         return left_out
     if data.has_index and 2 * FOLDS <= len(data.y) <= _MANY_ROWS:
-        residuals = from_folds(fitted, data.draw_folds(np.random.default_rng(0)))
+        residuals = from_folds(fitted, fitted.settings.held_out_folds(data))
     centred = data.z - data.weights @ data.z / data.n
     forms = leverages(centred, data.weights) + 1 / data.n
     return residuals / (1 - np.minimum(forms * data.weights / np.maximum(data.counts, 1), 0.5))
+
+
+def _moves_without_own_fold(fitted: Fitted) -> Array:
+    """Give how each row's prediction moves when ``β`` is fitted, and selected, without its fold."""
+    data, selection, refit = fitted.data, fitted.linear.selection, fitted.linear.refit
+    assert refit is not None
+    last, linear = selection or refit, refit.stage.regression
+    choice = fitted.settings.plain().choice.on_one_worker()
+
+    def move(held: Array) -> Array:
+        stats = SolveStats()
+        if selection is None:
+            found = RegressionSolver(linear.on_rows(~held), data.rounding, choice, stats).solve()
+        else:
+            problem = selection.stage.by_default.on(~held, choice, stats)
+            found = problem.solver(choice, stats)(selection.lam)
+        shift = np.mean(found.intercepts - last.intercepts)
+        return shift + linear.design[held] @ (found.beta - last.beta)
+
+    # A fit's error grows as its spare rows run out, so a fold takes only a share of those.
+    rows = len(data.y)
+    spare = max(rows - int(np.count_nonzero(fitted.beta)), 1)
+    count = min(round(rows / (_SHARE_OF_SPARE * spare)), rows, _MOST_FOLDS)
+    folds = fitted.settings.held_out_folds(data, count)
+    return held_out_rows(move, folds, n_jobs=fitted.settings.n_jobs, label="held-out residuals")
 
 
 def from_folds(

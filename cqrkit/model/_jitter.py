@@ -37,6 +37,7 @@ def jittered(data: Data, random_state: Seed) -> Data:
     noise = generator(random_state).uniform(-0.5, 0.5, len(rows))
     return data.subset(rows).changed(
         y=data.y[rows] + step * noise,
+        jitter=step * noise,
         weights=(data.weights / counts)[rows],
         held_at=_places(data, counts.astype(int)),
     )

@@ -2,7 +2,7 @@
 
 Release 0.1.0 pickled its working objects, by the names of private modules and classes that are
 gone. Importing this module puts empty stand-ins under those names, so that pickle can load the
-attributes. `from_format_1` then turns them into the plain state of `_state.py`.
+attributes. `from_format_1` then turns them into the plain state of format 2.
 
 No real module may take one of these names again.
 """
@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from ..atoms._keywords import changed_keywords
+from ..problems._user_terms import as_list, asks_for_rows
+from ..support._frozen import frozen
 from ..support._identification import is_crowded
 
 _GONE = {
@@ -101,6 +103,25 @@ def from_format_1(old: State) -> State:
         "features": vars(attributes.pop("_features")),
         "encoder": encoder and _encoder(encoder),
     }
+
+
+def from_format_2(old: State) -> State:
+    """Convert the state that release 0.2.0 pickled.
+
+    Its constraints got the main variable even if their argument was called ``fitted`` or
+    ``residuals``, and they must go on doing so. Its held-out residuals took the default
+    ``fold_seed`` of 0, whatever the ``random_state``.
+    """
+    if old["fit"] is None:
+        return old
+    choices = dict(old["fit"]["choices"])
+    for name in ("beta_constraints", "curve_constraints"):
+        if renamed := asks_for_rows(choices[name]):
+            choices[name] = [
+                frozen(each).with_argument("main") if each in renamed else each
+                for each in as_list(choices[name])
+            ]
+    return {**old, "fit": {**old["fit"], "choices": choices}}
 
 
 def _without_underscores(old: Any) -> State:

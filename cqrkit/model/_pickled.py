@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ..errors import CqrkitError
 from ..io._features import Features
 from ._fitted import Fitted
-from ._legacy import from_format_1
+from ._legacy import from_format_1, from_format_2
 from ._state import FORMAT, from_state, to_state
 
 if TYPE_CHECKING:
@@ -54,6 +54,8 @@ class Pickled(NamedTuple):
             )
         if stored_format == 1:
             state = from_format_1(state)
+        if stored_format <= 2:
+            state = from_format_2(state)
         result = None if state["fit"] is None else _read_result(state)
         return cls(state["attributes"], state["made_columns"], result)
 

@@ -3,13 +3,16 @@
 import numpy as np
 
 from ..atoms.losses import CompositeQuantile
-from ..errors import ParameterError
+from ..errors import CqrkitWarning, ParameterError
 from ..support._arguments import vector
+from ..support._runtime import warn
 from ..support._stats import Array
-from ._error_law import DRIFTING, stretched
+from ._error_law import DRIFTING, ErrorLaw, stretched
 from ._fitted import Fitted
 from ._scatter import scatter
 from ._spread import Predictors
+
+_CLEAR_MISS = 3.0  # standard errors of the share of rows below a quantile
 
 
 def read_taus(taus: object, fitted: Fitted) -> Array:
@@ -50,7 +53,21 @@ def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
         drift = spread.model.values(law.drift, spread.columns.values(rows, centre))
         errors = stretched(law.quantiles(wanted), anchors, np.sort(anchors + drift, axis=1))
     if len(own) == 1:
+        _warn_if_level_is_missed(float(own[0]), law, fitted.data.rounding)
         errors = errors[:, :-1] - errors[:, -1:]
     if spread is not None:
         errors *= spread.at(rows, centre)[:, None]
     return centre[:, None] + errors
+
+
+def _warn_if_level_is_missed(tau: float, law: ErrorLaw, rounding: float) -> None:
+    """Every predicted quantile is placed by the fitted one, so they all share its miss."""
+    attained = float(np.clip(tau, *law.levels_of_zero(rounding)))
+    if abs(attained - tau) > _CLEAR_MISS * np.sqrt(tau * (1 - tau) / law.size):
+        warn(
+            CqrkitWarning(
+                f"The fitted {tau:g} quantile lies above {attained:.0%} of the held-out rows, so "
+                "the predicted quantiles and intervals are off their levels. Fit with "
+                "CompositeQuantile(), or with fewer columns or a stronger penalty."
+            )
+        )

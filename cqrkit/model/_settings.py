@@ -1,5 +1,6 @@
 """The estimator's arguments as the stages need them, once they are checked."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,9 +8,12 @@ from ..atoms._penalty import Penalty
 from ..atoms.curve_penalties import CurveLasso
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
+from ..problems._user_terms import asks_for_rows
 from ..smoothers._smoother import Smoother
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import has_native_solver
+from ..support._arguments import generator
+from ..support._folds import FOLDS
 from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions
 
@@ -32,6 +36,7 @@ class Settings:
     solver_options: SolverOptions = None
     n_jobs: int | None = None
     random_state: Seed = 0
+    fold_seed: int | Sequence[int] = 0  # of the held-out residuals, which are worked out on use
     pilot_columns: Array | None = None  # a mask, if the linear columns are too many for the pilot
 
     @property
@@ -44,10 +49,23 @@ class Settings:
         """Whether one problem gives ``β`` and every curve."""
         return self.smoother is not None and self.smoother.is_joint
 
+    @property
+    def row_constraints(self) -> list[Callable[..., Any]]:
+        """Those of ``beta_constraints`` that ask for ``fitted`` or ``residuals``."""
+        return asks_for_rows(self.beta_constraints)
+
+    def held_out_folds(self, data: Data, count: int = FOLDS) -> Array:
+        """Give each row its fold for held-out residuals. They are the same at every call."""
+        return data.draw_folds(generator(self.fold_seed), count)
+
     def plain(self) -> "Settings":
         """Give the settings without penalties or constraints, on the fastest solver."""
         plain = Settings(
-            self.loss, self.smoother, n_jobs=self.n_jobs, random_state=self.random_state
+            self.loss,
+            self.smoother,
+            n_jobs=self.n_jobs,
+            random_state=self.random_state,
+            fold_seed=self.fold_seed,
         )
         if has_native_solver(self.loss):
             return plain

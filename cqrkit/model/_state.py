@@ -24,8 +24,8 @@ from ._wide import screened
 from .chains import CHAINS, chain_of, name_of
 from .chains._chain import State
 
-FORMAT = 2
-"""Format 1 was the objects themselves, as release 0.1.0 pickled them."""
+FORMAT = 3
+"""`_legacy.py` says how the earlier formats differ."""
 
 
 def to_state(fitted: Fitted) -> State:

@@ -5,7 +5,8 @@ working units get one vector of unknowns, and are what cvxpy's solvers see.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -14,11 +15,12 @@ from scipy import sparse
 
 from ..atoms._balance import balanced
 from ..support._stats import Array
-from ._constraints import normalised, violation
+from ._constraints import normalised
+from ._domains import domain_of, value_of, violation
 from ._expressions import block_diagonal, level_fits, times
 from ._layout import Values
 from ._regression import Condensed, Regression
-from ._wrappers import Named, without_faulty_bounds
+from ._wrappers import Named, is_mixed_integer, without_faulty_bounds
 
 STRONGEST = 1e3  # an L1 weight, for each of a problem's residuals, that is as good as infinite
 _LONGEST_NAME = 120  # characters of a penalty that is printed in full
@@ -66,8 +68,11 @@ class Compiled:
         for tie in self.ties:
             variable, definition = tie.args
             variable.value = definition.value
-        with np.errstate(all="ignore"):
-            return self.problem.objective.value, violation(self.constraints)
+        return value_of(self.problem.objective), violation(self.constraints + self._domain)
+
+    @cached_property
+    def _domain(self) -> list[cp.Constraint]:
+        return normalised(domain_of([self.problem.objective, *self.constraints]))[0]
 
 
 def named_problem(problem: Regression, variables: Values | None = None) -> cp.Problem:
@@ -80,6 +85,13 @@ def named_problem(problem: Regression, variables: Values | None = None) -> cp.Pr
     terms, constraints = _side_terms(problem, variables, slopes, {})
     loss = Named(_total_loss([problem], fit, {}), _loss_text(problem, variables))
     return _minimise([loss, *terms], constraints)
+
+
+def has_integers(problem: Regression) -> bool:
+    """Whether a constraint, a term or the penalty brings in an integer variable."""
+    variables = problem.layout.variables()
+    terms, constraints = _side_terms(replace(problem, l1=None, units=None), variables, None, {})
+    return is_mixed_integer(_minimise([cp.Constant(0), *terms], constraints))
 
 
 def _loss_text(problem: Regression, variables: Values) -> str:
@@ -118,7 +130,9 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
             unknowns = theta[own[0] : own[-1] + 1]
             slopes = unknowns[count:] if len(own) > count else None
             named = problem.named(unknowns) if problem.user or problem.penalty else {}
-            more_terms, more_constraints = _side_terms(problem, named, slopes, parameters)
+            more_terms, more_constraints = _side_terms(
+                problem, named, slopes, parameters, is_batched=len(problems) > 1
+            )
             terms += more_terms
             constraints += more_constraints
     constraints, divisors = normalised(constraints)
@@ -184,7 +198,11 @@ def _total_loss(
 
 
 def _side_terms(
-    problem: Regression, named: Values, slopes: Any, parameters: dict[str, cp.Parameter]
+    problem: Regression,
+    named: Values,
+    slopes: Any,
+    parameters: dict[str, cp.Parameter],
+    is_batched: bool = False,
 ) -> tuple[list[cp.Expression], list[cp.Constraint]]:
     """Give the objective's terms after the loss, and the constraints."""
 
@@ -194,8 +212,9 @@ def _side_terms(
 
     terms: list[cp.Expression] = []
     constraints: list[cp.Constraint] = []
-    for view in problem.layout.views(named) if problem.user else []:
-        own_constraints, own_terms = problem.user.build(view)
+    views = problem.layout.views(named) if problem.user else []
+    for view in views:
+        own_constraints, own_terms = problem.user.build(view, is_batched or len(views) > 1)
         constraints += own_constraints
         terms += map(converted, own_terms)
     if problem.penalty is not None:

@@ -8,6 +8,7 @@ from scipy import sparse
 from ..atoms._balance import balanced, probe
 from ..errors import InfeasibleError, SolverError
 from ..support._stats import Array
+from ._domains import violation
 
 HOLDS = 1e-6  # the largest violation that is put down to a solver's tolerance, once normalised
 
@@ -52,13 +53,6 @@ def normalised(constraints: list[Constraint]) -> tuple[list[Constraint], list[Ar
         scaled = cp.multiply(1 / changes[j], balanced(constraint.expr))
         out[j] = scaled <= 0 if isinstance(constraint, Inequality) else scaled == 0
     return out, changes
-
-
-def violation(constraints: list[Constraint]) -> float:
-    """Give the largest violation at the variables' values."""
-    with np.errstate(all="ignore"):
-        each: list[Array] = [np.max(constraint.violation()) for constraint in constraints]
-    return float(np.max(each, initial=0.0))
 
 
 def verify(constraints: list[Constraint], stage: str, solver: str, tolerance: float) -> None:

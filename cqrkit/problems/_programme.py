@@ -17,6 +17,7 @@ from scipy import sparse
 from ..errors import ParameterError
 from ..support._arguments import vector
 from ..support._stats import Array
+from ._wrappers import without_values
 
 _LINPROG_ARGUMENTS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds", "integrality")
 
@@ -238,7 +239,8 @@ def _linear_form(problem: cp.Problem, purpose: str) -> tuple[dict[str, Any], Any
     if unset := [each.name() for each in problem.parameters() if each.value is None]:
         raise ParameterError(f"The parameter {unset[0]!r} has no value; set one first.")
     try:
-        return problem.get_problem_data(_LinearForm(), ignore_dpp=True)
+        with without_values(problem):
+            return problem.get_problem_data(_LinearForm(), ignore_dpp=True)
     except (cp.SolverError, ValueError) as error:
         if not problem.is_lp():
             raise not_linear("has quadratic or conic parts") from None

@@ -18,13 +18,28 @@ from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
 from ._constraints import without_infinities
+from ._domains import domain_of, value_of, violation
 from ._expressions import times
 from ._layout import Layout, Shapes
-from ._wrappers import ByColumn, Named, refuse_indicator
+from ._row_fit import ROW_NAMES, RowFit
+from ._wrappers import (
+    NEEDING_VARIABLES,
+    ByColumn,
+    Named,
+    at_values,
+    contains,
+    own_variables,
+    refuse_transforms,
+    substituted,
+)
 
 _BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
 _BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}
-_EVERY_NAME = _BY_COLUMN | _BASELINES | {"beta", "u"}
+_EVERY_NAME = _BY_COLUMN | _BASELINES | {"beta", "u", *ROW_NAMES}
+_ROWS_ELSEWHERE = (
+    " Constraints at one index value see no rows; give those on fitted or residuals as "
+    "beta_constraints, or to a RefitStage, SelectStage or JointStage."
+)
 _NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
@@ -40,6 +55,8 @@ class UserTerms:
         Of the stage's variables. The functions are tried on them at once.
     main : str
         The variable for a function whose one argument has any other name.
+    row_fit : callable, optional
+        Gives the stage's `RowFit`. It is called only if a function asks for one of its variables.
     """
 
     def __init__(
@@ -49,6 +66,7 @@ class UserTerms:
         terms: Terms = None,
         layout: Layout | None = None,
         main: str = "beta",
+        row_fit: Callable[[], RowFit] | None = None,
     ) -> None:
         self.stage = stage
         self.constraints = _callables("constraints", constraints, f"[{main} >= 0]", main)
@@ -60,6 +78,10 @@ class UserTerms:
         self._shapes: Shapes = {}
         self._columns = {} if layout is None else layout.columns
         self._kept: Array | None = None
+        self._needs_variables = False  # whether an atom must get variables, not expressions
+        self._row_names = () if row_fit is None else ROW_NAMES
+        is_wanted = asks_for_rows(self.constraints + self.terms)
+        self._row_fit = row_fit() if row_fit is not None and is_wanted else None
         if self and layout is not None:
             values = layout.views(layout.variables())[0]
             variables = {k: v for k, v in values.items() if isinstance(v, cp.Expression)}
@@ -99,7 +121,10 @@ class UserTerms:
 
     def need_intercepts(self, used: Array) -> None:
         """Refuse callables that name the intercepts, unless every level is ``used``."""
-        if self.names & {"intercepts", "baseline"} and not used.all():
+        names = {"intercepts", "baseline"}
+        if "intercepts" in self._shapes:  # a prediction holds their mean
+            names.update(ROW_NAMES)
+        if self.names & names and not used.all():
             raise ParameterError(
                 f"In the {self.stage} stage, a level of weight 0 has no intercept to constrain; "
                 "leave that level out of taus."
@@ -113,47 +138,100 @@ class UserTerms:
         names = self.names & _BY_COLUMN
         return {**values, **{k: times(spread, values[k]) if kept.any() else zeros for k in names}}
 
-    def build(self, values: Mapping[str, Any]) -> tuple[list[Constraint], list[cp.Expression]]:
-        """Give the constraints and the terms."""
+    def build(
+        self, values: Mapping[str, Any], is_one_of_many: bool = False
+    ) -> tuple[list[Constraint], list[cp.Expression]]:
+        """Give the constraints and the terms.
+
+        If one problem is to hold those of many points, each point gets its own copy of the user's
+        variables. Otherwise a variable that was made outside the function would tie them together.
+        """
+        newest = cp.Variable().id
+        ties = []
+        if self._needs_variables:
+            given = {k: v for k, v in values.items() if k in self._shapes}
+            plain = {name: cp.Variable(value.shape) for name, value in given.items()}
+            ties = [plain[name] == value for name, value in given.items()]
+            values = {**values, **plain}
         constraints = [
             without_infinities(c, self.stage) for c in self._call(self.constraints, values)
         ]
-        return constraints, list(self._call(self.terms, values))
+        terms = list(self._call(self.terms, values))
+        own = own_variables(constraints + terms, values.values()) if is_one_of_many else []
+        if made_outside := [each for each in own if each.id < newest]:
+            copies = {each.id: cp.Variable(each.shape, **each.attributes) for each in made_outside}
+            constraints = [substituted(each, copies) for each in constraints]
+            terms = [substituted(each, copies) for each in terms]
+        return constraints + ties, terms
 
     def hold(self, values: Mapping[str, Any]) -> bool:
-        """Whether these numbers satisfy the constraints, with no tolerance."""
+        """Whether these numbers satisfy the constraints and their domains, with no tolerance."""
+        built = self._constraints_at(values)
         try:
-            with np.errstate(all="ignore"):
-                built = self._call(self.constraints, self._as_constants(values))
-                return all(np.all(constraint.violation() <= 0) for constraint in built)
-        except (ValueError, NotImplementedError):  # it has variables of its own
+            return built is not None and violation(built + domain_of(built)) <= 0
+        except NotImplementedError:  # cvxpy has no measure of some cone's violation
             return False
 
     def duals_if_slack(self, values: Mapping[str, Any]) -> list[Array] | None:
         """Give dual values of 0 if these numbers are well inside every constraint, or else None."""
+        if (built := self._constraints_at(values)) is None:
+            return None
         duals = []
-        for constraint in self._call(self.constraints, self._as_constants(values)):
-            if not isinstance(constraint, Inequality) or constraint.variables():
+        for constraint in built:
+            if not isinstance(constraint, Inequality):
                 return None
-            left, right = (side.value for side in constraint.args)
+            with np.errstate(all="ignore"):
+                left, right = (side.value for side in constraint.args)
             if not np.all(right - left > 1e-4 * np.maximum(np.minimum(abs(left), abs(right)), 1)):
                 return None
             duals.append(np.zeros(constraint.shape))
         return duals
 
-    def _as_constants(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        return {k: cp.Constant(v) if k in self._shapes else v for k, v in values.items()}
+    def count(self, values: Mapping[str, Any]) -> int:
+        """Count the user's own constraints, which lead those of `build`."""
+        return len(list(self._call(self.constraints, self.variables_at(values))))
+
+    def fingerprint(self, layout: Layout) -> Array:
+        """Give the values of the constraints' sides, and of the terms, at one fixed point."""
+        constraints, terms = self.build(layout.views(layout.variables())[0])
+        parts = [*(side for each in constraints for side in each.args), *terms]
+        variables = own_variables(parts, [])
+        point = [(v, np.linspace(0.5, 0.75, v.size).reshape(v.shape)) for v in variables]
+        with at_values(point):
+            return np.array([value_of(part) for part in parts])
+
+    def _constraints_at(self, values: Mapping[str, Any]) -> list[Constraint] | None:
+        """Give the constraints with these numbers, or None if they have variables of their own."""
+        variables = self.variables_at(values)
+        built = list(self._call(self.constraints, variables))
+        return None if own_variables(built, variables.values()) else built
+
+    def variables_at(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Give variables that hold these numbers, or these constants' values.
+
+        Constants would not do. cvxpy takes a function of constants as a plain number, which has no
+        domain and no curvature.
+        """
+        variables = dict(values)
+        wanted = self._shapes if self._row_fit else self.names
+        for name in self._shapes.keys() & wanted & values.keys():
+            numbers = np.asarray(getattr(values[name], "value", values[name]), float)
+            variables[name] = cp.Variable(numbers.shape)
+            variables[name].save_value(numbers)
+        return variables
 
     def _argument(self, name: str, value: Any) -> Any:
         """Let a variable print by its name, and be indexed by its columns' names."""
         if name in self._columns:
             return ByColumn(value, name, self._columns[name])
-        return Named(value, name) if name == "baseline" else value
+        return Named(value, name) if name in ("baseline", *ROW_NAMES) else value
 
     def _call(
         self, functions: list[Callable[..., Any]], values: Mapping[str, Any]
     ) -> Iterator[Any]:
         values = self._padded(values)
+        if self._row_fit is not None and functions:
+            values = {**values, **self._row_fit.variables(dict(values))}
         for function in functions:
             arguments = [
                 self._argument(name, values[name]) for name in self._wanted(function, values)
@@ -168,7 +246,8 @@ class UserTerms:
                         f"In the {self.stage} stage, a constraint uses < or >, which no solver can "
                         "hold; write <= or >=, with a small margin if you need one."
                     ) from error
-                shapes = ", ".join(f"{name} {shape}" for name, shape in self._shapes.items())
+                every = {k: v.shape for k, v in values.items() if isinstance(v, cp.Expression)}
+                shapes = ", ".join(f"{name} {shape}" for name, shape in every.items())
                 raise ParameterError(
                     f"In the {self.stage} stage, a constraint or term raised {error!r}; write it "
                     f"with cvxpy's atoms. The variables' shapes are: {shapes}."
@@ -180,9 +259,11 @@ class UserTerms:
         if len(names) <= 1 and not set(names) & _EVERY_NAME:
             names = [self._main]
         if missing := [name for name in names if name not in values]:
+            offered = listing(dict.fromkeys([*values, *self._row_names]), most=20)
+            hint = _ROWS_ELSEWHERE if set(missing) & set(ROW_NAMES) else ""
             raise ParameterError(
                 f"In the {self.stage} stage, a constraint or term asks for {listing(missing)}, "
-                f"which this model lacks; it has {listing(list(values)) or 'no variables'}."
+                f"which this model lacks; it has {offered or 'no variables'}.{hint}"
             )
         self.names.update(names)
         return names
@@ -195,14 +276,16 @@ class UserTerms:
                     f"In the {self.stage} stage, constraints must give cvxpy constraints, as in "
                     f"[{self._main} >= 0]; got {_text(constraint)}."
                 )
-            refuse_indicator(constraint, f"In the {self.stage} stage, a constraint")
+            refuse_transforms(constraint, f"In the {self.stage} stage, a constraint")
             if not constraint.is_dcp():
                 label = f"the constraint {_text(constraint)}"
                 raise NotConvexError(_NOT_CONVEX.format(self.stage, label))
         self.constraint_texts = [_shortened(constraint) for constraint in constraints]
-        for term in self._call(self.terms, values):
+        terms = list(self._call(self.terms, values))
+        for term in terms:
             validate_term(self.stage, term, f"the term {_text(term)}")
             self.term_texts.append(_shortened(term))
+        self._needs_variables = any(contains(p, NEEDING_VARIABLES) for p in constraints + terms)
         for function in self.constraints + self.terms:
             self._doubt_name(required_arguments(function), values)
 
@@ -213,6 +296,7 @@ class UserTerms:
         (name,) = names
         meant = [f'{v}["{name}"]' for v in values if name in self._columns.get(v, ())]
         meant += difflib.get_close_matches(name.lower(), list(values), n=1, cutoff=0.75)
+        meant += [each for each in ROW_NAMES if name.lower().startswith(each[:3])]
         if meant and meant[0] != self._main:
             warn(
                 CqrkitWarning(
@@ -229,9 +313,15 @@ def validate_term(stage: str, term: Any, label: str) -> None:
         raise ParameterError(
             f"In the {stage} stage, {label} must be a scalar cvxpy expression; sum it with cp.sum."
         )
-    refuse_indicator(term, f"In the {stage} stage, {label}")
+    refuse_transforms(term, f"In the {stage} stage, {label}")
     if not term.is_convex():
         raise NotConvexError(_NOT_CONVEX.format(stage, label))
+
+
+def asks_for_rows(given: Any) -> list[Callable[..., Any]]:
+    """Give those of the user's functions that ask for ``fitted`` or ``residuals``."""
+    functions = filter(callable, as_list(given))
+    return [each for each in functions if set(required_arguments(each)) & set(ROW_NAMES)]
 
 
 def as_list(given: Any) -> list[Any]:

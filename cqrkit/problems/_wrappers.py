@@ -1,15 +1,21 @@
 """cvxpy atoms that leave a value as it is, and the rewriting of expressions with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from ..errors import ParameterError
 from ..support._arguments import positions, term_of
+
+NEEDING_VARIABLES = (cp.perspective, SuppFuncAtom)
+"""Atoms that cvxpy cannot copy, or whose meaning changes with an expression for a variable."""
 
 
 class Named(Wrap):
@@ -72,7 +78,56 @@ def rewritten(node: Any, replace: Callable[[Any], Any]) -> Any:
         return replacement
     arguments = [rewritten(argument, replace) for argument in node.args]
     unchanged = all(new is old for new, old in zip(arguments, node.args, strict=True))
-    return node if unchanged else node.copy(arguments)
+    if unchanged:
+        return node
+    if isinstance(node, NEEDING_VARIABLES):
+        raise ParameterError(
+            "cvxpy's perspective and suppfunc cannot be rewritten; apply them to a variable that "
+            "the function itself makes, and tie that to the coefficients with a constraint."
+        )
+    return node.copy(arguments)
+
+
+def contains(node: Any, kinds: tuple[type, ...]) -> bool:
+    """Whether an expression or a constraint has a part of one of these kinds."""
+    return isinstance(node, kinds) or any(contains(argument, kinds) for argument in node.args)
+
+
+def is_mixed_integer(problem: cp.Problem) -> bool:
+    """Whether it has integer variables, those that cvxpy adds for a ``FiniteSet`` included."""
+    has_sets = any(isinstance(each, cp.FiniteSet) for each in problem.constraints)
+    return bool(has_sets or problem.is_mixed_integer())
+
+
+def own_variables(parts: Iterable[Any], given: Iterable[Any]) -> list[cp.Variable]:
+    """Give the variables of some expressions or constraints that none of the ``given`` ones has."""
+    known = {v.id for each in given if isinstance(each, cp.Expression) for v in each.variables()}
+    found = {v.id: v for part in parts for v in part.variables() if v.id not in known}
+    return list(found.values())
+
+
+def substituted(node: Any, by_id: Mapping[int, cp.Expression]) -> Any:
+    """Give an expression or a constraint with other expressions in place of some variables."""
+    return rewritten(node, lambda part: by_id.get(part.id) if type(part) is cp.Variable else None)
+
+
+@contextmanager
+def at_values(values: Iterable[tuple[cp.Variable, Any]]) -> Iterator[None]:
+    """Give some variables other values for a while."""
+    before = []
+    for variable, value in values:
+        before.append((variable, variable.value))
+        variable.save_value(value)
+    try:
+        yield
+    finally:
+        for variable, value in before:
+            variable.save_value(value)
+
+
+def without_values(problem: cp.Problem) -> AbstractContextManager[None]:
+    """Hide the variables' values. With them, cvxpy 1.9 fails to compile ``cvar`` and its kin."""
+    return at_values((variable, None) for variable in problem.variables())
 
 
 def without_faulty_bounds(node: Any) -> Any:
@@ -98,14 +153,11 @@ def without_faulty_bounds(node: Any) -> Any:
     return rewritten(node, within_nonlinear_atom)
 
 
-def refuse_indicator(expression: Any, where: str) -> None:
-    """Refuse cvxpy's ``indicator``, which has no value or size to scale by."""
-
-    def refuse(part: Any) -> None:
-        if isinstance(part, cp.transforms.indicator):
+def refuse_transforms(expression: Any, where: str) -> None:
+    """Refuse cvxpy's ``indicator`` and ``partial_optimize``, which have no size to scale by."""
+    for kind, name in (PartialProblem, "partial_optimize"), (cp.transforms.indicator, "indicator"):
+        if contains(expression, (kind,)):
             raise ParameterError(
-                f"{where} holds cvxpy's indicator; give its constraints as constraints instead: "
+                f"{where} holds cvxpy's {name}; give its constraints as constraints instead: "
                 "to the stage or the estimator, or in the penalty's constraints method."
             )
-
-    rewritten(expression, refuse)

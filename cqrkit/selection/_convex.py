@@ -1,9 +1,8 @@
-"""A convex penalty at work: its expression, and its own constraints and degrees of freedom."""
+"""A penalty that cvxpy gets as it is written: its expression, constraints and kinks."""
 
 import inspect
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import fields, replace
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -13,21 +12,25 @@ from scipy import sparse
 
 from ..atoms._calling import users_method
 from ..atoms._context import PenaltyContext
-from ..atoms._keywords import keyword
+from ..atoms._keywords import changed_keywords, keyword
 from ..atoms.penalties import ConvexPenalty, ElasticNet, GroupLasso
 from ..errors import NotConvexError, ParameterError
+from ..problems._domains import domain_of, value_of
 from ..problems._expressions import times
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..problems._user_terms import as_list, validate_term
+from ..problems._wrappers import own_variables
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
-from ..support._arguments import is_number
 from ..support._stats import Array
 from ._columns import for_whole
 from ._freedom import Kinks, find_kinks
+from ._own_methods import asks_for_context, call, has_own_expression, own_method
 from ._penalised import Penalised, Solve
+
+_SETTLED = 1e-7  # a change in β, relative to the largest effect, that is a solver's tolerance
 
 
 class ConvexProblem(Penalised):
@@ -35,7 +38,7 @@ class ConvexProblem(Penalised):
 
     def regression(self, lam: float) -> Regression:
         self._checked  # noqa: B018 (the check runs once, before the first problem is built)
-        ties = self._constraints if _method(self.penalty, "constraints") else None
+        ties = self._constraints if own_method(self.penalty, "constraints") else None
         return replace(self.linear, penalty=self._term, lam=lam, penalty_constraints=ties)
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
@@ -44,41 +47,35 @@ class ConvexProblem(Penalised):
         return lambda lam: solver.solve(lam=lam)
 
     def value(self, lam: float) -> float:
-        term = self._term({"beta": cp.Constant(self.start.reference.beta)})
-        return np.nan if term.variables() else lam * float(term.value)
-
-    def shrunk(self, beta: Array, lam: float) -> Array:
-        return self.penalised & (beta != 0) & (lam > 0)
+        beta = cp.Variable(len(self.units))
+        beta.value = self.start.reference.beta
+        term = self._term({"beta": beta})
+        return np.nan if own_variables([term], [beta]) else lam * value_of(term)
 
     def end(self, solve: Solve) -> Answer:
-        return solve(0.0) if _method(self.penalty, "constraints") else super().end(solve)
+        # At any λ above 0, the penalty keeps the coefficients within its domain.
+        if own_method(self.penalty, "constraints") or domain_of([cp.Minimize(self._checked[0])]):
+            return solve(0.0)
+        return super().end(solve)
 
-    def df(self, beta: Array) -> float:
-        own = (beta * self.units)[self.penalised]
-        exempt = int(np.count_nonzero(beta[~self.penalised]))
-        if _method(self.penalty, "df"):
-            return exempt + self._given_df(own)
+    def counted_df(self, beta: Array) -> float:
         if self._only_drops_columns:
-            return super().df(beta)
+            return super().counted_df(beta)
         if self._kinks is None:
             return np.nan
+        own = (beta * self.units)[self.penalised]
         noise = (self.start.scale / self.spreads * self.units)[self.penalised]
-        return exempt + self._kinks.df(own, noise)
-
-    @cached_property
-    def _context(self) -> PenaltyContext:
-        names = [self.names[j] for j in np.flatnonzero(self.penalised).tolist()]
-        return PenaltyContext((self.start.beta * self.units)[self.penalised], names, self.groups)
+        return int(np.count_nonzero(beta[~self.penalised])) + self._kinks.df(own, noise)
 
     @cached_property
     def _checked(self) -> tuple[cp.Expression, cp.Variable]:
         """The penalty's term, and the variable in which it is written."""
-        beta = cp.Variable(len(self._context.names), name="beta")
-        return _checked_term(self.penalty, beta, self._context), beta
+        beta = cp.Variable(len(self.context.names), name="beta")
+        return _checked_term(self.penalty, beta, self.context), beta
 
     @cached_property
     def _kinks(self) -> Kinks | None:
-        return None if _method(self.penalty, "constraints") else find_kinks(*self._checked)
+        return None if own_method(self.penalty, "constraints") else find_kinks(*self._checked)
 
     @property
     def _only_drops_columns(self) -> bool:
@@ -93,24 +90,64 @@ class ConvexProblem(Penalised):
         return times(rows, named["beta"])
 
     def _term(self, named: Values) -> cp.Expression:
-        return self.multiplier * _call(self.penalty.expression, self._own(named), self._context)
+        return self.multiplier * call(self.penalty.expression, self._own(named), self.context)
 
     def _constraints(self, named: Values) -> list[cp.Constraint]:
-        return as_list(_call(self.penalty.constraints, self._own(named), self._context))
+        return as_list(call(self.penalty.constraints, self._own(named), self.context))
 
-    def _given_df(self, beta: Array) -> float:
-        with users_method(self.penalty, "df", "a NumPy array of coefficients"):
-            df = _call(self.penalty.df, beta, self._context)
-        if not (is_number(df) and df >= 0):
-            name = type(self.penalty).__name__
-            raise ParameterError(f"{name}.df must give a number of 0 or more; it gave {df!r}.")
-        return df
+
+class WrittenOutProblem(Penalised):
+    """A concave penalty that has an expression or constraints of its own.
+
+    Its expression holds λ in any way it likes, so each λ gives a convex penalty of its own.
+    """
+
+    def regression(self, lam: float) -> Regression:
+        return self._last_step(lam, SolverChoice(), SolveStats()).regression(1.0)
+
+    def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
+        return lambda lam: self._last_step(lam, choice, stats).solver(choice, stats)(1.0)
+
+    def value(self, lam: float) -> float:
+        return self._step(lam, self.start.beta).value(1.0)
+
+    def end(self, solve: Solve) -> Answer:
+        return solve(0.0)
+
+    def counted_df(self, beta: Array) -> float:
+        if has_own_expression(self.penalty):
+            return self._at_large_lam.counted_df(beta)
+        return super().counted_df(beta)
+
+    @cached_property
+    def _at_large_lam(self) -> ConvexProblem:
+        """The problem at a λ that gives every coefficient a weight, and so shows every kink."""
+        return self._step(max(np.abs(self.context.initial).max(), 1.0), self.start.beta)
+
+    def _step(self, lam: float, first: Array) -> ConvexProblem:
+        """Give the problem about a first estimate. Its own λ is to be 1."""
+        penalty = changed_keywords(self.penalty, groups="terms")  # those of the context
+        object.__setattr__(penalty, "lam", lam)
+        if "lam" in inspect.signature(penalty.expression).parameters:
+            object.__setattr__(penalty, "expression", partial(penalty.expression, lam=lam))
+        shared = {each.name: getattr(self, each.name) for each in fields(Penalised)}
+        start = replace(self.start, beta=first)
+        return replace(ConvexProblem(**shared), penalty=penalty, start=start)
+
+    def _last_step(self, lam: float, choice: SolverChoice, stats: SolveStats) -> ConvexProblem:
+        step = self._step(lam, self.start.beta)
+        for _ in range(self.penalty.steps - 1):
+            beta = step.solver(choice, stats)(1.0).beta
+            if self.agree(beta, step.start.beta, _SETTLED):
+                break
+            step = self._step(lam, beta)
+        return step
 
 
 def check_before_solving(penalty: ConvexPenalty, count: int) -> None:
     """Check all that does not need the first estimate, for a penalty on this many columns."""
-    methods = [_method(penalty, name) for name in ("expression", "constraints", "df")]
-    if any(method and _asks_for_context(method) for method in methods):
+    methods = [own_method(penalty, name) for name in ("expression", "constraints", "df")]
+    if any(method and asks_for_context(method) for method in methods):
         return
     if keyword(penalty, "groups") is not None:
         raise ParameterError(
@@ -120,38 +157,6 @@ def check_before_solving(penalty: ConvexPenalty, count: int) -> None:
     _checked_term(penalty, cp.Variable(count, name="beta"), None)
 
 
-def _method(penalty: ConvexPenalty, name: str) -> Callable[..., Any] | None:
-    """Give a method that takes ``beta``. A field or any other attribute of that name is not one."""
-    if not inspect.isroutine(getattr(type(penalty), name, None)):
-        return None
-    if name != "expression" and name in vars(penalty):
-        return None
-    method = getattr(penalty, name)
-    try:
-        inspect.signature(method).bind_partial(None)
-    except TypeError:
-        return None
-    return method
-
-
-def _asks_for_context(method: Callable[..., Any]) -> bool:
-    """Whether its second argument has no default, or is called ``context``."""
-    for second in list(inspect.signature(method).parameters.values())[1:2]:
-        is_single = second.kind not in (second.VAR_POSITIONAL, second.VAR_KEYWORD)
-        return is_single and (second.default is second.empty or second.name == "context")
-    return False
-
-
-def _call(method: Callable[..., Any], beta: Any, context: PenaltyContext | None) -> Any:
-    if not _asks_for_context(method):
-        return method(beta)
-    second = list(inspect.signature(method).parameters.values())[1]
-    with np.errstate(divide="ignore", invalid="ignore"):  # `_refuse_non_finite` says what to do
-        if second.kind is second.KEYWORD_ONLY:
-            return method(beta, **{second.name: context})
-        return method(beta, context)
-
-
 def _checked_term(
     penalty: ConvexPenalty, beta: cp.Variable, context: PenaltyContext | None
 ) -> cp.Expression:
@@ -159,14 +164,14 @@ def _checked_term(
     label = f"the penalty {type(penalty).__name__}"
     given = f"a cvxpy vector for {beta.size} columns"
     with users_method(penalty, "expression", given):
-        term = _call(penalty.expression, beta, context)
+        term = call(penalty.expression, beta, context)
     if isinstance(term, cp.Expression) and context is not None:
         _refuse_non_finite(term, label, context)
     validate_term("select", term, label)
-    if (method := _method(penalty, "constraints")) is None:
+    if (method := own_method(penalty, "constraints")) is None:
         return term
     with users_method(penalty, "constraints", given):
-        constraints = as_list(_call(method, beta, context))
+        constraints = as_list(call(method, beta, context))
     if not all(isinstance(each, cp.Constraint) for each in constraints):
         raise ParameterError(f"In the select stage, {label} must give a list of cvxpy constraints.")
     if not all(each.is_dcp() for each in constraints):

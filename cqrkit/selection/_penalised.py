@@ -8,6 +8,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..atoms._calling import users_method
+from ..atoms._context import PenaltyContext
 from ..atoms._penalty import Penalty
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import ParameterError
@@ -15,8 +17,9 @@ from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
-from ..support._arguments import instance
+from ..support._arguments import instance, is_number
 from ..support._stats import Array, mean_sd
+from ._own_methods import call, own_method
 from ._start import Start, lasso
 
 _TOLERANCE = 1e-5  # of the residuals' scale
@@ -70,12 +73,29 @@ class Penalised(ABC):
     def value(self, lam: float) -> float:
         """Give the penalty's term at the first estimate, or NaN if that takes a solver."""
 
-    @abstractmethod
     def shrunk(self, beta: Array, lam: float) -> Array:
         """Mark the nonzero coefficients of a solution on which the penalty still pulls."""
+        return self.penalised & (beta != 0) & (lam > 0)
+
+    @cached_property
+    def context(self) -> PenaltyContext:
+        """What the penalty's own methods may know."""
+        names = [self.names[j] for j in np.flatnonzero(self.penalised).tolist()]
+        return PenaltyContext((self.start.beta * self.units)[self.penalised], names, self.groups)
 
     def df(self, beta: Array) -> float:
         """Give a solution's degrees of freedom, or NaN if they are not known."""
+        if (method := own_method(self.penalty, "df")) is None:
+            return self.counted_df(beta)
+        with users_method(self.penalty, "df", "a NumPy array of coefficients"):
+            df = call(method, (beta * self.units)[self.penalised], self.context)
+        if not (is_number(df) and df >= 0):
+            name = type(self.penalty).__name__
+            raise ParameterError(f"{name}.df must give a number of 0 or more; it gave {df!r}.")
+        return int(np.count_nonzero(beta[~self.penalised])) + df
+
+    def counted_df(self, beta: Array) -> float:
+        """Give `df` for a penalty that has no method for it."""
         return int(np.count_nonzero(beta))
 
     def followers(self, beta: Array) -> int:

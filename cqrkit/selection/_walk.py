@@ -129,8 +129,9 @@ def _saturating(problem: Penalised, solve: Solve) -> float:
     for _ in range(_DECADES + patience):
         try:
             shrunk = solve(lam).beta
-        except SolverError:
+        except SolverError as error:
             if not unchanged:
+                error.add_note(f"This was at λ = {lam:g}. To keep λ smaller, give lam as a list.")
                 raise
             return lam / 10 ** (unchanged + 1)  # so strong a penalty is past the solver's accuracy
         moved = not problem.agree(shrunk, full, 1e-4)

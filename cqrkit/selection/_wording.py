@@ -4,6 +4,7 @@ from ..atoms._keywords import keyword
 from ..atoms._penalty import Penalty, lam_values
 from ..atoms.penalties import ConvexPenalty
 from ..support._arguments import is_number
+from ._own_methods import has_own_expression
 from ._path import asked_rule
 
 _RULES = {"bic": "BIC", "hbic": "the high-dimensional BIC", "cv": "cross-validation"}
@@ -23,6 +24,8 @@ def penalty_statement(
         if any(len(group) > 1 for group in groups):
             term = f"Σ_g m_g p'_λ(‖{b}⁰_g‖ / m_g) ‖{b}_g‖"
             words.append("m² the size of a group")
+        if has_own_expression(penalty):
+            term = f"P_λ({b})"
     if not penalty.standardize:
         return f"n q {term}", [], ", ".join(words)
     words.append("s a column's spread, σ the residuals' scale, c the loss at that scale")

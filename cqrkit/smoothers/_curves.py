@@ -22,6 +22,7 @@ class Curves:
     q: int
     solver: str
     points: Array  # rising index values, between which straight lines follow the curves well
+    exact = False  # whether a further problem is solved for each new index value
     path: Any = None  # of a penalty on the curves
 
     def coefficients_at(self, u: Array) -> Array:

@@ -6,7 +6,7 @@ It minimises ``Σ_ik w_i v_k ρ_τk(y_ik − a_k − d_i'b) + Σ_j l_j |b_j|``. 
 (row, level) pairs with zero residual, one for each unknown. The design is never stacked ``q``
 times. It takes no options. Numba compiles it on first use. The result is cached beside the package
 or, if that is read-only, in the user's cache folder or ``NUMBA_CACHE_DIR``. If none can be written,
-each process compiles again.
+or the disk is full, each process compiles again.
 
 - A pivot follows the steepest edge past every breakpoint up to the weighted median.
 - Pivots see the rows near the current fit and a sample of the rest, after Portnoy and Koenker
@@ -43,8 +43,9 @@ residuals.
 
 cvxpy's solvers
 ---------------
-The windows of a local stage are solved in batches, and a penalty's path is compiled once. Each
-solver is tried with the settings below, in turn, and ``solver_options`` overrides them.
+The windows of a local stage are solved in batches, and a penalty's path is compiled once. A
+batch that fails is halved. Each solver is tried with the settings below, in turn, and
+``solver_options`` overrides them.
 
 Clarabel
     ``tol_gap_abs``, ``tol_gap_rel`` and ``tol_feas`` of 1e-10; then its own defaults; then shorter
@@ -53,7 +54,8 @@ ECOS
     ``abstol``, ``reltol`` and ``feastol`` of 1e-10; then its own defaults. ``max_iters`` is 300.
 HiGHS
     ``primal_feasibility_tolerance`` and ``dual_feasibility_tolerance`` of 1e-9; then its own
-    defaults. Its iteration limit is ``simplex_iteration_limit``.
+    defaults. Its iteration limit is ``simplex_iteration_limit``. For a quadratic objective it is
+    ``qp_iteration_limit``, which is ten for each row and column.
 OSQP
     ``eps_abs`` and ``eps_rel`` of 1e-8, briefly; then 1e-5, 1e-4 and 1e-3, with ``max_iter`` rising
     to 200,000.

@@ -34,6 +34,10 @@ def name_of(solver: Any) -> str:
     return getattr(solver, "__name__", type(solver).__name__)
 
 
+class UncheckedOptions(dict[str, object]):
+    """The options of a caller who will judge the answer, so that an inexact one is no error."""
+
+
 class SolverChoice:
     """How the user wants problems solved.
 
@@ -45,6 +49,8 @@ class SolverChoice:
         The one to use wherever cvxpy is.
     function : callable or None
         The same, if it is a plain function of a linear programme.
+    is_checked : bool
+        Whether an answer is refused if it breaks a constraint, or is a function's and not optimal.
     options : dict
     n_jobs : int or None
     """
@@ -52,6 +58,7 @@ class SolverChoice:
     def __init__(
         self, solver: SolverName = "auto", options: SolverOptions = None, n_jobs: int | None = None
     ) -> None:
+        self.is_checked = not isinstance(options, UncheckedOptions)
         is_cvxpys = isinstance(solver, str | CvxpyInterface)
         if not is_cvxpys and (isinstance(solver, type) or not callable(solver)):
             raise ParameterError(
@@ -88,7 +95,8 @@ class SolverChoice:
     def for_integers(self, problem: cp.Problem, stage: str) -> "SolverChoice":
         """Give the choice for a problem with integer variables, which ``"auto"`` gives to HiGHS."""
         able = [name for name in INSTALLED_MI_SOLVERS if name not in _UNRELIABLE_FOR_INTEGERS]
-        if not problem.is_lp():
+        others = [each for each in problem.constraints if not isinstance(each, cp.FiniteSet)]
+        if not cp.Problem(problem.objective, others).is_lp():
             able = [name for name in able if name not in _ONLY_LINEAR]
         if self.auto and able:
             changed = copy(self)

@@ -16,6 +16,7 @@ from ..errors import InfeasibleError, SolverError
 from ..problems._compiler import STRONGEST, Compiled, working_problem
 from ..problems._constraints import verify
 from ..problems._regression import Condensed, Regression
+from ..problems._wrappers import is_mixed_integer
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._dispatch import run
@@ -96,7 +97,7 @@ class Condenser:
             self._compiled[key] = working_problem([small], reusable=True)
         self._last = compiled = self._compiled[key]
         failed = np.full(len(tilt), np.nan)
-        if compiled.problem.is_mixed_integer():  # the methods that call this need convexity
+        if is_mixed_integer(compiled.problem):  # the methods that call this need convexity
             return failed
         compiled.set_parameters(small)
         user = small.user

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 
 from ..errors import CqrkitWarning, InfeasibleError, SolverError
+from ..problems._wrappers import is_mixed_integer, without_values
 from ._choice import SolverChoice
 from ._stats import SolveStats
 
@@ -56,6 +57,17 @@ _ATTEMPTS: dict[str, list[_Attempt]] = {
 _TOLERANCES = {"eps", "eps_abs", "eps_rel"}  # a user who sets one has stated the accuracy
 _LIMITS = {"max_iter", "max_iters"}
 
+# HiGHS's method for quadratic programmes can cycle for ever. When it ends by itself, it takes about
+# one iteration for each row and column of the problem.
+_HIGHS_QP_ITERATIONS = 10  # for each row and column
+
+_CONES = {
+    "soc": "second-order cones, such as a group's Euclidean norm",
+    "exp": "exponential cones, from exp, log or their kin",
+    "psd": "semidefinite cones",
+    "p3d": "power cones",
+}
+
 
 def run(
     choice: SolverChoice, problem: cp.Problem, stage: str, stats: SolveStats, constraints: str = ""
@@ -64,7 +76,7 @@ def run(
 
     It gives the tolerance that a first-order solver fell back to, or else 0.
     """
-    choice = choice.for_integers(problem, stage) if problem.is_mixed_integer() else choice
+    choice = choice.for_integers(problem, stage) if is_mixed_integer(problem) else choice
     for number, attempt in enumerate(_attempts(choice)):
         options = {"warm_start": number > 0 and attempt.tolerance > 0, **attempt.options}
         status = _try(choice, problem, options | deepcopy(choice.options), stage, stats)
@@ -78,11 +90,9 @@ def run(
             f"In the {stage} stage, no point satisfies the constraints {constraints} "
             f"({choice.name} reports {status}); relax or drop one."
         )
-    remedy = (
-        "check that the extra terms are bounded below"
-        if "unbounded" in status
-        else "raise its iteration limit in solver_options, or try another solver"
-    )
+    remedy = f"raise its iteration limit in solver_options, or {_another_solver(choice)}"
+    if "unbounded" in status:
+        remedy = "check that the extra terms are bounded below"
     raise SolverError(
         f"In the {stage} stage, {choice.name} stopped with status {status!r}, short of an "
         f"accurate optimum; {remedy}."
@@ -94,6 +104,28 @@ def first_order_warning(choice: SolverChoice, tolerance: float) -> CqrkitWarning
     return CqrkitWarning(
         f"{choice.name} is a first-order solver, and met a relative tolerance of only "
         f'{tolerance:g} here, so its estimates are approximate; solver="auto" is exact.'
+    )
+
+
+def _another_solver(choice: SolverChoice) -> str:
+    if choice.auto:
+        return 'try another solver, such as "ECOS" or "SCS"'
+    other = "ECOS" if choice.name == "CLARABEL" else "CLARABEL"
+    return f'try another solver, such as "auto" or "{other}"'
+
+
+def _refuse_cones(choice: SolverChoice, problem: cp.Problem, stage: str) -> None:
+    """Raise if the solver cannot be given a problem that Clarabel can, and say what it has."""
+    try:
+        with without_values(problem):
+            sizes = problem.get_problem_data("CLARABEL")[0]["dims"]
+    except Exception:  # the fault is not in the choice of solver
+        return
+    cones = [words for name, words in _CONES.items() if getattr(sizes, name)]
+    raise SolverError(
+        f"In the {stage} stage, {choice.name} cannot solve this problem, which has "
+        f"{' and '.join(cones) or 'a quadratic objective'}; "
+        'use solver="auto" or "CLARABEL".'
     )
 
 
@@ -122,15 +154,22 @@ def _try(
         "ignore_dpp": options.pop("ignore_dpp", False),
         "enforce_dpp": options.pop("enforce_dpp", False),
     }
+    data = None
     try:
-        data, chain, inverse = problem.get_problem_data(
-            choice.solver, solver_opts=dict(options), **compiling
-        )
+        with without_values(problem):
+            data, chain, inverse = problem.get_problem_data(
+                choice.solver, solver_opts=dict(options), **compiling
+            )
+        if choice.name == "HIGHS" and "P" in data:
+            size = sum(data["A"].shape) + data["F"].shape[0]
+            options.setdefault("qp_iteration_limit", _HIGHS_QP_ITERATIONS * size)
         started = time.perf_counter()
         raw = chain.solve_via_data(problem, data, warm_start, verbose, options)
         elapsed = time.perf_counter() - started
         solution = chain.invert(raw, inverse)
     except Exception as error:  # each solver has its own exceptions for a wrong option
+        if data is None and isinstance(error, cp.SolverError):
+            _refuse_cones(choice, problem, stage)
         remedy = "check solver_options" if choice.options else 'use solver="auto"'
         if choice.auto and not choice.options:
             remedy = "check the constraints and terms for NaN"

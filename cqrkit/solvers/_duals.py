@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cached_property
 
+from ..problems._compiler import has_integers
 from ..problems._regression import Regression
 from ..problems._scaling import in_working_units
 from ..support._stats import Array
@@ -24,15 +25,20 @@ class Duals:
         self._least_scale = least_scale
 
     @cached_property
-    def values(self) -> list[Array]:
-        """An array for each constraint, in order: how fast the optimum falls as it is relaxed."""
+    def values(self) -> list[Array] | None:
+        """An array for each constraint, in order: how fast the optimum falls as it is relaxed.
+
+        A problem with integer variables has none.
+        """
         problem = self._problem
         if not problem.user.constraints:
             return []
         (view,) = problem.layout.views(problem.named(self._row))
         if (zeros := problem.user.duals_if_slack(view)) is not None:
             return zeros
+        if has_integers(problem):
+            return None
         working, units = in_working_units(problem, self._least_scale)
         solvers = Solvers(working, SolverChoice(), SolveStats())
-        count = len(problem.user.build(problem.layout.views(problem.layout.variables())[0])[0])
+        count = problem.user.count(view)
         return [units.factor * each for each in solvers.duals(working)[:count]]

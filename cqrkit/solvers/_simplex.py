@@ -9,6 +9,7 @@ from functools import cache
 import numpy as np
 from numba import uint64
 
+from ..support._runtime import progress
 from ..support._stats import Array
 from ._basis import (
     Basis,
@@ -248,15 +249,23 @@ class Simplex:
         """Solve from problem ``start`` on, and give the first that is left unsolved."""
         tally = self._tally
         tally[_PROBLEM] = start
-        while True:
+
+        def is_finished() -> bool:
             state = self._rows, self._basis, self._near
             status = _solve_sequence(*state, first, spans, weights, l1, self._scratch, tally, out)
-            if status in (_DONE, _FAILED):
-                return int(tally[_PROBLEM])
             if status == _NEEDS_ROOM:
                 radius = self._near.radius[0]
                 self._near = working_set(self._rows, 2 * len(self._near.ids))
                 self._near.radius[0] = radius
+            return status in (_DONE, _FAILED)
+
+        if not is_finished():  # nearly every call is over before a bar is worth setting up
+            with progress(None, "simplex pivots") as advance:
+                shown = self.pivots
+                while not is_finished():
+                    advance(self.pivots - shown)
+                    shown = self.pivots
+        return int(tally[_PROBLEM])
 
     def _retry(self, first: int, spans: Array, weights: Array, l1: Array, out: Array) -> None:
         """Solve the last problem afresh, with a perturbation that rounding does not swallow.

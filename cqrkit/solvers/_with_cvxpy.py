@@ -6,7 +6,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
-from ..errors import SolverError
+from ..errors import InfeasibleError, SolverError
 from ..problems._compiler import Compiled, working_problem
 from ..problems._constraints import verify
 from ..problems._family import Family
@@ -50,10 +50,7 @@ class CvxpySolver(Solver):
         return snapped(compiled, problem.n_intercepts, self._tolerance)
 
     def duals(self, problem: Regression) -> list[Array]:
-        compiled = self._solve_clipped([problem], reusable=False)
-        if compiled.problem.is_mixed_integer():
-            raise SolverError("A problem with integer variables has no dual values.")
-        return dual_values(compiled)
+        return dual_values(self._solve_clipped([problem], reusable=False))
 
     def violation(self, theta: Array) -> float:
         """Give the largest violation of the last problem's constraints at other unknowns."""
@@ -67,10 +64,25 @@ class CvxpySolver(Solver):
         theta = np.empty((len(members), family.shared.layout.size))
         for batch in np.unique(batches):
             problems = [family.member(j) for j in members[batches == batch]]
-            solved = self._solve_clipped(problems, reusable=False).theta.value
-            theta[batches == batch] = solved.reshape(len(problems), -1)
+            theta[batches == batch] = self._solve_batch(problems)
         family.zero_dropped(members, theta)
         return theta
+
+    def _solve_batch(self, problems: Sequence[Regression]) -> Array:
+        """Give a row of ``theta`` for each problem.
+
+        An interior-point method takes one step length for a whole batch, so it can stall on a batch
+        whose members it would each solve. Then each half is tried by itself.
+        """
+        try:
+            solved = self._solve_clipped(problems, reusable=False).theta.value
+        except SolverError as error:
+            if len(problems) == 1 or isinstance(error, InfeasibleError):
+                raise
+        else:
+            return solved.reshape(len(problems), -1)
+        half = len(problems) // 2
+        return np.vstack([self._solve_batch(problems[:half]), self._solve_batch(problems[half:])])
 
     def minimise(self, compiled: Compiled, problems: Sequence[Regression]) -> float:
         """Fill in the variables, or raise. It gives the solver's tolerance, if that was loose."""
@@ -95,7 +107,8 @@ class CvxpySolver(Solver):
                 break
             if not (clipped & (np.sign(response) * compiled.fit.value > 0.5 * bound)).any():
                 break
-        verify(compiled.constraints, user.stage, self.choice.name, tolerance)
+        if self.choice.is_checked:
+            verify(compiled.constraints, user.stage, self.choice.name, tolerance)
         self._tolerance = tolerance
         return compiled
 

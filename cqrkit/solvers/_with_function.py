@@ -24,12 +24,6 @@ from ._with_simplex import SimplexSolver
 _LARGEST_GAP = 1e-6  # between an answer's objective and the least, relative to the least
 
 
-class Inaccurate(SolverError):
-    """A function's answer is infeasible, or is not optimal. ``gap`` is NaN for the first."""
-
-    gap = np.nan
-
-
 class FunctionSolver(CvxpySolver):
     """Gives the user's function each problem's linear programme, in working units.
 
@@ -53,23 +47,27 @@ class FunctionSolver(CvxpySolver):
         theta = conversion.positions[compiled.theta.id]
         result = self._call(handed_out(programme, lambda x: problem.named(x[theta])))
         x = self._read(result, len(programme.c))
+        conversion.fill(x)
+        if self.choice.is_checked:
+            self._check(programme, x, compiled, least)
+        return 0.0
+
+    def _check(
+        self, programme: LinearProgramme, x: Array, compiled: Compiled, least: float
+    ) -> None:
         if (broken := programme.violation(x)) > HOLDS:
-            raise Inaccurate(
+            raise SolverError(
                 self._refusal(f"gave a point that breaks a constraint by {broken:.1g}")
                 + "; check that it keeps to A_ub, A_eq, bounds and integrality."
             )
-        conversion.fill(x)
         # Rows that are each broken a little could make the programme's own objective look low.
         reached = max(programme.objective(x), compiled.score(compiled.theta.value)[0])
         if not (gap := (reached - least) / max(abs(least), 1.0)) <= _LARGEST_GAP:
-            error = Inaccurate(
+            raise SolverError(
                 self._refusal(f"gave a point that is not optimal: its relative gap is {gap:.1g}")
                 + f", and {_LARGEST_GAP:g} is allowed. Tighten its tolerance, and check that it "
                 "passes lp.bounds on."
             )
-            error.gap = gap
-            raise error
-        return 0.0
 
     def _refusal(self, cause: str) -> str:
         return f"In the {self.first.user.stage} stage, the function {self.choice.name} {cause}"

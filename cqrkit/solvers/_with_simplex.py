@@ -6,8 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from ..atoms.losses import CompositeQuantile
+from ..errors import ParameterError
 from ..problems._family import Family
 from ..problems._regression import Regression
+from ..support._limits import MAX_SIMPLEX_LEVELS
 from ..support._stats import Array
 from ._simplex import Simplex
 from ._solver import Solver
@@ -26,6 +28,11 @@ class SimplexSolver(Solver):
     def _simplex(self) -> Simplex:
         problem, loss = self.first, self.first.loss
         assert isinstance(loss, CompositeQuantile)
+        if problem.n_intercepts > MAX_SIMPLEX_LEVELS:
+            raise ParameterError(
+                f"The simplex takes at most {MAX_SIMPLEX_LEVELS:,} levels, and this loss has "
+                f"{loss.q:,}; use fewer, since a few dozen are as efficient, or SmoothedQuantile."
+            )
         has_intercepts = problem.n_intercepts > 0
         return Simplex(
             problem.design.T, problem.response.T, loss.taus, loss.weights, has_intercepts

@@ -12,7 +12,7 @@ from ..errors import InfeasibleError, ParameterError, SolverError
 from ..problems._compiler import named_problem
 from ..problems._layout import Layout
 from ..problems._regression import Regression
-from ..problems._wrappers import rewritten
+from ..problems._wrappers import substituted
 from ..support._stats import Array
 
 
@@ -109,8 +109,4 @@ class _Constraints:
 
     def __call__(self, *values: cp.Expression) -> list[cp.Constraint]:
         by_id = dict(zip(self._ids, values, strict=True))
-
-        def substitute(part: Any) -> Any:
-            return by_id.get(part.id) if isinstance(part, cp.Variable) else None
-
-        return [rewritten(constraint, substitute) for constraint in self._constraints]
+        return [substituted(constraint, by_id) for constraint in self._constraints]

@@ -12,10 +12,13 @@ import cvxpy as cp
 
 from ..atoms._traits import is_check_loss
 from ..atoms.losses import Loss
+from ..errors import ParameterError
 from ..problems._programme import Conversion, LinearProgramme
 from ..problems._user_terms import UserTerms
 from ..support._arguments import printable
+from ..support._subclasses import idle_methods
 from ..support._types import IndexValues
+from ._idle_methods import refuse_idle_atom_methods
 
 _LONGEST_LINE = 72  # characters of plain words
 _SYMBOLS = {
@@ -88,6 +91,16 @@ class StageBase:
         """
         return Conversion(self.problem(*arguments, **named), "arrays() gives").programme
 
+    def refuse_idle_methods(self, solving: bool) -> None:
+        """Refuse what a subclass defines in vain. It serves the package, and is not in the API."""
+        refuse_idle_atom_methods(vars(self).values())
+        if solving and "problem" in idle_methods(self):
+            raise ParameterError(
+                f"{type(self).__name__}.problem would never be called, since solve does without "
+                "it. Solve that Problem yourself and give it to result, or use constraints= and "
+                "terms=."
+            )
+
     def statement(self) -> Statement:
         """Give what the stage minimises. It serves printing, and is not part of the API."""
         raise NotImplementedError
@@ -127,7 +140,7 @@ def _under(label: str, lines: list[str]) -> list[tuple[str, str]]:
 
 
 def _formula(text: str) -> str:
-    text = text.replace("_τk", "_{τ_k}").replace("'_λ", "'_{λ}")
+    text = text.replace("_τk", "_{τ_k}").replace("_λ", "_{λ}")
     text = unicodedata.normalize("NFD", text)  # parts an accent from its letter
     text = re.sub(r"_([0-9a-z]{2,})", r"_{\1}", text)
     text = re.sub("(.)\N{COMBINING TILDE}", r"\\tilde{\1}", text)

@@ -98,6 +98,7 @@ class CurveSelectStage(StageBase):
         Its variables are ``baseline``, ``alpha`` and their slopes, in the user's units, with a row
         for each point of the coarse grid.
         """
+        self.refuse_idle_methods(solving=False)
         if lam is None:
             lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
         strength(lam)
@@ -114,6 +115,7 @@ class CurveSelectStage(StageBase):
         ``"auto"`` needs cvxpy only for constraints that bind. The other arguments are those of
         `LocalStage.solve`.
         """
+        self.refuse_idle_methods(solving=True)
         choice = SolverChoice(solver, solver_options, n_jobs)
         stats = SolveStats()
         lam = self.penalty.lam
@@ -140,6 +142,10 @@ class CurveSelectStage(StageBase):
         stats = SolveStats({solved.solver})
         stats.merge(local.stats)
         return CurveSelectFit(self, local, kept, float(solved.argument), None, stats)
+
+    def refuse_idle_methods(self, solving: bool) -> None:
+        super().refuse_idle_methods(solving)
+        self.local.refuse_idle_methods(solving=True)  # its Problems play no part here
 
     def statement(self) -> Statement:
         sizes = [
@@ -209,6 +215,7 @@ class CurveSelectFit(Curves):
         self.data = stage.local.data
         self.q = local.q
         self.points = local.points
+        self.exact = local.exact
         self.solver = stats.label
 
     @property

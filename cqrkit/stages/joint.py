@@ -15,10 +15,9 @@ from ..atoms.splines import Spline
 from ..data import Data
 from ..errors import ParameterError
 from ..problems._regression import validate_loss
-from ..problems._user_terms import UserTerms
 from ..smoothers.spline._curves import SplineCurves
 from ..smoothers.spline._frame import Frame, with_smooth_terms
-from ..smoothers.spline._joint import STAGE, JointProblem
+from ..smoothers.spline._joint import STAGE, JointProblem, joint_user_terms
 from ..smoothers.spline._layout import JointLayout
 from ..smoothers.spline._newton import Point
 from ..smoothers.spline._shapes import ShapeArgument, read_shapes, spline_names
@@ -66,7 +65,8 @@ class JointStage(StageBase):
         ``alpha[0]`` or ``alpha["x1"]`` is one curve. Their derivatives are ``baseline_slope``,
         ``slope``, ``baseline_curvature`` and ``curvature``. There are also ``beta``, the offsets
         ``intercepts``, and the problem's own variables ``baseline_coef``, ``alpha_coef`` and
-        ``smooth_coef``. A single argument with another name gets ``alpha``.
+        ``smooth_coef``. ``fitted`` and ``residuals`` are as in `RefitStage`. A single argument with
+        another name gets ``alpha``.
 
     Examples
     --------
@@ -111,8 +111,7 @@ class JointStage(StageBase):
         # The user's functions are tried at once, so that a mistake in them shows here.
         frame = Frame.of(self.data, first_pieces(self.data, self.spline), self.spline.cycle)
         layout = JointLayout.of(frame, self.loss.q, self.data.z_names)
-        main = "alpha" if data.x_names else "baseline"
-        self._user = UserTerms(STAGE, constraints, terms, layout, main)
+        self._user = joint_user_terms(self.data, layout, constraints, terms)
         self._user.need_intercepts(self.loss.used_levels)
         self._issued = Issued(STAGE)
 
@@ -125,6 +124,7 @@ class JointStage(StageBase):
 
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
+        self.refuse_idle_methods(solving=False)
         return self._issued.problem(self._tuned[0].regression())
 
     def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> JointFit:
@@ -136,6 +136,7 @@ class JointStage(StageBase):
         A function that takes a `LinearProgramme` and gives its solution is a solver too, for a
         check loss with ``rounding=0`` and ``Spline(roughness=0)``.
         """
+        self.refuse_idle_methods(solving=True)
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
         joint, start = self._tuned
@@ -183,7 +184,7 @@ class JointFit(SplineCurves):
         The value of each variable of ``stage.problem()``, by name.
     df : dict
         Each curve's degrees of freedom, before any constraint.
-    duals : list of ndarray
+    duals : list of ndarray or None
         The dual values of the constraints, in their order and in the user's units.
     solver : str
         The solvers that served.
@@ -217,7 +218,7 @@ class JointFit(SplineCurves):
         self._duals = duals
 
     @cached_property
-    def duals(self) -> list[Array]:
+    def duals(self) -> list[Array] | None:
         """An array for each constraint: how fast the objective falls as it is relaxed."""
         return self._joint.duals(self.solution) if self._duals is None else self._duals
 

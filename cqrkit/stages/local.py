@@ -110,6 +110,7 @@ class LocalStage(StageBase):
 
     def problem(self, u0: IndexValues) -> cp.Problem:
         """Give the problem at one index value, with its variables in the user's units."""
+        self.refuse_idle_methods(solving=False)
         point = self.read_point(u0)
         window = self.polynomial.problem_at(point, self.data, self.loss, self.user)
         return self._issued.problem(window, point)
@@ -131,6 +132,8 @@ class LocalStage(StageBase):
         n_jobs : int, optional
             Workers, as in joblib. The answer does not depend on their number.
         """
+        self.refuse_idle_methods(solving=True)
+        self.polynomial.refuse_huge_windows(self.data, self.loss.q)
         return self.solve_with(SolverChoice(solver, solver_options, n_jobs))
 
     def result(self, problems: cp.Problem | Iterable[cp.Problem]) -> LocalFit:
@@ -283,7 +286,7 @@ class LocalFit(WindowCurves):
         self.stage = stage
         self._edited_duals = duals
 
-    def duals(self, u0: IndexValues) -> list[Array]:
+    def duals(self, u0: IndexValues) -> list[Array] | None:
         """Give an array for each constraint at one of ``points``, in the user's units.
 
         It says how fast that window's objective falls as the constraint is relaxed.

@@ -15,6 +15,7 @@ from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression, validate_loss
+from ..problems._row_fit import RowFit
 from ..problems._user_terms import UserTerms
 from ..smoothers._curves import Pilot
 from ..solvers._choice import SolverChoice
@@ -54,6 +55,10 @@ class RefitStage(StageBase):
         Give cvxpy constraints, or convex terms to add to the objective, for ``beta`` in the
         user's units. Entries go by position or by name, as in ``beta["age"]``. Without an index
         they may also name ``intercepts``.
+
+        They may ask for ``fitted`` and ``residuals`` too, which are vectors in the response's
+        units. Each has an entry for every row that was given with a positive weight, in the
+        order given. With several levels, ``fitted`` is the mean of the levels' fits.
 
     Notes
     -----
@@ -109,7 +114,7 @@ class RefitStage(StageBase):
         loss = CompositeQuantile() if loss is None else loss
         self.loss = validate_loss(loss, len(data.y), "refit")
         layout = linear_layout(loss.q if pilot is None else 0, len(data.z_names), data.z_names)
-        user = UserTerms("refit", constraints, terms, layout)
+        user = UserTerms("refit", constraints, terms, layout, row_fit=self.row_fit)
         user.need_intercepts(loss.used_levels)
         self.regression = Regression(self.response, self.design, data.weights, loss, layout, user)
         self._issued = Issued("refit")
@@ -140,6 +145,7 @@ class RefitStage(StageBase):
 
     def problem(self) -> cp.Problem:
         """Give the problem, with ``beta`` in the user's units."""
+        self.refuse_idle_methods(solving=False)
         return self._issued.problem(self.regression)
 
     def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> RefitFit:
@@ -147,6 +153,7 @@ class RefitStage(StageBase):
 
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
         """
+        self.refuse_idle_methods(solving=True)
         require_determined(self.data)
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
@@ -163,12 +170,18 @@ class RefitStage(StageBase):
         solved = self._issued.read(problem, layout)
         stage = copy(self)
         constraints = solved.constraints if problem.constraints else None
-        user = UserTerms("refit", constraints, self.regression.user.terms, layout)
+        terms = self.regression.user.terms
+        user = UserTerms("refit", constraints, terms, layout, row_fit=self.row_fit)
         stage.regression = replace(self.regression, user=user)
         answer = self.answer_of(solved.row)
         return RefitFit(stage, *answer, SolveStats({solved.solver}), solved.duals)
 
     # The rest serves the package itself, and is not part of the API.
+
+    def row_fit(self) -> RowFit:
+        """Give each row's prediction: the response less the mean of its residuals."""
+        curves = self.data.y - self.response.mean(axis=1)
+        return RowFit.of(self.data, curves, self.design, "beta")
 
     def answer_of(self, row: Array) -> Answer:
         """Split the values of a Problem's variables. A level of weight 0 gets its own quantile."""
@@ -217,8 +230,9 @@ class RefitFit:
     beta : ndarray of shape (p,)
     intercepts : ndarray of shape (q,)
         All 0 with an index, where the curves hold them.
-    duals : list of ndarray
-        The dual values of the constraints, in their order and in the user's units.
+    duals : list of ndarray or None
+        The dual values of the constraints, in their order and in the user's units. A problem with
+        integer variables has none.
     solver : str
         The solvers that served.
 
@@ -246,7 +260,7 @@ class RefitFit:
         self._duals = stage.duals_of(stage.regression, intercepts, beta) if duals is None else duals
 
     @property
-    def duals(self) -> list[Array]:
+    def duals(self) -> list[Array] | None:
         """An array for each constraint: how fast the objective falls as it is relaxed."""
         return self._duals.values if isinstance(self._duals, Duals) else self._duals
 

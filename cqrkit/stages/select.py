@@ -18,7 +18,8 @@ from ..errors import ParameterError
 from ..problems._user_terms import UserTerms, as_list
 from ..selection._account import Account, account_of
 from ..selection._concave import ConcaveProblem
-from ..selection._convex import ConvexProblem, check_before_solving
+from ..selection._convex import ConvexProblem, WrittenOutProblem, check_before_solving
+from ..selection._own_methods import has_own_expression, own_method
 from ..selection._path import Path, choose
 from ..selection._penalised import Penalised, validate_penalty
 from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
@@ -93,7 +94,8 @@ class SelectStage(StageBase):
             )
         constraints = inherited.constraints + as_list(constraints)
         terms = inherited.terms + as_list(terms)
-        user = UserTerms("select", constraints, terms, stage.regression.layout)
+        layout = stage.regression.layout
+        user = UserTerms("select", constraints, terms, layout, row_fit=stage.row_fit)
         user.need_intercepts(stage.loss.used_levels)
         self._linear = replace(stage.regression, user=user)
         self.crowded = starts_sparse(stage.data, penalty)
@@ -117,6 +119,7 @@ class SelectStage(StageBase):
         ``lam`` defaults to the penalty's λ, or to the one that its rule chooses. With several
         reweighting steps this is the last step's problem.
         """
+        self.refuse_idle_methods(solving=False)
         chosen: Any = lam
         if chosen is None:
             chosen = self.penalty.lam if is_number(self.penalty.lam) else self.solve().lam
@@ -128,6 +131,7 @@ class SelectStage(StageBase):
 
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
         """
+        self.refuse_idle_methods(solving=True)
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
         return self.solve_problem(self.prepared(choice, stats), choice, stats)
@@ -147,6 +151,10 @@ class SelectStage(StageBase):
         return SelectFit(self, intercepts, beta, lam, None, stats, account, solved.duals)
 
     # The rest serves the package itself, and is not part of the API.
+
+    def refuse_idle_methods(self, solving: bool) -> None:
+        super().refuse_idle_methods(solving)
+        self.refit.refuse_idle_methods(solving=True)  # its Problem plays no part here
 
     def statement(self) -> Statement:
         refit = self.refit.statement()
@@ -173,7 +181,11 @@ class SelectStage(StageBase):
             groups = group_positions(self.penalty.groups, data.z_names, self._penalised)
             plain = Lasso(penalty.lam, standardize=penalty.standardize)
             penalty = changed_keywords(plain, criterion=keyword(penalty, "criterion"))
-        kind = ConvexProblem if isinstance(penalty, ConvexPenalty) else ConcaveProblem
+        kind: type[Penalised] = ConcaveProblem
+        if isinstance(penalty, ConvexPenalty):
+            kind = ConvexProblem
+        elif has_own_expression(penalty) or own_method(penalty, "constraints"):
+            kind = WrittenOutProblem
         start = self._first_estimate(choice, stats)
         columns = data.z_names, self._penalised, groups
         return kind.of(self._linear, penalty, *columns, start, data.rounding)
@@ -249,7 +261,7 @@ class SelectFit:
         What chose λ.
     notes : list of str
         What the stage decided by itself, and why.
-    duals : list of ndarray
+    duals : list of ndarray or None
         The dual values of the constraints, the refit's first, in the user's units.
     solver : str
         The solvers that served.
@@ -285,7 +297,7 @@ class SelectFit:
         self._duals = duals
 
     @cached_property
-    def duals(self) -> list[Array]:
+    def duals(self) -> list[Array] | None:
         """An array for each constraint: how fast the objective falls as it is relaxed."""
         duals = self._duals
         if duals is None:  # a stored model

@@ -77,15 +77,15 @@ def compare_solvers(
         of a run that gave no answer are NaN.
 
         ``solve_seconds`` is the solver's own time, and ``build_seconds`` the rest: windows,
-        scaling, cvxpy's compilation and the check of a function's answer. ``iterations`` is summed
-        over the windows or the path, and is NaN if the solver reports none.
+        scaling, cvxpy's compilation and, for a function, a reference solve. ``iterations`` is
+        summed over the windows or the path, and is NaN if the solver reports none.
 
         ``objective_gap`` is ``(f − f*) / |f*|``, where ``f*`` is the least objective that any of
         the solvers, or ``"auto"``, reached within the constraints. The denominator is at least the
         loss of one residual a thousandth of the response's scale. ``violation`` is the largest by
         which a constraint is broken, in the user's units. Both are the worst over the scored
-        windows. A selection is scored at the λ that the solver's own path chose. A constraint or
-        term with cvxpy variables of its own cannot be scored, and gives NaN.
+        windows. A selection is scored at the λ that the solver's own path chose. The own
+        variables of a constraint, term or penalty are given their best values for the answer.
 
     Examples
     --------
@@ -180,8 +180,8 @@ class Comparison:
             note = f"Its objective's gap is above the tolerance of {self._tolerance:g}."
             run = _noted(replace(run, status="inaccurate"), note)
         if np.isnan(found).any():
-            note = "A constraint or term that has variables of its own cannot be scored."
-            run = _noted(run, note)
+            note = "Clarabel could not complete its answer with the user's own variables."
+            run = _noted(replace(run, status="inaccurate"), note)
         return run
 
 

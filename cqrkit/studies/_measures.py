@@ -56,9 +56,12 @@ class Study:
     [('t3', 'CQR9')]
     """
 
-    def __init__(self, design: Design, estimates: pd.DataFrame) -> None:
+    _random_state = 0  # of the bootstrap, in a pickled study that holds none
+
+    def __init__(self, design: Design, estimates: pd.DataFrame, *, random_state: int = 0) -> None:
         self.design = design
         self.estimates = estimates
+        self._random_state = random_state
         self._columns = list(estimates.columns.drop("ase"))
         groups = estimates.groupby(level=["errors", "method"], sort=False)
         self._groups: dict[Any, Any] = dict(iter(groups))
@@ -149,7 +152,7 @@ class Study:
         for reference in references:
             one_of("reference", reference, list(self.estimates.index.unique("method")))
         count = len(self.estimates) // len(self._groups)
-        picks = np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))
+        picks = np.random.default_rng(self._random_state).integers(count, size=(_RESAMPLES, count))
         rows: dict[tuple[str, str], dict[str, float]] = {}
         with np.errstate(divide="ignore", invalid="ignore"):
             for key in self._groups:

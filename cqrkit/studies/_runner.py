@@ -16,6 +16,7 @@ from sklearn.base import clone
 from ..datasets import ERRORS, EXAMPLE1, Design
 from ..errors import ParameterError, SolverError
 from ..support._arguments import instance, listing, one_of, whole_number, workers
+from ..support._limits import MAX_SAMPLES
 from ..support._runtime import parallel_map
 from ..support._stats import Array
 from ..support._types import ErrorLaw
@@ -151,20 +152,24 @@ class _Estimators:
                 model.fit(deepcopy(X), deepcopy(y))
                 is_scored = has_curves and hasattr(model, "varying_coef")
                 curves = model.varying_coef(grid.copy()) if is_scored else None
-                estimates[name] = self._coefficients(model), curves
+                estimates[name] = self._coefficients(model, X), curves
             except Exception as error:
                 error.add_note(f"The method is {name!r}.")
                 raise
         return estimates
 
-    def _coefficients(self, model: Any) -> Array:
-        """Give ``coef_``, in the design's order if both name their columns."""
+    def _coefficients(self, model: Any, X: Any) -> Array:
+        """Give ``coef_`` in the design's order. Unless the fit names them, it follows ``X``."""
         beta = np.asarray(getattr(model, "coef_", ()), dtype=float)
         names = getattr(model, "linear_names_", getattr(model, "feature_names_in_", None))
-        if not self.design.given_names or names is None or len(names) != beta.size:
+        wanted = self.design.given_names
+        if not wanted:
+            return beta
+        if names is None or len(names) != beta.size:
+            names = [name for name in getattr(X, "columns", ()) if str(name) in wanted]
+        if len(names) != beta.size:
             return beta
         names = [*map(str, names)]
-        wanted = self.design.linear_names
         if sorted(names) != sorted(wanted):
             raise ParameterError(
                 f"The fit's linear columns are {listing(names)}, and the design's beta names "
@@ -186,7 +191,7 @@ class Plan:
 
     def run(self, samples: int, n_jobs: int | None, resume: Any, label: str = "study") -> Study:
         """Fit the samples that the file ``resume`` lacks, and gather all of them."""
-        samples = whole_number("samples", samples, 2)
+        samples = whole_number("samples", samples, 2, MAX_SAMPLES)
         n_jobs = workers(n_jobs)
         settings = self._settings()
         for law in self.laws.values():
@@ -258,7 +263,8 @@ class Plan:
         index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
         rows = [_row(done[law, sample][name]) for law, name, sample in index]
         columns = [*self.design.linear_names, "ase"]
-        return Study(self.design, pd.DataFrame(rows, index, columns))
+        estimates = pd.DataFrame(rows, index, columns)
+        return Study(self.design, estimates, random_state=self.random_state)
 
 
 def _row(fit: dict[str, Any]) -> list[float]:

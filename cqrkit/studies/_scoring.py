@@ -5,9 +5,16 @@ from typing import Any, NamedTuple, TypeAlias
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 
-from ..problems._constraints import normalised, violation
+from ..errors import SolverError
+from ..problems._constraints import normalised
+from ..problems._domains import domain_of, value_of, violation
+from ..problems._wrappers import at_values, own_variables
 from ..smoothers.kernel._design import WindowLayout
+from ..solvers._choice import SolverChoice
+from ..solvers._dispatch import run
+from ..solvers._stats import SolveStats
 from ..stages.joint import JointStage
 from ..stages.local import LocalStage
 from ..stages.select import SelectStage
@@ -22,7 +29,7 @@ Answers: TypeAlias = dict[tuple[float, ...], _Values]
 
 
 class Score(NamedTuple):
-    """Each is the worst over an answer's problems, or NaN if it needs other variables."""
+    """Each is the worst over an answer's problems, or NaN if it could not be found."""
 
     gap: float
     violation: float  # in the user's units
@@ -65,7 +72,8 @@ def score(stage: Any, answers: Sequence[Answers], known: Answers) -> list[Score]
         feasible = [point for point in points if not point.relative_violation > _FEASIBLE]
         if key in known:
             feasible.append(_evaluate(problem, known[key]))
-        best = np.min([point.objective for point in feasible or points])
+        objectives = [point.objective for point in feasible or points]
+        best = np.fmin.reduce(objectives)  # which passes over NaN
         for j, point in found.items():
             gap = np.maximum(point.objective - best, 0) / max(abs(best), floor)
             scores[j].append(Score(gap, point.violation, point.relative_violation))
@@ -73,17 +81,38 @@ def score(stage: Any, answers: Sequence[Answers], known: Answers) -> list[Score]
 
 
 def _evaluate(problem: cp.Problem, values: _Values) -> _Point:
-    def is_known(part: Any) -> bool:
-        return all(variable.name() in values for variable in part.variables())
-
-    for variable in problem.variables():
-        if variable.name() in values:
-            variable.save_value(np.asarray(values[variable.name()], float))
-    objective = float(problem.objective.value) if is_known(problem.objective) else np.nan
     if not all(np.isfinite(each).all() for each in values.values()):
         return _Point(np.inf, np.inf, np.inf)
-    if not all(map(is_known, problem.constraints)):
-        return _Point(objective, np.nan, np.nan)
+    known = [variable for variable in problem.variables() if variable.name() in values]
+    for variable in known:
+        variable.save_value(np.asarray(values[variable.name()], float))
+    if own_variables([problem], known):
+        try:
+            _fill_own_variables(problem, known)
+        except SolverError:
+            return _Point(np.nan, np.nan, np.nan)
+    constraints = problem.constraints + domain_of([problem.objective, *problem.constraints])
     size = max(np.abs(each).max(initial=1.0) for each in values.values())
-    relative = violation(normalised(problem.constraints)[0]) / size
-    return _Point(objective, violation(problem.constraints), relative)
+    relative = violation(normalised(constraints)[0]) / size
+    return _Point(value_of(problem.objective), violation(constraints), relative)
+
+
+def _fill_own_variables(problem: cp.Problem, known: list[cp.Variable]) -> None:
+    """Give the variables of a constraint, term or penalty their best values for the known ones.
+
+    If no values meet the constraints, they get the best for the nearest point at which some do.
+    """
+    answer = [(variable, variable.value) for variable in known]
+    whole = problem.objective.expr
+    terms = whole.args if isinstance(whole, AddExpression) else [whole]
+    objective = sum(term for term in terms if own_variables([term], known))
+    constraints = [each for each in problem.constraints if own_variables([each], known)]
+    distance = cp.Variable()
+    near = [cp.abs(v - value) <= distance * np.maximum(np.abs(value), 1) for v, value in answer]
+    with at_values(answer):  # which puts the answer back afterwards
+        _minimise(distance, constraints + near)
+        _minimise(objective, [*constraints, *near, distance == max(distance.value, 0) + _FEASIBLE])
+
+
+def _minimise(objective: Any, constraints: list[cp.Constraint]) -> None:
+    run(SolverChoice(), cp.Problem(cp.Minimize(objective), constraints), "scoring", SolveStats())

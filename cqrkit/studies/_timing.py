@@ -12,8 +12,7 @@ import numpy as np
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
-from ..solvers._choice import SolverChoice, name_of
-from ..solvers._with_function import Inaccurate
+from ..solvers._choice import SolverChoice, UncheckedOptions, name_of
 from ..support._runtime import collect_warnings, progress
 from ._entrants import Entrant
 from ._scoring import Answers, answers_of
@@ -130,9 +129,9 @@ def _once(stage: Any, entrant: Entrant, windows: int) -> Run:
     started = time.perf_counter()
     try:
         with collect_warnings(), progress(1, "solver"):
-            fit = stage.solve(*entrant)
-    except Inaccurate as error:
-        return Run("inaccurate", str(error), objective_gap=error.gap)
+            fit = stage.solve(entrant.solver, UncheckedOptions(entrant.options or {}))
+    except SystemExit as error:
+        return Run("failed", f"It called sys.exit({error.code!r}).")
     except InfeasibleError as error:
         return Run("infeasible", str(error))
     except CqrkitError as error:

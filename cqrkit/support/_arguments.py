@@ -6,6 +6,7 @@ import inspect
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
+from copy import deepcopy
 from numbers import Integral, Real
 from typing import Any, TypeVar
 
@@ -127,6 +128,13 @@ def generator(random_state: Any) -> np.random.Generator:
         raise ParameterError(
             f"random_state must be None, a seed of 0 or more, or a Generator; got {random_state!r}."
         ) from error
+
+
+def fixed_seed(random_state: Any) -> Any:
+    """Give a seed that yields the same numbers at every use. A Generator is left as it was."""
+    rng = generator(deepcopy(random_state))
+    is_fixed = isinstance(random_state, Integral | Sequence)
+    return deepcopy(random_state) if is_fixed else int(rng.integers(2**63))
 
 
 def positions(name: str, wanted: Any, columns: Sequence[str]) -> list[int]:

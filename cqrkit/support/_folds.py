@@ -13,9 +13,9 @@ FOLDS = 5
 _Result = TypeVar("_Result")
 
 
-def deal_folds(count: int, rng: np.random.Generator) -> Array:
-    """Give each of some items a fold. Every run of `FOLDS` neighbours has one of each."""
-    runs = np.tile(np.arange(FOLDS), (count // FOLDS + 1, 1))
+def deal_folds(count: int, rng: np.random.Generator, folds: int = FOLDS) -> Array:
+    """Give each of some items a fold. Every run of ``folds`` neighbours has one of each."""
+    runs = np.tile(np.arange(folds), (count // folds + 1, 1))
     return rng.permuted(runs, axis=1).ravel()[:count]
 
 

@@ -11,3 +11,15 @@ MAX_LEVELS = 2000
 
 MAX_RESIDUALS = 200_000_000
 """Rows times levels."""
+
+MAX_SAMPLES = 1_000_000
+"""Samples of a bootstrap, or of each error law in a study."""
+
+MAX_WINDOW_WORK = 3e11
+"""Kernel windows, times the cube of the number of the curves' coefficients in each."""
+
+MAX_BAND_WINDOWS = 1_000_000
+"""Index values of one call for bands, if each needs a kernel window of its own."""
+
+MAX_SIMPLEX_LEVELS = 1000
+"""Levels with an intercept each, in one problem of the simplex."""

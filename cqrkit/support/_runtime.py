@@ -55,7 +55,7 @@ def _is_watched() -> bool:
 
 
 @contextmanager
-def progress(total: int, label: str) -> Iterator[Callable[[int], None]]:
+def progress(total: int | None, label: str) -> Iterator[Callable[[int], None]]:
     """Yield ``advance(steps)``. The outermost work gets a bar once it has run for a second."""
     shown = not _in_progress.get() and _is_watched()
     started = time.monotonic()
@@ -123,7 +123,9 @@ def parallel_map(
     ``joblib.parallel_config`` chooses the backend, a Dask cluster included.
     """
     if len(items) == 1:  # joblib's set-up would outweigh a small fit
-        yield _quietly(function, items[0])
+        with collect_warnings():  # its own bar, if it has one, is then the outermost
+            result = function(items[0])
+        yield result
         return
     tasks = (joblib.delayed(_quietly)(function, item) for item in items)
     with progress(len(items), label) as advance, one_blas_thread():

@@ -7,6 +7,7 @@ from ...data import Data
 from ...smoothers._curves import Curves, Pilot
 from ...smoothers._smoother import Smoother
 from ...support._runtime import collect_warnings
+from ...support._stats import Array
 from .._fitted import Coefficients, Fitted
 from .._settings import Settings
 from .._wide import screened
@@ -33,6 +34,11 @@ class Chain(ABC):
         """Fit quickly and quietly, without penalties or constraints, to guide a choice."""
         with collect_warnings():
             return self.run(screened(data, settings), settings.for_trials(data))
+
+    def duals(self, fitted: Fitted) -> list[Array] | None:
+        """Give the dual values of ``beta_constraints``, in the last stage that estimates ``β``."""
+        last = fitted.linear.selection or fitted.linear.refit
+        return None if last is None else last.duals
 
     @abstractmethod
     def curves_state(self, curves: Any) -> State | None:

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from ...atoms.kernels import Epanechnikov, Kernel
+from ...atoms.losses import CompositeQuantile
 from ...data import Data
-from ...errors import ParameterError, SolverError
+from ...errors import InfeasibleError, ParameterError, SolverError
 from ...selection._path import Path
 from ...smoothers._curves import Curves, Pilot
 from ...smoothers._sample import Sample
 from ...smoothers.kernel._backfit import BackfitCurves
 from ...smoothers.kernel._smoother import KernelSmoother
 from ...smoothers.kernel._sweep import Swept
+from ...smoothers.kernel._window_curves import RefitCurves
 from ...solvers._choice import SolverChoice
 from ...solvers._stats import SolveStats
 from ...stages.curve_select import CurveSelectFit, CurveSelectStage
@@ -54,17 +56,31 @@ class KernelChain(SmootherChain):
                 'bandwidth="per-curve" fits the curves one at a time, so it cannot hold '
                 'curve_constraints; use bandwidth="cv" or a number.'
             )
-        return KernelSmoother(kernel, bandwidth, degree, grid, rule) if data.has_index else None
+        if not data.has_index:
+            return None
+        smoother = KernelSmoother(kernel, bandwidth, degree, grid, rule)
+        smoother.refuse_huge_windows(data, getattr(arguments["loss"], "q", CompositeQuantile().q))
+        return smoother
 
     def coefficients(self, data: Data, settings: Settings) -> Coefficients:
         if not data.z_names:
             return Coefficients()
         stage = _local_stage(screened(data, settings), settings)
         pilot = stage.solve_with(settings.choice)
-        return refit_and_select(data, settings, Coefficients(pilot))
+        try:
+            return refit_and_select(data, settings, Coefficients(pilot))
+        except InfeasibleError as error:
+            if not settings.row_constraints:
+                raise
+            raise InfeasibleError(
+                f"{error} With the kernel smoother only the linear coefficients can move the "
+                'fitted values; with smoother="spline" the curves can too.'
+            ) from None
 
     def run(self, data: Data, settings: Settings) -> Fitted:
         linear = self.coefficients(data, settings)
+        if settings.row_constraints:  # windows that were solved again would break them
+            return Fitted(data, settings, linear, _refit_curves(settings, linear))
         stage = _curve_stage(data, settings, linear)
         curves = stage.solve(settings.solver, settings.solver_options, settings.n_jobs)
         return Fitted(data, settings, linear, curves)
@@ -73,6 +89,8 @@ class KernelChain(SmootherChain):
         def first_sample() -> Sample:
             return self.trial_fit(self._without_idle_curves(data, settings), settings).sample()
 
+        if settings.row_constraints:
+            _need_refit_curves(data, settings)
         loss = settings.loss
         smoother = _smoother(settings).tuned(first_sample, loss, settings.plain().choice)
         fitted = self.run(data, replace(settings, smoother=smoother))
@@ -93,6 +111,8 @@ class KernelChain(SmootherChain):
             return data.with_varying(stage.solve(n_jobs=settings.n_jobs).kept)
 
     def curves_state(self, curves: Curves) -> State:
+        if isinstance(curves, RefitCurves):
+            return {"kind": "refit"}
         if isinstance(curves, BackfitCurves):
             return {
                 "kind": "backfit",
@@ -116,12 +136,15 @@ class KernelChain(SmootherChain):
             "points": curves.points,
             "exact": curves.exact,
             "windows": curves.swept._asdict(),
+            "fingerprint": curves.fingerprint,
             "solvers": sorted(curves.stats.solvers),
         }
 
     def read_curves(
         self, state: State, data: Data, settings: Settings, linear: Coefficients
     ) -> Curves:
+        if state["kind"] == "refit":
+            return _refit_curves(settings, linear)
         return _read_curves(state, _curve_stage(data, settings, linear), _stored_choice(settings))
 
     def read_pilot(self, state: State, data: Data, settings: Settings) -> Pilot:
@@ -138,6 +161,28 @@ def _refuse_whole_curves(arguments: dict[str, Any]) -> None:
     raise ParameterError(
         f'{cause}, and kernel windows are fitted one by one; use smoother="spline".'
     )
+
+
+def _need_refit_curves(data: Data, settings: Settings) -> None:
+    """Refuse a model whose final curves cannot be those of its refit stage."""
+    obstacles = {
+        "no linear columns": not data.z_names,
+        "curve_constraints": settings.curve_constraints is not None,
+        "a curve_penalty": settings.curve_penalty is not None,
+        'bandwidth="per-curve"': _smoother(settings).rule == "per-curve",
+        "so many linear columns": settings.pilot_columns is not None,
+    }
+    for obstacle, is_present in obstacles.items():
+        if is_present:
+            raise ParameterError(
+                f"With {obstacle}, the curves are fitted window by window, which cannot keep a "
+                'constraint on fitted or residuals; use smoother="spline".'
+            )
+
+
+def _refit_curves(settings: Settings, linear: Coefficients) -> RefitCurves:
+    assert isinstance(linear.pilot, LocalFit)
+    return RefitCurves(linear.pilot, linear.beta, settings.refit == "profile")
 
 
 def _smoother(settings: Settings) -> KernelSmoother:
@@ -184,6 +229,7 @@ def _read_curves(state: State, stage: Any, choice: SolverChoice) -> Any:
             stage, local, state["kept"], state["lam"], path, SolveStats.of(state["solvers"])
         )
     swept = Swept(**state["windows"])
-    return LocalFit(
-        stage, choice, state["points"], state["exact"], swept, SolveStats.of(state["solvers"])
-    )
+    stats = SolveStats.of(state["solvers"])
+    fit = LocalFit(stage, choice, state["points"], state["exact"], swept, stats)
+    fit.fingerprint = state.get("fingerprint", fit.fingerprint)
+    return fit

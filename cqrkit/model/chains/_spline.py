@@ -1,13 +1,17 @@
 """The stages of a spline fit. Without penalties there is only one: the joint problem."""
 
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from ...atoms.splines import Spline
 from ...data import Data
 from ...errors import ParameterError
+from ...problems._user_terms import as_list
+from ...problems._wrappers import ByColumn
 from ...selection._path import Path
 from ...smoothers.spline._curves import SplineCurves
 from ...smoothers.spline._newton import Point
@@ -16,7 +20,7 @@ from ...smoothers.spline._shapes import read_shapes
 from ...smoothers.spline._smoother import SplineSmoother
 from ...solvers._stats import SolveStats
 from ...stages.refit import RefitFit
-from ...support._arguments import is_word
+from ...support._arguments import is_word, required_arguments
 from ...support._stats import Array
 from .._fitted import Coefficients, Fitted
 from .._linear_stages import refit_and_select, refit_stage
@@ -65,12 +69,15 @@ class SplineChain(SmootherChain):
     ) -> Coefficients:
         if not data.z_names:
             return Coefficients()
+        on_beta = settings.beta_constraints
+        if settings.penalty is not None:  # the refit holds them, but cannot move the curves
+            on_beta = settings.row_constraints if settings.pilot_columns is None else None
         joint = _smoother(settings).fit(
             screened(data, settings),
             settings.loss,
             settings.choice,
             settings.curve_constraints,
-            beta_constraints=settings.beta_constraints if settings.penalty is None else None,
+            beta_constraints=on_beta,
             start=start,
         )
         linear = Coefficients(joint)
@@ -85,11 +92,14 @@ class SplineChain(SmootherChain):
             return self.tune_and_run(data, settings)
         linear = self.coefficients(data, settings, start)
         rest = data.without_linear(linear.beta)
+        on_rows = settings.row_constraints
+        if data.z_names:
+            on_rows = [_with_fixed_beta(each, data, linear.beta) for each in on_rows]
 
         def fit(kept: Array | None = None, start: Point | None = None) -> SplineCurves:
             constraints = settings.curve_constraints
             return smoother.fit(
-                rest, settings.loss, settings.choice, constraints, kept, start=start
+                rest, settings.loss, settings.choice, constraints, kept, on_rows, start
             )
 
         if linear.pilot is None:
@@ -108,6 +118,22 @@ class SplineChain(SmootherChain):
     def tune_and_run(self, data: Data, settings: Settings) -> Fitted:
         smoother, start = _smoother(settings).tuned_on(screened(data, settings), settings.loss)
         return self.run(data, replace(settings, smoother=smoother), start)
+
+    def duals(self, fitted: Fitted) -> list[Array] | None:
+        settings, data = fitted.settings, fitted.data
+        if fitted.linear.selection is not None or not settings.row_constraints:
+            return super().duals(fitted)
+        # These constraints move the curves too, so the refit cannot stand in for the problem.
+        joint = fitted.linear.pilot or fitted.curves
+        assert isinstance(joint, SplineCurves)
+        functions = as_list(settings.beta_constraints)
+        problem = _smoother(settings).problem(
+            data, settings.loss, settings.curve_constraints, joint.kept_columns, functions
+        )
+        offsets, coefficients = joint.solution
+        return problem.duals(
+            Point(offsets[settings.loss.used_levels], coefficients), len(functions)
+        )
 
     def curves_state(self, curves: SplineCurves) -> State:
         return {
@@ -136,6 +162,19 @@ def spline_of(argument: object) -> Spline | None:
     if isinstance(argument, Spline):
         return argument
     return Spline() if is_word(argument, "spline") else None
+
+
+def _with_fixed_beta(function: Callable[..., Any], data: Data, beta: Array) -> Callable[..., Any]:
+    """Give a constraint on the rows for a fit of the curves alone, to ``y − z'β``."""
+    linear_part = (data.z @ beta)[data.given_rows]
+    fixed = ByColumn(cp.Constant(beta), "beta", data.z_names)
+
+    def constraints(fitted: Any, residuals: Any) -> list[cp.Constraint]:
+        values = {"beta": fixed, "fitted": fitted + linear_part, "residuals": residuals}
+        built = as_list(function(*(values[name] for name in required_arguments(function))))
+        return [each for each in built if each.variables()]  # the selection has met the others
+
+    return constraints
 
 
 def _smoother(settings: Settings) -> SplineSmoother:

@@ -8,13 +8,15 @@ import numpy as np
 from ...atoms.kernels import Epanechnikov, Kernel
 from ...atoms.losses import Loss
 from ...data import Data
+from ...errors import ParameterError
 from ...problems._regression import Regression
 from ...problems._user_terms import UserTerms
 from ...solvers._choice import SolverChoice
 from ...solvers._dispatch import first_order_warning
 from ...solvers._stats import SolveStats
-from ...support._arguments import one_of
+from ...support._arguments import is_word, one_of
 from ...support._columns import read_vector
+from ...support._limits import MAX_WINDOW_WORK
 from ...support._runtime import warn
 from ...support._stats import Array
 from ...support._types import Constraints, Terms
@@ -93,6 +95,20 @@ class LocalPolynomial:
             steps = max(steps * max(3 / loss.q**0.5, 1), _RESIDUALS_PER_BANDWIDTH / residuals)
         points = lattice(data, radius / steps)
         return points, points is data.distinct
+
+    def refuse_huge_windows(self, data: Data, q: int) -> None:
+        """Refuse windows that would take many minutes for their size alone."""
+        coefficients = q - 1 + (self.degree + 1) * (1 + len(data.x_names))
+        count = len(data.distinct) if isinstance(self.grid, str) else int(np.size(self.grid))
+        if is_word(self.grid, "auto"):
+            count = min(count, _MOST_EXACT)
+        if count * coefficients**3 > MAX_WINDOW_WORK:
+            raise ParameterError(
+                f"With {q:,} levels and {len(data.x_names):,} varying columns, each kernel window "
+                f"has {coefficients:,} coefficients for its curves, and the limit for {count:,} "
+                f"windows is {int(np.cbrt(MAX_WINDOW_WORK / count)):,}. Use fewer levels or "
+                'varying columns, a grid of fewer points, or smoother="spline".'
+            )
 
     def user_terms(
         self, data: Data, loss: Loss, constraints: Constraints, terms: Terms = None

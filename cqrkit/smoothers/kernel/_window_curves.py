@@ -7,11 +7,11 @@ from itertools import compress
 import numpy as np
 
 from ...data import Data
-from ...errors import WindowWarning
+from ...errors import ParameterError, WindowWarning
 from ...solvers._stats import SolveStats
 from ...support._arguments import listing
 from ...support._stats import Array
-from .._curves import Pilot, interpolate
+from .._curves import GridCurves, Pilot, interpolate
 from ._design import WindowLayout
 from ._sweep import Sweep, Swept
 
@@ -45,7 +45,9 @@ class WindowCurves(Pilot):
         self.q = sweep.loss.q
         self.solver = stats.label
         self.bandwidths = swept.widths
-        places = WindowLayout.of(self.data, self.q, sweep.windows.degree).places
+        self._layout = WindowLayout.of(self.data, self.q, sweep.windows.degree)
+        self.fingerprint = self.sweep.user.fingerprint(self._layout) if sweep.user else None
+        places = self._layout.places
         self.intercepts = swept.coef[:, places["intercepts"]]
         self.alpha = swept.coef[:, places["alpha"]]
         self.baseline_slope = swept.coef[:, places["baseline_slope"]]
@@ -66,6 +68,7 @@ class WindowCurves(Pilot):
         Each gets a window of its own if that is well filled. Otherwise the fits on either side are
         joined by a straight line.
         """
+        self._need_same_constraints()
         windows = self.sweep.windows
         size = self.q + len(self.data.x_names)
         widths = windows.widths(points, self.bandwidth)
@@ -77,6 +80,18 @@ class WindowCurves(Pilot):
             filled = (swept.distances <= _FARTHEST) & ~swept.unsupported.any(axis=1)
             out[own[filled]] = swept.coef[filled, :size]
         return out
+
+    def _need_same_constraints(self) -> None:
+        """Refuse to solve a window under other constraints than the fit had."""
+        if self.fingerprint is None:
+            return
+        then, now = self.fingerprint, self.sweep.user.fingerprint(self._layout)
+        if now.shape != then.shape or not np.allclose(now, then, 1e-6, 0, equal_nan=True):
+            raise ParameterError(
+                "The constraints or terms on the curves are no longer those of the fit. They read "
+                "something that cqrkit cannot copy, such as a file, a library's setting or random "
+                "numbers. Restore it, or fit again with its value in a variable."
+            )
 
     def supported(self, u: Array) -> Array:
         if self.swept.unsupported is None:
@@ -136,3 +151,19 @@ class WindowCurves(Pilot):
             f"widened from {self.bandwidth:.3g} to at most {self.bandwidths.max():.3g}. The curves "
             "are less certain there; a larger bandwidth or a transformed index avoids this."
         )
+
+
+class RefitCurves(GridCurves):
+    """The curves that go with ``β`` in the refit stage, so that they give its fitted values."""
+
+    def __init__(self, pilot: WindowCurves, beta: Array, profile: bool) -> None:
+        coef = np.hstack([pilot.intercepts, pilot.alpha])
+        if profile:
+            moved = np.einsum("gp,gpj->gj", pilot.beta - beta, pilot.swept.projection)
+            coef[:, : pilot.q] += moved[:, :1]
+            coef[:, pilot.q :] += moved[:, 1:]
+        super().__init__(pilot.data.without_linear(beta), pilot.points, coef, pilot.solver)
+        self._pilot = pilot
+
+    def supported(self, u: Array) -> Array:
+        return self._pilot.supported(u)

@@ -12,12 +12,15 @@ from scipy.linalg import LinAlgError, block_diag
 
 from ...atoms.losses import Loss, SquaredError
 from ...data import Data
+from ...problems._compiler import has_integers
+from ...problems._domains import value_of
 from ...problems._expressions import times
 from ...problems._layout import Values
 from ...problems._regression import Regression
+from ...problems._row_fit import RowFit
 from ...problems._units import MatrixUnits
 from ...problems._user_terms import UserTerms, as_list
-from ...problems._wrappers import Named
+from ...problems._wrappers import Named, own_variables
 from ...solvers._choice import SolverChoice
 from ...solvers._chooser import Solvers
 from ...solvers._regression import with_unused_levels
@@ -93,8 +96,7 @@ class JointProblem:
         return (np.vstack(matrices), np.concatenate(bounds)) if matrices else None
 
     def _user_terms(self, constraints: Constraints) -> UserTerms:
-        main = "alpha" if self.data.x_names else "baseline"
-        return UserTerms(STAGE, constraints, self.terms, self.layout, main)
+        return joint_user_terms(self.data, self.layout, constraints, self.terms)
 
     @cached_property
     def _every_term(self) -> UserTerms:
@@ -149,12 +151,21 @@ class JointProblem:
         row = working.units.to_user(Solvers(working, choice, stats).solve(working))
         return self.with_every_level(Point(*np.split(row, [self.loss.q])))
 
-    def duals(self, solution: Point) -> list[Array]:
-        """Give the dual values of the user's constraints, in the user's units."""
+    def duals(self, solution: Point, functions: int | None = None) -> list[Array] | None:
+        """Give the dual values of the user's constraints in the user's units, if there are any.
+
+        ``functions`` limits them to those of the first so many functions.
+        """
         if not self.constraints:
             return []
-        count = len(self._user_terms(self.constraints).constraint_texts)
-        working = self._working(self._in_working_units(solution))
+        user = self._user_terms(as_list(self.constraints)[:functions])
+        point = self._in_working_units(solution)
+        if (zeros := user.duals_if_slack(self._view(point))) is not None:
+            return zeros
+        count = len(user.constraint_texts)
+        working = self._working(point)
+        if has_integers(working):
+            return None
         assert working.units is not None
         duals = CvxpySolver(working, SolverChoice(), SolveStats()).duals(working)
         return [working.units.factor * each for each in duals[:count]]
@@ -205,10 +216,7 @@ class JointProblem:
         return self.layout.views(self.layout.split(np.concatenate(self._in_user_units(point))))[0]
 
     def _satisfies_user(self, point: Point) -> bool:
-        if not self.constraints:
-            return True
-        numbers = {name: getattr(item, "value", item) for name, item in self._view(point).items()}
-        return self._user_terms(self.constraints).hold(numbers)
+        return not self.constraints or self._user_terms(self.constraints).hold(self._view(point))
 
     def _changes_from(self, start: Point, factor: float) -> MatrixUnits:
         """Give the units in which the unknowns are changes from a point, in residual scales."""
@@ -256,7 +264,24 @@ class JointProblem:
         return step, self._terms_at(after) - self._terms_at(point)
 
     def _terms_at(self, point: Point) -> float:
-        terms = self._every_term.build(self._view(point))[1] if self.terms else []
-        if any(term.variables() for term in terms):
+        if not self.terms:
+            return 0.0
+        variables = self._every_term.variables_at(self._view(point))
+        terms = self._every_term.build(variables)[1]
+        if own_variables(terms, variables.values()):
             raise LinAlgError("A term with variables of its own has no value at a point.")
-        return float(sum(term.value for term in terms))
+        return sum(map(value_of, terms))
+
+
+def joint_user_terms(
+    data: Data, layout: JointLayout, constraints: Constraints, terms: Terms
+) -> UserTerms:
+    """Check the user's functions against the variables of the joint problem."""
+
+    def row_fit() -> RowFit:
+        to_working = sparse.csr_array(np.linalg.inv(layout.frame.to_user(data)))
+        design = layout.frame.design(data).to_sparse() @ to_working
+        return RowFit.of(data, np.zeros(len(data.y)), design, "coefficients")
+
+    main = "alpha" if data.x_names else "baseline"
+    return UserTerms(STAGE, constraints, terms, layout, main, row_fit)

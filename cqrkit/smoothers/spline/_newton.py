@@ -15,6 +15,7 @@ from scipy.linalg import LinAlgError, block_diag, cho_solve, cholesky, solve_tri
 from scipy.optimize import nnls
 
 from ...atoms._calculus import SmoothForm
+from ...support._runtime import progress
 from ...support._stats import Array
 from ._design import BlockDesign, with_ridge
 from ._priors import contrasts
@@ -82,6 +83,10 @@ class SmoothProblem:
         a step. So each step is damped towards the cautious one of reweighted least squares, and
         more so after a step that overshot.
         """
+        with progress(None, "Newton steps") as advance:
+            return self._iterate(start, tolerance, advance)
+
+    def _iterate(self, start: Point, tolerance: float, advance: Callable[[int], None]) -> Outcome:
         theta = np.r_[self._contrasts @ start.offsets, start.coefficients]
         damping = _FIRST_DAMPING
         descent = self._descent(theta)
@@ -91,6 +96,7 @@ class SmoothProblem:
                 step, rise = self._step(theta, descent, self._hessian(theta, damping))
             except LinAlgError:
                 break
+            advance(1)
             if not feasible:  # a whole step lands within the inequalities, and later ones stay
                 theta = theta + step
                 descent = self._descent(theta)

@@ -1,6 +1,6 @@
 """Penalised splines as a `Smoother`."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -10,7 +10,7 @@ from ...atoms.losses import Loss
 from ...atoms.splines import Spline
 from ...data import Data
 from ...problems._layout import linear_layout
-from ...problems._user_terms import UserTerms
+from ...problems._user_terms import UserTerms, as_list, asks_for_rows
 from ...solvers._choice import SolverChoice
 from ...solvers._stats import SolveStats
 from ...support._stats import Array
@@ -20,7 +20,7 @@ from .._sample import Sample
 from .._smoother import Influence, LinearMap, Smoother
 from ._curves import SplineCurves
 from ._influence import loosened, spline_influences, spline_map, term_influences
-from ._joint import STAGE, JointProblem
+from ._joint import STAGE, JointProblem, joint_user_terms
 from ._layout import JointLayout, PointLayout, at_each_point
 from ._newton import Point
 from ._rows import on_used_levels
@@ -65,27 +65,34 @@ class SplineSmoother(Smoother):
         start: Point | None = None,
     ) -> SplineCurves:
         """Fit the curves and ``β`` together. ``constraints`` are those for one index value."""
+        tuned = self
+        if self.smoothness is None:
+            tuned, start = self.tuned_on(data if kept is None else data.with_varying(kept), loss)
+        problem = tuned.problem(data, loss, constraints, kept, beta_constraints)
+        stats = SolveStats()
+        solution = problem.solve(choice, stats, start)
+        return SplineCurves(data, loss, problem.smoothness, solution, stats)
+
+    def problem(
+        self,
+        data: Data,
+        loss: Loss,
+        constraints: Constraints,
+        kept: Array | None,
+        beta_constraints: Constraints,
+    ) -> JointProblem:
+        """Give the problem of `fit`, once the smoothness is chosen. ``β``'s constraints lead."""
         own = data if kept is None else data.with_varying(kept)
-        smoothness = self.smoothness
-        if smoothness is None:
-            smoothness, start = choose_smoothness(own, loss, self.spline, None)
-        smoothness = smoothness.for_data(own)
+        smoothness = self.smoothness_for(own)
         layout = JointLayout.of(smoothness.frame, on_used_levels(loss).q, data.z_names)
-        functions = []
+        functions = [_in_joint_problem(each, data) for each in as_list(beta_constraints)]
+        joint_user_terms(own, layout, functions, None).need_intercepts(loss.used_levels)
         if constraints is not None:
             variables = PointLayout.of(data, loss.q)
             user = UserTerms(STAGE, constraints, None, variables, "alpha")
             user.need_intercepts(loss.used_levels)
             functions.append(at_each_point(user if kept is None else user.on_columns(kept), layout))
-        if beta_constraints is not None:
-            linear = linear_layout(0, len(data.z_names), data.z_names)
-            on_beta = UserTerms(STAGE, beta_constraints, None, linear)
-            functions.append(lambda beta: on_beta.build({"beta": beta})[0])
-        stats = SolveStats()
-        solution = JointProblem(own, loss, smoothness, self.shapes, functions).solve(
-            choice, stats, start
-        )
-        return SplineCurves(data, loss, smoothness, solution, stats)
+        return JointProblem(own, loss, smoothness, self.shapes, functions)
 
     def coarse(self, data: Data, steps: int = 4) -> Self:
         return self
@@ -163,3 +170,11 @@ class SplineSmoother(Smoother):
         shapes = {name: Shape(**shape) for name, shape in state["shapes"].items()}
         smoothness = state["smoothness"] and Smoothness.from_state(state["smoothness"])
         return cls(state["spline"], shapes, smoothness)
+
+
+def _in_joint_problem(function: Callable[..., Any], data: Data) -> Callable[..., Any]:
+    """Let one of ``beta_constraints`` get ``beta`` under any name, as it would in the refit."""
+    if asks_for_rows(function):
+        return function
+    on_beta = UserTerms(STAGE, function, None, linear_layout(0, len(data.z_names), data.z_names))
+    return lambda beta: on_beta.build({"beta": beta})[0]

@@ -29,7 +29,7 @@ _PIECES = 20  # at 200 rows
 _FEWEST_PIECES = 6
 _MOST_PIECES = 200
 _ROOM = 900  # for the pieces of all the curves together, when their number is chosen
-_MOST_COEFFICIENTS = 4000
+_MOST_COEFFICIENTS = (3000, 4000)  # between these, as many as the rows; with fewer it takes minutes
 _CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
 _ALIKE = 4.0  # standard errors of the correlation between neighbours
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
@@ -132,10 +132,11 @@ def first_pieces(data: Data, spline: Spline) -> int:
     pieces = spline.pieces
     if isinstance(pieces, str):
         pieces = min(int(_PIECES * (len(data.y) / 200) ** 0.2), _most_pieces(data))
-    if (size := _count_curves(data) * (pieces + 3) + len(data.z_names)) > _MOST_COEFFICIENTS:
+    limit = int(np.clip(len(data.y), *_MOST_COEFFICIENTS))
+    if (size := _count_curves(data) * (pieces + 3) + len(data.z_names)) > limit:
         raise DataError(
-            f"This spline model has {size:,} coefficients, over the limit of "
-            f"{_MOST_COEFFICIENTS:,}; use fewer columns, or fewer pieces."
+            f"This spline model has {size:,} coefficients, over the limit of {limit:,} for "
+            f"{len(data.y):,} rows; use fewer columns, or fewer pieces."
         )
     return pieces
 

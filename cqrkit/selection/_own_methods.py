@@ -1,0 +1,79 @@
+"""Find and call the methods that a user's penalty defines."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..atoms._context import PenaltyContext
+from ..atoms._penalty import Penalty
+from ..atoms.penalties import ConcavePenalty
+from ..errors import ParameterError
+from ..support._subclasses import idle_methods, names_in, refuse_idle_methods
+
+
+def own_method(penalty: Penalty, name: str) -> Callable[..., Any] | None:
+    """Give a method that takes ``beta``. A field or any other attribute of that name is not one."""
+    if not inspect.isroutine(getattr(type(penalty), name, None)):
+        return None
+    if name != "expression" and name in vars(penalty):
+        return None
+    method = getattr(penalty, name)
+    try:
+        inspect.signature(method).bind_partial(None)
+    except TypeError:
+        return None
+    return method
+
+
+def has_own_expression(penalty: Any) -> bool:
+    """Whether a concave penalty has replaced the weighted L1 norm that stands in for it."""
+    is_concave = isinstance(penalty, ConcavePenalty)
+    return is_concave and type(penalty).expression is not ConcavePenalty.expression
+
+
+def asks_for_context(method: Callable[..., Any]) -> bool:
+    """Whether its second argument has no default, or is called ``context``."""
+    for second in list(inspect.signature(method).parameters.values())[1:2]:
+        is_single = second.kind not in (second.VAR_POSITIONAL, second.VAR_KEYWORD)
+        return is_single and (second.default is second.empty or second.name == "context")
+    return False
+
+
+def call(method: Callable[..., Any], beta: Any, context: PenaltyContext | None) -> Any:
+    """Call a penalty's method, with the context if it asks for one."""
+    if not asks_for_context(method):
+        return method(beta)
+    second = list(inspect.signature(method).parameters.values())[1]
+    with np.errstate(divide="ignore", invalid="ignore"):  # the term is checked for such numbers
+        if second.kind is second.KEYWORD_ONLY:
+            return method(beta, **{second.name: context})
+        return method(beta, context)
+
+
+def refuse_idle_penalty_methods(penalty: Any) -> None:
+    """Refuse a method of a user's penalty that the selection could not call, or would not."""
+    name = type(penalty).__name__
+    called = ["expression", "constraints", "df"]
+    idle = idle_methods(penalty)
+    for method in called:
+        if method in idle and own_method(penalty, method) is None:
+            raise ParameterError(
+                f"{name}.{method} would never be called, since it takes no coefficients; define it "
+                f"as {method}(self, beta), or rename it."
+            )
+    if has_own_expression(penalty):
+        if list(inspect.signature(penalty.expression).parameters)[1:2] in ([], ["lam"]):
+            raise ParameterError(
+                f"{name}.expression cannot be used. A concave penalty's is the whole term, λ "
+                "included: define expression(self, beta, context, *, lam). For λ times a fixed "
+                "expression(self, beta), subclass ConvexPenalty."
+            )
+        if "derivative" in idle and "expression" not in names_in(penalty.expression.__code__):
+            raise ParameterError(
+                f"{name}.derivative would never be called, since {name}.expression takes its "
+                "place; call super().expression there, or drop one of them."
+            )
+    is_concave = isinstance(penalty, ConcavePenalty)
+    refuse_idle_methods(penalty, ["derivative"] * is_concave + called)
