@@ -25,13 +25,14 @@ def growth():
     results = {n: in_new_process("large", f"measure({n})") for n in (100_000, 1_000_000)}
     for n, figures in results.items():
         row(f"{n:,}", *figures)
+    row('1,000,000, bandwidth="cv"', *in_new_process("large", "measure(1_000_000, 'cv')"))
     print(f"\nThe time of the fit grows {results[1_000_000][0] / results[100_000][0]:.1f} times.")
 
 
-def measure(n):
+def measure(n, rule=0.05):
     warm_up()
     X, y = ck.datasets.make_example2(n)
-    estimator = model(n, bandwidth=0.05, penalty=ck.SCAD())
+    estimator = model(n, bandwidth=rule, penalty=ck.SCAD())
     fit, _ = best_time(lambda: estimator.fit(X, y), 5)
     inference, _ = best_time(lambda: (estimator.standard_errors(), estimator.bands()), 1e-9)
     return fit, inference, peak_gigabytes()

@@ -18,7 +18,8 @@ SAMPLED = {("CQR9", 20_000): 100, ("median", 20_000): 2000}  # windows that quan
 def quantreg(figure):
     need_r("quantreg")
     warm_up()
-    row("loss", "n", "cqrkit (s)", "quantreg (s)", "times as fast", "largest difference", head=True)
+    labels = "cqrkit (s)", "quantreg (s)", "times as fast", "largest difference", "default fit (s)"
+    row("loss", "n", *labels, head=True)
     times = {name: [against_quantreg(name, n) for n in SIZES] for name in LOSSES}
     if figure:
         draw(times).savefig(figure, dpi=130)
@@ -38,7 +39,9 @@ def against_quantreg(name, n):
     if difference > 1e-3:
         raise SystemExit(f"{name} at n = {n}: the predictions differ by {difference:.2g}")
     note = f" (from {sampled:,} rows' windows)" if sampled else ""
-    row(name, f"{n:,}", ours, f"{theirs:.4g}{note}", theirs / ours, f"{difference:.0e}")
+    default = ck.VaryingCoefficientRegressor(0, [1, 2], loss=loss)
+    tuned, _ = best_time(lambda: default.fit(table, response).predict(table), 5)
+    row(name, f"{n:,}", ours, f"{theirs:.4g}{note}", theirs / ours, f"{difference:.0e}", tuned)
     return ours, theirs
 
 
