@@ -1,5 +1,6 @@
 """What any release stored still opens, gives the results that it gave, and works as new."""
 
+import contextlib
 import gzip
 import io
 import json
@@ -47,6 +48,47 @@ def assert_holds(now, then, where=""):
         assert now == (pytest.approx(then, 1e-5, 1e-7) if isinstance(then, float) else then), where
 
 
+def assert_keeps_its_promise(now, then):
+    """What a model holds never moves, nor does anything of ``cov_type="iid"``.
+
+    Robust inference is worked out on use, by today's method. Its standard errors may move by 15%.
+    """
+    summary = then["summary"]
+    if summary.get("cov_type", "iid") == "iid":
+        assert_holds(now, then)
+        return
+    on_use = ["upper", "constancy"]
+    if summary.get("spline") is None and summary.get("spread") is None:
+        on_use.append("interval")  # the others hold their errors' law
+    for key in then.keys() & on_use:
+        assert np.shape(now[key]) == np.shape(then[key]) and not np.isnan(now[key]).any(), key
+    held = {**without(then, *on_use), "summary": without(summary, "checks", "coefficients")}
+    assert_holds(now, held)
+    for new, old in zip(now["summary"]["coefficients"], summary["coefficients"], strict=True):
+        assert_holds(new, without(old, "std_error", "lower", "upper", "p_value"))
+        assert new["std_error"] == pytest.approx(old["std_error"], rel=0.15)
+
+
+def without(record, *keys):
+    return {key: value for key, value in record.items() if key not in keys}
+
+
+@pytest.mark.parametrize(
+    ("release", "key", "factor", "is_allowed"),
+    [
+        ("0.2.0", "std_error", 1.1, True),
+        ("0.2.0", "std_error", 1.2, False),
+        ("0.2.0", "estimate", 1.001, False),
+        ("0.1.0", "std_error", 1.001, False),
+    ],
+)
+def test_the_promise_allows_only_a_small_move_of_a_robust_error(release, key, factor, is_allowed):
+    moved = recorded(release, "huber")
+    moved["summary"]["coefficients"][0][key] *= factor
+    with contextlib.nullcontext() if is_allowed else pytest.raises(AssertionError):
+        assert_keeps_its_promise(moved, recorded(release, "huber"))
+
+
 def classes_named(stored):
     named = set()
 
@@ -63,7 +105,7 @@ def classes_named(stored):
 def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(release, name):
     stored = pickle.dumps(load(release, name))
     opened = pickle.loads(stored)
-    assert_holds(results(opened), recorded(release, name))
+    assert_keeps_its_promise(results(opened), recorded(release, name))
     assert "VaryingCoefficientRegressor" in repr(opened)
     assert opened.summary().to_dict()["response"] in str(opened.summary())
     assert all(ax.has_data() for ax in opened.plot())
@@ -117,11 +159,21 @@ def test_opening_solves_nothing():
     np.testing.assert_array_equal(opened.predict(rows), fitted.predict(rows))
 
 
-def test_inference_adds_nothing_to_a_pickle():
-    fitted = model().fit(*example1())
-    size = len(pickle.dumps(fitted))
+@pytest.mark.parametrize("cov_type", ["robust", "iid"])
+def test_inference_adds_only_the_covariance_to_a_pickle(cov_type):
+    fitted = model(cov_type=cov_type).fit(*example1())
+    bare = pickle.dumps(fitted)
     fitted.summary(), fitted.bands(), fitted.constancy_test()
-    assert len(pickle.dumps(fitted)) == size
+    stored = pickle.dumps(fitted)
+    assert 0 < len(stored) - len(bare) < 300
+    another_method = mock.Mock(return_value=mock.Mock(covariance=np.eye(3)))
+    with (
+        mock.patch("cqrkit.inference._sandwich.sandwich", another_method),
+        mock.patch("cqrkit.inference._iid.uncertainty", another_method),
+    ):
+        again = pickle.loads(pickle.dumps(pickle.loads(stored)))
+        np.testing.assert_array_equal(again.covariance(), fitted.covariance())
+        np.testing.assert_array_equal(pickle.loads(bare).covariance(), np.eye(3))
 
 
 def test_the_users_own_attributes_and_later_arguments_are_kept():

@@ -14,6 +14,7 @@ from ._residuals import errors
 from ._robust import degrees_of_freedom, sandwich
 
 
+@per_fit
 def kept_covariance(fitted: Fitted) -> Array:
     """Give the covariance of the coefficients that selection has kept."""
     if not kept(fitted).any():

@@ -11,14 +11,14 @@ _Result = TypeVar("_Result")
 
 
 def per_fit(function: Callable[[Fitted], _Result]) -> Callable[[Fitted], _Result]:
-    """Keep the result on the fit, as ``cached_property`` would. Its trial fits do not warn."""
-    key = f"_{function.__name__}"
+    """Keep the result in the fit's ``known``. Its trial fits do not warn."""
+    key = function.__name__
 
     @wraps(function)
     def cached(fitted: Fitted) -> _Result:
-        if key not in fitted.__dict__:
+        if key not in fitted.known:
             with collect_warnings(), one_blas_thread():
-                fitted.__dict__[key] = function(fitted)
-        return fitted.__dict__[key]
+                fitted.known[key] = function(fitted)
+        return fitted.known[key]
 
     return cached

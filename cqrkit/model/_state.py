@@ -27,6 +27,8 @@ from .chains._chain import State
 FORMAT = 3
 """`_legacy.py` says how the earlier formats differ."""
 
+_KEPT_IF_KNOWN = ["kept_covariance"]  # so that a later method does not change what the user saw
+
 
 def to_state(fitted: Fitted) -> State:
     """Write a fit as plain data."""
@@ -43,6 +45,7 @@ def to_state(fitted: Fitted) -> State:
         "q_scores": fitted.q_scores,
         "origin": asdict(fitted.origin),
         "scatter": scatter(fitted).state() if keeps_scatter else None,
+        "known": {name: fitted.known[name] for name in _KEPT_IF_KNOWN if name in fitted.known},
     }
 
 
@@ -65,7 +68,9 @@ def from_state(state: State) -> Fitted:
             linear = replace(linear, selection=_read_selection(selection, settings, linear))
         curves = chain.read_curves(state["curves"], data, settings, linear)
     origin = Origin(**state["origin"])
-    return Fitted(data, settings, linear, curves, state["q_scores"], origin, state.get("scatter"))
+    fitted = Fitted(data, settings, linear, curves, state["q_scores"], origin, state.get("scatter"))
+    fitted.known.update(state.get("known", {}))
+    return fitted
 
 
 def _settings_state(settings: Settings) -> State:
