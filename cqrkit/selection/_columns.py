@@ -14,10 +14,10 @@ from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
 from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array, mean_sd, rough_location_scale
-from ._scores import Conditions, row_scores, strain
+from ._scores import Conditions, row_scores, kkt_ratio
 
-_ENTERS = 1 - 1e-6  # the strain from which a column must join the working set
-_NEARLY = 0.75  # the strain from which it joins with others, since it soon would
+_ENTERS = 1 - 1e-6  # the KKT ratio from which a column must join the working set
+_NEARLY = 0.75  # the KKT ratio from which it joins with others, since it soon would
 _FEWEST_ADDED = 12
 
 
@@ -106,7 +106,7 @@ class ColumnSolver:
 
     def _without_constraints(self, weights: Weights) -> Answer | None:
         problem = self._problem
-        unpenalised = np.isinf(strain(np.ones(len(weights.l1)), weights, problem.grouping))
+        unpenalised = np.isinf(kkt_ratio(np.ones(len(weights.l1)), weights, problem.grouping))
         if (unpenalised & ~self._working).any():
             self._take(self._working | unpenalised)
         while True:
@@ -116,12 +116,12 @@ class ColumnSolver:
             if scores is None:
                 return None
             pull = (scores @ problem.linear.design - scores.sum() * self._centres) / problem.units
-            ratios = np.where(self._working, 0.0, strain(pull, weights, problem.grouping))
+            ratios = np.where(self._working, 0.0, kkt_ratio(pull, weights, problem.grouping))
             if ratios.max() < _ENTERS:
                 beta = np.zeros(len(ratios))
                 beta[self._working] = answer.beta
                 return Answer(answer.intercepts, beta)
-            # A group's members have equal strains, so they join together.
+            # A group's members have equal ratios, so they join together.
             count = min(max(_FEWEST_ADDED, len(answer.beta) // 2), len(ratios))
             least = max(np.partition(ratios, -count)[-count], _NEARLY)
             self._take(self._working | (ratios >= least))

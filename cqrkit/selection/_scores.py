@@ -47,7 +47,7 @@ class Conditions(NamedTuple):
         return fixed, slopes[fixed]
 
 
-def strain(pull: Array, weights: Weights, grouping: Grouping) -> Array:
+def kkt_ratio(pull: Array, weights: Weights, grouping: Grouping) -> Array:
     """Give each column's pull over what its penalty resists. Above 1 it cannot stay at 0."""
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.abs(pull) / weights.l1
@@ -121,7 +121,7 @@ class _System:
         """Solve the equations alone. That is enough unless residuals are tied."""
         found = np.linalg.lstsq(self._matrix, self._target, rcond=None)[0]
         miss = np.abs(self._matrix @ found - self._target).max(initial=0)
-        ratios = strain(self._pull + self._moves @ found, self._weights, self._grouping)
+        ratios = kkt_ratio(self._pull + self._moves @ found, self._weights, self._grouping)
         largest = max(np.abs(found).max(), ratios[self._at_zero].max(initial=0))
         return found if miss <= self._slack and largest <= 1 + self._slack else None
 

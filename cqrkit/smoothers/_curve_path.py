@@ -28,7 +28,7 @@ class CurveScreen(Protocol):
     penalised: Array  # a mask of the curves
     sizes: Array  # their norms without the penalty, in residual scales
 
-    def emptying(self) -> float:
+    def lambda_max(self) -> float:
         """Give the λ from which, without constraints, every penalised curve is 0."""
 
     def solve(self, lam: float, solvers: Solvers) -> Array:
@@ -85,7 +85,7 @@ def _walk(screen: CurveScreen, solvers: Solvers) -> tuple[Array, Array]:
             advance(1)
         return int(np.count_nonzero(found[lam][screen.penalised]))
 
-    top = 1.1 * max(screen.emptying(), 1e-12)
+    top = 1.1 * max(screen.lambda_max(), 1e-12)
     least = max(top / 10**_DECADES, 1e-4 * screen.sizes.min() ** 2)
     with progress(4 * _PER_DECADE, "curve penalty path") as advance:
         if count(top):  # constraints hold some curve away from 0, for a while or for good

@@ -88,8 +88,8 @@ def neighbours_agree(data: Data, scores: Array, standard_errors: float) -> bool:
 def _draw(data: Data, rng: np.random.Generator) -> tuple[Data, float]:
     """Give some rows, and their share of all.
 
-    A row of weight 2 stays one row, so that a copy cannot vouch for its held-out twin. Only rows
-    that repeat by chance are taken apart.
+    Duplicate rows go in the same fold, or the held-out loss would be too low. So a row of weight 2
+    stays one row. Only rows that repeat by chance are taken apart.
     """
     apart = _repeats_by_chance(data)
     ends = np.cumsum(data.weights if apart else np.ones(len(data.y)))

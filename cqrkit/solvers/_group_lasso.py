@@ -32,7 +32,7 @@ class BlockGroups:
         """``C = W (R'R)⁻¹ W'``."""
         return self.readouts @ self.moves
 
-    def emptying(self) -> float:
+    def lambda_max(self) -> float:
         """Give the λ from which every group is 0: the largest norm of the dual values there."""
         pull = _duals(self.covariances, self.centres, np.zeros(self.centres.shape[2]))
         return float(np.sqrt((pull**2).sum(axis=(0, 1)).max()))

@@ -21,10 +21,9 @@ from ._stats import SolveStats
 _MEDIAN = Quantile(0.5)
 _OPTIMAL = 1e-6  # the relative error in a smooth loss's optimality conditions
 _MOST_APPROACHES = 25  # Newton steps towards a check loss's optimum
-_NEAR = (
-    5.0  # reaches of the working set. After a Newton step this short, the optimum is within one.
-)
-_SETTLED = 0.5  # reaches. After a move this short, the next solve tries to do without Newton steps.
+# The next two are changes in the fit, in units of the working set's largest residual.
+_NEAR = 5.0  # after a Newton step this short, the optimum's zero residuals lie in the working set
+_SETTLED = 0.5  # after a move this short, the next solve tries to do without Newton steps
 _MOST_ROUNDS = 30  # of splitting its pools
 _FEWEST_SMOOTH = 150  # residuals, below which the whole problem is as quick
 _FEWEST_KINKED = 1000
@@ -158,7 +157,7 @@ class WorkingSetSolver(_CondensingSolver):
             theta = _finish(problem, condenser, start, scales, snap, patient=False)
         if np.isnan(theta).any() and not np.isnan(centre := _approach(problem, newton)).any():
             theta = _finish(problem, condenser, centre, scales, snap, patient=True)
-        self._is_settled = _in_reaches(problem, start, theta) < _SETTLED
+        self._is_settled = _relative_change(problem, start, theta) < _SETTLED
         return theta
 
 
@@ -185,8 +184,8 @@ def _scale(residuals: Array) -> float:
     return float(max(sizes[low] / 0.67, sizes[high] / 20, 1e-8))
 
 
-def _in_reaches(problem: Regression, start: Array, end: Array) -> float:
-    """Give the typical change in the fit, over the reach: a working set's largest residual."""
+def _relative_change(problem: Regression, start: Array, end: Array) -> float:
+    """Give the typical change in the fit, over the working set's largest residual."""
     residuals = _some_residuals(problem, end)
     change = np.abs(residuals - _some_residuals(problem, start)).mean()
     share = _working_size(problem) / (len(problem.weights) * problem.loss.q)
@@ -206,7 +205,7 @@ def _approach(problem: Regression, newton: Newton) -> Array:
         was_damped = newton.damping > 1e-2
         if np.isnan(newton.step(SmoothLoss(problem, form))):
             return np.full(len(start), np.nan)
-        if not was_damped and _in_reaches(problem, start, newton.proposal) < _NEAR:
+        if not was_damped and _relative_change(problem, start, newton.proposal) < _NEAR:
             break
     return newton.theta
 

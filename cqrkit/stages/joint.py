@@ -141,7 +141,7 @@ class JointStage(StageBase):
         stats = SolveStats()
         joint, start = self._tuned
         fit = JointFit(self, joint, joint.solve(choice, stats, start), stats)
-        fit.doubt_support()
+        fit.warn_if_unsupported()
         return fit
 
     def result(self, problem: cp.Problem) -> JointFit:

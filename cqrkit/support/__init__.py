@@ -1,1 +1,1 @@
-"""What every room needs: checks of arguments and columns, summaries, workers and safe writing."""
+"""Shared helpers: checks of arguments and columns, summaries, workers and safe writing."""

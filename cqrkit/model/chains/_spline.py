@@ -112,7 +112,7 @@ class SplineChain(SmootherChain):
         if settings.curve_penalty is not None:
             kept, path = select_curves(curves, settings.curve_penalty, smoother.shapes, fit)
             curves = fit(kept).with_path(path)
-        curves.doubt_support()
+        curves.warn_if_unsupported()
         return Fitted(data, settings, linear, curves)
 
     def tune_and_run(self, data: Data, settings: Settings) -> Fitted:

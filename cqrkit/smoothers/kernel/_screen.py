@@ -192,9 +192,9 @@ class Screen:
         standard = np.einsum("gij,gj->gi", self._to_standard, row.reshape(self._rows.shape))
         return self._norms(standard.ravel()) >= _ZERO * self.sizes
 
-    def emptying(self) -> float:
+    def lambda_max(self) -> float:
         """Give the λ from which, without constraints, every penalised curve is 0."""
-        return self._working.groups.emptying()
+        return self._working.groups.lambda_max()
 
     def solvers(self, choice: SolverChoice, stats: SolveStats) -> Solvers:
         """Give the solvers for `solve`."""

@@ -95,7 +95,7 @@ class SplineCurves(Pilot):
                 out[within, 0] &= data.x[first, j] == 0
         return out
 
-    def doubt_support(self) -> None:
+    def warn_if_unsupported(self) -> None:
         """Warn of each varying column that holds one value along a stretch of the index."""
         data = self.data
         for j in np.flatnonzero(self.kept_columns):

@@ -68,8 +68,8 @@ class _Screen:
             groups=BlockGroups(root[None], readouts.reshape(1, -1, frame.size), centres[None]),
         )
 
-    def emptying(self) -> float:
-        return self.problem.groups.emptying()
+    def lambda_max(self) -> float:
+        return self.problem.groups.lambda_max()
 
     def solve(self, lam: float, solvers: Solvers) -> Array:
         change = solvers.solve(replace(self.problem, magnification=lam**-0.5))
