@@ -5,6 +5,7 @@ answer of "auto". So no check rests on cqrkit's own idea of an atom's value or d
 """
 
 import contextlib
+import itertools
 
 import cvxpy as cp
 import numpy as np
@@ -28,8 +29,11 @@ LOSSES = [
 ]
 TRUTHS = [(-2.0, -1.0, -0.5), (2.0, -1.0, 0.5), (-1.0, 2.0, 0.0), (1.5, 1.0, -0.5), (0.9, 0.6, 0.2)]
 GRID = [0.3, 0.7]
-STAGES = ["refit", "select", "local", "joint"]
-ROLES = ["constraint", "term", "penalty"]
+USES = [
+    *itertools.product(["refit", "select", "local", "joint"], ["constraint", "term"]),
+    ("select", "penalty"),
+    ("curve selection", "constraint"),
+]
 
 
 def draw(n, truth, seed):
@@ -47,9 +51,10 @@ def users_parts(function, role, n, pick):
 
 def build(stage, role, function, loss, n, truth, seed):
     y, u, columns = draw(n, truth, seed)
-    if stage == "local":
+    if stage in ("local", "curve selection"):
         parts = users_parts(function, role, n, lambda alpha: alpha)
-        return ck.LocalStage(ck.Data(y, u, x=columns), loss, bandwidth=2.0, grid=GRID, **parts)
+        local = ck.LocalStage(ck.Data(y, u, x=columns), loss, bandwidth=2.0, grid=GRID, **parts)
+        return local if stage == "local" else ck.CurveSelectStage(local, ck.CurveLasso(0.3))
     if stage == "joint":
         parts = users_parts(function, role, n, lambda alpha: alpha[:, 3])
         return ck.JointStage(ck.Data(y, u, x=columns), loss, ck.Spline(2), **parts)
@@ -101,6 +106,13 @@ def assert_reaches(problem, least, values):
 
 
 def assert_auto_solves(stage):
+    if isinstance(stage, ck.CurveSelectStage):  # its Problem only says which curves stay
+        problem = stage.problem()
+        least_objective(problem)
+        sizes = np.abs([problem.var_dict[name].value for name in ("alpha", "slope")]).max((0, 1))
+        kept = stage.solve().kept
+        assert kept[sizes > 1e-3].all() and not kept[sizes < 1e-7].any()
+        return
     is_local = isinstance(stage, ck.LocalStage)
     problems = [stage.problem(u0) for u0 in GRID] if is_local else [stage.problem()]
     optima = [least_objective(problem) for problem in problems]
@@ -109,7 +121,6 @@ def assert_auto_solves(stage):
 
 
 def check(name, stage, role, loss, truth, seed):
-    stage = "select" if role == "penalty" else stage
     assert_auto_solves(build(stage, role, FUNCTIONS[name], *loss, truth, seed))
 
 
@@ -133,11 +144,10 @@ def test_each_atom_as_a_constraint_on_negative_coefficients(name):
     check(name, "refit", "constraint", LOSSES[0], TRUTHS[0], seed=0)
 
 
-@pytest.mark.parametrize("stage", STAGES)
-@settings(max_examples=40, deadline=None, derandomize=True, database=None)
+@pytest.mark.parametrize(("stage", "role"), USES)
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(
     name=st.sampled_from(list(FUNCTIONS)),
-    role=st.sampled_from(ROLES),
     loss=st.sampled_from(LOSSES),
     truth=st.sampled_from(TRUTHS),
     seed=st.integers(0, 99),

@@ -14,7 +14,7 @@ from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
 from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array, mean_sd, rough_location_scale
-from ._scores import Conditions, row_scores, kkt_ratio
+from ._scores import Conditions, kkt_ratio, row_scores
 
 _ENTERS = 1 - 1e-6  # the KKT ratio from which a column must join the working set
 _NEARLY = 0.75  # the KKT ratio from which it joins with others, since it soon would
