@@ -28,6 +28,18 @@ def not_negative(beta):
     return [beta >= 0]
 
 
+def no_large_residual(residuals):
+    return [residuals <= 1.6]
+
+
+class Limits:
+    high = 1.0
+
+
+def within_the_limits(alpha, u):
+    return [alpha <= Limits.high + u]
+
+
 def plain(**arguments):
     frame = table()
     defaults = {"index": "u", "varying": ["x1", "x2"], "loss": ck.CompositeQuantile(3)}
@@ -90,6 +102,9 @@ if ck.__version__ != "0.1.0":
         ),
         "wide": wide,
         "clustered_counts": clustered_counts,
+        "rows": lambda: plain(beta_constraints=no_large_residual, random_state=1),
+        "rows_spline": lambda: plain(**SPLINE, beta_constraints=no_large_residual),
+        "class_attribute": lambda: plain(curve_constraints=within_the_limits),
     }
 
 

@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+from collections import defaultdict, namedtuple
 from dataclasses import dataclass
 from functools import partial
 from types import ModuleType
@@ -95,8 +96,8 @@ def by_a_class_method(alpha):
     return [alpha <= Limits.of_the_class()]
 
 
-def by_the_environment(alpha):
-    return [alpha <= float(os.environ["HIGH"])]
+def by_the_environment(alpha, u):
+    return [alpha <= float(os.environ["HIGH"])] if 0.4 < u < 0.6 else []
 
 
 TABLE, RESPONSE = example1(40)
@@ -117,7 +118,7 @@ def fit(**arguments):
         (Inherited(), True),
         (Limits().by_a_helper, True),
         (by_a_class_method, False),
-        (lambda alpha: [alpha <= getattr(Limits, "high", None)], False),
+        (lambda alpha: [alpha <= min(Limits.high for _ in "ab")], False),
     ],
 )
 def test_an_attribute_of_a_class_or_a_module_may_change(function, pickles_whole, monkeypatch):
@@ -131,6 +132,44 @@ def test_an_attribute_of_a_class_or_a_module_may_change(function, pickles_whole,
     for each in models:
         np.testing.assert_allclose(each.varying_coef(BETWEEN), before, atol=1e-6)
     assert fit(curve_constraints=function).varying_coef(BETWEEN).max() == pytest.approx(-1)
+
+
+class Marker:
+    high = 0.5
+
+    def limit(self):
+        return super(Marker, self).__hash__() and self.high  # noqa: UP008
+
+
+MARKER = CHOSEN = Marker()
+KIND = Marker
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda: Marker.high if KIND is Marker else 9,
+        lambda: Marker.high if type(MARKER) is Marker else 9,
+        lambda: {Marker: Marker.high}.get(KIND, 9),
+        lambda: MARKER.high if CHOSEN is MARKER else 9,
+        lambda: MARKER.limit(),
+    ],
+)
+def test_a_copy_keeps_the_identity_of_classes_and_objects(limit):
+    fitted = fit(curve_constraints=lambda alpha: [alpha <= limit()])
+    assert fitted.varying_coef(BETWEEN).max() == pytest.approx(0.5)
+
+
+def test_slots_named_tuples_and_special_dictionaries_are_copied():
+    @dataclass(slots=True)
+    class Slotted:
+        high: float
+
+    slotted, table = Slotted(0.5), defaultdict(float, high=0.5)
+    pair = namedtuple("Pair", "high")(np.array(0.5))
+    fitted = fit(curve_constraints=lambda a: [a <= min(slotted.high, table["high"], pair.high)])
+    slotted.high = table["high"] = pair.high[...] = -1.0
+    assert fitted.varying_coef(BETWEEN).max() == pytest.approx(0.5)
 
 
 def test_a_kernels_class_attribute_may_change():

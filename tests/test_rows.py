@@ -120,6 +120,18 @@ def test_a_models_predictions_keep_the_constraints(name):
         assert fitted.bootstrap(2).betas.shape == (2, len(fitted.coef_))
 
 
+def test_a_penalised_spline_keeps_functions_that_depend_on_each_other():
+    floor = cp.Variable()
+    functions = [
+        lambda fitted=None: [fitted >= floor],
+        lambda residuals: [residuals <= 2],
+        lambda b: [floor >= FLOOR, b["z1"] <= 0.5],
+    ]
+    fitted = splines(loss=MEDIAN, penalty=ck.SCAD(), beta_constraints=functions).fit(X, y)
+    reached = fitted.fitted_.min(), fitted.residuals_.max(), fitted.coef_[0]
+    assert reached == pytest.approx((FLOOR, 2, 0.5), abs=1e-5)
+
+
 def test_splines_need_no_linear_column():
     frame = X.assign(y=y)
     fitted = ck.fit("y ~ 1 | x1 | u", frame, smoother="spline", beta_constraints=above_the_floor)

@@ -9,6 +9,7 @@ import shutil
 from pathlib import Path
 from unittest import mock
 
+import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -112,7 +113,7 @@ def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(releas
     plt.close("all")
     named = classes_named(pickle.dumps(opened))
     ours = {name for module, name in named if module.startswith("cqrkit")}
-    assert ours - set(ck.__all__) <= {"Frozen"}
+    assert ours - set(ck.__all__) <= {"Frozen", "FrozenAttributes"}
     assert not any(module.startswith("cvxpy") for module, _ in named)
 
 
@@ -218,6 +219,7 @@ def as_format_2(fitted, **choices):
     """Open a model as release 0.2.0 would have stored it."""
     state = fitted.__getstate__() | {"cqrkit_format": 2}
     del state["fit"]["choices"]["fold_seed"]
+    del state["fit"]["curves"]["fingerprint"]
     state["fit"]["choices"] |= choices
     opened = ck.VaryingCoefficientRegressor()
     opened.__setstate__(state)
@@ -234,6 +236,19 @@ def test_an_old_constraint_whose_argument_is_called_fitted_keeps_its_meaning():
     for each in (opened, pickle.loads(pickle.dumps(opened))):
         np.testing.assert_allclose(each.varying_coef(at), meant.varying_coef(at))
         np.testing.assert_allclose(each.duals_[0], meant.duals_[0])
+
+
+def small_cubes(alpha):
+    return [cp.power(alpha, 3) <= 1000]
+
+
+def test_an_old_models_new_windows_ignore_a_domain_as_its_own_did():
+    ignored = model(loss=ck.Quantile()).fit(*example1())  # as release 0.2.0 fitted that constraint
+    at = np.linspace(0.1, 0.9, 9)
+    assert ignored.varying_coef(at).min() < -0.5
+    opened = as_format_2(ignored, curve_constraints=small_cubes)
+    for each in (opened, pickle.loads(pickle.dumps(opened))):
+        np.testing.assert_allclose(each.varying_coef(at), ignored.varying_coef(at))
 
 
 def test_an_old_model_keeps_the_folds_of_its_standard_errors():

@@ -1,5 +1,6 @@
 """A method that a subclass defines is used, or else refused."""
 
+import functools
 import pickle
 from unittest import mock
 
@@ -111,6 +112,8 @@ IDLE = [
         "never.*as beta_constraints",
     ),
     ("loss", ck.Quantile, {"weight": staticmethod(anything)}, "weight would never"),
+    ("loss", ck.Quantile, {"derivative": anything}, "derivative would never"),
+    ("penalty", ck.SCAD, {"constraints": lambda self, fitted: []}, "not fitted or residuals"),
     ("kernel", ck.Epanechnikov, {"weights": anything}, "if you mean weight"),
     ("kernel", ck.Epanechnikov, {"expression": anything}, "cqrkit calls 'weight'"),
     ("curve_penalty", ck.CurveLasso, {"expression": anything}, "cqrkit calls no method"),
@@ -145,6 +148,23 @@ def test_a_helper_of_any_name_is_left_alone():
             return "an adaptive lasso"
 
     assert_allclose(select(ByHand(0.1)).beta, select(ck.AdaptiveLasso(0.1)).beta, atol=1e-5)
+
+
+def logged(method):
+    return lambda self, beta: method(self, beta)
+
+
+def weighted_norm(penalty, beta):
+    return penalty.weight() * cp.norm1(beta)
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [logged(weighted_norm), functools.cache(weighted_norm), lambda s, beta: weighted_norm(s, beta)],
+)
+def test_a_helper_is_found_through_decorators_and_functions(expression):
+    penalty = subclass(ck.ConvexPenalty, weight=lambda self: 2, expression=expression)(0.05)
+    assert_allclose(select(penalty).beta, select(ck.Lasso(0.1)).beta, atol=1e-5)
 
 
 def test_a_stages_own_problem_is_not_silently_passed_over():

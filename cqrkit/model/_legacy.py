@@ -108,19 +108,22 @@ def from_format_1(old: State) -> State:
 def from_format_2(old: State) -> State:
     """Convert the state that release 0.2.0 pickled.
 
-    Its constraints got the main variable even if their argument was called ``fitted`` or
-    ``residuals``, and they must go on doing so. Its held-out residuals took the default
+    Its constraints keep their meanings. They got the main variable even if their argument was
+    called ``fitted`` or ``residuals``. The windows that it solves for new index values ignored
+    their atoms' domains, as its stored windows did. Its held-out residuals took the default
     ``fold_seed`` of 0, whatever the ``random_state``.
     """
     if old["fit"] is None:
         return old
     choices = dict(old["fit"]["choices"])
     for name in ("beta_constraints", "curve_constraints"):
-        if renamed := asks_for_rows(choices[name]):
+        if choices[name] is not None:
             choices[name] = [
-                frozen(each).with_argument("main") if each in renamed else each
-                for each in as_list(choices[name])
+                each.changed(argument="main") if asks_for_rows(each) else each
+                for each in frozen(as_list(choices[name]))
             ]
+    if (on_curves := choices["curve_constraints"]) is not None:
+        choices["curve_constraints"] = [each.changed(ignores_domains=True) for each in on_curves]
     return {**old, "fit": {**old["fit"], "choices": choices}}
 
 

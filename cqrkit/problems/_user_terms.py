@@ -1,6 +1,7 @@
 """The user's constraints and objective terms: callables of a stage's variables."""
 
 import difflib
+import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Mapping
@@ -166,9 +167,12 @@ class UserTerms:
 
     def hold(self, values: Mapping[str, Any]) -> bool:
         """Whether these numbers satisfy the constraints and their domains, with no tolerance."""
-        built = self._constraints_at(values)
+        if (built := self._constraints_at(values)) is None:
+            return False
+        if not any(getattr(each, "ignores_domains", False) for each in self.constraints):
+            built += domain_of(built)
         try:
-            return built is not None and violation(built + domain_of(built)) <= 0
+            return violation(built) <= 0
         except NotImplementedError:  # cvxpy has no measure of some cone's violation
             return False
 
@@ -255,7 +259,7 @@ class UserTerms:
             yield from result if isinstance(result, list | tuple) else [result]
 
     def _wanted(self, function: Callable[..., Any], values: Mapping[str, Any]) -> list[str]:
-        names = required_arguments(function)
+        names = argument_names(function)
         if len(names) <= 1 and not set(names) & _EVERY_NAME:
             names = [self._main]
         if missing := [name for name in names if name not in values]:
@@ -287,7 +291,7 @@ class UserTerms:
             self.term_texts.append(_shortened(term))
         self._needs_variables = any(contains(p, NEEDING_VARIABLES) for p in constraints + terms)
         for function in self.constraints + self.terms:
-            self._doubt_name(required_arguments(function), values)
+            self._doubt_name(argument_names(function), values)
 
     def _doubt_name(self, names: list[str], values: Mapping[str, Any]) -> None:
         """Warn if a lone argument, which gets the main variable, seems to be meant for another."""
@@ -318,10 +322,15 @@ def validate_term(stage: str, term: Any, label: str) -> None:
         raise NotConvexError(_NOT_CONVEX.format(stage, label))
 
 
+def argument_names(function: Callable[..., Any]) -> list[str]:
+    """Name the arguments that get a variable: those without a default, or else the first."""
+    return required_arguments(function) or list(inspect.signature(function).parameters)[:1]
+
+
 def asks_for_rows(given: Any) -> list[Callable[..., Any]]:
     """Give those of the user's functions that ask for ``fitted`` or ``residuals``."""
     functions = filter(callable, as_list(given))
-    return [each for each in functions if set(required_arguments(each)) & set(ROW_NAMES)]
+    return [each for each in functions if set(argument_names(each)) & set(ROW_NAMES)]
 
 
 def as_list(given: Any) -> list[Any]:

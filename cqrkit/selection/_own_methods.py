@@ -10,7 +10,8 @@ from ..atoms._context import PenaltyContext
 from ..atoms._penalty import Penalty
 from ..atoms.penalties import ConcavePenalty
 from ..errors import ParameterError
-from ..support._subclasses import idle_methods, names_in, refuse_idle_methods
+from ..problems._user_terms import asks_for_rows
+from ..support._subclasses import idle_methods, names_reached, refuse_idle_methods
 
 
 def own_method(penalty: Penalty, name: str) -> Callable[..., Any] | None:
@@ -63,6 +64,11 @@ def refuse_idle_penalty_methods(penalty: Any) -> None:
                 f"{name}.{method} would never be called, since it takes no coefficients; define it "
                 f"as {method}(self, beta), or rename it."
             )
+        if (given := own_method(penalty, method)) and asks_for_rows(given):
+            raise ParameterError(
+                f"{name}.{method} gets the coefficients, not fitted or residuals; call its "
+                "argument beta. For those, use beta_constraints or a stage's constraints."
+            )
     if has_own_expression(penalty):
         if list(inspect.signature(penalty.expression).parameters)[1:2] in ([], ["lam"]):
             raise ParameterError(
@@ -70,7 +76,7 @@ def refuse_idle_penalty_methods(penalty: Any) -> None:
                 "included: define expression(self, beta, context, *, lam). For λ times a fixed "
                 "expression(self, beta), subclass ConvexPenalty."
             )
-        if "derivative" in idle and "expression" not in names_in(penalty.expression.__code__):
+        if "derivative" in idle and "expression" not in names_reached(type(penalty).expression):
             raise ParameterError(
                 f"{name}.derivative would never be called, since {name}.expression takes its "
                 "place; call super().expression there, or drop one of them."

@@ -20,7 +20,7 @@ def refuse_idle_atom_methods(arguments: Iterable[object]) -> None:
         if isinstance(atom, Penalty):
             refuse_idle_penalty_methods(atom)
         elif isinstance(atom, Loss):
-            refuse_idle_methods(atom, ["expression", "derivative"])
+            refuse_idle_methods(atom, ["expression"] + ["derivative"] * (not atom.is_check_loss))
         elif isinstance(atom, Kernel):
             refuse_idle_methods(atom, ["weight"])
         elif isinstance(atom, CurveLasso | Spline):

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 from collections.abc import Callable, Collection, Iterator
-from types import CodeType
+from functools import cached_property
+from types import CellType, CodeType
 from typing import Any, Generic, TypeVar
 
 from ..errors import ParameterError
@@ -46,7 +47,7 @@ def idle_methods(instance: object) -> set[str]:
     used = {
         name
         for caller, method in methods.items()
-        for name in names_in(method.__code__)
+        for name in names_reached(method)
         if name != caller
     }
     return methods.keys() - used
@@ -57,17 +58,45 @@ def _users_methods(instance: object) -> dict[str, Any]:
     kind = type(instance)
     owners = [each for each in kind.__mro__[:-1] if not each.__module__.startswith("cqrkit.")]
     members = {name: inspect.getattr_static(kind, name) for each in owners for name in vars(each)}
-    # A property, a static method and a class method each wrap a function.
-    functions = {
-        name: getattr(member, "fget", getattr(member, "__func__", member))
-        for name, member in members.items()
-    }
     return {
         name: function
-        for name, function in functions.items()
-        if inspect.isfunction(function)
-        and not (isinstance(members[name], property) and name in _REMEDIES)
+        for name, member in members.items()
+        if inspect.isfunction(function := _unwrapped(member))
+        and not (isinstance(member, property | cached_property) and name in _REMEDIES)
     }
+
+
+def _unwrapped(member: Any) -> Any:
+    """Give the function within a property, a static or class method, or a decorated method."""
+    if isinstance(member, property):
+        member = member.fget
+    elif isinstance(member, cached_property):
+        member = member.func
+    return inspect.unwrap(member) if callable(member) or hasattr(member, "__func__") else member
+
+
+def names_reached(function: Any) -> set[str]:
+    """Give the names in a function's code, and in that of the functions near it that it calls."""
+    names: set[str] = set()
+    seen, waiting = set(), [function]
+    while waiting:
+        each = _unwrapped(waiting.pop())
+        if inspect.isfunction(each) and each not in seen:
+            seen.add(each)
+            own = set(names_in(each.__code__))
+            names |= own
+            home = each.__globals__
+            waiting += [cell_contents(cell) for cell in each.__closure__ or ()]
+            waiting += [f for name in own if getattr(f := home.get(name), "__globals__", 0) is home]
+    return names
+
+
+def cell_contents(cell: CellType) -> Any:
+    """Give a closure's value, or None if the enclosing function has not assigned it."""
+    try:
+        return cell.cell_contents
+    except ValueError:
+        return None
 
 
 def names_in(code: CodeType) -> Iterator[str]:

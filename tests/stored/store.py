@@ -1,9 +1,10 @@
 """Store one release's fixtures. Run it once, with that release installed.
 
-    python tests/stored/store.py
+    python tests/stored/store.py [FOLDER MODEL ...]
 
-It writes the folder ``tests/stored/<version>/``, which must never be regenerated. Each model is a
-gzipped pickle, and ``results.json`` holds what the models gave.
+It writes the folder ``tests/stored/<version>/`` or, for a format between releases, the named models
+in another. A folder must never be regenerated. Each model is a gzipped pickle,
+and ``results.json`` holds what the models gave.
 """
 
 import gzip
@@ -21,11 +22,12 @@ import cqrkit as ck
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ck.CqrkitWarning)
-    folder = Path(__file__).parent / ck.__version__
+    label, *names = sys.argv[1:] or [ck.__version__, *MODELS]
+    folder = Path(__file__).parent / label
     folder.mkdir()
     record = {}
-    for name, make in MODELS.items():
-        model = make()
+    for name in names:
+        model = MODELS[name]()
         (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(model), mtime=0))
         record[name] = results(model)
     record["study"] = run_small_study(folder / "study.jsonl", 3).estimates.to_numpy().tolist()

@@ -10,7 +10,7 @@ import numpy as np
 from ...atoms.splines import Spline
 from ...data import Data
 from ...errors import ParameterError
-from ...problems._user_terms import as_list
+from ...problems._user_terms import argument_names, as_list
 from ...problems._wrappers import ByColumn
 from ...selection._path import Path
 from ...smoothers.spline._curves import SplineCurves
@@ -20,7 +20,7 @@ from ...smoothers.spline._shapes import read_shapes
 from ...smoothers.spline._smoother import SplineSmoother
 from ...solvers._stats import SolveStats
 from ...stages.refit import RefitFit
-from ...support._arguments import is_word, required_arguments
+from ...support._arguments import is_word
 from ...support._stats import Array
 from .._fitted import Coefficients, Fitted
 from .._linear_stages import refit_and_select, refit_stage
@@ -69,9 +69,10 @@ class SplineChain(SmootherChain):
     ) -> Coefficients:
         if not data.z_names:
             return Coefficients()
-        on_beta = settings.beta_constraints
-        if settings.penalty is not None:  # the refit holds them, but cannot move the curves
-            on_beta = settings.row_constraints if settings.pilot_columns is None else None
+        # With a penalty the refit holds the constraints. But it cannot move the curves, so those
+        # on the rows must be met here first, unless this fit lacks some of the columns.
+        on_rows = settings.row_constraints and settings.pilot_columns is None
+        on_beta = settings.beta_constraints if settings.penalty is None or on_rows else None
         joint = _smoother(settings).fit(
             screened(data, settings),
             settings.loss,
@@ -92,7 +93,7 @@ class SplineChain(SmootherChain):
             return self.tune_and_run(data, settings)
         linear = self.coefficients(data, settings, start)
         rest = data.without_linear(linear.beta)
-        on_rows = settings.row_constraints
+        on_rows = as_list(settings.beta_constraints) if settings.row_constraints else []
         if data.z_names:
             on_rows = [_with_fixed_beta(each, data, linear.beta) for each in on_rows]
 
@@ -165,13 +166,13 @@ def spline_of(argument: object) -> Spline | None:
 
 
 def _with_fixed_beta(function: Callable[..., Any], data: Data, beta: Array) -> Callable[..., Any]:
-    """Give a constraint on the rows for a fit of the curves alone, to ``y − z'β``."""
+    """Give one of ``beta_constraints`` for a fit of the curves alone, to ``y − z'β``."""
     linear_part = (data.z @ beta)[data.given_rows]
     fixed = ByColumn(cp.Constant(beta), "beta", data.z_names)
 
     def constraints(fitted: Any, residuals: Any) -> list[cp.Constraint]:
-        values = {"beta": fixed, "fitted": fitted + linear_part, "residuals": residuals}
-        built = as_list(function(*(values[name] for name in required_arguments(function))))
+        values = {"fitted": fitted + linear_part, "residuals": residuals}
+        built = as_list(function(*(values.get(name, fixed) for name in argument_names(function))))
         return [each for each in built if each.variables()]  # the selection has met the others
 
     return constraints

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
 
 from ...data import Data
 from ...errors import ParameterError, WindowWarning
+from ...problems._user_terms import UserTerms
 from ...solvers._stats import SolveStats
 from ...support._arguments import listing
-from ...support._stats import Array
+from ...support._stats import Array, thin
 from .._curves import GridCurves, Pilot, interpolate
 from ._design import WindowLayout
 from ._sweep import Sweep, Swept
 
 _FARTHEST = 3.0  # of a well-filled window's centre from its rows, in their standard deviations
+_MOST_FINGERPRINTS = 50  # index values at which a constraint that takes u is checked for a change
 
 
 class WindowCurves(Pilot):
@@ -46,7 +49,7 @@ class WindowCurves(Pilot):
         self.solver = stats.label
         self.bandwidths = swept.widths
         self._layout = WindowLayout.of(self.data, self.q, sweep.windows.degree)
-        self.fingerprint = self.sweep.user.fingerprint(self._layout) if sweep.user else None
+        self.fingerprint = self._fingerprint_of(sweep.user) if sweep.user else None
         places = self._layout.places
         self.intercepts = swept.coef[:, places["intercepts"]]
         self.alpha = swept.coef[:, places["alpha"]]
@@ -81,16 +84,20 @@ class WindowCurves(Pilot):
             out[own[filled]] = swept.coef[filled, :size]
         return out
 
+    def _fingerprint_of(self, user: UserTerms) -> Array:
+        points = thin(self.points, _MOST_FINGERPRINTS if "u" in user.names else 1)
+        return np.concatenate([user.fingerprint(replace(self._layout, point=p)) for p in points])
+
     def _need_same_constraints(self) -> None:
         """Refuse to solve a window under other constraints than the fit had."""
         if self.fingerprint is None:
             return
-        then, now = self.fingerprint, self.sweep.user.fingerprint(self._layout)
+        then, now = self.fingerprint, self._fingerprint_of(self.sweep.user)
         if now.shape != then.shape or not np.allclose(now, then, 1e-6, 0, equal_nan=True):
             raise ParameterError(
                 "The constraints or terms on the curves are no longer those of the fit. They read "
-                "something that cqrkit cannot copy, such as a file, a library's setting or random "
-                "numbers. Restore it, or fit again with its value in a variable."
+                "a value that cqrkit could not copy, and it has changed. Restore it, or fit again "
+                "with that value in a plain variable."
             )
 
     def supported(self, u: Array) -> Array:
