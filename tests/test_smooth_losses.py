@@ -154,3 +154,18 @@ def test_any_built_in_loss_with_another_expression_gets_that_expressions_optimum
     assert objective_at(problem, intercepts=fit.intercepts, beta=fit.beta) == pytest.approx(least)
     unchanged = ck.RefitStage(LINEAR, loss=kind(**arguments)).solve()
     assert (fit.intercepts > unchanged.intercepts + 0.05).all()
+
+
+def test_a_derivative_is_not_used_where_it_would_ignore_a_domain():
+    class Sixth(ck.Loss):
+        def expression(self, residuals):
+            return cp.power(residuals, 6)
+
+        def derivative(self, residuals):
+            return 6 * residuals**5
+
+    z = np.linspace(0, 1, 20)
+    data = ck.Data(z + 0.3 * np.sin(9 * z), z=z)
+    with pytest.warns(ck.CqrkitWarning, match="domain lacks some residuals"):
+        fit = ck.RefitStage(data, loss=Sixth()).solve()
+    assert (data.y - fit.intercepts - data.z @ fit.beta).min() == pytest.approx(0, abs=1e-6)

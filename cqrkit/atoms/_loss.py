@@ -15,6 +15,8 @@ from ._balance import balanced
 from ._calculus import GivenDerivative, SmoothForm, derivative_fault, takes_one_argument
 from ._calling import users_method
 
+_FAR = 1e6  # the size of the residuals at which a loss's domain is tried
+
 
 class Loss:
     """Base of the losses. A new loss is its `expression` method.
@@ -94,7 +96,7 @@ class Loss:
     def smooth_form(self) -> SmoothForm | None:
         """The exact derivatives, if the loss is smooth and they are known."""
         derivative = _given_derivative(self)
-        if derivative is None or derivative_fault(derivative, self.value_at, self.q):
+        if derivative is None or _fault(derivative, self):
             return None
         return GivenDerivative(derivative)
 
@@ -170,9 +172,22 @@ def _given_derivative(loss: Loss) -> Callable[[Array], Array] | None:
     return candidate if takes_one_argument(candidate) else None
 
 
+def _fault(derivative: Callable[[Array], Array], loss: Loss) -> str | None:
+    """Say why Newton's method, which knows no domain, cannot use this derivative."""
+    residuals = cp.Variable((2, loss.q))
+    residuals.value = np.outer([-_FAR, _FAR], np.ones(loss.q))
+    with np.errstate(all="ignore"):
+        if any(np.any(each.violation() > 0) for each in loss.expression(residuals).domain):
+            return (
+                "belongs to a loss whose domain lacks some residuals, which the fit must then "
+                "avoid (cp.power(r, 6) lacks r < 0, and cp.power(cp.abs(r), 6) lacks none)"
+            )
+    return derivative_fault(derivative, loss.value_at, loss.q)
+
+
 def _warn_of_derivative(loss: Loss, kind: type) -> None:
     derivative = _given_derivative(loss)
-    if derivative is not None and (fault := derivative_fault(derivative, loss.value_at, loss.q)):
+    if derivative is not None and (fault := _fault(derivative, loss)):
         warn(
             CqrkitWarning(
                 f"{kind.__name__}.derivative {fault}, so it is not used and the fit is slower. It "

@@ -173,7 +173,7 @@ class UserTerms:
             built += domain_of(built)
         try:
             return violation(built) <= 0
-        except NotImplementedError:  # cvxpy has no measure of some cone's violation
+        except (NotImplementedError, ValueError):  # an unusual cone, or a parameter without value
             return False
 
     def duals_if_slack(self, values: Mapping[str, Any]) -> list[Array] | None:

@@ -14,7 +14,7 @@ from ...problems._user_terms import UserTerms
 from ...solvers._choice import SolverChoice
 from ...solvers._dispatch import first_order_warning
 from ...solvers._stats import SolveStats
-from ...support._arguments import is_word, one_of
+from ...support._arguments import is_word, one_of, vector
 from ...support._columns import read_vector
 from ...support._limits import MAX_WINDOW_WORK
 from ...support._runtime import warn
@@ -99,7 +99,7 @@ class LocalPolynomial:
     def refuse_huge_windows(self, data: Data, q: int) -> None:
         """Refuse windows that would take many minutes for their size alone."""
         coefficients = q - 1 + (self.degree + 1) * (1 + len(data.x_names))
-        count = len(data.distinct) if isinstance(self.grid, str) else int(np.size(self.grid))
+        count = len(data.distinct) if isinstance(self.grid, str) else len(vector(self.grid))
         if is_word(self.grid, "auto"):
             count = min(count, _MOST_EXACT)
         if count * coefficients**3 > MAX_WINDOW_WORK:
