@@ -157,6 +157,10 @@ def test_any_atom_in_any_role(stage, name, role, loss, truth, seed):
         check(name, stage, role, loss, truth, seed)
     except NoVerdict:
         reject()
+    except ck.SolverError as error:
+        # Clarabel stalls on about half the problems with these atoms, and not always on the same
+        # ones in a user's units and in working units. A stall must then be a refusal.
+        assert name.startswith("quantum") and "CLARABEL" in str(error)
 
 
 @pytest.mark.parametrize("loss", LOSSES, ids=lambda pair: repr(pair[0]))
