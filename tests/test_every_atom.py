@@ -158,7 +158,7 @@ def test_any_atom_in_any_role(stage, name, role, loss, truth, seed):
     except NoVerdict:
         reject()
     except ck.SolverError as error:
-        # Clarabel stalls on about half the problems with these atoms, and not always on the same
+        # Clarabel stalls on many problems with these atoms, and not always on the same
         # ones in a user's units and in working units. A stall must then be a refusal.
         assert name.startswith("quantum") and "CLARABEL" in str(error)
 
