@@ -5,7 +5,8 @@ no tolerance suits when ``beta`` is near 1e8 or 1e-8. A homogeneous atom ``f`` o
 ``f(x) = s^k f(x / s)``, so its argument can be brought to unit size without changing its value.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
@@ -24,19 +25,29 @@ _DEGREES = {
 """By class name, because cvxpy exports many of these only as functions."""
 
 
+@contextmanager
+def at_values(values: Iterable[tuple[cp.Variable, Any]]) -> Iterator[None]:
+    """Give some variables other values for a while."""
+    before = []
+    for variable, value in values:
+        before.append((variable, variable.value))
+        variable.save_value(value)
+    try:
+        yield
+    finally:
+        for variable, value in before:
+            variable.save_value(value)
+
+
 def probe(expressions: list[Any], unknowns: list[cp.Variable]) -> list[Array]:
     """Give each expression's values at three random points of unit size; NaN where it has none."""
     rng = np.random.default_rng(0)
     values = []
-    before = [unknown.value for unknown in unknowns]
     for _ in range(3):
-        for unknown in unknowns:
-            point = rng.uniform(-1, 1, unknown.shape)
-            unknown.save_value(np.abs(point) if unknown.is_nonneg() else point)
-        with np.errstate(all="ignore"):
+        points = [(unknown, rng.uniform(-1, 1, unknown.shape)) for unknown in unknowns]
+        signed = [(each, np.abs(point) if each.is_nonneg() else point) for each, point in points]
+        with at_values(signed), np.errstate(all="ignore"):
             values.append([expression.value for expression in expressions])
-    for unknown, value in zip(unknowns, before, strict=True):
-        unknown.save_value(value)
     return [np.array(each, float) for each in zip(*values, strict=True)]
 
 

@@ -12,6 +12,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Constraint, Inequality
 
+from ..atoms._balance import at_values
 from ..errors import CqrkitWarning, NotConvexError, ParameterError
 from ..support._arguments import listing, required_arguments
 from ..support._frozen import frozen
@@ -27,7 +28,6 @@ from ._wrappers import (
     NEEDING_VARIABLES,
     ByColumn,
     Named,
-    at_values,
     contains,
     own_variables,
     refuse_transforms,

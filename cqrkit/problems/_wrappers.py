@@ -1,7 +1,7 @@
 """cvxpy atoms that leave a value as it is, and the rewriting of expressions with them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import cvxpy as cp
@@ -11,6 +11,7 @@ from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
 
+from ..atoms._balance import at_values
 from ..errors import ParameterError
 from ..support._arguments import positions, term_of
 
@@ -109,20 +110,6 @@ def own_variables(parts: Iterable[Any], given: Iterable[Any]) -> list[cp.Variabl
 def substituted(node: Any, by_id: Mapping[int, cp.Expression]) -> Any:
     """Give an expression or a constraint with other expressions in place of some variables."""
     return rewritten(node, lambda part: by_id.get(part.id) if type(part) is cp.Variable else None)
-
-
-@contextmanager
-def at_values(values: Iterable[tuple[cp.Variable, Any]]) -> Iterator[None]:
-    """Give some variables other values for a while."""
-    before = []
-    for variable, value in values:
-        before.append((variable, variable.value))
-        variable.save_value(value)
-    try:
-        yield
-    finally:
-        for variable, value in before:
-            variable.save_value(value)
 
 
 def without_values(problem: cp.Problem) -> AbstractContextManager[None]:

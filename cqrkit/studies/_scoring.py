@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
 
+from ..atoms._balance import at_values
 from ..errors import SolverError
 from ..problems._constraints import normalised
 from ..problems._domains import domain_of, value_of, violation
-from ..problems._wrappers import at_values, own_variables
+from ..problems._wrappers import own_variables
 from ..smoothers.kernel._design import WindowLayout
 from ..solvers._choice import SolverChoice
 from ..solvers._dispatch import run

@@ -160,9 +160,10 @@ class JointProblem:
             return []
         user = self._user_terms(as_list(self.constraints)[:functions])
         point = self._in_working_units(solution)
-        if (zeros := user.duals_if_slack(self._view(point))) is not None:
+        view = self._view(point)
+        if (zeros := user.duals_if_slack(view)) is not None:
             return zeros
-        count = len(user.constraint_texts)
+        count = user.count(view)
         working = self._working(point)
         if has_integers(working):
             return None
