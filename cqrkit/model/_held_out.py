@@ -16,8 +16,8 @@ _MANY_ROWS = 10_000  # beyond which a kernel fit's own residuals are as good
 # Leverages describe a least-squares fit on given columns. With many columns they miss the rows
 # that a check loss fits exactly, and what the selection has learnt from each row.
 _FEW_COLUMNS = 0.1  # to a row
-_SHARE_OF_SPARE = 0.1
-_MOST_FOLDS = 40
+_SHARE_OF_SPARE = 0.1  # the rows in a fold, over those that the kept columns leave spare
+_MOST_FOLDS = 40  # each costs a fit
 
 
 def held_out_residuals(fitted: Fitted) -> Array:
