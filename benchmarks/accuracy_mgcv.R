@@ -1,5 +1,6 @@
 # Fit mgcv's scaled-t model to simulated samples. Run by accuracy_mgcv.py.
-# Arguments: a CSV file of samples, one of their grids, and the file to write the curves to.
+# Arguments: a CSV file of samples, one of their grids, and the file to write the curves and
+# their standard errors to.
 suppressMessages(library(mgcv))
 files <- commandArgs(trailingOnly = TRUE)
 samples <- read.csv(files[1])
@@ -12,8 +13,11 @@ curves <- function(rows, u) {
     y ~ s(u, k = k) + s(u, by = x1, k = k) + s(u, by = x2, k = k) + z1 + z2,
     family = scat(), data = rows, method = "REML"
   )
-  terms <- predict(fit, data.frame(u = u, x1 = 1, x2 = 1, z1 = 0, z2 = 0), type = "terms")
-  data.frame(baseline = terms[, "s(u)"], x1 = terms[, "s(u):x1"], x2 = terms[, "s(u):x2"])
+  at <- function(x) data.frame(u = u, x1 = x, x2 = x, z1 = 0, z2 = 0)
+  baseline <- predict(fit, at(0), se.fit = TRUE)
+  terms <- predict(fit, at(1), type = "terms", se.fit = TRUE)
+  slopes <- c("s(u):x1", "s(u):x2")
+  cbind(baseline$fit, terms$fit[, slopes], baseline$se.fit, terms$se.fit[, slopes])
 }
 
 # A fit that fails, or runs for 20 seconds, gives missing values.
@@ -21,8 +25,9 @@ limited <- function(rows, u) {
   setTimeLimit(cpu = 20)
   on.exit(setTimeLimit())
   start <- proc.time()[["user.self"]]
-  out <- tryCatch(curves(rows, u), error = function(e) data.frame(baseline = u * NA, x1 = NA, x2 = NA))
-  cbind(out, seconds = proc.time()[["user.self"]] - start)
+  out <- tryCatch(curves(rows, u), error = function(e) matrix(NA, length(u), 6))
+  colnames(out) <- c("baseline", "x1", "x2", "baseline_se", "x1_se", "x2_se")
+  data.frame(out, seconds = proc.time()[["user.self"]] - start)
 }
 
 fits <- Map(limited, split(samples, samples$sample), split(grids$u, grids$sample))
