@@ -23,6 +23,8 @@ from .atoms.penalties import (
 from .atoms.smoothed_quantile import SmoothedQuantile
 from .atoms.splines import Spline
 from .data import Data
+from .effects.curve import Curve
+from .effects.effect import Effect
 from .errors import (
     CqrkitError,
     CqrkitWarning,
@@ -63,10 +65,12 @@ __all__ = [
     "ConvexPenalty",
     "CqrkitError",
     "CqrkitWarning",
+    "Curve",
     "CurveLasso",
     "CurveSelectStage",
     "Data",
     "DataError",
+    "Effect",
     "ElasticNet",
     "Epanechnikov",
     "Expectile",

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import CqrkitWarning, DataError
 from .support._clusters import cluster_codes
-from .support._columns import Columns, as_dates, read_matrix, read_vector, refuse_dates
+from .support._columns import Columns, read_matrix, read_vector, refuse_dates, show_value
 from .support._folds import FOLDS, deal_folds
 from .support._identification import check_identified
 from .support._runtime import warn
@@ -23,6 +24,15 @@ from .support._types import Table
 __all__ = ["Data"]
 
 _DERIVED = ("distinct", "units")  # attributes that are worked out on first use
+
+
+class Predictors(NamedTuple):
+    """The columns of some rows, by their roles. It serves the package, and is not in the API."""
+
+    u: Array
+    x: Array
+    z: Array
+    further: Array
 
 
 class Data:
@@ -49,6 +59,8 @@ class Data:
     clusters : array_like of shape (n,), optional
         A label for each row. Rows with one label may have correlated errors, and stay together
         in cross-validation.
+    further : array_like of shape (n, k), optional
+        Columns of numbers or dates that only the ``effects`` of a `JointStage` read.
 
     Attributes
     ----------
@@ -73,10 +85,10 @@ class Data:
 
     clusters: Array | None = None
     zoned: bool | None = None  # whether a date index had a time zone; release 0.1.0 did not note it
-    # Set by the two methods below, `with_smooth` and `with_precision`.
-    smooth_names: tuple[str, ...] = ()
-    smooth_columns: Array | None = None
-    row_precision: Array | None = None
+    further_names: tuple[str, ...] = ()
+    further_dates: tuple[bool, ...] = ()  # whether each was given as dates
+    further_columns: Array | None = None
+    row_precision: Array | None = None  # set by `with_precision`
     jitter: Array | None = None  # the noise that was added to y
 
     def __init__(
@@ -88,6 +100,7 @@ class Data:
         weights: Table | None = None,
         *,
         clusters: Table | None = None,
+        further: Table | None = None,
     ) -> None:
         response = read_vector(y, "y")
         n = len(response.values)
@@ -95,8 +108,10 @@ class Data:
         index = read_vector(np.zeros(n) if u is None else u, "u")
         varying = nothing if x is None else read_matrix(x, "x")
         linear = nothing if z is None else read_matrix(z, "z")
+        others = nothing if further is None else read_matrix(further, "further")
         given = np.ones(n) if weights is None else read_vector(weights, "weights").values[:, 0]
         blocks = {"y": response.values, "u": index.values, "x": varying.values, "z": linear.values}
+        blocks["further"] = others.values
         for label, block in {**blocks, "weights": given}.items():
             if len(block) != n:
                 raise DataError(f"{label} has {len(block)} rows and y has {n}; make them agree.")
@@ -122,7 +137,12 @@ class Data:
         self.y = table[0]
         self.u = table[1]
         self.x = table[2 : 2 + len(self.x_names)].T
-        self.z = table[2 + len(self.x_names) : len(table) - len(codes)].T
+        last = 2 + len(self.x_names) + len(self.z_names)
+        self.z = table[2 + len(self.x_names) : last].T
+        if others.names:
+            self.further_names = others.names
+            self.further_dates = others.dates
+            self.further_columns = table[last : len(table) - len(codes)].T
         if codes:
             self.clusters = table[-1].astype(np.int64)
         check_identified(
@@ -193,9 +213,7 @@ class Data:
 
     def show_index(self, value: float) -> str:
         """Write an index value for a message."""
-        if self.dated:
-            return str(as_dates(np.asarray(value)).astype("datetime64[m]"))
-        return f"{value:.6g}"
+        return show_value(value, self.dated)
 
     def changed(self, **attributes: Any) -> Data:
         """Give a copy with other attributes, unchecked."""
@@ -209,7 +227,7 @@ class Data:
     def subset(self, rows: Array) -> Data:
         """Give the rows of a mask, in the same working units."""
         arrays = {name: getattr(self, name)[rows] for name in ("y", "u", "x", "z", "weights")}
-        for name in ("clusters", "smooth_columns", "row_precision", "jitter"):
+        for name in ("clusters", "further_columns", "row_precision", "jitter"):
             if getattr(self, name) is not None:
                 arrays[name] = getattr(self, name)[rows]
         return self.changed(**arrays, units=self.units)
@@ -224,15 +242,45 @@ class Data:
         """The place of each row that was given with a positive weight, in the user's order."""
         return self.held_at[self.held_at >= 0]
 
-    def with_smooth(self, moved: Array) -> Data:
-        """Turn the linear columns of a mask into further smooth terms."""
-        names = tuple(compress(self.z_names, moved))
-        return self.with_linear(~moved).changed(smooth_columns=self.z[:, moved], smooth_names=names)
+    @property
+    def has_effects(self) -> bool:
+        """Whether the model is more than linear."""
+        return self.has_index or bool(self.further_names)
 
     @property
-    def smooth(self) -> Array:
-        """The columns of the further smooth terms."""
-        return np.empty((len(self.y), 0)) if self.smooth_columns is None else self.smooth_columns
+    def further(self) -> Array:
+        """The columns that effects read, other than the curves of the index."""
+        return np.empty((len(self.y), 0)) if self.further_columns is None else self.further_columns
+
+    def predictors(self, rows: Array | slice = slice(None)) -> Predictors:
+        """Give the columns of some rows."""
+        return Predictors(self.u[rows], self.x[rows], self.z[rows], self.further[rows])
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """Every column by its name, in the order of `Predictors`."""
+        names = [self.u_name, *self.x_names, *self.z_names, *self.further_names]
+        values = [self.u, *self.x.T, *self.z.T, *self.further.T]
+        columns: dict[str, Array] = {}
+        for name, column in list(zip(names, values, strict=True))[not self.has_index :]:
+            columns.setdefault(name, column)
+        return columns
+
+    def is_date(self, name: str) -> bool:
+        """Whether a column was given as dates."""
+        if name in self.further_names:
+            return self.further_dates[self.further_names.index(name)]
+        return self.dated and name == self.u_name
+
+    def with_further(self, names: Sequence[str], linear: Container[str]) -> Data:
+        """Make these the further columns. They cease to be linear, but for those named so."""
+        columns = self.columns | dict(zip(self.further_names, self.further.T, strict=True))
+        kept = np.array([name not in names or name in linear for name in self.z_names], bool)
+        return self.with_linear(kept).changed(
+            further_names=tuple(names),
+            further_dates=tuple(map(self.is_date, names)),
+            further_columns=np.column_stack([columns[name] for name in names]) if names else None,
+        )
 
     def with_precision(self, precision: Array) -> Data:
         """Weight each row by its precision as well as its frequency. ``n`` stays as it is."""
@@ -261,13 +309,8 @@ class Data:
     @property
     def curve_names(self) -> list[str]:
         """The names of the baseline and the varying columns."""
-        is_taken = "baseline" in self.x_names + self.smooth_names
+        is_taken = "baseline" in self.x_names + self.further_names
         return ["(baseline)" if is_taken else "baseline", *self.x_names]
-
-    @property
-    def term_labels(self) -> list[str]:
-        """The further smooth terms, as a formula writes them."""
-        return [f"s({name})" for name in self.smooth_names]
 
     @property
     def n_clusters(self) -> int:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 
@@ -17,8 +18,13 @@ from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Kernel
 from .atoms.losses import Loss
 from .atoms.splines import Spline
+from .data import Predictors
+from .effects._list import is_plain_curve
+from .effects._shapes import ShapeArgument
+from .effects.effect import Effect
 from .errors import CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._bootstrap import Bootstrap
+from .inference._curve_bands import effect_band, read_options
 from .inference._methods import InferenceMethods
 from .io._features import Features
 from .model._arguments import read_settings, read_spread
@@ -28,11 +34,9 @@ from .model._importance import importances
 from .model._jitter import jittered
 from .model._pickled import Pickled, Result
 from .model._quantiles import own_quantiles, predict_quantiles, read_taus
-from .model._roles import linear_and_smooth, read_rows, read_table
-from .model._spread import Predictors
+from .model._roles import read_effect_values, read_rows, read_table
 from .model.chains import chain_of
 from .report._record import summarise
-from .smoothers.spline._shapes import ShapeArgument
 from .summary import Summary
 from .support._arguments import listing, number
 from .support._runtime import collect_warnings, warn
@@ -69,15 +73,19 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     varying : sequence of str or int, optional
         The columns ``x``. All the other columns are linear.
     loss : Loss, default ``CompositeQuantile(9)``
-    smoother : "kernel", "spline" or Spline, default "kernel"
-        The paper's local fits, or penalised splines in one problem: see `JointStage`.
+    effects : sequence of Effect, optional
+        Further parts of the model, such as ``[Curve("age"), Curve("age", by="dose")]``. A column
+        that one of them reads gets no linear coefficient, unless it is listed by its name too.
+        Without an index, the first `Curve` that has no ``by`` serves as the baseline.
+    smoother : "auto", "kernel", "spline" or Spline, default "auto"
+        The paper's local fits, or penalised splines in one problem: see `JointStage`. ``"auto"`` is
+        the kernel, unless the model has ``effects``, ``smooth`` or ``shape``.
     shape : dict, optional
-        With splines: what a whole curve must be, as in ``{"baseline": "increasing"}``. The words
+        What a whole curve must be, as in ``{"baseline": "increasing"}``. The words
         are ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. A pair such as
         ``(0, None)`` gives bounds, and a list asks for several things at once.
     smooth : sequence of str or int, optional
-        With splines: columns that enter through a curve of their own, as ``s(w)`` does in a
-        formula. Without an index, the first of them serves as the index.
+        Columns that enter through a curve of their own: short for a `Curve` of each.
     spread : "auto" or sequence of str or int, optional
         Fits a model of the errors' scale, which weights the rows and shapes `predict_quantiles`.
         It depends on the named columns or, with ``"auto"``, on whichever the data pick. Of over 100
@@ -125,8 +133,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         The prediction for each row that was given, and the response less that, in the rows' order.
         They are NaN for a row that was left out, for a missing value or a weight of 0.
     linear_names_, varying_names_, smooth_names_ : list of str
+    effect_names_ : list of str
+        The baseline, the varying coefficients and the further effects, as `effect` names them.
     curve_df_ : dict or None
-        With splines: the degrees of freedom of each curve and smooth term, by name.
+        With splines: the degrees of freedom of each effect, by name.
     loss_ : Loss
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
@@ -178,7 +188,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         varying: Column | Sequence[Column] | None = None,
         *,
         loss: Loss | None = None,
-        smoother: Literal["kernel", "spline"] | Spline = "kernel",
+        effects: Sequence[Effect | str] | None = None,
+        smoother: Literal["auto", "kernel", "spline"] | Spline = "auto",
         shape: ShapeArgument = None,
         smooth: Column | Sequence[Column] | None = None,
         spread: Literal["auto"] | Column | Sequence[Column] | None = None,
@@ -201,6 +212,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.index = index
         self.varying = varying
         self.loss = loss
+        self.effects = effects
         self.smoother = smoother
         self.shape = shape
         self.smooth = smooth
@@ -265,7 +277,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             )
         with collect_warnings() as collected:
             arguments = {name: getattr(self, name, value) for name, value in _defaults().items()}
-            features, data = read_table(X, y, sample_weight, clusters, arguments)
+            features, data, arguments = read_table(X, y, sample_weight, clusters, arguments)
             arguments["spread"] = read_spread(arguments["spread"], features.names)
             settings = read_settings(arguments, data)
             if settings.jitter:
@@ -301,7 +313,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.coef_ = fitted.beta.copy()
         self.linear_names_ = list(fitted.data.z_names)
         self.varying_names_ = list(fitted.data.x_names)
-        self.smooth_names_ = list(fitted.data.smooth_names)
+        self.smooth_names_ = [e.columns[0] for e in fitted.effects.further if is_plain_curve(e)]
+        self.effect_names_ = [fitted.effects.names[place] for place in fitted.effects.places]
         self.loss_ = fitted.settings.loss
         self.bandwidth_ = getattr(smoother, "bandwidth", None)
         self.bandwidth_search_ = getattr(smoother, "search", None)
@@ -351,12 +364,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
         The index gets the largest value, since the model cannot do without it.
         """
-        fitted = self.fitted_result()
-        features = self._features
-        values = np.empty(len(features.names))
-        linear, smooth = linear_and_smooth(features, fitted.data)
-        values[features.index + features.varying + linear + smooth] = importances(fitted)
-        return values
+        found = importances(self.fitted_result())
+        return np.array([found[name] for name in self._features.names])
 
     @property
     def duals_(self) -> list[Array] | None:
@@ -384,7 +393,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     @property
     def curve_df_(self) -> dict[str, float] | None:
-        """With splines: the degrees of freedom of each curve and smooth term, by name."""
+        """With splines: the degrees of freedom of each effect, by name."""
         freedom = self.fitted_result().curves.df
         return None if freedom is None else dict(freedom)
 
@@ -400,13 +409,46 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
         return self.fitted_result().curves.smooth_term(column, values)
 
+    def effect(
+        self,
+        name: str,
+        new: Table | Mapping[str, Table] | None = None,
+        *,
+        level: float = 0.95,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Give one effect with its confidence band, before any ``by`` column multiplies it.
+
+        Parameters
+        ----------
+        name : str
+            One of ``effect_names_``.
+        new : data frame, dict of columns or array_like, optional
+            It needs only the columns that the effect reads. An array holds just those. By default
+            the effect is given on a grid, whose values are the result's index.
+        level : float, default 0.95
+        simultaneous : bool, default False
+            Whether the band should hold the whole effect with that chance, and not each point.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns ``estimate``, ``lower`` and ``upper``.
+        """
+        fitted = self.fitted_result()
+        level, simultaneous = read_options(level, simultaneous)
+        place, values, labels = read_effect_values(name, new, fitted, self._encoder)
+        estimate = fitted.curves.effect_at(place, values)
+        lower, upper = effect_band(fitted, place, values, level, simultaneous)
+        return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, labels)
+
     def predict(self, X: Table) -> Array:
-        """Give ``α0(u) + x'α(u) + z'β``, plus any further smooth terms.
+        """Give ``α0(u) + x'α(u) + z'β``, plus any further effects.
 
         With a composite loss this is the mean of the fitted quantiles, which for skewed errors is
         not the conditional mean.
         """
-        return self._on_rows(X, lambda rows: self.fitted_result().levels(*rows)).mean(axis=1)
+        return self._on_rows(X, lambda rows: self.fitted_result().levels(rows)).mean(axis=1)
 
     def predict_quantiles(self, X: Table, taus: ArrayLike | None = None) -> Array:
         """Give the response's quantiles as (m, levels). They never cross.

@@ -14,6 +14,9 @@ from .atoms._keywords import changed_keywords, keyword
 from .atoms._penalty import Penalty
 from .atoms.curve_penalties import CurveLasso
 from .atoms.penalties import GroupLasso
+from .effects._list import changed, read_effects
+from .effects.curve import Curve
+from .effects.effect import Effect
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
 from .model._fitted import Origin
@@ -54,7 +57,8 @@ def fit(
     formula : str
         ``"y ~ linear | varying | index"``, ``"y ~ linear | index"`` or ``"y ~ linear"``, with
         ``1`` for an empty part. Terms are written as in formulaic: ``C(group)``, ``log(x)``.
-        With ``smoother="spline"``, ``s(w)`` in the linear part is a curve in ``w``.
+        In the linear part, ``s(w)`` is a `Curve` of ``w``, and takes its arguments:
+        ``s(age, by=dose, shape="increasing")``. A factor as ``by`` gives each level a curve.
     frame : pandas.DataFrame, polars.DataFrame or dict of columns
         Rows with a missing value in a used column are left out, with a warning.
     weights : str or array_like of shape (n,), optional
@@ -67,7 +71,7 @@ def fit(
     **arguments
         Those of `VaryingCoefficientRegressor`, except ``index``, ``varying`` and ``smooth``. In
         ``shape``, ``spread``, and a penalty's ``exempt`` and ``groups``, a term's name stands for
-        all its columns.
+        all its columns. ``effects`` may read any column of the frame.
 
     Returns
     -------
@@ -94,6 +98,7 @@ def fit(
     """
     from .io import _frames as frames  # formulaic is slow to import, and only this call needs it
     from .io._encoding import encode
+    from .io._formula import Call, lookup
 
     _check_names(arguments)
     if context is not None:
@@ -103,8 +108,16 @@ def fit(
     keep = frames.usable_rows(given, labels)
     reserved = [name for name in (weights, clusters) if isinstance(name, str)]
     penalised = arguments.get("penalty") is not None
+    effects, linear = read_effects(arguments.get("effects"), frames.column_names(frame))
+    if linear:
+        raise ParameterError(f"Give the linear column {linear[0]!r} in the formula.")
+    calls = [
+        Call([*map(lookup, map(str, e.columns))], e.by and lookup(str(e.by)), {}) for e in effects
+    ]
     with collect_warnings() as doubts:
-        encoded = encode(formula, frame, context, keep, reserved, penalised=penalised)
+        encoded = encode(
+            formula, frame, context, keep, reserved, penalised=penalised, effects=calls
+        )
 
     n_dropped = encoded.n_dropped - (0 if given is None else int(np.count_nonzero(given == 0)))
     if n_dropped:
@@ -113,7 +126,7 @@ def fit(
     for doubt in doubts:
         warn(doubt)
     terms = {term: names for term, names in encoded.terms.items() if names[0] != encoded.index}
-    arguments = _with_columns(arguments, terms, encoded)
+    arguments = _with_columns(arguments, terms, encoded) | _effects(encoded, effects)
     model = VaryingCoefficientRegressor(encoded.index, encoded.varying, **arguments)
     return model.fit_encoded(
         encoded,
@@ -137,7 +150,7 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
     """Give the estimator's arguments, with the terms that they name replaced by their columns."""
     arguments = dict(arguments)
     varying = {term: names for term, names in terms.items() if names[0] in encoded.varying}
-    curves = {*encoded.varying, *encoded.smooth}
+    curves = {*encoded.varying, *encoded.smooth} - set(encoded.also_linear)
     linear = {term: names for term, names in terms.items() if names[0] not in curves}
     if isinstance(arguments.get("penalty"), Penalty):
         arguments["penalty"] = _grouped(_exempting(arguments["penalty"], linear), linear)
@@ -149,9 +162,22 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
     spread = arguments.get("spread")
     if spread is not None and not is_word(spread, "auto"):
         arguments["spread"] = _columns(spread, every)
-    if encoded.smooth:
-        arguments["smooth"] = encoded.smooth
     return arguments
+
+
+def _effects(encoded: Encoded, given: list[Effect]) -> dict[str, Any]:
+    """Give the estimator's argument for each ``s()`` and each given effect, on the made columns."""
+    written = encoded.effects[: len(encoded.effects) - len(given)]
+    is_plain = all(not (each.multipliers or each.options) for each in written)
+    if is_plain and not given and not {encoded.index, *encoded.varying} & set(encoded.smooth):
+        return {"smooth": encoded.smooth} if written else {}
+    originals = [Curve(each.columns[0], **each.options) for each in written] + given
+    effects: list[Effect | str] = []
+    for effect, (columns, multipliers, _) in zip(originals, encoded.effects, strict=True):
+        for by in multipliers or [None]:
+            name = f"{effect.name}, {by}" if effect.name and len(multipliers) > 1 else effect.name
+            effects.append(changed(effect, columns=tuple(columns), by=by, name=name))
+    return {"effects": effects + encoded.also_linear}
 
 
 def _columns(named: Any, terms: _Terms) -> list[Any]:

@@ -7,8 +7,9 @@ from samples import example1, model
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.inference._curve_bands import centre, tube_multiplier
-from cqrkit.inference._spline_model import index_splines
+from cqrkit.inference._plain_model import PlainModel
+from cqrkit.inference._tube import tube_multiplier
+from cqrkit.inference._window_bands import centre
 
 
 def truth(u):
@@ -149,7 +150,7 @@ def test_the_constancy_test_of_least_squares_is_the_f_test():
     X, y = example1()
     fitted = model(loss=ck.SquaredError(), cov_type="iid").fit(X.assign(x1=X.x1 + 3), y)
     data = fitted.fitted_result().data
-    splines = index_splines(data, fitted.fitted_result().smoother).toarray()
+    splines = PlainModel(data, fitted.fitted_result().smoother).design.terms[0].columns([data.u])
     columns = np.c_[np.ones(200), data.x].T[:, :, None]
 
     def squares(constant):

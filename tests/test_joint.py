@@ -139,7 +139,7 @@ def test_constraints_that_no_point_meets_are_refused():
 
 
 def test_an_unfinished_newton_solve_passes_to_cvxpy(monkeypatch):
-    monkeypatch.setattr("cqrkit.smoothers.spline._newton._MOST_STEPS", 1)
+    monkeypatch.setattr("cqrkit.solvers._newton.most_steps", lambda size: 1)
     stage = ck.JointStage(sample(), ck.Quantile())
     fit = stage.solve()
     assert "CLARABEL" in fit.solver

@@ -72,6 +72,11 @@ class Spline:
         if not (is_number(self.roughness) and 0 <= float(self.roughness) < float("inf")):
             one_of("roughness", self.roughness, ["auto"], "a number of 0 or more")
 
+    @staticmethod
+    def usual_pieces(rows: int) -> int:
+        """Give the number of pieces that ``"auto"`` starts with."""
+        return int(20 * (rows / 200) ** 0.2)
+
     @property
     def cycle(self) -> float | None:
         """The period in the index's units, which are days for dates."""

@@ -66,7 +66,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="model the errors' spread: auto, or the terms it depends on, between commas",
     )
     add = parser.add_argument_group("the curves").add_argument
-    add("--smoother", choices=("kernel", "spline"), default="kernel", help="default: kernel")
+    add(
+        "--smoother",
+        choices=("auto", "kernel", "spline"),
+        default="auto",
+        help="auto (default) is the kernel, or splines with s(), --shape or --period",
+    )
     add(
         "--bandwidth",
         type=options.number_or_word,
@@ -144,8 +149,8 @@ def _model_arguments(args: Namespace) -> dict[str, Any]:
     SolverChoice(args.solver)
     arguments = {name: getattr(args, name) for name in _MODEL}
     for option in ("shape", "period"):
-        if getattr(args, option) is not None and args.smoother != "spline":
-            raise ParameterError(f"--{option} is about whole curves, so add --smoother spline.")
+        if getattr(args, option) is not None and args.smoother == "kernel":
+            raise ParameterError(f"--{option} is about whole curves, so use --smoother spline.")
     arguments["smoother"] = args.smoother if args.period is None else Spline(period=args.period)
     arguments["spread"] = "auto" if args.spread == ["auto"] else args.spread
     for curve, wishes in args.shape or ():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,8 @@ from ..support._stats import Array
 from ..support._types import IndexValues
 from ._checks import FEW_CLUSTERS
 from ._chosen import dropped_curves, is_robust
-from ._curve_bands import assemble, read_options
+from ._curve_bands import assemble, need_index, read_options
+from ._gaps import carried_to
 from ._results import Bands
 
 _STEPS = 6  # the pilot's grid points to a bandwidth
@@ -79,7 +81,8 @@ class Bootstrap:
         Pointwise bands are percentiles of the refitted curves. Simultaneous ones are their mean
         plus and minus the multiple of their standard deviation that holds ``level`` of them whole.
         """
-        level, simultaneous = read_options(self._fitted, level, simultaneous)
+        need_index(self._fitted, "bands")
+        level, simultaneous = read_options(level, simultaneous)
         limits = _percentiles(self._curves, level)
         if simultaneous:
             mean = self._curves.mean(axis=0)
@@ -87,7 +90,8 @@ class Bootstrap:
             largest = (np.abs(self._curves - mean) / np.where(sd > 0, sd, 1)).max(axis=1)
             half = sd * np.quantile(largest, level, axis=0, method="weibull")
             limits = np.minimum(mean - half, limits[0]), np.maximum(mean + half, limits[1])
-        return assemble(self._fitted, u, self._points, limits, level, simultaneous)
+        limits_at = partial(carried_to, self._fitted, self._points, limits)
+        return assemble(self._fitted, u, limits_at, level, simultaneous)
 
 
 def _percentiles(draws: Array, level: float) -> tuple[Array, Array]:

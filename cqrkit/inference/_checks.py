@@ -12,11 +12,11 @@ from ..support._algebra import inverse_gram
 from ..support._stats import Array, location_scale, quantile
 from ._chosen import chosen_data, is_robust, kept, refit_design, solve_plainly, unconstrained
 from ._error_spread import ErrorSpread
+from ._plain_model import PlainModel
 from ._residuals import errors, spread_of
 from ._robust import sandwich
 from ._sandwich import standard_errors
 from ._serial import neighbour_correlation, serial_correlation
-from ._spline_model import SplineModel
 
 FEW_CLUSTERS = 15
 
@@ -62,9 +62,9 @@ def observed_spread(fitted: Fitted) -> ErrorSpread:
 def _projection(fitted: Fitted) -> Callable[[Array], Array]:
     """Give the least-squares fit to any response, with splines for the curves."""
     data, weights = fitted.data, fitted.data.weights
-    if data.has_index:
-        model = SplineModel(chosen_data(fitted), fitted.smoother)
-        return lambda values: model.design @ (model.inverse @ model.moments(values))
+    if data.has_effects:
+        model = PlainModel(chosen_data(fitted), fitted.smoother)
+        return lambda values: model.matrix @ (model.inverse @ model.moments(values))
     design = np.c_[np.ones(len(weights)), refit_design(fitted)]
     inverse = inverse_gram(design, weights)
     return lambda values: design @ (inverse @ (design.T @ (weights * values)))
@@ -101,18 +101,15 @@ def constraints_bind(fitted: Fitted) -> bool:
 @per_fit
 def moved_by_curves(fitted: Fitted) -> Array:
     """Tell which coefficients the curves' shapes or constraints have moved, in a joint fit."""
-    smoother = fitted.settings.smoother
     active = kept(fitted)
     moved = np.zeros(len(active), bool)
-    if smoother is None or not active.any():
+    settings, effects = fitted.settings, fitted.effects
+    constrained = settings.curve_constraints or settings.row_constraints or effects.uses_cvxpy
+    if not (settings.is_joint and active.any() and (constrained or effects.named_shapes)):
         return moved
-    settings = fitted.settings.plain()
-    constrained = bool(fitted.settings.curve_constraints or fitted.settings.row_constraints)
-    free = smoother.unshaped_beta(chosen_data(fitted), settings.loss, settings.choice, constrained)
-    if free is not None:
-        distance = np.abs(free - fitted.beta[active])
-        allowed = _MOST_MOVE * standard_errors(fitted)[active]
-        moved[active] = distance > allowed + fitted.data.rounding
+    free = fitted.smoother.free_fit(chosen_data(fitted), settings.loss, settings.plain().choice)
+    allowed = _MOST_MOVE * standard_errors(fitted)[active] + fitted.data.rounding
+    moved[active] = np.abs(free.beta - fitted.beta[active]) > allowed
     return moved & ~shrunk(fitted) & (not constraints_bind(fitted))
 
 

@@ -33,10 +33,10 @@ def chosen_data(fitted: Fitted) -> Data:
 
 
 def refit_design(fitted: Fitted) -> Array:
-    """Give ``D``, the refit's design on the kept columns. Without an index it is centred."""
+    """Give ``D``, the refit's design on the kept columns. In a linear model it is centred."""
     data, refit = fitted.data, fitted.linear.refit
     design = data.z if refit is None else refit.stage.design[:, kept(fitted)]
-    return design if data.has_index else design - data.weights @ design / data.n
+    return design if data.has_effects else design - data.weights @ design / data.n
 
 
 def unconstrained(fitted: Fitted, columns: Array) -> Regression:

@@ -7,6 +7,7 @@ from ..model._fitted import Fitted
 from ..smoothers._curves import interpolate
 from ..support._runtime import warn
 from ..support._stats import Array
+from ._chosen import is_robust
 
 _UNUSUAL = 5  # times the median distance between index values
 _PLACES = 100  # at which a gap's length is laid along the curves
@@ -38,7 +39,18 @@ def warn_of_gaps(fitted: Fitted, gaps: Array) -> None:
         )
 
 
-def gap_allowance(points: Array, curves: Array, gaps: Array, u: Array) -> Array:
+def carried_to(
+    fitted: Fitted, points: Array, limits: tuple[Array, Array], u: Array
+) -> tuple[Array, Array]:
+    """Carry the kept curves' limits from a grid to ``u``. Robust ones widen across a gap."""
+    lower, upper = (interpolate(points, each, u) for each in limits)
+    if not is_robust(fitted):
+        return lower, upper
+    allowance = _gap_allowance(points, (limits[0] + limits[1]) / 2, find_gaps(fitted, u), u)
+    return lower - allowance, upper + allowance
+
+
+def _gap_allowance(points: Array, curves: Array, gaps: Array, u: Array) -> Array:
     """Give how far each curve may stray at ``u`` from a straight line across its gap.
 
     It is as far as the curve strays from a chord of that length anywhere along the index.

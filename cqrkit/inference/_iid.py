@@ -38,7 +38,7 @@ def uncertainty(fitted: Fitted) -> Uncertainty:
     """
     data, refit = fitted.data, fitted.linear.refit
     design = refit_design(fitted)
-    if data.has_index:
+    if data.has_effects:
         curves = pilot = fitted.smoother.linear_map(fitted.curve_data(), design)
         if refit is not None and refit.stage.refit == "paper":
             pilot = fitted.smoother.linear_map(data, design, fitted.linear.pilot)

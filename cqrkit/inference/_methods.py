@@ -124,25 +124,31 @@ class InferenceMethods(Model):
         Parameters
         ----------
         column : str or int, optional
-            A varying column, by name or by position among the varying columns, or ``"baseline"``.
+            A varying column, by name or by position among the varying columns, ``"baseline"``,
+            or any name in ``effect_names_``.
 
         Returns
         -------
         HypothesisTest or dict
-            Without a column, the test of each curve by name, the baseline's first.
+            Without a column, the test of each effect by name, the baseline's first.
         """
         fitted = self.fitted_result()
-        need_index(fitted, "constancy_test")
-        names = fitted.data.curve_names
+        effects = fitted.effects
+        if not fitted.data.has_effects:
+            need_index(fitted, "constancy_test")
         if is_robust(fitted) and (note := correlation_note(fitted)):
             warn(CqrkitWarning(note))
         if column is None:
-            return dict(zip(names, constancy_tests(fitted), strict=True))
-        if isinstance(column, str):
-            if len(own := fitted.origin.terms.get(column, [])) == 1:
-                column = own[0]
-            return constancy_tests(fitted)[positions("column", [column], names)[0]]
-        return constancy_tests(fitted)[1 + positions("column", [column], names[1:])[0]]
+            return {effects.labels[j]: constancy_tests(fitted)[j] for j in effects.places}
+        if not isinstance(column, str):
+            return constancy_tests(fitted)[
+                1 + positions("column", [column], fitted.data.x_names)[0]
+            ]
+        if len(own := fitted.origin.terms.get(column, [])) == 1:
+            column = own[0]
+        if (place := effects.find(column)) is None:
+            positions("column", [column], effects.labels[effects.places[0] :])  # raises the error
+        return constancy_tests(fitted)[place or 0]
 
     def bootstrap(
         self,

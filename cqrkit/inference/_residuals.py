@@ -62,7 +62,7 @@ def leverage(fitted: Fitted) -> Leverage:
     data = fitted.data
     design = refit_design(fitted)
     linear = data.precision * leverages(design, data.weights)
-    if not data.has_index:
+    if not data.has_effects:
         return Leverage(linear, data.precision / data.n, 1.0)
     curves = fitted.smoother.linear_map(fitted.curve_data(), design[:, :0])
     sharpness = min(curves.square_trace / curves.trace, 1.0)
@@ -109,7 +109,7 @@ def spread_of(fitted: Fitted, values: Array, fit: Array, size: float) -> ErrorSp
     data = fitted.data
     columns = [(repr(name), x) for name, x in zip(data.x_names, data.x.T, strict=True)]
     columns += [(repr(data.z_names[j]), data.z[:, j]) for j in np.flatnonzero(kept(fitted))]
-    columns += [(repr(name), w) for name, w in zip(data.smooth_names, data.smooth.T, strict=True)]
+    columns += [(repr(name), w) for name, w in zip(data.further_names, data.further.T, strict=True)]
     if len(columns) + data.has_index > 1 and np.ptp(fit) > 100 * data.rounding:
         columns.append(("the fitted value", fit))
     index = (repr(data.u_name), data.u) if data.has_index else None
@@ -165,7 +165,7 @@ def refitted_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array
     ``anchored``, and otherwise 0.
     """
     active = kept(fitted)
-    if fitted.data.has_index and not active.any():
+    if fitted.data.has_effects and not active.any():
         return from_folds(fitted, folds)
     linear = unconstrained(fitted, active)
     start = fitted.beta[active]

@@ -44,7 +44,7 @@ def sandwich(fitted: Fitted) -> Sandwich:
     scores = row_scores(fitted)
     design = refit_design(fitted)
     weights = data.weights * scores.curvature
-    if not data.has_index:
+    if not data.has_effects:
         design = direction = design - weights @ design / weights.sum()
     elif design.shape[1]:
         direction = design - _taken_by_pilot(fitted, design, scores.curve_curvature)

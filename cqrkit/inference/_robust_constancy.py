@@ -14,13 +14,14 @@ from ..atoms._traits import is_check_loss, pulled_in
 from ..model._fitted import Fitted
 from ..support._stats import Array, location_scale, quantile
 from ._curvature import Levels, by_spread, fitted_levels, modelled_curvature
+from ._plain_model import PlainModel
 from ._residuals import errors
 from ._results import HypothesisTest
 from ._row_scores import row_scores
-from ._spline_model import SplineModel, batches
 
 NEWTON_STEPS = 3
 
+_ROWS_AT_ONCE = 20_000  # few enough to be made dense
 _LOW_LEVERAGE = 0.005  # a mean leverage below which each row is given that mean
 _LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds the size better
 
@@ -28,9 +29,10 @@ _LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds th
 class RobustTest:
     """Tests each curve of one fit."""
 
-    def __init__(self, fitted: Fitted, model: SplineModel) -> None:
+    def __init__(self, fitted: Fitted, model: PlainModel) -> None:
         self._fitted = fitted
         self._model = model
+        self._sparse = model.matrix.tocsr()
         self._errors = errors(fitted)
         self._scores = row_scores(fitted)
         self._curvature = self._scores.curve_curvature
@@ -42,8 +44,8 @@ class RobustTest:
             self._levels = self._levels_among(self._errors.values)
             modelled = modelled_curvature(loss, self._errors, data.counts, self._levels)[0]
             self._curvature = modelled / self._scores.unit
-        self._gram = model.cross_products(data.weights * self._curvature)
-        self._expected = model.cross_products(self._scores.multiplicity * self._scores.variance)
+        self._gram = model.matrix.gram(data.weights * self._curvature)
+        self._expected = model.matrix.gram(self._scores.multiplicity * self._scores.variance)
 
     def test(self, curve: int) -> HypothesisTest:
         """Test one curve; 0 is the baseline."""
@@ -52,7 +54,7 @@ class RobustTest:
         df = model.rank - model.null_inverse(curve, model.gram)[1]
         if df <= 0:
             return HypothesisTest(0.0, 0, 1.0)
-        block = slice(curve * model.size, (curve + 1) * model.size)
+        block = model.design.places[curve]
         tested = (np.eye(len(inverse)) - inverse @ self._gram)[:, block]
         variances, directions = np.linalg.eigh(tested.T @ self._expected @ tested)
         variances = np.maximum(variances[-df:], 1e-14 * variances[-1])
@@ -61,7 +63,7 @@ class RobustTest:
         scores = self._null_scores(inverse)
         total = float(np.sum((model.moments(scores) @ tested) ** 2))
         scores *= data.precision / (1 - self._leverages(inverse)) ** _LEVERAGE_POWER
-        terms = (model.design * scores[:, None]).tocsr()
+        terms = (self._sparse * scores[:, None]).tocsr()
         copies = data.counts
         if data.clusters is not None:
             terms = sparse.csr_array(self._scores.cluster_sums(terms * copies[:, None]))
@@ -82,11 +84,11 @@ class RobustTest:
         # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
         fit = data.y - fitted.residuals
         fit -= data.weights @ fit / data.n
-        nearest = model.design @ (inverse @ model.moments(self._curvature * fit))
+        nearest = model.matrix @ (inverse @ model.moments(self._curvature * fit))
         residuals = fitted.residuals + fit - nearest
         for _ in range(NEWTON_STEPS + 1):
             scores = self._smoothed_scores(residuals)
-            step = model.design @ (inverse @ model.moments(scores))
+            step = model.matrix @ (inverse @ model.moments(scores))
             residuals -= step
         return scores - self._curvature * step
 
@@ -112,20 +114,21 @@ class RobustTest:
         return Levels(quantile(residuals / stretch, loss.taus, self._fitted.data.weights), stretch)
 
     def _leverages(self, inverse: Array) -> Array:
-        data, design = self._fitted.data, self._model.design
+        data = self._fitted.data
         together = 1.0 if data.clusters is None else data.counts  # copies that err as one
         mean = np.sum(inverse * self._gram) / np.sum(data.counts / together)
         if mean < _LOW_LEVERAGE:
             return np.full(len(data.y), mean)
-        parts = [design[rows].multiply(design[rows] @ inverse).sum(1) for rows in batches(design)]
-        return np.clip(np.concatenate(parts) * self._curvature * data.precision * together, 0, 0.9)
+        forms = self._model.matrix.quadratic_forms(inverse)
+        return np.clip(forms * self._curvature * data.precision * together, 0, 0.9)
 
 
 def _sign_moments(terms: sparse.csr_array, tested: Array, copies: Array) -> tuple[float, ...]:
     """Give the mean, variance and third cumulant of ``|Σ ± a_i|²``, for ``a = terms @ tested``."""
     products, weighted = np.zeros((2, tested.shape[1], tested.shape[1]))
     cubes = 0.0
-    for rows in batches(terms):
+    for start in range(0, terms.shape[0], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
         a = terms[rows] @ tested
         lengths = (a**2).sum(axis=1)
         products += (a.T * copies[rows]) @ a

@@ -1,9 +1,9 @@
 """Turn a formula and a frame into numeric columns, and new frames into the same columns."""
 
 from collections import Counter
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,8 @@ from . import _sizes as sizes
 from ._evaluator import Evaluator
 from ._kinds import in_levels
 from ._messages import no_such_column
-from ._names import readable
+from ._multipliers import Multipliers
+from ._names import readable, unused
 from ._values import as_array, checked, explained, is_date, is_factor, width
 from ._variables import Variables
 
@@ -34,10 +35,20 @@ class Encoded:
     y: pd.Series
     index: str | None
     varying: list[str]
-    smooth: list[str]
+    smooth: list[str]  # the columns that effects read
     rows: np.ndarray
     n_dropped: int
     terms: dict[str, list[str]]
+    effects: list["EncodedEffect"]  # for each of the formula's calls
+    also_linear: list[str]  # the columns that effects read, and that the formula makes linear too
+
+
+class EncodedEffect(NamedTuple):
+    """The columns of one call. A factor gives several multipliers, and an effect for each."""
+
+    columns: list[str]
+    multipliers: list[str]
+    options: dict[str, Any]
 
 
 def encode(
@@ -48,6 +59,7 @@ def encode(
     reserved: Container[str] = (),
     *,
     penalised: bool = False,
+    effects: Sequence[syntax.Call] = (),
 ) -> Encoded:
     """Encode ``y ~ linear | varying | index``. A formula is code, so it must be trusted.
 
@@ -65,19 +77,23 @@ def encode(
         Columns that ``.`` does not stand for.
     penalised : bool
         Whether a penalty acts on the linear columns, of which there may then be more.
+    effects : sequence of Call
+        The columns of effects that are not written in the formula.
 
     Returns
     -------
     Encoded
-        ``X`` holds the linear columns, the varying ones, then the index, and no intercept.
+        ``X`` holds the linear columns, the varying ones, the index, then any other multipliers
+        of effects, and no intercept.
     """
     context = context or {}
     columns = frames.column_names(frame)
     free = [name for name in columns if name not in reserved]
-    parts = syntax.parse(formula, free, penalised=penalised, own_s=callable(context.get("s")))
+    own_s = callable(context.get("s"))
+    parts = syntax.parse(formula, free, penalised=penalised, own_s=own_s, effects=effects)
     for name in sorted(set(parts.removed).difference(columns)):
         warn(CqrkitWarning(f"'- {name}' removes nothing. {no_such_column(name, columns)}"))
-    terms = parts.response + parts.predictors
+    terms = parts.response + parts.inputs
     variables = Variables(syntax.declared_factors(terms))
     encoder = Encoder(formula, parts, variables, Evaluator.of(terms, columns, context))
     return encoder.fit(frame, keep, penalised)
@@ -97,11 +113,14 @@ class Encoder:
         self._plain: list[str] = []  # the columns that go into the model as they are
         self._places: dict[str, int] = {}  # among formulaic's columns and then the plain ones
         self._index: str | None = None
+        self._read: dict[str, str] = {}  # the codes of the columns that effects read, by name
+        self._multipliers = Multipliers()
 
     def state(self) -> dict[str, Any]:
         """Give what it learnt, for a stored model. Keys may be added, but never changed."""
         own = {"spec": self._spec, "plain": self._plain, "places": self._places}
-        own |= {"index": self._index, "formula": self.formula, "parts": tuple(self._parts)}
+        own |= {"index": self._index, "formula": self.formula, "read": self._read}
+        own |= {"parts": tuple(self._parts._replace(calls=())), "by": vars(self._multipliers)}
         return {**own, **vars(self._variables), **vars(self._evaluator)}
 
     @classmethod
@@ -119,18 +138,37 @@ class Encoder:
         encoder._plain = state.get("plain", [])
         encoder._places = state["places"]
         encoder._index = state["index"]
+        codes = [factor.expr for factor in syntax.factors_of(parts.smooth)]
+        encoder._read = state.get("read") or {readable(code): code for code in codes}
+        encoder._multipliers = Multipliers(**state.get("by", {}))
         return encoder
 
     def transform(self, frame: Any) -> tuple[pd.DataFrame, np.ndarray]:
         """Return the columns for a new frame, and the mask of its rows that are complete."""
-        data = frames.select(frame, self._evaluator.columns_of(self._parts.predictors))
+        data = frames.select(frame, self._evaluator.columns_of(self._parts.inputs))
         rows = data.notna().to_numpy().all(axis=1)
         if not rows.any():
-            return pd.DataFrame(index=data.index[:0], columns=list(self._places), dtype=float), rows
+            names = [*self._places, *self._multipliers.columns]
+            return pd.DataFrame(index=data.index[:0], columns=names, dtype=float), rows
         data = self._variables.convert(data[rows])
         values = self._evaluator.apply(self._coded_terms(), data)
         self._match_levels(values, data)
-        return self._frame(self._expand(values, len(data)), values, data), rows
+        X = self._frame(self._expand(values, len(data)), values, data)
+        by = self._evaluator.apply(list(self._parts.multipliers), data)
+        return self._multipliers.added_to(X, by), rows
+
+    def column(self, name: str, frame: Any) -> Any:
+        """Give one column that an effect reads, from a frame that may lack all the others."""
+        terms = [*self._parts.indexed_by] if name == self._index else []
+        terms += [
+            term for term in self._parts.smooth if self._read.get(name) == term.factors[0].expr
+        ]
+        is_made = terms and not syntax.is_lookup(terms[0].factors[0])
+        if not terms or (is_made and name in frames.column_names(frame)):
+            return frames.select(frame, [name])[name]
+        data = frames.select(frame, self._evaluator.columns_of(terms[:1]))
+        (value,) = self._evaluator.apply(terms[:1], self._variables.convert(data)).values()
+        return value if is_date(value) else as_array(value)
 
     def fit(self, frame: Any, keep: np.ndarray | None, penalised: bool) -> Encoded:
         """Learn from the frame, and encode it."""
@@ -142,7 +180,7 @@ class Encoder:
                 f"Expected {n_rows} weights or cluster labels, one a row, or the name of a "
                 f"column; got {len(keep)}."
             )
-        data = frames.select(frame, self._evaluator.columns_of(parts.response + parts.predictors))
+        data = frames.select(frame, self._evaluator.columns_of(parts.response + parts.inputs))
         rows = data.notna().to_numpy().all(axis=1)
         if keep is not None:
             rows = rows & keep
@@ -162,10 +200,46 @@ class Encoder:
         self._index = next((made[term][0] for term in parts.indexed_by), None)
         terms: dict[str, list[str]] = {}
         for term, names in made.items():
-            terms[_unused(readable(term), terms)] = names
-        smooth = [made[term][0] for term in parts.smooth]
-        X = self._frame(matrix, values, data)
-        return Encoded(self, X, y, self._index, varying, smooth, rows, int((~rows).sum()), terms)
+            terms[unused(readable(term), terms)] = names
+        self._read = {made[term][0]: term.factors[0].expr for term in parts.smooth}
+        by = self._evaluator.learn(list(parts.multipliers), data)
+        effects = [self._effect(call, made, by) for call in parts.calls]
+        X = self._multipliers.added_to(self._frame(matrix, values, data), by)
+        read = {name for effect in effects for name in effect.columns + effect.multipliers}
+        linear = [name for t in parts.linear if t not in parts.only_read for name in made[t]]
+        return Encoded(
+            self,
+            X,
+            y,
+            self._index,
+            varying,
+            list(self._read),
+            rows,
+            int((~rows).sum()),
+            terms,
+            effects,
+            [name for name in linear if name in read],
+        )
+
+    def _effect(
+        self, call: syntax.Call, made: dict[Term, list[str]], by: dict[str, Any]
+    ) -> EncodedEffect:
+        """Name a call's columns.
+
+        A factor gives each of its levels an effect. But beside an effect of the same columns
+        without ``by``, the first level has none, and the others' are their differences from it.
+        """
+        parts = self._parts
+        columns = [made[term][0] for term in call.columns]
+        if call.by is None:
+            return EncodedEffect(columns, [], call.options)
+        code = call.by.factors[0].expr
+        plain = [parts.indexed_by, *(each.columns for each in parts.calls if each.by is None)]
+        has_plain = call.columns in plain
+        if call.by in made and (has_plain if is_factor(by[code]) else len(made[call.by]) == 1):
+            return EncodedEffect(columns, made[call.by], call.options)
+        names = self._multipliers.learn(code, by[code], has_plain, self._places)
+        return EncodedEffect(columns, names, call.options)
 
     def _response(self, data: pd.DataFrame) -> pd.Series:
         ((code, y),) = self._evaluator.apply(self._parts.response, data).items()
@@ -192,16 +266,19 @@ class Encoder:
     def _check_values(self, values: dict[str, Any], n_rows: int, penalised: bool) -> None:
         index = {factor.expr for factor in syntax.factors_of(self._parts.indexed_by)}
         smooth = {factor.expr for factor in syntax.factors_of(self._parts.smooth)}
-        others = {f.expr for f in syntax.factors_of(self._parts.varying + self._parts.linear)}
+        linear = [term for term in self._parts.linear if term not in self._parts.only_read]
+        others = {factor.expr for factor in syntax.factors_of(self._parts.varying + linear)}
         for key, value in values.items():
             name = quote(readable(key))
             if key in index and (is_factor(value) or width(value) != 1):
                 raise DataError(f"The index {name} must be one column of numbers or dates.")
             if key in smooth and (is_factor(value) or width(value) != 1):
-                raise DataError(f"In s(), {name} must be one column of numbers.")
+                raise DataError(
+                    f"In s() or an effect, {name} must be one column of numbers or dates."
+                )
             if is_date(value) and key in others:
                 raise DataError(
-                    f"{name} holds dates, which only the index may. Make it a number, as "
+                    f"{name} holds dates, which only the index or s() may. Make it a number, as "
                     "I((t - t.min()).dt.days) does for dates t."
                 )
             if is_factor(value) and width(value) == 1:
@@ -246,7 +323,7 @@ class Encoder:
         for term in self._parts.linear + self._parts.varying + self._parts.indexed_by:
             made[term] = []
             for place in plain.get(term.factors[0].expr) or self._spec.term_indices[term]:
-                name = _unused(readable(titles[place]), self._places)
+                name = unused(readable(titles[place]), self._places)
                 made[term].append(name)
                 self._places[name] = place
             if not made[term]:
@@ -259,13 +336,8 @@ class Encoder:
         X = pd.DataFrame(matrix, data.index, list(self._places), copy=False)
         for name in X.columns[~np.isfinite(matrix).all(axis=0)]:
             checked(X[name], name, data.index)  # raises the error
-        for factor in syntax.factors_of(self._parts.indexed_by):
-            if is_date(values.get(factor.expr)):
-                X[self._index] = values[factor.expr].array
+        index = [(self._index, each.expr) for each in syntax.factors_of(self._parts.indexed_by)]
+        for column, code in [*index, *self._read.items()]:
+            if is_date(values.get(code)):
+                X[column] = values[code].array
         return X
-
-
-def _unused(name: str, taken: Container[str]) -> str:
-    while name in taken:
-        name += "'"
-    return name

@@ -1,4 +1,4 @@
-"""Split a table ``X`` into the index, the varying columns and the linear ones."""
+"""Split a table ``X`` into the index, the varying, the linear and the further columns."""
 
 import warnings
 from dataclasses import dataclass
@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import DataConversionWarning
 
-from ..data import Data
-from ..errors import DataError, ParameterError
-from ..support._arguments import listing, positions
+from ..errors import DataError
+from ..support._arguments import listing
 from ..support._columns import Columns, read_matrix, read_vector
 
 
@@ -22,9 +21,14 @@ class Features:
     index: list[int]
     varying: list[int]
     linear: list[int]
+    further: list[int]  # which effects read; each may have another role too
 
-    def read(self, table: Any) -> tuple[Columns, Columns, Columns]:
-        """Give the three parts of a new table. A frame's columns are found by name."""
+    def split(self, table: Columns) -> tuple[Columns, ...]:
+        """Give the index, the varying, the linear and the further columns."""
+        return tuple(map(table.take, (self.index, self.varying, self.linear, self.further)))
+
+    def read(self, table: Any) -> Columns:
+        """Read a new table. A frame's columns are found by name."""
         given = tuple(getattr(table, "columns", self.names))
         if self.named and given != self.names:
             present = set(given)
@@ -37,12 +41,10 @@ class Features:
                 f"X has {len(columns.names)} features, but VaryingCoefficientRegressor is "
                 f"expecting {len(self.names)} features as input; give the columns it was fitted on."
             )
-        return columns.take(self.index), columns.take(self.varying), columns.take(self.linear)
+        return columns
 
 
-def read_training(
-    X: Any, y: Any, weights: Any, clusters: Any, index: Any, varying: Any
-) -> tuple[Features, Data]:
+def read_training(X: Any, y: Any) -> tuple[Columns, Columns]:
     """Check the arguments of ``fit``."""
     if y is None:
         raise DataError("fit requires y to be passed, but the target y is None; give the response.")
@@ -59,15 +61,4 @@ def read_training(
     if not hasattr(y, "columns") and np.ndim(np.asarray(y)) == 2:
         message = "A column-vector y was passed when a 1d array was expected; it is read as one."
         warnings.warn(message, DataConversionWarning, stacklevel=3)
-    at, along = positions("index", index, names), positions("varying", varying, names)
-    if len(at) > 1:
-        raise ParameterError(f"index must be one column; got {index!r}.")
-    if at and at[0] in along:
-        raise ParameterError(
-            f"{names[at[0]]!r} is the index, whose effect the baseline holds; drop it from varying."
-        )
-    curves = {*at, *along}
-    linear = [j for j in range(len(names)) if j not in curves]
-    u = columns.take(at) if at else None
-    data = Data(response, u, columns.take(along), columns.take(linear), weights, clusters=clusters)
-    return Features(names, columns.named, at, along, linear), data
+    return columns, response

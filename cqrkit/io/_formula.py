@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
@@ -31,6 +31,17 @@ HELPERS = frozenset(
 """Names that stand in an expression as values, yet need not be columns."""
 
 
+_CURVE_OPTIONS = ("shape", "period", "pieces", "order", "roughness", "name")
+
+
+class Call(NamedTuple):
+    """An effect's columns and its multiplier, and for ``s()`` its other arguments."""
+
+    columns: list[Term]
+    by: Term | None
+    options: dict[str, Any]
+
+
 class Parts(NamedTuple):
     """The formulaic terms of each part, without intercepts. Odd names are under an alias."""
 
@@ -38,17 +49,35 @@ class Parts(NamedTuple):
     linear: list[Term]
     varying: list[Term]
     indexed_by: list[Term]
-    smooth: Sequence[Term] = ()  # those of the linear terms that were written in s()
+    smooth: Sequence[Term] = ()  # those that effects read; each is in one of the parts too
     removed: Sequence[str] = ()  # the columns that follow a minus sign
+    multipliers: Sequence[Term] = ()  # the effects' ``by``, which need be in no part
+    only_read: Sequence[Term] = ()  # the linear terms that are there only for an effect to read
+    calls: Sequence[Call] = ()  # each s(), and then each effect that was given as an argument
 
     @property
     def predictors(self) -> list[Term]:
         """The terms in the order in which they claim a shared column."""
         return [*self.indexed_by, *self.varying, *self.linear]
 
+    @property
+    def inputs(self) -> list[Term]:
+        """Every term that a prediction needs."""
+        return [*self.predictors, *self.multipliers]
+
+
+def lookup(name: str) -> Term:
+    """Give the term that is one column of the frame."""
+    return Term([Factor(alias(name), eval_method="lookup")])
+
 
 def parse(
-    formula: str, columns: Sequence[str] = (), *, penalised: bool = False, own_s: bool = False
+    formula: str,
+    columns: Sequence[str] = (),
+    *,
+    penalised: bool = False,
+    own_s: bool = False,
+    effects: Sequence[Call] = (),
 ) -> Parts:
     """Parse and check a formula. A ``.`` stands for the ``columns`` that no other part uses.
 
@@ -57,7 +86,7 @@ def parse(
     if not isinstance(formula, str):
         raise ParameterError(f"A formula is a string; got {type(formula).__name__}. {_SHAPE}")
     try:
-        parts = _expand(_trees(formula), columns, own_s)
+        parts = _expand(_trees(formula), columns, own_s, effects)
         check_columns(len(parts.linear), len(parts.varying), penalised)
         _check(parts)
     except TermError as error:
@@ -98,45 +127,86 @@ def _is_operator(node: Node, symbol: str) -> bool:
     return isinstance(node, ASTNode) and node.operator.symbol == symbol
 
 
-def _expand(trees: dict[str, Node], columns: Sequence[str], own_s: bool) -> Parts:
+def _expand(
+    trees: dict[str, Node], columns: Sequence[str], own_s: bool, effects: Sequence[Call]
+) -> Parts:
     # A first pass leaves "." empty, to learn which columns the formula names outright.
     expansions = {role: Expansion((), MOST_TERMS) for role in trees}
     named: dict[str, list[Term]] = {"varying": [], "indexed_by": []}
     named |= {role: expansions[role].terms(tree) for role, tree in trees.items()}
-    smooth = {} if own_s else _smooth_terms(named)
+    written = {} if own_s else _curve_calls(named)
+    calls = [*written.values(), *effects]
+    read = list(dict.fromkeys(term for call in calls for term in call.columns))
+    multipliers = list(dict.fromkeys(call.by for call in calls if call.by is not None))
     terms = dict(named)
     for role in trees:
         if expansions[role].has_dot:
-            taken = [*named["response"], *named["varying"], *named["indexed_by"], *smooth.values()]
+            taken = [
+                *named["response"],
+                *named["varying"],
+                *named["indexed_by"],
+                *read,
+                *multipliers,
+            ]
             used = set(
                 map(readable, symbols(taken + (named["linear"] if role != "linear" else [])))
             )
             free = [alias(name) for name in columns if name and name not in used]
             terms[role] = Expansion(free, MOST_TERMS).terms(trees[role])
-    for term, inner in smooth.items():
-        if inner in terms["linear"]:
-            raise TermError(f"{quote(readable(term))} absorbs {quote(readable(inner))}; keep one")
-    terms["linear"] = [smooth.get(term, term) for term in terms["linear"]]
+    for term, (inner, by, options) in written.items():
+        if inner[0] in terms["linear"] and by is None and "period" not in options:
+            raise TermError(
+                f"{quote(readable(term))} absorbs {quote(readable(inner[0]))}; keep one"
+            )
+    in_curves = [*terms["varying"], *terms["indexed_by"]]
+    only_read = [term for term in read if term not in in_curves and term not in terms["linear"]]
+    linear = [written[term].columns[0] if term in written else term for term in terms["linear"]]
+    wanted = {*terms["linear"], *only_read}
+    terms["linear"] = [term for term in dict.fromkeys(linear + only_read) if term in wanted]
     removed = [readable(name) for each in expansions.values() for name in each.removed]
-    return Parts(**terms, smooth=list(smooth.values()), removed=removed)
+    return Parts(
+        **terms,
+        smooth=read,
+        removed=removed,
+        multipliers=multipliers,
+        only_read=only_read,
+        calls=calls,
+    )
 
 
-def _smooth_terms(parts: dict[str, list[Term]]) -> dict[Term, Term]:
-    """Give, for each term ``s(w)``, the term ``w``."""
-    smooth = {}
+def _curve_calls(parts: dict[str, list[Term]]) -> dict[Term, Call]:
+    """Read each term that is written in ``s()``."""
+    calls = {}
     for role, terms in parts.items():
         for term in terms:
             codes = [factor.expr for factor in term.factors if factor.expr.startswith("s(")]
-            if not codes:
-                continue
-            call = ast.parse(codes[0], mode="eval").body
-            if role != "linear" or len(term.factors) > 1:
-                raise TermError("s() stands by itself in the linear part, as in 'y ~ s(w) | x | u'")
-            if not (isinstance(call, ast.Call) and len(call.args) == 1 and not call.keywords):
-                raise TermError("s() takes one column; give its settings as smoother=Spline(...)")
-            method = "lookup" if isinstance(call.args[0], ast.Name) else "python"
-            smooth[term] = Term([Factor(ast.unparse(call.args[0]), eval_method=method)])
-    return smooth
+            if codes and (role != "linear" or len(term.factors) > 1):
+                raise TermError("s() stands by itself in the linear part, as in 'y ~ s(w, by=x)'")
+            if codes:
+                calls[term] = _curve_call(ast.parse(codes[0], mode="eval").body)
+    return calls
+
+
+def _curve_call(call: ast.expr) -> Call:
+    usage = f"s() takes one column, and then by name any of by, {', '.join(_CURVE_OPTIONS)}"
+    if not (isinstance(call, ast.Call) and len(call.args) == 1):
+        raise TermError(usage)
+    given = {str(keyword.arg): keyword.value for keyword in call.keywords}
+    by = given.pop("by", None)
+    if given.keys() - set(_CURVE_OPTIONS):
+        raise TermError(usage)
+    try:
+        options = {name: ast.literal_eval(value) for name, value in given.items()}
+    except ValueError:
+        raise TermError("in s(), write options out, as in period=24 or shape='convex'") from None
+    return Call([_term_of(call.args[0])], by and _term_of(by), options)
+
+
+def _term_of(node: ast.expr) -> Term:
+    if isinstance(node, ast.Constant):
+        raise TermError("in s(), name a column without quotes, or in `backticks`")
+    method = "lookup" if isinstance(node, ast.Name) else "python"
+    return Term([Factor(ast.unparse(node), eval_method=method)])
 
 
 def _check(parts: Parts) -> None:
@@ -148,12 +218,12 @@ def _check(parts: Parts) -> None:
     if parts.varying and not parts.indexed_by:
         raise TermError("varying terms need an index")
     response = readable(parts.response[0])
-    for term in parts.response + parts.predictors:
+    for term in parts.response + parts.inputs:
         if any(factor.eval_method.value == "literal" for factor in term.factors):
             raise TermError(f"{quote(readable(term))} holds a constant; put arithmetic in I(...)")
         if term is not parts.response[0] and readable(term) == response:
             raise TermError(f"{quote(response)} is both the response and a predictor")
-    for factor in factors_of(parts.response + parts.predictors):
+    for factor in factors_of(parts.response + parts.inputs):
         if "^" in factor.expr and not is_lookup(factor):
             _refuse_caret(factor.expr)
     curves = {*parts.indexed_by, *parts.varying}
@@ -224,7 +294,7 @@ def used_as_quantity(parts: Parts) -> set[str]:
     """Give the columns that cannot be factors: the index, and ``t`` in ``s(t)`` or ``t.dt``."""
     factors = factors_of([*parts.indexed_by, *parts.smooth])
     bare = {readable(factor.expr) for factor in factors if is_lookup(factor)}
-    return bare.union(_matches(_AS_DATE, parts.predictors))
+    return bare.union(_matches(_AS_DATE, parts.inputs))
 
 
 def used_in_expressions(terms: Iterable[Term]) -> set[str]:
@@ -247,6 +317,7 @@ def variables(
     """
     parts = parse(formula, columns, penalised=penalised)
     terms = parts.response + parts.linear + parts.varying + parts.indexed_by
+    terms += parts.multipliers
     bare = {factor.expr for factor in factors_of(terms) if is_lookup(factor)}
     names = (readable(name) for name in symbols(terms) if name in bare or name not in HELPERS)
     return list(dict.fromkeys(names)), declared_factors(terms) + used_as_text(terms)

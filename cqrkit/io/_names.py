@@ -2,6 +2,7 @@
 
 import keyword
 import re
+from collections.abc import Container
 
 from formulaic.transforms import TRANSFORMS
 
@@ -14,6 +15,13 @@ def alias(name: str) -> str:
     if name.isascii() and name.isidentifier() and not taken:
         return name
     return f"_cqrkit_{name.encode(errors='surrogatepass').hex()}_"
+
+
+def unused(name: str, taken: Container[str]) -> str:
+    """Add primes to a name until it is new."""
+    while name in taken:
+        name += "'"
+    return name
 
 
 def readable(text: object) -> str:

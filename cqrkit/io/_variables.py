@@ -39,8 +39,8 @@ class Variables:
 
     def learn(self, data: pd.DataFrame, parts: syntax.Parts, penalised: bool) -> pd.DataFrame:
         """Judge and convert the complete rows of the fitted frame."""
-        terms = parts.response + parts.predictors
-        bare = filter(syntax.is_lookup, syntax.factors_of(parts.predictors))
+        terms = parts.response + parts.inputs
+        bare = filter(syntax.is_lookup, syntax.factors_of(parts.inputs))
         as_factor = {*self.declared, *(readable(factor.expr) for factor in bare)}
         as_label = {*self.declared, *syntax.used_as_text(terms)}
         as_quantity = syntax.used_as_quantity(parts)

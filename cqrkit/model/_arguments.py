@@ -60,7 +60,7 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     # The fitted values exist with or without linear columns.
     all_on_rows = 0 < len(settings.row_constraints) == len(as_list(settings.beta_constraints))
     for name, present, needed in (
-        ("shape", data.has_index, "an index"),
+        ("shape", data.has_effects, "an index"),
         ("beta_constraints", data.z_names or all_on_rows, "linear columns"),
         ("curve_constraints", data.has_index, "an index"),
         ("curve_penalty", data.x_names, "varying columns"),

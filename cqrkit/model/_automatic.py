@@ -82,7 +82,7 @@ def _error_scale(first: Fitted) -> float:
     sample = first.sample()
     settings = first.settings
     rows = sample.data
-    if not rows.has_index:
+    if not rows.has_effects:
         return sample.scale
     levels = partial(
         first.smoother.held_out_levels, rows, loss=settings.loss, choice=settings.choice

@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..smoothers.spline._additive import AdditiveFitter
+from ..engine._additive import AdditiveFitter
 from ..support._stats import Array, location_scale
 
 DRIFTING = np.array([0.15, 0.5, 0.85])

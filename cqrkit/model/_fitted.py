@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Data
+from ..data import Data, Predictors
+from ..effects._list import Effects
 from ..smoothers._curves import Curves, Pilot
 from ..smoothers._sample import Sample, draw_sample
 from ..smoothers._smoother import Smoother
@@ -62,9 +63,14 @@ class Fitted:
 
     @property
     def smoother(self) -> Smoother:
-        """The smoother of a model that has an index."""
+        """The smoother of a model that is more than linear."""
         assert self.settings.smoother is not None
         return self.settings.smoother
+
+    @cached_property
+    def effects(self) -> Effects:
+        """Every effect of the model, those that a penalty has dropped included."""
+        return self.settings.effects_of(self.data)
 
     @property
     def solvers(self) -> dict[str, str]:
@@ -75,16 +81,14 @@ class Fitted:
             "pilot": self.linear.pilot,
             "refit": self.linear.refit,
             "select": self.linear.selection,
-            "curves": self.curves if self.data.has_index else None,
+            "curves": self.curves if self.data.has_effects else None,
         }
         return {name: stage.solver for name, stage in stages.items() if stage is not None}
 
-    def levels(self, u: Array, x: Array, z: Array, smooth: Array | None = None) -> Array:
+    def levels(self, rows: Predictors) -> Array:
         """Give the fit at each level, as (m, q), for index values within the range."""
-        shift = z @ self.beta + (
-            0 if smooth is None else self.curves.smooth_terms_at(smooth).sum(axis=1)
-        )
-        return self.curves.levels_at(u, x) + shift[:, None]
+        shift = rows.z @ self.beta + self.curves.further_at(rows.further).sum(axis=1)
+        return self.curves.levels_at(rows.u, rows.x) + shift[:, None]
 
     @property
     def row_levels(self) -> Array:

@@ -2,24 +2,27 @@
 
 import numpy as np
 
-from ..support._stats import Array, mean_sd
+from ..effects._list import columns_read
+from ..support._stats import mean_sd
 from ._fitted import Fitted
 
 
-def importances(fitted: Fitted) -> Array:
-    """Give a value for the index, if there is one, the varying, the linear and the smooth columns.
+def importances(fitted: Fitted) -> dict[str, float]:
+    """Give a value for each column, by its name.
 
-    A column's is its standard deviation times its coefficient's root mean square. A smooth term's
-    is its own standard deviation.
+    A column's is its standard deviation times its coefficient's root mean square. One that a further
+    effect reads gets at least the standard deviation of what that effect adds.
     """
     data = fitted.data
     curves = fitted.curves.values_at(data.u)
     sizes = np.sqrt(np.average(curves[:, 1:] ** 2, axis=0, weights=data.weights))
-    varying = sizes * mean_sd(data.x, data.weights)[1]
-    linear = np.abs(fitted.beta) * mean_sd(data.z, data.weights)[1]
-    if not data.has_index:
-        return linear
-    smooth = mean_sd(fitted.curves.smooth_terms_at(data.smooth), data.weights)[1]
-    baseline = mean_sd(curves[:, :1], data.weights)[1]
-    index = 1.001 * max(*baseline, *varying, *linear, *smooth, data.rounding)
-    return np.r_[index, varying, linear, smooth]
+    values = np.r_[sizes, np.abs(fitted.beta)] * mean_sd(np.c_[data.x, data.z], data.weights)[1]
+    found = dict(zip(data.x_names + data.z_names, values.tolist(), strict=True))
+    added = mean_sd(fitted.curves.further_at(data.further), data.weights)[1]
+    for effect, size in zip(fitted.effects.further, added, strict=True):
+        for name in columns_read([effect]):
+            found[name] = max(found.get(name, 0.0), size)
+    if data.has_index:
+        baseline = mean_sd(curves[:, :1], data.weights)[1]
+        found[data.u_name] = 1.001 * max(*baseline, *found.values(), data.rounding)
+    return found

@@ -14,7 +14,13 @@ from typing import Any
 import numpy as np
 
 from ..atoms._keywords import changed_keywords
+from ..data import Data
+from ..effects._bsplines import BSplines
+from ..effects._design import Design, Term
+from ..effects._list import Effects, changed
+from ..effects.curve import Curve
 from ..problems._user_terms import as_list, asks_for_rows
+from ..support._algebra import contrasts
 from ..support._frozen import frozen
 from ..support._identification import is_crowded
 
@@ -124,7 +130,40 @@ def from_format_2(old: State) -> State:
             ]
     if (on_curves := choices["curve_constraints"]) is not None:
         choices["curve_constraints"] = [each.changed(ignores_domains=True) for each in on_curves]
-    return {**old, "fit": {**old["fit"], "choices": choices}}
+    data = dict(old["fit"]["data"])
+    further = data.pop("smooth_names", ())
+    if further:
+        data["further_columns"] = data.pop("smooth_columns")
+        data |= {"further_names": further, "further_dates": (False,) * len(further)}
+    features = dict(old["features"])
+    features["further"] = [features["names"].index(name) for name in further]
+    features["linear"] = [j for j in features["linear"] if j not in features["further"]]
+    if choices["smoother"] is not None and choices["smoother"]["kind"] == "spline":
+        options = _effects(choices["smoother"]["options"], Data.from_state(data))
+        choices["smoother"] = {"kind": "spline", "options": options}
+    return {**old, "features": features, "fit": {**old["fit"], "choices": choices, "data": data}}
+
+
+def _effects(old: State, data: Data) -> State:
+    """Write the splines of format 2 as effects. Their coefficients keep their order and meaning."""
+    shapes = {name: [*s["words"], (s["low"], s["high"])] for name, s in old["shapes"].items()}
+    effects = Effects.of(data, list(map(Curve, data.further_names)), old["spline"], shapes)
+    smoothness = dict(old["smoothness"])
+    frame = smoothness.pop("frame")
+    size = BSplines(frame["breaks"], frame["periodic"]).size
+    units = zip([0.0, *frame["x_centres"]], [1.0, *frame["x_scales"]], strict=True)
+    terms = []
+    for curve, (centre, scale) in zip(effects.of_index, units, strict=True):
+        intercept = np.full(size, float(curve.by is None))
+        prepared = changed(curve, breaks_=frame["breaks"])
+        terms.append(Term(prepared, np.eye(size), intercept, centre, scale))
+    for curve, (breaks, means) in zip(effects.further, frame["smooth_terms"], strict=True):
+        columns = contrasts(len(means)).T
+        to_basis = columns - means @ columns
+        terms.append(Term(changed(curve, breaks_=breaks), to_basis, np.zeros(len(means) - 1)))
+    smoothness["design"] = Design(tuple(terms), len(effects.of_index), data.further_names).state()
+    smoothness["noise"] = smoothness.pop("errors")
+    return {"spline": old["spline"], **vars(effects), "smoothness": smoothness}
 
 
 def _without_underscores(old: Any) -> State:

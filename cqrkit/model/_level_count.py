@@ -51,4 +51,4 @@ def _held_out_levels(data: Data, trial: Settings, held: Array) -> Array:
     rank = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)
     kept = np.isin(np.arange(len(order)), order[:rank])
     fitted = chain_of(trial).run(trained.with_linear(kept), trial)
-    return fitted.levels(data.u[held], data.x[held], data.z[held][:, kept])
+    return fitted.levels(data.with_linear(kept).predictors(held))

@@ -16,7 +16,7 @@ def refit_stage(data: Data, settings: Settings, linear: Coefficients) -> RefitSt
     """Give the stage that follows the pilot."""
     pilot, constraints = linear.pilot, settings.beta_constraints
     if pilot is not None and settings.pilot_columns is not None:
-        pilot = WidenedPilot(pilot, data, settings.pilot_columns)
+        pilot = WidenedPilot(pilot, data, settings)
     return RefitStage(data, pilot, settings.refit, loss=settings.loss, constraints=constraints)
 
 

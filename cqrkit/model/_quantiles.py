@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..atoms.losses import CompositeQuantile
+from ..data import Predictors
 from ..errors import CqrkitWarning, ParameterError
 from ..support._arguments import vector
 from ..support._runtime import warn
@@ -10,7 +11,6 @@ from ..support._stats import Array
 from ._error_law import DRIFTING, ErrorLaw, stretched
 from ._fitted import Fitted
 from ._scatter import scatter
-from ._spread import Predictors
 
 _CLEAR_MISS = 3.0  # standard errors of the share of rows below a quantile
 
@@ -34,14 +34,14 @@ def read_taus(taus: object, fitted: Fitted) -> Array:
 def own_quantiles(fitted: Fitted, rows: Predictors) -> Array:
     """Give the quantiles at the loss's levels. A plain kernel fit has a curve for each."""
     if fitted.settings.spread is None and not fitted.settings.is_joint:
-        return np.sort(fitted.levels(*rows), axis=1)
+        return np.sort(fitted.levels(rows), axis=1)
     return predict_quantiles(fitted, rows, read_taus(None, fitted))
 
 
 def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
     """Give the centre plus the spread times the standardised errors' quantiles, as (m, levels)."""
     loss = fitted.settings.loss
-    levels = fitted.levels(*rows)
+    levels = fitted.levels(rows)
     own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
     spread, law = scatter(fitted).spread, scatter(fitted).law
     centre = levels.mean(axis=1)

@@ -1,60 +1,197 @@
-"""Give each column of the user's table its role: index, varying, linear or smooth."""
+"""Give each column of the user's table its role: index, varying, linear, or read by an effect."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from ..data import Data
-from ..errors import ParameterError
+from ..atoms.splines import Spline
+from ..data import Data, Predictors
+from ..effects._list import columns_read, is_plain_curve, read_effects, split_by_index, with_options
+from ..effects.curve import Curve
+from ..effects.effect import Effect
+from ..errors import DataError, ParameterError
 from ..io._features import Features, read_training
-from ..smoothers.spline._frame import with_smooth_terms, within_one_period
-from ..support._arguments import as_several, positions
-from ..support._columns import count_columns, refuse_dates, too_many_columns
+from ..support._arguments import is_word, listing, positions
+from ..support._columns import (
+    Columns,
+    as_dates,
+    count_columns,
+    parse_dates,
+    read_matrix,
+    read_vector,
+    refuse_dates,
+    too_many_columns,
+)
 from ..support._limits import MAX_COLUMNS
+from ..support._stats import Array
 from ._fitted import Fitted
-from ._spread import Predictors
-from .chains._spline import spline_of
+
+if TYPE_CHECKING:
+    from ..io._encoding import Encoder
+
+_GRID_POINTS = 101
+
+Arguments = dict[str, Any]
 
 
 def read_table(
-    X: Any, y: Any, weights: Any, clusters: Any, arguments: dict[str, Any]
-) -> tuple[Features, Data]:
-    """Read the arguments of ``fit``, with the roles that the estimator's arguments give."""
+    X: Any, y: Any, weights: Any, clusters: Any, arguments: Arguments
+) -> tuple[Features, Data, Arguments]:
+    """Read the arguments of ``fit``, with the roles that the estimator's arguments give.
+
+    It also gives those arguments spelt out: ``effects`` takes in ``smooth`` and names its columns,
+    and ``smoother`` is a `Spline` wherever it stands for one.
+    """
     # One column may be the index, which the limit does not count.
     if arguments["penalty"] is None and (count := count_columns(X)) > MAX_COLUMNS + 1:
         raise too_many_columns("X", count)
-    spline = spline_of(arguments["smoother"])
-    index = arguments["index"]
-    smooth = [] if arguments["smooth"] is None else as_several(arguments["smooth"])
-    if spline is not None and smooth and index is None and arguments["varying"] in (None, [], ()):
-        index = smooth.pop(0)
-    features, data = read_training(X, y, weights, clusters, index, arguments["varying"])
-    if spline is None or not data.has_index:
-        return features, data
-    places = positions("smooth", smooth, features.names)
-    if taken := [features.names[j] for j in places if j not in features.linear]:
+    table, response = read_training(X, y)
+    names = table.names
+    index, varying = _index_and_varying(arguments, names)
+    effects, linear = read_effects(arguments["effects"], names)
+    smooth = [names[j] for j in positions("smooth", arguments["smooth"], names)]
+    if taken := [name for name in smooth + linear if name in (index, *varying)]:
+        argument = "smooth" if taken[0] in smooth else "effects"
         raise ParameterError(
-            f"{taken[0]!r} is the index or a varying column already; drop it from smooth."
+            f"{taken[0]!r} is the index or a varying column already; drop it from {argument}."
         )
-    data = with_smooth_terms(data, [features.linear.index(j) for j in places])
-    return features, data if spline.cycle is None else within_one_period(data, spline.cycle)
+    effects = [*map(Curve, smooth), *effects]
+    smoother = _smoother(arguments, bool(effects))
+    further = effects
+    if isinstance(smoother, Spline):
+        if index is None and not varying:
+            index, smoother, effects = _first_curve_as_index(effects, linear, smoother)
+        own, further = split_by_index(effects, index, set(names) - set(linear), smoother)
+        varying += [name for name in own if name is not None and name not in varying]
+    elif effects:
+        raise ParameterError(
+            "An effect such as s(w) spans all rows, and kernel windows are fitted one by one; "
+            'use smoother="spline".'
+        )
+    read = columns_read(further)
+    not_linear = {index, *varying, *read} - set(linear)
+    features = Features(
+        names,
+        table.named,
+        index=positions("index", index, names),
+        varying=positions("varying", varying, names),
+        linear=[j for j, name in enumerate(names) if name not in not_linear],
+        further=positions("effects", read, names),
+    )
+    u, x, z, others = features.split(table)
+    if isinstance(smoother, Spline) and smoother.cycle is not None and u.names:
+        u = _within_one_period(u, smoother.cycle)
+    data = Data(response, u if u.names else None, x, z, weights, clusters=clusters, further=others)
+    return features, data, {**arguments, "smoother": smoother, "effects": effects}
 
 
-def linear_and_smooth(features: Features, data: Data) -> tuple[list[int], list[int]]:
-    """Give the positions in the table of the linear columns, and of the smooth terms' columns."""
-    smooth = [j for j in features.linear if features.names[j] in data.smooth_names]
-    return [j for j in features.linear if j not in smooth], smooth
+def _index_and_varying(arguments: Arguments, names: Sequence[str]) -> tuple[str | None, list[str]]:
+    index = [names[j] for j in positions("index", arguments["index"], names)]
+    varying = [names[j] for j in positions("varying", arguments["varying"], names)]
+    if len(index) > 1:
+        raise ParameterError(f"index must be one column; got {arguments['index']!r}.")
+    if index and index[0] in varying:
+        raise ParameterError(
+            f"{index[0]!r} is the index, whose effect the baseline holds; drop it from varying."
+        )
+    return index[0] if index else None, varying
+
+
+def _smoother(arguments: Arguments, has_effects: bool) -> Any:
+    given = arguments["smoother"]
+    if is_word(given, "auto"):
+        given = "spline" if has_effects or arguments["shape"] is not None else "kernel"
+    return Spline() if is_word(given, "spline") else given
+
+
+def _first_curve_as_index(
+    effects: list[Effect], linear: list[str], spline: Spline
+) -> tuple[str | None, Spline, list[Effect]]:
+    """Let the first plain curve be the baseline. Its period becomes that of the index."""
+    for first in effects:
+        if is_plain_curve(first) and first.columns[0] not in linear:
+            baseline = with_options(first, spline)
+            effects = [baseline if each is first else each for each in effects]
+            return str(first.columns[0]), replace(spline, period=baseline.spline.period), effects
+    return None, spline, effects
+
+
+def _within_one_period(index: Columns, period: float) -> Columns:
+    """Move every index value into the first period."""
+    if not len(index.values):
+        return index
+    start = np.floor(index.values.min() / period) * period
+    phases = start + np.round((index.values - start) / period, 12) % 1 * period
+    if np.ptp(phases) < 1e-9 * period < np.ptp(index.values):
+        raise DataError(
+            f"Every value of {index.names[0]!r} falls at one point of the period {period:g}, so "
+            "no curve can be fitted; check the period's unit, which is days for dates."
+        )
+    return replace(index, values=phases)
 
 
 def read_rows(table: Any, features: Features, fitted: Fitted) -> Predictors:
     """Read a table to predict for."""
-    u, x, others = features.read(table)
+    u, x, z, further = features.split(features.read(table))
     refuse_dates(x)
-    refuse_dates(others)
-    inside = fitted.curves.read_index(u) if u.names else np.zeros(len(others.values))
-    if not fitted.data.smooth_names:
-        return Predictors(inside, x.values, others.values, others.values[:, :0])
-    is_smooth = np.isin(features.linear, linear_and_smooth(features, fitted.data)[1])
-    smooth = others.values[:, is_smooth]
-    fitted.curves.doubt_smooth(smooth)
-    return Predictors(inside, x.values, others.values[:, ~is_smooth], smooth)
+    refuse_dates(z)
+    inside = fitted.curves.read_index(u) if u.names else np.zeros(len(z.values))
+    further = replace(further, names=fitted.data.further_names)
+    return Predictors(inside, x.values, z.values, fitted.curves.read_further(further))
+
+
+def read_effect_values(
+    name: object, new: Any, fitted: Fitted, encoder: "Encoder | None"
+) -> tuple[int, list[Array], pd.Index | None]:
+    """Find an effect, and read its columns from a table. Give labels for the rows too."""
+    effects, data = fitted.effects, fitted.data
+    if (place := effects.find(name)) is None:
+        known = listing(effects.names[j] for j in effects.places) or "none"
+        raise ParameterError(f"This model has no effect {name!r}; it has {known}.")
+    names = tuple(map(str, effects[place].columns))
+    of_index = place < len(effects.of_index)
+    dated = [data.dated if of_index else data.is_date(each) for each in names]
+    if new is None:
+        values = fitted.curves.shown_points(place, _GRID_POINTS)
+        shown = [as_dates(v) if is_date else v for v, is_date in zip(values, dated, strict=True)]
+        return (
+            place,
+            values,
+            pd.DataFrame(dict(zip(names, shown, strict=True))).set_index([*names]).index,
+        )
+    columns = [
+        read_vector(parse_dates(column) if is_date else column, each)
+        for each, column, is_date in zip(
+            names, _columns_in(new, names, encoder), dated, strict=True
+        )
+    ]
+    if len({len(column.values) for column in columns}) > 1:
+        raise DataError(f"The columns {listing(names)} differ in length; make them agree.")
+    if of_index:
+        values = [fitted.curves.read_index(columns[0])]
+    else:
+        named = [
+            replace(column, names=(each,)) for each, column in zip(names, columns, strict=True)
+        ]
+        values = [fitted.curves.read_further(column)[:, 0] for column in named]
+    return place, values, new.index if isinstance(new, pd.DataFrame | pd.Series) else None
+
+
+def _columns_in(table: Any, names: Sequence[str], encoder: "Encoder | None") -> list[Any]:
+    """Give the named columns of a frame or a dict, or those of an array in their order."""
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
+        if len(names) == 1:
+            return [table]
+        values = read_matrix(table, "new").values
+        if values.shape[1] != len(names):
+            raise DataError(f"new must have the columns {listing(names)}; got {values.shape[1]}.")
+        return list(values.T)
+    if encoder is not None:
+        return [encoder.column(name, table) for name in names]
+    present = set(table if isinstance(table, Mapping) else table.columns)
+    if missing := [name for name in names if name not in present]:
+        raise DataError(f"new lacks {listing(missing)}, which this effect reads.")
+    return [table[name] for name in names]

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..smoothers.spline._averaging import Belief
+from ..engine._averaging import Belief
 from ..support._stats import thin
 from ._cache import per_fit
 from ._error_law import ErrorLaw, fit_drift
@@ -51,7 +51,7 @@ def scatter(fitted: Fitted) -> Scatter:
     spread = fitter.fit(residuals)
     errors = fitter.standardised(residuals)
     # A drift would bend the quantiles away from a shape that was asked of the curves.
-    has_shapes = settings.smoother is not None and settings.smoother.has_shapes
+    has_shapes = bool(fitted.effects.named_shapes)
     may_drift = not has_shapes and settings.curve_constraints is None
     drift = fit_drift(fitter.additive, errors, fitter.weights) if may_drift else None
     return Scatter(spread, ErrorLaw.of(errors, fitter.weights, drift))

@@ -8,6 +8,7 @@ from ..atoms._penalty import Penalty
 from ..atoms.curve_penalties import CurveLasso
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
+from ..effects._list import Effects
 from ..problems._user_terms import asks_for_rows
 from ..smoothers._smoother import Smoother
 from ..solvers._choice import SolverChoice
@@ -23,7 +24,7 @@ class Settings:
     """In a fitted model these hold the choices that were made, except for λ."""
 
     loss: Loss = field(default_factory=CompositeQuantile)
-    smoother: Smoother | None = None  # None without an index
+    smoother: Smoother | None = None  # None for a linear model
     penalty: Penalty | None = None
     curve_penalty: CurveLasso | None = None
     beta_constraints: Constraints = None
@@ -53,6 +54,10 @@ class Settings:
     def row_constraints(self) -> list[Callable[..., Any]]:
         """Those of ``beta_constraints`` that ask for ``fitted`` or ``residuals``."""
         return asks_for_rows(self.beta_constraints)
+
+    def effects_of(self, data: Data) -> Effects:
+        """Give the model's effects."""
+        return Effects.of(data) if self.smoother is None else self.smoother.effects_of(data)
 
     def held_out_folds(self, data: Data, count: int = FOLDS) -> Array:
         """Give each row its fold for held-out residuals. They are the same at every call."""

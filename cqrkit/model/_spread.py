@@ -1,13 +1,13 @@
 """A model of the errors' scale: its logarithm is a sum of one small curve for each column."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
-from ..data import Data
-from ..smoothers.spline._additive import Additive, AdditiveFitter
-from ..smoothers.spline._averaging import Belief
+from ..data import Data, Predictors
+from ..engine._additive import Additive, AdditiveFitter
+from ..engine._averaging import Belief
 from ..support._stats import Array, location_scale, thin
 
 _MOST_ROWS = 20_000
@@ -17,23 +17,14 @@ _SETTLED = 0.1  # the root mean square of a step, in the log of the spread
 _WIDEST = 3.5  # the most that the log of the spread departs from its mean
 
 
-class Predictors(NamedTuple):
-    """The columns of some rows, by their roles."""
-
-    u: Array
-    x: Array
-    z: Array
-    smooth: Array
-
-    @classmethod
-    def of(cls, data: Data, rows: Array | slice = slice(None)) -> Self:
-        """Give those of the data."""
-        return cls(data.u[rows], data.x[rows], data.z[rows], data.smooth[rows])
-
-
 def column_names(data: Data) -> list[str]:
     """Name the columns that a spread can depend on, in the order of `Predictors`."""
-    return [data.u_name if data.has_index else "", *data.x_names, *data.z_names, *data.smooth_names]
+    return [
+        data.u_name if data.has_index else "",
+        *data.x_names,
+        *data.z_names,
+        *data.further_names,
+    ]
 
 
 @dataclass(frozen=True)
@@ -45,7 +36,7 @@ class SpreadColumns:
 
     def values(self, rows: Predictors, centre: Array) -> Array:
         """Give these columns of some rows."""
-        every = [rows.u, *rows.x.T, *rows.z.T, *rows.smooth.T]
+        every = [rows.u, *rows.x.T, *rows.z.T, *rows.further.T]
         return np.column_stack([every[j] for j in self.positions] + [centre] * self.with_centre)
 
 
@@ -105,7 +96,7 @@ class SpreadFitter:
         self.weights = data.counts[self.rows]
         self._columns = columns
         self._least_scale = 1e3 * data.rounding
-        values = columns.values(Predictors.of(data, self.rows), centre[self.rows])
+        values = columns.values(data.predictors(self.rows), centre[self.rows])
         is_index = np.r_[columns.positions == 0, [False] * columns.with_centre].astype(bool)
         self._model = Additive.of(values, is_index, period if is_index[0] else None)
         clusters = None if data.clusters is None else data.clusters[self.rows]

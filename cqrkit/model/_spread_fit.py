@@ -8,12 +8,12 @@ import numpy as np
 from ..atoms._traits import growth
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
-from ..smoothers.spline._averaging import Belief
+from ..engine._averaging import Belief
 from ..support._runtime import collect_warnings, warn
 from ._fitted import Fitted
 from ._held_out import held_out_residuals
 from ._settings import Settings
-from ._spread import Predictors, SpreadColumns, SpreadFitter, column_names
+from ._spread import SpreadColumns, SpreadFitter, column_names
 
 _MOST_COLUMNS = 100  # linear ones, beyond which "auto" takes those with the largest effects
 _EQUAL = 0.05  # a standard deviation of the spread's log at which weights would gain under 1%
@@ -30,7 +30,7 @@ def fit_with_spread(
         first = tune_and_fit(data, settings)
     # A fit's own residuals are smaller than the errors, and held-out ones larger by as much.
     spread = spread_fitter(first, _BELIEF).fit((first.residuals + held_out_residuals(first)) / 2)
-    logarithms = np.log(spread.at(Predictors.of(data), data.y - first.residuals))
+    logarithms = np.log(spread.at(data.predictors(), data.y - first.residuals))
     if np.average(logarithms**2, weights=data.weights) < _EQUAL**2:
         for doubt in doubts:
             warn(doubt)

@@ -23,7 +23,7 @@ def with_pilot_columns(data: Data, settings: Settings) -> Settings:
     if not starts_sparse(data, settings.penalty):
         require_determined(data)
         return settings
-    if not data.has_index:  # there is no pilot, and few losses need a trial fit
+    if not data.has_effects:  # there is no pilot, and few losses need a trial fit
         return settings
     # The paper's refit would need the pilot's curves to have been fitted beside every column.
     return replace(settings, pilot_columns=_screen(data, settings), refit="profile")
@@ -43,20 +43,22 @@ def _screen(data: Data, settings: Settings) -> Array:
     assert settings.penalty is not None
     penalised = not_exempt(settings.penalty.exempt, data.z_names)
     check_columns(data, ~penalised, ", or exempt fewer columns")
-    return screen(data, penalised)
+    return screen(data, settings.effects_of(data), penalised)
 
 
 class WidenedPilot(Pilot):
     """A pilot that was fitted beside a few of the linear columns, as one for all of them."""
 
-    def __init__(self, pilot: Pilot, data: Data, columns: Array) -> None:
+    def __init__(self, pilot: Pilot, data: Data, settings: Settings) -> None:
         self.data = data
         self.loss = pilot.loss
         self.q = pilot.q
         self.solver = pilot.solver
         self.points = pilot.points
         self._pilot = pilot
-        self._columns = columns
+        assert settings.pilot_columns is not None
+        self._columns = settings.pilot_columns
+        self._effects = settings.effects_of(data)
 
     def coefficients_at(self, u: Array) -> Array:
         return self._pilot.coefficients_at(u)
@@ -64,6 +66,6 @@ class WidenedPilot(Pilot):
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         """Give the pilot's own response and columns. The other columns lose their spline fits."""
         response, own = self._pilot.partial_residuals(data.with_linear(self._columns), profile)
-        design = without_curves(data, data.z) if profile else np.array(data.z)
+        design = without_curves(data, self._effects, data.z) if profile else np.array(data.z)
         design[:, self._columns] = own
         return response, design

@@ -84,13 +84,18 @@ def line_style(k: int) -> dict[str, Any]:
 
 def index_axis(ax: Axes, data: Data, u: Array) -> Array:
     """Label the horizontal axis as the index, and give ``u`` as it is to be drawn."""
-    ax.set_xlabel(label(data.u_name))
-    if not data.dated:
-        return u
+    return column_axis(ax, data, data.u_name, u)
+
+
+def column_axis(ax: Axes, data: Data, name: str, values: Array) -> Array:
+    """Label the horizontal axis as a column, and give its values as they are to be drawn."""
+    ax.set_xlabel(label(name))
+    if not data.is_date(name):
+        return values
     locator = AutoDateLocator(minticks=3, maxticks=7)
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
-    return as_dates(u)
+    return as_dates(values)
 
 
 def index_points(data: Data, count: int) -> Array:

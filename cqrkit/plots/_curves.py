@@ -1,4 +1,4 @@
-"""The fitted curves, with their bands."""
+"""The fitted effects, with their bands."""
 
 from __future__ import annotations
 
@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._chosen import dropped_curves, far_from_zero
-from ..inference._curve_bands import bands as confidence_bands
-from ..inference._curve_bands import read_options
-from ..inference._term_bands import term_band
+from ..inference._curve_bands import effect_band, read_options
 from ..model._fitted import Fitted, Model
-from ..support._arguments import positions
-from ..support._runtime import warn
+from ..support._arguments import as_several, positions
+from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array, quantile, thin
 from ..support._types import Column
-from ._canvas import BLUE, GUIDE, Panels, index_axis, index_points, label, panels, result
+from ._canvas import BLUE, GUIDE, Panels, column_axis, index_points, label, panels, result
 
 _POINTS = 120
 _MOST_MARKS = 400
@@ -36,7 +33,7 @@ def curves(
     level: float | None = 0.95,
     simultaneous: bool = False,
 ) -> Array:
-    """Draw the baseline and each varying coefficient, with a band and a rug of the index.
+    """Draw each effect, with a band and a rug of its column.
 
     A curve is dotted where its column does not vary. Where few rows make a band very wide, it runs
     off the axes.
@@ -44,12 +41,12 @@ def curves(
     Parameters
     ----------
     model : VaryingCoefficientRegressor
-        Fitted, with an index.
+        Fitted, with an index or effects.
     ax : Axes or array of Axes, optional
-        One for each curve.
+        One for each effect.
     names : str or sequence of str, optional
-        The curves to draw, among ``"baseline"``, the varying columns and any further smooth terms,
-        such as ``"s(w)"``. All by default. A smooth term's band is always pointwise.
+        The effects to draw: ``"baseline"``, a varying column, or any name in ``effect_names_``.
+        All by default. An effect of several columns is drawn as coloured points, without a band.
     level : float or None, default 0.95
         The level of the bands. None leaves them out.
     simultaneous : bool, default False
@@ -68,58 +65,71 @@ def curves(
     ['coefficient of x1']
     """
     fitted = result(model)
-    data = fitted.data
-    if not data.has_index:
+    effects = fitted.effects
+    if not fitted.data.has_effects:
         raise ParameterError("This model has no index, so it has no curves; use model.plot().")
-    known = data.curve_names + data.term_labels
-    dropped = dropped_curves(fitted)
-    wanted = positions("names", range(len(known)) if names is None else names, known)
+    first = effects.places[0]
+    given = range(len(effects.places)) if names is None else as_several(names)
+    found = [name if (j := effects.find(name)) is None else j - first for name in given]
+    wanted = [first + j for j in positions("names", found, effects.labels[first:])]
     if not wanted:
         raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
-    u = index_points(data, _POINTS)
-    bands = None if level is None else _bands(fitted, u, *read_options(fitted, level, simultaneous))
-    heights = fitted.curves.values_at(u) if bands is None else bands.estimate
-    supported = fitted.curves.supported(u)
+    options = None if level is None else read_options(level, simultaneous)
     axes = panels(ax, len(wanted))
-    for each, j in zip(axes, wanted, strict=True):
-        if j >= len(dropped):
-            _smooth_term(each, fitted, j - len(dropped), None if bands is None else bands.level)
-            continue
-        shown = index_axis(each, data, u)
-        _line(each, shown, heights[:, j], supported[:, j])
-        each.set_ylabel(_curve_label(known[j]) if j else _baseline_label(fitted))
-        if dropped[j]:
-            each.text(0.5, 0.6, "dropped", transform=each.transAxes, ha="center")
-            each.set(ylim=(-1, 1), yticks=[0])
-        elif bands is not None:
-            band = np.c_[bands.lower[:, j], bands.upper[:, j]]
-            lower, upper = np.where(np.isfinite(band), band, np.nan).T
-            each.fill_between(shown, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
-            _trim(each, data, u, heights[:, j], np.c_[lower, upper], j > 0)
-            if fitted.settings.curve_constraints is not None:
-                each.set_title("the band ignores the constraints", **_REMARK)
-        if j:
-            each.axhline(0, **GUIDE)
-        _rug(each, index_axis(each, data, data.distinct))
-        each.margins(x=0.02, y=0.1)
+    with collect_warnings() as doubts:
+        for each, place in zip(axes, wanted, strict=True):
+            if len(effects[place].columns) > 1:
+                _points(each, fitted, place)
+            else:
+                _curve(each, fitted, place, options)
+    for doubt in {str(doubt): doubt for doubt in doubts}.values():  # the curves share theirs
+        warn(doubt)
     return axes
 
 
-def _smooth_term(ax: Axes, fitted: Fitted, term: int, level: float | None) -> None:
-    """Draw a further smooth term against its own column."""
-    data = fitted.data
-    name = data.smooth_names[term]
-    column = data.smooth[:, term]
-    values = np.linspace(column.min(), column.max(), _POINTS)
-    table = np.tile(values[:, None], len(data.smooth_names))
-    _line(ax, values, fitted.curves.smooth_terms_at(table)[:, term], np.ones(_POINTS, bool))
-    if level is not None:
-        lower, upper = term_band(fitted, term, values, level)
-        ax.fill_between(values, lower, upper, color=BLUE, alpha=0.2, linewidth=0)
-    ax.axhline(0, **GUIDE)
-    _rug(ax, np.unique(column))
-    ax.set(xlabel=label(name), ylabel=f"s({label(name)})")
+def _curve(ax: Axes, fitted: Fitted, place: int, options: tuple[float, bool] | None) -> None:
+    """Draw an effect of one column. ``options`` are the band's level, and whether it is whole."""
+    data, effects = fitted.data, fitted.effects
+    name = str(effects[place].columns[0])
+    (column,) = fitted.curves.columns_of(place)[0]
+    of_index = place < len(effects.of_index)
+    if of_index:
+        values = index_points(data, _POINTS)
+        supported = fitted.curves.supported(values)[:, place]
+        ax.set_ylabel(_curve_label(effects.labels[place]) if place else _baseline_label(fitted))
+    else:
+        (values,) = fitted.curves.shown_points(place, 2 * _POINTS)
+        supported = np.ones(len(values), bool)
+        ax.set_ylabel(label(effects.names[place]))
+    heights = fitted.curves.effect_at(place, [values])
+    shown = column_axis(ax, data, name, values)
+    _line(ax, shown, heights, supported)
+    if of_index and dropped_curves(fitted)[place]:
+        ax.text(0.5, 0.6, "dropped", transform=ax.transAxes, ha="center")
+        ax.set(ylim=(-1, 1), yticks=[0])
+    elif options is not None and (band := _band(fitted, place, values, *options)) is not None:
+        ax.fill_between(shown, *band.T, color=BLUE, alpha=0.2, linewidth=0)
+        bulk = quantile(column, [0.01, 0.99], data.weights)
+        if values[0] <= bulk[0] and bulk[1] <= values[-1]:  # a periodic curve shows one period
+            _trim(ax, (bulk[0] <= values) & (values <= bulk[1]), heights, band, place > 0)
+        if fitted.settings.curve_constraints is not None and of_index:
+            ax.set_title("the band ignores the constraints", **_REMARK)
+    if place:
+        ax.axhline(0, **GUIDE)
+    marks = np.unique(column)
+    _rug(ax, column_axis(ax, data, name, marks[marks <= values[-1]]))
     ax.margins(x=0.02, y=0.1)
+
+
+def _points(ax: Axes, fitted: Fitted, place: int) -> None:
+    """Draw an effect of several columns at the fit's rows, against the first two."""
+    effect = fitted.effects[place]
+    values = fitted.curves.shown_points(place, _POINTS)
+    heights = fitted.curves.effect_at(place, values)
+    shown = column_axis(ax, fitted.data, str(effect.columns[0]), values[0])
+    points = ax.scatter(shown, values[1], c=heights, s=12, linewidths=0)
+    ax.set_ylabel(label(effect.columns[1]))
+    ax.figure.colorbar(points, ax=ax, label=label(effect.name))
 
 
 def _line(ax: Axes, shown: Array, curve: Array, supported: Array) -> None:
@@ -130,14 +140,13 @@ def _line(ax: Axes, shown: Array, curve: Array, supported: Array) -> None:
         ax.set_title("dotted: no data", **{**_REMARK, "loc": "left"})
 
 
-def _trim(ax: Axes, data: Data, u: Array, curve: Array, band: Array, with_zero: bool) -> None:
+def _trim(ax: Axes, in_bulk: Array, curve: Array, band: Array, with_zero: bool) -> None:
     """Let a band run off the axes where few rows make it so wide as to flatten the curve."""
-    first, last = quantile(data.u, [0.01, 0.99], data.weights)
     widths = band[:, 1] - band[:, 0]
     known = widths[np.isfinite(widths)]
     # A band also flares where its column's rows begin, which may be anywhere along the index.
     widest = _FLARE * np.median(known) if len(known) else np.inf
-    bulk = band[(u >= first) & (u <= last) & (widths <= widest)].ravel()
+    bulk = band[in_bulk & (widths <= widest)].ravel()
     shown = np.concatenate([curve, bulk, [0.0] * with_zero])
     low, high = np.nanmin(shown), np.nanmax(shown)
     finite = band[np.isfinite(band)]
@@ -156,12 +165,16 @@ def _baseline_label(fitted: Fitted) -> str:
     return f"baseline\n(at {label(far[0]) if len(far) == 1 else 'all columns'} = 0)"
 
 
-def _bands(fitted: Fitted, u: Array, level: float, simultaneous: bool) -> Any:
+def _band(
+    fitted: Fitted, place: int, values: Array, level: float, simultaneous: bool
+) -> Array | None:
+    """Give the limits as (m, 2), with NaN for infinite ones."""
     try:
-        return confidence_bands(fitted, u, level, simultaneous)
+        band = np.column_stack(effect_band(fitted, place, [values], level, simultaneous))
     except (DataError, ParameterError) as error:  # the curves are still worth showing
         warn(CqrkitWarning(f"The curves are drawn without bands. {error}"))
         return None
+    return np.where(np.isfinite(band), band, np.nan)
 
 
 def _rug(ax: Axes, distinct: Array) -> None:

@@ -8,11 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ..data import Data
+from ..data import Data, Predictors
 from ..errors import ParameterError
 from ..model._fitted import Fitted, Model
 from ..model._quantiles import predict_quantiles, read_taus
-from ..model._spread import Predictors
 from ..support._arguments import instance, number, positions
 from ..support._stats import Array, quantile, thin
 from ._canvas import BLUE, GREY, index_axis, index_points, label, name_line_ends, panel, result
@@ -41,8 +40,7 @@ def fan(
     ax : Axes, optional
     taus : array_like, default (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
     at : dict, optional
-        Other values to hold columns at, by the names in ``linear_names_``, ``varying_names_`` and
-        ``smooth_names_``.
+        Other values to hold columns at, by their names.
 
     Returns
     -------
@@ -88,27 +86,30 @@ def fan(
     return ax
 
 
-def _held_values(data: Data, at: Mapping[str, float] | None) -> Array:
-    """Give a value for each varying, linear and smooth column."""
-    names = [*data.x_names, *data.z_names, *data.smooth_names]
-    columns = [*data.x.T, *data.z.T, *data.smooth.T]
-    values = np.array([quantile(column, 0.5, data.counts) for column in columns])
+def _held_values(data: Data, at: Mapping[str, float] | None) -> dict[str, float]:
+    """Give a value for each column but the index."""
+    others = list(data.columns.items())[1:]
+    values = {name: float(quantile(column, 0.5, data.counts)) for name, column in others}
     if at is not None:
         instance("at", at, Mapping, "{'x': 1}")  # type: ignore[type-abstract]
+        names = list(values)
         for place, value in zip(positions("at", list(at), names), at.values(), strict=True):
-            values[place] = number(f"at[{names[place]!r}]", value, above=-np.inf)
+            values[names[place]] = number(f"at[{names[place]!r}]", value, above=-np.inf)
     return values
 
 
-def _along(u: Array, held: Array, data: Data) -> Predictors:
-    table = np.tile(held, (len(u), 1))
-    return Predictors(u, *np.hsplit(table, np.cumsum([len(data.x_names), len(data.z_names)])))
+def _along(u: Array, held: dict[str, float], data: Data) -> Predictors:
+    def table(names: tuple[str, ...]) -> Array:
+        columns = [np.full(len(u), held[name]) if name in held else u for name in names]
+        return np.column_stack([np.empty((len(u), 0)), *columns])
+
+    return Predictors(u, table(data.x_names), table(data.z_names), table(data.further_names))
 
 
-def _moved(fitted: Fitted, rows: Array, held: Array) -> Array:
+def _moved(fitted: Fitted, rows: Array, held: dict[str, float]) -> Array:
     """Give some responses as they would be at the held values of the other columns."""
     data = fitted.data
-    own = predict_quantiles(fitted, Predictors.of(data, rows), _DECILES)
+    own = predict_quantiles(fitted, data.predictors(rows), _DECILES)
     there = predict_quantiles(fitted, _along(data.u[rows], held, data), _DECILES)
     stretch = (np.ptp(there, axis=1) + data.rounding) / (np.ptp(own, axis=1) + data.rounding)
     return there[:, 1] + stretch * (data.y[rows] - own[:, 1])

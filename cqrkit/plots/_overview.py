@@ -17,7 +17,7 @@ _MOST_ROWS = 25
 
 
 def overview(model: Model, ax: Panels = None) -> Array:
-    """Draw the curves, or without an index the coefficients, and then each penalty's path.
+    """Draw the effects, or in a linear model the coefficients, and then each penalty's path.
 
     Of many coefficients, the 25 largest are shown.
 
@@ -25,7 +25,7 @@ def overview(model: Model, ax: Panels = None) -> Array:
     ----------
     model : VaryingCoefficientRegressor
     ax : Axes or array of Axes, optional
-        One for each curve (the baseline is one) or one for the coefficients, then one a path.
+        One for each effect (the baseline is one) or one for the coefficients, then one a path.
 
     Returns
     -------
@@ -42,11 +42,11 @@ def overview(model: Model, ax: Panels = None) -> Array:
     fitted = result(model)
     data = fitted.data
     paths = list(found_paths(fitted))
-    first = 1 + len(data.x_names) + len(data.smooth_names)
+    first = max(len(fitted.effects.places), 1)
     count = first + len(paths)
     # The names of the columns stand beside the axes, and take this many inches.
     margin = 0.07 * max((len(label(name)) for name in data.x_names + data.z_names), default=0)
-    if data.has_index:
+    if data.has_effects:
         width = 3.6 + (margin / 2 if paths else 0)
         axes = panels(ax, count, (width, 3.0) if count > 1 else (5.2, 3.6))
         curves(model, axes[:first])

@@ -126,10 +126,11 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
     terms = [parameters["tilt"] @ theta] if "tilt" in parameters else []
     constraints = []
     for problem, own in zip(problems, places, strict=True):
-        if problem.user or problem.penalty is not None or problem.l1 is not None:
+        is_named = bool(problem.user or problem.penalty or problem.penalty_constraints)
+        if is_named or problem.l1 is not None:
             unknowns = theta[own[0] : own[-1] + 1]
             slopes = unknowns[count:] if len(own) > count else None
-            named = problem.named(unknowns) if problem.user or problem.penalty else {}
+            named = problem.named(unknowns) if is_named else {}
             more_terms, more_constraints = _side_terms(
                 problem, named, slopes, parameters, is_batched=len(problems) > 1
             )
@@ -159,8 +160,9 @@ def _row_fit(
         return None, []
     if "design" in parameters:
         return parameters["design"] @ theta, []
-    if sparse.issparse(problems[0].design):
-        fit = sparse.block_diag([each.design for each in problems], "csr") @ theta[places.ravel()]
+    if not problems[0].is_dense:
+        designs = [each.design.tocsr() for each in problems]
+        fit = sparse.block_diag(designs, "csr") @ theta[places.ravel()]
     else:
         rows = np.concatenate([each.design for each in problems])
         fit = block_diagonal(rows, places[owner], theta.size) @ theta

@@ -1,6 +1,6 @@
 """The one description of a problem. Every stage writes one, and every solver reads one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,12 +12,13 @@ from ..errors import ParameterError
 from ..support._arguments import instance
 from ..support._limits import MAX_RESIDUALS
 from ..support._stats import Array
+from ._blocks import Block
 from ._layout import Layout, Values, linear_layout
 from ._units import Units
 from ._user_terms import UserTerms
 
 _ROWS_AT_ONCE = 8192  # so that the residuals stay in the processor's cache
-_EVERY_ROW = slice(None)
+_EVERY = slice(None)
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Regression:
     Attributes
     ----------
     response : ndarray of shape (n, q), or (n, 1) if the levels share it
-    design : ndarray or sparse array of shape (n, p)
+    design : ndarray, sparse array or BlockMatrix of shape (n, p)
     weights : ndarray of shape (n,)
     loss : Loss
     layout : Layout
@@ -52,6 +53,8 @@ class Regression:
     units : Units, optional
         None if the arrays are in the user's units. Solvers get problems in working units, of
         about unit scale, and this is the way back.
+    start : ndarray, optional
+        A ``theta`` near the solution.
     """
 
     response: Array
@@ -66,6 +69,7 @@ class Regression:
     magnification: float | None = None
     units: Units | None = None
     penalty_constraints: Callable[[Values], list[cp.Constraint]] | None = None
+    start: Array | None = None
 
     @classmethod
     def without_rows(cls, loss: Loss, user: UserTerms | None = None) -> "Regression":
@@ -94,24 +98,41 @@ class Regression:
         count = self.n_intercepts
         return theta[:count] if count else np.zeros(self.loss.q), theta[count:]
 
-    def fit_at(self, intercepts: Array, coefficients: Array, rows: slice = _EVERY_ROW) -> Array:
+    def fit_at(self, intercepts: Array, coefficients: Array, rows: slice = _EVERY) -> Array:
         """Give ``a_k + d_i'b`` as (rows, q). Each level's values lie together in memory."""
         return (intercepts[:, None] + self.design[rows] @ coefficients).T
 
-    def residuals_at(
-        self, intercepts: Array, coefficients: Array, rows: slice = _EVERY_ROW
-    ) -> Array:
+    def residuals_at(self, intercepts: Array, coefficients: Array, rows: slice = _EVERY) -> Array:
         """Give the response less `fit_at`."""
         fit = self.fit_at(intercepts, coefficients, rows)
         return np.subtract(self.response[rows], fit, out=fit)
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether the design is a NumPy array."""
+        return isinstance(self.design, np.ndarray)
+
+    def in_blocks(self, theta: Array, length: int) -> Iterator[tuple[Block, Array]]:
+        """Yield some rows at a time, with their residuals as (rows, q).
+
+        A dense design is cut into runs of this length.
+        """
+        intercepts, coefficients = self.split(theta)
+        if self.is_dense:
+            runs = (slice(at, at + length) for at in range(0, len(self.weights), length))
+            blocks: Any = (Block(rows, _EVERY, self.design[rows]) for rows in runs)
+        else:
+            blocks = self.design.blocks
+        for block in blocks:
+            fit = (intercepts[:, None] + block.values @ coefficients[block.columns]).T
+            yield block, np.subtract(self.response[block.rows], fit, out=fit)
+
     def total_loss(self, intercepts: Array, coefficients: Array) -> float:
         """Give the objective's first sum."""
+        theta = np.concatenate([intercepts[: self.n_intercepts], coefficients])
         total = 0.0
-        for start in range(0, len(self.weights), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            losses = self.loss.value_at(self.residuals_at(intercepts, coefficients, rows))
-            total += float((self.weights[rows] @ losses).sum())
+        for block, residuals in self.in_blocks(theta, _ROWS_AT_ONCE):
+            total += float((self.weights[block.rows] @ self.loss.value_at(residuals)).sum())
         return total
 
     def named(self, theta: Any) -> Values:
@@ -123,6 +144,19 @@ class Regression:
         if not self.user.constraints:
             return True
         return all(map(self.user.hold, self.layout.views(self.named(theta))))
+
+
+@dataclass(frozen=True, kw_only=True)
+class RidgeRegression(Regression):
+    """A problem whose ``penalty`` and ``penalty_constraints`` are also given as numbers.
+
+    The penalty is ``‖root @ (b − centre)‖² / 2``. The constraints are that the intercepts sum to 0,
+    and that ``A b ≥ bounds`` for the pair in ``limits``.
+    """
+
+    root: Array
+    centre: Array
+    limits: tuple[Array, Array]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -37,7 +37,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
             raise ParameterError("That bootstrap is of another fit; give this model's bootstrap().")
     coefficients, notes = _coefficient_rows(fitted, level, bootstrap)
     smoothing = dict.fromkeys(_SMOOTHER_KEYS)
-    if data.has_index:
+    if data.has_effects:
         crowded = selection is not None and selection.stage.crowded  # no window held every column
         smoothing |= fitted.smoother.describe(data.without_linear(fitted.beta) if crowded else data)
     own_bandwidths = smoothing.pop("curve_bandwidths", None)
@@ -68,7 +68,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         "checks": findings(fitted),
         "coefficients": coefficients,
         "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
-        "curves": _curves(fitted, own_bandwidths) if data.has_index else [],
+        "curves": _curves(fitted, own_bandwidths),
         "notes": (selection.notes if selection else []) + notes + _baseline_notes(fitted),
         "warnings": fitted.origin.warnings,
     }
@@ -100,26 +100,29 @@ def _coefficient_rows(
 
 
 def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
-    """Give a row for each curve of the index, and then for each further smooth term."""
-    data, curves = fitted.data, fitted.curves
-    names = data.curve_names + data.term_labels
-    values = np.hstack([curves.values_at(data.u), curves.smooth_terms_at(data.smooth)])
-    n_terms = len(data.smooth_names)
-    dropped = np.r_[dropped_curves(fitted), np.zeros(n_terms, bool)]
-    bandwidths = [*bandwidths, *[None] * n_terms]
-    freedom = [None] * len(names) if curves.df is None else list(curves.df.values())
-    return [
-        {
-            "name": names[j],
-            "lowest": curve.min(),
-            "mean": np.average(curve, weights=data.counts) if j <= len(data.x_names) else 0.0,
-            "highest": curve.max(),
-            "bandwidth": bandwidths[j],
-            "df": freedom[j],
-            "dropped": dropped[j],
-        }
-        for j, curve in enumerate(values.T)
-    ]
+    """Give a row for each effect: its range and its mean over the fit's rows."""
+    data, curves, effects = fitted.data, fitted.curves, fitted.effects
+    further = range(len(effects.of_index), len(effects))
+    values = [*curves.values_at(data.u).T]
+    values += [curves.effect_at(place, curves.columns_of(place)[0]) for place in further]
+    dropped = np.r_[dropped_curves(fitted), np.zeros(len(further), bool)]
+    bandwidths = [*bandwidths, *[None] * len(further)]
+    rows = []
+    for place in effects.places:
+        mean = np.average(values[place], weights=data.counts)
+        is_centred = place in further and abs(mean) <= 1e-9 * np.ptp(values[place])
+        rows.append(
+            {
+                "name": effects.labels[place],
+                "lowest": values[place].min(),
+                "mean": 0.0 if is_centred else mean,
+                "highest": values[place].max(),
+                "bandwidth": bandwidths[place],
+                "df": curves.df and curves.df[effects.keys[place]],
+                "dropped": dropped[place],
+            }
+        )
+    return rows
 
 
 def _spread(fitted: Fitted) -> Record | None:

@@ -51,7 +51,7 @@ def as_html(record: Record) -> str:
 
 def _title(record: Record) -> str:
     if record["index"] is None:
-        return f"Linear model of {record['response']}"
+        return f"{'Additive' if record['curves'] else 'Linear'} model of {record['response']}"
     return f"Varying-coefficient model of {record['response']}, indexed by {record['index']}"
 
 
@@ -69,7 +69,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Kernel", f"{record['kernel']}, local {degree}"))
         facts.append(("Bandwidth", f"{_figure(record['bandwidth'])}{unit}, {rule}"))
         facts.append(("Window", f"typically {record['window_size']:,.0f} rows within a bandwidth"))
-    else:
+    if record["index"] is None:
         intercepts = record["intercepts"]
         facts.append(("Intercept", _figure(sum(intercepts) / len(intercepts))))
     if spread := record.get("spread"):
@@ -90,6 +90,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
 
 def _spline_facts(record: Record) -> list[tuple[str, str]]:
     spline = record["spline"]
+    if not spline["pieces"]:  # its effects are all the user's own
+        return []
     parts = [f"cubic, in {spline['pieces']} pieces"]
     if spline["period"]:
         parts.append(f"period {spline['period']:g}{' days' if record['index_is_date'] else ''}")

@@ -3,19 +3,18 @@
 Each curve is a small unpenalised spline here, so that the whole model is one linear regression.
 """
 
-from functools import partial
-
 import numpy as np
 
 from ..atoms.losses import CompositeQuantile
 from ..atoms.penalties import SCAD
 from ..data import Data
+from ..effects._design import Design
+from ..effects._list import Effects
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
-from ..support._splines import bsplines
-from ..support._stats import Array, mean_sd
+from ..support._stats import Array
 from ._concave import ConcaveProblem
 from ._path import choose
 from ._start import Start, lasso, residual_scale
@@ -25,9 +24,9 @@ _SHARE = 0.2  # of the rows: the most that the splines may spend, unless they ar
 _MOST_FUNCTIONS = 12  # of one spline
 
 
-def screen(data: Data, penalised: Array) -> Array:
+def screen(data: Data, effects: Effects, penalised: Array) -> Array:
     """Mark the linear columns that SCAD keeps, the exempt ones among them."""
-    basis = curve_basis(data)
+    basis = _curve_basis(data, effects)
     design = np.hstack([basis, data.z])
     count = design.shape[1]
     layout = linear_layout(_LOSS.q, count)
@@ -42,34 +41,26 @@ def screen(data: Data, penalised: Array) -> Array:
     return (answer.beta[basis.shape[1] :] != 0) | ~penalised
 
 
-def without_curves(data: Data, columns: Array) -> Array:
+def without_curves(data: Data, effects: Effects, columns: Array) -> Array:
     """Take from some columns their least-squares fit on the splines and a constant."""
-    basis = curve_basis(data)
+    basis = _curve_basis(data, effects)
     centred = columns - data.weights @ columns / data.n
     centred -= basis @ ((basis.T * data.weights) @ centred / data.n)
     return centred
 
 
-def curve_basis(data: Data) -> Array:
-    """Give centred, orthonormal columns that span a spline for each curve and smooth term."""
-    if not data.has_index:
-        return np.empty((len(data.y), 0))
+def _curve_basis(data: Data, effects: Effects) -> Array:
+    """Give centred, orthonormal columns that span a small spline for each curve."""
     rows = len(data.y)
-    curves = 1 + len(data.x_names) + len(data.smooth_names)
-    size = int(min(3 * rows**0.2 + 0.5, _MOST_FUNCTIONS, _SHARE * rows / curves))
-    along = _splines(data.u, size)
-    means, spreads = mean_sd(data.x, data.weights)
-    blocks = [along * column[:, None] for column in ((data.x - means) / spreads).T]
-    blocks += [_splines(column, size) for column in data.smooth.T]
-    columns = np.hstack([along, *blocks])
+    if not data.has_effects:
+        return np.empty((rows, 0))
+    size = int(min(3 * rows**0.2 + 0.5, _MOST_FUNCTIONS, _SHARE * rows / len(effects)))
+    plain = effects.as_regression_splines(
+        size, lambda values, levels: np.quantile(np.unique(values), levels)
+    )
+    rest = data.with_linear(np.zeros(len(data.z_names), bool))
+    columns = Design.of(plain, rest).matrix(rest).tocsr().toarray()
     columns -= data.weights @ columns / data.n
     roots = np.sqrt(data.weights / data.n)[:, None]
     vectors, values, _ = np.linalg.svd(columns * roots, full_matrices=False)
     return vectors[:, values > 1e-8 * values[0]] / roots
-
-
-def _splines(values: Array, size: int) -> Array:
-    """Give about this many B-splines, at least two, with knots at quantiles of the values."""
-    distinct = np.unique(values)
-    size = max(min(size, len(distinct)), 2)
-    return bsplines(values, size, partial(np.quantile, distinct)).toarray()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..atoms.losses import Loss
 from ..data import Data
 from ..errors import DataError, ExtrapolationWarning, ParameterError
-from ..support._columns import parse_dates, read_vector
+from ..support._columns import Columns, parse_dates, read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import IndexValues, Table
@@ -69,9 +70,27 @@ class Curves:
         """Give the mean of `levels_on`."""
         return self.levels_on(data).mean(axis=1)
 
-    def smooth_terms_at(self, smooth: Array) -> Array:
-        """Give each further smooth term at (m, k) values of their columns, as (m, k)."""
-        return np.zeros(smooth.shape)
+    # An effect's place counts the baseline, the varying columns, and then any further effects.
+
+    def effect_at(self, place: int, values: Sequence[Array]) -> Array:
+        """Give one effect at some values of its columns, before any multiplier."""
+        return self.values_at(values[0])[:, place]
+
+    def columns_of(self, place: int) -> tuple[list[Array], Array | None]:
+        """Give the columns that one effect reads in the fit's rows, and its multiplier."""
+        return [self.data.u], self.data.x[:, place - 1] if place else None
+
+    def shown_points(self, place: int, count: int) -> list[Array]:
+        """Give about this many values of one effect's columns, at which to show it."""
+        return [np.linspace(self.data.u[0], self.data.u[-1], count)]
+
+    def further_at(self, further: Array) -> Array:
+        """Give what each further effect adds to the fit, at (m, k) values of their columns."""
+        return np.zeros((len(further), 0))
+
+    def read_further(self, columns: Columns) -> Array:
+        """Check new values of some of the further columns."""
+        return columns.values
 
     def smooth_term(self, name: str, values: Table) -> Array:
         """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
@@ -79,26 +98,12 @@ class Curves:
 
     @property
     def df(self) -> dict[str, float] | None:
-        """The degrees of freedom of each curve and smooth term, by name, if they are counted."""
+        """The degrees of freedom of each effect, by name, if they are counted."""
         return None
 
     def left_out_residuals(self, data: Data, residuals: Array) -> Array | None:
         """Give each row's residual from a fit without that row, or None if that takes refitting."""
         return None
-
-    def doubt_smooth(self, smooth: Array) -> None:
-        """Warn of values of the smooth terms' columns that lie outside the fitted ranges."""
-        data = self.data
-        for name, values, fitted in zip(data.smooth_names, smooth.T, data.smooth.T, strict=True):
-            low, high = fitted.min(), fitted.max()
-            slack = 1e-9 * (high - low)
-            if count := np.count_nonzero((values < low - slack) | (values > high + slack)):
-                warn(
-                    ExtrapolationWarning(
-                        f"{count} of {len(values)} values of {name!r} lie outside the fitted "
-                        f"range, {low:.6g} to {high:.6g}; its term is held at its edge value there."
-                    )
-                )
 
     def read_index(self, u: Any) -> Array:
         """Read index values, and bring them within the fitted range."""

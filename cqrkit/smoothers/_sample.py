@@ -24,7 +24,7 @@ class Sample:
     Attributes
     ----------
     data : Data
-        With an index, the response is ``y − z'β`` and there are no linear columns.
+        With effects, the response is ``y − z'β`` and there are no linear columns.
     levels : ndarray of shape (n, q)
         The first fit to that response.
     scale : float
@@ -57,7 +57,7 @@ def draw_sample(whole: Data, beta: Array, curves: Curves, loss: Loss, random_sta
     rng = generator(random_state)
     data, share = _draw(whole, rng)
     levels = curves.levels_on(data)
-    if data.has_index:
+    if data.has_effects:
         data = data.without_linear(beta)
     else:
         levels = levels + (data.z @ beta)[:, None]

@@ -3,13 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from ..atoms.losses import Loss
 from ..data import Data
+from ..effects._design import Design
+from ..effects._list import Effects
+from ..problems._blocks import BlockMatrix
 from ..solvers._choice import SolverChoice
+from ..support._algebra import with_ridge
 from ..support._stats import Array
 from ..support._types import Constraints
 from ._curves import Curves
@@ -46,6 +51,26 @@ class Influence:
     spare: float  # the effective rows less the parameters: degrees of freedom for Student's t
 
 
+@dataclass(frozen=True)
+class PenalisedFit:
+    """The least-squares fit that a joint fit with any loss is to first order."""
+
+    design: Design
+    matrix: BlockMatrix  # D
+    weights: Array  # W
+    penalty: Array  # S
+
+    @cached_property
+    def gram(self) -> Array:
+        """``D'WD``."""
+        return self.matrix.gram(self.weights)
+
+    @cached_property
+    def inverse(self) -> Array:
+        """``(D'WD + S)⁻¹``."""
+        return np.linalg.inv(with_ridge(self.gram + self.penalty))
+
+
 class Smoother(ABC):
     """A way to fit curves, with its options. It is immutable, and holds no data."""
 
@@ -57,10 +82,9 @@ class Smoother(ABC):
         """The length after which the curves repeat, if they do."""
         return None
 
-    @property
-    def has_shapes(self) -> bool:
-        """Whether a shape is asked of any whole curve."""
-        return False
+    def effects_of(self, data: Data) -> Effects:
+        """Give the effects that it fits to these data."""
+        return Effects.of(data)
 
     # Fitting
 
@@ -91,7 +115,7 @@ class Smoother(ABC):
         It is NaN if the other rows share one index value.
         """
         trained = data.subset(~held)
-        if len(trained.y) == 0 or len(trained.distinct) < 2:
+        if len(trained.y) == 0 or (data.has_index and len(trained.distinct) < 2):
             return np.full((np.count_nonzero(held), loss.q), np.nan)
         return self.fit(trained, loss, choice).levels_on(data.subset(held))
 
@@ -133,28 +157,20 @@ class Smoother(ABC):
         If ``cautious``, that must hold even where noise has led tuning to smooth a wiggle away.
         """
 
-    @abstractmethod
     def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
-        """Yield the influence at each of ``curves.points``, for curves that it has fitted."""
+        """Yield the influence at each of ``curves.points``, for curves fitted in windows."""
+        raise NotImplementedError
 
     @abstractmethod
     def resolution(self, data: Data) -> float:
         """Give a length of the index over which a cubic follows each curve without bias."""
 
-    def bounds(self, names: list[str]) -> Array:
-        """Give the least and the greatest value that each named curve may take, as (2, curves)."""
-        return np.tile([[-np.inf], [np.inf]], len(names))
+    def penalised_fit(self, data: Data, curvature: Array | None) -> PenalisedFit:
+        """Give a joint smoother's least-squares fit, with the weights times ``curvature``."""
+        raise NotImplementedError
 
-    def unshaped_beta(
-        self, data: Data, loss: Loss, choice: SolverChoice, constrained: bool
-    ) -> Array | None:
-        """Give ``β`` without the curves' shapes or constraints, or None if those cannot move it."""
-        return None
-
-    def term_influences(
-        self, data: Data, term: int, values: Array, curvature: Array | None
-    ) -> Iterator[Array]:
-        """Yield how the rows move a further smooth term at each value, if it can fit such terms."""
+    def free_fit(self, data: Data, loss: Loss, choice: SolverChoice) -> Any:
+        """Give a joint fit without the effects' shapes, cvxpy penalties and constraints."""
         raise NotImplementedError
 
     # Reporting and storing

@@ -10,6 +10,7 @@ from ..support._stats import Array
 from ._choice import SolverChoice
 from ._group_lasso import GroupedRegression, GroupLassoSolver
 from ._least_squares import LeastSquaresSolver
+from ._ridge import RidgeSolver
 from ._solver import Solver
 from ._stats import SolveStats
 from ._with_cvxpy import CvxpySolver
@@ -23,6 +24,7 @@ _AUTOMATIC: tuple[type[Solver], ...] = (
     LeastSquaresSolver,
     GroupLassoSolver,
     NewtonSolver,
+    RidgeSolver,
     WorkingSetSolver,
     ProximalNewtonSolver,
     CvxpySolver,
@@ -57,7 +59,7 @@ def _obstacle_to_simplex(problem: Regression) -> str | None:
         return "a group penalty"
     if problem.penalty is not None:
         return "a convex penalty"
-    if problem.user:
+    if problem.user or problem.penalty_constraints:
         return "constraints or terms"
     return None if SimplexSolver.supports(problem) else repr(problem.loss)
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..atoms._calculus import SmoothForm
+from ..problems._blocks import Block
 from ..problems._regression import Regression
 from ..support._stats import Array
 
@@ -44,28 +45,23 @@ Minimiser = Callable[[Model], Array]
 
 @dataclass(frozen=True)
 class SmoothLoss:
-    """A dense problem's loss, or a smooth stand-in for it, as a function of ``theta``."""
+    """A problem's loss, or a smooth stand-in for it, as a function of ``theta``."""
 
     problem: Regression
     form: SmoothForm
 
-    def _blocks(self, theta: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield some rows at a time, and their residuals."""
-        problem = self.problem
-        length = max(_RESIDUALS_AT_ONCE // problem.loss.q, 256)
-        for start in range(0, len(problem.weights), length):
-            rows = slice(start, start + length)
-            yield rows, problem.residuals_at(*problem.split(theta), rows)
+    def _blocks(self, theta: Array) -> Iterator[tuple[Block, Array]]:
+        return self.problem.in_blocks(theta, max(_RESIDUALS_AT_ONCE // self.problem.loss.q, 256))
 
     def gradient(self, theta: Array) -> tuple[Array, float]:
         """Give the gradient, and the sum of the sizes of its terms."""
         problem, count = self.problem, self.problem.n_intercepts
         gradient = np.zeros(len(theta))
         size = 0.0
-        for rows, residuals in self._blocks(theta):
+        for (rows, columns, design), residuals in self._blocks(theta):
             pulls = self.form.derivative(residuals).T * problem.weights[rows]
             gradient[:count] -= pulls[:count].sum(axis=1)
-            gradient[count:] -= pulls.sum(axis=0) @ problem.design[rows]
+            gradient[count:][columns] -= pulls.sum(axis=0) @ design
             size += float(np.abs(pulls).sum())
         return gradient, size
 
@@ -73,14 +69,17 @@ class SmoothLoss:
         """Give the damped Hessian, and the error that rounded residuals put in a gradient."""
         problem, count = self.problem, self.problem.n_intercepts
         hessian = np.zeros((len(theta), len(theta)))
+        by_level = np.zeros(count)
         rounding = 0.0
-        for rows, residuals in self._blocks(theta):
-            design = problem.design[rows]
+        for (rows, columns, design), residuals in self._blocks(theta):
             bends = self.form.damped_curvature(residuals, damping).T * problem.weights[rows]
-            hessian[range(count), range(count)] += bends[:count].sum(axis=1)
-            hessian[:count, count:] += bends[:count] @ design
-            hessian[count:, count:] += (design.T * bends.sum(axis=0)) @ design
+            by_row = bends.sum(axis=0)
+            square = (columns, columns) if problem.is_dense else (columns[:, None], columns)
+            by_level += bends[:count].sum(axis=1)
+            hessian[:count, count:][:, columns] += bends[:count] @ design
+            hessian[count:, count:][square] += (design.T * by_row) @ design
             rounding += float((bends * (1 + np.abs(problem.response[rows].T))).sum())
+        hessian[range(count), range(count)] = by_level
         hessian[count:, :count] = hessian[:count, count:].T
         hessian[np.diag_indices_from(hessian)] *= 1 + RIDGE
         return hessian, ROUNDING * rounding
@@ -107,6 +106,14 @@ class Newton:
         self.damping = damping
         self.steps = 0
         self._minimiser = minimiser
+        self._last: tuple[SmoothLoss, Array, tuple[Array, float]] | None = None
+
+    def _gradient(self, loss: SmoothLoss, theta: Array) -> tuple[Array, float]:
+        """Give the loss's gradient. A step starts where the last one took its last gradient."""
+        last = self._last
+        if last is None or last[0] is not loss or not np.array_equal(last[1], theta):
+            self._last = last = loss, theta, loss.gradient(theta)
+        return last[2]
 
     def solve(self, loss: SmoothLoss, tolerance: float) -> Array:
         """Give the optimum, or NaN."""
@@ -121,7 +128,7 @@ class Newton:
     def step(self, loss: SmoothLoss) -> float:
         """Take a step. Give the relative error in the proposal's optimality conditions, or NaN."""
         self.steps += 1
-        gradient = loss.gradient(self.theta)[0]
+        gradient = self._gradient(loss, self.theta)[0]
         while True:
             hessian, rounding = loss.hessian(self.theta, self.damping)
             if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
@@ -135,7 +142,7 @@ class Newton:
 
         step = self.proposal - self.theta
         predicted = gradient + hessian @ step
-        actual, size = loss.gradient(self.proposal)
+        actual, size = self._gradient(loss, self.proposal)
         excess = float(np.abs(actual - predicted).max()) - rounding
         if excess <= 0:
             self.theta = self.proposal
@@ -145,11 +152,11 @@ class Newton:
         # Minus `predicted` is a subgradient of the other parts at the proposal. So these are
         # upper bounds on the whole objective's slope along the step.
         def slope(length: float) -> float:
-            return float((loss.gradient(self.theta + length * step)[0] - predicted) @ step)
+            return float((self._gradient(loss, self.theta + length * step)[0] - predicted) @ step)
 
         first, last = float((gradient - predicted) @ step), float((actual - predicted) @ step)
         length = step_length(slope, first, last)
-        self.theta = self.theta + length * step
+        self.theta = self.proposal if length == 1 else self.theta + length * step
         if length > 0.5:
             self.damping = max(self.damping / (1e3 if error < 1e-3 else 10), LEAST_DAMPING)
         elif length < 0.1:

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import numpy as np
-from scipy import sparse
 
 from ..problems._family import Family
 from ..problems._regression import Regression
@@ -42,7 +41,7 @@ class Solver:
     def is_plain(problem: Regression) -> bool:
         """Whether the design is dense, and the objective is only the loss and an L1 term."""
         has_terms = problem.penalty is not None or bool(problem.user.terms)
-        return not (has_terms or sparse.issparse(problem.design))
+        return problem.is_dense and not has_terms
 
     def solve(self, problem: Regression) -> Array:
         """Give ``theta``. NaN passes the problem on to the next solver."""

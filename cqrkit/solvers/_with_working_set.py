@@ -4,7 +4,6 @@ from functools import cached_property
 from math import isclose
 
 import numpy as np
-from scipy import sparse
 
 from ..atoms._calculus import QuadraticPieces
 from ..atoms.losses import CompositeQuantile, Quantile
@@ -43,8 +42,8 @@ class _CondensingSolver(Solver):
 
     @staticmethod
     def has_other_parts(problem: Regression) -> bool:
-        """Whether a dense problem has a convex penalty, a term or a constraint."""
-        if sparse.issparse(problem.design) or problem.magnification is not None:
+        """Whether a problem has a convex penalty, a term or a constraint."""
+        if problem.magnification is not None:
             return False
         return problem.penalty is not None or bool(problem.user)
 
@@ -74,8 +73,11 @@ class _CondensingSolver(Solver):
             self._condenser = Condenser(problem, self.choice, self.stats)
         self._condenser.take(problem)
         lam = float(np.sum(problem.lam))
-        start = self._guess(lam) if self._recent else np.zeros(problem.layout.size)
-        newton = Newton(start, self._condenser.minimise_model, 1e-6 if self._recent else 1.0)
+        start = self._guess(lam) if self._recent else problem.start
+        if start is None:
+            newton = Newton(np.zeros(problem.layout.size), self._condenser.minimise_model, 1.0)
+        else:
+            newton = Newton(start, self._condenser.minimise_model, 1e-6)
         with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
             theta = self._optimum(problem, self._condenser, newton, snap)
         self._recent = [] if np.isnan(theta).any() else [*self._recent[-1:], (lam, theta)]
@@ -135,7 +137,7 @@ class WorkingSetSolver(_CondensingSolver):
 
     @classmethod
     def supports(cls, problem: Regression) -> bool:
-        return cls.has_other_parts(problem) and problem.loss.is_check_loss
+        return problem.is_dense and cls.has_other_parts(problem) and problem.loss.is_check_loss
 
     def _is_large(self, problem: Regression) -> bool:
         rows = len(problem.weights)

@@ -1,4 +1,4 @@
-"""The joint stage: every curve and the linear coefficients, in one problem."""
+"""The joint stage: every effect and the linear coefficients, in one problem."""
 
 from __future__ import annotations
 
@@ -13,18 +13,21 @@ import numpy as np
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.splines import Spline
 from ..data import Data
+from ..effects._list import Effects, columns_read, read_effects, split_by_index
+from ..effects._shapes import ShapeArgument
+from ..effects.curve import Curve
+from ..effects.effect import Effect
+from ..engine._curves import SplineCurves
+from ..engine._joint import STAGE, JointProblem, functions_of_effects, joint_user_terms
+from ..engine._layout import JointLayout
+from ..engine._smoothness import checked_design, choose_smoothness, first_pieces
+from ..engine._working import Point
 from ..errors import ParameterError
 from ..problems._regression import validate_loss
-from ..smoothers.spline._curves import SplineCurves
-from ..smoothers.spline._frame import Frame, with_smooth_terms
-from ..smoothers.spline._joint import STAGE, JointProblem, joint_user_terms
-from ..smoothers.spline._layout import JointLayout
-from ..smoothers.spline._newton import Point
-from ..smoothers.spline._shapes import ShapeArgument, read_shapes, spline_names
-from ..smoothers.spline._smoothness import choose_smoothness, first_pieces
+from ..problems._user_terms import as_list
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
-from ..support._arguments import instance, is_number, one_of
+from ..support._arguments import instance, is_number, one_of, positions
 from ..support._frozen import frozen
 from ..support._identification import require_determined
 from ..support._stats import Array
@@ -38,11 +41,11 @@ __all__ = ["JointFit", "JointStage"]
 class JointStage(StageBase):
     """With each curve a cubic spline, minimise
 
-    ``Σ_i w_i L(y_i − a_k − α0(u_i) − x_i'α(u_i) − z_i'β) + Σ_j ‖R_j c_j‖² / 2``.
+    ``Σ_i w_i L(y_i − a_k − α0(u_i) − x_i'α(u_i) − Σ_m f_m(row i) − z_i'β) + Σ_j ‖R_j c_j‖² / 2``,
 
-    ``c_j`` holds curve ``j``'s B-spline coefficients, and ``R_j`` measures its roughness. The
-    levels' offsets ``a_k`` sum to 0. The ``R_j`` are chosen from the data, before any constraint
-    or term applies, when the problem is first asked for or solved.
+    where the ``f_m`` are any further effects. ``c_j`` holds effect ``j``'s coefficients, and ``R_j``
+    measures its roughness. The levels' offsets ``a_k`` sum to 0. The ``R_j`` are chosen from the
+    data, before any constraint or term applies, when the problem is first asked for or solved.
 
     Parameters
     ----------
@@ -55,6 +58,10 @@ class JointStage(StageBase):
         these. Each holds at every index value.
     smooth : sequence of str or int, optional
         Columns of ``z`` that enter through a curve of their own, in place of a coefficient.
+    effects : sequence of Effect, optional
+        As in the estimator. They may read any column of the data, and one of ``z`` then loses its
+        coefficient unless it is listed by its name too. A `Curve` of the index, alone or by a
+        varying column, gives that curve's options.
     rounding : float or "auto", default "auto"
         A check loss becomes the `SmoothedQuantile` of this width. With 0 it keeps its corners,
         and is solved through cvxpy.
@@ -89,38 +96,54 @@ class JointStage(StageBase):
         *,
         shape: ShapeArgument = None,
         smooth: Column | Sequence[Column] | None = None,
+        effects: Sequence[Effect | str] | None = None,
         rounding: float | Literal["auto"] = "auto",
         constraints: Constraints = None,
         terms: Terms = None,
     ) -> None:
         instance("data", data, Data, "Data(y, u, x=x, z=z)")
-        if not data.has_index:
+        self.spline = instance("spline", Spline() if spline is None else spline, Spline, "Spline()")
+        given, linear = read_effects(effects, list(data.columns))
+        given[:0] = [Curve(data.z_names[j]) for j in positions("smooth", smooth, data.z_names)]
+        index = data.u_name if data.has_index else None
+        further = split_by_index(given, index, data.x_names, self.spline)[1]
+        self.data = data.with_further(columns_read(further), linear)
+        if not self.data.has_effects:
             raise ParameterError(
-                "A joint stage needs an index; for a linear model use RefitStage(data, loss=...)."
+                "A joint stage needs an index or effects; for a linear model use "
+                "RefitStage(data, loss=...)."
             )
-        self.data = with_smooth_terms(data, smooth)
         require_determined(self.data)
         self.loss = validate_loss(CompositeQuantile() if loss is None else loss, len(data.y), STAGE)
-        self.spline = instance("spline", Spline() if spline is None else spline, Spline, "Spline()")
-        self._shapes = read_shapes(shape, self.data, self.spline.period is not None)
+        self._effects = Effects.of(self.data, given, self.spline, shape)
         if not (is_number(rounding) and float(rounding) >= 0):
             one_of("rounding", rounding, ["auto"], "a number of 0 or more")
         self._width = None if isinstance(rounding, str) else float(rounding)
         self._constraints = constraints
         self._terms = terms
         # The user's functions are tried at once, so that a mistake in them shows here.
-        frame = Frame.of(self.data, first_pieces(self.data, self.spline), self.spline.cycle)
-        layout = JointLayout.of(frame, self.loss.q, self.data.z_names)
-        self._user = joint_user_terms(self.data, layout, constraints, terms)
-        self._user.need_intercepts(self.loss.used_levels)
+        pieces = first_pieces(self.data, self._effects, self.spline)
+        design = checked_design(self._effects, self.data, pieces)
+        layout = JointLayout.of(design, self.loss.q, self.data.z_names)
+        user = joint_user_terms(self.data, layout, constraints, terms)
+        user.need_intercepts(self.loss.used_levels)
+        # Its printed form shows the effects' own cvxpy parts too.
+        self._shown = joint_user_terms(
+            self.data,
+            layout,
+            as_list(constraints) + functions_of_effects(design, "constraints"),
+            as_list(terms) + functions_of_effects(design, "penalty"),
+        )
         self._issued = Issued(STAGE)
 
     @cached_property
     def _tuned(self) -> tuple[JointProblem, Point]:
-        smoothness, start = choose_smoothness(self.data, self.loss, self.spline, self._width)
+        smoothness, start = choose_smoothness(
+            self.data, self.loss, self._effects, self.spline, self._width
+        )
         user = self._constraints, self._terms
         rounds = self._width != 0
-        return JointProblem(self.data, self.loss, smoothness, self._shapes, *user, rounds), start
+        return JointProblem(self.data, self.loss, smoothness, *user, rounds), start
 
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
@@ -152,22 +175,28 @@ class JointStage(StageBase):
         return JointFit(self, joint, solution, SolveStats({solved.solver}), solved.duals)
 
     def statement(self) -> Statement:
-        data = self.data
-        parts = ["y_i", "a_{k}" * (self.loss.q > 1), "α_0(u_i)", "x_i'α(u_i)" * bool(data.x_names)]
-        parts += ["Σ_m s_m(w_im)" * bool(data.smooth_names), "z_i'β" * bool(data.z_names)]
+        data, effects = self.data, self._effects
+        parts = ["y_i", "a_{k}" * (self.loss.q > 1), "α_0(u_i)" if data.has_index else "α_0"]
+        parts += ["x_i'α(u_i)" * bool(data.x_names), "Σ_m f_m(w_im)" * bool(effects.further)]
+        parts += ["z_i'β" * bool(data.z_names)]
         formula, loss = loss_of(self.loss, " − ".join(filter(None, parts)))
         if self.loss.is_check_loss and self._width != 0:
             loss += " with rounded corners"
-        sizes = [counted(len(data.y), "row"), counted(len(spline_names(data)), "cubic spline")]
+        curves = sum(isinstance(each, Curve) for each in effects)
+        sizes = [counted(len(data.y), "row"), *[counted(curves, "cubic spline")] * bool(curves)]
+        sizes += [str(each.name) for each in effects.further if not isinstance(each, Curve)]
         sizes += [counted(len(data.z_names), "linear column"), loss]
-        sizes += [f"{name} {shape}" for name, shape in self._shapes.items()]
+        sizes += [f"{name} {shape}" for name, shape in effects.named_shapes.items()]
+        definitions = ["α_j(u) = B(u)'c_j"] * data.has_index
+        definitions += ["f_m(w) = B_m(w)'c_m"] * bool(effects.further)
+        definitions += ["Σ_k a_k = 0"] * (self.loss.q > 1)
         return Statement(
             title="Joint stage",
             objective=[f"Σ_i w_i {formula}", "Σ_j ‖R_j c_j‖² / 2"],
             unknowns="a, " * (self.loss.q > 1) + "c" + ", β" * bool(data.z_names),
-            definitions=["α_j(u) = B(u)'c_j", *["Σ_k a_k = 0"] * (self.loss.q > 1)],
+            definitions=definitions,
             sizes=", ".join(sizes),
-            user=self._user,
+            user=self._shown,
         )
 
 
@@ -183,7 +212,7 @@ class JointFit(SplineCurves):
     variables : dict
         The value of each variable of ``stage.problem()``, by name.
     df : dict
-        Each curve's degrees of freedom, before any constraint.
+        Each effect's degrees of freedom, before any constraint.
     duals : list of ndarray or None
         The dual values of the constraints, in their order and in the user's units.
     solver : str

@@ -103,7 +103,7 @@ class RefitStage(StageBase):
         self.data = instance("data", data, Data, "Data(y, u, x=x, z=z)")
         self.pilot = pilot
         self.refit = one_of("refit", refit, ["profile", "paper"])
-        if data.has_index or pilot is not None:
+        if data.has_effects or pilot is not None:
             pilot = _validate_pilot(data, pilot, loss)
             loss = pilot.loss if loss is None else loss
             self.response, self.design = pilot.partial_residuals(data, refit == "profile")
@@ -130,16 +130,18 @@ class RefitStage(StageBase):
                 warn(CqrkitWarning(f"{message}; {advice}."))
             return
         kept = mean_sd(self.design, data.weights)[1] / sd
+        source = f"the index {data.u_name!r}" * data.has_index
+        source = " or ".join(filter(None, [source, listing(data.further_names)]))
         if len(lost := names[kept < 1e-7].tolist()):
             raise DataError(
-                f"{listing(lost)} is a function of the index {data.u_name!r} and the varying "
+                f"{listing(lost)} is a function of {source} and the varying "
                 "columns, so the curves absorb it; drop it, or widen the bandwidth."
             )
         if len(weak := names[kept < 0.05].tolist()):
             warn(
                 CqrkitWarning(
                     f"The curves absorb nearly all of {listing(weak)}, which is close to a "
-                    f"function of the index {data.u_name!r}; its coefficient is unreliable."
+                    f"function of {source}; its coefficient is unreliable."
                 )
             )
 
@@ -278,7 +280,7 @@ def _validate_pilot(data: Data, pilot: Pilot | None, loss: Loss | None) -> Pilot
     if not isinstance(pilot, Pilot):
         pilot = instance("pilot", pilot, LocalFit, "LocalStage(data, bandwidth=h).solve()")
     fitted = pilot.data
-    if not data.has_index or (fitted.x_names, fitted.z_names) != (data.x_names, data.z_names):
+    if not data.has_effects or (fitted.x_names, fitted.z_names) != (data.x_names, data.z_names):
         raise ParameterError("The pilot was fitted on other columns; solve a LocalStage on these.")
     if isinstance(loss, Loss) and loss.q != pilot.q:
         raise ParameterError(

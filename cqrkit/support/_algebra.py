@@ -1,5 +1,8 @@
 """Linear algebra that does not depend on the columns' units."""
 
+from collections.abc import Sequence
+from functools import lru_cache
+
 import numpy as np
 
 from ._stats import Array
@@ -25,3 +28,38 @@ def inverse_gram(design: Array, weights: Array) -> Array:
 def leverages(design: Array, weights: Array) -> Array:
     """Give ``d_i' (D'WD)⁻¹ d_i``: what one copy of a row adds to its own least-squares fit."""
     return np.einsum("ij,ij->i", design @ inverse_gram(design, weights), design)
+
+
+def with_ridge(matrix: Array) -> Array:
+    """Give cross-products that can be inverted even where the rows leave a coefficient open."""
+    diagonal = matrix.diagonal()
+    return matrix + np.diag(1e-12 * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+
+
+@lru_cache(maxsize=32)
+def contrasts(size: int) -> Array:
+    """Give Helmert's ``size − 1`` orthonormal rows, each of which sums to 0."""
+    counts = np.arange(1, size)
+    rows = np.tri(size - 1, size)
+    rows[counts - 1, counts] = -counts
+    rows /= np.sqrt(counts * (counts + 1))[:, None]
+    rows.flags.writeable = False
+    return rows
+
+
+def noise_ratios(
+    inverse: Array, gram: Array, meat: Array, penalty: Array, places: Sequence[slice]
+) -> Array:
+    """Give, for each term of a penalised fit, the errors' variance that its noise amounts to.
+
+    ``inverse`` is ``(gram + penalty)⁻¹``, and ``meat`` the covariance of the design's products with
+    the scores. The ratio is that of two traces, as in Takeuchi's criterion: one of the sandwich, and
+    one of what the sandwich would be for independent errors of variance 1. A term without a
+    penalty gets 0.
+    """
+    ratios = np.zeros(len(places))
+    for j, place in enumerate(places):
+        weighted = penalty[place, place] @ inverse[place]
+        if (usual := np.vdot(weighted, inverse[place] @ gram)) > 0:
+            ratios[j] = np.vdot(weighted, inverse[place] @ meat) / usual
+    return ratios

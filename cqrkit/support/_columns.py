@@ -131,6 +131,11 @@ def as_dates(days: Array) -> Array:
     return _EPOCH + np.round(days * 86_400_000).astype("timedelta64[ms]")
 
 
+def show_value(value: float, is_date: bool) -> str:
+    """Write a column's value for a message."""
+    return str(as_dates(np.asarray(value)).astype("datetime64[m]")) if is_date else f"{value:.6g}"
+
+
 def _as_array(values: Any, label: str) -> Array:
     if sparse.issparse(values):
         raise DataError(f"{label} is sparse, which is not supported; pass {label}.toarray().")

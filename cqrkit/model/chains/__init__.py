@@ -30,5 +30,5 @@ def read_smoother(arguments: dict[str, Any], data: Data) -> Smoother | None:
     for chain in CHAINS.values():
         if isinstance(given, chain.options_classes):
             return chain.read_smoother(arguments, data)
-    name = one_of("smoother", given, list(CHAINS), "a Spline, such as Spline(period=24)")
+    name = one_of("smoother", given, list(CHAINS), "'auto' or a Spline, such as Spline(period=24)")
     return CHAINS[name].read_smoother(arguments, data)

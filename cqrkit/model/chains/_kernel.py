@@ -4,8 +4,6 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
 from ...atoms.kernels import Epanechnikov, Kernel
 from ...atoms.losses import CompositeQuantile
 from ...data import Data
@@ -38,7 +36,11 @@ class KernelChain(SmootherChain):
     smoother_class = KernelSmoother
 
     def read_smoother(self, arguments: dict[str, Any], data: Data) -> KernelSmoother | None:
-        _refuse_whole_curves(arguments)
+        if arguments["shape"] is not None:
+            raise ParameterError(
+                "shape= is about whole curves, and kernel windows are fitted one by one; use "
+                'smoother="spline".'
+            )
         kernel = Epanechnikov() if arguments["kernel"] is None else arguments["kernel"]
         instance("kernel", kernel, Kernel, "Epanechnikov()")
         degree = whole_number("degree", arguments["degree"], 1, 2)
@@ -149,18 +151,6 @@ class KernelChain(SmootherChain):
 
     def read_pilot(self, state: State, data: Data, settings: Settings) -> Pilot:
         return _read_curves(state, _local_stage(data, settings), _stored_choice(settings))
-
-
-def _refuse_whole_curves(arguments: dict[str, Any]) -> None:
-    if arguments["shape"] is not None:
-        cause = "shape= is about whole curves"
-    elif arguments["smooth"] is not None and np.size(arguments["smooth"]):
-        cause = "A further smooth term, such as s(w), spans all rows"
-    else:
-        return
-    raise ParameterError(
-        f'{cause}, and kernel windows are fitted one by one; use smoother="spline".'
-    )
 
 
 def _need_refit_curves(data: Data, settings: Settings) -> None:

@@ -9,18 +9,17 @@ import numpy as np
 
 from ...atoms.splines import Spline
 from ...data import Data
+from ...effects._list import Effects
+from ...engine._curves import SplineCurves
+from ...engine._screen import select_curves
+from ...engine._smoother import SplineSmoother
+from ...engine._working import Point
 from ...errors import ParameterError
 from ...problems._user_terms import argument_names, as_list
 from ...problems._wrappers import ByColumn
 from ...selection._path import Path
-from ...smoothers.spline._curves import SplineCurves
-from ...smoothers.spline._newton import Point
-from ...smoothers.spline._screen import select_curves
-from ...smoothers.spline._shapes import read_shapes
-from ...smoothers.spline._smoother import SplineSmoother
 from ...solvers._stats import SolveStats
 from ...stages.refit import RefitFit
-from ...support._arguments import is_word
 from ...support._stats import Array
 from .._fitted import Coefficients, Fitted
 from .._linear_stages import refit_and_select, refit_stage
@@ -48,20 +47,22 @@ class SplineChain(SmootherChain):
     options_classes = (Spline,)
 
     def read_smoother(self, arguments: dict[str, Any], data: Data) -> SplineSmoother | None:
-        spline = spline_of(arguments["smoother"])
-        assert spline is not None
+        spline = arguments["smoother"]
         for name, default in _KERNEL_DEFAULTS.items():
             if not (isinstance(arguments[name], type(default)) and arguments[name] == default):
                 raise ParameterError(
                     f"{name}= belongs to the kernel smoother; drop it. A spline's options are "
                     "those of Spline(pieces, order=, roughness=, period=)."
                 )
-        if not data.has_index:
-            if spline.period is not None:
-                raise ParameterError("A period needs an index, and this model has none; give one.")
+        if spline.period is not None and not data.has_index:
+            raise ParameterError(
+                "A Spline's period is that of the index, and this model has none; give one, or "
+                "give the period to a Curve."
+            )
+        if not data.has_effects:
             return None
         return SplineSmoother(
-            spline, read_shapes(arguments["shape"], data, spline.period is not None)
+            spline, Effects.of(data, arguments["effects"], spline, arguments["shape"])
         )
 
     def coefficients(
@@ -111,7 +112,7 @@ class SplineChain(SmootherChain):
         else:
             curves = fit()
         if settings.curve_penalty is not None:
-            kept, path = select_curves(curves, settings.curve_penalty, smoother.shapes, fit)
+            kept, path = select_curves(curves, settings.curve_penalty, smoother.effects, fit)
             curves = fit(kept).with_path(path)
         curves.warn_if_unsupported()
         return Fitted(data, settings, linear, curves)
@@ -156,13 +157,6 @@ class SplineChain(SmootherChain):
         path = state["path"] and Path(**state["path"])
         stats = SolveStats.of(state["solvers"])
         return SplineCurves(data, settings.loss, smoothness, solution, stats, path)
-
-
-def spline_of(argument: object) -> Spline | None:
-    """Give the options that the argument ``smoother`` stands for, or None for another smoother."""
-    if isinstance(argument, Spline):
-        return argument
-    return Spline() if is_word(argument, "spline") else None
 
 
 def _with_fixed_beta(function: Callable[..., Any], data: Data, beta: Array) -> Callable[..., Any]:

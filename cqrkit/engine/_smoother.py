@@ -1,42 +1,45 @@
-"""Penalised splines as a `Smoother`."""
+"""The engine as a `Smoother`."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, field, replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ...atoms.losses import Loss
-from ...atoms.splines import Spline
-from ...data import Data
-from ...problems._layout import linear_layout
-from ...problems._user_terms import UserTerms, as_list, asks_for_rows
-from ...solvers._choice import SolverChoice
-from ...solvers._stats import SolveStats
-from ...support._stats import Array
-from ...support._types import Constraints
-from .._curves import Curves
-from .._sample import Sample
-from .._smoother import Influence, LinearMap, Smoother
+from ..atoms.losses import Loss
+from ..atoms.splines import Spline
+from ..data import Data
+from ..effects._list import Effects
+from ..effects._plain import Constant
+from ..effects.curve import Curve
+from ..problems._layout import linear_layout
+from ..problems._user_terms import UserTerms, as_list, asks_for_rows
+from ..smoothers._curves import Curves
+from ..smoothers._sample import Sample
+from ..smoothers._smoother import LinearMap, PenalisedFit, Smoother
+from ..solvers._choice import SolverChoice
+from ..solvers._stats import SolveStats
+from ..support._stats import Array
+from ..support._types import Constraints
 from ._curves import SplineCurves
-from ._influence import loosened, spline_influences, spline_map, term_influences
 from ._joint import STAGE, JointProblem, joint_user_terms
 from ._layout import JointLayout, PointLayout, at_each_point
-from ._newton import Point
-from ._rows import on_used_levels
-from ._shapes import Shape
 from ._smoothness import Smoothness, choose_smoothness
+from ._working import Point, on_used_levels
+
+# The bootstrap shows noise but not bias, so its refits take a penalty this many times weaker.
+_UNDERSMOOTHING = 8.0
 
 
 @dataclass(frozen=True)
 class SplineSmoother(Smoother):
-    """A `Spline`, the curves' shapes, and the smoothness once it is chosen.
+    """The effects, the `Spline` that filled in their options, and the smoothness once it is chosen.
 
     Until then, each fit chooses its own.
     """
 
     spline: Spline
-    shapes: dict[str, Shape] = field(default_factory=dict)
+    effects: Effects
     smoothness: Smoothness | None = None
 
     is_joint: ClassVar[bool] = True
@@ -45,13 +48,14 @@ class SplineSmoother(Smoother):
     def period(self) -> float | None:
         return self.spline.cycle
 
-    @property
-    def has_shapes(self) -> bool:
-        return bool(self.shapes)
+    def effects_of(self, data: Data) -> Effects:
+        return self.effects.on_varying(data.x_names)
 
     def tuned_on(self, data: Data, loss: Loss) -> tuple[Self, Point]:
         """Choose the smoothness, from any earlier choice. Give a point near the solution too."""
-        smoothness, start = choose_smoothness(data, loss, self.spline, None, self.smoothness)
+        smoothness, start = choose_smoothness(
+            data, loss, self.effects_of(data), self.spline, earlier=self.smoothness
+        )
         return replace(self, smoothness=smoothness), start
 
     def fit(
@@ -64,7 +68,7 @@ class SplineSmoother(Smoother):
         beta_constraints: Constraints = None,
         start: Point | None = None,
     ) -> SplineCurves:
-        """Fit the curves and ``β`` together. ``constraints`` are those for one index value."""
+        """Fit the effects and ``β`` together. ``constraints`` are those for one index value."""
         tuned = self
         if self.smoothness is None:
             tuned, start = self.tuned_on(data if kept is None else data.with_varying(kept), loss)
@@ -84,7 +88,7 @@ class SplineSmoother(Smoother):
         """Give the problem of `fit`, once the smoothness is chosen. ``β``'s constraints lead."""
         own = data if kept is None else data.with_varying(kept)
         smoothness = self.smoothness_for(own)
-        layout = JointLayout.of(smoothness.frame, on_used_levels(loss).q, data.z_names)
+        layout = JointLayout.of(smoothness.design, on_used_levels(loss).q, data.z_names)
         functions = [_in_joint_problem(each, data) for each in as_list(beta_constraints)]
         joint_user_terms(own, layout, functions, None).need_intercepts(loss.used_levels)
         if constraints is not None:
@@ -92,7 +96,12 @@ class SplineSmoother(Smoother):
             user = UserTerms(STAGE, constraints, None, variables, "alpha")
             user.need_intercepts(loss.used_levels)
             functions.append(at_each_point(user if kept is None else user.on_columns(kept), layout))
-        return JointProblem(own, loss, smoothness, self.shapes, functions)
+        return JointProblem(own, loss, smoothness, functions)
+
+    def free_fit(self, data: Data, loss: Loss, choice: SolverChoice) -> SplineCurves:
+        problem = JointProblem(data, loss, self.smoothness_for(data), is_free=True)
+        stats = SolveStats()
+        return SplineCurves(data, loss, problem.smoothness, problem.solve(choice, stats), stats)
 
     def coarse(self, data: Data, steps: int = 4) -> Self:
         return self
@@ -106,6 +115,12 @@ class SplineSmoother(Smoother):
         assert self.smoothness is not None
         return self.smoothness.for_data(data)
 
+    def penalised_fit(self, data: Data, curvature: Array | None) -> PenalisedFit:
+        smoothness = self.smoothness_for(data)
+        weights = data.weights if curvature is None else data.weights * curvature
+        penalty = smoothness.penalty(data) / smoothness.row_weight
+        return PenalisedFit(smoothness.design, smoothness.design.matrix(data), weights, penalty)
+
     def linear_map(
         self,
         data: Data,
@@ -115,61 +130,58 @@ class SplineSmoother(Smoother):
         curvature: Array | None = None,
         linear_at: Array | None = None,
     ) -> LinearMap:
-        return spline_map(data, self.smoothness_for(data), columns, curvature, linear_at)
+        fit = self.penalised_fit(data, curvature)
+        weighted = fit.weights[:, None] * columns
+        moments = fit.matrix.transposed_times(weighted)
+        read_at = np.zeros(data.z.shape) if linear_at is None else linear_at
+        moments[fit.design.size :] = fit.design.working_linear(read_at, data).T @ weighted
+        hat = fit.inverse @ fit.gram
+        return LinearMap(
+            trace=float(np.trace(hat)),
+            square_trace=float(np.vdot(hat, hat.T)),
+            adjoint=fit.matrix @ (fit.inverse @ moments),
+            leverage=fit.matrix.quadratic_forms(fit.inverse) * fit.weights / data.weights,
+        )
 
     def for_bands(self, data: Data, *, cautious: bool = False) -> Self:
         assert self.smoothness is not None
-        return replace(self, smoothness=loosened(self.smoothness, data))
-
-    def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
-        return spline_influences(
-            curves.data, self.smoothness_for(curves.data), curves.points, curvature
-        )
+        roots = tuple(root / np.sqrt(_UNDERSMOOTHING) for root in self.smoothness.roots)
+        return replace(self, smoothness=replace(self.smoothness, roots=roots))
 
     def resolution(self, data: Data) -> float:
+        return data.bulk_span / (0.4 * self._pieces)
+
+    @property
+    def _pieces(self) -> int:
+        """Those of the first curve, or 0 if there is none."""
         assert self.smoothness is not None
-        return data.bulk_span / (0.4 * self.smoothness.frame.basis.pieces)
-
-    def bounds(self, names: list[str]) -> Array:
-        shapes = [self.shapes.get(name, Shape()) for name in names]
-        return np.array([(shape.low, shape.high) for shape in shapes]).T
-
-    def unshaped_beta(
-        self, data: Data, loss: Loss, choice: SolverChoice, constrained: bool
-    ) -> Array | None:
-        if not (self.shapes or constrained):
-            return None
-        return replace(self, shapes={}).fit(data, loss, choice).beta
-
-    def term_influences(
-        self, data: Data, term: int, values: Array, curvature: Array | None
-    ) -> Iterator[Array]:
-        return term_influences(data, self.smoothness_for(data), term, values, curvature)
+        curves = (each for each in self.smoothness.design.effects if isinstance(each, Curve))
+        return next((curve.bsplines.pieces for curve in curves), 0)
 
     def describe(self, data: Data) -> dict[str, Any]:
-        assert self.smoothness is not None
         return {
             "spline": {
-                "pieces": self.smoothness.frame.basis.pieces,
+                "pieces": self._pieces,
                 "period": self.spline.cycle,
                 "order": self.spline.order,
                 "roughness": self.spline.roughness,
-                "shapes": {name: str(shape) for name, shape in self.shapes.items()},
+                "shapes": {name: str(shape) for name, shape in self.effects.named_shapes.items()},
             }
         }
 
     def state(self) -> dict[str, Any]:
         return {
             "spline": self.spline,
-            "shapes": {name: asdict(shape) for name, shape in self.shapes.items()},
+            "of_index": self.effects.of_index if self.effects.has_index else (),
+            "further": self.effects.further,
             "smoothness": self.smoothness and self.smoothness.state(),
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
-        shapes = {name: Shape(**shape) for name, shape in state["shapes"].items()}
+        effects = Effects(state["of_index"] or (Constant(),), state["further"])
         smoothness = state["smoothness"] and Smoothness.from_state(state["smoothness"])
-        return cls(state["spline"], shapes, smoothness)
+        return cls(state["spline"], effects, smoothness)
 
 
 def _in_joint_problem(function: Callable[..., Any], data: Data) -> Callable[..., Any]:

@@ -1,4 +1,4 @@
-"""The rows of a spline fit as the loss sees them, and what their residuals say of the errors."""
+"""The rows of a joint fit as the loss sees them, and what their residuals say of the errors."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,15 +6,15 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ...atoms._calculus import SmoothForm
-from ...atoms._traits import is_check_loss
-from ...atoms.losses import CompositeQuantile, Loss
-from ...atoms.smoothed_quantile import SmoothedQuantile
-from ...data import Data
-from ...support._stats import Array, location_scale, quantile, rough_location_scale
-from ._design import BlockDesign, with_ridge
-from ._frame import Frame
-from ._newton import Point, SmoothProblem
+from ..atoms._calculus import SmoothForm
+from ..atoms._traits import is_check_loss
+from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.smoothed_quantile import SmoothedQuantile
+from ..data import Data
+from ..effects._design import Design
+from ..problems._blocks import BlockMatrix
+from ..support._algebra import with_ridge
+from ..support._stats import Array, location_scale, quantile, rough_location_scale
 
 _ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
 _EXACT = 1e3  # rounding errors, which are a hundred-millionth of the response's scale
@@ -22,9 +22,17 @@ _ROBUST_STEPS = 5
 _MOST_MEASURED = 50_000  # rows from which the errors' law is measured
 _MOST_LEVERAGE = 0.9
 _FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rounding
+_ROWS_AT_ONCE = 8192  # so that their residuals stay in the processor's cache
 
 
-class Errors(NamedTuple):
+class Point(NamedTuple):
+    """The levels' offsets, which sum to 0, and the design's coefficients."""
+
+    offsets: Array
+    coefficients: Array
+
+
+class Noise(NamedTuple):
     """What a fit needs to know of the errors, in the response's units."""
 
     scale: float  # a robust one
@@ -68,37 +76,39 @@ def slopes_of(loss: Loss, width: float) -> SmoothForm:
 
 
 @dataclass(frozen=True)
-class Rows:
-    """The design, response and weights of ``Σ_i w_i L(y_i − a_k − d_i'c)``.
+class WorkingRows:
+    """The matrix, response and weights of ``Σ_i w_i L(y_i − a_k − d_i'c)``.
 
     With a fitted spread and a quantile loss, each row is divided by its spread, so that the levels
     fan out with it. Any other loss takes the spread through the weights.
     """
 
     data: Data
-    frame: Frame
-    design: BlockDesign
+    design: Design
+    loss: Loss
+    matrix: BlockMatrix
     response: Array  # less the centre
     weights: Array
     factors: Array  # by which the rows were multiplied
     centre: float
 
     @classmethod
-    def of(cls, data: Data, frame: Frame, loss: Loss) -> Self:
+    def of(cls, data: Data, design: Design, loss: Loss) -> Self:
         """Give the rows for this loss."""
         (centre,), _ = rough_location_scale([data.y])
         if isinstance(loss, CompositeQuantile):
             factors, weights = data.precision, data.counts
         else:
-            factors = np.ones(len(data.y))
-            weights = data.weights
-        design = frame.design(data, factors)
-        return cls(data, frame, design, (data.y - centre) * factors, weights, factors, centre)
+            factors, weights = np.ones(len(data.y)), data.weights
+        matrix = design.matrix(data, factors)
+        return cls(
+            data, design, loss, matrix, (data.y - centre) * factors, weights, factors, centre
+        )
 
     @cached_property
     def gram(self) -> Array:
         """``D'WD``."""
-        return self.design.gram(self.weights)
+        return self.matrix.gram(self.weights)
 
     @property
     def total_weight(self) -> float:
@@ -115,7 +125,7 @@ class Rows:
 
     def residuals(self, coefficients: Array) -> Array:
         """Give ``y − D c``."""
-        return self.response - self.design.times(coefficients)
+        return self.response - self.matrix @ coefficients
 
     @property
     def least_scale(self) -> float:
@@ -124,37 +134,46 @@ class Rows:
 
     def scale_of(self, residuals: Array) -> float:
         """Give a robust, positive scale."""
-        some = self._measured
-        found = location_scale(residuals[some], self._counts)[1]
+        found = location_scale(residuals[self._measured], self._counts)[1]
         return max(found, self.least_scale)
 
-    def leverages(self, penalty: Array) -> Array:
+    def inverse(self, penalty: Array) -> Array:
+        """Give ``(D'WD + S)⁻¹``."""
+        return np.linalg.inv(with_ridge(self.gram + penalty))
+
+    def leverages(self, inverse: Array) -> Array:
         """Give the share of each response in its own least-squares fit.
 
         A row of weight 2 counts as two rows, each with half of its leverage.
         """
-        forms = self.design.quadratic_forms(np.linalg.inv(with_ridge(self.gram + penalty)))
-        own = forms * self.weights / np.maximum(self.data.counts, 1)
+        own = self.matrix.quadratic_forms(inverse) * self.weights / np.maximum(self.data.counts, 1)
         return np.clip(own, 0, _MOST_LEVERAGE)
 
-    def start(self, penalty: Array, loss: Loss) -> Point:
+    def start(self, penalty: Array) -> Point:
         """Give a fit that gross outliers do not move, by reweighted least squares."""
         residuals = self.response
         for _ in range(_ROBUST_STEPS):
             weights = self.weights / np.maximum(1, np.abs(residuals) / self.scale_of(residuals))
-            moment = self.design.transposed_times(weights * self.response)
-            coefficients = np.linalg.solve(with_ridge(self.design.gram(weights) + penalty), moment)
+            moment = self.matrix.transposed_times(weights * self.response)
+            coefficients = np.linalg.solve(with_ridge(self.matrix.gram(weights) + penalty), moment)
             residuals = self.residuals(coefficients)
-        offsets = quantile(residuals[self._measured], _levels(loss), self.weights[self._measured])
-        coefficients[self.frame.places[0]] += offsets.mean() / self.factors.mean()
-        return Point(offsets - offsets.mean(), coefficients)
+        middle = quantile(residuals[self._measured], _levels(self.loss), self._counts).mean()
+        constant = np.linalg.solve(self.design.to_user(self.data), self.design.intercept(self.data))
+        return Point(
+            self.offsets(residuals), coefficients + constant * middle / self.factors.mean()
+        )
 
-    def errors(self, residuals: Array, loss: Loss, width: float | None = None) -> Errors:
+    def offsets(self, residuals: Array) -> Array:
+        """Give the residuals' quantiles at the loss's levels, less their mean."""
+        found = quantile(residuals[self._measured], _levels(self.loss), self._counts)
+        return found - found.mean()
+
+    def noise(self, residuals: Array, width: float | None = None) -> Noise:
         """Measure the errors from residuals. ``width`` is chosen unless it is given."""
+        loss = self.loss
         scale = self.scale_of(residuals)
-        some = self._measured
-        residuals = residuals[some]
-        weights = self.weights[some]
+        residuals = residuals[self._measured]
+        weights = self.weights[self._measured]
         counts = self._counts
         width = width or _rounding_width(residuals, counts, _levels(loss), scale, self.data.n)
         if isinstance(loss, CompositeQuantile) or loss.q > 1:
@@ -167,24 +186,14 @@ class Rows:
         # With no residual near a bend of the loss, its mean bend over a wider range stands in.
         curvature = max(curvature, 1e-3 * loss.q * loss.size_at(scale) / scale**2)
         spread = float((weights**2 / counts) @ scores**2 / weights.sum())
-        return Errors(scale, width, curvature, max(spread / curvature**2, (scale / 10) ** 2))
+        return Noise(scale, width, curvature, max(spread / curvature**2, (scale / 10) ** 2))
 
-    def smooth_problem(
-        self, loss: Loss, errors: Errors, root: Array, limits: tuple[Array, Array] | None = None
-    ) -> SmoothProblem:
-        """Give the problem whose penalty would be ``‖root @ c‖² / 2`` under squared error."""
-        slopes = slopes_of(loss, errors.width)
-        root = np.sqrt(errors.curvature) * root
-        return SmoothProblem(
-            self.design, self.response, self.weights, slopes, loss.q, errors.curvature, root, limits
-        )
-
-    def scores(self, residuals: Array, offsets: Array, loss: Loss, errors: Errors) -> Array:
+    def scores(self, residuals: Array, offsets: Array, noise: Noise) -> Array:
         """Give ``Σ_k L'`` over the curvature: each residual as least squares would see it."""
-        derivative = slopes_of(loss, errors.width).derivative
-        parts = np.array_split(residuals, 1 + len(residuals) // 8192)
+        derivative = slopes_of(self.loss, noise.width).derivative
+        parts = np.array_split(residuals, 1 + len(residuals) // _ROWS_AT_ONCE)
         totals = [derivative(part[:, None] - offsets).sum(axis=1) for part in parts]
-        return np.concatenate(totals) / errors.curvature
+        return np.concatenate(totals) / noise.curvature
 
 
 def _levels(loss: Loss) -> Array:

@@ -11,20 +11,19 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import cholesky
 
-from ...atoms.curve_penalties import CurveLasso
-from ...atoms.losses import SquaredError
-from ...problems._layout import Layout, Values
-from ...selection._path import Path
-from ...solvers._choice import SolverChoice
-from ...solvers._chooser import Solvers
-from ...solvers._group_lasso import BlockGroups, GroupedRegression
-from ...solvers._stats import SolveStats
-from ...support._stats import Array
-from .._curve_path import choose_curves, kept_at, misfit, penalised_curves
+from ..atoms.curve_penalties import CurveLasso
+from ..atoms.losses import SquaredError
+from ..effects._list import Effects
+from ..problems._layout import Layout, Values
+from ..selection._path import Path
+from ..smoothers._curve_path import choose_curves, kept_at, misfit, penalised_curves
+from ..solvers._choice import SolverChoice
+from ..solvers._chooser import Solvers
+from ..solvers._group_lasso import BlockGroups, GroupedRegression
+from ..solvers._stats import SolveStats
+from ..support._algebra import with_ridge
+from ..support._stats import Array
 from ._curves import SplineCurves
-from ._design import with_ridge
-from ._rows import Rows
-from ._shapes import Shape
 
 _ZERO = 1e-6  # of a curve's norm without the penalty
 
@@ -34,19 +33,19 @@ class _Screen:
 
     def __init__(self, full: SplineCurves, penalised: Array) -> None:
         data, smoothness = full.data, full.smoothness
-        frame, scale = smoothness.frame, smoothness.errors.scale
-        rows = Rows.of(data, frame, full.loss)
+        design, scale = smoothness.design, smoothness.noise.scale
+        rows = full.working_rows(data)
         self.penalised = penalised
-        self._to_user = scale / frame.x_scales
+        self._to_user = scale / np.array([term.scale for term in design.terms[1 : design.n_curves]])
         total = rows.total_weight
         root = cholesky(with_ridge(rows.gram + smoothness.penalty(data)) / total)
-        start = np.linalg.solve(frame.to_user(data), full.solution.coefficients) / scale
+        start = np.linalg.solve(design.to_user(data), full.solution.coefficients) / scale
         # With these readouts, a curve's norm is its root mean square over the rows.
-        baseline = frame.places[0]
+        baseline = design.places[0]
         squares = cholesky(with_ridge(rows.gram[baseline, baseline]) / total)
-        self._readouts = np.zeros((frame.basis.size, len(penalised), frame.size))
+        self._readouts = np.zeros((len(squares), len(penalised), design.size))
         for j in range(len(penalised)):
-            self._readouts[:, j, frame.places[1 + j]] = squares
+            self._readouts[:, j, design.places[1 + j]] = squares
         self._centres = self._readouts @ start
         self.sizes = np.maximum(np.linalg.norm(self._centres, axis=0), 1e-9)
 
@@ -59,13 +58,13 @@ class _Screen:
             return cp.sum([cp.norm(curve) for curve in curves])
 
         self.problem = GroupedRegression(
-            response=np.zeros((frame.size, 1)),
+            response=np.zeros((design.size, 1)),
             design=root,
-            weights=np.ones(frame.size),
+            weights=np.ones(design.size),
             loss=SquaredError(),
-            layout=Layout({"change": (frame.size,)}),
+            layout=Layout({"change": (design.size,)}),
             penalty=penalty,
-            groups=BlockGroups(root[None], readouts.reshape(1, -1, frame.size), centres[None]),
+            groups=BlockGroups(root[None], readouts.reshape(1, -1, design.size), centres[None]),
         )
 
     def lambda_max(self) -> float:
@@ -81,7 +80,7 @@ class _Screen:
 def select_curves(
     full: SplineCurves,
     penalty: CurveLasso,
-    shapes: dict[str, Shape],
+    effects: Effects,
     refit: Callable[[Array], SplineCurves],
 ) -> tuple[Array, Path | None]:
     """Give a mask of the curves that stay, and the path if λ was chosen.
@@ -91,8 +90,7 @@ def select_curves(
     """
     names = full.data.x_names
     penalised = penalised_curves(penalty, full.data)
-    limits = [shapes.get(name, Shape()) for name in names]
-    penalised &= [shape.low <= 0 <= shape.high for shape in limits]
+    penalised &= [shape.low <= 0 <= shape.high for shape in effects.shapes[1 : 1 + len(names)]]
     if penalty.lam == 0 or not penalised.any():
         return np.ones(len(names), bool), None
     screen = _Screen(full, penalised)
@@ -108,7 +106,7 @@ def _bic(full: SplineCurves, fit: SplineCurves) -> float:
     A curve counts as at least two degrees of freedom, since its penalty was fitted too.
     """
     data = full.data
-    freedom = np.maximum([full.df[name] for name in fit.smoothness.frame.x_names], 2)
+    freedom = np.maximum([full.df[name] for name in fit.design.x_names], 2)
     cost = freedom @ np.maximum(np.log(data.n / freedom), 1) / data.n
-    scale = full.smoothness.errors.scale
+    scale = full.smoothness.noise.scale
     return misfit(full.loss, data, fit.levels_on(data), full.centre_on(data), scale) + float(cost)

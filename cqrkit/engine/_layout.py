@@ -8,13 +8,15 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ...data import Data
-from ...problems._expressions import times
-from ...problems._layout import Layout, Values
-from ...problems._user_terms import UserTerms
-from ...problems._wrappers import Named
-from ...support._stats import Array
-from ._frame import Frame
+from ..data import Data
+from ..effects._bsplines import BSplines
+from ..effects._design import Design
+from ..effects.curve import Curve
+from ..problems._expressions import times
+from ..problems._layout import Layout, Values
+from ..problems._user_terms import UserTerms
+from ..problems._wrappers import Named
+from ..support._stats import Array
 
 _STEPS = 4  # grid points to a piece
 _NAMES = (("baseline", "alpha"), ("baseline_slope", "slope"), ("baseline_curvature", "curvature"))
@@ -22,36 +24,45 @@ _NAMES = (("baseline", "alpha"), ("baseline_slope", "slope"), ("baseline_curvatu
 
 @dataclass(frozen=True)
 class JointLayout(Layout):
-    """The levels' offsets, the coefficients of each kind of curve, and then ``β``."""
+    """The levels' offsets, the coefficients of each kind of effect, and then ``β``."""
 
-    frame: Frame
+    design: Design
 
     @classmethod
-    def of(cls, frame: Frame, q: int, z_names: Sequence[str]) -> Self:
+    def of(cls, design: Design, q: int, z_names: Sequence[str]) -> Self:
         """Give the layout for this many levels, and these linear columns."""
-        size = frame.basis.size
+        size = design.terms[0].size
         shapes = {
             "intercepts": (q,),
             "baseline_coef": (size,),
-            "alpha_coef": (size * len(frame.x_names),),
-            "smooth_coef": (frame.size - size * frame.n_curves,),
+            "alpha_coef": (size * len(design.x_names),),
+            "smooth_coef": (design.size - size * design.n_curves,),
             "beta": (len(z_names),),
         }
-        return cls(shapes, frame, columns={"beta": z_names, **_by_column(frame.x_names)})
+        return cls(shapes, design, columns={"beta": z_names, **_by_column(design.x_names)})
+
+    @property
+    def bsplines(self) -> BSplines:
+        """The basis that the curves of the index share."""
+        baseline = self.design.effects[0]
+        assert isinstance(baseline, Curve)
+        return baseline.bsplines
 
     @property
     def grid(self) -> Array:
         """The index values at which the user's functions see the curves."""
-        return self.frame.basis.grid(_STEPS)
+        return self.bsplines.grid(_STEPS)
 
     def views(self, values: Values) -> list[Values]:
-        frame, grid = self.frame, self.grid
         parts = [cp.Constant(v) if isinstance(v, np.ndarray) else v for v in values.values()]
         values = dict(zip(values, parts, strict=True))
-        view = {**values, "u": grid, "coefficients": Named(self.slopes(values), "coefficients")}
-        count = len(frame.x_names)
+        view = {**values, "coefficients": Named(self.slopes(values), "coefficients")}
+        if not self.design.effects.has_index:
+            return [view]
+        view["u"] = grid = self.grid
+        count = len(self.design.x_names)
         for order, (of_baseline, of_columns) in enumerate(_NAMES):
-            matrix = frame.basis.matrix(grid, order)
+            matrix = self.bsplines.matrix(grid, order)
             view[of_baseline] = times(matrix, values["baseline_coef"])
             if count:
                 stacked = sparse.block_diag([sparse.csr_array(matrix)] * count, "csr")
@@ -64,17 +75,16 @@ def at_each_point(user: UserTerms, layout: JointLayout) -> Callable[..., list[cp
     """Turn constraints that were written for one index value into constraints on whole curves."""
 
     def constraints(intercepts: Any, coefficients: Any) -> list[cp.Constraint]:
-        frame = layout.frame
-        rows = coefficients[: frame.n_curves * frame.basis.size]
-        splines = cp.reshape(rows, (frame.n_curves, frame.basis.size), order="C")
-        matrices = [frame.basis.matrix(layout.grid, order) for order in range(len(_NAMES))]
+        basis, count = layout.bsplines, layout.design.n_curves
+        splines = cp.reshape(coefficients[: count * basis.size], (count, basis.size), order="C")
+        matrices = [basis.matrix(layout.grid, order) for order in range(len(_NAMES))]
         built = []
         for g, point in enumerate(layout.grid):
             values: Values = {"u": float(point)}
             for matrix, (of_baseline, of_columns) in zip(matrices, _NAMES, strict=True):
                 near = np.flatnonzero(matrix[g])
                 values[of_baseline] = splines[0, near] @ matrix[g, near]
-                if frame.x_names:
+                if count > 1:
                     values[of_columns] = splines[1:, near] @ matrix[g, near]
             values["intercepts"] = values["baseline"] + intercepts
             built += user.build(values)[0]

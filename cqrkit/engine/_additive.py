@@ -5,12 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...support._stats import Array
-from ._averaging import Belief, Term, updated_penalty
-from ._basis import Basis
-from ._clustered import design_effect
-from ._design import with_ridge
-from ._priors import contrasts, one_kind, simple_kinds
+from ..effects._bsplines import BSplines as Basis
+from ..effects._priors import Prior, gentle_prior
+from ..support._algebra import contrasts, with_ridge
+from ..support._stats import Array
+from ._averaging import Belief, LeastSquares, updated_penalty
 
 _PIECES = 5  # at 200 rows
 _LEAST_NOISE = 0.1
@@ -71,19 +70,19 @@ class Additive:
         parts = np.array_split(columns, 1 + len(columns) // 20_000)
         return np.concatenate([self.design(part) @ coefficients for part in parts])
 
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[tuple[slice, Prior]]:
         """Give the sets of coefficients that share a penalty."""
         terms, straight = [], []
         for _, basis, to_splines, place in self._maps():
             if to_splines is None:
                 straight.append(place)
             else:
-                terms.append(Term(place, np.eye(basis.size - 1), simple_kinds(basis)))
+                terms.append((place, gentle_prior(basis).carried(to_splines)))
         if len(straight) > _MOST_CURVED:
             straight = [slice(straight[0].start, straight[-1].stop)]
         for place in straight:
             size = place.stop - place.start
-            terms.append(Term(place, np.eye(size), one_kind(size)))
+            terms.append((place, Prior.of_roughness(np.eye(size))))
         return terms
 
     def state(self) -> list[Any]:
@@ -125,9 +124,9 @@ class AdditiveFitter:
     def fit(self, response: Array, variance: float) -> Array:
         """Choose the penalties once, and give the coefficients."""
         moment = self.design.T @ (self._weights * response)
-        arrays = self._gram / variance, moment / variance, self._penalty / variance
-        rows = self._weights.sum() / variance
-        self._penalty = variance * updated_penalty(*arrays, self._terms, rows, self._belief)
+        problem = LeastSquares(self._gram, moment, self._weights.sum())
+        noises = [variance] * len(self._terms)
+        self._penalty = updated_penalty(problem, self._penalty, self._terms, noises, self._belief)
         return np.linalg.solve(with_ridge(self._gram + self._penalty), moment)
 
     def noise(self, scores: Array) -> float:
@@ -135,7 +134,10 @@ class AdditiveFitter:
         variance = max(float(np.average(scores**2, weights=self._weights)), _LEAST_NOISE)
         if self._clusters is None:
             return variance
-        return variance * design_effect(scores[:, None], self._weights, self._clusters)
+        return max(
+            variance,
+            (np.bincount(self._clusters, self._weights * scores) ** 2).sum() / self._weights.sum(),
+        )
 
     def leverages(self) -> Array:
         """Give the share of each response in its own last fit."""

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 from scipy.interpolate import BSpline
 
-from ...support._stats import Array
+from ..support._stats import Array
 
 DEGREE = 3
 WIDTH = DEGREE + 1  # the B-splines that are not 0 at any one point
@@ -16,7 +17,7 @@ _CLOSEST_BREAKS = 1e-6  # as a share of a typical piece
 
 
 @dataclass(frozen=True)
-class Basis:
+class BSplines:
     """The cubic splines whose pieces join at ``breaks``.
 
     A curve is held level beyond the outer breaks, unless it is periodic: then it repeats.
@@ -83,22 +84,11 @@ class Basis:
         every = self._spline(np.eye(self.size))
         return every(self.scaled(values), derivative) / self.span**derivative
 
-    def local(self, values: Array) -> tuple[Array, Array]:
-        """Give each value's piece, and the B-splines that are not 0 on it, as (m, 4)."""
+    def banded(self, values: Array) -> sparse.csr_array:
+        """Give every B-spline as (m, size). Each row stores the four that act on its piece."""
         matrix = BSpline.design_matrix(self.scaled(values), self._knots, DEGREE)
-        return matrix.indices[::WIDTH], matrix.data.reshape(-1, WIDTH)
-
-    def means(self, values: Array, weights: Array) -> Array:
-        """Give each B-spline's weighted mean."""
-        return (
-            weights
-            @ BSpline.design_matrix(self.scaled(values), self._knots, DEGREE)
-            / weights.sum()
-        )
-
-    def places(self, piece: int) -> Array:
-        """Give the positions of the coefficients that act on one piece."""
-        return (piece + np.arange(WIDTH)) % self.size
+        parts = matrix.data, matrix.indices % self.size, matrix.indptr
+        return sparse.csr_array(parts, (len(values), self.size))
 
     def grid(self, steps: int) -> Array:
         """Give the breaks, and points between them that cut each piece into equal steps."""
@@ -127,8 +117,8 @@ class Basis:
         count = self.size if self.periodic else self.size - order
         return every.derivative(order).c[:count]
 
-    def roughness(self, order: int) -> tuple[Array, Array]:
-        """Give ``s`` and orthonormal ``V``: the derivative's square integrates to ``‖s V c‖²``."""
+    def roughness(self, order: int) -> Array:
+        """Give ``R`` with orthogonal rows: the derivative's square integrates to ``‖R c‖²``."""
         nodes, weights = np.polynomial.legendre.leggauss(WIDTH - order)
         lengths = np.diff(self._knots[DEGREE:-DEGREE])[:, None]
         points = self._knots[DEGREE : -DEGREE - 1, None] + lengths * (nodes + 1) / 2
@@ -136,4 +126,4 @@ class Basis:
         rooted = values * np.sqrt(lengths * weights / 2).reshape(-1, 1)
         _, sizes, directions = np.linalg.svd(rooted, full_matrices=False)
         rank = self.size - (1 if self.periodic else order)
-        return sizes[:rank], directions[:rank]
+        return sizes[:rank, None] * directions[:rank]

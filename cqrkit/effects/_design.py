@@ -1,0 +1,426 @@
+"""The design of a list of effects: which coefficient belongs to which, and what it multiplies.
+
+Problems are solved for working coefficients. They belong to standardised multipliers and linear
+columns, so that no penalty depends on a column's zero or unit.
+"""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag, null_space
+
+from ..atoms._calling import users_method
+from ..data import Data, Predictors
+from ..errors import DataError, ParameterError
+from ..problems._blocks import Block, BlockMatrix
+from ..support._algebra import pseudo_inverse
+from ..support._stats import Array, mean_sd
+from ._list import Effects
+from ._plain import Constant
+from ._priors import Prior
+from .curve import Curve
+from .effect import Effect
+
+_FURTHER_SHARE = 0.6  # a further curve's pieces, against the index's: its columns are dense
+_MOST_DENSE = 60_000  # entries, up to which one dense block is quicker than a loop over pieces
+_ROWS_AT_ONCE = 8192  # so that a block's residuals stay in the processor's cache
+
+
+@dataclass(frozen=True)
+class Term:
+    """A prepared effect within a design.
+
+    Its working columns are ``(by − centre) / scale`` times ``basis @ to_basis``.
+
+    Attributes
+    ----------
+    effect : Effect
+    to_basis : ndarray of shape (basis functions, coefficients)
+        The identity, unless the effect is centred: it then has one coefficient fewer.
+    intercept : ndarray of shape (coefficients,)
+        Its share of the user's coefficients that add 1 to every row's fit.
+    centre, scale : float
+        Of its multiplier. The centre is 0 unless another term can take up the shift.
+    """
+
+    effect: Effect
+    to_basis: Array
+    intercept: Array
+    centre: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return self.to_basis.shape[1]
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether it leaves its constant to other terms."""
+        return self.size < len(self.to_basis)
+
+    def columns(self, values: Sequence[Array]) -> Array:
+        """Give the map from its coefficients to the effect at some values, as (m, size)."""
+        return self.at(values, np.eye(self.size))
+
+    def at(self, values: Sequence[Array], coefficients: Array) -> Array:
+        """Give the effect at some values of its columns, before any multiplier."""
+        return basis_of(self.effect, values, len(self.to_basis)) @ (self.to_basis @ coefficients)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The terms of the index, then the further terms, and then any linear columns of the data."""
+
+    terms: tuple[Term, ...]
+    n_curves: int  # the baseline and the varying coefficients
+    further_names: tuple[str, ...]  # of the data's further columns
+
+    @classmethod
+    def of(cls, effects: Effects, data: Data, pieces: int = 0) -> Self:
+        """Prepare the effects on these rows, with about this many pieces along the index."""
+        terms = []
+        for curve in effects.of_index:
+            prepared = _prepared(curve, [data.u], pieces)
+            size = basis_of(prepared, [data.u[:1]]).shape[1]
+            terms.append(Term(prepared, np.eye(size), np.full(size, float(curve.by is None))))
+        share = _FURTHER_SHARE if data.has_index else 1.0
+        design = cls(tuple(terms), len(terms), data.further_names)
+        if effects.further:
+            design = design._with_further(effects.further, data, round(share * pieces))
+        return design._standardised(data)
+
+    def _with_further(self, effects: Sequence[Effect], data: Data, pieces: int) -> Self:
+        """Add terms. Each is centred if earlier columns span its constant, times its multiplier."""
+        ones = np.ones(len(data.y))
+        pairs = [self.further_values(effect, data.further) for effect in effects]
+        multipliers = [ones if by is None else by for _, by in pairs]
+        prepared = [
+            _prepared(e, values, pieces) for e, (values, _) in zip(effects, pairs, strict=True)
+        ]
+        bases = [basis_of(e, values) for e, (values, _) in zip(prepared, pairs, strict=True)]
+        constants = list(map(_free_constant, prepared, bases))
+
+        # Curves for each of some groups hold the intercept between them, so each is its group's own.
+        held = np.c_[ones, data.x, data.z]
+        free = [
+            j
+            for j, by in enumerate(multipliers)
+            if constants[j] is not None and _combination(held, by) is None
+        ]
+        shares = None
+        if free and not data.has_index:
+            shares = _combination(np.column_stack([multipliers[j] for j in free]), ones)
+        terms = list(self.terms)
+        if shares is not None:
+            terms[0] = Term(terms[0].effect, np.empty((1, 0)), np.empty(0))
+            held = held[:, 1:]
+        for j, (basis, constant) in enumerate(zip(bases, constants, strict=True)):
+            to_basis = np.eye(basis.shape[1])
+            intercept = np.zeros(len(to_basis))
+            is_shared = shares is not None and j in free
+            if constant is not None and _combination(held, multipliers[j]) is not None:
+                weights = data.counts * multipliers[j] ** 2
+                others = null_space(constant[None])
+                to_basis = others - np.outer(constant, weights @ basis @ others / weights.sum())
+                intercept = intercept[1:]
+            elif constant is not None:
+                held = np.c_[held, multipliers[j]]
+                if is_shared:
+                    intercept = shares[free.index(j)] * constant  # type: ignore[index]
+            terms.append(Term(prepared[j], to_basis, intercept))
+        return replace(self, terms=tuple(terms))
+
+    def _standardised(self, data: Data) -> Self:
+        terms = list(self.terms)
+        for place, term in enumerate(terms):
+            if (by := self.values(place, data.predictors())[1]) is None:
+                continue
+            (centre,), (scale,) = _standard_units(by[:, None], data)
+            if self._twin(place) is None or term.is_centred or term.intercept.any():
+                centre, scale = 0.0, np.sqrt(np.average(by**2, weights=data.weights))
+            terms[place] = replace(term, centre=float(centre), scale=float(scale))
+        return replace(self, terms=tuple(terms))
+
+    def _twin(self, place: int) -> int | None:
+        """Give the place of the term that is this one without its multiplier, if there is one."""
+        if place < self.n_curves:
+            return 0
+        own = self.terms[place].effect
+        for other, term in enumerate(self.terms):
+            curve = term.effect
+            if type(curve) is Curve and type(own) is Curve and curve.by is None:
+                alike = curve.columns == own.columns and curve.spline.cycle == own.spline.cycle
+                if alike and np.array_equal(curve.breaks_, own.breaks_):
+                    return other
+        return None
+
+    # Where the coefficients lie
+
+    @cached_property
+    def effects(self) -> Effects:
+        """The prepared effects."""
+        effects = tuple(term.effect for term in self.terms)
+        return Effects(effects[: self.n_curves], effects[self.n_curves :])
+
+    @cached_property
+    def places(self) -> list[slice]:
+        """The coefficients of each term."""
+        ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
+        return [slice(*pair) for pair in pairwise(ends)]
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients before the linear columns'."""
+        return self.places[-1].stop
+
+    @property
+    def x_names(self) -> tuple[str, ...]:
+        """The varying columns."""
+        return tuple(str(term.effect.by) for term in self.terms[1 : self.n_curves])
+
+    def kept_for(self, data: Data) -> list[int]:
+        """Give the places of the terms that are left, in data that may lack varying columns."""
+        varying = [1 + self.x_names.index(name) for name in data.x_names]
+        return [0, *varying, *range(self.n_curves, len(self.terms))]
+
+    def for_data(self, data: Data) -> Self:
+        """Give the design for data that may lack some of the varying columns."""
+        terms = tuple(self.terms[place] for place in self.kept_for(data))
+        return replace(self, terms=terms, n_curves=1 + len(data.x_names))
+
+    def intercept(self, data: Data) -> Array:
+        """Give the user's coefficients that add 1 to every row's fit."""
+        return np.concatenate([*(t.intercept for t in self.terms), np.zeros(len(data.z_names))])
+
+    def to_user(self, data: Data) -> Array:
+        """Give the matrix that turns working coefficients into the user's.
+
+        The user's baseline is the curve where every multiplier and linear column is 0.
+        """
+        centres, scales = _standard_units(data.z, data)
+        own = np.repeat([term.scale for term in self.terms], [term.size for term in self.terms])
+        matrix = np.diag(1 / np.r_[own, scales])
+        intercept = self.intercept(data)
+        matrix[:, self.size :] -= np.outer(intercept, centres / scales)
+        for place, term in enumerate(self.terms):
+            if term.centre:
+                twin = self._twin(place)
+                assert twin is not None
+                shift = term.centre / term.scale * term.to_basis
+                if self.terms[twin].is_centred:  # the shift's mean goes to the intercept
+                    with_constant = np.c_[self.terms[twin].to_basis, np.ones(len(shift))]
+                    shift = np.linalg.solve(with_constant, shift)
+                    matrix[:, self.places[place]] -= np.outer(intercept, shift[-1])
+                    shift = shift[:-1]
+                matrix[self.places[twin], self.places[place]] -= shift
+        return matrix
+
+    # The columns
+
+    def values(self, place: int, rows: Predictors) -> tuple[list[Array], Array | None]:
+        """Give the columns that one term reads in some rows, and its multiplier."""
+        if place < self.n_curves:
+            return [rows.u], rows.x[:, place - 1] if place else None
+        return self.further_values(self.terms[place].effect, rows.further)
+
+    def further_values(self, effect: Effect, further: Array) -> tuple[list[Array], Array | None]:
+        """Do as `values` for a further effect, given the further columns."""
+        columns = dict(zip(self.further_names, further.T, strict=True))
+        return [columns[str(name)] for name in effect.columns], columns.get(effect.by)  # type: ignore[arg-type]
+
+    def matrix(self, data: Data, row_factors: Array | None = None) -> BlockMatrix:
+        """Give the working design, with each row multiplied by its factor."""
+        rows = data.predictors()
+        factors = np.ones(len(data.y)) if row_factors is None else row_factors
+        multipliers = np.empty((len(factors), len(self.terms)))
+        for place, term in enumerate(self.terms):
+            by = self.values(place, rows)[1]
+            multipliers[:, place] = factors * (1 if by is None else (by - term.centre) / term.scale)
+        further = [
+            self.terms[place].columns(self.values(place, rows)[0]) * multipliers[:, place, None]
+            for place in range(self.n_curves, len(self.terms))
+        ]
+        others = np.hstack([*further, self.working_linear(data.z, data) * factors[:, None]])
+        splines = basis_of(self.terms[0].effect, [data.u])
+        count = self.n_curves if self.terms[0].size else 0
+        return _in_blocks(splines, multipliers[:, :count], others)
+
+    def working_linear(self, values: Array, data: Data) -> Array:
+        """Give some values of the data's linear columns in their standard units."""
+        centres, scales = _standard_units(data.z, data)
+        return (values - centres) / scales
+
+    def constant_of(self, place: int, data: Data) -> Array | None:
+        """Give coefficients that make one term's effect 1 in every row, if any do."""
+        if place < self.n_curves:  # B-splines sum to 1
+            return np.ones(self.terms[place].size)
+        columns = self.terms[place].columns(self.values(place, data.predictors())[0])
+        return _combination(columns, np.ones(len(columns)))
+
+    def priors(self, rows: float) -> list[Prior]:
+        """Give the penalties among which this many rows choose, for each term's coefficients."""
+        known: dict[object, Prior] = {}  # curves of the index with equal options share theirs
+        priors = []
+        for place, term in enumerate(self.terms):
+            key = getattr(term.effect, "spline", None) if place < self.n_curves else place
+            if key not in known:
+                with users_method(term.effect, "roughness", "no arguments"):
+                    known[key] = term.effect.smoothness_prior(len(term.to_basis), rows)
+            priors.append(known[key].carried(term.to_basis))
+        return priors
+
+    def inequalities(self, data: Data) -> tuple[Array, Array]:
+        """Give ``A`` and ``b`` of the shapes' inequalities ``A c ≥ b`` on the user's coefficients."""
+        pairs = [term.effect.shape_inequalities(len(term.to_basis)) for term in self.terms]
+        blocks = [own @ term.to_basis for (own, _), term in zip(pairs, self.terms, strict=True)]
+        matrix = block_diag(*blocks, np.empty((0, len(data.z_names))))
+        return matrix, np.concatenate([bounds for _, bounds in pairs])
+
+    def check(self, data: Data, gram: Array) -> None:
+        """Refuse a further term that the others absorb, or whose level is not its own to bound.
+
+        ``gram`` holds the working design's cross-products.
+        """
+        if len(self.terms) == self.n_curves:
+            return
+        every = np.eye(len(gram))
+        free = [
+            every[:, place] @ null_space(_unit_rows(term) @ term.to_basis, 1e-9)
+            for term, place in zip(self.terms, self.places, strict=True)
+            if term.size
+        ]
+        count = len(free) - len(self.terms) + self.n_curves
+
+        def rank(*blocks: Array) -> int:
+            columns = np.hstack(blocks)
+            return pseudo_inverse(columns.T @ gram @ columns)[1]
+
+        earlier = [*free[:count], every[:, self.size :]]
+        shapes = self.effects.shapes[self.n_curves :]
+        for term, own, shape in zip(self.terms[self.n_curves :], free[count:], shapes, strict=True):
+            if rank(*earlier, own) < rank(*earlier) + rank(own):
+                raise DataError(
+                    f"A part of {term.effect.name!r} that has no penalty, such as its straight "
+                    "line, is collinear with the model's other columns; drop one of them."
+                )
+            if term.is_centred and shape.is_bounded:
+                raise ParameterError(
+                    f"{term.effect.name!r} has mean 0, and other terms hold its level, so it "
+                    "takes no bounds; drop them."
+                )
+            earlier.append(own)
+
+    # Storing
+
+    def state(self) -> dict[str, Any]:
+        """Give it as plain data and public effects."""
+        terms = [
+            {**vars(term), "effect": None if isinstance(term.effect, Constant) else term.effect}
+            for term in self.terms
+        ]
+        return {"terms": terms, "n_curves": self.n_curves, "further_names": self.further_names}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        terms = [
+            Term(**{**term, "effect": term["effect"] or Constant()}) for term in state["terms"]
+        ]
+        return cls(tuple(terms), state["n_curves"], state["further_names"])
+
+
+def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -> Any:
+    """Give a prepared effect's basis, dense or sparse, once it is checked."""
+    with users_method(effect, "basis", "a NumPy array for each column"):
+        basis: Any = effect.basis(*values)
+        basis = sparse.csr_array(basis) if sparse.issparse(basis) else np.asarray(basis, float)
+    rows = len(values[0])
+    is_matrix = basis.ndim == 2 and basis.shape[0] == rows and basis.shape[1] > 0
+    if not (is_matrix and size in (None, basis.shape[1])):
+        raise ParameterError(
+            f"{type(effect).__name__}.basis must give a row for each of the {rows} values, and "
+            f"the same columns at every call; got the shape {basis.shape}. Fix knots in prepare."
+        )
+    if not np.isfinite(basis.data if sparse.issparse(basis) else basis).all():
+        raise DataError(f"The basis of {effect.name!r} is not finite at some values; mend basis.")
+    return basis
+
+
+def _prepared(effect: Effect, values: Sequence[Array], pieces: int) -> Effect:
+    for name, column in zip(effect.columns, values, strict=False):
+        if column.min() == column.max():
+            raise DataError(f"{name!r} is constant, so {effect.name!r} cannot be fitted; drop it.")
+    twin = deepcopy(effect)
+    with users_method(effect, "prepare", "a NumPy array for each column"):
+        if isinstance(twin, Curve) and type(twin).prepare is Curve.prepare:
+            twin.prepare_with_pieces(pieces, *values)
+        else:
+            twin.prepare(*values)
+    return twin
+
+
+def _standard_units(columns: Array, data: Data) -> tuple[Array, Array]:
+    """Give each column's mean, and its standard deviation or 1 if it is constant."""
+    centres, scales = mean_sd(columns, data.weights)
+    return centres, np.where(np.ptp(columns, axis=0) > 0, scales, 1.0)
+
+
+def _unit_rows(term: Term) -> Array:
+    """Give the root of a term's roughness, with rows of length 1. It has the same null space."""
+    root = term.effect.roughness_root(len(term.to_basis))
+    return root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+
+
+def _free_constant(effect: Effect, basis: Any) -> Array | None:
+    """Give coefficients that have no roughness and make the effect 1 in every row, if any do."""
+    size = basis.shape[1]
+    with users_method(effect, "roughness", "no arguments"):
+        root = effect.roughness_root(size)
+    ones = np.ones(size)
+    if np.allclose(basis @ ones, 1) and np.abs(root @ ones).sum() <= 1e-7 * np.abs(root).sum():
+        return ones
+    free = null_space(root) if len(root) else np.eye(size)
+    shares = _combination(basis @ free, np.ones(basis.shape[0]))
+    return None if shares is None else free @ shares
+
+
+def _combination(columns: Array, target: Array) -> Array | None:
+    """Give the combination of some columns that is the target, if there is one."""
+    shares = pseudo_inverse(columns.T @ columns)[0] @ (columns.T @ target)
+    is_exact = np.linalg.norm(columns @ shares - target) <= 1e-7 * np.linalg.norm(target)
+    return shares if is_exact else None
+
+
+def _in_blocks(splines: sparse.csr_array, multipliers: Array, others: Array) -> BlockMatrix:
+    """Give ``(m_1 B, …, m_k B, others)``. The rows of ``B`` store equally many entries."""
+    n, count = multipliers.shape
+    size = splines.shape[1]
+    width = count * size + others.shape[1]
+
+    def values(rows: slice | Array, own: Array) -> Array:
+        products = multipliers[rows, :, None] * own[:, None, :]
+        return np.hstack([products.reshape(len(own), -1), others[rows]])
+
+    if n * width <= _MOST_DENSE:
+        whole = values(slice(None), splines.toarray())
+        return BlockMatrix([Block(slice(None), np.arange(width), whole)], (n, width))
+    entries = splines.data.reshape(n, -1)
+    places = splines.indices.reshape(n, -1)
+    pieces = places[:, 0]
+    in_order = bool((pieces[1:] >= pieces[:-1]).all())
+    order = np.argsort(pieces, kind="stable")
+    firsts = np.flatnonzero(np.diff(pieces[order], prepend=-1, append=-1))
+    blocks = []
+    for start, stop in pairwise(np.union1d(firsts, np.arange(0, n, _ROWS_AT_ONCE))):
+        rows = slice(start, stop) if in_order else order[start:stop]
+        own = size * np.arange(count)[:, None] + places[order[start]]
+        columns = np.r_[own.ravel(), count * size : width]
+        blocks.append(Block(rows, columns, values(rows, entries[rows])))
+    return BlockMatrix(blocks, (n, width))

@@ -1,0 +1,140 @@
+"""The penalties among which the data choose for one effect.
+
+Each is a Gaussian prior: a covariance of the effect's coefficients, whose inverse is a roughness
+penalty. docs/method.md lists those of a curve.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from ..support._algebra import contrasts
+from ..support._stats import Array
+from ._bsplines import BSplines
+
+_PEAKS = 7  # stretches of a curve, in any one of which it may be rougher
+_PEAK_CHANCE = 0.04  # of those kinds together, against 1 for the others: most curves have no peak
+_UNEVEN = 0.15  # how far a column may be from its ranks before both scales are tried
+_JITTER = 1e-9  # keeps a covariance positive definite
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Some kinds of covariance for ``contrasts @ coefficients``. The rest is never penalised.
+
+    Attributes
+    ----------
+    contrasts : ndarray of shape (r, coefficients)
+    roots : ndarray of shape (kinds, r, r)
+        Each kind's covariance is a multiple of ``root @ root.T``.
+    chances : ndarray of shape (kinds,)
+    start : ndarray
+        The root of a light penalty to start from. Without any kind it is the penalty for good.
+    """
+
+    contrasts: Array
+    roots: Array
+    chances: Array
+    start: Array
+
+    @classmethod
+    def fixed(cls, root: Array) -> Self:
+        """Give the penalty ``‖root @ c‖² / 2``, which leaves nothing to choose."""
+        return cls(root[:0], np.empty((0, 0, 0)), np.empty(0), root)
+
+    @classmethod
+    def of_roughness(cls, root: Array) -> Self:
+        """Give the multiples of ``‖root @ c‖²``."""
+        _, sizes, directions = np.linalg.svd(root, full_matrices=False)
+        rank = np.count_nonzero(sizes > 1e-13 * sizes.max(initial=0))
+        if not rank:
+            return cls.fixed(root[:0])
+        sizes = sizes[:rank] / np.median(sizes[:rank])
+        start = sizes[:, None] * directions[:rank]
+        return cls(directions[:rank], np.diag(1 / sizes)[None], np.ones(1), start)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the data have no say in it."""
+        return not len(self.chances)
+
+    @cached_property
+    def readback(self) -> Array:
+        """The map whose transpose gives coefficients that have given contrasts."""
+        return np.linalg.solve(self.contrasts @ self.contrasts.T, self.contrasts)
+
+    def carried(self, to_basis: Array) -> "Prior":
+        """Give it for the coefficients that ``to_basis`` turns into those of the basis."""
+        return Prior(self.contrasts @ to_basis, self.roots, self.chances, self.start @ to_basis)
+
+
+def curve_prior(splines: BSplines) -> Prior:
+    """Give lines, waves of every length that the pieces can follow, corners, and single peaks."""
+    ranks = _ranks(splines)
+    uneven = np.abs(ranks - splines.centres).max() > _UNEVEN
+    lengths = [2.0, 1.0, 0.5, 0.25]
+    while lengths[-1] / 2 > 1.1 / splines.pieces:
+        lengths.append(lengths[-1] / 2)
+    whole = []
+    for scale in [splines.centres, ranks] if uneven else [splines.centres]:
+        distances = _distances(scale, scale, splines.periodic)
+        whole += [_gaussian(distances / length) for length in lengths]
+        whole.append(_matern_3(distances))
+        if not splines.periodic:
+            whole.append(np.outer(scale, scale))
+    # A peak is a short wave within one stretch, on top of a gentle curve.
+    short = _gaussian(distances / min(0.05, 2 / splines.pieces))
+    middles = np.linspace(0, 1, _PEAKS, endpoint=not splines.periodic)
+    stretches = _gaussian(_distances(middles, scale, splines.periodic) / (0.7 * middles[1]))
+    peaks = short * stretches[:, :, None] * stretches[:, None, :] + _matern_5(distances / 0.7)
+    chances = np.r_[np.full(len(whole), 1 / len(whole)), np.full(_PEAKS, _PEAK_CHANCE / _PEAKS)]
+    return _of_values(splines, np.concatenate([whole, peaks]), chances)
+
+
+def gentle_prior(splines: BSplines) -> Prior:
+    """Give nearly straight curves and gently bending ones, on the scale of the ranks."""
+    ranks = _ranks(splines)
+    distances = _distances(ranks, ranks, splines.periodic)
+    covariances = np.array([_gaussian(distances / 2), _matern_5(distances / 0.4)])
+    return _of_values(splines, covariances, np.ones(2))
+
+
+def _of_values(splines: BSplines, covariances: Array, chances: Array) -> Prior:
+    """Carry covariances of a curve's values at the B-splines' centres to its coefficients."""
+    penalised = contrasts(splines.size)
+    readout = penalised @ splines.interpolation
+    carried = readout @ covariances @ readout.T
+    roots = np.linalg.cholesky(carried + _JITTER * np.eye(len(penalised)))
+    return Prior(penalised, roots, chances, np.diff(np.eye(splines.size), 2, axis=0))
+
+
+def _ranks(splines: BSplines) -> Array:
+    """Give the B-splines' centres on a scale where the pieces have equal lengths."""
+    if splines.periodic:
+        return splines.centres
+    even = np.linspace(0, 1, splines.pieces + 1)
+    return np.interp(splines.centres, splines.scaled(splines.breaks), even)
+
+
+def _distances(first: Array, second: Array, periodic: bool) -> Array:
+    gaps = first[:, None] - second
+    return np.abs(np.sin(np.pi * gaps) / np.pi if periodic else gaps)
+
+
+def _gaussian(distances: Array) -> Array:
+    """The squared-exponential correlation, whose curves have every derivative."""
+    return np.exp(-(distances**2) / 2)
+
+
+def _matern_5(distances: Array) -> Array:
+    """Matérn's correlation of order 5/2, which acts like a penalty on the third derivative."""
+    scaled = np.sqrt(5) * distances
+    return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+
+
+def _matern_3(distances: Array) -> Array:
+    """Matérn's correlation of order 3/2, which acts like a penalty on the second derivative."""
+    scaled = np.sqrt(3) * distances
+    return (1 + scaled) * np.exp(-scaled)

@@ -1,0 +1,1 @@
+"""Fit any list of effects, and the linear columns, as one convex problem."""

@@ -1,0 +1,238 @@
+"""The one problem that holds every effect and ``β``."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from ..atoms._calling import users_method
+from ..atoms.losses import Loss
+from ..data import Data
+from ..effects._design import Design, Term
+from ..problems._compiler import has_integers
+from ..problems._expressions import times
+from ..problems._layout import Values
+from ..problems._regression import Regression, RidgeRegression
+from ..problems._row_fit import RowFit
+from ..problems._units import MatrixUnits
+from ..problems._user_terms import UserTerms, as_list
+from ..problems._wrappers import Named
+from ..solvers._choice import SolverChoice
+from ..solvers._chooser import Solvers
+from ..solvers._regression import with_unused_levels
+from ..solvers._stats import SolveStats
+from ..solvers._with_cvxpy import CvxpySolver
+from ..support._stats import Array
+from ..support._types import Constraints, Terms
+from ._layout import JointLayout
+from ._smoothness import Smoothness
+from ._working import Point, WorkingRows, on_used_levels, rounded
+
+STAGE = "joint"
+_MODEST = 100  # residual scales
+
+
+@dataclass(frozen=True)
+class JointProblem:
+    """Minimise the loss and every effect's penalty, within the effects' and the user's constraints.
+
+    The unknowns are the levels' offsets, which sum to 0, and then the design's coefficients.
+    """
+
+    data: Data
+    given_loss: Loss
+    smoothness: Smoothness  # for these very columns
+    constraints: Constraints = None
+    terms: Terms = None
+    rounds_corners: bool = True
+    is_free: bool = False  # whether the effects are let off their shapes and their cvxpy parts
+
+    @property
+    def _design(self) -> Design:
+        return self.smoothness.design
+
+    @cached_property
+    def loss(self) -> Loss:
+        """The loss that is minimised."""
+        width = self.smoothness.noise.width if self.rounds_corners else 0.0
+        return rounded(on_used_levels(self.given_loss), width)
+
+    @cached_property
+    def layout(self) -> JointLayout:
+        """The names of the unknowns."""
+        return JointLayout.of(self._design, self.loss.q, self.data.z_names)
+
+    @cached_property
+    def _rows(self) -> WorkingRows:
+        return WorkingRows.of(self.data, self._design, self.loss)
+
+    @cached_property
+    def _to_user(self) -> tuple[Array, Array]:
+        """The matrix and the offset that give the user's coefficients from the working ones."""
+        design = self._design
+        return design.to_user(self.data), self._rows.centre * design.intercept(self.data)
+
+    @cached_property
+    def _to_working(self) -> Array:
+        return np.linalg.inv(self._to_user[0])
+
+    @cached_property
+    def _root(self) -> Array:
+        """The root of the roughness penalty on the working coefficients, in the loss's units."""
+        return np.sqrt(self.smoothness.noise.curvature) * self.smoothness.root(self.data)
+
+    @cached_property
+    def _limits(self) -> tuple[Array, Array]:
+        matrix, bounds = self._design.inequalities(self.data)
+        return (matrix[:0], bounds[:0]) if self.is_free else (matrix, bounds)
+
+    def _parts_in_cvxpy(self) -> dict[str, Any]:
+        """Give the fields of a `Regression` that hold all but the loss, for the named variables."""
+        matrix, bounds = self._limits
+
+        def roughness(named: Values) -> cp.Expression:
+            root = self._root @ self._to_working
+            return cp.sum_squares(times(root, self.layout.slopes(named))) / 2
+
+        def own_constraints(named: Values) -> list[cp.Constraint]:
+            built = [cp.sum(named["intercepts"]) == 0]
+            if len(bounds):
+                built.append(
+                    Named(times(matrix, self.layout.slopes(named)) - bounds, "shapes") >= 0
+                )
+            return built
+
+        constraints, terms = as_list(self.constraints), as_list(self.terms)
+        if not self.is_free:
+            constraints += functions_of_effects(self._design, "constraints")
+            terms += functions_of_effects(self._design, "penalty")
+        return {
+            "layout": self.layout,
+            "user": joint_user_terms(self.data, self.layout, constraints, terms),
+            "penalty": roughness if self._root.any() else None,
+            "penalty_constraints": own_constraints,
+        }
+
+    def regression(self) -> Regression:
+        """Give the problem in the user's units."""
+        rows = self._rows
+        return Regression(
+            response=(self.data.y * rows.factors)[:, None],
+            design=rows.matrix.tocsr() @ sparse.csr_array(self._to_working),
+            weights=rows.weights,
+            loss=self.loss,
+            **self._parts_in_cvxpy(),
+        )
+
+    def _working(self, start: Point) -> RidgeRegression:
+        """Give the problem for the working coefficients' changes, in residual scales."""
+        rows, scale = self._rows, self.smoothness.noise.scale
+        loss, factor = self.loss.in_units(scale)
+        factor *= rows.weights.mean()
+        origin = self._origin(start.coefficients)
+        to_user, offset = self._to_user
+        at_origin = to_user @ origin + offset
+        matrix, bounds = self._limits
+        levels = np.zeros(self.loss.q)
+        units = MatrixUnits(
+            factor, scale * block_diag(np.eye(len(levels)), to_user), np.r_[levels, at_origin]
+        )
+        return RidgeRegression(
+            response=rows.residuals(origin)[:, None] / scale,
+            design=rows.matrix,
+            weights=rows.weights / rows.weights.mean(),
+            loss=loss,
+            units=units,
+            start=np.r_[start.offsets, start.coefficients - origin] / scale,
+            root=self._root * (scale / np.sqrt(factor)),
+            centre=-origin / scale,
+            limits=(matrix @ to_user, (bounds - matrix @ at_origin) / scale),
+            **self._parts_in_cvxpy(),
+        )
+
+    def _origin(self, coefficients: Array) -> Array:
+        """Give the point from which changes are measured.
+
+        HiGHS's QP solver fails on tiny constants, such as a smooth start's roughness. So unless a
+        term dwarfs the errors, its origin is only the part of the start that is not rough.
+        """
+        origin = coefficients.copy()
+        for place, root in zip(self._design.places, self.smoothness.roots, strict=True):
+            rough = np.linalg.lstsq(root, root @ origin[place], rcond=None)[0]
+            if np.abs(rough).max(initial=0) < _MODEST * self.smoothness.noise.scale:
+                origin[place] -= rough
+        return origin
+
+    def solve(self, choice: SolverChoice, stats: SolveStats, start: Point | None = None) -> Point:
+        """Give the solution in the user's units. ``start`` is in working units."""
+        working = self._working(start or self._rows.start(self.smoothness.penalty(self.data)))
+        assert working.units is not None
+        row = working.units.to_user(Solvers(working, choice, stats).solve(working))
+        return self.with_every_level(Point(*np.split(row, [self.loss.q])))
+
+    def duals(self, solution: Point, functions: int | None = None) -> list[Array] | None:
+        """Give the dual values of the user's constraints in the user's units, if there are any.
+
+        ``functions`` limits them to those of the first so many functions.
+        """
+        if not self.constraints:
+            return []
+        user = joint_user_terms(self.data, self.layout, as_list(self.constraints)[:functions], None)
+        view = self.layout.views(self.layout.split(np.concatenate(solution)))[0]
+        if (zeros := user.duals_if_slack(view)) is not None:
+            return zeros
+        count = user.count(view)
+        working = self._working(self._in_working_units(solution))
+        if has_integers(working):
+            return None
+        assert working.units is not None
+        duals = CvxpySolver(working, SolverChoice(), SolveStats()).duals(working)
+        return [working.units.factor * each for each in duals[:count]]
+
+    def with_every_level(self, found: Point) -> Point:
+        """Give the levels of weight 0 their offsets too."""
+        if self.loss.q == self.given_loss.q:
+            return found
+        residuals = self._rows.residuals(self._in_working_units(found).coefficients)
+        offsets = with_unused_levels(found.offsets, self.given_loss, residuals, self._rows.weights)
+        return Point(offsets, found.coefficients)
+
+    def _in_working_units(self, point: Point) -> Point:
+        return Point(point.offsets, self._to_working @ (point.coefficients - self._to_user[1]))
+
+
+def functions_of_effects(design: Design, method: str) -> list[Callable[..., Any]]:
+    """Give the effects' own ``penalty`` or ``constraints``, as a user's functions of the stage."""
+
+    def function(term: Term, place: slice) -> Callable[..., Any]:
+        def of_variables(intercepts: Any, coefficients: Any) -> Any:
+            own = Named(times(term.to_basis, coefficients[place]), term.effect.name)
+            with users_method(
+                term.effect, method, "a cvxpy vector, so write it with cvxpy's atoms"
+            ):
+                built = getattr(term.effect, method)(own)
+            return [] if built is None else built
+
+        return of_variables
+
+    pairs = zip(design.terms, design.places, strict=True)
+    return [function(term, place) for term, place in pairs if term.effect.defines_method(method)]
+
+
+def joint_user_terms(
+    data: Data, layout: JointLayout, constraints: Constraints, terms: Terms
+) -> UserTerms:
+    """Check the user's functions against the variables of the joint problem."""
+
+    def row_fit() -> RowFit:
+        to_working = sparse.csr_array(np.linalg.inv(layout.design.to_user(data)))
+        matrix = layout.design.matrix(data).tocsr() @ to_working
+        return RowFit.of(data, np.zeros(len(data.y)), matrix, "coefficients")
+
+    main = "alpha" if data.x_names else "baseline" if data.has_index else "coefficients"
+    return UserTerms(STAGE, constraints, terms, layout, main, row_fit)

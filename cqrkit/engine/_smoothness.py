@@ -1,0 +1,240 @@
+"""Each effect's penalty, and how the data choose it.
+
+To first order, a fit with any loss is the least-squares fit to its scores. So the penalties are
+chosen for that fit, the coefficients move to it, and the scores are taken again.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..atoms.losses import Loss
+from ..atoms.splines import Spline
+from ..data import Data
+from ..effects._design import Design
+from ..effects._list import Effects
+from ..effects._priors import Prior
+from ..effects.curve import Curve
+from ..errors import DataError
+from ..smoothers._sample import neighbours_agree
+from ..support._algebra import noise_ratios
+from ..support._stats import Array
+from ._averaging import Belief, LeastSquares, updated_penalty
+from ._working import Noise, Point, WorkingRows, on_used_levels
+
+_FEWEST_PIECES = 6
+_MOST_PIECES = 200
+_ROOM = 900  # for the pieces of all the curves together, when their number is chosen
+_MOST_COEFFICIENTS = (3000, 4000)  # between these, as many as the rows; with fewer it takes minutes
+_CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
+_ALIKE = 4.0  # standard errors of the correlation between neighbours
+_WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
+_MOST_ROUNDS = 10
+_FLAT_ODDS = 0.06
+_COST = 0.35  # of a degree of freedom, in log likelihood: a plain average is a little too rough
+_LARGEST = 30.0
+_STEPS = 2
+_ROUNDS = 2
+
+
+@dataclass(frozen=True)
+class Smoothness:
+    """All that was chosen from the data, in terms that other rows and columns can share.
+
+    Under squared error, each term has the penalty ``‖root @ c‖² / 2`` on its working coefficients.
+    Another loss multiplies that by its mean curvature.
+    """
+
+    design: Design
+    roots: tuple[Array, ...]
+    noise: Noise
+    row_weight: float  # of a typical row in that least-squares fit: 1, but for a fitted spread
+
+    def for_data(self, data: Data) -> Self:
+        """Give it for data that may lack some of the varying columns."""
+        if data.x_names == self.design.x_names:
+            return self
+        roots = tuple(self.roots[place] for place in self.design.kept_for(data))
+        return replace(self, design=self.design.for_data(data), roots=roots)
+
+    def root(self, data: Data) -> Array:
+        """Give the root of the whole penalty. The linear columns have none."""
+        return block_diag(*self.roots, np.empty((0, len(data.z_names))))
+
+    def penalty(self, data: Data) -> Array:
+        """Give the whole penalty's matrix."""
+        return _penalty(self.design, self.roots, data)
+
+    def freedom(self, rows: WorkingRows) -> Array:
+        """Give the degrees of freedom of each term."""
+        shares = np.sum(rows.inverse(self.penalty(rows.data)) * rows.gram, axis=1)
+        return np.array([shares[place].sum() for place in self.design.places])
+
+    def state(self) -> dict[str, Any]:
+        """Give it as plain data."""
+        return {**vars(self), "design": self.design.state(), "noise": self.noise._asdict()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        design, noise = Design.from_state(state["design"]), Noise(**state["noise"])
+        return cls(design, state["roots"], noise, state["row_weight"])
+
+
+def choose_smoothness(
+    data: Data,
+    loss: Loss,
+    effects: Effects,
+    spline: Spline,
+    width: float | None = None,
+    earlier: Smoothness | None = None,
+) -> tuple[Smoothness, Point]:
+    """Give the smoothness, and a point near the solution.
+
+    ``width`` fixes the rounding of a check loss. ``earlier`` was chosen for other row weights.
+    """
+    loss = on_used_levels(loss)
+    if earlier is not None:
+        return _settle(WorkingRows.of(data, earlier.design, loss), width, earlier.roots)
+    pieces = first_pieces(data, effects, spline)
+    most = min(_most_pieces(effects), len(data.y) // (4 * len(effects)))
+    best = None
+    while True:
+        rows = WorkingRows.of(data, checked_design(effects, data, pieces), loss)
+        rows.design.check(data, rows.gram)
+        smoothness, point = _settle(rows, width, None)
+        if best is None or smoothness.noise.scale < _WORTHWHILE * best[0].noise.scale:
+            best = smoothness, point
+        may_grow = spline.pieces == "auto" and pieces < most
+        if not (may_grow and _needs_more_pieces(smoothness, rows, point)):
+            return best
+        pieces = min(2 * pieces, most)
+
+
+def first_pieces(data: Data, effects: Effects, spline: Spline) -> int:
+    """Give the number of pieces to start with."""
+    if isinstance(spline.pieces, str):
+        return min(Spline.usual_pieces(len(data.y)), _most_pieces(effects))
+    return spline.pieces
+
+
+def checked_design(effects: Effects, data: Data, pieces: int) -> Design:
+    """Give the design, unless it is too large."""
+    design = Design.of(effects, data, pieces)
+    limit = int(np.clip(len(data.y), *_MOST_COEFFICIENTS))
+    if (size := design.size + len(data.z_names)) > limit:
+        raise DataError(
+            f"This spline model has {size:,} coefficients, over the limit of {limit:,} for "
+            f"{len(data.y):,} rows; use fewer columns, or fewer pieces."
+        )
+    return design
+
+
+def _most_pieces(effects: Effects) -> int:
+    return min(max(_ROOM // len(effects), _FEWEST_PIECES), _MOST_PIECES)
+
+
+def _needs_more_pieces(smoothness: Smoothness, rows: WorkingRows, point: Point) -> bool:
+    """Whether a curve uses nearly all its coefficients, or has a wiggle too fine for them."""
+    data, design = rows.data, rows.design
+    if smoothness.noise.scale <= rows.least_scale:
+        return False
+
+    def has_room(place: int) -> bool:
+        curve = design.effects[place]
+        if not (
+            isinstance(curve, Curve) and curve.spline.pieces == curve.spline.roughness == "auto"
+        ):
+            return False
+        values = design.values(place, data.predictors())[0][0]
+        return len(np.unique(values)) > design.terms[place].size
+
+    crowded = smoothness.freedom(rows) > _CROWDED * np.array([t.size for t in design.terms])
+    if any(map(has_room, np.flatnonzero(crowded))):
+        return True
+    if data.clusters is not None or not has_room(0):  # a cluster's scores are alike anyway
+        return False
+    residuals = rows.residuals(point.coefficients)
+    scores = rows.weights * rows.scores(residuals, point.offsets, smoothness.noise)
+    centres = [term.centre for term in design.terms[1 : design.n_curves]]
+    return neighbours_agree(
+        data, np.c_[np.ones(len(scores)), data.x - centres] * scores[:, None], _ALIKE
+    )
+
+
+def _settle(
+    rows: WorkingRows, width: float | None, roots: tuple[Array, ...] | None
+) -> tuple[Smoothness, Point]:
+    """Alternate the fit and the choice of penalties, until the residuals stop shrinking."""
+    data, design = rows.data, rows.design
+    priors = design.priors(data.n)
+    terms = list(zip(design.places, priors, strict=True))
+    fewest_rounds = (_ROUNDS if roots is None else 1) + (data.clusters is not None)
+    if roots is None:
+        one_row = np.sqrt(min(data.counts.mean(), 1))
+        roots = tuple(prior.start * (1 if prior.is_fixed else one_row) for prior in priors)
+    penalty = _penalty(design, roots, data)
+    offsets, coefficients = rows.start(penalty)
+    inverse = rows.inverse(penalty)
+    last_scale = 0.0
+    for done in range(1, _MOST_ROUNDS + 1):
+        # Residuals are smaller than errors, by their leverage.
+        residuals = rows.residuals(coefficients)
+        noise = rows.noise(residuals / np.sqrt(1 - rows.leverages(inverse)), width)
+        scores = rows.scores(residuals, offsets, noise)
+        moment = rows.gram @ coefficients + rows.matrix.transposed_times(rows.weights * scores)
+        largest = _LARGEST * (
+            coefficients @ rows.gram @ coefficients / rows.total_weight + noise.variance
+        )
+        penalty = updated_penalty(
+            LeastSquares(rows.gram, moment, rows.total_weight),
+            penalty,
+            terms,
+            _noises(rows, scores, noise, inverse, penalty),
+            Belief(_FLAT_ODDS, _COST, largest),
+        )
+        inverse = rows.inverse(penalty)
+        for step in range(_STEPS):
+            if step:
+                scores = rows.scores(residuals, offsets, noise)
+                moment = rows.gram @ coefficients + rows.matrix.transposed_times(
+                    rows.weights * scores
+                )
+            coefficients = inverse @ moment
+            residuals = rows.residuals(coefficients)
+            offsets = rows.offsets(residuals)
+        if done >= fewest_rounds and noise.scale > 0.7 * last_scale:
+            break
+        last_scale = noise.scale
+    roots = tuple(_root(prior, penalty[place, place]) for place, prior in terms)
+    smoothness = Smoothness(design, roots, noise, rows.total_weight / data.n)
+    return smoothness, Point(offsets, coefficients)
+
+
+def _noises(
+    rows: WorkingRows, scores: Array, noise: Noise, inverse: Array, penalty: Array
+) -> list[float]:
+    """Give the errors' variance for each term. Clusters may make it larger for some."""
+    data, places = rows.data, rows.design.places
+    if data.clusters is None:
+        return [noise.variance] * len(places)
+    meat = rows.matrix.score_covariance(scores, rows.weights, data.clusters)
+    ratios = noise_ratios(inverse, rows.gram, meat, penalty, places)
+    return np.maximum(ratios, noise.variance).tolist()
+
+
+def _penalty(design: Design, roots: tuple[Array, ...], data: Data) -> Array:
+    penalty = np.zeros([design.size + len(data.z_names)] * 2)
+    for place, root in zip(design.places, roots, strict=True):
+        penalty[place, place] = root.T @ root
+    return penalty
+
+
+def _root(prior: Prior, penalty: Array) -> Array:
+    """Give a root of one term's penalty that leaves all but its contrasts exactly free."""
+    if prior.is_fixed:
+        return prior.start
+    values, vectors = np.linalg.eigh(prior.readback @ penalty @ prior.readback.T)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T @ prior.contrasts

@@ -1,1 +1,0 @@
-"""Penalised splines: all the curves, and the linear columns, in one convex problem."""

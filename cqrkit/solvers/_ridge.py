@@ -1,0 +1,115 @@
+"""Newton's method for a smooth loss, a quadratic penalty and linear inequalities.
+
+Each step is one Cholesky factorisation, and a small nonnegative least-squares problem if an
+inequality binds. So a joint fit with shapes needs no cvxpy solver.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
+from scipy.optimize import nnls
+
+from ..problems._regression import Regression, RidgeRegression
+from ..support._algebra import contrasts, with_ridge
+from ..support._runtime import progress
+from ..support._stats import Array
+from ._newton import Model, Newton, SmoothLoss
+from ._solver import Solver
+
+_TOLERANCE = 1e-9  # of a gradient, relative to the sum of its terms' sizes
+_FIRST_DAMPING = 1e-2
+_SLACK = 1e-7  # by which rounding may break an inequality, in working units
+
+
+class RidgeSolver(Solver):
+    """Solves a `RidgeRegression`."""
+
+    name = "newton"
+
+    @classmethod
+    def supports(cls, problem: Regression) -> bool:
+        is_smooth = problem.loss.smooth_form is not None
+        return isinstance(problem, RidgeRegression) and is_smooth and not problem.user.terms
+
+    def solve(self, problem: Regression) -> Array:
+        assert isinstance(problem, RidgeRegression) and problem.start is not None
+        started = time.perf_counter()
+        form = problem.loss.smooth_form
+        assert form is not None
+        count = problem.n_intercepts
+        matrix, bounds = problem.limits
+        with np.errstate(all="ignore"), progress(None, "Newton steps") as advance:
+
+            def minimiser(model: Model) -> Array:
+                advance(1)
+                return _minimise(model, count, matrix, bounds)
+
+            newton = Newton(problem.start, minimiser, _FIRST_DAMPING)
+            theta = newton.solve(_PenalisedLoss(problem, form), _TOLERANCE)
+        self.stats.add({self.name}, time.perf_counter() - started, newton.steps)
+        holds = matrix @ theta[count:] >= bounds - _SLACK * np.abs(matrix).max(axis=1)
+        return theta if holds.all() else np.full(len(theta), np.nan)
+
+
+@dataclass(frozen=True)
+class _PenalisedLoss(SmoothLoss):
+    """The loss and the quadratic penalty together."""
+
+    problem: RidgeRegression
+
+    @cached_property
+    def _penalty(self) -> Array:
+        return self.problem.root.T @ self.problem.root
+
+    def gradient(self, theta: Array) -> tuple[Array, float]:
+        problem, count = self.problem, self.problem.n_intercepts
+        gradient, size = super().gradient(theta)
+        gradient[count:] += problem.root.T @ (problem.root @ (theta[count:] - problem.centre))
+        return gradient, size
+
+    def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
+        count = self.problem.n_intercepts
+        hessian, rounding = super().hessian(theta, damping)
+        hessian[count:, count:] += self._penalty
+        largest = np.abs(theta[count:] - self.problem.centre).max()
+        rounding += np.finfo(float).eps * self._penalty.trace() * largest
+        return with_ridge(hessian), rounding
+
+
+def _minimise(model: Model, count: int, matrix: Array, bounds: Array) -> Array:
+    """Minimise the model within the inequalities, or give NaN. The intercepts keep their sum."""
+    free = contrasts(count)
+
+    def reduced(array: Array) -> Array:
+        return np.concatenate([free @ array[:count], array[count:]])
+
+    try:
+        hessian = reduced(reduced(model.hessian).T)
+        lower = cholesky(hessian, lower=True, check_finite=False)
+        step = cho_solve((lower, True), -reduced(model.gradient), check_finite=False)
+        shortfalls = bounds - matrix @ (model.centre[count:] + step[count - 1 :])
+        if (shortfalls > 0).any():
+            padded = np.pad(matrix.T, ((count - 1, 0), (0, 0)))
+            normals = solve_triangular(lower, padded, lower=True)
+            step += solve_triangular(lower.T, _shortest(normals, shortfalls))
+    except (LinAlgError, RuntimeError):  # the second is the limit on iterations of nnls
+        return np.full(len(model.centre), np.nan)
+    return model.centre + np.r_[step[: count - 1] @ free, step[count - 1 :]]
+
+
+def _shortest(normals: Array, shortfalls: Array) -> Array:
+    """Give the shortest ``v`` with ``normals' v ≥ shortfalls``.
+
+    Lawson and Hanson (1974, chapter 23) reduce this to nonnegative least squares.
+    """
+    lengths = np.linalg.norm(normals, axis=0)
+    unit = (shortfalls / lengths).max()
+    stacked = np.vstack([normals, shortfalls / unit]) / lengths
+    target = np.r_[np.zeros(len(normals)), 1.0]
+    left = stacked @ nnls(stacked, target, maxiter=50 * len(lengths))[0] - target
+    if not left[-1] < 0:
+        raise LinAlgError("The inequalities leave no room, to working precision.")
+    return -unit * left[:-1] / left[-1]
