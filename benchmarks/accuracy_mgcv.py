@@ -37,8 +37,11 @@ def cqrkit_curves(design, sample, arguments):
     return np.c_[model.baseline(grid), model.varying_coef(grid)]
 
 
-def run_mgcv(design, samples, saved, rscript):
+def run_mgcv(name, samples, first_seed, folder, rscript):
     """Write mgcv's curves and times to a file, unless it is there already, and read it."""
+    design = DESIGNS[name]
+    stem = f"{re.sub('[^a-z0-9]+', '-', name)}-{len(samples[0])}-{first_seed}-{len(samples)}"
+    saved = folder / f"{stem}.csv"
     if not saved.exists():
         rows, grids = saved.with_suffix(".rows"), saved.with_suffix(".grids")
         pd.concat(each.assign(sample=k) for k, each in enumerate(samples)).to_csv(rows)
@@ -72,8 +75,7 @@ def main():
         folder.mkdir(parents=True, exist_ok=True)
         for name, design in DESIGNS.items():
             samples = [design.sample(options.rows, seed) for seed in seeds]
-            stem = f"{re.sub('[^a-z0-9]+', '-', name)}-{options.rows}-{seeds[0]}-{len(seeds)}"
-            found = run_mgcv(design, samples, folder / f"{stem}.csv", options.rscript)
+            found = run_mgcv(name, samples, seeds[0], folder, options.rscript)
             peer = found[["baseline", "x1", "x2"]].to_numpy().reshape(len(samples), -1, 3)
             done = np.flatnonzero(np.isfinite(peer).all(axis=(1, 2)))
             theirs = np.array([ase(design, samples[k], peer[k]) for k in done])

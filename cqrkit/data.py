@@ -7,14 +7,21 @@ from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import CqrkitWarning, DataError
 from .support._clusters import cluster_codes
-from .support._columns import Columns, read_matrix, read_vector, refuse_dates, show_value
+from .support._columns import (
+    Columns,
+    Predictors,
+    read_matrix,
+    read_vector,
+    refuse_dates,
+    show_value,
+)
 from .support._folds import FOLDS, deal_folds
 from .support._identification import check_identified
 from .support._runtime import warn
@@ -24,15 +31,6 @@ from .support._types import Table
 __all__ = ["Data"]
 
 _DERIVED = ("distinct", "units")  # attributes that are worked out on first use
-
-
-class Predictors(NamedTuple):
-    """The columns of some rows, by their roles. It serves the package, and is not in the API."""
-
-    u: Array
-    x: Array
-    z: Array
-    further: Array
 
 
 class Data:

@@ -18,7 +18,6 @@ from .atoms.curve_penalties import CurveLasso
 from .atoms.kernels import Kernel
 from .atoms.losses import Loss
 from .atoms.splines import Spline
-from .data import Predictors
 from .effects._list import is_plain_curve
 from .effects._shapes import ShapeArgument
 from .effects.effect import Effect
@@ -39,6 +38,7 @@ from .model.chains import chain_of
 from .report._record import summarise
 from .summary import Summary
 from .support._arguments import listing, number
+from .support._columns import Predictors
 from .support._runtime import collect_warnings, warn
 from .support._stats import Array
 from .support._subclasses import DefaultProperty

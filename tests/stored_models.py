@@ -105,7 +105,9 @@ if ck.__version__ != "0.1.0":
         "rows": lambda: plain(beta_constraints=no_large_residual, random_state=1),
         "rows_spline": lambda: plain(**SPLINE, beta_constraints=no_large_residual),
         "effects": lambda: ck.fit(
-            "y ~ z1 + s(day, period=90) + s(z2, by=group) + s(u) + s(u, by=x1)", table(), spread="auto"
+            "y ~ z1 + s(day, period=90) + s(z2, by=group) + s(u) + s(u, by=x1)",
+            table(),
+            spread="auto",
         ),
         "class_attribute": lambda: plain(curve_constraints=within_the_limits),
     }

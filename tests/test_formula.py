@@ -230,7 +230,7 @@ def test_smooth_terms_shapes_and_spreads_reach_the_estimator(factors):
     restored = pickle.loads(pickle.dumps(fitted))
     assert_allclose(restored.predict_quantiles(table[:9]), expected.predict_quantiles(X[:9]))
     with pytest.raises(ck.ParameterError, match='smoother="spline"'):
-        ck.fit("y ~ z + s(w) | u", table)
+        ck.fit("y ~ z + s(w) | u", table, smoother="kernel")
     with pytest.raises(ck.ParameterError, match=r"Give smooth in the formula.*s\("):
         ck.fit("y ~ z + w | u", table, smooth=["w"])
 

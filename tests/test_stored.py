@@ -62,7 +62,8 @@ def assert_keeps_its_promise(now, then):
     if summary.get("spline") is None and summary.get("spread") is None:
         on_use.append("interval")  # the others hold their errors' law
     for key in then.keys() & on_use:
-        assert np.shape(now[key]) == np.shape(then[key]) and not np.isnan(now[key]).any(), key
+        found = now[key][: len(then[key])]  # any further effects' tests come last
+        assert np.shape(found) == np.shape(then[key]) and not np.isnan(now[key]).any(), key
     held = {**without(then, *on_use), "summary": without(summary, "checks", "coefficients")}
     assert_holds(now, held)
     for new, old in zip(now["summary"]["coefficients"], summary["coefficients"], strict=True):
@@ -123,8 +124,9 @@ def test_a_stored_model_clones_and_refits(release, name):
     if list(opened.feature_names_in_) != COLUMNS:
         with pytest.raises(ck.ParameterError, match="came from a formula"):
             clone(opened).fit(frame, frame.y)
-        noise = np.random.default_rng(0).normal(size=(len(opened.linear_names_), len(frame)))
-        frame = frame.assign(**dict(zip(opened.linear_names_, noise, strict=True)))
+        names = [name for name in opened.feature_names_in_ if name not in frame]
+        noise = np.random.default_rng(0).normal(size=(len(names), len(frame)))
+        frame = frame.assign(**dict(zip(names, noise, strict=True)))
         made = frame[list(opened.feature_names_in_)]
         assert np.isfinite(clone(opened).fit(made, frame.y).predict(made)).all()
         return

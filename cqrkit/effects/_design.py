@@ -16,10 +16,11 @@ from scipy import sparse
 from scipy.linalg import block_diag, null_space
 
 from ..atoms._calling import users_method
-from ..data import Data, Predictors
+from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import Block, BlockMatrix
 from ..support._algebra import pseudo_inverse
+from ..support._columns import Predictors
 from ..support._stats import Array, mean_sd
 from ._list import Effects
 from ._plain import Constant
@@ -409,8 +410,7 @@ def _in_blocks(splines: sparse.csr_array, multipliers: Array, others: Array) -> 
         return np.hstack([products.reshape(len(own), -1), others[rows]])
 
     if n * width <= _MOST_DENSE:
-        whole = values(slice(None), splines.toarray())
-        return BlockMatrix([Block(slice(None), np.arange(width), whole)], (n, width))
+        return BlockMatrix.of_dense(values(slice(None), splines.toarray()))
     entries = splines.data.reshape(n, -1)
     places = splines.indices.reshape(n, -1)
     pieces = places[:, 0]

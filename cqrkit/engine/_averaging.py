@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..effects._priors import Prior
-from ..support._algebra import with_ridge
+from ..support._algebra import noise_ratios, with_ridge
 from ..support._stats import Array
 
 _RUNGS = np.linspace(0, 1, 24)  # of the ladder of variances that each kind tries
@@ -38,27 +38,31 @@ class Belief(NamedTuple):
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """A weighted least-squares problem: ``D'WD``, ``D'Wy``, and the sum of the weights."""
+    """A weighted least-squares problem: ``D'WD``, ``D'Wy``, the sum of the weights, and its noise."""
 
     gram: Array
     moment: Array
     rows: float
+    variance: float  # of an error, if the errors are independent and alike
+    meat: Array  # the covariance of the moments, as the residuals show it
 
 
 def updated_penalty(
     problem: LeastSquares,
     penalty: Array,
     terms: Sequence[tuple[slice, Prior]],
-    noises: Sequence[float],
     belief: Belief,
 ) -> Array:
     """Choose each term's penalty in turn, given the others'.
 
-    A term is its coefficients' place and their prior. ``noises`` has the errors' variance for each.
+    A term is its coefficients' place and their prior. Clusters or unequal spread may give a
+    term more noise than ``variance`` says, and it is then smoothed more.
     """
     gram = problem.gram
     penalty = penalty.copy()
     inverse = np.linalg.inv(with_ridge(gram + penalty))
+    ratios = noise_ratios(inverse, gram, problem.meat, penalty, [place for place, _ in terms])
+    noises = np.maximum(ratios, problem.variance)
     for (place, prior), noise in zip(terms, noises, strict=True):
         if prior.is_fixed:
             continue

@@ -1,7 +1,7 @@
 """The one problem that holds every effect and ``β``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,7 +31,7 @@ from ..support._stats import Array
 from ..support._types import Constraints, Terms
 from ._layout import JointLayout
 from ._smoothness import Smoothness
-from ._working import Point, WorkingRows, on_used_levels, rounded
+from ._working import Noise, Point, WorkingRows, on_used_levels, rounded
 
 STAGE = "joint"
 _MODEST = 100  # residual scales
@@ -59,8 +59,12 @@ class JointProblem:
     @cached_property
     def loss(self) -> Loss:
         """The loss that is minimised."""
-        width = self.smoothness.noise.width if self.rounds_corners else 0.0
-        return rounded(on_used_levels(self.given_loss), width)
+        return rounded(on_used_levels(self.given_loss), self._noise.width)
+
+    @property
+    def _noise(self) -> Noise:
+        noise = self.smoothness.noise
+        return noise if self.rounds_corners else noise._replace(width=0.0)
 
     @cached_property
     def layout(self) -> JointLayout:
@@ -131,26 +135,18 @@ class JointProblem:
 
     def _working(self, start: Point) -> RidgeRegression:
         """Give the problem for the working coefficients' changes, in residual scales."""
-        rows, scale = self._rows, self.smoothness.noise.scale
-        loss, factor = self.loss.in_units(scale)
-        factor *= rows.weights.mean()
+        scale = self._noise.scale
         origin = self._origin(start.coefficients)
+        bare = self._rows.regression(self._noise, self.smoothness.root(self.data), start, origin)
+        assert bare.units is not None
         to_user, offset = self._to_user
         at_origin = to_user @ origin + offset
         matrix, bounds = self._limits
-        levels = np.zeros(self.loss.q)
-        units = MatrixUnits(
-            factor, scale * block_diag(np.eye(len(levels)), to_user), np.r_[levels, at_origin]
-        )
-        return RidgeRegression(
-            response=rows.residuals(origin)[:, None] / scale,
-            design=rows.matrix,
-            weights=rows.weights / rows.weights.mean(),
-            loss=loss,
-            units=units,
-            start=np.r_[start.offsets, start.coefficients - origin] / scale,
-            root=self._root * (scale / np.sqrt(factor)),
-            centre=-origin / scale,
+        q = self.loss.q
+        to_row = scale * block_diag(np.eye(q), to_user)
+        return replace(
+            bare,
+            units=MatrixUnits(bare.units.factor, to_row, np.r_[np.zeros(q), at_origin]),
             limits=(matrix @ to_user, (bounds - matrix @ at_origin) / scale),
             **self._parts_in_cvxpy(),
         )

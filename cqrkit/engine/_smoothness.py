@@ -19,7 +19,6 @@ from ..effects._priors import Prior
 from ..effects.curve import Curve
 from ..errors import DataError
 from ..smoothers._sample import neighbours_agree
-from ..support._algebra import noise_ratios
 from ..support._stats import Array
 from ._averaging import Belief, LeastSquares, updated_penalty
 from ._working import Noise, Point, WorkingRows, on_used_levels
@@ -32,11 +31,10 @@ _CROWDED = 0.7  # the share of its coefficients that a curve may use before it g
 _ALIKE = 4.0  # standard errors of the correlation between neighbours
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
 _MOST_ROUNDS = 10
-_FLAT_ODDS = 0.06
+_SHRINKING = 0.7  # the errors' scale over that of the last round, below which another round follows
+_FLAT_ODDS = 0.06  # that an effect is flat
 _COST = 0.35  # of a degree of freedom, in log likelihood: a plain average is a little too rough
-_LARGEST = 30.0
-_STEPS = 2
-_ROUNDS = 2
+_LARGEST = 30.0  # variance of one effect, over the mean square of the whole fit
 
 
 @dataclass(frozen=True)
@@ -61,7 +59,7 @@ class Smoothness:
 
     def root(self, data: Data) -> Array:
         """Give the root of the whole penalty. The linear columns have none."""
-        return block_diag(*self.roots, np.empty((0, len(data.z_names))))
+        return _whole_root(self.roots, data)
 
     def penalty(self, data: Data) -> Array:
         """Give the whole penalty's matrix."""
@@ -97,7 +95,7 @@ def choose_smoothness(
     """
     loss = on_used_levels(loss)
     if earlier is not None:
-        return _settle(WorkingRows.of(data, earlier.design, loss), width, earlier.roots)
+        return _settle(WorkingRows.of(data, earlier.design, loss), width, earlier)
     pieces = first_pieces(data, effects, spline)
     most = min(_most_pieces(effects), len(data.y) // (4 * len(effects)))
     best = None
@@ -165,64 +163,56 @@ def _needs_more_pieces(smoothness: Smoothness, rows: WorkingRows, point: Point) 
 
 
 def _settle(
-    rows: WorkingRows, width: float | None, roots: tuple[Array, ...] | None
+    rows: WorkingRows, width: float | None, earlier: Smoothness | None
 ) -> tuple[Smoothness, Point]:
     """Alternate the fit and the choice of penalties, until the residuals stop shrinking."""
     data, design = rows.data, rows.design
     priors = design.priors(data.n)
     terms = list(zip(design.places, priors, strict=True))
-    fewest_rounds = (_ROUNDS if roots is None else 1) + (data.clusters is not None)
-    if roots is None:
-        one_row = np.sqrt(min(data.counts.mean(), 1))
-        roots = tuple(prior.start * (1 if prior.is_fixed else one_row) for prior in priors)
+    fewest_rounds = (2 if earlier is None else 1) + (data.clusters is not None)
+    one_row = np.sqrt(min(data.counts.mean(), 1))
+    light = tuple(prior.start * (1 if prior.is_fixed else one_row) for prior in priors)
+    roots = light if earlier is None else earlier.roots
     penalty = _penalty(design, roots, data)
-    offsets, coefficients = rows.start(penalty)
-    inverse = rows.inverse(penalty)
-    last_scale = 0.0
+    point = rows.start(penalty)
+    noise = Noise(0, 0, 0, 0)
     for done in range(1, _MOST_ROUNDS + 1):
+        last = noise
+        # The first scores are taken at the start. A lightly penalised fit of a tail quantile would
+        # chase single rows, and its scores would mislead.
+        if done > 1:
+            point = rows.rough_solution(last, _whole_root(roots, data), point)
         # Residuals are smaller than errors, by their leverage.
-        residuals = rows.residuals(coefficients)
-        noise = rows.noise(residuals / np.sqrt(1 - rows.leverages(inverse)), width)
-        scores = rows.scores(residuals, offsets, noise)
-        moment = rows.gram @ coefficients + rows.matrix.transposed_times(rows.weights * scores)
-        largest = _LARGEST * (
-            coefficients @ rows.gram @ coefficients / rows.total_weight + noise.variance
-        )
-        penalty = updated_penalty(
-            LeastSquares(rows.gram, moment, rows.total_weight),
-            penalty,
-            terms,
-            _noises(rows, scores, noise, inverse, penalty),
-            Belief(_FLAT_ODDS, _COST, largest),
-        )
-        inverse = rows.inverse(penalty)
-        for step in range(_STEPS):
-            if step:
-                scores = rows.scores(residuals, offsets, noise)
-                moment = rows.gram @ coefficients + rows.matrix.transposed_times(
-                    rows.weights * scores
-                )
-            coefficients = inverse @ moment
-            residuals = rows.residuals(coefficients)
-            offsets = rows.offsets(residuals)
-        if done >= fewest_rounds and noise.scale > 0.7 * last_scale:
+        residuals = rows.residuals(point.coefficients)
+        inflated = residuals / np.sqrt(1 - rows.leverages(rows.inverse(penalty)))
+        noise = rows.noise(inflated, data.y - residuals / rows.factors, width)
+        problem = _least_squares(rows, point, residuals, noise)
+        size = point.coefficients @ rows.gram @ point.coefficients / rows.total_weight
+        belief = Belief(_FLAT_ODDS, _COST, _LARGEST * (size + noise.variance))
+        penalty = updated_penalty(problem, penalty, terms, belief)
+        if earlier is not None:
+            # Precise rows ask for rough curves, which the noisy ones would then follow. So the
+            # penalty goes only half of the way from the one that was chosen without weights.
+            penalty = (
+                penalty + earlier.penalty(data) * noise.variance / earlier.noise.variance
+            ) / 2
+        roots = tuple(_root(prior, penalty[place, place]) for place, prior in terms)
+        if done >= fewest_rounds and noise.scale > _SHRINKING * last.scale:
             break
-        last_scale = noise.scale
-    roots = tuple(_root(prior, penalty[place, place]) for place, prior in terms)
-    smoothness = Smoothness(design, roots, noise, rows.total_weight / data.n)
-    return smoothness, Point(offsets, coefficients)
+    return Smoothness(design, roots, noise, rows.total_weight / data.n), point
 
 
-def _noises(
-    rows: WorkingRows, scores: Array, noise: Noise, inverse: Array, penalty: Array
-) -> list[float]:
-    """Give the errors' variance for each term. Clusters may make it larger for some."""
-    data, places = rows.data, rows.design.places
-    if data.clusters is None:
-        return [noise.variance] * len(places)
-    meat = rows.matrix.score_covariance(scores, rows.weights, data.clusters)
-    ratios = noise_ratios(inverse, rows.gram, meat, penalty, places)
-    return np.maximum(ratios, noise.variance).tolist()
+def _least_squares(rows: WorkingRows, point: Point, residuals: Array, noise: Noise) -> LeastSquares:
+    """Give the problem whose response is the fit plus the scores."""
+    data = rows.data
+    scores = rows.weights * rows.scores(residuals, point.offsets, noise)
+    moment = rows.gram @ point.coefficients + rows.matrix.transposed_times(scores)
+    meat = rows.matrix.score_covariance(scores / data.counts, data.counts, data.clusters)
+    return LeastSquares(rows.gram, moment, rows.total_weight, noise.variance, meat)
+
+
+def _whole_root(roots: tuple[Array, ...], data: Data) -> Array:
+    return block_diag(*roots, np.empty((0, len(data.z_names))))
 
 
 def _penalty(design: Design, roots: tuple[Array, ...], data: Data) -> Array:

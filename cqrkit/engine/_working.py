@@ -13,12 +13,17 @@ from ..atoms.smoothed_quantile import SmoothedQuantile
 from ..data import Data
 from ..effects._design import Design
 from ..problems._blocks import BlockMatrix
+from ..problems._layout import linear_layout
+from ..problems._regression import RidgeRegression
+from ..problems._units import Units
+from ..solvers._ridge import newton_solution
 from ..support._algebra import with_ridge
-from ..support._stats import Array, location_scale, quantile, rough_location_scale
+from ..support._stats import Array, group_scales, location_scale, quantile, rough_location_scale
 
 _ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
+_ROUGH = 0.03  # times 1 / √rows, the noise of a gradient: the tolerance of a fit that only guides
 _EXACT = 1e3  # rounding errors, which are a hundred-millionth of the response's scale
-_ROBUST_STEPS = 5
+_ROBUST_STEPS = 3
 _MOST_MEASURED = 50_000  # rows from which the errors' law is measured
 _MOST_LEVERAGE = 0.9
 _FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rounding
@@ -157,36 +162,65 @@ class WorkingRows:
             moment = self.matrix.transposed_times(weights * self.response)
             coefficients = np.linalg.solve(with_ridge(self.matrix.gram(weights) + penalty), moment)
             residuals = self.residuals(coefficients)
-        middle = quantile(residuals[self._measured], _levels(self.loss), self._counts).mean()
+        offsets = quantile(residuals[self._measured], _levels(self.loss), self._counts)
         constant = np.linalg.solve(self.design.to_user(self.data), self.design.intercept(self.data))
-        return Point(
-            self.offsets(residuals), coefficients + constant * middle / self.factors.mean()
+        coefficients += constant * offsets.mean() / self.factors.mean()
+        return Point(offsets - offsets.mean(), coefficients)
+
+    def regression(self, noise: Noise, root: Array, start: Point, origin: Array) -> RidgeRegression:
+        """Give the problem for the coefficients' changes from an origin, in residual scales.
+
+        Under squared error its penalty would be ``‖root @ c‖² / 2``.
+        """
+        scale = noise.scale
+        loss, factor = rounded(self.loss, noise.width).in_units(scale)
+        factor *= self.weights.mean()
+        return RidgeRegression(
+            response=self.residuals(origin)[:, None] / scale,
+            design=self.matrix,
+            weights=self.weights / self.weights.mean(),
+            loss=loss,
+            layout=linear_layout(loss.q, len(origin)),
+            units=Units(factor),
+            start=np.r_[start.offsets, start.coefficients - origin] / scale,
+            root=root * (scale * np.sqrt(noise.curvature / factor)),
+            centre=-origin / scale,
+            limits=(np.empty((0, len(origin))), np.empty(0)),
         )
 
-    def offsets(self, residuals: Array) -> Array:
-        """Give the residuals' quantiles at the loss's levels, less their mean."""
-        found = quantile(residuals[self._measured], _levels(self.loss), self._counts)
-        return found - found.mean()
+    def rough_solution(self, noise: Noise, root: Array, start: Point) -> Point:
+        """Solve, without any constraint, well enough to guide the choice of the penalties."""
+        problem = self.regression(noise, root, start, start.coefficients)
+        form = slopes_of(problem.loss, noise.width / noise.scale)
+        newton = newton_solution(problem, form, _ROUGH / np.sqrt(len(self.weights)))[1]
+        offsets, change = problem.split(noise.scale * newton.theta)
+        return Point(offsets, start.coefficients + change)
 
-    def noise(self, residuals: Array, width: float | None = None) -> Noise:
-        """Measure the errors from residuals. ``width`` is chosen unless it is given."""
-        loss = self.loss
-        scale = self.scale_of(residuals)
+    def noise(self, residuals: Array, fit: Array, width: float | None = None) -> Noise:
+        """Measure the errors from residuals. ``width`` is chosen unless it is given.
+
+        Rows that are fitted almost exactly, such as zeros at night, would pass for the errors of all
+        the rows. So the scale is measured in groups of alike ``fit``, and the variance is that of
+        the residuals when every group is stretched to the groups' root mean square.
+        """
+        loss, counts = self.loss, self._counts
         residuals = residuals[self._measured]
         weights = self.weights[self._measured]
-        counts = self._counts
-        width = width or _rounding_width(residuals, counts, _levels(loss), scale, self.data.n)
-        if isinstance(loss, CompositeQuantile) or loss.q > 1:
-            levels = residuals[:, None] - quantile(residuals, _levels(loss), counts)
-        else:
-            levels = residuals[:, None]
+        scales = np.maximum(group_scales(residuals, fit[self._measured], counts), self.least_scale)
+        scale = float(np.sqrt(np.average(scales**2, weights=counts)))
+        stretched = residuals * (scale / scales)
+        width = width or _rounding_width(stretched, counts, _levels(loss), scale, self.data.n)
         slopes = slopes_of(loss, width)
-        scores = slopes.derivative(levels).sum(axis=1)
+
+        levels = stretched[:, None]
+        if isinstance(loss, CompositeQuantile) or loss.q > 1:
+            levels = levels - quantile(stretched, _levels(loss), counts)
         curvature = float(np.average(slopes.curvature(levels).sum(axis=1), weights=weights))
         # With no residual near a bend of the loss, its mean bend over a wider range stands in.
         curvature = max(curvature, 1e-3 * loss.q * loss.size_at(scale) / scale**2)
-        spread = float((weights**2 / counts) @ scores**2 / weights.sum())
-        return Noise(scale, width, curvature, max(spread / curvature**2, (scale / 10) ** 2))
+        squares = (weights**2 / counts) @ slopes.derivative(levels).sum(axis=1) ** 2 / weights.sum()
+        variance = max(float(squares) / curvature**2, (scale / 10) ** 2)
+        return Noise(scale, width, curvature, variance)
 
     def scores(self, residuals: Array, offsets: Array, noise: Noise) -> Array:
         """Give ``Σ_k L'`` over the curvature: each residual as least squares would see it."""

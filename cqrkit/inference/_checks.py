@@ -1,19 +1,12 @@
 """Check a fit's data against what its intervals assume, and say which p-values fail."""
 
-from collections.abc import Callable
-from dataclasses import replace
-
 import numpy as np
 
-from ..errors import DataError
 from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..support._algebra import inverse_gram
-from ..support._stats import Array, location_scale, quantile
+from ..support._stats import Array, quantile
 from ._chosen import chosen_data, is_robust, kept, refit_design, solve_plainly, unconstrained
-from ._error_spread import ErrorSpread
-from ._plain_model import PlainModel
-from ._residuals import errors, spread_of
+from ._residuals import errors
 from ._robust import sandwich
 from ._sandwich import standard_errors
 from ._serial import neighbour_correlation, serial_correlation
@@ -22,7 +15,6 @@ FEW_CLUSTERS = 15
 
 _UNEQUAL = 1.5  # the ratio of spreads from which it is worth a note
 _MOST_MOVE = 0.5  # standard errors, by which constraints on the curves may move a coefficient
-_HUBER_STEPS = 6
 _MOST_TIE_SHARE = 0.25  # of a variance, beyond which a p-value measures the ties
 _MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by twice as much
 
@@ -37,44 +29,11 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
     }
 
 
-@per_fit
-def observed_spread(fitted: Fitted) -> ErrorSpread:
-    """Give the errors' spread about their own centre.
-
-    Under a quantile far from the median, nearly all errors have one sign, and the fit's own error
-    would pass for a change in their size. A rough central fit then takes its place.
-    """
-    data = fitted.data
-    found = errors(fitted)
-    centre, scale = location_scale(found.values, data.counts)
-    if abs(centre) <= scale / 2 or found.ties.flat:
-        return found.spread
-    try:
-        project = _projection(fitted)
-    except DataError:  # there are too few rows for that fit, or to tell anything
-        return replace(found.spread, sources=[])
-    fit = project(data.y - fitted.residuals + centre)
-    for _ in range(_HUBER_STEPS):
-        fit += project(np.clip(data.y - fit, -1.5 * scale, 1.5 * scale))
-    return spread_of(fitted, data.y - fit, fit, found.size)
-
-
-def _projection(fitted: Fitted) -> Callable[[Array], Array]:
-    """Give the least-squares fit to any response, with splines for the curves."""
-    data, weights = fitted.data, fitted.data.weights
-    if data.has_effects:
-        model = PlainModel(chosen_data(fitted), fitted.smoother)
-        return lambda values: model.matrix @ (model.inverse @ model.moments(values))
-    design = np.c_[np.ones(len(weights)), refit_design(fitted)]
-    inverse = inverse_gram(design, weights)
-    return lambda values: design @ (inverse @ (design.T @ (weights * values)))
-
-
 def spread_ratio(fitted: Fitted) -> float | None:
     """Give a large spread over a small one, if the errors' spread is clearly unequal."""
-    spread = observed_spread(fitted)
-    low, high = quantile(spread.values, [0.025, 0.975], fitted.data.counts)
-    return float(high / low) if spread.sources and high > _UNEQUAL * low else None
+    found = errors(fitted)
+    low, high = quantile(found.spread, [0.025, 0.975], fitted.data.counts)
+    return float(high / low) if found.sources and high > _UNEQUAL * low else None
 
 
 @per_fit

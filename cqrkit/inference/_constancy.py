@@ -58,7 +58,7 @@ def _f_test(fitted: Fitted, model: PlainModel, curve: int) -> HypothesisTest:
         moments = model.moments(psi)
         step = model.matrix @ (inverse @ moments)
         residuals = residuals - step / scores.slopes().sum()
-    left = psi - model.matrix @ (model.inverse @ moments)
+    left = psi - model.projected(psi)
     unexplained = data.weights @ left**2
     explained = data.weights @ (psi - step - left) ** 2
     if explained == 0:

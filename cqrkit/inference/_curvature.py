@@ -54,7 +54,7 @@ def fitted_levels(fitted: Fitted, errors: Errors) -> Levels:
 
 def by_spread(errors: Errors, weights: Array, q: int) -> Iterator[tuple[Array, float]]:
     """Yield batches of rows of about one spread, each with a robust scale of their errors."""
-    spread = errors.spread.values
+    spread = errors.spread
     unit = location_scale(errors.values / spread, weights)[1] or 1.0
     logarithm = np.log(spread)
     bins = np.rint((logarithm - np.average(logarithm, weights=weights)) / _BIN)
@@ -93,15 +93,15 @@ def modelled_curvature(
     for rows, by_level in batches:
         curvature[rows] = by_level.sum(axis=1)
         totals += weights[rows] @ by_level
-    floor = 1e-3 * np.average(curvature * errors.spread.values, weights=weights)
-    return np.maximum(curvature, floor / errors.spread.values), totals / (totals.sum() or 1.0)
+    floor = 1e-3 * np.average(curvature * errors.spread, weights=weights)
+    return np.maximum(curvature, floor / errors.spread), totals / (totals.sum() or 1.0)
 
 
 def _densities(
     loss: CompositeQuantile, errors: Errors, weights: Array, levels: Levels
 ) -> Iterator[tuple[Array, Array]]:
     """Yield rows, and their errors' density at each level, times that level's weight."""
-    spread = errors.spread.values
+    spread = errors.spread
     standardised = errors.values / spread
     if errors.ties.flat:  # dividing by the spread would part the ties by a hair
         common = density_at_quantiles(errors.values, loss.taus, weights)
@@ -126,7 +126,7 @@ def _curvatures(
     loss: Loss, errors: Errors, weights: Array, levels: Levels
 ) -> Iterator[tuple[Array, Array]]:
     """Yield rows, and the loss's mean curvature over errors of their spread."""
-    spread = errors.spread.values
+    spread = errors.spread
     draws = quantile(errors.values / spread, (np.arange(_DRAWS) + 0.5) / _DRAWS, weights)
     for rows, scale in by_spread(errors, weights, loss.q):
         typical = np.average(spread[rows], weights=weights[rows])

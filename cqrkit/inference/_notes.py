@@ -10,7 +10,6 @@ from ._checks import (
     FEW_CLUSTERS,
     constraints_bind,
     moved_by_curves,
-    observed_spread,
     shrunk,
     spread_ratio,
     unsound,
@@ -71,7 +70,7 @@ def _withheld(fitted: Fitted, cause: str) -> str:
 def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
     if fitted.settings.spread is not None or (ratio := spread_ratio(fitted)) is None:
         return None
-    sources = observed_spread(fitted).sources[:_MOST_SOURCES]
+    sources = errors(fitted).sources[:_MOST_SOURCES]
     named = " and ".join(filter(None, [", ".join(sources[:-1]), sources[-1]]))
     finding = (
         f"The errors' spread is unequal: it changes with {named}, and is about "

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..data import Data
 from ..effects._design import Design
+from ..effects._list import Effects
 from ..errors import DataError
 from ..smoothers._smoother import Smoother
 from ..support._algebra import pseudo_inverse
@@ -17,11 +18,11 @@ _SIZE_WITHOUT_INDEX = 10
 class PlainModel:
     """Its splines have knots at quantiles, as close as the smoother needs."""
 
-    def __init__(self, data: Data, smoother: Smoother) -> None:
+    def __init__(self, data: Data, smoother: Smoother | None) -> None:
         self.data = data
-        effects = smoother.effects_of(data)
+        effects = Effects.of(data) if smoother is None else smoother.effects_of(data)
         size = _SIZE_WITHOUT_INDEX
-        if data.has_index:
+        if smoother is not None and data.has_index:
             size = 3 + int(np.ceil(data.bulk_span / smoother.resolution(data)))
         room = min((len(data.y) - len(data.z_names)) // _ROWS_PER_COLUMN, _MOST_COLUMNS)
         plain = effects.as_regression_splines(
@@ -41,6 +42,10 @@ class PlainModel:
     def moments(self, values: Array) -> Array:
         """Give the design's products with a column, under the rows' weights."""
         return self.matrix.transposed_times(self.data.weights * values)
+
+    def projected(self, values: Array) -> Array:
+        """Give the least-squares fit to a column."""
+        return self.matrix @ (self.inverse @ self.moments(values))
 
     def null_inverse(self, place: int, gram: Array) -> tuple[Array, int]:
         """Invert cross-products within the model in which one effect is constant; give its rank."""

@@ -1,23 +1,27 @@
 """Residuals that stand for the errors, although a fit lies nearer its rows than the truth does."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..atoms._traits import pulled_in
 from ..atoms.losses import CompositeQuantile, Loss
+from ..errors import DataError
 from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..model._held_out import from_folds
+from ..model._spread import column_names, fit_spread, spread_columns
 from ..support._algebra import leverages, pseudo_inverse
 from ..support._folds import FOLDS
 from ..support._stats import Array, location_scale
-from ._chosen import kept, refit_design, solve_plainly, unconstrained
-from ._error_spread import ErrorSpread, fit_spread
+from ._chosen import chosen_data, kept, refit_design, solve_plainly, unconstrained
+from ._plain_model import PlainModel
 from ._ties import Ties, find_ties, weights_count_rows
 
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
 _MOST_LEVERAGE = 0.9
+_HUBER_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,8 @@ class Errors:
     held_out: bool
     by_cluster: bool  # whether whole clusters were held out
     size: float  # the number of independent rows that they amount to
-    spread: ErrorSpread
+    spread: Array  # each row's scale
+    sources: list[str]  # that the spread clearly changes with, the clearest first
     ties: Ties
 
     @property
@@ -99,21 +104,38 @@ def errors(fitted: Fitted) -> Errors:
         values = own.copy()
     values[(np.abs(values) <= data.rounding) | exact] = 0.0
     values = pulled_in(loss, values, *location_scale(values, weights))
-    # A residual of 0 on a tie stands for an error anywhere within the step.
-    spread = spread_of(fitted, np.hypot(values, ties.step / 2), data.y - own, size)
-    return Errors(values, hold_out, by_cluster, size, spread, ties)
+    spread, sources = _spread(fitted, data.y - own, values, ties, size)
+    return Errors(values, hold_out, by_cluster, size, spread, sources, ties)
 
 
-def spread_of(fitted: Fitted, values: Array, fit: Array, size: float) -> ErrorSpread:
-    """Fit the spread of some errors, of ``size`` independent rows, on the columns and a fit."""
-    data = fitted.data
-    columns = [(repr(name), x) for name, x in zip(data.x_names, data.x.T, strict=True)]
-    columns += [(repr(data.z_names[j]), data.z[:, j]) for j in np.flatnonzero(kept(fitted))]
-    columns += [(repr(name), w) for name, w in zip(data.further_names, data.further.T, strict=True)]
-    if len(columns) + data.has_index > 1 and np.ptp(fit) > 100 * data.rounding:
-        columns.append(("the fitted value", fit))
-    index = (repr(data.u_name), data.u) if data.has_index else None
-    return fit_spread(values, data.counts * (size / data.n), index, columns, data.clusters)
+def _spread(
+    fitted: Fitted, fit: Array, values: Array, ties: Ties, size: float
+) -> tuple[Array, list[str]]:
+    """Give each row's scale, and name what it clearly changes with, for ``size`` independent rows."""
+    data = fitted.data.with_linear(kept(fitted))
+    centre, scale = location_scale(values, data.counts)
+    residuals = values
+    # A fit of a tail quantile errs far more than a central one, which would pass for unequal spread.
+    if abs(centre) > scale / 2 and not ties.flat:
+        with suppress(DataError):  # there are too few rows for the central fit
+            fit = _central_fit(fitted, fit + centre, scale)
+            residuals = data.y - fit
+    settings = replace(fitted.settings, spread="auto")
+    weights = data.counts * (size / data.n)
+    found = fit_spread(data, fit, residuals, settings, weights=weights, step=ties.step)
+    spread = found.spread.at(spread_columns(data.predictors(), fit))
+    spread *= location_scale(values / spread, data.counts)[1] or 1.0
+    names = [*map(repr, column_names(data)), "the fitted value"]
+    return spread, [names[j] for j in found.sources]
+
+
+def _central_fit(fitted: Fitted, start: Array, scale: float) -> Array:
+    """Give a rough fit by Huber's loss, with unpenalised splines for the curves."""
+    model = PlainModel(chosen_data(fitted), fitted.settings.smoother)
+    fit = model.projected(start)
+    for _ in range(_HUBER_STEPS):
+        fit += model.projected(np.clip(fitted.data.y - fit, -1.5 * scale, 1.5 * scale))
+    return fit
 
 
 def unrefined(fitted: Fitted) -> Fitted:

@@ -107,7 +107,7 @@ def row_scores(fitted: Fitted) -> RowScores:
     zeros = np.zeros(len(data.y))
     if found.exact:
         return RowScores(data, zeros, zeros, zeros, zeros, ones, ones, zeros, 0.0, 1.0)
-    spread = found.spread.values
+    spread = found.spread
     pull = leverage(fitted)
     if loss.is_squared_error:
         score, level_score, modelled, kernel = found.values, zeros, ones, ones
@@ -182,7 +182,7 @@ def _scores(
 
 def _score_variance(loss: Loss, found: Errors, weights: Array, score: Array) -> Array:
     """Model the score's variance as a power of the spread: 0 for a bounded score, else 2."""
-    spread = found.spread.values
+    spread = found.spread
     bounded = loss.is_robust_at(float(np.median(spread)))
     shape = np.ones(len(score)) if bounded else spread**2
     return shape * max(np.average(score**2 / shape, weights=weights), np.finfo(float).tiny)
@@ -192,7 +192,7 @@ def tail_weight(found: Errors, weights: Array) -> float:
     """Give 0 for errors with normal tails, rising to 1 for tails twice as long."""
     if found.exact:
         return 0.0
-    standardised = found.values / found.spread.values
+    standardised = found.values / found.spread
     centre, scale = location_scale(standardised, weights)
     reach = quantile(np.abs(standardised - centre), 0.975, weights) / (scale or 1.0)
     return float(np.clip(reach / 2.24 - 1, 0, 1))  # a normal law reaches 2.24 scales

@@ -56,7 +56,7 @@ def serial_correlation(fitted: Fitted) -> Serial | None:
 
 
 def _of_residuals(fitted: Fitted, residuals: Array) -> float:
-    standardised = residuals / errors(fitted).spread.values
+    standardised = residuals / errors(fitted).spread
     centre, scale = location_scale(standardised, fitted.data.counts)
     return neighbour_correlation(
         fitted.data, np.clip(standardised - centre, -2.5 * scale, 2.5 * scale)

@@ -158,6 +158,8 @@ def _expand(
             raise TermError(
                 f"{quote(readable(term))} absorbs {quote(readable(inner[0]))}; keep one"
             )
+        if inner[0] in terms["indexed_by"] and by is None and not options:
+            raise _in_two_parts(inner[0])
     in_curves = [*terms["varying"], *terms["indexed_by"]]
     only_read = [term for term in read if term not in in_curves and term not in terms["linear"]]
     linear = [written[term].columns[0] if term in written else term for term in terms["linear"]]
@@ -229,10 +231,14 @@ def _check(parts: Parts) -> None:
     curves = {*parts.indexed_by, *parts.varying}
     twice = [term for term in parts.linear if term in curves]
     for term in twice + [term for term in parts.varying if term in parts.indexed_by]:
-        raise ParameterError(
-            f"{quote(readable(term))} is in two parts of the formula, and the curves absorb "
-            "it. Keep it in one part only."
-        )
+        raise _in_two_parts(term)
+
+
+def _in_two_parts(term: Term) -> ParameterError:
+    return ParameterError(
+        f"{quote(readable(term))} is in two parts of the formula, and the curves absorb it. Keep "
+        "it in one part only."
+    )
 
 
 def _refuse_caret(code: str) -> None:

@@ -13,7 +13,7 @@ from ..theory._level_weights import adaptive_weights
 from ._fitted import Fitted
 from ._level_count import level_scores
 from ._settings import Settings
-from ._spread_fit import fit_with_spread
+from ._spread import fit_with_spread
 from ._wide import with_pilot_columns
 from .chains import chain_of
 

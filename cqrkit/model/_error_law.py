@@ -1,16 +1,24 @@
-"""The law of the standardised errors, from which the quantiles at any level follow."""
+"""How new responses scatter about a fit: their spread, and the law of the standardised errors.
 
-from dataclasses import dataclass
-from typing import Self
+It is worked out when first needed, and then stored with the model.
+"""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
-from ..engine._additive import AdditiveFitter
-from ..support._stats import Array, location_scale
+from ..engine._spread import Spread, SpreadFit
+from ..support._stats import Array, location_scale, thin
+from ._cache import per_fit
+from ._fitted import Fitted
+from ._held_out import held_out_residuals
+from ._spread import fit_spread
 
 DRIFTING = np.array([0.15, 0.5, 0.85])
 """The levels whose standardised quantiles may drift with the columns, as skewness does."""
 
+_MOST_ROWS = 100_000  # whose residuals are kept
 _ROUNDING_WIDTH = 0.6  # residual scales, at 200 rows
 
 
@@ -18,8 +26,8 @@ _ROUNDING_WIDTH = 0.6  # residual scales, at 200 rows
 class ErrorLaw:
     """Rising residuals that the fit did not see, and the level at which each stands.
 
-    ``drift`` has a column for each of the `DRIFTING` levels: the coefficients, in the spread's
-    additive model, of that quantile's departure from its overall value.
+    ``drift`` has a column for each of the `DRIFTING` levels: the coefficients, of the spread's
+    terms, for that quantile's departure from its overall value.
     """
 
     residuals: Array
@@ -28,7 +36,7 @@ class ErrorLaw:
     drift: Array | None = None
 
     @classmethod
-    def of(cls, residuals: Array, weights: Array, drift: Array | None = None) -> Self:
+    def of(cls, residuals: Array, weights: Array) -> Self:
         """Give the k-th of n residuals the level ``k / (n + 1)``: a new one's chance to be less."""
         order = np.argsort(residuals)
         residuals, weights = residuals[order], weights[order]
@@ -38,7 +46,7 @@ class ErrorLaw:
         inset = np.minimum(weights, unit) / 2
         both = np.column_stack([ends - weights + inset, ends - inset]).ravel()
         levels = (both + unit / 2) / (ends[-1] + unit)
-        return cls(np.repeat(residuals, 2), levels, float(ends[-1] / unit), drift)
+        return cls(np.repeat(residuals, 2), levels, float(ends[-1] / unit))
 
     def levels_of_zero(self, rounding: float) -> Array:
         """Give the least and the greatest level of a residual of 0, which ties set apart."""
@@ -54,22 +62,58 @@ class ErrorLaw:
         return np.interp(nearby, self.levels, self.residuals).mean(axis=1)
 
 
-def fit_drift(additive: AdditiveFitter, residuals: Array, weights: Array) -> Array | None:
+@dataclass(frozen=True)
+class Scatter:
+    """The spread of the held-out residuals, if it is modelled, and their law once divided by it."""
+
+    spread: Spread | None
+    law: ErrorLaw
+
+    def state(self) -> dict[str, Any]:
+        """Give it as plain data."""
+        return {"spread": self.spread and self.spread.state(), "law": asdict(self.law)}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        return cls(state["spread"] and Spread.from_state(state["spread"]), ErrorLaw(**state["law"]))
+
+
+@per_fit
+def scatter(fitted: Fitted) -> Scatter:
+    """Give the fit's scatter."""
+    if fitted.stored_scatter is not None:
+        return Scatter.from_state(fitted.stored_scatter)
+    residuals = held_out_residuals(fitted)
+    settings = fitted.settings
+    if settings.spread is None:
+        rows = thin(np.arange(len(residuals)), _MOST_ROWS)
+        return Scatter(None, ErrorLaw.of(residuals[rows], fitted.data.counts[rows]))
+    found = fit_spread(fitted.data, fitted.row_centres, residuals, settings)
+    errors = found.standardised()
+    # A drift would bend the quantiles away from a shape that was asked of the curves.
+    may_drift = not fitted.effects.named_shapes and settings.curve_constraints is None
+    noisy = found.is_noisy
+    law = ErrorLaw.of(errors[noisy], found.weights[noisy])
+    return Scatter(
+        found.spread, replace(law, drift=_drift(found, errors, law)) if may_drift else law
+    )
+
+
+def _drift(found: SpreadFit, residuals: Array, law: ErrorLaw) -> Array | None:
     """Take one scoring step from each overall quantile. Most columns' terms stay flat."""
+    weights = found.weights * found.is_noisy
     scale = location_scale(residuals, weights)[1]
     if not scale > 0:
         return None
     width = _ROUNDING_WIDTH * (max(weights.sum(), 20) / 200) ** -0.2
     columns = []
-    for tau, overall in zip(
-        DRIFTING, ErrorLaw.of(residuals, weights).quantiles(DRIFTING), strict=True
-    ):
+    for tau, overall in zip(DRIFTING, law.quantiles(DRIFTING), strict=True):
         gaps = (residuals - overall) / (scale * width)
         density = max(np.average(np.abs(gaps) < 1, weights=weights) / (2 * width), 0.02)
         scores = (tau - 1 + np.clip((gaps + 1) / 2, 0, 1)) / density
         scores -= np.average(scores, weights=weights)
-        additive.restart(100.0)
-        columns.append(scale * additive.fit(scores, additive.noise(scores)))
+        columns.append(scale * found.smoothed(scores))
     return np.column_stack(columns)
 
 

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..data import Data, Predictors
+from ..data import Data
 from ..effects._list import Effects
 from ..smoothers._curves import Curves, Pilot
 from ..smoothers._sample import Sample, draw_sample
 from ..smoothers._smoother import Smoother
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
+from ..support._columns import Predictors
 from ..support._stats import Array
 from ._settings import Settings
 

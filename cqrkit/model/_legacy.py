@@ -19,6 +19,7 @@ from ..effects._bsplines import BSplines
 from ..effects._design import Design, Term
 from ..effects._list import Effects, changed
 from ..effects.curve import Curve
+from ..engine._spread import Spread
 from ..problems._user_terms import as_list, asks_for_rows
 from ..support._algebra import contrasts
 from ..support._frozen import frozen
@@ -141,7 +142,28 @@ def from_format_2(old: State) -> State:
     if choices["smoother"] is not None and choices["smoother"]["kind"] == "spline":
         options = _effects(choices["smoother"]["options"], Data.from_state(data))
         choices["smoother"] = {"kind": "spline", "options": options}
-    return {**old, "features": features, "fit": {**old["fit"], "choices": choices, "data": data}}
+    fit = {**old["fit"], "choices": choices, "data": data}
+    if (scatter := fit.get("scatter")) and scatter["spread"]:
+        fit["scatter"] = {**scatter, "spread": _spread(scatter["spread"])}
+    return {**old, "features": features, "fit": fit}
+
+
+def _spread(old: State) -> State:
+    """Write the spread of format 2 in terms. Those of one piece were straight, and came last."""
+    positions = [*old["positions"], *[-1] * old["with_centre"]]
+    present = [pair for pair in zip(positions, old["bases"], strict=True) if pair[1] is not None]
+    present.sort(key=lambda pair: len(pair[1][0]) == 2)
+    terms = []
+    for position, (breaks, periodic) in present:
+        period = breaks[-1] - breaks[0] if periodic else None
+        curve = changed(Curve(int(position), period=period), breaks_=breaks)
+        is_straight = len(breaks) == 2
+        to_basis = (
+            np.linspace(-1, 1, 4)[:, None] if is_straight else contrasts(curve.bsplines.size).T
+        )
+        terms.append(Term(curve, to_basis, np.zeros(to_basis.shape[1])))
+    columns = tuple(int(position) for position, _ in present)
+    return Spread(columns, tuple(terms), old["coefficients"], old["limits"]).state()
 
 
 def _effects(old: State, data: Data) -> State:

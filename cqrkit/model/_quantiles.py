@@ -3,14 +3,14 @@
 import numpy as np
 
 from ..atoms.losses import CompositeQuantile
-from ..data import Predictors
 from ..errors import CqrkitWarning, ParameterError
 from ..support._arguments import vector
+from ..support._columns import Predictors
 from ..support._runtime import warn
 from ..support._stats import Array
-from ._error_law import DRIFTING, ErrorLaw, stretched
+from ._error_law import DRIFTING, ErrorLaw, scatter, stretched
 from ._fitted import Fitted
-from ._scatter import scatter
+from ._spread import spread_columns
 
 _CLEAR_MISS = 3.0  # standard errors of the share of rows below a quantile
 
@@ -45,18 +45,19 @@ def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
     own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
     spread, law = scatter(fitted).spread, scatter(fitted).law
     centre = levels.mean(axis=1)
+    columns = spread_columns(rows, centre)
     # A fit of one quantile is that quantile, with any shape that was asked of it.
     wanted = np.r_[taus, own] if len(own) == 1 else taus
     errors = np.tile(law.quantiles(wanted), (len(centre), 1))
     if spread is not None and law.drift is not None:
         anchors = law.quantiles(DRIFTING)
-        drift = spread.model.values(law.drift, spread.columns.values(rows, centre))
+        drift = spread.added_up(law.drift, columns)
         errors = stretched(law.quantiles(wanted), anchors, np.sort(anchors + drift, axis=1))
     if len(own) == 1:
         _warn_if_level_is_missed(float(own[0]), law, fitted.data.rounding)
         errors = errors[:, :-1] - errors[:, -1:]
     if spread is not None:
-        errors *= spread.at(rows, centre)[:, None]
+        errors *= spread.at(columns)[:, None]
     return centre[:, None] + errors
 
 

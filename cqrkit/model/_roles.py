@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..atoms.splines import Spline
-from ..data import Data, Predictors
+from ..data import Data
 from ..effects._list import columns_read, is_plain_curve, read_effects, split_by_index, with_options
 from ..effects.curve import Curve
 from ..effects.effect import Effect
@@ -17,6 +17,7 @@ from ..io._features import Features, read_training
 from ..support._arguments import is_word, listing, positions
 from ..support._columns import (
     Columns,
+    Predictors,
     as_dates,
     count_columns,
     parse_dates,

@@ -16,9 +16,9 @@ from ..solvers._stats import SolveStats
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._runtime import collect_warnings
+from ._error_law import scatter
 from ._fitted import Coefficients, Fitted, Origin
 from ._linear_stages import refit_stage, select_stage
-from ._scatter import scatter
 from ._settings import Settings
 from ._wide import screened
 from .chains import CHAINS, chain_of, name_of

@@ -8,11 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ..data import Data, Predictors
+from ..data import Data
 from ..errors import ParameterError
 from ..model._fitted import Fitted, Model
 from ..model._quantiles import predict_quantiles, read_taus
 from ..support._arguments import instance, number, positions
+from ..support._columns import Predictors
 from ..support._stats import Array, quantile, thin
 from ._canvas import BLUE, GREY, index_axis, index_points, label, name_line_ends, panel, result
 

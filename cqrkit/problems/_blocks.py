@@ -28,6 +28,11 @@ class BlockMatrix:
     blocks: list[Block]
     shape: tuple[int, int]
 
+    @classmethod
+    def of_dense(cls, values: Array) -> "BlockMatrix":
+        """Give a matrix as one block."""
+        return cls([Block(slice(None), np.arange(values.shape[1]), values)], values.shape)
+
     def __matmul__(self, coefficients: Array) -> Array:
         out = np.empty((self.shape[0], *coefficients.shape[1:]))
         for rows, columns, values in self.blocks:

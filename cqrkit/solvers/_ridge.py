@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
+from ..atoms._calculus import SmoothForm
 from ..problems._regression import Regression, RidgeRegression
 from ..support._algebra import contrasts, with_ridge
 from ..support._runtime import progress
@@ -35,23 +36,29 @@ class RidgeSolver(Solver):
         return isinstance(problem, RidgeRegression) and is_smooth and not problem.user.terms
 
     def solve(self, problem: Regression) -> Array:
-        assert isinstance(problem, RidgeRegression) and problem.start is not None
+        assert isinstance(problem, RidgeRegression) and problem.loss.smooth_form is not None
         started = time.perf_counter()
-        form = problem.loss.smooth_form
-        assert form is not None
-        count = problem.n_intercepts
-        matrix, bounds = problem.limits
-        with np.errstate(all="ignore"), progress(None, "Newton steps") as advance:
-
-            def minimiser(model: Model) -> Array:
-                advance(1)
-                return _minimise(model, count, matrix, bounds)
-
-            newton = Newton(problem.start, minimiser, _FIRST_DAMPING)
-            theta = newton.solve(_PenalisedLoss(problem, form), _TOLERANCE)
+        theta, newton = newton_solution(problem, problem.loss.smooth_form, _TOLERANCE)
         self.stats.add({self.name}, time.perf_counter() - started, newton.steps)
-        holds = matrix @ theta[count:] >= bounds - _SLACK * np.abs(matrix).max(axis=1)
+        matrix, bounds = problem.limits
+        slack = _SLACK * np.abs(matrix).max(axis=1)
+        holds = matrix @ theta[problem.n_intercepts :] >= bounds - slack
         return theta if holds.all() else np.full(len(theta), np.nan)
+
+
+def newton_solution(
+    problem: RidgeRegression, form: SmoothForm, tolerance: float
+) -> tuple[Array, Newton]:
+    """Give the optimum for a loss of this form, or NaN, and the iteration where it stopped."""
+    assert problem.start is not None
+    with np.errstate(all="ignore"), progress(None, "Newton steps") as advance:
+
+        def minimiser(model: Model) -> Array:
+            advance(1)
+            return _minimise(model, problem.n_intercepts, *problem.limits)
+
+        newton = Newton(problem.start, minimiser, _FIRST_DAMPING)
+        return newton.solve(_PenalisedLoss(problem, form), tolerance), newton
 
 
 @dataclass(frozen=True)

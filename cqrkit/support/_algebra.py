@@ -10,9 +10,12 @@ from ._stats import Array
 _RCOND = 1e-11
 
 
-def pseudo_inverse(gram: Array) -> tuple[Array, int]:
-    """Give a generalised inverse of cross-products, and their rank, whatever the columns' units."""
-    lengths = np.sqrt(gram.diagonal())
+def pseudo_inverse(gram: Array, *, scaled: bool = True) -> tuple[Array, int]:
+    """Give a generalised inverse of cross-products, and their rank.
+
+    Unless ``scaled`` is False, neither depends on the columns' units.
+    """
+    lengths = np.sqrt(gram.diagonal()) if scaled else np.ones(len(gram))
     lengths[lengths == 0] = 1.0
     values, vectors = np.linalg.eigh(gram / np.outer(lengths, lengths))
     kept = values > _RCOND * values.max(initial=0)

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sized
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +36,15 @@ class Columns:
         names = tuple(self.names[j] for j in positions)
         dates = tuple(self.dates[j] for j in positions)
         return Columns(self.values[:, positions], names, dates, self.named, self.zoned)
+
+
+class Predictors(NamedTuple):
+    """The columns of some rows, by their roles."""
+
+    u: Array
+    x: Array
+    z: Array
+    further: Array
 
 
 def count_columns(table: Any) -> int:

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[Any]
 
 _MAD_TO_SD = 1.482602218505602
+_ROWS_TO_A_GROUP = 40  # at least, for its scale to be known to a fifth
+_MOST_GROUPS = 10
 
 
 def quantile(values: Array, levels: ArrayLike, weights: Array) -> Array:
@@ -33,6 +35,17 @@ def location_scale(values: Array, weights: Array) -> tuple[float, float]:
     if scale == 0 and (apart := distance > 0).any():
         scale = float(quantile(distance[apart], 0.5, weights[apart]))
     return centre, _MAD_TO_SD * scale
+
+
+def group_scales(residuals: Array, fit: Array, weights: Array) -> Array:
+    """Give each row the robust scale of its group. The groups lie between quantiles of the fit."""
+    count = int(np.clip(len(fit) // _ROWS_TO_A_GROUP, 1, _MOST_GROUPS))
+    groups = quantile(fit, np.arange(1, count) / count, weights).searchsorted(fit)
+    scales = np.empty(len(fit))
+    for group in np.unique(groups):
+        rows = groups == group
+        scales[rows] = location_scale(residuals[rows], weights[rows])[1]
+    return scales
 
 
 def mean_sd(columns: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,0 +1,232 @@
+"""The model of the errors' scale: its logarithm is a sum of one small curve for each column.
+
+It weights the rows, shapes the predicted quantiles, and steadies the robust standard errors.
+docs/method.md defines it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc
+
+from ..effects._design import Term
+from ..effects._priors import gentle_prior
+from ..effects.curve import Curve
+from ..problems._blocks import BlockMatrix
+from ..support._algebra import contrasts, pseudo_inverse, with_ridge
+from ..support._stats import Array, group_scales, quantile, thin
+from ._averaging import Belief, LeastSquares, updated_penalty
+
+_MOST_ROWS = 20_000  # to which it is fitted
+_MOST_CURVES = 16  # for the columns that show the most
+_PIECES = 6  # of each curve, at 200 rows
+_WAVES = 3  # of a column's ranks, against which the spread is tested
+_FALSE_ALARMS = 0.01  # the chance of naming a source when the spread is equal
+_TAIL = 4.0  # degrees of freedom of the t law whose scale is fitted: outliers count for little
+_FINEST = 0.01  # of the errors' scale: a residual counts as at least this, so 0 has a logarithm
+_MOST_STEPS = 8
+_SETTLED = 0.1  # the root mean square of a step, in the log of the spread
+_BELIEF = Belief(flat_odds=0.2, cost=0.0, largest=1.0)
+_RIDGE = 10.0  # rows, as which the penalty counts at the start
+_LEAST_NOISE = 0.1  # the variance of the scores, which residuals of one size would make 0
+_QUIET = 0.2  # of the spreads' root mean square: a row with less is as good as free of noise
+_MEDIAN_DISTANCE = 0.6745  # of a normal law from its centre, in standard deviations
+
+
+class Candidate(NamedTuple):
+    """A column that the spread may depend on."""
+
+    position: int  # by which its owner knows it
+    values: Array
+    period: float | None = None
+
+
+@dataclass(frozen=True)
+class Spread:
+    """A fitted spread, relative to its geometric mean over the rows.
+
+    Attributes
+    ----------
+    positions : tuple of int
+        Of the column that each term reads.
+    terms : tuple of Term
+    coefficients : ndarray
+        A constant, and then each term's.
+    limits : tuple of float
+        Of its logarithm over the rows that were fitted. New rows stay within them.
+    """
+
+    positions: tuple[int, ...]
+    terms: tuple[Term, ...]
+    coefficients: Array
+    limits: tuple[float, float]
+
+    def at(self, columns: Sequence[Array]) -> Array:
+        """Give the spread of some rows, given all their columns."""
+        return np.exp(np.clip(self.added_up(self.coefficients, columns), *self.limits))
+
+    def added_up(self, coefficients: Array, columns: Sequence[Array]) -> Array:
+        """Give the sum of the terms for any coefficients, or for each column of them."""
+        total = np.zeros((len(columns[0]), *coefficients.shape[1:])) + coefficients[0]
+        for position, term, place in zip(
+            self.positions, self.terms, _places(self.terms), strict=True
+        ):
+            total += term.at([columns[position]], coefficients[place])
+        return total
+
+    def state(self) -> dict[str, Any]:
+        """Give it as plain data and public effects."""
+        return {**vars(self), "terms": [vars(term) for term in self.terms]}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Self:
+        """Undo `state`."""
+        return cls(**{**state, "terms": tuple(Term(**term) for term in state["terms"])})
+
+
+class SpreadFit:
+    """The fit of the spread to some residuals, by Fisher scoring.
+
+    The weights sum to the number of independent rows. A residual counts as at least ``least``.
+
+    Attributes
+    ----------
+    spread : Spread
+    sources : list of int
+        The positions of the columns that it clearly changes with, the clearest first.
+    rows, weights : ndarray
+        The rows that it was fitted to, and their weights.
+    floor : float
+        The spread below which a row's residual shows more of the fit's own error than of noise.
+    is_noisy : ndarray
+        Marks those of the ``rows`` that are not below it.
+    """
+
+    def __init__(
+        self,
+        residuals: Array,
+        fit: Array,
+        candidates: Sequence[Candidate],
+        weights: Array,
+        clusters: Array | None,
+        least: float,
+    ) -> None:
+        self.rows = rows = thin(np.arange(len(residuals)), _MOST_ROWS)
+        self.weights = weights[rows]
+        self._residuals = residuals[rows]
+        self._clusters = (
+            None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
+        )
+        scales = group_scales(self._residuals, fit[rows], self.weights)
+        self._least = max(least, _FINEST * np.sqrt(np.average(scales**2, weights=self.weights)))
+        self._logarithm = np.zeros(len(rows))
+        self._scores = self._new_scores()
+
+        chances = np.array([self._chance(each.values[rows]) for each in candidates])
+        order = np.argsort(chances, kind="stable")
+        self.sources = [
+            candidates[j].position for j in order if chances[j] < _FALSE_ALARMS / len(order)
+        ]
+        chosen = [candidates[j] for j in np.sort(order[:_MOST_CURVES]) if chances[j] < 1]
+        # Among many columns some fit by chance, so each must show more.
+        odds = _BELIEF.flat_odds * max(len(order) / _MOST_CURVES, 1)
+        self._belief = _BELIEF._replace(flat_odds=odds)
+        terms = tuple(_term(each, rows) for each in chosen)
+        columns = [
+            term.columns([each.values[rows]]) for term, each in zip(terms, chosen, strict=True)
+        ]
+        self._matrix = BlockMatrix.of_dense(np.column_stack([np.ones(len(rows)), *columns]))
+        self._gram = self._matrix.gram(self.weights)
+        priors = [gentle_prior(term.effect.bsplines).carried(term.to_basis) for term in terms]  # type: ignore[attr-defined]
+        self._terms = list(zip(_places(terms), priors, strict=True))
+        coefficients = self._settle()
+        squares = np.exp(2 * self._logarithm)
+        self.floor = _QUIET * float(np.sqrt(np.average(squares, weights=self.weights)))
+        self.is_noisy = squares >= self.floor**2
+        limits = float(self._logarithm.min()), float(self._logarithm.max())
+        self.spread = Spread(tuple(each.position for each in chosen), terms, coefficients, limits)
+
+    def _new_scores(self) -> Array:
+        """Give each row's pull on the log of its spread."""
+        spread = np.exp(self._logarithm)
+        standardised = self._residuals / spread
+        distances = np.hypot(
+            standardised - quantile(standardised, 0.5, self.weights), self._least / spread
+        )
+        squares = np.minimum(distances / quantile(distances, 0.5, self.weights), 1e6) ** 2
+        sizes = squares / (_TAIL / _MEDIAN_DISTANCE**2 + squares)
+        slope = np.average(2 * sizes * (1 - sizes), weights=self.weights)
+        return (sizes - np.average(sizes, weights=self.weights)) / slope
+
+    def _chance(self, column: Array) -> float:
+        """Give the p-value of a score test that the spread does not depend on a column."""
+        ordered = np.sort(column)
+        ranks = (ordered.searchsorted(column) + ordered.searchsorted(column, "right")) / 2
+        waves = np.cos(np.outer(ranks, np.arange(1, _WAVES + 1)) * (np.pi / len(column)))
+        waves -= self.weights @ waves / self.weights.sum()
+        variance = np.average(self._scores**2, weights=self.weights)
+        if ordered[0] == ordered[-1] or variance < 1e-12:
+            return 1.0
+        inverse, df = pseudo_inverse((waves.T * self.weights) @ waves * variance, scaled=False)
+        pulls = waves * (self.weights * self._scores)[:, None]
+        statistic = pulls.sum(axis=0) @ inverse @ pulls.sum(axis=0)
+        if self._clusters is None or not self._clusters.any():
+            return float(chdtrc(df, statistic))
+        # Errors that a cluster shares make the score vary more, by a factor that its sums show.
+        sums = np.array([np.bincount(self._clusters, each) for each in pulls.T])
+        sums -= sums.mean(axis=1, keepdims=True)
+        inflation = max(np.sum(inverse * (sums @ sums.T)) / df, 1.0)
+        return float(fdtrc(df, self._clusters.max(), statistic / inflation / df))
+
+    def _settle(self) -> Array:
+        self._penalty = self._light_penalty()
+        coefficients = np.zeros(len(self._gram))
+        for _ in range(_MOST_STEPS if self._terms else 0):
+            coefficients, self._penalty = self._step(self._logarithm, self._scores, self._penalty)
+            last = self._logarithm
+            self._logarithm = self._matrix @ coefficients
+            coefficients[0] -= (mean := np.average(self._logarithm, weights=self.weights))
+            self._logarithm -= mean
+            if np.average((self._logarithm - last) ** 2, weights=self.weights) < _SETTLED**2:
+                break
+            self._scores = self._new_scores()
+        return coefficients
+
+    def _light_penalty(self) -> Array:
+        return np.diag(np.r_[0.0, np.full(len(self._gram) - 1, _RIDGE)])
+
+    def _step(self, fit: Array | float, scores: Array, penalty: Array) -> tuple[Array, Array]:
+        """Choose the penalties for ``fit + scores``. Give its coefficients, and the penalty."""
+        moment = self._matrix.transposed_times(self.weights * (fit + scores))
+        variance = max(np.average(scores**2, weights=self.weights), _LEAST_NOISE)
+        meat = self._matrix.score_covariance(scores, self.weights, self._clusters)
+        problem = LeastSquares(self._gram, moment, self.weights.sum(), variance, meat)
+        penalty = updated_penalty(problem, penalty, self._terms, self._belief)
+        return np.linalg.solve(with_ridge(self._gram + penalty), moment), penalty
+
+    def smoothed(self, scores: Array) -> Array:
+        """Fit the same terms to other scores of about unit scale, and give the coefficients."""
+        return self._step(0.0, scores, 10 * self._light_penalty())[0]
+
+    def standardised(self) -> Array:
+        """Divide each used row's residual by the spread that a fit without that row would give."""
+        forms = self._matrix.quadratic_forms(np.linalg.inv(with_ridge(self._gram + self._penalty)))
+        leverages = np.minimum(forms * np.minimum(self.weights, 1), 0.5)
+        left_out = self._logarithm - self._scores * leverages / (1 - leverages)
+        return self._residuals * np.exp(-left_out)
+
+
+def _term(candidate: Candidate, rows: Array) -> Term:
+    curve = Curve(candidate.position, period=candidate.period)
+    pieces = int(_PIECES * (len(rows) / 200) ** 0.2)
+    curve.prepare_with_pieces(pieces, candidate.values[rows])
+    size = curve.bsplines.size
+    return Term(curve, contrasts(size).T, np.zeros(size - 1))
+
+
+def _places(terms: Sequence[Term]) -> list[slice]:
+    ends = np.cumsum([1, *(term.size for term in terms)]).tolist()
+    return [slice(*pair) for pair in pairwise(ends)]
