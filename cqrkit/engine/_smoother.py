@@ -27,8 +27,9 @@ from ._layout import JointLayout, PointLayout, at_each_point
 from ._smoothness import Smoothness, choose_smoothness
 from ._working import Point, on_used_levels
 
-# The bootstrap shows noise but not bias, so its refits take a penalty this many times weaker.
-_UNDERSMOOTHING = 8.0
+# The bands' penalty is this many times weaker than the chosen one. Noise can hide a bend, and bands
+# at the chosen penalty then miss it: they hold the whole curve in 89% of samples, not 95%.
+_UNDERSMOOTHING = 6.0
 
 
 @dataclass(frozen=True)
@@ -143,7 +144,7 @@ class SplineSmoother(Smoother):
             leverage=fit.matrix.quadratic_forms(fit.inverse) * fit.weights / data.weights,
         )
 
-    def for_bands(self, data: Data, *, cautious: bool = False) -> Self:
+    def for_bands(self, data: Data) -> Self:
         assert self.smoothness is not None
         roots = tuple(root / np.sqrt(_UNDERSMOOTHING) for root in self.smoothness.roots)
         return replace(self, smoothness=replace(self.smoothness, roots=roots))

@@ -21,7 +21,7 @@ from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
 from ._checks import FEW_CLUSTERS
-from ._chosen import dropped_curves, is_robust
+from ._chosen import dropped_curves
 from ._curve_bands import assemble, need_index, read_options
 from ._gaps import carried_to
 from ._results import Bands
@@ -171,9 +171,7 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
         settings = replace(settings, penalty=selection.held_penalty())
     if settings.smoother is not None:
         centre = settings.plain() if settings.curve_constraints is None else settings
-        centre = replace(
-            centre, smoother=settings.smoother.for_bands(data, cautious=is_robust(fitted))
-        )
+        centre = replace(centre, smoother=settings.smoother.for_bands(data))
         settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes, seed)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.

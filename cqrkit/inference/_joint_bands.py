@@ -1,6 +1,7 @@
 """Bands for the effects of a joint fit, from the covariance of its coefficients.
 
-With ``H`` the loss's curvature, ``S`` the penalty and ``M`` the covariance of the scores, that is
+They are centred on a fit with weaker penalties, and without shapes or the effects' cvxpy parts.
+With ``H`` the loss's curvature, ``S`` that penalty and ``M`` the covariance of the scores, that is
 
     (H + S)⁻¹ (M + φ S) (H + S)⁻¹.
 
@@ -44,7 +45,8 @@ def posterior(fitted: Fitted) -> Posterior:
     """Give the covariance of the coefficients of the effects that are left in the model."""
     data = chosen_data(fitted)
     scores = row_scores(fitted) if is_robust(fitted) else None
-    fit = fitted.smoother.penalised_fit(data, scores and scores.curve_curvature)
+    smoother = fitted.smoother.for_bands(data)
+    fit = smoother.penalised_fit(data, scores and scores.curve_curvature)
     # The baseline is the mean of the levels, which errs a little otherwise than the other effects.
     if scores is None:
         factors = _iid.uncertainty(fitted).factors
@@ -69,15 +71,9 @@ def posterior(fitted: Fitted) -> Posterior:
     crossed = np.outer(intercept, readout @ with_levels + of_levels / 2 * intercept)
     covariance = readout @ (meat + bias) @ readout.T + crossed + crossed.T
     df = data.n_clusters - 1 if data.n_clusters else data.n - np.vdot(fit.inverse, fit.gram)
-    return Posterior(_centre(fitted), fit.design, covariance, max(float(df), 1.0))
-
-
-def _centre(fitted: Fitted) -> Curves:
-    """Give the fit, or one without the constraints and penalties that the covariance ignores."""
-    settings = fitted.settings
-    if settings.curve_constraints is None and not fitted.effects.uses_cvxpy:
-        return fitted.curves
-    return fitted.smoother.free_fit(fitted.curve_data(), settings.loss, settings.plain().choice)
+    settings = fitted.settings.plain()
+    centre = smoother.free_fit(fitted.curve_data(), settings.loss, settings.choice)
+    return Posterior(centre, fit.design, covariance, max(float(df), 1.0))
 
 
 def joint_limits(
@@ -101,5 +97,5 @@ def joint_limits(
         by = fitted.curves.columns_of(place)[1]
         variance += errors(fitted).ties.variance / (1.0 if by is None else np.ptp(by)) ** 2
     half = band_multiplier(level, known.df, length) * np.sqrt(variance)
-    middle = known.centre.effect_at(place if known.centre is fitted.curves else own, values)
+    middle = known.centre.effect_at(own, values)
     return middle - half, middle + half

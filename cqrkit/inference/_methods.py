@@ -88,11 +88,10 @@ class InferenceMethods(Model):
         have that fit's variance. For splines the centre is a fit with a weaker penalty. Where they
         would miss the model's own curve they are widened.
 
-        - In noisy data, cross-validation may smooth a real wiggle away. Robust bands therefore
-          limit an automatic bandwidth to 1.5 times the starting bandwidth of docs/tuning.md. That
-          widens the band of a very smooth curve. A bandwidth that you give is used as it is.
-        - Across a gap in the index, a robust band widens by as much as the curve bends elsewhere
-          over that distance. A long gap also gives a warning.
+        - A kernel's bandwidth is taken on trust. If noise has hidden a wiggle from
+          cross-validation, the band can miss it; a smaller ``bandwidth`` shows whether it does.
+        - Across a gap in the index, a kernel's robust band widens by as much as the curve bends
+          elsewhere over that distance. A long gap also gives a warning.
         - Where a column does not vary, its band is infinite.
         - The baseline is the curve at ``x = 0`` and ``z = 0``, so its band is wide if the data lie
           far from there.

@@ -1,6 +1,5 @@
 """Residuals that stand for the errors, although a fit lies nearer its rows than the truth does."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,6 +51,7 @@ class Errors:
     by_cluster: bool  # whether whole clusters were held out
     size: float  # the number of independent rows that they amount to
     spread: Array  # each row's scale
+    central: Array | None  # the residuals of a rough central fit, if the fit itself is of a tail
     sources: list[str]  # that the spread clearly changes with, the clearest first
     ties: Ties
 
@@ -104,35 +104,42 @@ def errors(fitted: Fitted) -> Errors:
         values = own.copy()
     values[(np.abs(values) <= data.rounding) | exact] = 0.0
     values = pulled_in(loss, values, *location_scale(values, weights))
-    spread, sources = _spread(fitted, data.y - own, values, ties, size)
-    return Errors(values, hold_out, by_cluster, size, spread, sources, ties)
+    fit = data.y - own
+    central = None if ties.flat else _central_fit(fitted, fit, values)
+    spread, sources = _spread(fitted, fit, values, central, ties.step, size)
+    of_central = None if central is None else data.y - central
+    return Errors(values, hold_out, by_cluster, size, spread, of_central, sources, ties)
 
 
 def _spread(
-    fitted: Fitted, fit: Array, values: Array, ties: Ties, size: float
+    fitted: Fitted, fit: Array, values: Array, central: Array | None, step: float, size: float
 ) -> tuple[Array, list[str]]:
-    """Give each row's scale, and name what it clearly changes with, for ``size`` independent rows."""
+    """Give each row's scale, and name what it changes with, for ``size`` independent rows."""
     data = fitted.data.with_linear(kept(fitted))
-    centre, scale = location_scale(values, data.counts)
-    residuals = values
-    # A fit of a tail quantile errs far more than a central one, which would pass for unequal spread.
-    if abs(centre) > scale / 2 and not ties.flat:
-        with suppress(DataError):  # there are too few rows for the central fit
-            fit = _central_fit(fitted, fit + centre, scale)
-            residuals = data.y - fit
+    fit, residuals = (fit, values) if central is None else (central, data.y - central)
     settings = replace(fitted.settings, spread="auto")
     weights = data.counts * (size / data.n)
-    found = fit_spread(data, fit, residuals, settings, weights=weights, step=ties.step)
+    found = fit_spread(data, fit, residuals, settings, weights=weights, step=step)
     spread = found.spread.at(spread_columns(data.predictors(), fit))
     spread *= location_scale(values / spread, data.counts)[1] or 1.0
     names = [*map(repr, column_names(data)), "the fitted value"]
     return spread, [names[j] for j in found.sources]
 
 
-def _central_fit(fitted: Fitted, start: Array, scale: float) -> Array:
-    """Give a rough fit by Huber's loss, with unpenalised splines for the curves."""
-    model = PlainModel(chosen_data(fitted), fitted.settings.smoother)
-    fit = model.projected(start)
+def _central_fit(fitted: Fitted, fit: Array, residuals: Array) -> Array | None:
+    """Give a rough fit by Huber's loss, unless the fit itself lies near the errors' centre.
+
+    A fit of a tail quantile errs far more than a central one. Its error would pass for unequal
+    spread, and for correlation between neighbours.
+    """
+    centre, scale = location_scale(residuals, fitted.data.counts)
+    if abs(centre) <= scale / 2:
+        return None
+    try:
+        model = PlainModel(chosen_data(fitted), fitted.settings.smoother)
+    except DataError:  # there are too few rows for it
+        return None
+    fit = model.projected(fit + centre)
     for _ in range(_HUBER_STEPS):
         fit += model.projected(np.clip(fitted.data.y - fit, -1.5 * scale, 1.5 * scale))
     return fit

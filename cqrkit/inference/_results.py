@@ -44,7 +44,7 @@ class CurveVariances:
 
     own: Array
     shared: Array  # (G − 1, curves): the covariance of neighbouring points
-    added: Array  # a further allowance, for few rows or for ties
+    added: Array  # a further allowance, for ties
     df: Array  # for Student's t
 
 

@@ -16,9 +16,7 @@ from ._chosen import kept
 from ._residuals import errors
 from ._results import CurveVariances
 from ._robust import sandwich
-from ._row_scores import RowScores, row_scores, tail_weight
-
-_STEADY_ROWS = 50  # with fewer behind a variance, the modelled one is a floor for it
+from ._row_scores import RowScores, row_scores
 
 
 @dataclass(frozen=True)
@@ -50,8 +48,7 @@ def robust_variances(fitted: Fitted, smoother: Smoother, centre: Curves) -> Curv
     beta = sandwich(fitted)
     linear_columns = data.z[:, kept(fitted)]
     of_beta = beta.terms.T @ beta.terms
-    tail = tail_weight(found, data.counts)
-    own, shared, floor, df = np.empty((4, len(centre.points), 1 + len(centre.data.x_names)))
+    own, shared, df = np.empty((3, len(centre.points), 1 + len(centre.data.x_names)))
     last = None
     for g, influence in enumerate(smoother.influences(centre, curvature=scores.curve_curvature)):
         rows = influence.rows
@@ -63,31 +60,20 @@ def robust_variances(fitted: Fitted, smoother: Smoother, centre: Curves) -> Curv
         this = _Error(place, terms, moved, terms.T @ beta.terms[place])
         own[g] = this.covariance(this, of_beta)
         shared[g] = this.covariance(last or this, of_beta)
-        floor[g], df[g] = _allow_for_few_rows(scores, influence, terms, tail)
+        df[g] = _degrees_of_freedom(scores, influence)
         last = this
     # A varying coefficient that rests on ties moves by a step over the range of its column.
     ranges = np.r_[1.0, np.ptp(centre.data.x, axis=0)]
-    return CurveVariances(own, shared[1:], floor + found.ties.variance / ranges**2, df)
+    return CurveVariances(own, shared[1:], found.ties.variance / ranges**2, df)
 
 
-def _allow_for_few_rows(
-    scores: RowScores, influence: Influence, terms: Array, tail: float
-) -> tuple[Array, Array]:
-    """Give a variance to add, and the degrees of freedom, for each curve at one point.
-
-    The squares of a few scores may all be small by chance. And an estimate that rests on a few
-    rows has those rows' tails, which for skewed or heavy-tailed errors are far from normal.
-    """
+def _degrees_of_freedom(scores: RowScores, influence: Influence) -> Array | float:
+    """Give those of each curve's variance at one point: the window's spare rows, or its clusters."""
     data, rows = scores.data, influence.rows
+    if data.clusters is None:
+        return influence.spare
     parts = influence.linear.T**2 * (scores.multiplicity[rows] * scores.variance[rows])[:, None]
-    modelled = parts.sum(axis=0)
-    shares = parts / np.where(modelled > 0, modelled, 1)
-    copies = np.maximum(data.counts[rows], 1) if data.clusters is None else np.ones(len(shares))
-    concentration = (1 / copies) @ shares**2  # 1 over the number of rows that count
-    shortfall = np.maximum(modelled - np.einsum("ij,ij->j", terms, terms), 0)
-    noise = np.maximum(1 / influence.spare, tail * concentration / (1 + 2 * concentration))
-    if data.clusters is not None:
-        by_cluster = (scores.cluster_sums(shares, rows) ** 2).sum(axis=0)
-        noise = np.maximum(noise, by_cluster - concentration)
-        noise = np.maximum(noise, 1 / (data.n_clusters - 1))
-    return shortfall * np.minimum(_STEADY_ROWS * concentration, 1), 1 / noise
+    shares = parts / np.maximum(parts.sum(axis=0), np.finfo(float).tiny)
+    # This is Satterthwaite's rule, less what the rows would give by themselves.
+    noise = (scores.cluster_sums(shares, rows) ** 2).sum(axis=0) - (shares**2).sum(axis=0)
+    return 1 / np.maximum(noise, 1 / min(influence.spare, data.n_clusters - 1))

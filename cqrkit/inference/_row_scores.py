@@ -11,7 +11,7 @@ from ..atoms.losses import Loss
 from ..data import Data
 from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..support._stats import Array, location_scale, quantile
+from ..support._stats import Array
 from ._curvature import (
     Levels,
     by_spread,
@@ -45,7 +45,7 @@ class RowScores:
     level_score : ndarray
         What the mean of the intercepts responds to besides. It is 0 for a loss of one level.
     variance : ndarray
-        The variance of the score, by a model. It sets only degrees of freedom and floors.
+        The variance of the score, by a model. It sets only degrees of freedom.
     roughness : ndarray
         The variance of the squared score, over its squared mean.
     curvature, curve_curvature : ndarray
@@ -186,13 +186,3 @@ def _score_variance(loss: Loss, found: Errors, weights: Array, score: Array) -> 
     bounded = loss.is_robust_at(float(np.median(spread)))
     shape = np.ones(len(score)) if bounded else spread**2
     return shape * max(np.average(score**2 / shape, weights=weights), np.finfo(float).tiny)
-
-
-def tail_weight(found: Errors, weights: Array) -> float:
-    """Give 0 for errors with normal tails, rising to 1 for tails twice as long."""
-    if found.exact:
-        return 0.0
-    standardised = found.values / found.spread
-    centre, scale = location_scale(standardised, weights)
-    reach = quantile(np.abs(standardised - centre), 0.975, weights) / (scale or 1.0)
-    return float(np.clip(reach / 2.24 - 1, 0, 1))  # a normal law reaches 2.24 scales

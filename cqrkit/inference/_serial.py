@@ -42,14 +42,16 @@ def serial_correlation(fitted: Fitted) -> Serial | None:
     baseline_share = 1 / (1 + len(data.x_names))
     # The baseline takes the same amount from neighbours, which makes their residuals disagree.
     taken = (2 - pull.sharpness) * (data.counts @ pull.curves) * baseline_share / count
-    correlation = _of_residuals(fitted, own.residuals) + taken / max(1 - taken, 0.5)
+    central = errors(fitted).central
+    residuals = own.residuals if central is None else central
+    correlation = _of_residuals(fitted, residuals) + taken / max(1 - taken, 0.5)
     if taken > _CLOSE:
         if count < len(data.y) / 2:  # many rows to an index value can bear a close fit
             return None
         baseline = own.curves.values_at(data.distinct)[:, 0]
         trend = np.linspace(baseline[0], baseline[-1], count)
         detail = baseline - trend - uniform_filter1d(baseline - trend, _NEIGHBOURS, mode="nearest")
-        correlation = _of_residuals(fitted, own.residuals + detail[_places(data)])
+        correlation = _of_residuals(fitted, residuals + detail[_places(data)])
     if correlation < max(_LEAST, _CLEAR / np.sqrt(count)):
         return None
     return Serial(min(correlation, 0.99), taken > _CLOSE)

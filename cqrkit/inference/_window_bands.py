@@ -31,10 +31,9 @@ class Centre:
 def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
     settings = fitted.settings.plain()
-    robust = is_robust(fitted)
-    smoother = fitted.smoother.for_bands(fitted.data, cautious=robust)
+    smoother = fitted.smoother.for_bands(fitted.data)
     local = smoother.fit(fitted.curve_data(), settings.loss, settings.choice)
-    variances = (robust_variances if robust else iid_variances)(fitted, smoother, local)
+    variances = (robust_variances if is_robust(fitted) else iid_variances)(fitted, smoother, local)
     own = np.maximum(variances.own, 0)
     lengths = list(map(path_length, own.T, variances.shared.T))
     errors = np.sqrt(own + variances.added)

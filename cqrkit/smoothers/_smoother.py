@@ -151,11 +151,8 @@ class Smoother(ABC):
         """
 
     @abstractmethod
-    def for_bands(self, data: Data, *, cautious: bool = False) -> Self:
-        """Give the smoother for the centre of the bands, whose bias is small next to its noise.
-
-        If ``cautious``, that must hold even where noise has led tuning to smooth a wiggle away.
-        """
+    def for_bands(self, data: Data) -> Self:
+        """Give the smoother for the centre of the bands, whose bias is small next to its noise."""
 
     def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
         """Yield the influence at each of ``curves.points``, for curves fitted in windows."""
