@@ -55,12 +55,12 @@ class Loss:
         """Evaluate `expression` on numbers."""
         return np.asarray(self.expression(cp.Constant(residuals)).value)
 
-    def derivative_at(self, residuals: Array, step: float) -> Array:
+    def derivative_at(self, residuals: Array, step: float | Array) -> Array:
         """Give the loss's slope between ``r − step`` and ``r + step``, which smooths its kinks."""
         rise = self.value_at(residuals + step) - self.value_at(residuals - step)
         return rise / (2 * step)
 
-    def curvature_at(self, residuals: Array, step: float) -> Array:
+    def curvature_at(self, residuals: Array, step: float | Array) -> Array:
         """Give the loss's second derivative, from its values a step to either side."""
         outer = self.value_at(residuals + step) + self.value_at(residuals - step)
         return (outer - 2 * self.value_at(residuals)) / step**2

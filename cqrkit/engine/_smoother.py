@@ -132,10 +132,7 @@ class SplineSmoother(Smoother):
         linear_at: Array | None = None,
     ) -> LinearMap:
         fit = self.penalised_fit(data, curvature)
-        weighted = fit.weights[:, None] * columns
-        moments = fit.matrix.transposed_times(weighted)
-        read_at = np.zeros(data.z.shape) if linear_at is None else linear_at
-        moments[fit.design.size :] = fit.design.working_linear(read_at, data).T @ weighted
+        moments = fit.matrix.transposed_times(fit.weights[:, None] * columns)
         hat = fit.inverse @ fit.gram
         return LinearMap(
             trace=float(np.trace(hat)),

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from ..atoms._calculus import SmoothForm
+from ..atoms._scores import Levels
 from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.smoothed_quantile import SmoothedQuantile
@@ -27,7 +28,6 @@ _ROBUST_STEPS = 3
 _MOST_MEASURED = 50_000  # rows from which the errors' law is measured
 _MOST_LEVERAGE = 0.9
 _FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rounding
-_ROWS_AT_ONCE = 8192  # so that their residuals stay in the processor's cache
 
 
 class Point(NamedTuple):
@@ -225,9 +225,8 @@ class WorkingRows:
     def scores(self, residuals: Array, offsets: Array, noise: Noise) -> Array:
         """Give ``Σ_k L'`` over the curvature: each residual as least squares would see it."""
         derivative = slopes_of(self.loss, noise.width).derivative
-        parts = np.array_split(residuals, 1 + len(residuals) // _ROWS_AT_ONCE)
-        totals = [derivative(part[:, None] - offsets).sum(axis=1) for part in parts]
-        return np.concatenate(totals) / noise.curvature
+        totals = Levels(self.loss, offsets).summed(lambda r, _: derivative(r), residuals, 0.0)
+        return totals / noise.curvature
 
 
 def _levels(loss: Loss) -> Array:

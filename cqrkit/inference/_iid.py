@@ -8,6 +8,7 @@ from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile
 from ..model._cache import per_fit
 from ..model._fitted import Fitted
+from ..model._held_out import refitted_residuals
 from ..smoothers._curves import Curves
 from ..smoothers._smoother import Influence, LinearMap, Smoother
 from ..support._algebra import inverse_gram
@@ -15,10 +16,10 @@ from ..support._folds import FOLDS
 from ..support._stats import Array
 from ..theory._variance import Factors
 from ._chosen import dropped_curves, kept, refit_design
-from ._curvature import attained_level
 from ._loss_scores import Scores, check_factors
-from ._residuals import overfits, refitted_residuals, unrefined
+from ._residuals import overfits, unrefined
 from ._results import CurveVariances
+from ._row_scores import attained_level
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,7 @@ def _error_factors(fitted: Fitted, curves: LinearMap) -> Factors:
     size = p + curves.square_trace
     ratio = 1.0
     if overfits(loss, rows, size):
-        folds = fitted.settings.held_out_folds(data)
-        residuals = refitted_residuals(fitted, folds, anchored=False)
+        residuals = refitted_residuals(fitted, fitted.settings.held_out_folds(data), anchored=False)
         ratio = max(1 - size / (rows * (1 - 1 / FOLDS)), 0.5)
     if is_check_loss(loss):
         if loss.q == 1 and ratio < 1:

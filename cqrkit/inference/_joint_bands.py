@@ -46,7 +46,7 @@ def posterior(fitted: Fitted) -> Posterior:
     data = chosen_data(fitted)
     scores = row_scores(fitted) if is_robust(fitted) else None
     smoother = fitted.smoother.for_bands(data)
-    fit = smoother.penalised_fit(data, scores and scores.curve_curvature)
+    fit = smoother.penalised_fit(data, scores and scores.curvature)
     # The baseline is the mean of the levels, which errs a little otherwise than the other effects.
     if scores is None:
         factors = _iid.uncertainty(fitted).factors

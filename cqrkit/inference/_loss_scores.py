@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ..atoms._traits import is_check_loss, pulled_in
+from ..atoms._scores import Levels
+from ..atoms._traits import pulled_in
 from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
 from ..model._fitted import Fitted
-from ..support._stats import Array, location_scale, quantile
+from ..support._stats import Array, location_scale
 from ..theory._density import density_at_quantiles, effective_size
 from ..theory._variance import Factors, score_factors, variance_factors
 
@@ -51,14 +52,15 @@ class Scores:
         self.step = self.scale * effective_size(residuals, weights) ** (-1 / 3)
         ordered = np.sort(residuals)
         self._knots = np.unique(np.r_[ordered[:: 1 + len(ordered) // _TABLE], ordered[-1]])
-        self._by_level = self._knots[:, None] - _offsets(fitted, residuals)
+        self._levels = Levels(self._loss, _offsets(fitted)).among(residuals, weights)
+        self._by_level = self._knots[:, None] - self._levels.offsets
 
     def _at_rows(self, column: Array) -> Array:
         return np.interp(self._residuals, self._knots, column)
 
     def total(self) -> Array:
         """Give ``Σ_k ψ_k`` for each row, smoothed."""
-        return self._at_rows(self._loss.derivative_at(self._by_level, self.step).sum(axis=1))
+        return self._at_rows(self._levels.scores(self._knots, self.step))
 
     def _shares(self) -> Array:
         """Give each knot's share of the weight."""
@@ -89,14 +91,11 @@ class Scores:
         return score_factors(covariance, self.slopes(), np.ones(self._loss.q))
 
 
-def _offsets(fitted: Fitted, residuals: Array) -> Array:
-    """Give where each level's intercept lies among the residuals."""
-    loss, data = fitted.settings.loss, fitted.data
-    if is_check_loss(loss):
-        return quantile(residuals, loss.taus, data.weights)
-    if loss.q == 1:
-        return np.zeros(1)
-    intercepts = fitted.curves.coefficients_at(data.u[:: 1 + len(data.u) // 200])[:, : loss.q].mean(
-        axis=0
-    )
+def _offsets(fitted: Fitted) -> Array:
+    """Give where the fitted levels lie about their mean."""
+    some = fitted.data.u[:: 1 + len(fitted.data.u) // 200]
+    loss = fitted.settings.loss
+    if loss.q == 1 or loss.is_check_loss:  # those of a check loss are found among the residuals
+        return np.zeros(loss.q)
+    intercepts = fitted.curves.coefficients_at(some)[:, : loss.q].mean(axis=0)
     return intercepts - intercepts.mean()

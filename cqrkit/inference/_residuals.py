@@ -9,12 +9,12 @@ from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
 from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..model._held_out import from_folds
+from ..model._held_out import refitted_residuals
 from ..model._spread import column_names, fit_spread, spread_columns
 from ..support._algebra import leverages, pseudo_inverse
 from ..support._folds import FOLDS
 from ..support._stats import Array, location_scale
-from ._chosen import chosen_data, kept, refit_design, solve_plainly, unconstrained
+from ._chosen import chosen_data, kept, refit_design
 from ._plain_model import PlainModel
 from ._ties import Ties, find_ties, weights_count_rows
 
@@ -65,11 +65,15 @@ class Errors:
 def leverage(fitted: Fitted) -> Leverage:
     """Give the leverages of the least-squares fit."""
     data = fitted.data
-    design = refit_design(fitted)
-    linear = data.precision * leverages(design, data.weights)
-    if not data.has_effects:
-        return Leverage(linear, data.precision / data.n, 1.0)
-    curves = fitted.smoother.linear_map(fitted.curve_data(), design[:, :0])
+    nothing = np.empty((len(data.y), 0))
+    if fitted.settings.is_joint:  # one linear map holds β too
+        linear = np.zeros(len(data.y))
+        curves = fitted.smoother.linear_map(chosen_data(fitted), nothing)
+    else:
+        linear = data.precision * leverages(refit_design(fitted), data.weights)
+        if not data.has_index:
+            return Leverage(linear, data.precision / data.n, 1.0)
+        curves = fitted.smoother.linear_map(fitted.curve_data(), nothing)
     sharpness = min(curves.square_trace / curves.trace, 1.0)
     return Leverage(linear, data.precision * curves.leverage, sharpness)
 
@@ -94,10 +98,20 @@ def errors(fitted: Fitted) -> Errors:
     hold_out = not (exact or ties.flat) and _needs_holding_out(fitted, parameters)
     by_cluster = hold_out and data.clusters is not None and not _has_cluster_effects(fitted)
     if hold_out:
-        folds = fitted.settings.held_out_folds(data if by_cluster else data.changed(clusters=None))
         share = np.minimum(weights * pull.variance, _MOST_LEVERAGE)
-        added = share / (1 - share) / (1 - 1 / FOLDS)
-        values = refitted_residuals(fitted, folds, anchored=True) / np.sqrt(1 + added)
+        added = share / (1 - share)
+        values = (
+            None
+            if by_cluster
+            else fitted.curves.left_out_residuals(data.with_linear(kept(fitted)), own)
+        )
+        if values is None:
+            folds = fitted.settings.held_out_folds(
+                data if by_cluster else data.changed(clusters=None)
+            )
+            values = refitted_residuals(fitted, folds, anchored=True)
+            added /= 1 - 1 / FOLDS
+        values = values / np.sqrt(1 + added)
     elif loss.is_squared_error:
         values = own / np.sqrt(1 - np.minimum(pull.shrinkage, _MOST_LEVERAGE))
     else:
@@ -185,25 +199,3 @@ def overfits(loss: Loss, rows: int, parameters: float) -> bool:
         beyond = 2 * rows * np.minimum(taus, 1 - taus)
         informative = float(min(beyond.max(), 2 * np.sum(beyond ** (2 / 3))))
     return parameters > _NEGLIGIBLE * informative and rows >= 2 * FOLDS
-
-
-def refitted_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array:
-    """Give each row's residual from curves and coefficients that were fitted without its fold.
-
-    A fold may hold all the rows of a dummy. Its coefficient is then the whole fit's if
-    ``anchored``, and otherwise 0.
-    """
-    active = kept(fitted)
-    if fitted.data.has_effects and not active.any():
-        return from_folds(fitted, folds)
-    linear = unconstrained(fitted, active)
-    start = fitted.beta[active]
-    if anchored:
-        linear = replace(linear, response=linear.response - (linear.design @ start)[:, None])
-        start = np.zeros(len(start))
-
-    def linear_change(held: Array) -> Array:
-        intercepts, beta = solve_plainly(fitted, linear.on_rows(~held))
-        return intercepts.mean() + linear.design[held] @ (beta - start)
-
-    return from_folds(fitted, folds, linear_change)

@@ -3,7 +3,7 @@
 It is ``H⁻¹ V H⁻¹``, the finite-sample form of Theorem 2.2 of Kai, Li and Zou (2011). With ``f``
 the rows' curvatures and ``D`` the refit's design, ``H = D' f D``. ``V`` adds up the squares of
 ``ψ_i (d_i − ξ_i)``, by row or by cluster, where ``ξ`` is what the pilot's curves take up of ``D``
-when the rows are weighted by ``f``.
+when the rows are weighted by ``f``. A joint fit has the sandwich of its one penalised problem.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from ..model._cache import per_fit
 from ..model._fitted import Fitted
 from ..support._algebra import inverse_gram
 from ..support._stats import Array
-from ._chosen import kept, refit_design
+from ._chosen import chosen_data, kept, refit_design
 from ._residuals import errors
 from ._row_scores import RowScores, row_scores
 
@@ -42,15 +42,7 @@ def sandwich(fitted: Fitted) -> Sandwich:
     """Give each row's influence on the kept coefficients."""
     data = fitted.data
     scores = row_scores(fitted)
-    design = refit_design(fitted)
-    weights = data.weights * scores.curvature
-    if not data.has_effects:
-        design = direction = design - weights @ design / weights.sum()
-    elif design.shape[1]:
-        direction = design - _taken_by_pilot(fitted, design, scores.curve_curvature)
-    else:
-        direction = design
-    influence = direction @ inverse_gram(design, weights)
+    influence = (_in_joint_fit if fitted.settings.is_joint else _in_refit)(fitted, scores.curvature)
     terms = scores.independent(influence * scores.score[:, None])[1]
     ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
     lone = np.zeros(len(ranges), bool)
@@ -62,6 +54,26 @@ def sandwich(fitted: Fitted) -> Sandwich:
         lone = modelled**2 < _FEWEST_CLUSTERS * (parts**2).sum(axis=0)
         added = lone * np.maximum(modelled - (terms**2).sum(axis=0), 0)
     return Sandwich(influence, terms, errors(fitted).ties.variance / ranges**2, lone, added)
+
+
+def _in_joint_fit(fitted: Fitted, curvature: Array) -> Array:
+    """Give the columns of ``D (D'fD + S)⁻¹`` that belong to ``β``, for the whole design ``D``."""
+    data = chosen_data(fitted)
+    fit = fitted.smoother.penalised_fit(data, curvature)
+    return fit.matrix @ (fit.design.to_user(data)[fit.design.size :] @ fit.inverse).T
+
+
+def _in_refit(fitted: Fitted, curvature: Array) -> Array:
+    """Give ``(D − ξ) H⁻¹``."""
+    design = refit_design(fitted)
+    weights = fitted.data.weights * curvature
+    if not fitted.data.has_index:
+        design = direction = design - weights @ design / weights.sum()
+    elif design.shape[1]:
+        direction = design - _taken_by_pilot(fitted, design, curvature)
+    else:
+        direction = design
+    return direction @ inverse_gram(design, weights)
 
 
 def _taken_by_pilot(fitted: Fitted, design: Array, curvature: Array) -> Array:
@@ -107,7 +119,7 @@ def _for_scores(scores: RowScores, influence: Array) -> float:
 
 
 def _for_curvature(scores: RowScores, influence: Array) -> float:
-    whitened = _whiten(influence * np.sqrt(scores.data.weights * scores.curve_curvature)[:, None])
+    whitened = _whiten(influence * np.sqrt(scores.data.weights * scores.curvature)[:, None])
     shares = (whitened**2).sum(axis=1) / influence.shape[1]
     noise = scores.kernel_noise @ shares**2 + scores.model_noise
     # A variance goes as the inverse square of the curvature, and χ²(ν) / ν has variance 2 / ν.

@@ -50,12 +50,12 @@ def robust_variances(fitted: Fitted, smoother: Smoother, centre: Curves) -> Curv
     of_beta = beta.terms.T @ beta.terms
     own, shared, df = np.empty((3, len(centre.points), 1 + len(centre.data.x_names)))
     last = None
-    for g, influence in enumerate(smoother.influences(centre, curvature=scores.curve_curvature)):
+    for g, influence in enumerate(smoother.influences(centre, curvature=scores.curvature)):
         rows = influence.rows
         terms = influence.linear.T * scores.score[rows, None]
         terms[:, 0] += influence.mean * scores.level_score[rows]
         place, terms = scores.independent(terms, rows)
-        weights = data.weights[rows] * scores.curve_curvature[rows]
+        weights = data.weights[rows] * scores.curvature[rows]
         moved = (influence.linear * weights) @ linear_columns[rows]
         this = _Error(place, terms, moved, terms.T @ beta.terms[place])
         own[g] = this.covariance(this, of_beta)

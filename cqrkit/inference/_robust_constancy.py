@@ -10,14 +10,14 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
-from ..atoms._traits import is_check_loss, pulled_in
+from ..atoms._scores import Levels
+from ..atoms._traits import pulled_in
 from ..model._fitted import Fitted
-from ..support._stats import Array, location_scale, quantile
-from ._curvature import Levels, by_spread, fitted_levels, modelled_curvature
+from ..support._stats import Array, location_scale
 from ._plain_model import PlainModel
 from ._residuals import errors
 from ._results import HypothesisTest
-from ._row_scores import row_scores
+from ._row_scores import fitted_levels, modelled_curvature, row_scores
 
 NEWTON_STEPS = 3
 
@@ -35,14 +35,13 @@ class RobustTest:
         self._sparse = model.matrix.tocsr()
         self._errors = errors(fitted)
         self._scores = row_scores(fitted)
-        self._curvature = self._scores.curve_curvature
+        self._curvature = self._scores.curvature
         data, loss = fitted.data, fitted.settings.loss
         self._levels = own = fitted_levels(fitted, self._errors)
         if loss.q > 1 and data.row_precision is None:
             # A local fit's levels follow the noise, so the test's own keep one distance apart.
-            self._levels = Levels(own.pattern, np.ones(len(data.y)))
-            self._levels = self._levels_among(self._errors.values)
-            modelled = modelled_curvature(loss, self._errors, data.counts, self._levels)[0]
+            self._levels = Levels(loss, own.offsets).among(self._errors.values, data.weights)
+            modelled = modelled_curvature(self._levels, self._errors, data.counts)[0]
             self._curvature = modelled / self._scores.unit
         self._gram = model.matrix.gram(data.weights * self._curvature)
         self._expected = model.matrix.gram(self._scores.multiplicity * self._scores.variance)
@@ -99,19 +98,11 @@ class RobustTest:
         centre, scale = location_scale(residuals, data.counts)
         if scale > data.rounding:
             residuals = pulled_in(loss, residuals, centre, scale)
-        levels = self._levels_among(residuals)
-        scores = np.empty(len(residuals))
-        for rows, scale in by_spread(self._errors, data.counts, loss.q):
-            step = max(scale * self._errors.size ** (-1 / 3), self._errors.ties.step)
-            scores[rows] = loss.derivative_at(residuals[rows, None] - levels.at(rows), step).sum(1)
-        return scores / self._scores.unit
-
-    def _levels_among(self, residuals: Array) -> Levels:
-        """Give a check loss's levels at the residuals' own quantiles, and others as fitted."""
-        loss, stretch = self._fitted.settings.loss, self._levels.stretch
-        if not is_check_loss(loss):
-            return self._levels
-        return Levels(quantile(residuals / stretch, loss.taus, self._fitted.data.weights), stretch)
+        found = self._errors
+        steps = np.maximum(found.spread * found.size ** (-1 / 3), found.ties.step)
+        return (
+            self._levels.among(residuals, data.weights).scores(residuals, steps) / self._scores.unit
+        )
 
     def _leverages(self, inverse: Array) -> Array:
         data = self._fitted.data

@@ -1,4 +1,10 @@
-"""What each row adds to the sandwich: its score, and the loss's curvature there."""
+"""What each row adds to the sandwich: its score, and the loss's expected curvature there.
+
+For a check loss the curvature is the errors' density, of which two estimates are blended. Powell's
+kernel estimate looks only at the row's own residual. It is noisy, but its averages are right
+whatever the errors' law. The modelled one is its mean over all the errors, as they would be at this
+row's spread. It is steady, but wrong if their law changes in more than its spread.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,29 +12,29 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..atoms._scores import Levels
 from ..atoms._traits import is_check_loss
-from ..atoms.losses import Loss
+from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..model._cache import per_fit
 from ..model._fitted import Fitted
-from ..support._stats import Array
-from ._curvature import (
-    Levels,
-    by_spread,
-    fitted_levels,
-    kernel_curvature,
-    modelled_curvature,
-    single_level,
-    tied_curvature,
-)
+from ..support._stats import Array, quantile
+from ..theory._density import density_at_quantiles
 from ._loss_scores import FINE, one_slope
-from ._residuals import Errors, errors, leverage
+from ._residuals import Errors, errors, leverage, unrefined
 from ._ties import weights_count_rows
 
-# Powell's estimate takes over from the model as the rows to a parameter outgrow its noise by
-# these factors. They were set by simulation.
-_CAUTION_FOR_BETA = 30
-_CAUTION_FOR_CURVES = 10
+_KERNEL_WIDTH = 3.0  # times the row's spread and n^(−1/3)
+_MOST_WIDENINGS = 30
+_DRAWS = 400  # quantiles of the standardised errors, over which the modelled curvature is averaged
+_TABLE_STEP = 0.1  # of the log of the spread, between the values at which it is worked out
+
+# Powell's estimate takes over from the model as the rows to a parameter outgrow its relative variance
+# by this factor. By itself it leaves a rare dummy's few rows with hardly any density.
+_CAUTION = 30
+_FOLLOWED = (
+    1 / 3
+)  # the share of a row's error that the fit may take up before its score is modelled
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,8 @@ class RowScores:
         The variance of the score, by a model. It sets only degrees of freedom.
     roughness : ndarray
         The variance of the squared score, over its squared mean.
-    curvature, curve_curvature : ndarray
-        ``Σ_k E ψ'_k``: for sums over all the rows, and, steadier, for sums over a window.
+    curvature : ndarray
+        ``Σ_k E ψ'_k``.
     kernel_noise, model_noise : ndarray, float
         The relative variances of a row's curvature: its own, and that which all rows share.
     unit : float
@@ -62,7 +68,6 @@ class RowScores:
     variance: Array
     roughness: Array
     curvature: Array
-    curve_curvature: Array
     kernel_noise: Array
     model_noise: float
     unit: float
@@ -106,39 +111,37 @@ def row_scores(fitted: Fitted) -> RowScores:
     ones = np.ones(len(data.y))
     zeros = np.zeros(len(data.y))
     if found.exact:
-        return RowScores(data, zeros, zeros, zeros, zeros, ones, ones, zeros, 0.0, 1.0)
+        return RowScores(data, zeros, zeros, zeros, zeros, ones, zeros, 0.0, 1.0)
     spread = found.spread
     pull = leverage(fitted)
     if loss.is_squared_error:
         score, level_score, modelled, kernel = found.values, zeros, ones, ones
     else:
         levels = fitted_levels(fitted, found)
-        modelled, shares = modelled_curvature(loss, found, weights, levels)
-        score, level_score = _scores(loss, found, weights, levels, shares)
-        if found.ties.flat:
-            modelled = kernel = np.minimum(modelled, tied_curvature(loss, found, weights, levels))
-        else:
-            kernel = kernel_curvature(loss, found, weights, levels)
-        # The kernel tells rows apart. The model's overall level is the better one in a tail.
-        total = weights @ (kernel * spread)
-        kernel = kernel * (weights @ (modelled * spread) / total) if total > 0 else modelled
+        modelled, shares = modelled_curvature(levels, found, weights)
+        kernel = levels.curvatures(found.values, _kernel_widths(found, spread))
+        score, level_score = _scores(levels, found, weights, shares)
+        if is_check_loss(loss) and loss.q == 1 and not found.ties.flat:
+            # A kernel flattens the density at the one level on which everything then rests.
+            level = [_single_level(loss, found, weights)]
+            (density,) = density_at_quantiles(found.values / spread, level, weights)
+            factor = density / np.average(modelled * spread, weights=weights)
+            modelled, kernel = factor * modelled, factor * kernel
     noise = np.average(((kernel - modelled) * spread) ** 2, weights=weights)
     noise /= np.average(modelled * spread, weights=weights) ** 2
-    for_beta = 1 / (1 + _CAUTION_FOR_BETA * noise * weights * pull.linear)
-    for_curves = 1 / (1 + _CAUTION_FOR_CURVES * noise * weights * pull.variance)
-    model_noise = noise * (1 - np.average(for_beta, weights=weights)) ** 2 + 0.5 * (noise > 0)
+    trust = 1 / (1 + _CAUTION * noise * weights * pull.variance)
+    model_noise = noise * (1 - np.average(trust, weights=weights)) ** 2 + 0.5 * (noise > 0)
 
-    variance = _score_variance(loss, found, weights, score)
     # A row that the fit follows closely has a residual that says little about its error.
-    followed = pull.shrinkage * (1 if weights_count_rows(data) else weights)
-    assumed = np.clip((followed - 0.2) / 0.3, 0, 1)
-    if is_check_loss(loss) and loss.q == 1:
-        level = single_level(loss, found, weights)
+    variance = _score_variance(loss, found, weights, score)
+    assumed = pull.shrinkage * (1 if weights_count_rows(data) else weights) > _FOLLOWED
+    if is_check_loss(loss) and loss.q == 1:  # the score of one quantile has a known variance
+        level = _single_level(loss, found, weights)
         variance = np.full(len(score), level * (1 - level))
-        assumed = ones if data.clusters is None else assumed
+        assumed |= data.clusters is None
     kurtosis = np.average((score**2 / variance) ** 2, weights=weights)
     kurtosis /= np.average(score**2 / variance, weights=weights) ** 2 or 1.0
-    score = np.copysign(np.sqrt((1 - assumed) * score**2 + assumed * variance), score)
+    score = np.where(assumed, np.copysign(np.sqrt(variance), score), score)
     if (count := data.n_clusters) and not found.by_cluster:
         score *= np.sqrt(count / (count - 1))
 
@@ -149,29 +152,79 @@ def row_scores(fitted: Fitted) -> RowScores:
         score=factor * score,
         level_score=factor * level_score,
         variance=factor**2 * variance,
-        roughness=np.clip(kurtosis - 1, 0, 2) * (1 - assumed) ** 2,
-        curvature=(modelled + for_beta * (kernel - modelled)) / unit,
-        curve_curvature=(modelled + for_curves * (kernel - modelled)) / unit,
-        kernel_noise=noise * for_beta**2,
+        roughness=np.clip(kurtosis - 1, 0, 2) * ~assumed,
+        curvature=(modelled + trust * (kernel - modelled)) / unit,
+        kernel_noise=noise * trust**2,
         model_noise=float(model_noise / found.size),
         unit=unit,
     )
 
 
-def _scores(
-    loss: Loss, found: Errors, weights: Array, levels: Levels, shares: Array
-) -> tuple[Array, Array]:
+def fitted_levels(fitted: Fitted, found: Errors) -> Levels:
+    """Give the levels among the errors. A local fit draws them apart where those spread more."""
+    data, loss = fitted.data, fitted.settings.loss
+    if loss.q == 1:
+        return Levels(loss, np.zeros(1))
+    by_row = unrefined(fitted).row_levels
+    by_row -= by_row.mean(axis=1, keepdims=True)
+    offsets = data.counts @ by_row / data.n
+    stretch = np.ones(len(data.y))
+    if np.ptp(offsets) > data.rounding and not found.ties.flat:
+        stretch = np.maximum(by_row @ offsets / (offsets @ offsets), 0.05)
+    return Levels(loss, offsets, stretch).among(found.values, data.counts)
+
+
+def attained_level(loss: CompositeQuantile, held_out: Array, weights: Array) -> float:
+    """Give the level that the fit of a single quantile attains on new rows.
+
+    With few rows beyond it in each window, a fit lies nearer the median than its level says, and
+    varies as a fit at that milder level does.
+    """
+    below = np.average(held_out < 0, weights=weights)
+    return float(np.median([below, loss.taus[0], 0.5]))
+
+
+def _single_level(loss: CompositeQuantile, found: Errors, weights: Array) -> float:
+    return attained_level(loss, found.values, weights) if found.held_out else float(loss.taus[0])
+
+
+def _kernel_widths(found: Errors, spread: Array) -> Array:
+    """Give how far Powell's kernel reaches at these spreads. It spans the step between any ties."""
+    return np.maximum(_KERNEL_WIDTH * found.size ** (-1 / 3) * spread, 2 * found.ties.step)
+
+
+def modelled_curvature(levels: Levels, found: Errors, weights: Array) -> tuple[Array, Array]:
+    """Give each row's modelled curvature, and each level's share of it in a typical row."""
+    draws = quantile(found.values / found.spread, (np.arange(_DRAWS) + 0.5) / _DRAWS, weights)
+    # Dividing a row by its stretch leaves a function of one number, which is tabulated.
+    logarithms = np.log(found.spread / levels.stretch)
+    count = 2 + int(np.ptp(logarithms) / _TABLE_STEP)
+    grid = np.linspace(logarithms.min(), logarithms.max(), count)
+    spreads = np.repeat(np.exp(grid), _DRAWS)[:, None]
+    residuals = spreads * np.tile(draws, count)[:, None] - levels.offsets
+    widths = _kernel_widths(found, spreads)
+    for _ in range(_MOST_WIDENINGS):  # the loss may be straight at all these errors
+        curvatures = np.maximum(levels.loss.curvature_at(residuals, widths), 0)
+        table = curvatures.reshape(count, _DRAWS, -1).mean(axis=1)
+        if table.any():
+            break
+        widths = 2 * widths
+    totals = table.sum(axis=1) * np.exp(grid)
+    totals = np.maximum(totals, 1e-3 * totals.max())
+    typical = table[np.abs(grid - np.average(logarithms, weights=weights)).argmin()]
+    return np.interp(logarithms, grid, totals) / found.spread, typical / (typical.sum() or 1.0)
+
+
+def _scores(levels: Levels, found: Errors, weights: Array, shares: Array) -> tuple[Array, Array]:
     """Give each row's score, and its further pull on the mean of the intercepts.
 
     Each intercept responds to its own level's score over that level's share of the curvature.
     """
-    score, level_score = np.empty((2, len(weights)))
+    loss, step = levels.loss, FINE * found.spread
     used = loss.used_levels & (shares > 0)
-    for rows, scale in by_spread(found, weights, loss.q):
-        residuals = found.values[rows, None] - levels.at(rows)
-        by_level = loss.derivative_at(residuals, FINE * scale)
-        score[rows] = by_level.sum(axis=1)
-        level_score[rows] = by_level[:, used] @ (1 / shares[used]) / max(used.sum(), 1)
+    responses = used / np.where(used, shares, 1) / max(used.sum(), 1)
+    score = levels.scores(found.values, step)
+    level_score = levels.scores(found.values, step, responses)
     if not loss.is_check_loss and np.ptp(score) <= 1e-9 * np.abs(score).max():
         raise one_slope(loss)
     if found.ties.flat:  # the tied rows' scores may be anywhere between two slopes

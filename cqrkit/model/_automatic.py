@@ -1,9 +1,6 @@
 """Make the automatic choices, then fit."""
 
 from dataclasses import replace
-from functools import partial
-
-import numpy as np
 
 from ..atoms.losses import CompositeQuantile, Loss, Quantile
 from ..data import Data
@@ -11,6 +8,7 @@ from ..errors import ParameterError
 from ..support._frozen import frozen
 from ..theory._level_weights import adaptive_weights
 from ._fitted import Fitted
+from ._held_out import error_scale
 from ._level_count import level_scores
 from ._settings import Settings
 from ._spread import fit_with_spread
@@ -69,24 +67,5 @@ def _concrete_loss(data: Data, settings: Settings) -> Loss:
         return CompositeQuantile(taus=loss.taus, weights=weights)
     if loss.needs_error_scale:
         first = chain_of(settings).trial_fit(data, replace(settings, loss=Quantile()))
-        return loss.with_error_scale(_error_scale(first), data.n)
+        return loss.with_error_scale(error_scale(first), data.n)
     return loss
-
-
-def _error_scale(first: Fitted) -> float:
-    """Give a robust scale of the errors.
-
-    A local fit's own residuals are too small, and held-out ones are too large by about as much.
-    So this is the mean of their two scales.
-    """
-    sample = first.sample()
-    settings = first.settings
-    rows = sample.data
-    if not rows.has_effects:
-        return sample.scale
-    levels = partial(
-        first.smoother.held_out_levels, rows, loss=settings.loss, choice=settings.choice
-    )
-    held_out = sample.held_out_residuals(levels, n_jobs=1)[:, 0]
-    residuals = np.where(np.isnan(held_out), rows.y - sample.levels[:, 0], held_out)
-    return (sample.scale + rows.residual_scale(residuals)) / 2

@@ -1,6 +1,8 @@
 """Residuals as large as those of new rows. A fit's own are too small."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +36,7 @@ def _by_leverage(fitted: Fitted, columns: Array) -> Array:
     if (left_out := fitted.curves.left_out_residuals(data, residuals)) is not None:
         return left_out
     if data.has_index and 2 * FOLDS <= len(data.y) <= _MANY_ROWS:
-        residuals = from_folds(fitted, fitted.settings.held_out_folds(data))
+        residuals = _from_folds(fitted, fitted.settings.held_out_folds(data))
     centred = data.z - data.weights @ data.z / data.n
     forms = leverages(centred, data.weights) + 1 / data.n
     return residuals / (1 - np.minimum(forms * data.weights / np.maximum(data.counts, 1), 0.5))
@@ -42,30 +44,76 @@ def _by_leverage(fitted: Fitted, columns: Array) -> Array:
 
 def _moves_without_own_fold(fitted: Fitted) -> Array:
     """Give how each row's prediction moves when ``β`` is fitted, and selected, without its fold."""
-    data, selection, refit = fitted.data, fitted.linear.selection, fitted.linear.refit
-    assert refit is not None
-    last, linear = selection or refit, refit.stage.regression
-    choice = fitted.settings.plain().choice.on_one_worker()
-
-    def move(held: Array) -> Array:
-        stats = SolveStats()
-        if selection is None:
-            found = RegressionSolver(linear.on_rows(~held), data.rounding, choice, stats).solve()
-        else:
-            problem = selection.stage.by_default.on(~held, choice, stats)
-            found = problem.solver(choice, stats)(selection.lam)
-        shift = np.mean(found.intercepts - last.intercepts)
-        return shift + linear.design[held] @ (found.beta - last.beta)
-
+    data = fitted.data
     # A fit's error grows as its spare rows run out, so a fold takes only a share of those.
     rows = len(data.y)
     spare = max(rows - int(np.count_nonzero(fitted.beta)), 1)
     count = min(round(rows / (_SHARE_OF_SPARE * spare)), rows, _MOST_FOLDS)
     folds = fitted.settings.held_out_folds(data, count)
+    move = _linear_moves(fitted, anchored=False, selects=fitted.linear.selection is not None)
     return held_out_rows(move, folds, n_jobs=fitted.settings.n_jobs, label="held-out residuals")
 
 
-def from_folds(
+def _linear_moves(fitted: Fitted, *, anchored: bool, selects: bool) -> Callable[[Array], Array]:
+    """Give how refitting ``β`` without the rows of a mask moves their predictions.
+
+    Unless it ``selects`` again, it keeps the model's columns. A fold may hold all the rows of a
+    dummy. Its coefficient is then the whole fit's if ``anchored``, and otherwise 0.
+    """
+    selection, refit = fitted.linear.selection, fitted.linear.refit
+    assert refit is not None
+    kept = (fitted.beta != 0) | (selection is None) | selects
+    linear = refit.stage.regression.on_columns(kept)
+    start = fitted.beta[kept]
+    if anchored:
+        linear = replace(linear, response=linear.response - (linear.design @ start)[:, None])
+        start = np.zeros(len(start))
+    choice = fitted.settings.plain().choice.on_one_worker()
+    intercept = (selection or refit).intercepts.mean()
+
+    def move(held: Array) -> Array:
+        stats = SolveStats()
+        if selects and selection is not None:
+            problem = selection.stage.by_default.on(~held, choice, stats)
+            found = problem.solver(choice, stats)(selection.lam)
+        else:
+            found = RegressionSolver(
+                linear.on_rows(~held), fitted.data.rounding, choice, stats
+            ).solve()
+        return found.intercepts.mean() - intercept + linear.design[held] @ (found.beta - start)
+
+    return move
+
+
+def refitted_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array:
+    """Give each row's residual from curves and coefficients that were fitted without its fold."""
+    has_beta = fitted.linear.refit is not None and (
+        fitted.beta.any() or not fitted.data.has_effects
+    )
+    moves = _linear_moves(fitted, anchored=anchored, selects=False) if has_beta else None
+    return _from_folds(fitted, folds, moves)
+
+
+def error_scale(first: Fitted) -> float:
+    """Give a robust scale of the errors, from the rows that a trial fit is tuned on.
+
+    A local fit's own residuals are too small, and held-out ones are too large by about as much.
+    So this is the mean of their two scales.
+    """
+    sample = first.sample()
+    settings = first.settings
+    rows = sample.data
+    if not rows.has_effects:
+        return sample.scale
+    levels = partial(
+        first.smoother.held_out_levels, rows, loss=settings.loss, choice=settings.choice
+    )
+    held_out = sample.held_out_residuals(levels, n_jobs=1)[:, 0]
+    residuals = np.where(np.isnan(held_out), rows.y - sample.levels[:, 0], held_out)
+    return (sample.scale + rows.residual_scale(residuals)) / 2
+
+
+def _from_folds(
     fitted: Fitted, folds: Array, linear_change: Callable[[Array], Array] | None = None
 ) -> Array:
     """Give each row's residual from curves that were fitted without its fold.
@@ -82,6 +130,8 @@ def from_folds(
             out -= linear_change(held)
         if trial.smoother is not None:
             out -= trial.smoother.held_out_levels(rest, held, trial.loss, choice).mean(axis=1)
+        else:
+            out -= fitted.curves.centre_on(rest)[held]
         return np.where(np.isnan(out), fitted.residuals[held], out)
 
     return held_out_rows(residuals, folds, n_jobs=trial.n_jobs, label="held-out residuals")

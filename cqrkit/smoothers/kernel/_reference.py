@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
+from ...atoms._scores import Levels
 from ...atoms._traits import is_check_loss
 from ...atoms.losses import Loss
 from ...data import Data
@@ -103,13 +104,10 @@ def _pseudo_residuals(
 ) -> Array:
     """Give ``ψ(r) / E ψ'``, from differences of the loss over a step that smooths its corners."""
     step = max(location_scale(residuals, weights)[1], unit) * 1.5 * weights.sum() ** -0.2
-    shift = 0.0
-    if is_check_loss(loss):
-        offsets = quantile(residuals, loss.taus, weights)
-        shift = offsets.mean()
-    by_level = residuals[:, None] - offsets
-    scores = loss.derivative_at(by_level, step).sum(axis=1)
-    slope = np.average(loss.curvature_at(by_level, step).sum(axis=1), weights=weights)
+    levels = Levels(loss, offsets).among(residuals, weights)
+    shift = levels.offsets.mean() if is_check_loss(loss) else 0.0
+    scores = levels.scores(residuals, step)
+    slope = np.average(levels.curvatures(residuals, step), weights=weights)
     if not slope * step > 2e-9 * np.abs(scores).mean():  # no residual is near a bend of the loss
         return residuals
     return shift + scores / slope
