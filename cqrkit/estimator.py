@@ -31,9 +31,9 @@ from .model._automatic import tune_and_fit
 from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
-from .model._pickled import Pickled, Result
 from .model._quantiles import own_quantiles, predict_quantiles, read_taus
 from .model._roles import read_effect_values, read_rows, read_table
+from .model._state import Pickled, Result
 from .model.chains import chain_of
 from .report._record import summarise
 from .summary import Summary

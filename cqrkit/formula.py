@@ -174,7 +174,7 @@ def _effects(encoded: Encoded, given: list[Effect]) -> dict[str, Any]:
     originals = [Curve(each.columns[0], **each.options) for each in written] + given
     effects: list[Effect | str] = []
     for effect, (columns, multipliers, _) in zip(originals, encoded.effects, strict=True):
-        for by in multipliers or [None]:
+        for by in list[str | None](multipliers) or [None]:
             name = f"{effect.name}, {by}" if effect.name and len(multipliers) > 1 else effect.name
             effects.append(changed(effect, columns=tuple(columns), by=by, name=name))
     return {"effects": effects + encoded.also_linear}

@@ -64,9 +64,9 @@ def test_there_is_no_import_cycle():
 
 
 def test_inference_knows_no_particular_smoother():
-    particular = {("smoothers", "kernel"), ("smoothers", "spline")}
+    particular = {"kernel", "engine"}
     uses = [(p, o) for p, tree in MODULES.items() if p[0] == "inference" for o in imported(p, tree)]
-    assert [(parts, other) for parts, other in uses if other[:2] in particular] == []
+    assert [(parts, other) for parts, other in uses if other[0] in particular] == []
 
 
 def foreign_underscores(tree):

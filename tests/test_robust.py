@@ -11,7 +11,7 @@ from samples import example1, model
 from scipy import sparse, stats
 
 import cqrkit as ck
-from cqrkit.inference._robust_constancy import _sign_moments
+from cqrkit.inference._constancy import _sign_moments
 
 
 def linear(loss=None, **arguments):

@@ -171,7 +171,7 @@ def test_inference_adds_only_the_covariance_to_a_pickle(cov_type):
     assert 0 < len(stored) - len(bare) < 300
     another_method = mock.Mock(return_value=mock.Mock(covariance=np.eye(3)))
     with (
-        mock.patch("cqrkit.inference._sandwich.sandwich", another_method),
+        mock.patch("cqrkit.inference._intervals.sandwich", another_method),
         mock.patch("cqrkit.inference._iid.uncertainty", another_method),
     ):
         again = pickle.loads(pickle.dumps(pickle.loads(stored)))

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from cqrkit.errors import CqrkitWarning, DataError, ParameterError
-from cqrkit.io._reader import TableFile, read_table
+from cqrkit.tools._reader import TableFile, read_table
 
 CLEAN = "y,body mass,town\n1.5,1200,Köln\n-2.25,35,Bonn\n0.5,4,Bonn\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")

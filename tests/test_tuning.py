@@ -7,11 +7,11 @@ from samples import as_data, example1, model
 from scipy import stats
 
 import cqrkit as ck
+from cqrkit.kernel._plugin import kernel_constants
+from cqrkit.kernel._smoother import KernelSmoother
 from cqrkit.model._settings import Settings
 from cqrkit.model.chains._kernel import KernelChain
 from cqrkit.smoothers import _sample
-from cqrkit.smoothers.kernel._plugin import kernel_constants
-from cqrkit.smoothers.kernel._smoother import KernelSmoother
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 

@@ -7,8 +7,8 @@ import pytest
 from samples import as_data, example1, model
 
 import cqrkit as ck
-from cqrkit.smoothers.kernel._backfit import backfit
-from cqrkit.smoothers.kernel._local import LocalPolynomial
+from cqrkit.kernel._backfit import backfit
+from cqrkit.kernel._local import LocalPolynomial
 from cqrkit.solvers._choice import SolverChoice
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")

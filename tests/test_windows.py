@@ -8,7 +8,7 @@ import pytest
 from samples import as_data, example1, local_values, objective_at
 
 import cqrkit as ck
-from cqrkit.smoothers.kernel._local import LocalPolynomial
+from cqrkit.kernel._local import LocalPolynomial
 from cqrkit.solvers._choice import SolverChoice
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.CqrkitWarning")

@@ -21,7 +21,7 @@ class Levels:
     stretch: Array | float = 1.0
 
     def among(self, residuals: Array, weights: Array) -> "Levels":
-        """Move a check loss's levels to the residuals' own quantiles. Others stay where they are."""
+        """Move a check loss's levels to the residuals' own quantiles. Others stay as they are."""
         if not is_check_loss(self.loss):
             return self
         offsets = quantile(residuals / self.stretch, self.loss.taus, weights)

@@ -37,13 +37,10 @@ class Spline:
 
     Notes
     -----
-    The candidate penalties favour lines, waves of several lengths, corners and single peaks, each
-    at many strengths. Their fits are averaged, weighted by their marginal likelihoods, and that
-    average is itself a fit with one quadratic penalty. The choice allows for clusters and ignores
-    shapes. It mistakes errors that are correlated along the index for signal.
+    docs/method.md defines the choice of the penalty. It allows for clusters and for unequal spread,
+    and ignores shapes. It mistakes errors that are correlated along the index for signal.
 
-    A check loss's corner is rounded over about ``0.4 (n / 200)^(−1/5)`` residual scales. Shapes are
-    imposed on the B-spline coefficients, which is slightly stricter than the curve needs.
+    Shapes are imposed on the B-spline coefficients, which is slightly stricter than a curve needs.
 
     Examples
     --------
@@ -74,7 +71,7 @@ class Spline:
 
     @staticmethod
     def usual_pieces(rows: int) -> int:
-        """Give the number of pieces that ``"auto"`` starts with."""
+        """Give the pieces that ``"auto"`` starts with. It is not part of the API."""
         return int(20 * (rows / 200) ** 0.2)
 
     @property

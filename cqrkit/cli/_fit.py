@@ -161,7 +161,7 @@ def _model_arguments(args: Namespace) -> dict[str, Any]:
 def _read(args: Namespace) -> "pd.DataFrame":
     """Read the columns that the model uses, and for the predictions' file all the others."""
     from ..io._formula import variables
-    from ..io._reader import TableFile
+    from ..tools._reader import TableFile
 
     penalised = args.penalty is not None
     reserved = [name for name in (args.weights, args.clusters) if name is not None]

@@ -18,7 +18,7 @@ from scipy.linalg import block_diag, null_space
 from ..atoms._calling import users_method
 from ..data import Data
 from ..errors import DataError, ParameterError
-from ..problems._blocks import Block, BlockMatrix
+from ..problems._blocks import BlockMatrix
 from ..support._algebra import pseudo_inverse
 from ..support._columns import Predictors
 from ..support._stats import Array, mean_sd
@@ -29,8 +29,6 @@ from .curve import Curve
 from .effect import Effect
 
 _FURTHER_SHARE = 0.6  # a further curve's pieces, against the index's: its columns are dense
-_MOST_DENSE = 60_000  # entries, up to which one dense block is quicker than a loop over pieces
-_ROWS_AT_ONCE = 8192  # so that a block's residuals stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -108,7 +106,7 @@ class Design:
         bases = [basis_of(e, values) for e, (values, _) in zip(prepared, pairs, strict=True)]
         constants = list(map(_free_constant, prepared, bases))
 
-        # Curves for each of some groups hold the intercept between them, so each is its group's own.
+        # Curves for all the groups hold the intercept between them, so each is its group's own.
         held = np.c_[ones, data.x, data.z]
         free = [
             j
@@ -214,7 +212,7 @@ class Design:
             if term.centre:
                 twin = self._twin(place)
                 assert twin is not None
-                shift = term.centre / term.scale * term.to_basis
+                shift: Array = term.centre / term.scale * term.to_basis
                 if self.terms[twin].is_centred:  # the shift's mean goes to the intercept
                     with_constant = np.c_[self.terms[twin].to_basis, np.ones(len(shift))]
                     shift = np.linalg.solve(with_constant, shift)
@@ -251,7 +249,7 @@ class Design:
         others = np.hstack([*further, self.working_linear(data.z, data) * factors[:, None]])
         splines = basis_of(self.terms[0].effect, [data.u])
         count = self.n_curves if self.terms[0].size else 0
-        return _in_blocks(splines, multipliers[:, :count], others)
+        return BlockMatrix.of_products(splines, multipliers[:, :count], others)
 
     def working_linear(self, values: Array, data: Data) -> Array:
         """Give some values of the data's linear columns in their standard units."""
@@ -278,7 +276,7 @@ class Design:
         return priors
 
     def inequalities(self, data: Data) -> tuple[Array, Array]:
-        """Give ``A`` and ``b`` of the shapes' inequalities ``A c ≥ b`` on the user's coefficients."""
+        """Give ``A`` and ``b`` of the shapes, as ``A c ≥ b`` on the user's coefficients."""
         pairs = [term.effect.shape_inequalities(len(term.to_basis)) for term in self.terms]
         blocks = [own @ term.to_basis for (own, _), term in zip(pairs, self.terms, strict=True)]
         matrix = block_diag(*blocks, np.empty((0, len(data.z_names))))
@@ -397,30 +395,3 @@ def _combination(columns: Array, target: Array) -> Array | None:
     shares = pseudo_inverse(columns.T @ columns)[0] @ (columns.T @ target)
     is_exact = np.linalg.norm(columns @ shares - target) <= 1e-7 * np.linalg.norm(target)
     return shares if is_exact else None
-
-
-def _in_blocks(splines: sparse.csr_array, multipliers: Array, others: Array) -> BlockMatrix:
-    """Give ``(m_1 B, …, m_k B, others)``. The rows of ``B`` store equally many entries."""
-    n, count = multipliers.shape
-    size = splines.shape[1]
-    width = count * size + others.shape[1]
-
-    def values(rows: slice | Array, own: Array) -> Array:
-        products = multipliers[rows, :, None] * own[:, None, :]
-        return np.hstack([products.reshape(len(own), -1), others[rows]])
-
-    if n * width <= _MOST_DENSE:
-        return BlockMatrix.of_dense(values(slice(None), splines.toarray()))
-    entries = splines.data.reshape(n, -1)
-    places = splines.indices.reshape(n, -1)
-    pieces = places[:, 0]
-    in_order = bool((pieces[1:] >= pieces[:-1]).all())
-    order = np.argsort(pieces, kind="stable")
-    firsts = np.flatnonzero(np.diff(pieces[order], prepend=-1, append=-1))
-    blocks = []
-    for start, stop in pairwise(np.union1d(firsts, np.arange(0, n, _ROWS_AT_ONCE))):
-        rows = slice(start, stop) if in_order else order[start:stop]
-        own = size * np.arange(count)[:, None] + places[order[start]]
-        columns = np.r_[own.ravel(), count * size : width]
-        blocks.append(Block(rows, columns, values(rows, entries[rows])))
-    return BlockMatrix(blocks, (n, width))

@@ -48,7 +48,7 @@ class Effects:
     ) -> Self:
         """Give every effect of the data: the given ones, and a curve for each role that they leave.
 
-        ``spline`` fills in the curves' automatic options, and ``shape`` is the argument of that name.
+        ``spline`` fills in the curves' automatic options, and ``shape`` is the user's argument.
         """
         spline = spline or Spline()
         index = data.u_name if data.has_index else None

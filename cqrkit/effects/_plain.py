@@ -1,4 +1,4 @@
-"""Effects without a penalty: the constant, and the splines of the rough fits that screen and test."""
+"""Effects without a penalty: the constant, and the splines of fits that screen and test."""
 
 from collections.abc import Callable
 

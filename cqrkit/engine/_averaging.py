@@ -38,7 +38,7 @@ class Belief(NamedTuple):
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """A weighted least-squares problem: ``D'WD``, ``D'Wy``, the sum of the weights, and its noise."""
+    """A least-squares problem: ``D'WD``, ``D'Wy``, the sum of the weights, and its noise."""
 
     gram: Array
     moment: Array

@@ -168,8 +168,8 @@ class SplineCurves(Pilot):
                 low, high = (show_value(end, data.further_dates[place]) for end in ends)
                 warn(
                     ExtrapolationWarning(
-                        f"{beyond.sum()} of {len(values)} values of {name!r} lie outside the fitted "
-                        f"range, {low} to {high}; a curve is held at its edge value there."
+                        f"{beyond.sum()} of {len(values)} values of {name!r} lie outside the "
+                        f"fitted range, {low} to {high}; a curve is held at its edge value there."
                     )
                 )
         return columns.values

@@ -150,7 +150,7 @@ def _needs_more_pieces(smoothness: Smoothness, rows: WorkingRows, point: Point) 
         return len(np.unique(values)) > design.terms[place].size
 
     crowded = smoothness.freedom(rows) > _CROWDED * np.array([t.size for t in design.terms])
-    if any(map(has_room, np.flatnonzero(crowded))):
+    if any(map(has_room, np.flatnonzero(crowded).tolist())):
         return True
     if data.clusters is not None or not has_room(0):  # a cluster's scores are alike anyway
         return False

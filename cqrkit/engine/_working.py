@@ -199,9 +199,9 @@ class WorkingRows:
     def noise(self, residuals: Array, fit: Array, width: float | None = None) -> Noise:
         """Measure the errors from residuals. ``width`` is chosen unless it is given.
 
-        Rows that are fitted almost exactly, such as zeros at night, would pass for the errors of all
-        the rows. So the scale is measured in groups of alike ``fit``, and the variance is that of
-        the residuals when every group is stretched to the groups' root mean square.
+        Rows that are fitted almost exactly, such as zeros at night, would pass for the errors of
+        all the rows. So the scale is measured in groups of alike ``fit``, and the rest once every
+        group is stretched to the groups' root mean square.
         """
         loss, counts = self.loss, self._counts
         residuals = residuals[self._measured]

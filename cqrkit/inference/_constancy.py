@@ -1,20 +1,34 @@
 """A score test of whether an effect is constant.
 
-Every curve is written as a cubic spline. Under the hypothesis one of them is a constant, and the
-scores of that smaller model's residuals are then unrelated to the spline columns that it lacks.
+Every curve is written as a cubic spline. Under the hypothesis one effect is a constant, and the
+scores of that smaller model's residuals are then unrelated to the columns that it lacks.
+
+The robust test makes the tested columns orthogonal to the smaller model's, with the rows weighted
+by their curvatures. Their products with the scores are then a sum of independent vectors ``a_i``
+of mean 0. The statistic is ``|Σ a_i|²``. Its law is taken to be the one that it would have if each
+``a_i`` got a random sign, through a χ² law with the same first three moments.
 """
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy import sparse
+from scipy.special import chdtrc, fdtrc
 
-from ..model._cache import per_fit
-from ..model._fitted import Fitted
+from ..atoms._scores import Levels
+from ..atoms._traits import pulled_in
+from ..model._fitted import Fitted, per_fit
+from ..support._stats import Array, location_scale
 from ._chosen import chosen_data, dropped_curves, is_robust
 from ._loss_scores import Scores
 from ._plain_model import PlainModel
 from ._residuals import errors
 from ._results import HypothesisTest
-from ._robust_constancy import NEWTON_STEPS, RobustTest
+from ._row_scores import fitted_levels, modelled_curvature, row_scores
+
+NEWTON_STEPS = 3
+
+_ROWS_AT_ONCE = 20_000  # few enough to be made dense
+_LOW_LEVERAGE = 0.005  # a mean leverage below which each row is given that mean
+_LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds the size better
 
 
 @per_fit
@@ -65,3 +79,108 @@ def _f_test(fitted: Fitted, model: PlainModel, curve: int) -> HypothesisTest:
         return HypothesisTest(0.0, df, 1.0)
     statistic = float(explained * spare / max(unexplained, 1e-30 * explained))
     return HypothesisTest(statistic, df, float(fdtrc(df, spare, statistic / df)))
+
+
+class RobustTest:
+    """Tests each curve of one fit."""
+
+    def __init__(self, fitted: Fitted, model: PlainModel) -> None:
+        self._fitted = fitted
+        self._model = model
+        self._sparse = model.matrix.tocsr()
+        self._errors = errors(fitted)
+        self._scores = row_scores(fitted)
+        self._curvature = self._scores.curvature
+        data, loss = fitted.data, fitted.settings.loss
+        self._levels = own = fitted_levels(fitted, self._errors)
+        if loss.q > 1 and data.row_precision is None:
+            # A local fit's levels follow the noise, so the test's own keep one distance apart.
+            self._levels = Levels(loss, own.offsets).among(self._errors.values, data.weights)
+            modelled = modelled_curvature(self._levels, self._errors, data.counts)[0]
+            self._curvature = modelled / self._scores.unit
+        self._gram = model.matrix.gram(data.weights * self._curvature)
+        self._expected = model.matrix.gram(self._scores.multiplicity * self._scores.variance)
+
+    def test(self, curve: int) -> HypothesisTest:
+        """Test one curve; 0 is the baseline."""
+        model, data = self._model, self._fitted.data
+        inverse = model.null_inverse(curve, self._gram)[0]
+        df = model.rank - model.null_inverse(curve, model.gram)[1]
+        if df <= 0:
+            return HypothesisTest(0.0, 0, 1.0)
+        block = model.design.places[curve]
+        tested = (np.eye(len(inverse)) - inverse @ self._gram)[:, block]
+        variances, directions = np.linalg.eigh(tested.T @ self._expected @ tested)
+        variances = np.maximum(variances[-df:], 1e-14 * variances[-1])
+        tested = tested @ directions[:, -df:] / np.sqrt(variances)
+
+        scores = self._null_scores(inverse)
+        total = float(np.sum((model.moments(scores) @ tested) ** 2))
+        scores *= data.precision / (1 - self._leverages(inverse)) ** _LEVERAGE_POWER
+        terms = (self._sparse * scores[:, None]).tocsr()
+        copies = data.counts
+        if data.clusters is not None:
+            terms = sparse.csr_array(self._scores.cluster_sums(terms * copies[:, None]))
+            copies = np.ones(terms.shape[0])
+        mean, variance, third = _sign_moments(terms, tested, copies)
+        if not variance > 1e-12 * mean**2:
+            return HypothesisTest(0.0, df, 1.0)
+        standardised = (total - mean) / np.sqrt(variance)
+        skewness = max(third / variance**1.5, 1e-3)
+        matched = 8 / skewness**2  # the degrees of freedom of the χ² law with that skewness
+        p_value = chdtrc(matched, max(matched + standardised * np.sqrt(2 * matched), 0))
+        statistic = max(df + standardised * np.sqrt(2 * df), 0)
+        return HypothesisTest(float(statistic), df, float(p_value))
+
+    def _null_scores(self, inverse: Array) -> Array:
+        """Fit the smaller model by Newton's method, and give its scores."""
+        model, fitted, data = self._model, self._fitted, self._fitted.data
+        # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
+        fit = data.y - fitted.residuals
+        fit -= data.weights @ fit / data.n
+        nearest = model.matrix @ (inverse @ model.moments(self._curvature * fit))
+        residuals = fitted.residuals + fit - nearest
+        for _ in range(NEWTON_STEPS + 1):
+            scores = self._smoothed_scores(residuals)
+            step = model.matrix @ (inverse @ model.moments(scores))
+            residuals -= step
+        return scores - self._curvature * step
+
+    def _smoothed_scores(self, residuals: Array) -> Array:
+        data, loss = self._fitted.data, self._fitted.settings.loss
+        if loss.is_squared_error:
+            return residuals.copy()
+        centre, scale = location_scale(residuals, data.counts)
+        if scale > data.rounding:
+            residuals = pulled_in(loss, residuals, centre, scale)
+        found = self._errors
+        steps = np.maximum(found.spread * found.size ** (-1 / 3), found.ties.step)
+        return (
+            self._levels.among(residuals, data.weights).scores(residuals, steps) / self._scores.unit
+        )
+
+    def _leverages(self, inverse: Array) -> Array:
+        data = self._fitted.data
+        together = 1.0 if data.clusters is None else data.counts  # copies that err as one
+        mean = np.sum(inverse * self._gram) / np.sum(data.counts / together)
+        if mean < _LOW_LEVERAGE:
+            return np.full(len(data.y), mean)
+        forms = self._model.matrix.quadratic_forms(inverse)
+        return np.clip(forms * self._curvature * data.precision * together, 0, 0.9)
+
+
+def _sign_moments(terms: sparse.csr_array, tested: Array, copies: Array) -> tuple[float, ...]:
+    """Give the mean, variance and third cumulant of ``|Σ ± a_i|²``, for ``a = terms @ tested``."""
+    products, weighted = np.zeros((2, tested.shape[1], tested.shape[1]))
+    cubes = 0.0
+    for start in range(0, terms.shape[0], _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        a = terms[rows] @ tested
+        lengths = (a**2).sum(axis=1)
+        products += (a.T * copies[rows]) @ a
+        weighted += (a.T * (copies[rows] * lengths)) @ a
+        cubes += copies[rows] @ lengths**3
+    # These are the sums of (a_i'a_j)² over distinct pairs, and of their like over distinct triples.
+    pairs = np.sum(products**2) - np.trace(weighted)
+    triples = np.sum(products @ products * products) - 3 * np.sum(products * weighted) + 2 * cubes
+    return float(np.trace(products)), float(2 * pairs), float(8 * triples)

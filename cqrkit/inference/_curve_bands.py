@@ -45,7 +45,7 @@ def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
 
 
 def _joint_curves(fitted: Fitted, level: float, simultaneous: bool, u: Array) -> Limits:
-    places = np.flatnonzero(~dropped_curves(fitted))
+    places = np.flatnonzero(~dropped_curves(fitted)).tolist()
     pairs = [joint_limits(fitted, place, [u], level, simultaneous) for place in places]
     lower, upper = np.transpose(pairs, (1, 2, 0))
     return lower, upper

@@ -6,8 +6,7 @@ import numpy as np
 
 from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile
-from ..model._cache import per_fit
-from ..model._fitted import Fitted
+from ..model._fitted import Fitted, per_fit
 from ..model._held_out import refitted_residuals
 from ..smoothers._curves import Curves
 from ..smoothers._smoother import Influence, LinearMap, Smoother

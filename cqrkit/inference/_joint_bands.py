@@ -7,7 +7,7 @@ With ``H`` the loss's curvature, ``S`` that penalty and ``M`` the covariance of 
 
 The part with ``M`` is the sampling variance. The part with ``S`` is the mean square of the
 smoothing bias, if the effects are as rough as their penalties suppose. So the bands hold their
-level on average along each curve (Wahba 1983; Nychka 1988; Marra and Wood 2012).
+level on average along each curve (Wahba 1983).
 """
 
 from collections.abc import Sequence
@@ -16,8 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..effects._design import Design
-from ..model._cache import per_fit
-from ..model._fitted import Fitted
+from ..model._fitted import Fitted, per_fit
 from ..smoothers._curves import Curves
 from ..support._algebra import noise_ratios
 from ..support._stats import Array
@@ -46,7 +45,7 @@ def posterior(fitted: Fitted) -> Posterior:
     data = chosen_data(fitted)
     scores = row_scores(fitted) if is_robust(fitted) else None
     smoother = fitted.smoother.for_bands(data)
-    fit = smoother.penalised_fit(data, scores and scores.curvature)
+    fit = smoother.penalised_fit(data, None if scores is None else scores.curvature)
     # The baseline is the mean of the levels, which errs a little otherwise than the other effects.
     if scores is None:
         factors = _iid.uncertainty(fitted).factors
@@ -55,11 +54,11 @@ def posterior(fitted: Fitted) -> Posterior:
         of_levels = (factors.r1 - factors.r2) / data.n
     else:
         meat = fit.matrix.score_covariance(scores.score, data.counts, data.clusters)
-        together = scores.level_score / data.n
+        together: Array = scores.level_score / data.n
         if data.clusters is not None:
             together = np.bincount(data.clusters, data.counts * together)[data.clusters]
         with_levels = fit.matrix.transposed_times(data.counts * scores.score * together)
-        of_levels = data.counts @ (scores.level_score * together) / data.n
+        of_levels = float(data.counts @ (scores.level_score * together) / data.n)
 
     places = fit.design.places
     bias = np.zeros(meat.shape)

@@ -16,10 +16,9 @@ from ._bootstrap import Bootstrap, run
 from ._chosen import is_robust
 from ._constancy import constancy_tests
 from ._curve_bands import bands, need_index
+from ._intervals import conf_int, covariance, standard_errors, wald_test
 from ._notes import correlation_note
 from ._results import Bands, HypothesisTest
-from ._sandwich import conf_int, covariance, standard_errors
-from ._wald import wald_test
 
 
 class InferenceMethods(Model):
@@ -36,13 +35,9 @@ class InferenceMethods(Model):
         ``"iid"`` the errors are independent and follow one law. After selection it is conditional
         on the chosen columns, and 0 for the others.
 
-        ``H`` needs the errors' density in each row, for which two estimates are blended. One comes
-        from a model of the errors' spread, and is steady in small samples. The other is Powell's
-        kernel estimate, which needs no model and takes over as the rows grow many.
-
-        A fit's own residuals are too small, and under a check loss some are exactly 0. So ``V``
-        takes cross-validated residuals, from five folds, unless the sample is large. Least squares
-        without clusters rescales them instead, which for a linear model gives the HC2 covariance.
+        docs/method.md gives the formulas. A fit's own residuals are too small, so they take
+        held-out ones unless the sample is large. For least squares in a linear model without
+        clusters, the result is the HC2 covariance.
         """
         return covariance(self.fitted_result())
 
@@ -85,8 +80,9 @@ class InferenceMethods(Model):
         """Give confidence bands for the baseline and the varying coefficients.
 
         They are centred on a local quadratic fit, which removes the leading smoothing bias, and
-        have that fit's variance. For splines the centre is a fit with a weaker penalty. Where they
-        would miss the model's own curve they are widened.
+        have that fit's variance. For splines the centre is a fit with a weaker penalty, and the
+        variance allows for its bias. Where they would miss the model's own curve they are widened.
+        `effect` gives the band of any one effect.
 
         - A kernel's bandwidth is taken on trust. If noise has hidden a wiggle from
           cross-validation, the band can miss it; a smaller ``bandwidth`` shows whether it does.

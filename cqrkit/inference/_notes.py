@@ -10,14 +10,14 @@ from ._checks import (
     FEW_CLUSTERS,
     constraints_bind,
     moved_by_curves,
+    serial_correlation,
     shrunk,
     spread_ratio,
     unsound,
 )
 from ._chosen import is_robust
+from ._intervals import is_exact
 from ._residuals import errors
-from ._sandwich import is_exact
-from ._serial import serial_correlation
 
 _HEAPED = 0.1  # the share of rows on one value of y, from which it is not continuous
 _MOST_SOURCES = 3

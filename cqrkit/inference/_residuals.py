@@ -7,8 +7,7 @@ import numpy as np
 from ..atoms._traits import pulled_in
 from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
-from ..model._cache import per_fit
-from ..model._fitted import Fitted
+from ..model._fitted import Fitted, per_fit
 from ..model._held_out import refitted_residuals
 from ..model._spread import column_names, fit_spread, spread_columns
 from ..support._algebra import leverages, pseudo_inverse

@@ -16,8 +16,7 @@ from ..atoms._scores import Levels
 from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
-from ..model._cache import per_fit
-from ..model._fitted import Fitted
+from ..model._fitted import Fitted, per_fit
 from ..support._stats import Array, quantile
 from ..theory._density import density_at_quantiles
 from ._loss_scores import FINE, one_slope
@@ -29,8 +28,8 @@ _MOST_WIDENINGS = 30
 _DRAWS = 400  # quantiles of the standardised errors, over which the modelled curvature is averaged
 _TABLE_STEP = 0.1  # of the log of the spread, between the values at which it is worked out
 
-# Powell's estimate takes over from the model as the rows to a parameter outgrow its relative variance
-# by this factor. By itself it leaves a rare dummy's few rows with hardly any density.
+# Powell's estimate takes over from the model as the rows to a parameter outgrow its relative
+# variance by this factor. By itself it leaves a rare dummy's few rows with hardly any density.
 _CAUTION = 30
 _FOLLOWED = (
     1 / 3
@@ -123,8 +122,8 @@ def row_scores(fitted: Fitted) -> RowScores:
         score, level_score = _scores(levels, found, weights, shares)
         if is_check_loss(loss) and loss.q == 1 and not found.ties.flat:
             # A kernel flattens the density at the one level on which everything then rests.
-            level = [_single_level(loss, found, weights)]
-            (density,) = density_at_quantiles(found.values / spread, level, weights)
+            level = _single_level(loss, found, weights)
+            (density,) = density_at_quantiles(found.values / spread, [level], weights)
             factor = density / np.average(modelled * spread, weights=weights)
             modelled, kernel = factor * modelled, factor * kernel
     noise = np.average(((kernel - modelled) * spread) ** 2, weights=weights)

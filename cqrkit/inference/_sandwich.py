@@ -1,94 +1,130 @@
-"""Standard errors, intervals and p-values for the linear coefficients, by either ``cov_type``."""
+"""The covariance of the linear coefficients when the errors' law changes from row to row.
+
+It is ``H⁻¹ V H⁻¹``, the finite-sample form of Theorem 2.2 of Kai, Li and Zou (2011). With ``f``
+the rows' curvatures and ``D`` the refit's design, ``H = D' f D``. ``V`` adds up the squares of
+``ψ_i (d_i − ξ_i)``, by row or by cluster, where ``ξ`` is what the pilot's curves take up of ``D``
+when the rows are weighted by ``f``. A joint fit has the sandwich of its one penalised problem.
+"""
+
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
-from ..errors import DataError
-from ..model._cache import per_fit
-from ..model._fitted import Fitted
-from ..support._arguments import number
+from ..model._fitted import Fitted, per_fit
+from ..support._algebra import inverse_gram
 from ..support._stats import Array
-from . import _iid
-from ._chosen import is_robust, kept
+from ._chosen import chosen_data, kept, refit_design
 from ._residuals import errors
-from ._robust import degrees_of_freedom, sandwich
+from ._row_scores import RowScores, row_scores
+
+_FEWEST_CLUSTERS = 3.5  # in effect, behind one coefficient
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The sandwich of the kept coefficients, which err by ``influence' (w ψ)``."""
+
+    influence: Array  # (n, k)
+    terms: Array  # (rows or clusters, k): their cross-products are the sampling covariance
+    tie_variance: Array  # (k,): what ties in y add to each variance
+    lone: Array  # (k,): whether a coefficient rests on too few clusters to show its error
+    lone_variance: Array  # (k,): what raises such a one's variance to that of independent rows
+
+    @property
+    def covariance(self) -> Array:
+        """The covariance of the kept coefficients."""
+        return self.terms.T @ self.terms + np.diag(self.tie_variance + self.lone_variance)
 
 
 @per_fit
-def kept_covariance(fitted: Fitted) -> Array:
-    """Give the covariance of the coefficients that selection has kept."""
-    if not kept(fitted).any():
-        return np.empty((0, 0))
-    return (sandwich(fitted) if is_robust(fitted) else _iid.uncertainty(fitted)).covariance
+def sandwich(fitted: Fitted) -> Sandwich:
+    """Give each row's influence on the kept coefficients."""
+    data = fitted.data
+    scores = row_scores(fitted)
+    influence = (_in_joint_fit if fitted.settings.is_joint else _in_refit)(fitted, scores.curvature)
+    terms = scores.independent(influence * scores.score[:, None])[1]
+    ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
+    lone = np.zeros(len(ranges), bool)
+    added = np.zeros(len(ranges))
+    if data.clusters is not None:
+        # The residuals of a cluster with its own dummy sum to 0, whatever its errors are.
+        parts = scores.cluster_sums(influence**2 * (scores.multiplicity * scores.variance)[:, None])
+        modelled = parts.sum(axis=0)
+        lone = modelled**2 < _FEWEST_CLUSTERS * (parts**2).sum(axis=0)
+        added = lone * np.maximum(modelled - (terms**2).sum(axis=0), 0)
+    return Sandwich(influence, terms, errors(fitted).ties.variance / ranges**2, lone, added)
 
 
-def covariance(fitted: Fitted) -> Array:
-    """Give the covariance of ``β``, as (p, p). It is 0 for columns that selection dropped."""
-    active = kept(fitted)
-    out = np.zeros((len(active), len(active)))
-    out[np.ix_(active, active)] = kept_covariance(fitted)
-    return out
+def _in_joint_fit(fitted: Fitted, curvature: Array) -> Array:
+    """Give the columns of ``D (D'fD + S)⁻¹`` that belong to ``β``, for the whole design ``D``."""
+    data = chosen_data(fitted)
+    fit = fitted.smoother.penalised_fit(data, curvature)
+    return fit.matrix @ (fit.design.to_user(data)[fit.design.size :] @ fit.inverse).T
 
 
-def standard_errors(fitted: Fitted) -> Array:
-    """Give the standard errors of ``β``, as (p,)."""
-    out = np.zeros(len(fitted.beta))
-    out[kept(fitted)] = np.sqrt(kept_covariance(fitted).diagonal())
-    return out
+def _in_refit(fitted: Fitted, curvature: Array) -> Array:
+    """Give ``(D − ξ) H⁻¹``."""
+    design = refit_design(fitted)
+    weights = fitted.data.weights * curvature
+    if not fitted.data.has_index:
+        design = direction = design - weights @ design / weights.sum()
+    elif design.shape[1]:
+        direction = design - _taken_by_pilot(fitted, design, curvature)
+    else:
+        direction = design
+    return direction @ inverse_gram(design, weights)
 
 
-def is_exact(fitted: Fitted) -> bool:
-    """Whether the fit passes through every row."""
-    if is_robust(fitted):
-        return errors(fitted).exact
-    return _iid.uncertainty(fitted).factors.r2 <= fitted.data.rounding**2
+def _taken_by_pilot(fitted: Fitted, design: Array, curvature: Array) -> Array:
+    """Give ``ξ``. The refit subtracts the pilot, read at the part of ``z`` that ``D`` lacks."""
+    data, refit = fitted.data, fitted.linear.refit
+    assert refit is not None
+    linear_at = None
+    if refit.stage.refit == "profile":
+        data = data.with_linear(kept(fitted))
+        linear_at = data.z - design
+    pilot = fitted.smoother.linear_map(
+        data, design, fitted.linear.pilot, curvature=curvature, linear_at=linear_at
+    )
+    return pilot.adjoint
 
 
-@per_fit
-def coefficient_df(fitted: Fitted) -> Array:
-    """Give the degrees of freedom of each coefficient's t ratio. Infinity means a normal law."""
-    out = np.full(len(fitted.beta), np.inf)
-    if is_robust(fitted):
-        active = np.flatnonzero(kept(fitted))
-        for j, contrast in zip(active, np.eye(len(active)), strict=True):
-            out[j] = _f_law(fitted, contrast[None])[1]
-    return out
+def degrees_of_freedom(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
+    """Give the degrees of freedom behind the covariance of (m, k) contrasts of kept coefficients.
+
+    The first is for ``V`` and the second for ``H``. Each matches the variance of that estimate to
+    a Wishart matrix's, as Satterthwaite's does for one contrast. Few rows in a group, few clusters
+    or a noisy density all make them small.
+    """
+    scores = row_scores(fitted)
+    influence = sandwich(fitted).influence @ contrasts.T
+    if not scores.variance.any():
+        return np.inf, np.inf
+    return _for_scores(scores, influence), _for_curvature(scores, influence)
 
 
-def _f_law(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
-    """Give ``c`` and ``ν`` for which ``c W / m`` follows ``F(m, ν)``, as Hotelling's T² does."""
-    for_scores, for_curvature = degrees_of_freedom(fitted, contrasts)
-    spare = max(for_scores - len(contrasts) + 1, 1.0)
-    noise = 1 / spare + 1 / for_curvature
-    factor = 1 / (1 + (len(contrasts) - 1) / spare)
-    return factor, max(1 / noise, 1.0) if noise else np.inf
+def _for_scores(scores: RowScores, influence: Array) -> float:
+    count = influence.shape[1]
+    weights = scores.data.counts
+    whitened = _whiten(influence * np.sqrt(scores.multiplicity * scores.variance)[:, None])
+    shares = (whitened**2).sum(axis=1)
+    if scores.data.clusters is None:
+        noise = (scores.roughness * shares**2 / weights).sum()
+        return float(count * (count + 1) / noise) if noise > 0 else np.inf
+    noise = (scores.cluster_sums(shares[:, None]) ** 2).sum()
+    for column in whitened.T:
+        noise += (scores.cluster_sums(whitened * column[:, None]) ** 2).sum()
+    return float(min(count * (count + 1) / noise, scores.data.n_clusters - 1))
 
 
-def conf_int(fitted: Fitted, level: float) -> Array:
-    """Give confidence intervals for ``β``, as (p, 2)."""
-    tail = (1 - number("level", level, below=1)) / 2
-    multiplier = -stdtrit(coefficient_df(fitted), tail) if is_robust(fitted) else -ndtri(tail)
-    return fitted.beta[:, None] + np.outer(multiplier * standard_errors(fitted), [-1, 1])
+def _for_curvature(scores: RowScores, influence: Array) -> float:
+    whitened = _whiten(influence * np.sqrt(scores.data.weights * scores.curvature)[:, None])
+    shares = (whitened**2).sum(axis=1) / influence.shape[1]
+    noise = scores.kernel_noise @ shares**2 + scores.model_noise
+    # A variance goes as the inverse square of the curvature, and χ²(ν) / ν has variance 2 / ν.
+    return float(2 / (4 * noise)) if noise > 0 else np.inf
 
 
-def p_values(fitted: Fitted) -> Array:
-    """Give each coefficient's two-sided p-value, or NaN if its standard error is 0."""
-    spread = standard_errors(fitted)
-    ratios = -np.abs(fitted.beta) / np.where(spread > 0, spread, np.nan)
-    return 2 * (stdtr(coefficient_df(fitted), ratios) if is_robust(fitted) else ndtr(ratios))
-
-
-def wald_p_value(fitted: Fitted, matrix: Array, statistic: float) -> float:
-    """Give the p-value of a Wald statistic for the rows of an (m, p) matrix."""
-    count = len(matrix)
-    if not is_robust(fitted):
-        return float(chdtrc(count, statistic))
-    if 0 < (clusters := fitted.data.n_clusters) <= count:
-        raise DataError(
-            f"{clusters} clusters can test at most {clusters - 1} hypotheses at once, and this "
-            f"test has {count}; test fewer, or use smaller clusters."
-        )
-    factor, df = _f_law(fitted, matrix[:, kept(fitted)])
-    if np.isinf(df):
-        return float(chdtrc(count, statistic))
-    return float(fdtrc(count, df, factor * statistic / count))
+def _whiten(columns: Array) -> Array:
+    """Give orthonormal columns with the same span."""
+    return np.linalg.qr(columns)[0]

@@ -1,8 +1,9 @@
 """The result of a fit, as inference, the summary and the plots see it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,8 +15,11 @@ from ..smoothers._smoother import Smoother
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._columns import Predictors
+from ..support._runtime import collect_warnings, one_blas_thread
 from ..support._stats import Array
 from ._settings import Settings
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -132,3 +136,17 @@ class Model:
     def fitted_result(self) -> Fitted:
         """Give the result of the last fit. It serves the package, and is not part of the API."""
         raise NotImplementedError
+
+
+def per_fit(function: Callable[[Fitted], _Result]) -> Callable[[Fitted], _Result]:
+    """Keep the result in the fit's ``known``. Its trial fits do not warn."""
+    key = function.__name__
+
+    @wraps(function)
+    def cached(fitted: Fitted) -> _Result:
+        if key not in fitted.known:
+            with collect_warnings(), one_blas_thread():
+                fitted.known[key] = function(fitted)
+        return fitted.known[key]
+
+    return cached

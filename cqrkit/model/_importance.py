@@ -10,8 +10,8 @@ from ._fitted import Fitted
 def importances(fitted: Fitted) -> dict[str, float]:
     """Give a value for each column, by its name.
 
-    A column's is its standard deviation times its coefficient's root mean square. One that a further
-    effect reads gets at least the standard deviation of what that effect adds.
+    A column's is its standard deviation times its coefficient's root mean square. One that a
+    further effect reads gets at least the standard deviation of what that effect adds.
     """
     data = fitted.data
     curves = fitted.curves.values_at(data.u)

@@ -53,7 +53,7 @@ def fit_spread(
     # With one column, the fitted value is a function of it and says no more.
     if not isinstance(named, tuple) and len(used) > 1 and np.ptp(centre) > 100 * data.rounding:
         used.append(len(names))
-    period = smoother and smoother.period
+    period = None if smoother is None else smoother.period
     candidates = [Candidate(j, columns[j], None if j else period) for j in used]
     weights = data.counts if weights is None else weights
     least = max(step / 2, 1e3 * data.rounding)

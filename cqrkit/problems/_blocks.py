@@ -1,12 +1,16 @@
 """A banded design, held as one small dense block for each run of rows."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from ..support._stats import Array
+
+_MOST_DENSE = 60_000  # entries, up to which one dense block is quicker than a loop over pieces
+_ROWS_AT_ONCE = 8192  # so that a block's residuals stay in the processor's cache
 
 
 class Block(NamedTuple):
@@ -32,6 +36,35 @@ class BlockMatrix:
     def of_dense(cls, values: Array) -> "BlockMatrix":
         """Give a matrix as one block."""
         return cls([Block(slice(None), np.arange(values.shape[1]), values)], values.shape)
+
+    @classmethod
+    def of_products(
+        cls, splines: sparse.csr_array, multipliers: Array, others: Array
+    ) -> "BlockMatrix":
+        """Give ``(m_1 B, …, m_k B, others)``. The rows of ``B`` store equally many entries."""
+        n, count = multipliers.shape
+        size = splines.shape[1]
+        width = count * size + others.shape[1]
+
+        def values(rows: slice | Array, own: Array) -> Array:
+            products = multipliers[rows, :, None] * own[:, None, :]
+            return np.hstack([products.reshape(len(own), -1), others[rows]])
+
+        if n * width <= _MOST_DENSE:
+            return cls.of_dense(values(slice(None), splines.toarray()))
+        entries = splines.data.reshape(n, -1)
+        places = splines.indices.reshape(n, -1)
+        pieces = places[:, 0]
+        in_order = bool((pieces[1:] >= pieces[:-1]).all())
+        order = np.argsort(pieces, kind="stable")
+        firsts = np.flatnonzero(np.diff(pieces[order], prepend=-1, append=-1))
+        blocks = []
+        for start, stop in pairwise(np.union1d(firsts, np.arange(0, n, _ROWS_AT_ONCE))):
+            rows = slice(start, stop) if in_order else order[start:stop]
+            own = size * np.arange(count)[:, None] + places[order[start]]
+            columns = np.r_[own.ravel(), count * size : width]
+            blocks.append(Block(rows, columns, values(rows, entries[rows])))
+        return cls(blocks, (n, width))
 
     def __matmul__(self, coefficients: Array) -> Array:
         out = np.empty((self.shape[0], *coefficients.shape[1:]))

@@ -12,9 +12,9 @@ from ..errors import DataError, ParameterError
 from ..inference._bootstrap import Bootstrap
 from ..inference._checks import findings
 from ..inference._chosen import dropped_curves, far_from_zero
+from ..inference._intervals import conf_int, p_values, standard_errors
 from ..inference._notes import notes as inference_notes
 from ..inference._notes import withheld
-from ..inference._sandwich import conf_int, p_values, standard_errors
 from ..model._fitted import Fitted
 from ..support._arguments import instance, listing, number
 from ..support._stats import quantile

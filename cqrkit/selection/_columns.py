@@ -10,9 +10,9 @@ from ..atoms._reweighting import Grouping, Weights
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
+from ..solvers._chooser import for_whole
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
-from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array, mean_sd, rough_location_scale
 from ._scores import Conditions, kkt_ratio, row_scores
 
@@ -39,17 +39,6 @@ class WeightedProblem:
 
     def _norms(self, named: Values) -> cp.Expression:
         return self.grouping.expression(cp.multiply(self.units, named["beta"]))
-
-
-def for_whole(problem: Regression, choice: SolverChoice) -> SolverChoice:
-    """Give the choice for a problem on all its columns.
-
-    The built-in solvers hold a square matrix of the columns, so with many they give way to cvxpy.
-    """
-    rows, columns = problem.design.shape
-    if choice.auto and (columns >= rows or columns > MAX_COLUMNS):
-        return SolverChoice(choice.solver, choice.options, choice.n_jobs)
-    return choice
 
 
 class WholeSolver:

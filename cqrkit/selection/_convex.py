@@ -22,10 +22,10 @@ from ..problems._regression import Regression
 from ..problems._user_terms import as_list, validate_term
 from ..problems._wrappers import own_variables
 from ..solvers._choice import SolverChoice
+from ..solvers._chooser import for_whole
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
 from ..support._stats import Array
-from ._columns import for_whole
 from ._freedom import Kinks, find_kinks
 from ._own_methods import asks_for_context, call, has_own_expression, own_method
 from ._penalised import Penalised, Solve

@@ -6,6 +6,7 @@ from ..atoms.losses import Loss
 from ..errors import ParameterError
 from ..problems._family import Family
 from ..problems._regression import Regression
+from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._group_lasso import GroupedRegression, GroupLassoSolver
@@ -47,6 +48,17 @@ def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
     if not choice.auto:
         return [CvxpySolver]
     return [solver for solver in _AUTOMATIC if solver.supports(problem)]
+
+
+def for_whole(problem: Regression, choice: SolverChoice) -> SolverChoice:
+    """Give the choice for a problem on all its columns.
+
+    The built-in solvers hold a square matrix of the columns, so with many they give way to cvxpy.
+    """
+    rows, columns = problem.design.shape
+    if choice.auto and (columns >= rows or columns > MAX_COLUMNS):
+        return SolverChoice(choice.solver, choice.options, choice.n_jobs)
+    return choice
 
 
 def has_native_solver(loss: Loss) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..atoms.curve_penalties import CurveLasso
 from ..errors import ParameterError
+from ..kernel._screen import STAGE, Screen
 from ..selection._path import Path
 from ..smoothers._curve_path import choose_curves, kept_at, misfit, penalised_curves
 from ..smoothers._curves import Curves, lattice
-from ..smoothers.kernel._screen import STAGE, Screen
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, strength

@@ -43,9 +43,9 @@ class JointStage(StageBase):
 
     ``Σ_i w_i L(y_i − a_k − α0(u_i) − x_i'α(u_i) − Σ_m f_m(row i) − z_i'β) + Σ_j ‖R_j c_j‖² / 2``,
 
-    where the ``f_m`` are any further effects. ``c_j`` holds effect ``j``'s coefficients, and ``R_j``
-    measures its roughness. The levels' offsets ``a_k`` sum to 0. The ``R_j`` are chosen from the
-    data, before any constraint or term applies, when the problem is first asked for or solved.
+    where the ``f_m`` are any further effects. ``c_j`` holds effect ``j``'s coefficients, and
+    ``R_j`` measures its roughness. The levels' offsets ``a_k`` sum to 0. The ``R_j`` are chosen
+    from the data, before any constraint or term applies, when the problem is first needed.
 
     Parameters
     ----------

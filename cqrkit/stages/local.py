@@ -14,12 +14,12 @@ from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss, SquaredError
 from ..data import Data
 from ..errors import CqrkitWarning, ParameterError
+from ..kernel._design import WindowLayout
+from ..kernel._local import LocalPolynomial, solve_windows
+from ..kernel._sweep import Sweep, Swept
+from ..kernel._window_curves import WindowCurves
 from ..problems._regression import validate_loss
 from ..problems._user_terms import UserTerms
-from ..smoothers.kernel._design import WindowLayout
-from ..smoothers.kernel._local import LocalPolynomial, solve_windows
-from ..smoothers.kernel._sweep import Sweep, Swept
-from ..smoothers.kernel._window_curves import WindowCurves
 from ..solvers._choice import SolverChoice
 from ..solvers._duals import Duals
 from ..solvers._regression import every_intercept

@@ -58,7 +58,7 @@ class Variant(NamedTuple):
 
 def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Give the women's rows, with the measured columns standardised and the factors as dummies."""
-    from ..io._reader import read_table
+    from ..tools._reader import read_table
 
     table = read_table(path, columns=COLUMNS)[COLUMNS]
     for name in table.columns:

@@ -9,10 +9,10 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from ..atoms._balance import at_values
 from ..errors import SolverError
+from ..kernel._design import WindowLayout
 from ..problems._constraints import normalised
 from ..problems._domains import domain_of, value_of, violation
 from ..problems._wrappers import own_variables
-from ..smoothers.kernel._design import WindowLayout
 from ..solvers._choice import SolverChoice
 from ..solvers._dispatch import run
 from ..solvers._stats import SolveStats

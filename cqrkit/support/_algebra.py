@@ -56,9 +56,9 @@ def noise_ratios(
     """Give, for each term of a penalised fit, the errors' variance that its noise amounts to.
 
     ``inverse`` is ``(gram + penalty)⁻¹``, and ``meat`` the covariance of the design's products with
-    the scores. The ratio is that of two traces, as in Takeuchi's criterion: one of the sandwich, and
-    one of what the sandwich would be for independent errors of variance 1. A term without a
-    penalty gets 0.
+    the scores. The ratio is that of two traces, as in Takeuchi's criterion: one of the sandwich,
+    and one of what that would be for independent errors of variance 1. A term without a penalty
+    gets 0.
     """
     ratios = np.zeros(len(places))
     for j, place in enumerate(places):

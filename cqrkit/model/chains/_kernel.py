@@ -8,13 +8,13 @@ from ...atoms.kernels import Epanechnikov, Kernel
 from ...atoms.losses import CompositeQuantile
 from ...data import Data
 from ...errors import InfeasibleError, ParameterError, SolverError
+from ...kernel._backfit import BackfitCurves
+from ...kernel._smoother import KernelSmoother
+from ...kernel._sweep import Swept
+from ...kernel._window_curves import RefitCurves
 from ...selection._path import Path
 from ...smoothers._curves import Curves, Pilot
 from ...smoothers._sample import Sample
-from ...smoothers.kernel._backfit import BackfitCurves
-from ...smoothers.kernel._smoother import KernelSmoother
-from ...smoothers.kernel._sweep import Swept
-from ...smoothers.kernel._window_curves import RefitCurves
 from ...solvers._choice import SolverChoice
 from ...solvers._stats import SolveStats
 from ...stages.curve_select import CurveSelectFit, CurveSelectStage

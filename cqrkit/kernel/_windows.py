@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...atoms.kernels import Kernel
-from ...data import Data
-from ...support._stats import Array
+from ..atoms.kernels import Kernel
+from ..data import Data
+from ..support._stats import Array
 
 
 @dataclass(frozen=True)

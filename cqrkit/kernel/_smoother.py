@@ -6,13 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...atoms.losses import Loss
-from ...data import Data
-from ...solvers._choice import SolverChoice
-from ...support._stats import Array, quantile
-from .._curves import Curves
-from .._sample import Sample
-from .._smoother import Influence, LinearMap, Smoother
+from ..atoms.losses import Loss
+from ..data import Data
+from ..smoothers._curves import Curves
+from ..smoothers._sample import Sample
+from ..smoothers._smoother import Influence, LinearMap, Smoother
+from ..solvers._choice import SolverChoice
+from ..support._stats import Array, quantile
 from ._backfit import backfit
 from ._bandwidth import BandwidthSearch, cross_validate, ladder, plug_in_bandwidth, shrinkage
 from ._influence import window_influences, window_map

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data import Data
-from ...support._algebra import pseudo_inverse
-from ...support._stats import Array
-from .._smoother import Influence, LinearMap
+from ..data import Data
+from ..smoothers._smoother import Influence, LinearMap
+from ..support._algebra import pseudo_inverse
+from ..support._stats import Array
 from ._design import local_design, working_columns
 from ._windows import Windows
 

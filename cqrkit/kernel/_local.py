@@ -5,22 +5,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...atoms.kernels import Epanechnikov, Kernel
-from ...atoms.losses import Loss
-from ...data import Data
-from ...errors import ParameterError
-from ...problems._regression import Regression
-from ...problems._user_terms import UserTerms
-from ...solvers._choice import SolverChoice
-from ...solvers._dispatch import first_order_warning
-from ...solvers._stats import SolveStats
-from ...support._arguments import is_word, one_of, vector
-from ...support._columns import read_vector
-from ...support._limits import MAX_WINDOW_WORK
-from ...support._runtime import warn
-from ...support._stats import Array
-from ...support._types import Constraints, Terms
-from .._curves import lattice
+from ..atoms.kernels import Epanechnikov, Kernel
+from ..atoms.losses import Loss
+from ..data import Data
+from ..errors import ParameterError
+from ..problems._regression import Regression
+from ..problems._user_terms import UserTerms
+from ..smoothers._curves import lattice
+from ..solvers._choice import SolverChoice
+from ..solvers._dispatch import first_order_warning
+from ..solvers._stats import SolveStats
+from ..support._arguments import is_word, one_of, vector
+from ..support._columns import read_vector
+from ..support._limits import MAX_WINDOW_WORK
+from ..support._runtime import warn
+from ..support._stats import Array
+from ..support._types import Constraints, Terms
 from ._design import WindowLayout, local_design
 from ._runs import settle_window
 from ._sweep import Sweep

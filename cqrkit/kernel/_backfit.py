@@ -5,12 +5,12 @@ from functools import reduce
 
 import numpy as np
 
-from ...atoms.losses import Loss
-from ...data import Data
-from ...solvers._choice import SolverChoice
-from ...support._runtime import collect_warnings, progress, warn
-from ...support._stats import Array, location_scale, mean_sd
-from .._curves import Curves, GridCurves, interpolate
+from ..atoms.losses import Loss
+from ..data import Data
+from ..smoothers._curves import Curves, GridCurves, interpolate
+from ..solvers._choice import SolverChoice
+from ..support._runtime import collect_warnings, progress, warn
+from ..support._stats import Array, location_scale, mean_sd
 from ._local import LocalPolynomial
 
 _STEPS_PER_BANDWIDTH = 8

@@ -11,9 +11,9 @@ from typing import Any
 from xml.etree import ElementTree
 
 from ..errors import DataError
+from ..io._messages import refuse_large_file
 from ..support._arguments import listing, quote
 from ._layout import names_found
-from ._messages import refuse_large_file
 from ._sheet import Book, Sheet, readable_workbook, shown_text
 
 _STYLES = "xl/styles.xml"

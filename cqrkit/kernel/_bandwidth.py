@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...atoms.losses import Loss
-from ...data import Data
-from ...errors import CqrkitWarning
-from ...support._runtime import progress, warn
-from ...support._stats import Array
-from .._sample import Sample
+from ..atoms.losses import Loss
+from ..data import Data
+from ..errors import CqrkitWarning
+from ..smoothers._sample import Sample
+from ..support._runtime import progress, warn
+from ..support._stats import Array
 from ._local import LocalPolynomial
 from ._plugin import plug_in
 

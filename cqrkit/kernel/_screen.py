@@ -12,19 +12,19 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ...atoms.losses import SquaredError
-from ...problems._constraints import HOLDS
-from ...problems._expressions import times
-from ...problems._layout import Layout, Values
-from ...problems._regression import Regression
-from ...problems._units import MatrixUnits
-from ...problems._user_terms import UserTerms
-from ...solvers._choice import SolverChoice
-from ...solvers._chooser import Solvers
-from ...solvers._group_lasso import BlockGroups, GroupedRegression, GroupLassoSolver
-from ...solvers._stats import SolveStats
-from ...solvers._with_cvxpy import CvxpySolver
-from ...support._stats import Array, mean_sd
+from ..atoms.losses import SquaredError
+from ..problems._constraints import HOLDS
+from ..problems._expressions import times
+from ..problems._layout import Layout, Values
+from ..problems._regression import Regression
+from ..problems._units import MatrixUnits
+from ..problems._user_terms import UserTerms
+from ..solvers._choice import SolverChoice
+from ..solvers._chooser import Solvers
+from ..solvers._group_lasso import BlockGroups, GroupedRegression, GroupLassoSolver
+from ..solvers._stats import SolveStats
+from ..solvers._with_cvxpy import CvxpySolver
+from ..support._stats import Array, mean_sd
 from ._design import WindowLayout, local_design
 from ._window_curves import WindowCurves
 

@@ -7,13 +7,13 @@ from itertools import compress
 
 import numpy as np
 
-from ...data import Data
-from ...errors import ParameterError, WindowWarning
-from ...problems._user_terms import UserTerms
-from ...solvers._stats import SolveStats
-from ...support._arguments import listing
-from ...support._stats import Array, thin
-from .._curves import GridCurves, Pilot, interpolate
+from ..data import Data
+from ..errors import ParameterError, WindowWarning
+from ..problems._user_terms import UserTerms
+from ..smoothers._curves import GridCurves, Pilot, interpolate
+from ..solvers._stats import SolveStats
+from ..support._arguments import listing
+from ..support._stats import Array, thin
 from ._design import WindowLayout
 from ._sweep import Sweep, Swept
 

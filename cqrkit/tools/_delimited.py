@@ -9,9 +9,9 @@ from contextlib import suppress
 from itertools import chain, islice
 
 from ..errors import DataError, ParameterError
+from ..io._messages import reason
 from ..support._arguments import quote
 from ._layout import HEAD_ROWS, WIDE_ROWS, Row, head_of, names_found
-from ._messages import reason
 
 # Commas also occur in numbers and spaces in names, so they lose a tie.
 _DELIMITERS = ("\t", ";", ",", "|", " ")

@@ -11,10 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ..errors import CqrkitWarning, DataError
-from ..support._arguments import quote
-from ..support._runtime import warn
-from . import _dates as dates
-from ._cells import (
+from ..io import _dates as dates
+from ..io._cells import (
     MISSING_NUMBER,
     MISSING_TEXT,
     NO_RESULT,
@@ -27,7 +25,9 @@ from ._cells import (
     tidy_label,
     to_number,
 )
-from ._messages import backticked
+from ..io._messages import backticked
+from ..support._arguments import quote
+from ..support._runtime import warn
 
 Values: TypeAlias = np.ndarray | pd.Series
 

@@ -1,4 +1,4 @@
-"""A penalised spline fit that stands in for the true curves when a bandwidth is chosen.
+"""The plug-in bandwidth, and the penalised spline fit that stands in for the true curves in it.
 
 Any loss is first turned into least squares. With ``ψ`` its derivative, the pseudo-response
 ``fit + ψ(residual) / E ψ'`` has the curves as its mean, and its variance is the loss's own
@@ -6,18 +6,20 @@ variance factor: ``R2`` for a composite quantile loss and ``σ²`` for squared e
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from math import factorial
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ...atoms._scores import Levels
-from ...atoms._traits import is_check_loss
-from ...atoms.losses import Loss
-from ...data import Data
-from ...support._stats import Array, location_scale, mean_sd, quantile
-from .._sample import Sample, neighbours_agree
+from ..atoms._scores import Levels
+from ..atoms._traits import is_check_loss
+from ..atoms.kernels import Kernel
+from ..atoms.losses import Loss
+from ..data import Data
+from ..problems._blocks import BlockMatrix
+from ..smoothers._sample import Sample, neighbours_agree
+from ..support._stats import Array, location_scale, mean_sd, quantile
+from ._local import LocalPolynomial
 
 _SPLINE_DEGREE = 5  # so that a fourth derivative exists
 _ORDER = 3  # of the penalised differences
@@ -125,9 +127,9 @@ class _PSplines:
         step = (u[-1] - u[0]) / pieces
         self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * step
         basis = BSpline.design_matrix(u, self.knots, _SPLINE_DEGREE, extrapolate=True)
-        self.basis = basis
-        self.columns = np.c_[np.ones(len(u)), x]
-        self.gram = _cross_products(basis, self.columns, weights / weights.sum())
+        columns = np.c_[np.ones(len(u)), x]
+        self.matrix = BlockMatrix.of_products(basis, columns, columns[:, :0])
+        self.gram = self.matrix.gram(weights / weights.sum())
         self.differences = np.diff(np.eye(basis.shape[1]), _ORDER, axis=0)
         self.lams = np.full(count, 0.1 / weights.sum())
         self.freedom = np.zeros(count)
@@ -137,7 +139,7 @@ class _PSplines:
         n = self.weights.sum()
         rank, size = self.differences.shape
         count = len(self.lams)
-        moment = (self.basis.T @ (self.columns * (self.weights * y / n)[:, None])).T.ravel()
+        moment = self.matrix.transposed_times(self.weights * y / n)
         rough = self.differences.T @ self.differences
         each = np.arange(count)
         least = 1e-8 * max(self.weights @ y**2 / n, 1.0)  # an exact fit leaves rounding errors
@@ -146,7 +148,7 @@ class _PSplines:
             penalised[each, :, each] += self.lams[:, None, None] * rough
             inverse = np.linalg.inv(penalised.reshape(self.gram.shape))
             coef = (inverse @ moment).reshape(count, size)
-            fit = np.einsum("ij,ij->i", self.basis @ coef.T, self.columns)
+            fit = self.matrix @ coef.ravel()
             spare = max(n - np.vdot(inverse, self.gram), 1.0)
             variance = max(self.weights @ (y - fit) ** 2 / spare, least)
             blocks = inverse.reshape(penalised.shape)[each, :, each]
@@ -160,18 +162,39 @@ class _PSplines:
         return BSpline(self.knots, coef.T, _SPLINE_DEGREE), fit, float(variance)
 
 
-def _cross_products(basis: Any, columns: Array, weights: Array) -> Array:
-    """Give the cross-products of every column times every B-spline, one knot interval at a time."""
-    size = basis.shape[1]
-    count = columns.shape[1]
-    width = _SPLINE_DEGREE + 1
-    values = basis.data.reshape(-1, width)
-    first = basis.indices[::width]
-    gram = np.zeros((count, size, count, size))
-    rooted = columns * np.sqrt(weights)[:, None]
-    starts = np.flatnonzero(np.diff(first, prepend=-1, append=size))
-    for start, stop in pairwise(starts):
-        design = (rooted[start:stop, :, None] * values[start:stop, None]).reshape(stop - start, -1)
-        at = slice(first[start], first[start] + width)
-        gram[:, at, :, at] += (design.T @ design).reshape(count, width, count, width)
-    return gram.reshape(count * size, -1)
+def plug_in(sample: Sample, local: LocalPolynomial, loss: Loss) -> float:
+    """Give the rule's bandwidth for the sample's rows. It is infinite for curves with no bend.
+
+    The rule is written out in this package's docstring.
+
+    A fit of ``P`` coefficients to ``m`` rows has a variance in ``1 / (m − P)`` and not ``1 / m``.
+    So the right side is multiplied by ``(1 + P / m)²``, with the rows of a window at the edge.
+    """
+    reference = fit_reference(sample, loss)
+    order = 2 * local.degree
+    data = reference.data
+    count = reference.columns.shape[1]
+    span = data.span
+    bends = np.einsum("ij,ij->i", reference.curves(data.u, order) * span**order, reference.columns)
+    low, high = quantile(data.u, [0.05, 0.95], data.weights)  # a spline's ends are unreliable
+    inner = (low <= data.u) & (data.u <= high)
+    theta = np.average(bends[inner] ** 2, weights=data.weights[inner])
+    if theta == 0:
+        return np.inf
+    nu, mu = kernel_constants(local.kernel, local.degree)
+    bias = (mu / factorial(order)) ** 2 * theta
+    power = 1 / (2 * order + 1)
+    share = (reference.variance * nu * count / (2 * order * bias * data.n)) ** power
+    rows = data.n * share / nu / 2
+    return float(span * share * (1 + count * (local.degree + 1) / rows) ** (2 * power))
+
+
+def kernel_constants(kernel: Kernel, degree: int) -> tuple[float, float]:
+    """Give ``∫K²`` and ``∫t^(2 degree) K`` for the equivalent kernel of a local polynomial."""
+    t, step = np.linspace(-1, 1, 2001, retstep=True)
+    reach = min(kernel.outer_radius, 50)
+    t, step = t * reach, step * reach
+    powers = np.vander(t, degree + 1, increasing=True)
+    weighted = powers.T * kernel.weight(t)
+    equivalent = np.linalg.solve(weighted @ powers, weighted)[0]
+    return float(equivalent @ equivalent / step), float(equivalent @ t ** (2 * degree))

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...atoms.losses import Loss
-from ...problems._family import Family
-from ...problems._layout import Layout
-from ...problems._regression import Regression
-from ...problems._units import Units
-from ...problems._user_terms import UserTerms
-from ...solvers._choice import SolverChoice
-from ...solvers._chooser import Solvers, choose
-from ...solvers._regression import every_intercept
-from ...solvers._stats import SolveStats
-from ...support._frozen import snapshot
-from ...support._runtime import parallel_map
-from ...support._stats import Array
+from ..atoms.losses import Loss
+from ..problems._family import Family
+from ..problems._layout import Layout
+from ..problems._regression import Regression
+from ..problems._units import Units
+from ..problems._user_terms import UserTerms
+from ..solvers._choice import SolverChoice
+from ..solvers._chooser import Solvers, choose
+from ..solvers._regression import every_intercept
+from ..solvers._stats import SolveStats
+from ..support._frozen import snapshot
+from ..support._runtime import parallel_map
+from ..support._stats import Array
 from ._design import WindowLayout
 from ._runs import Block, Run, split_into_runs
 from ._support import carry_over

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...atoms.losses import Loss, SquaredError
-from ...solvers._choice import SolverChoice
-from ...support._runtime import parallel_map
-from ...support._stats import Array
-from .._sample import Sample
+from ..atoms.losses import Loss, SquaredError
+from ..smoothers._sample import Sample
+from ..solvers._choice import SolverChoice
+from ..support._runtime import parallel_map
+from ..support._stats import Array
 from ._backfit import one_curve, smooth
 from ._bandwidth import ladder, settle
 from ._local import LocalPolynomial
-from ._reference import Reference, fit_reference
+from ._plugin import Reference, fit_reference
 
 _RATIO = 1.2  # between neighbouring candidates
 

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from ..errors import DataError
+from ..io._cells import NO_RESULT, RECALCULATE, UNSURE_ZERO, Cell, looks_numeric, tidy_label
+from ..io._messages import no_such_column
 from ..support._arguments import quote
-from ._cells import NO_RESULT, RECALCULATE, UNSURE_ZERO, Cell, looks_numeric, tidy_label
-from ._messages import no_such_column
 
 HEAD_ROWS = 200
 """The header is sought among this many rows."""

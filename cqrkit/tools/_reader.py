@@ -10,14 +10,14 @@ from typing import Any
 import pandas as pd
 
 from ..errors import CqrkitWarning, DataError, ParameterError
+from ..io._dates import validate_format
+from ..io._messages import reason, refuse_large_file
 from ..support._arguments import quote
 from ..support._runtime import warn
 from ._columns import Column, Values
-from ._dates import validate_format
 from ._decoding import decode
 from ._delimited import Delimited
 from ._layout import Header, Row, lacks_first_title, take_columns
-from ._messages import reason, refuse_large_file
 from ._sheet import Sheet
 from ._workbook import open_sheet
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...data import Data
-from ...problems._layout import Layout, Values
-from ...support._stats import Array
+from ..data import Data
+from ..problems._layout import Layout, Values
+from ..support._stats import Array
 
 
 def local_design(t: Array, columns: Array, n_varying: int, degree: int) -> Array:

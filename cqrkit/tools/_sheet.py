@@ -13,9 +13,9 @@ from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from ..errors import CqrkitError, DataError
-from ._cells import NO_RESULT, UNSURE_ZERO, Cell
+from ..io._cells import NO_RESULT, UNSURE_ZERO, Cell
+from ..io._messages import reason
 from ._layout import Row, head_of
-from ._messages import reason
 
 _MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
 _ESCAPE = re.compile(r"_x((?!0000|[dD][89a-fA-F])[0-9a-fA-F]{4})_")

@@ -6,9 +6,9 @@ that does not vary there: its curve is carried over from the windows in which it
 
 import numpy as np
 
-from ...solvers._inflation import slope_inflation
-from ...support._algebra import pseudo_inverse
-from ...support._stats import Array
+from ..solvers._inflation import slope_inflation
+from ..support._algebra import pseudo_inverse
+from ..support._stats import Array
 from ._windows import Windows
 
 _MOST_INFLATION = {1: 30.0, 2: 80.0}

@@ -1,0 +1,149 @@
+"""Standard errors, intervals and tests for the linear coefficients, by either ``cov_type``."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
+
+from ..errors import DataError, ParameterError
+from ..model._fitted import Fitted, per_fit
+from ..support._algebra import pseudo_inverse
+from ..support._arguments import listing, number, positions
+from ..support._columns import read_matrix, read_vector
+from ..support._stats import Array
+from . import _iid
+from ._chosen import is_robust, kept
+from ._residuals import errors
+from ._results import HypothesisTest
+from ._sandwich import degrees_of_freedom, sandwich
+
+
+@per_fit
+def kept_covariance(fitted: Fitted) -> Array:
+    """Give the covariance of the coefficients that selection has kept."""
+    if not kept(fitted).any():
+        return np.empty((0, 0))
+    return (sandwich(fitted) if is_robust(fitted) else _iid.uncertainty(fitted)).covariance
+
+
+def covariance(fitted: Fitted) -> Array:
+    """Give the covariance of ``β``, as (p, p). It is 0 for columns that selection dropped."""
+    active = kept(fitted)
+    out = np.zeros((len(active), len(active)))
+    out[np.ix_(active, active)] = kept_covariance(fitted)
+    return out
+
+
+def standard_errors(fitted: Fitted) -> Array:
+    """Give the standard errors of ``β``, as (p,)."""
+    out = np.zeros(len(fitted.beta))
+    out[kept(fitted)] = np.sqrt(kept_covariance(fitted).diagonal())
+    return out
+
+
+def is_exact(fitted: Fitted) -> bool:
+    """Whether the fit passes through every row."""
+    if is_robust(fitted):
+        return errors(fitted).exact
+    return _iid.uncertainty(fitted).factors.r2 <= fitted.data.rounding**2
+
+
+@per_fit
+def coefficient_df(fitted: Fitted) -> Array:
+    """Give the degrees of freedom of each coefficient's t ratio. Infinity means a normal law."""
+    out = np.full(len(fitted.beta), np.inf)
+    if is_robust(fitted):
+        active = np.flatnonzero(kept(fitted))
+        for j, contrast in zip(active, np.eye(len(active)), strict=True):
+            out[j] = _f_law(fitted, contrast[None])[1]
+    return out
+
+
+def _f_law(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
+    """Give ``c`` and ``ν`` for which ``c W / m`` follows ``F(m, ν)``, as Hotelling's T² does."""
+    for_scores, for_curvature = degrees_of_freedom(fitted, contrasts)
+    spare = max(for_scores - len(contrasts) + 1, 1.0)
+    noise = 1 / spare + 1 / for_curvature
+    factor = 1 / (1 + (len(contrasts) - 1) / spare)
+    return factor, max(1 / noise, 1.0) if noise else np.inf
+
+
+def conf_int(fitted: Fitted, level: float) -> Array:
+    """Give confidence intervals for ``β``, as (p, 2)."""
+    tail = (1 - number("level", level, below=1)) / 2
+    multiplier = -stdtrit(coefficient_df(fitted), tail) if is_robust(fitted) else -ndtri(tail)
+    return fitted.beta[:, None] + np.outer(multiplier * standard_errors(fitted), [-1, 1])
+
+
+def p_values(fitted: Fitted) -> Array:
+    """Give each coefficient's two-sided p-value, or NaN if its standard error is 0."""
+    spread = standard_errors(fitted)
+    ratios = -np.abs(fitted.beta) / np.where(spread > 0, spread, np.nan)
+    return 2 * (stdtr(coefficient_df(fitted), ratios) if is_robust(fitted) else ndtr(ratios))
+
+
+def wald_p_value(fitted: Fitted, matrix: Array, statistic: float) -> float:
+    """Give the p-value of a Wald statistic for the rows of an (m, p) matrix."""
+    count = len(matrix)
+    if not is_robust(fitted):
+        return float(chdtrc(count, statistic))
+    if 0 < (clusters := fitted.data.n_clusters) <= count:
+        raise DataError(
+            f"{clusters} clusters can test at most {clusters - 1} hypotheses at once, and this "
+            f"test has {count}; test fewer, or use smaller clusters."
+        )
+    factor, df = _f_law(fitted, matrix[:, kept(fitted)])
+    if np.isinf(df):
+        return float(chdtrc(count, statistic))
+    return float(fdtrc(count, df, factor * statistic / count))
+
+
+def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
+    """Test ``Cβ = value`` by ``(Cβ − value)' (C V C')⁻¹ (Cβ − value)``."""
+    matrix = _read_hypothesis(columns, fitted.data.z_names)
+    target = read_vector(np.atleast_1d(value), "value").values[:, 0]
+    if len(target) not in (1, len(matrix)):
+        raise ParameterError(
+            f"value has {len(target)} numbers for {len(matrix)} hypotheses; give one, or one each."
+        )
+    if (gone := matrix.any(axis=0) & ~kept(fitted)).any():
+        raise ParameterError(
+            f"Selection dropped {listing(np.array(fitted.data.z_names)[gone].tolist())}, which "
+            "leaves nothing to test; fit without the penalty, or exempt the column from it."
+        )
+    gap = matrix @ fitted.beta - target
+    if is_exact(fitted):
+        units = fitted.data.units[1][len(fitted.data.x_names) : -1]
+        holds = (np.abs(gap) <= 100 * fitted.data.rounding * (np.abs(matrix) @ (1 / units))).all()
+        statistic = 0.0 if holds else np.inf
+    else:
+        contrasts = matrix[:, kept(fitted)]
+        of_gap = contrasts @ kept_covariance(fitted) @ contrasts.T
+        statistic = float(gap @ pseudo_inverse(of_gap)[0] @ gap)
+    return HypothesisTest(statistic, len(matrix), wald_p_value(fitted, matrix, statistic))
+
+
+def _read_hypothesis(columns: Any, names: tuple[str, ...]) -> Array:
+    if not names:
+        raise ParameterError(
+            "wald_test needs linear columns, and this model has none; try constancy_test."
+        )
+    listed = isinstance(columns, list | tuple)
+    if (listed and any(map(np.ndim, columns))) or getattr(columns, "ndim", 1) == 2:
+        given = read_matrix(columns, "columns")
+        matrix = given.values
+        if given.named and set(given.names) == set(names):
+            matrix = matrix[:, positions("columns", names, given.names)]
+    else:
+        wanted = np.array(positions("columns", columns, names), dtype=int)
+        matrix = 1.0 * (wanted[:, None] == np.arange(len(names)))
+    if matrix.shape[1] != len(names) or not len(matrix):
+        raise ParameterError(
+            f"columns must name some of {listing(names)}, or be a matrix with a row for each "
+            f"hypothesis and {len(names)} columns; got the shape {matrix.shape}."
+        )
+    sizes = np.abs(matrix).max(axis=0)
+    balanced = matrix / np.where(sizes > 0, sizes, 1)
+    if pseudo_inverse(balanced @ balanced.T)[1] < len(matrix):
+        raise ParameterError("A row of the matrix is 0 or follows from the others; drop it.")
+    return matrix
