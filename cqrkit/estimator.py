@@ -32,7 +32,7 @@ from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
 from .model._quantiles import own_quantiles, predict_quantiles, read_taus
-from .model._roles import read_effect_values, read_rows, read_table
+from .model._roles import data_names, read_effect_values, read_rows, read_table
 from .model._state import Pickled, Result
 from .model.chains import chain_of
 from .report._record import summarise
@@ -278,7 +278,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         with collect_warnings() as collected:
             arguments = {name: getattr(self, name, value) for name, value in _defaults().items()}
             features, data, arguments = read_table(X, y, sample_weight, clusters, arguments)
-            arguments["spread"] = read_spread(arguments["spread"], features.names)
+            arguments["spread"] = read_spread(
+                arguments["spread"], features.names, data_names(features, data)
+            )
             settings = read_settings(arguments, data)
             if settings.jitter:
                 data = jittered(data, settings.random_state)
@@ -364,8 +366,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
         The index gets the largest value, since the model cannot do without it.
         """
-        found = importances(self.fitted_result())
-        return np.array([found[name] for name in self._features.names])
+        fitted = self.fitted_result()
+        found = importances(fitted)
+        return np.array([found[name] for name in data_names(self._features, fitted.data)])
 
     @property
     def duals_(self) -> list[Array] | None:

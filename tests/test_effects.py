@@ -75,6 +75,7 @@ def test_a_coefficient_varies_with_a_second_index():
     assert fitted.constancy_test("s(w, by=x)").p_value < 1e-9
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are correlated")  # one sample does so by chance
 def test_a_constant_coefficient_of_a_second_index_gets_uniform_p_values():
     tests = [
         ck.fit("y ~ s(w, by=x) + s(w, by=z) | u", table(200, seed)).constancy_test("s(w, by=z)")
@@ -156,7 +157,7 @@ def test_an_unpenalised_effect_is_the_regression_on_its_columns():
     fitted = ck.fit("y ~ z", frame, effects=[Bins("w"), Product("u", "x")], **options)
     assert_allclose(fitted.fitted_, linear.fitted_, atol=1e-7)
     assert fitted.standard_errors()[0] == pytest.approx(linear.standard_errors()[0])
-    band = fitted.effect("Product(u, x)", [[1, 1]])
+    band = fitted.effect("Product(u, x)", [[0.5, 2]])
     assert np.ptp(band.to_numpy()) == pytest.approx(np.ptp(linear.conf_int()[-1]), rel=0.01)
     assert np.mean(fitted.effect("Bins(w)", frame).estimate) == pytest.approx(0, abs=1e-9)
 
@@ -186,10 +187,13 @@ def test_the_data_choose_the_strength_of_an_effects_roughness():
     rng = np.random.default_rng(0)
     group, means = np.arange(300) % 30, rng.normal(size=30)
     errors = rng.normal(size=300)
-    for size, least, most in (0, 0, 8), (0.3, 8, 21), (3, 28, 29):
+    freedom = []
+    for size in 0, 0.5, 3:
         frame = {"y": size * means[group] + errors, "group": group}
         fitted = ck.fit("y ~ 1", frame, effects=[Groups("group")], loss=ck.SquaredError())
-        assert least < fitted.curve_df_["Groups(group)"] < most
+        freedom.append(fitted.curve_df_["Groups(group)"])
+    variances = np.array([0, 0.5, 3]) ** 2 * means.var()
+    assert freedom == pytest.approx(29 * variances / (variances + 1 / 10), abs=5)
 
 
 @pytest.mark.parametrize("index", ["", " | u"])
@@ -221,7 +225,7 @@ def test_scikit_learn_clones_effects_that_name_columns_by_position():
 
 @pytest.mark.parametrize("smoother", ["kernel", "spline"])
 def test_an_effect_of_the_index_is_its_band(smoother):
-    frame = table()
+    frame = table().assign(w=lambda rows: 1 + rows.w)
     fitted = ck.fit("y ~ z | x | log(w)", frame, smoother=smoother)
     found = fitted.effect("s(log(w), by=x)", frame[["w"]][5:9], level=0.9)
     bands = fitted.bands(np.log(frame.w[5:9]), 0.9)
@@ -242,6 +246,11 @@ class Unsteady(ck.Effect):
 class Concave(Bins):
     def penalty(self, heights):
         return -cp.norm(heights)
+
+
+class Huge(ck.Effect):
+    def basis(self, values):
+        return sparse.eye_array(len(values), 100_000)
 
 
 class Lopsided(Bins):
@@ -265,6 +274,9 @@ class Lopsided(Bins):
         ("y ~ w", [ck.Curve("w")], "collinear"),
         ("y ~ s(u) + s(I(2 * u))", None, "collinear"),
         ("y ~ s(u) + s(w, shape=(0, 1))", None, "takes no bounds"),
+        ("y ~ s(u, by=I(0 * x))", None, "numbers that varies"),
+        ("y ~ s(u) + s(np.round(x), period=1)", None, "one point of the period"),
+        ("y ~ z", [Huge("w")], "over the limit of 3,000"),
         ("y ~ s(u, by='x')", None, "without quotes"),
         ("y ~ s(u, period=n)", None, "write options out"),
         ("y ~ s(u, period=1, shape='convex')", None, "periodic curve"),

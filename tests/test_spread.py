@@ -82,6 +82,14 @@ def test_weighting_by_the_spread_sharpens_the_coefficients(kind):
     assert weighted < 0.8 * plain
 
 
+def test_the_index_of_an_array_is_named_by_its_position():
+    X, y = sample(600, unequal=False)
+    model = ck.VaryingCoefficientRegressor(0, smoother="spline", spread=[0])
+    model.fit(X.to_numpy(), (y - X.u - X.z) * np.exp(2 * X.u))
+    low, high = np.diff(model.predict_interval([[0.1, 0, 0], [0.9, 0, 0]])).ravel()
+    assert high / low == pytest.approx(np.exp(1.6), rel=0.3)
+
+
 def test_squared_error_is_weighted_by_the_inverse_variance():
     X, y = sample(4000)
     root = 1 / ((0.3 + X.z.abs()) * (1 + X.g)).to_numpy()

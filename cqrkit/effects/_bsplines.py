@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.interpolate import BSpline
 
+from ..errors import DataError
 from ..support._stats import Array
 
 DEGREE = 3
@@ -127,3 +128,15 @@ class BSplines:
         _, sizes, directions = np.linalg.svd(rooted, full_matrices=False)
         rank = self.size - (1 if self.periodic else order)
         return sizes[:rank, None] * directions[:rank]
+
+
+def phases(values: Array, period: float, name: object) -> Array:
+    """Move every value of the named column into its first period."""
+    start = np.floor(values.min() / period) * period
+    moved = start + np.round((values - start) / period, 12) % 1 * period
+    if np.ptp(moved) < 1e-9 * period < np.ptp(values):
+        raise DataError(
+            f"Every value of {name!r} falls at one point of the period {period:g}, so no curve can "
+            "be fitted; check the period's unit, which is days for dates."
+        )
+    return moved

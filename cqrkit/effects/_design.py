@@ -21,6 +21,7 @@ from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
 from ..support._algebra import pseudo_inverse
 from ..support._columns import Predictors
+from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
 from ._list import Effects
 from ._plain import Constant
@@ -91,6 +92,7 @@ class Design:
             terms.append(Term(prepared, np.eye(size), np.full(size, float(curve.by is None))))
         share = _FURTHER_SHARE if data.has_index else 1.0
         design = cls(tuple(terms), len(terms), data.further_names)
+        _refuse_too_many(design.size, data)
         if effects.further:
             design = design._with_further(effects.further, data, round(share * pieces))
         return design._standardised(data)
@@ -104,6 +106,10 @@ class Design:
             _prepared(e, values, pieces) for e, (values, _) in zip(effects, pairs, strict=True)
         ]
         bases = [basis_of(e, values) for e, (values, _) in zip(prepared, pairs, strict=True)]
+        _refuse_too_many(self.size + sum(basis.shape[1] for basis in bases), data)
+        for effect, (_, by) in zip(effects, pairs, strict=True):
+            if by is not None and (by.min() == by.max() or data.is_date(str(effect.by))):
+                raise DataError(f"In {effect.name!r}, by must be a column of numbers that varies.")
         constants = list(map(_free_constant, prepared, bases))
 
         # Curves for all the groups hold the intercept between them, so each is its group's own.
@@ -350,6 +356,15 @@ def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -
     if not np.isfinite(basis.data if sparse.issparse(basis) else basis).all():
         raise DataError(f"The basis of {effect.name!r} is not finite at some values; mend basis.")
     return basis
+
+
+def _refuse_too_many(size: int, data: Data) -> None:
+    size += len(data.z_names)
+    if size > (limit := int(np.clip(len(data.y), *MAX_COEFFICIENTS))):
+        raise DataError(
+            f"This spline model has {size:,} coefficients, over the limit of {limit:,} for "
+            f"{len(data.y):,} rows; use fewer columns, or fewer pieces."
+        )
 
 
 def _prepared(effect: Effect, values: Sequence[Array], pieces: int) -> Effect:

@@ -259,6 +259,12 @@ def changed(effect: Any, **attributes: Any) -> Any:
     return twin
 
 
+def renamed(effect: Effect, old: str, new: str) -> Effect:
+    """Give a copy of an effect that knows one column by another name."""
+    *columns, by = (new if name == old else name for name in (*effect.columns, effect.by))
+    return changed(effect, columns=tuple(columns), by=by)
+
+
 def _with_names(effects: list[Effect]) -> list[Effect]:
     """Name each effect. A period is part of a name only where it tells two curves apart."""
     short = [effect.name or _default_name(effect, with_period=False) for effect in effects]

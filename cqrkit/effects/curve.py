@@ -12,7 +12,7 @@ from ..errors import ParameterError
 from ..support._arguments import width
 from ..support._stats import Array
 from ..support._types import Column, Width
-from ._bsplines import BSplines
+from ._bsplines import BSplines, phases
 from ._priors import Prior, curve_prior
 from ._shapes import CurveShape, Shape, read_shape
 from .effect import Effect
@@ -58,6 +58,7 @@ class Curve(Effect):
     ['estimate', 'lower', 'upper']
     """
 
+    # A stored model holds its attributes, so their names are part of the stored format.
     breaks_: Array  # where the pieces join, once it is prepared
 
     def __init__(
@@ -119,6 +120,7 @@ class Curve(Effect):
             self.breaks_ = BSplines.at_quantiles(distinct, pieces).breaks
         else:
             period = width(self.spline.period, "period")
+            phases(distinct, period, self.columns[0])  # refuses values that share one phase
             self.breaks_ = BSplines.around(distinct[0], period, min(pieces, len(distinct))).breaks
 
     def smoothness_prior(self, size: int, rows: float) -> Prior:

@@ -17,7 +17,6 @@ from ..effects._design import Design
 from ..effects._list import Effects
 from ..effects._priors import Prior
 from ..effects.curve import Curve
-from ..errors import DataError
 from ..smoothers._sample import neighbours_agree
 from ..support._stats import Array
 from ._averaging import Belief, LeastSquares, updated_penalty
@@ -26,7 +25,6 @@ from ._working import Noise, Point, WorkingRows, on_used_levels
 _FEWEST_PIECES = 6
 _MOST_PIECES = 200
 _ROOM = 900  # for the pieces of all the curves together, when their number is chosen
-_MOST_COEFFICIENTS = (3000, 4000)  # between these, as many as the rows; with fewer it takes minutes
 _CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
 _ALIKE = 4.0  # standard errors of the correlation between neighbours
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
@@ -100,7 +98,7 @@ def choose_smoothness(
     most = min(_most_pieces(effects), len(data.y) // (4 * len(effects)))
     best = None
     while True:
-        rows = WorkingRows.of(data, checked_design(effects, data, pieces), loss)
+        rows = WorkingRows.of(data, Design.of(effects, data, pieces), loss)
         rows.design.check(data, rows.gram)
         smoothness, point = _settle(rows, width, None)
         if best is None or smoothness.noise.scale < _WORTHWHILE * best[0].noise.scale:
@@ -116,18 +114,6 @@ def first_pieces(data: Data, effects: Effects, spline: Spline) -> int:
     if isinstance(spline.pieces, str):
         return min(Spline.usual_pieces(len(data.y)), _most_pieces(effects))
     return spline.pieces
-
-
-def checked_design(effects: Effects, data: Data, pieces: int) -> Design:
-    """Give the design, unless it is too large."""
-    design = Design.of(effects, data, pieces)
-    limit = int(np.clip(len(data.y), *_MOST_COEFFICIENTS))
-    if (size := design.size + len(data.z_names)) > limit:
-        raise DataError(
-            f"This spline model has {size:,} coefficients, over the limit of {limit:,} for "
-            f"{len(data.y):,} rows; use fewer columns, or fewer pieces."
-        )
-    return design
 
 
 def _most_pieces(effects: Effects) -> int:

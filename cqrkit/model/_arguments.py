@@ -70,10 +70,12 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     return settings
 
 
-def read_spread(argument: Any, columns: Sequence[str]) -> str | tuple[str, ...] | None:
-    """Check the argument ``spread``, and give any columns by their names."""
+def read_spread(
+    argument: Any, columns: Sequence[str], names: Sequence[str]
+) -> str | tuple[str, ...] | None:
+    """Check the argument ``spread``, and give any of these columns by the data's ``names``."""
     if argument is None or is_word(argument, "auto"):
         return argument
     if isinstance(argument, bool) or not (found := positions("spread", argument, columns)):
         raise ParameterError(f'spread must be None, "auto" or a list of columns; got {argument!r}.')
-    return tuple(columns[j] for j in found)
+    return tuple(names[j] for j in found)

@@ -9,14 +9,21 @@ import pandas as pd
 
 from ..atoms.splines import Spline
 from ..data import Data
-from ..effects._list import columns_read, is_plain_curve, read_effects, split_by_index, with_options
+from ..effects._bsplines import phases
+from ..effects._list import (
+    columns_read,
+    is_plain_curve,
+    read_effects,
+    renamed,
+    split_by_index,
+    with_options,
+)
 from ..effects.curve import Curve
 from ..effects.effect import Effect
 from ..errors import DataError, ParameterError
 from ..io._features import Features, read_training
 from ..support._arguments import is_word, listing, positions
 from ..support._columns import (
-    Columns,
     Predictors,
     as_dates,
     count_columns,
@@ -83,10 +90,18 @@ def read_table(
         further=positions("effects", read, names),
     )
     u, x, z, others = features.split(table)
-    if isinstance(smoother, Spline) and smoother.cycle is not None and u.names:
-        u = _within_one_period(u, smoother.cycle)
+    if index is not None and not table.named:  # `Data` calls an index that has no name "u"
+        effects = [renamed(effect, index, "u") for effect in effects]
+        others = replace(others, names=tuple("u" if name == index else name for name in read))
+    if isinstance(smoother, Spline) and smoother.cycle is not None and u.values.size:
+        u = replace(u, values=phases(u.values, smoother.cycle, index))
     data = Data(response, u if u.names else None, x, z, weights, clusters=clusters, further=others)
     return features, data, {**arguments, "smoother": smoother, "effects": effects}
+
+
+def data_names(features: Features, data: Data) -> list[str]:
+    """Give each column of the table by the name that it has in the data."""
+    return [data.u_name if j in features.index else name for j, name in enumerate(features.names)]
 
 
 def _index_and_varying(arguments: Arguments, names: Sequence[str]) -> tuple[str | None, list[str]]:
@@ -118,20 +133,6 @@ def _first_curve_as_index(
             effects = [baseline if each is first else each for each in effects]
             return str(first.columns[0]), replace(spline, period=baseline.spline.period), effects
     return None, spline, effects
-
-
-def _within_one_period(index: Columns, period: float) -> Columns:
-    """Move every index value into the first period."""
-    if not len(index.values):
-        return index
-    start = np.floor(index.values.min() / period) * period
-    phases = start + np.round((index.values - start) / period, 12) % 1 * period
-    if np.ptp(phases) < 1e-9 * period < np.ptp(index.values):
-        raise DataError(
-            f"Every value of {index.names[0]!r} falls at one point of the period {period:g}, so "
-            "no curve can be fitted; check the period's unit, which is days for dates."
-        )
-    return replace(index, values=phases)
 
 
 def read_rows(table: Any, features: Features, fitted: Fitted) -> Predictors:

@@ -13,6 +13,7 @@ import numpy as np
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.splines import Spline
 from ..data import Data
+from ..effects._design import Design
 from ..effects._list import Effects, columns_read, read_effects, split_by_index
 from ..effects._shapes import ShapeArgument
 from ..effects.curve import Curve
@@ -20,7 +21,7 @@ from ..effects.effect import Effect
 from ..engine._curves import SplineCurves
 from ..engine._joint import STAGE, JointProblem, functions_of_effects, joint_user_terms
 from ..engine._layout import JointLayout
-from ..engine._smoothness import checked_design, choose_smoothness, first_pieces
+from ..engine._smoothness import choose_smoothness, first_pieces
 from ..engine._working import Point
 from ..errors import ParameterError
 from ..problems._regression import validate_loss
@@ -123,7 +124,7 @@ class JointStage(StageBase):
         self._terms = terms
         # The user's functions are tried at once, so that a mistake in them shows here.
         pieces = first_pieces(self.data, self._effects, self.spline)
-        design = checked_design(self._effects, self.data, pieces)
+        design = Design.of(self._effects, self.data, pieces)
         layout = JointLayout.of(design, self.loss.q, self.data.z_names)
         user = joint_user_terms(self.data, layout, constraints, terms)
         user.need_intercepts(self.loss.used_levels)

@@ -12,6 +12,9 @@ MAX_LEVELS = 2000
 MAX_RESIDUALS = 200_000_000
 """Rows times levels."""
 
+MAX_COEFFICIENTS = (3000, 4000)
+"""Of a joint fit. Between these, as many as the rows: with fewer rows it takes minutes."""
+
 MAX_SAMPLES = 1_000_000
 """Samples of a bootstrap, or of each error law in a study."""
 
