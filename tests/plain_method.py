@@ -194,17 +194,19 @@ def trace_ratios(bread, meat, gram, penalty, blocks):
     return [np.sum((penalty * robust)[j, j]) / np.sum((penalty * plain)[j, j]) for j in blocks]
 
 
-def average_over_priors(design, fitted, scores, variance, penalty, effects, largest, flat, charge):
-    """Steps 2 and 3: the new penalty. `largest` is γ_max, and a flat curve weighs 24 `flat`."""
-    n = len(design)
-    working = fitted + scores
-    blocks = [effect.block for effect in effects]
+def effect_noises(design, scores, variance, penalty, blocks):
+    """Step 2: each effect's φ."""
     gram = design.T @ design
     meat = (design.T * scores**2) @ design
-    ratios = trace_ratios(inv(gram + penalty), meat, gram, penalty, blocks)
+    return np.maximum(variance, trace_ratios(inv(gram + penalty), meat, gram, penalty, blocks))
+
+
+def average_over_priors(design, working, noises, penalty, effects, largest, flat, charge):
+    """Step 3: the new penalty. `largest` is γ_max, and a flat curve weighs 24 `flat`."""
+    n = len(design)
+    gram = design.T @ design
     penalty = penalty.copy()
-    for (block, contrasts, kinds), ratio in zip(effects, ratios, strict=True):
-        noise = max(variance, ratio)
+    for (block, contrasts, kinds), noise in zip(effects, noises, strict=True):
         inverse = inv(gram + penalty)
         precision = inv(contrasts @ inverse[block, block] @ contrasts.T)  # C⁻¹
         information = precision - contrasts @ penalty[block, block] @ contrasts.T  # J
@@ -289,8 +291,9 @@ def spline_fit(u, x, z, y):
         noises.append(noise)
         scores = rounded_slope(residuals[:, None] - offsets, rounding).sum(axis=1) / curvature
         largest = 30 * (np.mean(fitted**2) + variance)
+        each_noise = effect_noises(design, scores, variance, penalty, blocks)
         penalty = average_over_priors(
-            design, fitted, scores, variance, penalty, effects, largest, flat=0.06, charge=0.35
+            design, fitted + scores, each_noise, penalty, effects, largest, flat=0.06, charge=0.35
         )
         coefficients, offsets = minimise_rounded_loss(
             design, centred, curvature * penalty, rounding, coefficients, offsets
@@ -329,9 +332,9 @@ def spread(residuals, columns, fitted):
     log_scale = np.zeros(n)
     for _ in range(8):
         scores = spread_scores(residuals, np.exp(log_scale), noise)
-        variance = np.mean(scores**2)
+        noises = [np.mean(scores**2)] * len(effects)
         penalty = average_over_priors(
-            design, log_scale, scores, variance, penalty, effects, largest=1, flat=0.2, charge=0
+            design, log_scale + scores, noises, penalty, effects, largest=1, flat=0.2, charge=0
         )
         previous = log_scale
         log_scale = design @ solve(design.T @ design + penalty, design.T @ (log_scale + scores))

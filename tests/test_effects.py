@@ -150,6 +150,13 @@ def test_the_origin_of_a_multiplier_and_the_order_of_rows_do_not_matter(seed, sh
     assert_allclose(ck.fit(formula, moved[::-1]).fitted_[::-1], expected, atol=1e-4)
 
 
+def test_two_curves_for_each_group_share_its_level():
+    frame = table().assign(z=lambda rows: rows.z + 1e7)
+    truth = np.where(frame.g == "a", 3 * frame.w**2, 5 + np.cos(5 * frame.u)) + frame.z - 1e7
+    fitted = ck.fit("y ~ z + s(w, by=g) + s(u, by=g)", frame.assign(y=truth + 0.2 * frame.x))
+    assert np.std(fitted.fitted_ - truth) < 0.06
+
+
 def test_an_unpenalised_effect_is_the_regression_on_its_columns():
     frame = table().assign(bin=lambda rows: np.searchsorted(EDGES, rows.w))
     options = {"loss": ck.SquaredError(), "cov_type": "iid"}

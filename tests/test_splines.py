@@ -147,7 +147,7 @@ def test_constraints_keep_the_meaning_that_they_have_with_the_kernel():
 
 def test_standard_errors_are_close_to_the_bootstraps_and_bands_hold_the_truth():
     fitted = model().fit(*sample(600))
-    assert_allclose(fitted.standard_errors(), fitted.bootstrap(60).standard_errors(), rtol=0.25)
+    assert_allclose(fitted.standard_errors(), fitted.bootstrap(200).standard_errors(), rtol=0.25)
     bands = fitted.bands(GRID, simultaneous=True)
     truth = np.c_[np.sin(6 * np.pi * GRID), GRID]
     assert ((bands.lower <= truth) & (truth <= bands.upper)).all()

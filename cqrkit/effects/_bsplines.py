@@ -87,7 +87,10 @@ class BSplines:
 
     def banded(self, values: Array) -> sparse.csr_array:
         """Give every B-spline as (m, size). Each row stores the four that act on its piece."""
-        matrix = BSpline.design_matrix(self.scaled(values), self._knots, DEGREE)
+        # No value lies outside the knots, and SciPy's check of that takes most of its time.
+        matrix = BSpline.design_matrix(self.scaled(values), self._knots, DEGREE, extrapolate=True)
+        if not self.periodic:
+            return matrix
         parts = matrix.data, matrix.indices % self.size, matrix.indptr
         return sparse.csr_array(parts, (len(values), self.size))
 

@@ -13,17 +13,17 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag, null_space
+from scipy.linalg import null_space
 
 from ..atoms._calling import users_method
 from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
-from ..support._algebra import pseudo_inverse
+from ..support._algebra import block_diag, pseudo_inverse
 from ..support._columns import Predictors
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
-from ._list import Effects
+from ._list import Effects, changed
 from ._plain import Constant
 from ._priors import Prior
 from .curve import Curve
@@ -71,7 +71,10 @@ class Term:
 
     def at(self, values: Sequence[Array], coefficients: Array) -> Array:
         """Give the effect at some values of its columns, before any multiplier."""
-        return basis_of(self.effect, values, len(self.to_basis)) @ (self.to_basis @ coefficients)
+        own = self.to_basis @ coefficients
+        if type(self.effect) is Curve:  # which is quicker without its basis
+            return self.effect.bsplines.curve(own, values[0])
+        return basis_of(self.effect, values, len(own)) @ own
 
 
 @dataclass(frozen=True)
@@ -85,11 +88,12 @@ class Design:
     @classmethod
     def of(cls, effects: Effects, data: Data, pieces: int = 0) -> Self:
         """Prepare the effects on these rows, with about this many pieces along the index."""
-        terms = []
-        for curve in effects.of_index:
-            prepared = _prepared(curve, [data.u], pieces)
-            size = basis_of(prepared, [data.u[:1]]).shape[1]
-            terms.append(Term(prepared, np.eye(size), np.full(size, float(curve.by is None))))
+        baseline = _prepared(effects.of_index[0], [data.u], pieces)
+        size = basis_of(baseline, [data.u[:1]]).shape[1]
+        terms = [Term(baseline, np.eye(size), np.ones(size))]
+        for curve in effects.of_index[1:]:  # each takes what the baseline has learnt
+            learnt = changed(baseline, **vars(curve))
+            terms.append(Term(learnt, terms[0].to_basis, np.zeros(size)))
         share = _FURTHER_SHARE if data.has_index else 1.0
         design = cls(tuple(terms), len(terms), data.further_names)
         _refuse_too_many(design.size, data)
@@ -98,48 +102,35 @@ class Design:
         return design._standardised(data)
 
     def _with_further(self, effects: Sequence[Effect], data: Data, pieces: int) -> Self:
-        """Add terms. Each is centred if earlier columns span its constant, times its multiplier."""
-        ones = np.ones(len(data.y))
-        pairs = [self.further_values(effect, data.further) for effect in effects]
-        multipliers = [ones if by is None else by for _, by in pairs]
-        prepared = [
-            _prepared(e, values, pieces) for e, (values, _) in zip(effects, pairs, strict=True)
-        ]
-        bases = [basis_of(e, values) for e, (values, _) in zip(prepared, pairs, strict=True)]
-        _refuse_too_many(self.size + sum(basis.shape[1] for basis in bases), data)
-        for effect, (_, by) in zip(effects, pairs, strict=True):
+        """Add terms. Each is centred if other columns span its constant, times its multiplier."""
+        prepared, bases, multipliers = [], [], []
+        for effect in effects:
+            values, by = self.further_values(effect, data.further)
             if by is not None and (by.min() == by.max() or data.is_date(str(effect.by))):
                 raise DataError(f"In {effect.name!r}, by must be a column of numbers that varies.")
+            prepared.append(_prepared(effect, values, pieces))
+            bases.append(basis_of(prepared[-1], values))
+            multipliers.append(np.ones(len(data.y)) if by is None else by)
+        _refuse_too_many(self.size + sum(basis.shape[1] for basis in bases), data)
         constants = list(map(_free_constant, prepared, bases))
+        with_constant = {j: multipliers[j] for j, each in enumerate(constants) if each is not None}
 
-        # Curves for all the groups hold the intercept between them, so each is its group's own.
-        held = np.c_[ones, data.x, data.z]
-        free = [
-            j
-            for j, by in enumerate(multipliers)
-            if constants[j] is not None and _combination(held, by) is None
-        ]
-        shares = None
-        if free and not data.has_index:
-            shares = _combination(np.column_stack([multipliers[j] for j in free]), ones)
         terms = list(self.terms)
-        if shares is not None:
+        held = np.c_[data.x, data.z]
+        if shares := _shares_of_intercept(with_constant, data):
             terms[0] = Term(terms[0].effect, np.empty((1, 0)), np.empty(0))
-            held = held[:, 1:]
-        for j, (basis, constant) in enumerate(zip(bases, constants, strict=True)):
-            to_basis = np.eye(basis.shape[1])
-            intercept = np.zeros(len(to_basis))
-            is_shared = shares is not None and j in free
-            if constant is not None and _combination(held, multipliers[j]) is not None:
-                weights = data.counts * multipliers[j] ** 2
-                others = null_space(constant[None])
-                to_basis = others - np.outer(constant, weights @ basis @ others / weights.sum())
-                intercept = intercept[1:]
-            elif constant is not None:
+        else:
+            held = np.c_[np.ones(len(held)), held]
+        for j, (effect, basis, constant) in enumerate(zip(prepared, bases, constants, strict=True)):
+            size = basis.shape[1]
+            if constant is None:
+                terms.append(Term(effect, np.eye(size), np.zeros(size)))
+            elif effect.by is None or _combination(held, multipliers[j]) is not None:
+                to_basis = _centring(basis, constant, data.counts * multipliers[j] ** 2)
+                terms.append(Term(effect, to_basis, np.zeros(size - 1)))
+            else:
+                terms.append(Term(effect, np.eye(size), shares.get(j, 0.0) * constant))
                 held = np.c_[held, multipliers[j]]
-                if is_shared:
-                    intercept = shares[free.index(j)] * constant  # type: ignore[index]
-            terms.append(Term(prepared[j], to_basis, intercept))
         return replace(self, terms=tuple(terms))
 
     def _standardised(self, data: Data) -> Self:
@@ -148,7 +139,7 @@ class Design:
             if (by := self.values(place, data.predictors())[1]) is None:
                 continue
             (centre,), (scale,) = _standard_units(by[:, None], data)
-            if self._twin(place) is None or term.is_centred or term.intercept.any():
+            if self._twin(place) is None or term.is_centred or not terms[0].size:
                 centre, scale = 0.0, np.sqrt(np.average(by**2, weights=data.weights))
             terms[place] = replace(term, centre=float(centre), scale=float(scale))
         return replace(self, terms=tuple(terms))
@@ -296,20 +287,17 @@ class Design:
         if len(self.terms) == self.n_curves:
             return
         every = np.eye(len(gram))
-        free = [
-            every[:, place] @ null_space(_unit_rows(term) @ term.to_basis, 1e-9)
-            for term, place in zip(self.terms, self.places, strict=True)
-            if term.size
-        ]
-        count = len(free) - len(self.terms) + self.n_curves
+        lines = _unpenalised(self.terms[0])  # the curves of the index share theirs
+        earlier = [every[:, place] @ lines for place in self.places[: self.n_curves]]
+        earlier.append(every[:, self.size :])
 
         def rank(*blocks: Array) -> int:
             columns = np.hstack(blocks)
             return pseudo_inverse(columns.T @ gram @ columns)[1]
 
-        earlier = [*free[:count], every[:, self.size :]]
-        shapes = self.effects.shapes[self.n_curves :]
-        for term, own, shape in zip(self.terms[self.n_curves :], free[count:], shapes, strict=True):
+        further = list(zip(self.terms, self.places, self.effects.shapes, strict=True))
+        for term, place, shape in further[self.n_curves :]:
+            own = every[:, place] @ _unpenalised(term)
             if rank(*earlier, own) < rank(*earlier) + rank(own):
                 raise DataError(
                     f"A part of {term.effect.name!r} that has no penalty, such as its straight "
@@ -345,7 +333,7 @@ def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -
     """Give a prepared effect's basis, dense or sparse, once it is checked."""
     with users_method(effect, "basis", "a NumPy array for each column"):
         basis: Any = effect.basis(*values)
-        basis = sparse.csr_array(basis) if sparse.issparse(basis) else np.asarray(basis, float)
+        basis = _as_matrix(basis)
     rows = len(values[0])
     is_matrix = basis.ndim == 2 and basis.shape[0] == rows and basis.shape[1] > 0
     if not (is_matrix and size in (None, basis.shape[1])):
@@ -356,6 +344,12 @@ def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -
     if not np.isfinite(basis.data if sparse.issparse(basis) else basis).all():
         raise DataError(f"The basis of {effect.name!r} is not finite at some values; mend basis.")
     return basis
+
+
+def _as_matrix(basis: Any) -> Any:
+    if isinstance(basis, sparse.csr_array):
+        return basis
+    return sparse.csr_array(basis) if sparse.issparse(basis) else np.asarray(basis, float)
 
 
 def _refuse_too_many(size: int, data: Data) -> None:
@@ -386,18 +380,23 @@ def _standard_units(columns: Array, data: Data) -> tuple[Array, Array]:
     return centres, np.where(np.ptp(columns, axis=0) > 0, scales, 1.0)
 
 
-def _unit_rows(term: Term) -> Array:
-    """Give the root of a term's roughness, with rows of length 1. It has the same null space."""
+def _unpenalised(term: Term) -> Array:
+    """Give columns that span the term's coefficients of no roughness."""
     root = term.effect.roughness_root(len(term.to_basis))
-    return root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    if not root.any():
+        return np.eye(term.size)
+    lengths = np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
+    return null_space(root / lengths @ term.to_basis, 1e-9)
 
 
 def _free_constant(effect: Effect, basis: Any) -> Array | None:
     """Give coefficients that have no roughness and make the effect 1 in every row, if any do."""
     size = basis.shape[1]
+    ones = np.ones(size)
+    if type(effect) is Curve:
+        return ones
     with users_method(effect, "roughness", "no arguments"):
         root = effect.roughness_root(size)
-    ones = np.ones(size)
     if np.allclose(basis @ ones, 1) and np.abs(root @ ones).sum() <= 1e-7 * np.abs(root).sum():
         return ones
     free = null_space(root) if len(root) else np.eye(size)
@@ -405,8 +404,33 @@ def _free_constant(effect: Effect, basis: Any) -> Array | None:
     return None if shares is None else free @ shares
 
 
+def _centring(basis: Any, constant: Array, weights: Array) -> Array:
+    """Give columns that span the coefficients for which the effect has the weighted mean 0."""
+    others = null_space(constant[None])
+    return others - np.outer(constant, weights @ basis @ others / weights.sum())
+
+
+def _shares_of_intercept(multipliers: dict[int, Array], data: Data) -> dict[int, float]:
+    """Give the combination of these multipliers that is 1, if they are to hold the intercept.
+
+    Curves for all the groups of a factor do so in a model without an index, unless the groups have
+    linear columns too. Each curve is then its group's own, level and all.
+    """
+    if data.has_index:
+        return {}
+    linear = np.c_[np.ones(len(data.y)), data.z]
+    free: dict[int, Array] = {}
+    for j, by in multipliers.items():
+        is_new = not any(np.array_equal(by, other) for other in free.values())
+        if is_new and _combination(linear, by) is None:
+            free[j] = by
+    shares = _combination(np.column_stack([*free.values()]), linear[:, 0]) if free else None
+    return {} if shares is None else dict(zip(free, shares.tolist(), strict=True))
+
+
 def _combination(columns: Array, target: Array) -> Array | None:
     """Give the combination of some columns that is the target, if there is one."""
-    shares = pseudo_inverse(columns.T @ columns)[0] @ (columns.T @ target)
-    is_exact = np.linalg.norm(columns @ shares - target) <= 1e-7 * np.linalg.norm(target)
+    lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    shares = np.linalg.lstsq(columns / lengths, target, rcond=None)[0] / lengths
+    is_exact = np.linalg.norm(columns @ shares - target) <= 1e-9 * np.linalg.norm(target)
     return shares if is_exact else None

@@ -134,6 +134,8 @@ class Curve(Effect):
         return super().smoothness_prior(size, rows)
 
     def shape_inequalities(self, size: int) -> tuple[Array, Array]:
+        if self.shape is None:
+            return super().shape_inequalities(size)
         return self.checked_shape().inequalities(self.bsplines)
 
     def shown_points(self, count: int, *values: Array) -> list[Array]:

@@ -44,7 +44,7 @@ class LeastSquares:
     moment: Array
     rows: float
     variance: float  # of an error, if the errors are independent and alike
-    meat: Array  # the covariance of the moments, as the residuals show it
+    meat: Array | None  # the covariance of the moments, unless the errors are so
 
 
 def updated_penalty(
@@ -61,8 +61,10 @@ def updated_penalty(
     gram = problem.gram
     penalty = penalty.copy()
     inverse = np.linalg.inv(with_ridge(gram + penalty))
-    ratios = noise_ratios(inverse, gram, problem.meat, penalty, [place for place, _ in terms])
-    noises = np.maximum(ratios, problem.variance)
+    noises = np.full(len(terms), problem.variance)
+    if problem.meat is not None:
+        places = [place for place, _ in terms]
+        noises = np.maximum(noises, noise_ratios(inverse, gram, problem.meat, penalty, places))
     for (place, prior), noise in zip(terms, noises, strict=True):
         if prior.is_fixed:
             continue

@@ -8,7 +8,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from ..atoms._calling import users_method
 from ..atoms.losses import Loss
@@ -27,6 +26,7 @@ from ..solvers._chooser import Solvers
 from ..solvers._regression import with_unused_levels
 from ..solvers._stats import SolveStats
 from ..solvers._with_cvxpy import CvxpySolver
+from ..support._algebra import block_diag
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
 from ._layout import JointLayout

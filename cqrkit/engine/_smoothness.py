@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ..atoms.losses import Loss
 from ..atoms.splines import Spline
@@ -18,6 +17,7 @@ from ..effects._list import Effects
 from ..effects._priors import Prior
 from ..effects.curve import Curve
 from ..smoothers._sample import neighbours_agree
+from ..support._algebra import block_diag
 from ..support._stats import Array
 from ._averaging import Belief, LeastSquares, updated_penalty
 from ._working import Noise, Point, WorkingRows, on_used_levels

@@ -87,22 +87,19 @@ class Spread:
         return cls(**{**state, "terms": tuple(Term(**term) for term in state["terms"])})
 
 
-class SpreadFit:
-    """The fit of the spread to some residuals, by Fisher scoring.
+class SpreadTest:
+    """Some residuals, and the columns that their spread changes with.
 
     The weights sum to the number of independent rows. A residual counts as at least ``least``.
 
     Attributes
     ----------
-    spread : Spread
     sources : list of int
-        The positions of the columns that it clearly changes with, the clearest first.
-    rows, weights : ndarray
-        The rows that it was fitted to, and their weights.
-    floor : float
-        The spread below which a row's residual shows more of the fit's own error than of noise.
-    is_noisy : ndarray
-        Marks those of the ``rows`` that are not below it.
+        The positions of the columns that the spread clearly changes with, the clearest first.
+    chosen : list of Candidate
+        Those that show the most, on the rows that are used.
+    residuals, weights, clusters : ndarray
+        Of those rows.
     """
 
     def __init__(
@@ -114,85 +111,107 @@ class SpreadFit:
         clusters: Array | None,
         least: float,
     ) -> None:
-        self.rows = rows = thin(np.arange(len(residuals)), _MOST_ROWS)
+        rows = thin(np.arange(len(residuals)), _MOST_ROWS)
+        self.residuals = residuals[rows]
         self.weights = weights[rows]
-        self._residuals = residuals[rows]
-        self._clusters = (
+        self.clusters = (
             None if clusters is None else np.unique(clusters[rows], return_inverse=True)[1]
         )
-        scales = group_scales(self._residuals, fit[rows], self.weights)
+        scales = group_scales(self.residuals, fit[rows], self.weights)
         self._least = max(least, _FINEST * np.sqrt(np.average(scales**2, weights=self.weights)))
-        self._logarithm = np.zeros(len(rows))
-        self._scores = self._new_scores()
+        self.first_scores = self.scores(np.ones(len(rows)))
 
         chances = np.array([self._chance(each.values[rows]) for each in candidates])
         order = np.argsort(chances, kind="stable")
+        self.count = len(candidates)
         self.sources = [
-            candidates[j].position for j in order if chances[j] < _FALSE_ALARMS / len(order)
+            candidates[j].position for j in order if chances[j] < _FALSE_ALARMS / self.count
         ]
-        chosen = [candidates[j] for j in np.sort(order[:_MOST_CURVES]) if chances[j] < 1]
+        best = [candidates[j] for j in np.sort(order[:_MOST_CURVES]) if chances[j] < 1]
+        self.chosen = [each._replace(values=each.values[rows]) for each in best]
+
+    def scores(self, spread: Array) -> Array:
+        """Give each row's pull on the log of its spread."""
+        standardised = self.residuals / spread
+        middle = quantile(standardised, 0.5, self.weights)
+        distances = np.hypot(standardised - middle, self._least / spread)
+        scale = quantile(distances, 0.5, self.weights) / _MEDIAN_DISTANCE
+        squares = np.minimum(distances / scale, 1e6) ** 2
+        sizes = squares / (_TAIL + squares)
+        slope = np.average(2 * sizes * (1 - sizes), weights=self.weights)
+        return (sizes - np.average(sizes, weights=self.weights)) / slope
+
+    def _chance(self, column: Array) -> float:
+        """Give the p-value of a score test that the spread does not depend on a column."""
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        variance = np.average(self.first_scores**2, weights=self.weights)
+        if len(counts) == 1 or variance < 1e-12:
+            return 1.0
+        ranks = (np.cumsum(counts) - counts / 2) / len(column)
+        waves = np.cos(np.pi * np.outer(np.arange(1, _WAVES + 1), ranks))[:, places]
+        waves -= (waves @ self.weights / self.weights.sum())[:, None]
+        inverse, df = pseudo_inverse((waves * self.weights) @ waves.T * variance, scaled=False)
+        pulls = waves * (self.weights * self.first_scores)
+        statistic = pulls.sum(axis=1) @ inverse @ pulls.sum(axis=1)
+        if self.clusters is None or not self.clusters.any():
+            return float(chdtrc(df, statistic))
+        # Errors that a cluster shares make the score vary more, by a factor that its sums show.
+        sums = np.array([np.bincount(self.clusters, each) for each in pulls])
+        sums -= sums.mean(axis=1, keepdims=True)
+        inflation = max(np.sum(inverse * (sums @ sums.T)) / df, 1.0)
+        return float(fdtrc(df, self.clusters.max(), statistic / inflation / df))
+
+
+class SpreadFit:
+    """The fit of the spread to a test's residuals and columns, by Fisher scoring.
+
+    Attributes
+    ----------
+    spread : Spread
+    weights : ndarray
+        Of the rows that are used.
+    floor : float
+        The spread below which a row's residual shows more of the fit's own error than of noise.
+    is_noisy : ndarray
+        Marks those of the rows that are not below it.
+    """
+
+    def __init__(self, test: SpreadTest) -> None:
+        self._test = test
+        self.weights = test.weights
         # Among many columns some fit by chance, so each must show more.
-        odds = _BELIEF.flat_odds * max(len(order) / _MOST_CURVES, 1)
+        odds = _BELIEF.flat_odds * max(test.count / _MOST_CURVES, 1)
         self._belief = _BELIEF._replace(flat_odds=odds)
-        terms = tuple(_term(each, rows) for each in chosen)
-        columns = [
-            term.columns([each.values[rows]]) for term, each in zip(terms, chosen, strict=True)
-        ]
-        self._matrix = BlockMatrix.of_dense(np.column_stack([np.ones(len(rows)), *columns]))
+        curves = [_curve(each) for each in test.chosen]
+        terms = tuple(map(_term, curves))
+        columns = [t.columns([each.values]) for t, each in zip(terms, test.chosen, strict=True)]
+        self._matrix = BlockMatrix.of_dense(np.column_stack([np.ones(len(self.weights)), *columns]))
         self._gram = self._matrix.gram(self.weights)
-        priors = [gentle_prior(term.effect.bsplines).carried(term.to_basis) for term in terms]  # type: ignore[attr-defined]
+        priors = [
+            gentle_prior(c.bsplines).carried(t.to_basis) for c, t in zip(curves, terms, strict=True)
+        ]
         self._terms = list(zip(_places(terms), priors, strict=True))
         coefficients = self._settle()
         squares = np.exp(2 * self._logarithm)
         self.floor = _QUIET * float(np.sqrt(np.average(squares, weights=self.weights)))
         self.is_noisy = squares >= self.floor**2
         limits = float(self._logarithm.min()), float(self._logarithm.max())
-        self.spread = Spread(tuple(each.position for each in chosen), terms, coefficients, limits)
-
-    def _new_scores(self) -> Array:
-        """Give each row's pull on the log of its spread."""
-        spread = np.exp(self._logarithm)
-        standardised = self._residuals / spread
-        distances = np.hypot(
-            standardised - quantile(standardised, 0.5, self.weights), self._least / spread
-        )
-        squares = np.minimum(distances / quantile(distances, 0.5, self.weights), 1e6) ** 2
-        sizes = squares / (_TAIL / _MEDIAN_DISTANCE**2 + squares)
-        slope = np.average(2 * sizes * (1 - sizes), weights=self.weights)
-        return (sizes - np.average(sizes, weights=self.weights)) / slope
-
-    def _chance(self, column: Array) -> float:
-        """Give the p-value of a score test that the spread does not depend on a column."""
-        ordered = np.sort(column)
-        ranks = (ordered.searchsorted(column) + ordered.searchsorted(column, "right")) / 2
-        waves = np.cos(np.outer(ranks, np.arange(1, _WAVES + 1)) * (np.pi / len(column)))
-        waves -= self.weights @ waves / self.weights.sum()
-        variance = np.average(self._scores**2, weights=self.weights)
-        if ordered[0] == ordered[-1] or variance < 1e-12:
-            return 1.0
-        inverse, df = pseudo_inverse((waves.T * self.weights) @ waves * variance, scaled=False)
-        pulls = waves * (self.weights * self._scores)[:, None]
-        statistic = pulls.sum(axis=0) @ inverse @ pulls.sum(axis=0)
-        if self._clusters is None or not self._clusters.any():
-            return float(chdtrc(df, statistic))
-        # Errors that a cluster shares make the score vary more, by a factor that its sums show.
-        sums = np.array([np.bincount(self._clusters, each) for each in pulls.T])
-        sums -= sums.mean(axis=1, keepdims=True)
-        inflation = max(np.sum(inverse * (sums @ sums.T)) / df, 1.0)
-        return float(fdtrc(df, self._clusters.max(), statistic / inflation / df))
+        positions = tuple(each.position for each in test.chosen)
+        self.spread = Spread(positions, terms, coefficients, limits)
 
     def _settle(self) -> Array:
+        self._logarithm = np.zeros(len(self.weights))
+        self._scores = self._test.first_scores
         self._penalty = self._light_penalty()
         coefficients = np.zeros(len(self._gram))
         for _ in range(_MOST_STEPS if self._terms else 0):
             coefficients, self._penalty = self._step(self._logarithm, self._scores, self._penalty)
+            coefficients[0] -= np.average(self._matrix @ coefficients, weights=self.weights)
             last = self._logarithm
             self._logarithm = self._matrix @ coefficients
-            coefficients[0] -= (mean := np.average(self._logarithm, weights=self.weights))
-            self._logarithm -= mean
             if np.average((self._logarithm - last) ** 2, weights=self.weights) < _SETTLED**2:
                 break
-            self._scores = self._new_scores()
+            self._scores = self._test.scores(np.exp(self._logarithm))
         return coefficients
 
     def _light_penalty(self) -> Array:
@@ -200,10 +219,13 @@ class SpreadFit:
 
     def _step(self, fit: Array | float, scores: Array, penalty: Array) -> tuple[Array, Array]:
         """Choose the penalties for ``fit + scores``. Give its coefficients, and the penalty."""
-        moment = self._matrix.transposed_times(self.weights * (fit + scores))
-        variance = max(np.average(scores**2, weights=self.weights), _LEAST_NOISE)
-        meat = self._matrix.score_covariance(scores, self.weights, self._clusters)
-        problem = LeastSquares(self._gram, moment, self.weights.sum(), variance, meat)
+        weights, clusters = self.weights, self._test.clusters
+        moment = self._matrix.transposed_times(weights * (fit + scores))
+        variance = max(np.average(scores**2, weights=weights), _LEAST_NOISE)
+        meat = (
+            None if clusters is None else self._matrix.score_covariance(scores, weights, clusters)
+        )
+        problem = LeastSquares(self._gram, moment, weights.sum(), variance, meat)
         penalty = updated_penalty(problem, penalty, self._terms, self._belief)
         return np.linalg.solve(with_ridge(self._gram + penalty), moment), penalty
 
@@ -216,13 +238,17 @@ class SpreadFit:
         forms = self._matrix.quadratic_forms(np.linalg.inv(with_ridge(self._gram + self._penalty)))
         leverages = np.minimum(forms * np.minimum(self.weights, 1), 0.5)
         left_out = self._logarithm - self._scores * leverages / (1 - leverages)
-        return self._residuals * np.exp(-left_out)
+        return self._test.residuals * np.exp(-left_out)
 
 
-def _term(candidate: Candidate, rows: Array) -> Term:
+def _curve(candidate: Candidate) -> Curve:
     curve = Curve(candidate.position, period=candidate.period)
-    pieces = int(_PIECES * (len(rows) / 200) ** 0.2)
-    curve.prepare_with_pieces(pieces, candidate.values[rows])
+    pieces = int(_PIECES * (len(candidate.values) / 200) ** 0.2)
+    curve.prepare_with_pieces(pieces, candidate.values)
+    return curve
+
+
+def _term(curve: Curve) -> Term:
     size = curve.bsplines.size
     return Term(curve, contrasts(size).T, np.zeros(size - 1))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..atoms._calculus import SmoothForm
+from ..atoms._calculus import QuadraticPieces, SmoothForm
 from ..atoms._scores import Levels
 from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss
@@ -77,7 +77,9 @@ class _Differences(SmoothForm):
 
 def slopes_of(loss: Loss, width: float) -> SmoothForm:
     """Give the derivatives of the loss, with any corners rounded over ``±width``."""
-    return rounded(loss, width).smooth_form or _Differences(loss, width)
+    if is_check_loss(loss):
+        return QuadraticPieces.of_rounded_check(loss.taus, loss.weights, width)
+    return loss.smooth_form or _Differences(loss, width)
 
 
 @dataclass(frozen=True)

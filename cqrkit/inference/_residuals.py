@@ -9,7 +9,7 @@ from ..atoms.losses import CompositeQuantile, Loss
 from ..errors import DataError
 from ..model._fitted import Fitted, per_fit
 from ..model._held_out import refitted_residuals
-from ..model._spread import column_names, fit_spread, spread_columns
+from ..model._spread import spread_and_sources
 from ..support._algebra import leverages, pseudo_inverse
 from ..support._folds import FOLDS
 from ..support._stats import Array, location_scale
@@ -132,11 +132,8 @@ def _spread(
     fit, residuals = (fit, values) if central is None else (central, data.y - central)
     settings = replace(fitted.settings, spread="auto")
     weights = data.counts * (size / data.n)
-    found = fit_spread(data, fit, residuals, settings, weights=weights, step=step)
-    spread = found.spread.at(spread_columns(data.predictors(), fit))
-    spread *= location_scale(values / spread, data.counts)[1] or 1.0
-    names = [*map(repr, column_names(data)), "the fitted value"]
-    return spread, [names[j] for j in found.sources]
+    spread, sources = spread_and_sources(data, fit, residuals, settings, weights, step)
+    return spread * (location_scale(values / spread, data.counts)[1] or 1.0), sources
 
 
 def _central_fit(fitted: Fitted, fit: Array, residuals: Array) -> Array | None:

@@ -18,7 +18,7 @@ from ..support._runtime import warn
 from ..support._stats import Array, location_scale, thin
 from ._fitted import Fitted, per_fit
 from ._held_out import held_out_residuals
-from ._spread import fit_spread, spread_columns
+from ._spread import examine_spread, spread_columns
 
 DRIFTING = np.array([0.15, 0.5, 0.85])
 """The levels whose standardised quantiles may drift with the columns, as skewness does."""
@@ -95,7 +95,7 @@ def scatter(fitted: Fitted) -> Scatter:
     if settings.spread is None:
         rows = thin(np.arange(len(residuals)), _MOST_ROWS)
         return Scatter(None, ErrorLaw.of(residuals[rows], fitted.data.counts[rows]))
-    found = fit_spread(fitted.data, fitted.row_centres, residuals, settings)
+    found = SpreadFit(examine_spread(fitted.data, fitted.row_centres, residuals, settings))
     errors = found.standardised()
     # A drift would bend the quantiles away from a shape that was asked of the curves.
     may_drift = not fitted.effects.named_shapes and settings.curve_constraints is None

@@ -8,7 +8,7 @@ import numpy as np
 from ..atoms._traits import growth
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
-from ..engine._spread import Candidate, SpreadFit
+from ..engine._spread import Candidate, SpreadFit, SpreadTest
 from ..support._columns import Predictors
 from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array
@@ -22,7 +22,7 @@ def spread_columns(rows: Predictors, centre: Array) -> list[Array]:
     return [rows.u, *rows.x.T, *rows.z.T, *rows.further.T, centre]
 
 
-def column_names(data: Data) -> list[str]:
+def _column_names(data: Data) -> list[str]:
     """Name the `spread_columns` but the last."""
     return [
         data.u_name if data.has_index else "",
@@ -32,7 +32,7 @@ def column_names(data: Data) -> list[str]:
     ]
 
 
-def fit_spread(
+def examine_spread(
     data: Data,
     centre: Array,
     residuals: Array,
@@ -40,14 +40,14 @@ def fit_spread(
     *,
     weights: Array | None = None,
     step: float = 0.0,
-) -> SpreadFit:
-    """Fit the spread of some residuals about a centre, on the columns that the settings allow.
+) -> SpreadTest:
+    """Test the spread of residuals about a centre, against the columns that the settings allow.
 
     ``weights`` take the place of the frequencies. ``step`` is that between tied responses.
     """
     named, smoother = settings.spread, settings.smoother
     columns = spread_columns(data.predictors(), centre)
-    names = column_names(data)
+    names = _column_names(data)
     first = {name: j for j, name in reversed(list(enumerate(names))) if name}
     used = sorted(j for name, j in first.items() if not isinstance(named, tuple) or name in named)
     # With one column, the fitted value is a function of it and says no more.
@@ -57,7 +57,17 @@ def fit_spread(
     candidates = [Candidate(j, columns[j], None if j else period) for j in used]
     weights = data.counts if weights is None else weights
     least = max(step / 2, 1e3 * data.rounding)
-    return SpreadFit(residuals, centre, candidates, weights, data.clusters, least)
+    return SpreadTest(residuals, centre, candidates, weights, data.clusters, least)
+
+
+def spread_and_sources(
+    data: Data, centre: Array, residuals: Array, settings: Settings, weights: Array, step: float
+) -> tuple[Array, list[str]]:
+    """Give each row's relative spread, and name what it clearly changes with."""
+    test = examine_spread(data, centre, residuals, settings, weights=weights, step=step)
+    names = [*map(repr, _column_names(data)), "the fitted value"]
+    spread = SpreadFit(test).spread.at(spread_columns(data.predictors(), centre))
+    return spread, [names[j] for j in test.sources]
 
 
 def fit_with_spread(
@@ -69,11 +79,12 @@ def fit_with_spread(
     # A fit's own residuals are smaller than the errors, and held-out ones larger by as much.
     residuals = (first.residuals + held_out_residuals(first)) / 2
     centre = data.y - first.residuals
-    found = fit_spread(data, centre, residuals, settings)
-    if not found.sources:  # needless weights cost precision
+    test = examine_spread(data, centre, residuals, settings)
+    if not test.sources:  # needless weights cost precision
         for doubt in doubts:
             warn(doubt)
         return first
+    found = SpreadFit(test)
     # Without the floor, rows that have no noise would outweigh all the rest.
     spread = np.maximum(found.spread.at(spread_columns(data.predictors(), centre)), found.floor)
 

@@ -39,6 +39,17 @@ def with_ridge(matrix: Array) -> Array:
     return matrix + np.diag(1e-12 * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
 
 
+def block_diag(*blocks: Array) -> Array:
+    """Give the block-diagonal matrix, several times as fast as SciPy's function for small ones."""
+    matrix = np.zeros(np.sum([block.shape for block in blocks], axis=0))
+    row = column = 0
+    for block in blocks:
+        matrix[row : row + len(block), column : column + block.shape[1]] = block
+        row += len(block)
+        column += block.shape[1]
+    return matrix
+
+
 @lru_cache(maxsize=32)
 def contrasts(size: int) -> Array:
     """Give Helmert's ``size − 1`` orthonormal rows, each of which sums to 0."""

@@ -14,12 +14,12 @@ _MOST_GROUPS = 10
 
 def quantile(values: Array, levels: ArrayLike, weights: Array) -> Array:
     """Minimise the weighted check loss at each level; where a range does, give its middle."""
-    order = np.argsort(values)
-    mass = np.cumsum(weights[order])
+    order = values.argsort()
+    mass = weights[order].cumsum()
     wanted = np.asarray(levels) * mass[-1]
     slack = 1e-12 * mass[-1]
-    low = np.searchsorted(mass, wanted - slack)
-    high = np.minimum(np.searchsorted(mass, wanted + slack), len(mass) - 1)
+    low = mass.searchsorted(wanted - slack)
+    high = np.minimum(mass.searchsorted(wanted + slack), len(mass) - 1)
     return (values[order[low]] + values[order[high]]) / 2
 
 
