@@ -109,6 +109,7 @@ if ck.__version__ != "0.1.0":
             table(),
             spread="auto",
         ),
+        "groups_own_curves": lambda: ck.fit("y ~ z1 + s(u, by=group)", table()),
         "class_attribute": lambda: plain(curve_constraints=within_the_limits),
     }
 

@@ -114,7 +114,7 @@ def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(releas
     plt.close("all")
     named = classes_named(pickle.dumps(opened))
     ours = {name for module, name in named if module.startswith("cqrkit")}
-    assert ours - set(ck.__all__) <= {"Frozen", "FrozenAttributes"}
+    assert ours - set(ck.__all__) <= {"Frozen", "FrozenAttributes", "Constant"}
     assert not any(module.startswith("cvxpy") for module, _ in named)
 
 

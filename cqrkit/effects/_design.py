@@ -24,7 +24,6 @@ from ..support._columns import Predictors
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
 from ._list import Effects, changed
-from ._plain import Constant
 from ._priors import Prior
 from .curve import Curve
 from .effect import Effect
@@ -309,24 +308,6 @@ class Design:
                     "takes no bounds; drop them."
                 )
             earlier.append(own)
-
-    # Storing
-
-    def state(self) -> dict[str, Any]:
-        """Give it as plain data and public effects."""
-        terms = [
-            {**vars(term), "effect": None if isinstance(term.effect, Constant) else term.effect}
-            for term in self.terms
-        ]
-        return {"terms": terms, "n_curves": self.n_curves, "further_names": self.further_names}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `state`."""
-        terms = [
-            Term(**{**term, "effect": term["effect"] or Constant()}) for term in state["terms"]
-        ]
-        return cls(tuple(terms), state["n_curves"], state["further_names"])
 
 
 def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -> Any:

@@ -11,7 +11,7 @@ from .effect import Effect
 
 
 class Constant(Effect):
-    """The baseline of a model without an index."""
+    """The baseline of a model without an index. Pickles name this class."""
 
     def __init__(self) -> None:
         super().__init__(name="intercept")

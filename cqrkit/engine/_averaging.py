@@ -23,7 +23,7 @@ _RUNGS = np.linspace(0, 1, 24)  # of the ladder of variances that each kind trie
 
 # The next four are variances of a term, over the variance of the mean of all the rows.
 _FLAT = 1e-3  # of a term that is taken to be flat
-_FAINTEST = 6.0  # the least of a term that is not flat
+_FAINTEST = 6.0  # the least of any other; fainter ones would shrink a real but weak curve away
 _STIFFEST = 1e-4  # the least of any coordinate, which keeps the penalty finite
 _LOOSEST = 1e9  # the most, which keeps a coefficient without rows from being undetermined
 

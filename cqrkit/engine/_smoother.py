@@ -10,7 +10,6 @@ from ..atoms.losses import Loss
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._list import Effects
-from ..effects._plain import Constant
 from ..effects.curve import Curve
 from ..problems._layout import linear_layout
 from ..problems._user_terms import UserTerms, as_list, asks_for_rows
@@ -166,20 +165,6 @@ class SplineSmoother(Smoother):
                 "shapes": {name: str(shape) for name, shape in self.effects.named_shapes.items()},
             }
         }
-
-    def state(self) -> dict[str, Any]:
-        return {
-            "spline": self.spline,
-            "of_index": self.effects.of_index if self.effects.has_index else (),
-            "further": self.effects.further,
-            "smoothness": self.smoothness and self.smoothness.state(),
-        }
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        effects = Effects(state["of_index"] or (Constant(),), state["further"])
-        smoothness = state["smoothness"] and Smoothness.from_state(state["smoothness"])
-        return cls(state["spline"], effects, smoothness)
 
 
 def _in_joint_problem(function: Callable[..., Any], data: Data) -> Callable[..., Any]:

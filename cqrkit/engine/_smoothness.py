@@ -5,7 +5,7 @@ chosen for that fit, the coefficients move to it, and the scores are taken again
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -22,15 +22,15 @@ from ..support._stats import Array
 from ._averaging import Belief, LeastSquares, updated_penalty
 from ._working import Noise, Point, WorkingRows, on_used_levels
 
-_FEWEST_PIECES = 6
+_FEWEST_PIECES = 6  # of each of very many curves
 _MOST_PIECES = 200
 _ROOM = 900  # for the pieces of all the curves together, when their number is chosen
 _CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
 _ALIKE = 4.0  # standard errors of the correlation between neighbours
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
-_MOST_ROUNDS = 10
+_MOST_ROUNDS = 10  # which only data without noise reach
 _SHRINKING = 0.7  # the errors' scale over that of the last round, below which another round follows
-_FLAT_ODDS = 0.06  # that an effect is flat
+_FLAT_ODDS = 0.06  # that an effect is flat; without that chance, an idle curve follows the noise
 _COST = 0.35  # of a degree of freedom, in log likelihood: a plain average is a little too rough
 _LARGEST = 30.0  # variance of one effect, over the mean square of the whole fit
 
@@ -67,16 +67,6 @@ class Smoothness:
         """Give the degrees of freedom of each term."""
         shares = np.sum(rows.inverse(self.penalty(rows.data)) * rows.gram, axis=1)
         return np.array([shares[place].sum() for place in self.design.places])
-
-    def state(self) -> dict[str, Any]:
-        """Give it as plain data."""
-        return {**vars(self), "design": self.design.state(), "noise": self.noise._asdict()}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `state`."""
-        design, noise = Design.from_state(state["design"]), Noise(**state["noise"])
-        return cls(design, state["roots"], noise, state["row_weight"])
 
 
 def choose_smoothness(

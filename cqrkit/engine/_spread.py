@@ -7,7 +7,7 @@ docs/method.md defines it.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc
@@ -76,15 +76,6 @@ class Spread:
         ):
             total += term.at([columns[position]], coefficients[place])
         return total
-
-    def state(self) -> dict[str, Any]:
-        """Give it as plain data and public effects."""
-        return {**vars(self), "terms": [vars(term) for term in self.terms]}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `state`."""
-        return cls(**{**state, "terms": tuple(Term(**term) for term in state["terms"])})
 
 
 class SpreadTest:
@@ -231,7 +222,7 @@ class SpreadFit:
 
     def smoothed(self, scores: Array) -> Array:
         """Fit the same terms to other scores of about unit scale, and give the coefficients."""
-        return self._step(0.0, scores, 10 * self._light_penalty())[0]
+        return self._step(0.0, scores, 10 * self._light_penalty())[0]  # most terms will be flat
 
     def standardised(self) -> Array:
         """Divide each used row's residual by the spread that a fit without that row would give."""

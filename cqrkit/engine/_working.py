@@ -24,9 +24,9 @@ from ..support._stats import Array, group_scales, location_scale, quantile, roug
 _ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
 _ROUGH = 0.03  # times 1 / √rows, the noise of a gradient: the tolerance of a fit that only guides
 _EXACT = 1e3  # rounding errors, which are a hundred-millionth of the response's scale
-_ROBUST_STEPS = 3
+_ROBUST_STEPS = 3  # of the start, after which gross outliers no longer move it
 _MOST_MEASURED = 50_000  # rows from which the errors' law is measured
-_MOST_LEVERAGE = 0.9
+_MOST_LEVERAGE = 0.9  # a row that is fitted exactly would otherwise be divided by 0
 _FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rounding
 
 

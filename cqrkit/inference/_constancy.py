@@ -24,10 +24,9 @@ from ._residuals import errors
 from ._results import HypothesisTest
 from ._row_scores import fitted_levels, modelled_curvature, row_scores
 
-NEWTON_STEPS = 3
+_NEWTON_STEPS = 3
 
 _ROWS_AT_ONCE = 20_000  # few enough to be made dense
-_LOW_LEVERAGE = 0.005  # a mean leverage below which each row is given that mean
 _LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds the size better
 
 
@@ -64,7 +63,7 @@ def _f_test(fitted: Fitted, model: PlainModel, curve: int) -> HypothesisTest:
     fit = data.y - fitted.residuals
     fit -= data.weights @ fit / data.n
     residuals = fitted.residuals + fit - model.matrix @ (inverse @ model.moments(fit))
-    for _ in range(NEWTON_STEPS + 1):
+    for _ in range(_NEWTON_STEPS + 1):
         scores = Scores(fitted, residuals)
         if not (df and scores.scale):
             return HypothesisTest(0.0, df, 1.0)
@@ -140,7 +139,7 @@ class RobustTest:
         fit -= data.weights @ fit / data.n
         nearest = model.matrix @ (inverse @ model.moments(self._curvature * fit))
         residuals = fitted.residuals + fit - nearest
-        for _ in range(NEWTON_STEPS + 1):
+        for _ in range(_NEWTON_STEPS + 1):
             scores = self._smoothed_scores(residuals)
             step = model.matrix @ (inverse @ model.moments(scores))
             residuals -= step
@@ -162,9 +161,6 @@ class RobustTest:
     def _leverages(self, inverse: Array) -> Array:
         data = self._fitted.data
         together = 1.0 if data.clusters is None else data.counts  # copies that err as one
-        mean = np.sum(inverse * self._gram) / np.sum(data.counts / together)
-        if mean < _LOW_LEVERAGE:
-            return np.full(len(data.y), mean)
         forms = self._model.matrix.quadratic_forms(inverse)
         return np.clip(forms * self._curvature * data.precision * together, 0, 0.9)
 

@@ -18,7 +18,7 @@ from ._plain_model import PlainModel
 from ._ties import Ties, find_ties, weights_count_rows
 
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
-_MOST_LEVERAGE = 0.9
+_MOST_LEVERAGE = 0.9  # a row that is fitted exactly would otherwise be divided by 0
 _HUBER_STEPS = 6
 
 
@@ -97,20 +97,7 @@ def errors(fitted: Fitted) -> Errors:
     hold_out = not (exact or ties.flat) and _needs_holding_out(fitted, parameters)
     by_cluster = hold_out and data.clusters is not None and not _has_cluster_effects(fitted)
     if hold_out:
-        share = np.minimum(weights * pull.variance, _MOST_LEVERAGE)
-        added = share / (1 - share)
-        values = (
-            None
-            if by_cluster
-            else fitted.curves.left_out_residuals(data.with_linear(kept(fitted)), own)
-        )
-        if values is None:
-            folds = fitted.settings.held_out_folds(
-                data if by_cluster else data.changed(clusters=None)
-            )
-            values = refitted_residuals(fitted, folds, anchored=True)
-            added /= 1 - 1 / FOLDS
-        values = values / np.sqrt(1 + added)
+        values = _held_out_errors(fitted, by_cluster)
     elif loss.is_squared_error:
         values = own / np.sqrt(1 - np.minimum(pull.shrinkage, _MOST_LEVERAGE))
     else:
@@ -122,6 +109,22 @@ def errors(fitted: Fitted) -> Errors:
     spread, sources = _spread(fitted, fit, values, central, ties.step, size)
     of_central = None if central is None else data.y - central
     return Errors(values, hold_out, by_cluster, size, spread, of_central, sources, ties)
+
+
+def _held_out_errors(fitted: Fitted, by_cluster: bool) -> Array:
+    """Give held-out residuals, less the variance that their fit adds."""
+    data = fitted.data
+    share = np.minimum(data.counts * leverage(fitted).variance, _MOST_LEVERAGE)
+    added = share / (1 - share)
+    if not by_cluster:
+        left_out = fitted.curves.left_out_residuals(
+            data.with_linear(kept(fitted)), fitted.residuals
+        )
+        if left_out is not None:
+            return left_out / np.sqrt(1 + added)
+        data = data.changed(clusters=None)
+    refitted = refitted_residuals(fitted, fitted.settings.held_out_folds(data), anchored=True)
+    return refitted / np.sqrt(1 + added / (1 - 1 / FOLDS))
 
 
 def _spread(

@@ -31,9 +31,7 @@ _TABLE_STEP = 0.1  # of the log of the spread, between the values at which it is
 # Powell's estimate takes over from the model as the rows to a parameter outgrow its relative
 # variance by this factor. By itself it leaves a rare dummy's few rows with hardly any density.
 _CAUTION = 30
-_FOLLOWED = (
-    1 / 3
-)  # the share of a row's error that the fit may take up before its score is modelled
+_FOLLOWED = 1 / 3  # of a row's error: if the fit takes up more, its score is modelled
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The local polynomial fit as a `Smoother`."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -125,11 +125,3 @@ class KernelSmoother(LocalPolynomial, Smoother):
         mass = np.r_[0, np.cumsum(data.weights)]
         first, last = data.u.searchsorted(points - widths), data.u.searchsorted(points + widths)
         return float(np.median(mass[last] - mass[first]))
-
-    def state(self) -> dict[str, Any]:
-        state = {each.name: getattr(self, each.name) for each in fields(self)}
-        return {**state, "search": self.search and asdict(self.search)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        return cls(**{**state, "search": state["search"] and BandwidthSearch(**state["search"])})

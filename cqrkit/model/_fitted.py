@@ -57,7 +57,6 @@ class Fitted:
     curves: Curves
     q_scores: dict[int, float] | None = None  # if the number of levels was chosen
     origin: Origin = field(default_factory=Origin)
-    stored_scatter: dict[str, Any] | None = None  # the state of its `Scatter`, if it was unpickled
     # What `per_fit` has worked out, by the function's name. A changed copy starts without any.
     known: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 

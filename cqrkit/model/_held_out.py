@@ -77,9 +77,8 @@ def _linear_moves(fitted: Fitted, *, anchored: bool, selects: bool) -> Callable[
             problem = selection.stage.by_default.on(~held, choice, stats)
             found = problem.solver(choice, stats)(selection.lam)
         else:
-            found = RegressionSolver(
-                linear.on_rows(~held), fitted.data.rounding, choice, stats
-            ).solve()
+            trained = linear.on_rows(~held)
+            found = RegressionSolver(trained, fitted.data.rounding, choice, stats).solve()
         return found.intercepts.mean() - intercept + linear.design[held] @ (found.beta - start)
 
     return move
@@ -87,10 +86,9 @@ def _linear_moves(fitted: Fitted, *, anchored: bool, selects: bool) -> Callable[
 
 def refitted_residuals(fitted: Fitted, folds: Array, *, anchored: bool) -> Array:
     """Give each row's residual from curves and coefficients that were fitted without its fold."""
-    has_beta = fitted.linear.refit is not None and (
-        fitted.beta.any() or not fitted.data.has_effects
-    )
-    moves = _linear_moves(fitted, anchored=anchored, selects=False) if has_beta else None
+    moves = None
+    if fitted.beta.any() or not fitted.data.has_effects:
+        moves = _linear_moves(fitted, anchored=anchored, selects=False)
     return _from_folds(fitted, folds, moves)
 
 

@@ -24,6 +24,7 @@ from ..problems._user_terms import as_list, asks_for_rows
 from ..support._algebra import contrasts
 from ..support._frozen import frozen
 from ..support._identification import is_crowded
+from ..support._records import to_plain
 
 _GONE = {
     "_encoding": ["Encoder"],
@@ -163,7 +164,7 @@ def _spread(old: State) -> State:
         )
         terms.append(Term(curve, to_basis, np.zeros(to_basis.shape[1])))
     columns = tuple(int(position) for position, _ in present)
-    return Spread(columns, tuple(terms), old["coefficients"], old["limits"]).state()
+    return to_plain(Spread(columns, tuple(terms), old["coefficients"], old["limits"]))
 
 
 def _effects(old: State, data: Data) -> State:
@@ -183,9 +184,9 @@ def _effects(old: State, data: Data) -> State:
         columns = contrasts(len(means)).T
         to_basis = columns - means @ columns
         terms.append(Term(changed(curve, breaks_=breaks), to_basis, np.zeros(len(means) - 1)))
-    smoothness["design"] = Design(tuple(terms), len(effects.of_index), data.further_names).state()
+    smoothness["design"] = to_plain(Design(tuple(terms), len(effects.of_index), data.further_names))
     smoothness["noise"] = smoothness.pop("errors")
-    return {"spline": old["spline"], **vars(effects), "smoothness": smoothness}
+    return {"spline": old["spline"], "effects": to_plain(effects), "smoothness": smoothness}
 
 
 def _without_underscores(old: Any) -> State:

@@ -4,8 +4,8 @@ That scatter is their spread, and the law of the standardised errors. It is work
 needed, and then stored with the model.
 """
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -75,21 +75,10 @@ class Scatter:
     spread: Spread | None
     law: ErrorLaw
 
-    def state(self) -> dict[str, Any]:
-        """Give it as plain data."""
-        return {"spread": self.spread and self.spread.state(), "law": asdict(self.law)}
-
-    @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `state`."""
-        return cls(state["spread"] and Spread.from_state(state["spread"]), ErrorLaw(**state["law"]))
-
 
 @per_fit
 def scatter(fitted: Fitted) -> Scatter:
     """Give the fit's scatter."""
-    if fitted.stored_scatter is not None:
-        return Scatter.from_state(fitted.stored_scatter)
     residuals = held_out_residuals(fitted)
     settings = fitted.settings
     if settings.spread is None:

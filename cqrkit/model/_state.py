@@ -7,7 +7,7 @@ A key may be added if its absence has a meaning. Any other change needs a new `F
 in `_legacy.py` that converts the old one.
 """
 
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..data import Data
@@ -18,11 +18,12 @@ from ..selection._path import Path
 from ..solvers._stats import SolveStats
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
+from ..support._records import from_plain, to_plain
 from ..support._runtime import collect_warnings
 from ._fitted import Coefficients, Fitted, Origin
 from ._legacy import from_format_1, from_format_2
 from ._linear_stages import refit_stage, select_stage
-from ._quantiles import scatter
+from ._quantiles import Scatter, scatter
 from ._settings import Settings
 from ._wide import screened
 from .chains import CHAINS, chain_of, name_of
@@ -63,7 +64,7 @@ class Pickled(NamedTuple):
         if self.result is not None:
             fitted, features, encoder = self.result
             state["fit"] = to_state(fitted)
-            state["features"] = asdict(features)
+            state["features"] = to_plain(features)
             state["encoder"] = encoder and encoder.state()
         return state
 
@@ -90,7 +91,7 @@ def _read_result(state: dict[str, Any]) -> Result:
         from ..io._encoding import Encoder  # formulaic is slow to import
 
         encoder = Encoder.from_state(state["encoder"])
-    return Result(from_state(state["fit"]), Features(**state["features"]), encoder)
+    return Result(from_state(state["fit"]), from_plain(Features, state["features"]), encoder)
 
 
 def to_state(fitted: Fitted) -> State:
@@ -106,8 +107,8 @@ def to_state(fitted: Fitted) -> State:
         "selection": linear.selection and _selection_state(linear.selection),
         "curves": chain.curves_state(fitted.curves),
         "q_scores": fitted.q_scores,
-        "origin": asdict(fitted.origin),
-        "scatter": scatter(fitted).state() if keeps_scatter else None,
+        "origin": to_plain(fitted.origin),
+        "scatter": to_plain(scatter(fitted)) if keeps_scatter else None,
         "known": {name: fitted.known[name] for name in _KEPT_IF_KNOWN if name in fitted.known},
     }
 
@@ -130,23 +131,25 @@ def from_state(state: State) -> Fitted:
         if selection := state["selection"]:
             linear = replace(linear, selection=_read_selection(selection, settings, linear))
         curves = chain.read_curves(state["curves"], data, settings, linear)
-    origin = Origin(**state["origin"])
-    fitted = Fitted(data, settings, linear, curves, state["q_scores"], origin, state.get("scatter"))
+    origin = from_plain(Origin, state["origin"])
+    fitted = Fitted(data, settings, linear, curves, state["q_scores"], origin)
     fitted.known.update(state.get("known", {}))
+    if stored := state.get("scatter"):
+        fitted.known["scatter"] = from_plain(Scatter, stored)
     return fitted
 
 
 def _settings_state(settings: Settings) -> State:
     state = {each.name: getattr(settings, each.name) for each in fields(settings)}
     if (smoother := settings.smoother) is not None:
-        state["smoother"] = {"kind": name_of(smoother), "options": smoother.state()}
+        state["smoother"] = {"kind": name_of(smoother), "options": to_plain(smoother)}
     return state
 
 
 def _read_settings(state: State) -> Settings:
     if (stored := state["smoother"]) is None:
         return Settings(**state)
-    smoother = CHAINS[stored["kind"]].smoother_class.from_state(stored["options"])
+    smoother = from_plain(CHAINS[stored["kind"]].smoother_class, stored["options"])
     return Settings(**{**state, "smoother": smoother})
 
 
@@ -155,13 +158,13 @@ def _linear_state(fit: RefitFit | SelectFit) -> State:
 
 
 def _selection_state(fit: SelectFit) -> State:
-    path = fit.path and asdict(fit.path)
-    return {**_linear_state(fit), "lam": fit.lam, "path": path, "account": asdict(fit.account)}
+    path = to_plain(fit.path)
+    return {**_linear_state(fit), "lam": fit.lam, "path": path, "account": to_plain(fit.account)}
 
 
 def _read_selection(state: State, settings: Settings, linear: Coefficients) -> SelectFit:
     stage = select_stage(settings, linear)
-    path = state["path"] and Path(**state["path"])
-    account = Account(**state["account"]) if "account" in state else None
+    path = from_plain(Path, state["path"])
+    account = from_plain(Account, state.get("account"))
     answer = state["intercepts"], state["beta"]
     return SelectFit(stage, *answer, state["lam"], path, SolveStats.of(state["solvers"]), account)

@@ -72,7 +72,7 @@ class PenalisedFit:
 
 
 class Smoother(ABC):
-    """A way to fit curves, with its options. It is immutable, and holds no data."""
+    """A way to fit curves, with its options. It is a frozen dataclass, and holds no rows."""
 
     is_joint: ClassVar[bool] = False
     """Whether one problem gives ``β`` and every curve. Its levels then share one baseline."""
@@ -170,17 +170,8 @@ class Smoother(ABC):
         """Give a joint fit without the effects' shapes, cvxpy penalties and constraints."""
         raise NotImplementedError
 
-    # Reporting and storing
+    # Reporting
 
     @abstractmethod
     def describe(self, data: Data) -> dict[str, Any]:
         """Give its entries in a summary's record."""
-
-    @abstractmethod
-    def state(self) -> dict[str, Any]:
-        """Give its options and choices, as plain data and public atoms."""
-
-    @classmethod
-    @abstractmethod
-    def from_state(cls, state: dict[str, Any]) -> Self:
-        """Undo `state`."""

@@ -1,7 +1,7 @@
 """The stages of a kernel fit, in order: pilot, refit, selection, curves."""
 
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from ...atoms.kernels import Epanechnikov, Kernel
@@ -20,6 +20,7 @@ from ...solvers._stats import SolveStats
 from ...stages.curve_select import CurveSelectFit, CurveSelectStage
 from ...stages.local import LocalFit, LocalStage
 from ...support._arguments import instance, one_of, whole_number, width
+from ...support._records import from_plain, to_plain
 from ...support._runtime import collect_warnings
 from ...support._types import Constraints
 from .._fitted import Coefficients, Fitted
@@ -129,7 +130,7 @@ class KernelChain(SmootherChain):
                 "local": self.curves_state(curves.local),
                 "kept": curves.kept,
                 "lam": curves.lam,
-                "path": curves.path and asdict(curves.path),
+                "path": to_plain(curves.path),
                 "solvers": sorted(curves.stats.solvers),
             }
         assert isinstance(curves, LocalFit)
@@ -137,7 +138,7 @@ class KernelChain(SmootherChain):
             "kind": "windows",
             "points": curves.points,
             "exact": curves.exact,
-            "windows": curves.swept._asdict(),
+            "windows": to_plain(curves.swept),
             "fingerprint": curves.fingerprint,
             "solvers": sorted(curves.stats.solvers),
         }
@@ -214,11 +215,11 @@ def _read_curves(state: State, stage: Any, choice: SolverChoice) -> Any:
         return BackfitCurves(start, state["points"], state["coef"], state["solver"])
     if state["kind"] == "selected":
         local = _read_curves(state["local"], stage.local.on_columns(state["kept"]), choice)
-        path = state["path"] and Path(**state["path"])
+        path = from_plain(Path, state["path"])
         return CurveSelectFit(
             stage, local, state["kept"], state["lam"], path, SolveStats.of(state["solvers"])
         )
-    swept = Swept(**state["windows"])
+    swept = from_plain(Swept, state["windows"])
     stats = SolveStats.of(state["solvers"])
     fit = LocalFit(stage, choice, state["points"], state["exact"], swept, stats)
     fit.fingerprint = state.get("fingerprint", fit.fingerprint)

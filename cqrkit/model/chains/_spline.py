@@ -1,7 +1,7 @@
 """The stages of a spline fit. Without penalties there is only one: the joint problem."""
 
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -20,6 +20,7 @@ from ...problems._wrappers import ByColumn
 from ...selection._path import Path
 from ...solvers._stats import SolveStats
 from ...stages.refit import RefitFit
+from ...support._records import from_plain, to_plain
 from ...support._stats import Array
 from .._fitted import Coefficients, Fitted
 from .._linear_stages import refit_and_select, refit_stage
@@ -141,8 +142,8 @@ class SplineChain(SmootherChain):
         return {
             "kind": "splines",
             "kept": curves.kept_columns,
-            "solution": curves.solution._asdict(),
-            "path": curves.path and asdict(curves.path),
+            "solution": to_plain(curves.solution),
+            "path": to_plain(curves.path),
             "solvers": sorted(curves.stats.solvers),
         }
 
@@ -153,8 +154,8 @@ class SplineChain(SmootherChain):
 
     def read_pilot(self, state: State, data: Data, settings: Settings) -> SplineCurves:
         smoothness = _smoother(settings).smoothness_for(data.with_varying(state["kept"]))
-        solution = Point(**state["solution"])
-        path = state["path"] and Path(**state["path"])
+        solution = from_plain(Point, state["solution"])
+        path = from_plain(Path, state["path"])
         stats = SolveStats.of(state["solvers"])
         return SplineCurves(data, settings.loss, smoothness, solution, stats, path)
 
