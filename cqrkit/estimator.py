@@ -136,7 +136,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     effect_names_ : list of str
         The baseline, the varying coefficients and the further effects, as `effect` names them.
     curve_df_ : dict or None
-        With splines: the degrees of freedom of each effect, by name.
+        With splines: each effect's degrees of freedom, under its name in the summary:
+        ``"baseline"``, a varying column, or a further effect's own name.
     loss_ : Loss
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
@@ -396,7 +397,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
 
     @property
     def curve_df_(self) -> dict[str, float] | None:
-        """With splines: the degrees of freedom of each effect, by name."""
+        """With splines: each effect's degrees of freedom, under its name in the summary:
+        ``"baseline"``, a varying column, or a further effect's own name."""
         freedom = self.fitted_result().curves.df
         return None if freedom is None else dict(freedom)
 
@@ -427,8 +429,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         name : str
             One of ``effect_names_``.
         new : data frame, dict of columns or array_like, optional
-            It needs only the columns that the effect reads. An array holds just those. By default
-            the effect is given on a grid, whose values are the result's index.
+            It needs only the columns that the effect reads. An array holds the effect's own
+            arguments, so for ``s(log(w))`` it holds logarithms. By default the effect is given on
+            a grid of those, which is the result's index.
         level : float, default 0.95
         simultaneous : bool, default False
             Whether the band should hold the whole effect with that chance, and not each point.

@@ -157,6 +157,7 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
     if isinstance(arguments.get("curve_penalty"), CurveLasso):
         arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying)
     every = encoded.terms | {f"s({name})": [name] for name in encoded.smooth}
+    every = {each.by: each.multipliers for each in encoded.effects if each.by} | every
     if isinstance(shape := arguments.get("shape"), Mapping):
         arguments["shape"] = {name: shape[key] for key in shape for name in _columns([key], every)}
     spread = arguments.get("spread")
@@ -173,7 +174,7 @@ def _effects(encoded: Encoded, given: list[Effect]) -> dict[str, Any]:
         return {"smooth": encoded.smooth} if written else {}
     originals = [Curve(each.columns[0], **each.options) for each in written] + given
     effects: list[Effect | str] = []
-    for effect, (columns, multipliers, _) in zip(originals, encoded.effects, strict=True):
+    for effect, (columns, multipliers, *_) in zip(originals, encoded.effects, strict=True):
         for by in list[str | None](multipliers) or [None]:
             name = f"{effect.name}, {by}" if effect.name and len(multipliers) > 1 else effect.name
             effects.append(changed(effect, columns=tuple(columns), by=by, name=name))

@@ -260,6 +260,11 @@ class Huge(ck.Effect):
         return sparse.eye_array(len(values), 100_000)
 
 
+class Positive(Bins):
+    def constraints(self, heights):
+        return [heights >= 0]
+
+
 class Lopsided(Bins):
     def roughness(self):
         return np.eye(3)
@@ -281,6 +286,9 @@ class Lopsided(Bins):
         ("y ~ w", [ck.Curve("w")], "collinear"),
         ("y ~ s(u) + s(I(2 * u))", None, "collinear"),
         ("y ~ s(u) + s(w, shape=(0, 1))", None, "takes no bounds"),
+        ("y ~ z", [Positive("w")], "takes no bounds"),
+        ("y ~ s(u, by=C(x == x.max()))", None, "only one value where"),
+        ("y ~ s(u) + s(u, by=C(g, Treatment('b')))", None, "sets a coding"),
         ("y ~ s(u, by=I(0 * x))", None, "numbers that varies"),
         ("y ~ s(u) + s(np.round(x), period=1)", None, "one point of the period"),
         ("y ~ z", [Huge("w")], "over the limit of 3,000"),
@@ -292,6 +300,49 @@ class Lopsided(Bins):
 def test_refusals_name_the_remedy(formula, effects, message):
     with pytest.raises(ck.CqrkitError, match=message):
         ck.fit(formula, table(80), effects=effects)
+
+
+def test_the_estimator_does_not_take_categories_for_amounts():
+    frame = table(80)
+    X = frame[["u"]].assign(k=pd.Categorical(np.arange(80) % 3))
+    with pytest.raises(ck.DataError, match="categorical"):
+        ck.VaryingCoefficientRegressor(effects=[ck.Curve("u", by="k")]).fit(X, frame.y)
+
+
+@pytest.mark.parametrize("option", ["period=0.2", "pieces=1"])
+def test_a_curves_options_do_not_reach_another_of_its_column(option):
+    frame = table().assign(y=lambda f: f.y - np.cos(4 * f.u))
+    fitted = ck.fit(f"y ~ z + s(w, {option}) + s(w, by=x)", frame)
+    grid = np.linspace(0.05, 0.95, 10)
+    assert_allclose(fitted.effect("s(w, by=x)", grid).estimate, np.sin(6 * grid), atol=0.12)
+
+
+def test_a_curve_that_transforms_its_values_is_shown_over_the_rows_range():
+    class Logarithmic(ck.Curve):
+        def prepare(self, values):
+            super().prepare(np.log(values))
+
+        def basis(self, values):
+            return super().basis(np.log(values))
+
+    frame = table(80)
+    grid = ck.fit("y ~ s(u)", frame, effects=[Logarithmic("w")]).effect("Logarithmic(w)").index
+    assert (grid.min(), grid.max()) == (frame.w.min(), frame.w.max())
+
+
+def test_a_named_series_is_transformed_as_a_frame_is():
+    frame = table(80)
+    fitted = ck.fit("y ~ s(np.log(w))", frame)
+    (name,) = fitted.effect_names_
+    assert_array_equal(fitted.effect(name, frame.w), fitted.effect(name, frame))
+
+
+def test_a_factor_in_by_stands_for_its_columns():
+    frame = table(150)
+    by_term, by_columns = (
+        ck.fit("y ~ z + s(w, by=g)", frame, spread=names) for names in (["g"], ["g[a]", "g[b]"])
+    )
+    assert_array_equal(by_term.predict_interval(frame), by_columns.predict_interval(frame))
 
 
 def test_mistakes_after_the_fit_are_refused():

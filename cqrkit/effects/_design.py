@@ -108,6 +108,8 @@ class Design:
             if by is not None and (by.min() == by.max() or data.is_date(str(effect.by))):
                 raise DataError(f"In {effect.name!r}, by must be a column of numbers that varies.")
             prepared.append(_prepared(effect, values, pieces))
+            if isinstance(effect, Curve) and by is not None:
+                _require_slope(effect, values[0][by != 0])
             bases.append(basis_of(prepared[-1], values))
             multipliers.append(np.ones(len(data.y)) if by is None else by)
         _refuse_too_many(self.size + sum(basis.shape[1] for basis in bases), data)
@@ -302,12 +304,20 @@ class Design:
                     f"A part of {term.effect.name!r} that has no penalty, such as its straight "
                     "line, is collinear with the model's other columns; drop one of them."
                 )
-            if term.is_centred and shape.is_bounded:
+            if term.is_centred and (shape.is_bounded or self._constrains_level(term, data)):
                 raise ParameterError(
                     f"{term.effect.name!r} has mean 0, and other terms hold its level, so it "
-                    "takes no bounds; drop them."
+                    "takes no bounds; drop them, or constrain only differences within it."
                 )
             earlier.append(own)
+
+    def _constrains_level(self, term: Term, data: Data) -> bool:
+        """Whether its own constraints bound its level: at mean 0, ``c >= 0`` leaves only 0."""
+        if not term.effect.defines_method("constraints"):
+            return False
+        basis = basis_of(term.effect, self.further_values(term.effect, data.further)[0])
+        constant = _free_constant(term.effect, basis)
+        return constant is not None and term.effect.constrains_along(constant)
 
 
 def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -> Any:
@@ -353,6 +363,15 @@ def _prepared(effect: Effect, values: Sequence[Array], pieces: int) -> Effect:
         else:
             twin.prepare(*values)
     return twin
+
+
+def _require_slope(curve: Curve, values: Array) -> None:
+    """Refuse a curve whose straight line, which has no penalty, these values do not fix."""
+    if values.min() == values.max():
+        raise DataError(
+            f"{curve.columns[0]!r} has only one value where {curve.by!r} is not 0, so "
+            f"{curve.name!r} cannot be fitted; merge that group with another, or drop its rows."
+        )
 
 
 def _standard_units(columns: Array, data: Data) -> tuple[Array, Array]:

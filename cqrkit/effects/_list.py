@@ -97,9 +97,10 @@ class Effects:
     def labels(self) -> list[str]:
         """The names in a summary: ``baseline``, the varying columns, and the others' own names."""
         varying = [str(curve.by) for curve in self.of_index[1:]]
-        is_taken = "baseline" in varying + columns_read(self.further)
+        further = self.names[len(self.of_index) :]
+        is_taken = "baseline" in varying + further + columns_read(self.further)
         baseline = "(baseline)" if is_taken else "baseline"
-        return [baseline, *varying, *self.names[len(self.of_index) :]]
+        return [baseline, *varying, *further]
 
     @property
     def keys(self) -> list[str]:
@@ -230,12 +231,12 @@ def split_by_index(
     own: dict[Any, Curve] = {}
     curves = [each for each in effects if type(each) is Curve and each.columns == (index,)]
     for curve in sorted(curves, key=lambda each: each.by is not None):
-        options = curve.spline
         if curve.by is None:
-            is_shared = options.cycle == spline.cycle
+            is_shared = curve.spline.cycle == spline.cycle
         else:
             pieces = with_options(own.get(None, Curve(0)), spline).spline.pieces
-            is_shared = options.cycle in (None, spline.cycle) and options.pieces in ("auto", pieces)
+            wanted = with_options(curve, spline).spline
+            is_shared = (wanted.cycle, wanted.pieces) == (spline.cycle, pieces)
             is_shared &= curve.by in varying
         if is_shared:
             own.setdefault(curve.by, curve)

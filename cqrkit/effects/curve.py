@@ -139,4 +139,6 @@ class Curve(Effect):
         return self.checked_shape().inequalities(self.bsplines)
 
     def shown_points(self, count: int, *values: Array) -> list[Array]:
+        if type(self).basis is not Curve.basis:  # its breaks may be on another scale
+            return super().shown_points(count, *values)
         return [np.linspace(self.breaks_[0], self.breaks_[-1], count)]

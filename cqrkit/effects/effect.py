@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import Equality, Inequality
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from ..atoms._calling import users_method
 from ..errors import ParameterError
+from ..problems._user_terms import as_list
 from ..support._stats import Array, thin
 from ..support._types import Column
 from ._priors import Prior
@@ -36,6 +39,7 @@ class Effect:
     Notes
     -----
     If the basis holds a constant that the model has already, the effect is given the mean 0.
+    Its constraints must then be on differences of its coefficients, and not on their level.
 
     Examples
     --------
@@ -129,6 +133,23 @@ class Effect:
         if len(distinct) <= count and not (distinct % 1).any():  # such as codes of groups
             return [distinct]
         return [np.linspace(distinct[0], distinct[-1], count)]
+
+    def constrains_along(self, direction: Array) -> bool:
+        """Whether adding this to the coefficients changes any of its `constraints`."""
+        own = cp.Variable(len(direction))
+        with users_method(self, "constraints", "a cvxpy vector, so write it with cvxpy's atoms"):
+            constraints = as_list(self.constraints(own))
+        sides = [
+            side
+            for each in constraints
+            if isinstance(each, cp.Constraint)
+            for side in ([each.expr] if isinstance(each, Inequality | Equality) else each.args)
+        ]
+        own.value = start = np.random.default_rng(0).uniform(1, 2, own.size)
+        before = [side.value for side in sides]  # None, if a side has variables of its own
+        own.value = start + direction
+        pairs = zip(sides, before, strict=True)
+        return any(old is not None and not np.allclose(side.value, old) for side, old in pairs)
 
     def defines_method(self, name: str) -> bool:
         """Whether a subclass has replaced this method."""

@@ -150,12 +150,11 @@ class SplineCurves(Pilot):
     def read_further(self, columns: Columns) -> Array:
         """Refuse dates for numbers, and warn of values outside the fitted ranges."""
         data = self.data
-        bounded = {
-            name
+        bounded = [
+            effect
             for effect in self.design.effects.further
             if not (isinstance(effect, Curve) and effect.spline.period is not None)
-            for name in effect.columns
-        }
+        ]
         for name, values, is_date in zip(
             columns.names, columns.values.T, columns.dates, strict=True
         ):
@@ -164,12 +163,15 @@ class SplineCurves(Pilot):
                 raise DataError(f"{name!r} was fitted on numbers; got dates.")
             ends = data.further[:, place].min(), data.further[:, place].max()
             beyond = np.abs(values - np.clip(values, *ends)) > 1e-9 * (ends[1] - ends[0])
-            if name in bounded and beyond.any():
+            if any(name in effect.columns for effect in bounded) and beyond.any():
                 low, high = (show_value(end, data.further_dates[place]) for end in ends)
+                outcome = "a curve is held at its edge value"
+                if not all(isinstance(e, Curve) for e in bounded if name in e.columns):
+                    outcome = "an effect follows its basis"
                 warn(
                     ExtrapolationWarning(
                         f"{beyond.sum()} of {len(values)} values of {name!r} lie outside the "
-                        f"fitted range, {low} to {high}; a curve is held at its edge value there."
+                        f"fitted range, {low} to {high}; {outcome} there."
                     )
                 )
         return columns.values

@@ -25,7 +25,7 @@ Limits = tuple[Array, Array]
 def need_index(fitted: Fitted, what: str) -> None:
     """Refuse a model without curves of an index."""
     if not fitted.data.has_index:
-        remedy = "effect" if fitted.data.has_effects else "conf_int or wald_test"
+        remedy = "model.effect" if fitted.data.has_effects else "conf_int or wald_test"
         raise ParameterError(f"{what} needs curves, and this model has no index; use {remedy}.")
 
 

@@ -49,6 +49,7 @@ class EncodedEffect(NamedTuple):
     columns: list[str]
     multipliers: list[str]
     options: dict[str, Any]
+    by: str | None = None  # as it was written, if no other term makes the multipliers
 
 
 def encode(
@@ -157,6 +158,11 @@ class Encoder:
         by = self._evaluator.apply(list(self._parts.multipliers), data)
         return self._multipliers.added_to(X, by), rows
 
+    @property
+    def inputs(self) -> list[str]:
+        """The frame's columns that the effects read, before any transformation."""
+        return self._evaluator.columns_of([*self._parts.indexed_by, *self._parts.smooth])
+
     def column(self, name: str, frame: Any) -> Any:
         """Give one column that an effect reads, from a frame that may lack all the others."""
         terms = [*self._parts.indexed_by] if name == self._index else []
@@ -238,8 +244,13 @@ class Encoder:
         has_plain = call.columns in plain
         if call.by in made and (has_plain if is_factor(by[code]) else len(made[call.by]) == 1):
             return EncodedEffect(columns, made[call.by], call.options)
+        if has_plain and syntax.has_coding(call.by.factors[0]):
+            raise DataError(
+                f"In by=, {quote(readable(code))} sets a coding, which needs that term in the "
+                "formula too. Add it, or make the reference the column's first category."
+            )
         names = self._multipliers.learn(code, by[code], has_plain, self._places)
-        return EncodedEffect(columns, names, call.options)
+        return EncodedEffect(columns, names, call.options, readable(code))
 
     def _response(self, data: pd.DataFrame) -> pd.Series:
         ((code, y),) = self._evaluator.apply(self._parts.response, data).items()

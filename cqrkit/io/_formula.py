@@ -286,6 +286,14 @@ def declared_factors(terms: Iterable[Term]) -> list[str]:
     return _matches(_DECLARED, terms)
 
 
+def has_coding(factor: Factor) -> bool:
+    """Tell whether it is a call of ``C()`` that has options, such as a reference level."""
+    if not factor.expr.startswith("C("):
+        return False
+    call = ast.parse(re.sub("`[^`]*`", "_", factor.expr), mode="eval").body
+    return isinstance(call, ast.Call) and len(call.args) + len(call.keywords) > 1
+
+
 def used_as_text(terms: Iterable[Term]) -> list[str]:
     """List the columns that an expression treats as labels, as ``code.str[0]`` does."""
     return _matches(_AS_TEXT, terms)

@@ -60,6 +60,7 @@ def read_table(
     names = table.names
     index, varying = _index_and_varying(arguments, names)
     effects, linear = read_effects(arguments["effects"], names)
+    _refuse_factors(X, effects)
     smooth = [names[j] for j in positions("smooth", arguments["smooth"], names)]
     if taken := [name for name in smooth + linear if name in (index, *varying)]:
         argument = "smooth" if taken[0] in smooth else "effects"
@@ -116,6 +117,17 @@ def _index_and_varying(arguments: Arguments, names: Sequence[str]) -> tuple[str 
     return index[0] if index else None, varying
 
 
+def _refuse_factors(X: Any, effects: Sequence[Effect]) -> None:
+    """Refuse a categorical multiplier, whose labels would be taken for amounts."""
+    factors = X.select_dtypes("category").columns if effects and isinstance(X, pd.DataFrame) else []
+    for effect in effects:
+        if effect.by in factors:
+            raise DataError(
+                f"{effect.by!r} is categorical, and the estimator takes by= as a number; for an "
+                "effect for each group, give this effect to ck.fit."
+            )
+
+
 def _smoother(arguments: Arguments, has_effects: bool) -> Any:
     given = arguments["smoother"]
     if is_word(given, "auto"):
@@ -126,10 +138,20 @@ def _smoother(arguments: Arguments, has_effects: bool) -> Any:
 def _first_curve_as_index(
     effects: list[Effect], linear: list[str], spline: Spline
 ) -> tuple[str | None, Spline, list[Effect]]:
-    """Let the first plain curve be the baseline. Its period becomes that of the index."""
+    """Let the first plain curve be the baseline. Its period becomes that of the index.
+
+    The index's varying coefficients would all take that period, so a curve is passed over if a
+    curve of its column, with a multiplier, does not ask for it.
+    """
+    varying = [
+        with_options(e, spline) for e in effects if isinstance(e, Curve) and e.by is not None
+    ]
     for first in effects:
         if is_plain_curve(first) and first.columns[0] not in linear:
             baseline = with_options(first, spline)
+            periods = [each.spline.period for each in varying if each.columns == first.columns]
+            if baseline.spline.period is not None and None in periods:
+                continue
             effects = [baseline if each is first else each for each in effects]
             return str(first.columns[0]), replace(spline, period=baseline.spline.period), effects
     return None, spline, effects
@@ -184,6 +206,8 @@ def read_effect_values(
 
 def _columns_in(table: Any, names: Sequence[str], encoder: "Encoder | None") -> list[Any]:
     """Give the named columns of a frame or a dict, or those of an array in their order."""
+    if isinstance(table, pd.Series) and encoder is not None and table.name in encoder.inputs:
+        table = table.to_frame()  # which the formula may have to transform
     if not (isinstance(table, Mapping) or hasattr(table, "columns")):
         if len(names) == 1:
             return [table]
