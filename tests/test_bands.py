@@ -93,6 +93,19 @@ def test_bands_cover_the_peaks_that_smoothing_flattens(degree, bandwidth):
     assert 0.9 < np.mean(pointwise) < 0.99 and np.mean(whole) > 0.88
 
 
+@pytest.mark.filterwarnings("ignore:Cross-validation chose")
+def test_bands_cover_a_wiggle_that_noisy_rows_hide_from_cross_validation():
+    grid, whole = np.linspace(0.02, 0.98, 49), []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        u, x, noise = rng.uniform(size=200), *rng.normal(size=(2, 200))
+        y = np.sin(6 * np.pi * u) * x + np.exp(2 * u) * noise
+        fitted = ck.VaryingCoefficientRegressor(0, [1], loss=ck.SquaredError()).fit(np.c_[u, x], y)
+        bands = fitted.bands(grid, simultaneous=True)
+        whole.append(holds(bands, np.sin(6 * np.pi * grid)[:, None])[:, 1].all())
+    assert np.mean(whole) >= 0.8
+
+
 def test_per_curve_bandwidths_keep_the_common_fits_inference():
     X, y = example1()
     own = model(loss=ck.SquaredError(), bandwidth="per-curve").fit(X, y)

@@ -36,6 +36,11 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
     }
 
 
+def allows_for_unequal_spread(fitted: Fitted) -> bool:
+    """Whether the intervals are robust, and the errors' spread is clearly unequal."""
+    return is_robust(fitted) and spread_ratio(fitted) is not None
+
+
 def spread_ratio(fitted: Fitted) -> float | None:
     """Give a large spread over a small one, if the errors' spread is clearly unequal."""
     found = errors(fitted)

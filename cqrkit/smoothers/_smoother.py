@@ -151,8 +151,11 @@ class Smoother(ABC):
         """
 
     @abstractmethod
-    def for_bands(self, data: Data) -> Self:
-        """Give the smoother for the centre of the bands, whose bias is small next to its noise."""
+    def for_bands(self, data: Data, *, unequal_spread: bool = False) -> Self:
+        """Give the smoother for the centre of the bands, whose bias is small next to its noise.
+
+        ``unequal_spread`` warns a smoother whose tuning took every row to be as noisy.
+        """
 
     def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
         """Yield the influence at each of ``curves.points``, for curves fitted in windows."""
