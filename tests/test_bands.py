@@ -106,6 +106,20 @@ def test_bands_cover_a_wiggle_that_noisy_rows_hide_from_cross_validation():
     assert np.mean(whole) >= 0.8
 
 
+def test_spread_that_changes_with_another_column_leaves_the_bands_smooth():
+    rng = np.random.default_rng(0)
+    u, z, noise = rng.uniform(size=400), *rng.normal(size=(2, 400))
+    y = 2 * u**2 + z + np.exp(0.6 * z) * noise
+    fits = [
+        ck.VaryingCoefficientRegressor(0, [], cov_type=kind).fit(np.c_[u, z], y)
+        for kind in ("robust", "iid")
+    ]
+    assert fits[0].summary().to_dict()["checks"]["spread_ratio"] > 2
+    robust, iid = (each.bands(np.linspace(0.05, 0.95, 91)) for each in fits)
+    bends = [np.abs(np.diff(b.lower + b.upper, 2, axis=0)).sum() for b in (robust, iid)]
+    assert bends[0] < 1.5 * bends[1]
+
+
 def test_per_curve_bandwidths_keep_the_common_fits_inference():
     X, y = example1()
     own = model(loss=ck.SquaredError(), bandwidth="per-curve").fit(X, y)

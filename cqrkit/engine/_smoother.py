@@ -140,7 +140,7 @@ class SplineSmoother(Smoother):
             leverage=fit.matrix.quadratic_forms(fit.inverse) * fit.weights / data.weights,
         )
 
-    def for_bands(self, data: Data, *, unequal_spread: bool = False) -> Self:
+    def for_bands(self, data: Data, *, noisy_stretch: bool = False) -> Self:
         assert self.smoothness is not None
         roots = tuple(root / np.sqrt(_UNDERSMOOTHING) for root in self.smoothness.roots)
         return replace(self, smoothness=replace(self.smoothness, roots=roots))

@@ -20,7 +20,7 @@ from ..support._limits import MAX_SAMPLES
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
-from ._checks import FEW_CLUSTERS, allows_for_unequal_spread
+from ._checks import FEW_CLUSTERS, has_noisy_stretch
 from ._chosen import dropped_curves
 from ._curve_bands import assemble, need_index, read_options
 from ._gaps import carried_to
@@ -171,8 +171,8 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
         settings = replace(settings, penalty=selection.held_penalty())
     if settings.smoother is not None:
         centre = settings.plain() if settings.curve_constraints is None else settings
-        unequal = allows_for_unequal_spread(fitted)
-        centre = replace(centre, smoother=settings.smoother.for_bands(data, unequal_spread=unequal))
+        noisy = has_noisy_stretch(fitted)
+        centre = replace(centre, smoother=settings.smoother.for_bands(data, noisy_stretch=noisy))
         settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes, seed)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.

@@ -36,9 +36,11 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
     }
 
 
-def allows_for_unequal_spread(fitted: Fitted) -> bool:
-    """Whether the intervals are robust, and the errors' spread is clearly unequal."""
-    return is_robust(fitted) and spread_ratio(fitted) is not None
+def has_noisy_stretch(fitted: Fitted) -> bool:
+    """Whether the intervals are robust, and the errors' spread clearly changes along the index."""
+    if not is_robust(fitted) or spread_ratio(fitted) is None:
+        return False
+    return repr(fitted.data.u_name) in errors(fitted).sources
 
 
 def spread_ratio(fitted: Fitted) -> float | None:

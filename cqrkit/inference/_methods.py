@@ -84,7 +84,7 @@ class InferenceMethods(Model):
         variance allows for its bias. Where they would miss the model's own curve they are widened.
         `effect` gives the band of any one effect.
 
-        - A kernel's bandwidth is taken on trust, unless it was chosen under clearly unequal spread.
+        - A kernel's bandwidth is taken on trust, unless the spread changes along the index.
           If noise has hidden a wiggle from cross-validation, the band can miss it; a smaller
           ``bandwidth`` shows whether it does.
         - Across a gap in the index, a kernel's robust band widens by as much as the curve bends

@@ -13,7 +13,7 @@ from ..model._fitted import Fitted, per_fit
 from ..smoothers._curves import Curves
 from ..smoothers._smoother import Influence, Smoother
 from ..support._stats import Array
-from ._checks import allows_for_unequal_spread
+from ._checks import has_noisy_stretch
 from ._chosen import is_robust, kept
 from ._gaps import carried_to
 from ._iid import iid_variances
@@ -40,8 +40,8 @@ class Centre:
 def centre(fitted: Fitted) -> Centre:
     """Fit the centre, and add up the variance that each row and ``β`` give it."""
     settings = fitted.settings.plain()
-    unequal = allows_for_unequal_spread(fitted)
-    smoother = fitted.smoother.for_bands(fitted.data, unequal_spread=unequal)
+    noisy = has_noisy_stretch(fitted)
+    smoother = fitted.smoother.for_bands(fitted.data, noisy_stretch=noisy)
     local = smoother.fit(fitted.curve_data(), settings.loss, settings.choice)
     variances = (robust_variances if is_robust(fitted) else iid_variances)(fitted, smoother, local)
     own = np.maximum(variances.own, 0)

@@ -24,8 +24,8 @@ from ._window_curves import WindowCurves
 _BAND_STEPS = 8  # grid points to a bandwidth
 _MAP_STEPS = 3  # the same, for the linear map of a local linear fit
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
-# Under unequal spread the noisy rows lead tuning to a wide bandwidth, whose bias the quiet rows'
-# narrow band does not hold. The bands' bandwidth is then at most this many starting bandwidths.
+# A noisy stretch of the index leads tuning to a wide bandwidth, whose bias the narrow band of a
+# quiet stretch does not hold. The bands' bandwidth is then at most this many starting bandwidths.
 _WIDEST_FOR_BANDS = 1.5
 
 
@@ -91,14 +91,14 @@ class KernelSmoother(LocalPolynomial, Smoother):
             widths = self.windows(data).widths(points, self.bandwidth)
         return window_map(self.windows(data), points, widths, columns, curvature, linear_at)
 
-    def for_bands(self, data: Data, *, unequal_spread: bool = False) -> Self:
+    def for_bands(self, data: Data, *, noisy_stretch: bool = False) -> Self:
         """Give a local quadratic fit.
 
         At the same bandwidth this is a local linear fit less an estimate of its bias. A fit that
         is itself quadratic is undersmoothed instead.
         """
         bandwidth = self.bandwidth * (_UNDERSMOOTHING if self.degree == 2 else 1)
-        if unequal_spread and self.rule != "given":
+        if noisy_stretch and self.rule != "given":
             bandwidth = min(bandwidth, _WIDEST_FOR_BANDS * self.starting_bandwidth(data))
         degree = min(2, len(data.distinct) - 1)
         return replace(self, bandwidth=bandwidth, degree=degree).coarse(data, _BAND_STEPS)

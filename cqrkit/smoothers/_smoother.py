@@ -151,10 +151,10 @@ class Smoother(ABC):
         """
 
     @abstractmethod
-    def for_bands(self, data: Data, *, unequal_spread: bool = False) -> Self:
+    def for_bands(self, data: Data, *, noisy_stretch: bool = False) -> Self:
         """Give the smoother for the centre of the bands, whose bias is small next to its noise.
 
-        ``unequal_spread`` warns a smoother whose tuning took every row to be as noisy.
+        ``noisy_stretch`` warns a smoother whose tuning took all of the index to be as noisy.
         """
 
     def influences(self, curves: Curves, *, curvature: Array | None = None) -> Iterator[Influence]:
