@@ -10,7 +10,7 @@ from ..support._types import Width
 
 __all__ = ["Spline"]
 
-_MOST_PIECES = 500
+_MOST_PIECES = 500  # that a user may ask for
 
 
 @dataclass(frozen=True)

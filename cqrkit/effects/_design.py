@@ -19,7 +19,7 @@ from ..atoms._calling import users_method
 from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
-from ..support._algebra import block_diag, pseudo_inverse
+from ..support._algebra import block_diag
 from ..support._columns import Predictors
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
@@ -113,7 +113,7 @@ class Design:
             bases.append(basis_of(prepared[-1], values))
             multipliers.append(np.ones(len(data.y)) if by is None else by)
         _refuse_too_many(self.size + sum(basis.shape[1] for basis in bases), data)
-        constants = list(map(_free_constant, prepared, bases))
+        constants = list(map(free_constant, prepared, bases))
         with_constant = {j: multipliers[j] for j, each in enumerate(constants) if each is not None}
 
         terms = list(self.terms)
@@ -280,45 +280,6 @@ class Design:
         matrix = block_diag(*blocks, np.empty((0, len(data.z_names))))
         return matrix, np.concatenate([bounds for _, bounds in pairs])
 
-    def check(self, data: Data, gram: Array) -> None:
-        """Refuse a further term that the others absorb, or whose level is not its own to bound.
-
-        ``gram`` holds the working design's cross-products.
-        """
-        if len(self.terms) == self.n_curves:
-            return
-        every = np.eye(len(gram))
-        lines = _unpenalised(self.terms[0])  # the curves of the index share theirs
-        earlier = [every[:, place] @ lines for place in self.places[: self.n_curves]]
-        earlier.append(every[:, self.size :])
-
-        def rank(*blocks: Array) -> int:
-            columns = np.hstack(blocks)
-            return pseudo_inverse(columns.T @ gram @ columns)[1]
-
-        further = list(zip(self.terms, self.places, self.effects.shapes, strict=True))
-        for term, place, shape in further[self.n_curves :]:
-            own = every[:, place] @ _unpenalised(term)
-            if rank(*earlier, own) < rank(*earlier) + rank(own):
-                raise DataError(
-                    f"A part of {term.effect.name!r} that has no penalty, such as its straight "
-                    "line, is collinear with the model's other columns; drop one of them."
-                )
-            if term.is_centred and (shape.is_bounded or self._constrains_level(term, data)):
-                raise ParameterError(
-                    f"{term.effect.name!r} has mean 0, and other terms hold its level, so it "
-                    "takes no bounds; drop them, or constrain only differences within it."
-                )
-            earlier.append(own)
-
-    def _constrains_level(self, term: Term, data: Data) -> bool:
-        """Whether its own constraints bound its level: at mean 0, ``c >= 0`` leaves only 0."""
-        if not term.effect.defines_method("constraints"):
-            return False
-        basis = basis_of(term.effect, self.further_values(term.effect, data.further)[0])
-        constant = _free_constant(term.effect, basis)
-        return constant is not None and term.effect.constrains_along(constant)
-
 
 def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -> Any:
     """Give a prepared effect's basis, dense or sparse, once it is checked."""
@@ -380,16 +341,7 @@ def _standard_units(columns: Array, data: Data) -> tuple[Array, Array]:
     return centres, np.where(np.ptp(columns, axis=0) > 0, scales, 1.0)
 
 
-def _unpenalised(term: Term) -> Array:
-    """Give columns that span the term's coefficients of no roughness."""
-    root = term.effect.roughness_root(len(term.to_basis))
-    if not root.any():
-        return np.eye(term.size)
-    lengths = np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)
-    return null_space(root / lengths @ term.to_basis, 1e-9)
-
-
-def _free_constant(effect: Effect, basis: Any) -> Array | None:
+def free_constant(effect: Effect, basis: Any) -> Array | None:
     """Give coefficients that have no roughness and make the effect 1 in every row, if any do."""
     size = basis.shape[1]
     ones = np.ones(size)

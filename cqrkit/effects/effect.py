@@ -17,7 +17,7 @@ from ._priors import Prior
 
 __all__ = ["Effect"]
 
-_MOST_SHOWN_ROWS = 2000
+_MOST_SHOWN_ROWS = 2000  # at which an effect of several columns is shown by default
 
 
 class Effect:

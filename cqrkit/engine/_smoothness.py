@@ -13,6 +13,7 @@ from ..atoms.losses import Loss
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._design import Design
+from ..effects._identified import require_identified
 from ..effects._list import Effects
 from ..effects._priors import Prior
 from ..effects.curve import Curve
@@ -23,7 +24,7 @@ from ._averaging import Belief, LeastSquares, updated_penalty
 from ._working import Noise, Point, WorkingRows, on_used_levels
 
 _FEWEST_PIECES = 6  # of each of very many curves
-_MOST_PIECES = 200
+_MOST_PIECES = 200  # that are chosen unasked: time grows with the cube of the coefficients
 _ROOM = 900  # for the pieces of all the curves together, when their number is chosen
 _CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
 _ALIKE = 4.0  # standard errors of the correlation between neighbours
@@ -89,7 +90,7 @@ def choose_smoothness(
     best = None
     while True:
         rows = WorkingRows.of(data, Design.of(effects, data, pieces), loss)
-        rows.design.check(data, rows.gram)
+        require_identified(rows.design, data, rows.gram)
         smoothness, point = _settle(rows, width, None)
         if best is None or smoothness.noise.scale < _WORTHWHILE * best[0].noise.scale:
             best = smoothness, point

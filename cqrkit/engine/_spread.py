@@ -27,7 +27,7 @@ _WAVES = 3  # of a column's ranks, against which the spread is tested
 _FALSE_ALARMS = 0.01  # the chance of naming a source when the spread is equal
 _TAIL = 4.0  # degrees of freedom of the t law whose scale is fitted: outliers count for little
 _FINEST = 0.01  # of the errors' scale: a residual counts as at least this, so 0 has a logarithm
-_MOST_STEPS = 8
+_MOST_STEPS = 8  # of Fisher scoring, which need not settle where many residuals are tied
 _SETTLED = 0.1  # the root mean square of a step, in the log of the spread
 _BELIEF = Belief(flat_odds=0.2, cost=0.0, largest=1.0)
 _RIDGE = 10.0  # rows, as which the penalty counts at the start

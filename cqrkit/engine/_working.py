@@ -19,14 +19,20 @@ from ..problems._regression import RidgeRegression
 from ..problems._units import Units
 from ..solvers._ridge import newton_solution
 from ..support._algebra import with_ridge
-from ..support._stats import Array, group_scales, location_scale, quantile, rough_location_scale
+from ..support._stats import (
+    MOST_LEVERAGE,
+    Array,
+    group_scales,
+    location_scale,
+    quantile,
+    rough_location_scale,
+)
 
 _ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
 _ROUGH = 0.03  # times 1 / √rows, the noise of a gradient: the tolerance of a fit that only guides
 _EXACT = 1e3  # rounding errors, which are a hundred-millionth of the response's scale
 _ROBUST_STEPS = 3  # of the start, after which gross outliers no longer move it
 _MOST_MEASURED = 50_000  # rows from which the errors' law is measured
-_MOST_LEVERAGE = 0.9  # a row that is fitted exactly would otherwise be divided by 0
 _FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rounding
 
 
@@ -154,7 +160,7 @@ class WorkingRows:
         A row of weight 2 counts as two rows, each with half of its leverage.
         """
         own = self.matrix.quadratic_forms(inverse) * self.weights / np.maximum(self.data.counts, 1)
-        return np.clip(own, 0, _MOST_LEVERAGE)
+        return np.clip(own, 0, MOST_LEVERAGE)
 
     def start(self, penalty: Array) -> Point:
         """Give a fit that gross outliers do not move, by reweighted least squares."""

@@ -16,7 +16,7 @@ from scipy.special import chdtrc, fdtrc
 from ..atoms._scores import Levels
 from ..atoms._traits import pulled_in
 from ..model._fitted import Fitted, per_fit
-from ..support._stats import Array, location_scale
+from ..support._stats import MOST_LEVERAGE, Array, location_scale
 from ._chosen import chosen_data, dropped_curves, is_robust
 from ._loss_scores import Scores
 from ._plain_model import PlainModel
@@ -162,7 +162,7 @@ class RobustTest:
         data = self._fitted.data
         together = 1.0 if data.clusters is None else data.counts  # copies that err as one
         forms = self._model.matrix.quadratic_forms(inverse)
-        return np.clip(forms * self._curvature * data.precision * together, 0, 0.9)
+        return np.clip(forms * self._curvature * data.precision * together, 0, MOST_LEVERAGE)
 
 
 def _sign_moments(terms: sparse.csr_array, tested: Array, copies: Array) -> tuple[float, ...]:

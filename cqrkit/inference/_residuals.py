@@ -12,13 +12,12 @@ from ..model._held_out import refitted_residuals
 from ..model._spread import spread_and_sources
 from ..support._algebra import leverages, pseudo_inverse
 from ..support._folds import FOLDS
-from ..support._stats import Array, location_scale
+from ..support._stats import MOST_LEVERAGE, Array, location_scale
 from ._chosen import chosen_data, kept, refit_design
 from ._plain_model import PlainModel
 from ._ties import Ties, find_ties, weights_count_rows
 
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
-_MOST_LEVERAGE = 0.9  # a row that is fitted exactly would otherwise be divided by 0
 _HUBER_STEPS = 6
 
 
@@ -99,7 +98,7 @@ def errors(fitted: Fitted) -> Errors:
     if hold_out:
         values = _held_out_errors(fitted, by_cluster)
     elif loss.is_squared_error:
-        values = own / np.sqrt(1 - np.minimum(pull.shrinkage, _MOST_LEVERAGE))
+        values = own / np.sqrt(1 - np.minimum(pull.shrinkage, MOST_LEVERAGE))
     else:
         values = own.copy()
     values[(np.abs(values) <= data.rounding) | exact] = 0.0
@@ -114,7 +113,7 @@ def errors(fitted: Fitted) -> Errors:
 def _held_out_errors(fitted: Fitted, by_cluster: bool) -> Array:
     """Give held-out residuals, less the variance that their fit adds."""
     data = fitted.data
-    share = np.minimum(data.counts * leverage(fitted).variance, _MOST_LEVERAGE)
+    share = np.minimum(data.counts * leverage(fitted).variance, MOST_LEVERAGE)
     added = share / (1 - share)
     if not by_cluster:
         left_out = fitted.curves.left_out_residuals(

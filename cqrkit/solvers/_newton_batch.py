@@ -10,7 +10,7 @@ from ..problems._family import Family
 from ..support._stats import Array
 from ._newton import FLAT_ENOUGH, LEAST_DAMPING, RIDGE, ROUNDING, TOLERANCE
 
-_MOST_STEPS = 40
+_MOST_STEPS = 40  # a window that needs more is reported as unsolved
 _MOST_TRIALS = 30
 _ENTRIES_AT_ONCE = 1 << 18  # of the windows' stacked designs
 

@@ -7,6 +7,8 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+MOST_LEVERAGE = 0.9  # a row that is fitted exactly would otherwise be divided by 0
+
 _MAD_TO_SD = 1.482602218505602
 _ROWS_TO_A_GROUP = 40  # at least, for its scale to be known to a fifth
 _MOST_GROUPS = 10
