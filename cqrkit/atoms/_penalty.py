@@ -22,12 +22,12 @@ from ..support._arguments import (
 from ..support._stats import Array
 from ._keywords import SharedKeywords, comparable, keyword, with_keywords
 
-Rule = Literal["bic", "hbic", "cv"]
+Rule = Literal["auto", "bic", "hbic", "cv"]
 Strength = float | Sequence[float] | Array | Rule
 Groups = Sequence[Sequence[str | int]] | Literal["terms"] | None
 Initial = Literal["auto", "unpenalised", "lasso"] | Sequence[float] | Mapping[str, float] | Array
 
-_RULES = ["bic", "hbic", "cv"]
+_RULES = ["auto", "bic", "hbic", "cv"]
 _CRITERION_ARGUMENTS = ["loss", "df", "n", "p", "lam", "beta", "residuals"]
 
 

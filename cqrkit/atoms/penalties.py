@@ -42,8 +42,10 @@ class ConcavePenalty(Penalty):
 
     Parameters
     ----------
-    lam : float, sequence of floats, "bic", "hbic" or "cv", default "bic"
+    lam : float, sequence of floats, "auto", "bic", "hbic" or "cv", default "bic"
         The strength λ, the values to choose it from, or the rule that chooses it along a path.
+        ``"auto"`` is a BIC that is calibrated for the loss and the number of columns, and is the
+        one to use. ``"bic"`` is the paper's, which keeps only strong effects.
         ``"hbic"`` is the high-dimensional BIC, which takes the place of ``"bic"`` where the
         columns are too many for the rows.
     standardize : bool, default True
@@ -60,7 +62,7 @@ class ConcavePenalty(Penalty):
         units, and a mapping gives 0 to the columns that it does not name. ``"auto"`` is the
         unpenalised fit, or the lasso where the columns are too many for the rows.
         ``"unpenalised"`` keeps that fit and the ordinary BIC even there.
-    criterion : callable, "bic", "hbic" or "cv", optional
+    criterion : callable, "auto", "bic", "hbic" or "cv", optional
         Scores each λ of the path or of the sequence, and the least score wins. A function gets
         the values that its arguments name: ``loss`` (the sum over rows and levels), ``df``,
         ``n``, ``p``, ``lam``, ``beta``, and ``residuals`` of shape (rows, levels).

@@ -53,7 +53,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--penalty",
         type=options.penalty,
         metavar="NAME[:LAMBDA]",
-        help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, bic, hbic or cv",
+        help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, auto, bic, hbic or cv",
     )
     add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
     add("--weights", metavar="COLUMN", help="how many times each row counts")

@@ -215,6 +215,10 @@ class SplineCurves(Pilot):
         dropped = dict.fromkeys(self.data.curve_names if effects.has_index else (), 0.0)
         return dropped | {effects.keys[place]: freedom[place] for place in effects.places}
 
+    @property
+    def curve_parameters(self) -> float:
+        return sum(self.df.values())
+
     def with_path(self, path: Path | None) -> SplineCurves:
         """Give the same curves, with the path of the penalty that chose among them."""
         return SplineCurves(self.data, self.loss, self.smoothness, self.solution, self.stats, path)

@@ -15,9 +15,11 @@ from ..solvers._stats import SolveStats
 from ..support._arguments import listing
 from ..support._stats import Array, thin
 from ._design import WindowLayout
+from ._influence import window_map
 from ._sweep import Sweep, Swept
 
 _FARTHEST = 3.0  # of a well-filled window's centre from its rows, in their standard deviations
+_TRACE_POINTS = 50  # windows from which the degrees of freedom are counted
 _MOST_FINGERPRINTS = 50  # index values at which a constraint that takes u is checked for a change
 
 
@@ -104,6 +106,15 @@ class WindowCurves(Pilot):
         if self.swept.unsupported is None:
             return np.ones((len(u), 1 + len(self.data.x_names)), bool)
         return interpolate(self.points, self.swept.unsupported.astype(float), u) == 0
+
+    @property
+    def curve_parameters(self) -> float:
+        """The trace of the least-squares smoother, without the linear columns."""
+        data = self.data.with_linear(np.zeros(len(self.data.z_names), bool))
+        points = thin(self.points, _TRACE_POINTS)
+        widths = np.interp(points, self.points, self.bandwidths)
+        windows = replace(self.sweep.windows, data=data)
+        return window_map(windows, points, widths, data.z, None, None).trace
 
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         intercepts, alpha, design = self.intercepts, self.alpha, data.z

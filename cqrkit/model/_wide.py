@@ -63,6 +63,10 @@ class WidenedPilot(Pilot):
     def coefficients_at(self, u: Array) -> Array:
         return self._pilot.coefficients_at(u)
 
+    @property
+    def curve_parameters(self) -> float:
+        return self._pilot.curve_parameters
+
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         """Give the pilot's own response and columns. The other columns lose their spline fits."""
         response, own = self._pilot.partial_residuals(data.with_linear(self._columns), profile)

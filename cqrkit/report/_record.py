@@ -69,7 +69,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         "coefficients": coefficients,
         "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
         "curves": _curves(fitted, own_bandwidths),
-        "notes": (selection.notes if selection else []) + notes + _baseline_notes(fitted),
+        "notes": _selection_notes(fitted) + notes + _baseline_notes(fitted),
         "warnings": fitted.origin.warnings,
     }
     return _plain(record)
@@ -132,6 +132,18 @@ def _spread(fitted: Fitted) -> Record | None:
         return None
     low, high = quantile(data.precision, [0.05, 0.95], data.counts)
     return {"columns": None if given == "auto" else list(given), "weight_ratio": high / low}
+
+
+def _selection_notes(fitted: Fitted) -> list[str]:
+    if (selection := fitted.linear.selection) is None:
+        return []
+    if not selection.missed:
+        return selection.notes
+    return [
+        *selection.notes,
+        f"BIC can drop real effects of moderate size. {type(fitted.settings.penalty).__name__}"
+        f'("auto") would also keep {listing(selection.missed)}.',
+    ]
 
 
 def _baseline_notes(fitted: Fitted) -> list[str]:

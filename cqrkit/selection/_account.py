@@ -16,7 +16,7 @@ class Account:
 
     Attributes
     ----------
-    rule : "given", "bic", "hbic", "cv" or "criterion"
+    rule : "given", "auto", "bic", "hbic", "cv" or "criterion"
     initial : ndarray of shape (p,)
     scale : float
         The residuals' scale, which sets the penalty's units.
@@ -63,7 +63,7 @@ def _crowded_note(problem: Penalised, rule: str) -> str:
     if rule == "hbic":
         second = (
             ", and the high-dimensional BIC chose lambda. That rule keeps only a few strong "
-            'effects; if many weak ones may matter, lam="cv" predicts better'
+            'effects; if many weak ones may matter, lam="auto" or "cv" finds more'
         )
     return (
         f"{columns:,} linear columns are too many for an unpenalised fit to {rows:,} rows. So a "

@@ -6,9 +6,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import gammaln
 
 from ..atoms._penalty import criterion_arguments
 from ..atoms._traits import growth, pulled_in
+from ..data import Data
 from ..errors import ParameterError
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
@@ -16,6 +18,7 @@ from ..solvers._stats import SolveStats
 from ..support._arguments import is_number
 from ..support._folds import over_folds
 from ..support._stats import Array
+from ._likelihood import likelihood_scale
 from ._penalised import Penalised
 
 _NEARER = 10  # residual scales
@@ -28,6 +31,14 @@ class Scorer:
     high-dimensional BIC charges so much for a column that milder outliers would empty the model,
     so with crowded columns they are pulled in to 10 residual scales.
 
+    Parameters
+    ----------
+    problem : Penalised
+    data : Data
+        The problem's rows, with their clusters.
+    other_parameters : callable, optional
+        Gives the degrees of freedom of the intercept, or of the curves that were taken out.
+
     Attributes
     ----------
     n : float
@@ -36,7 +47,9 @@ class Scorer:
         The loss of an exact fit, with its rounding errors.
     """
 
-    def __init__(self, problem: Penalised) -> None:
+    def __init__(
+        self, problem: Penalised, data: Data, other_parameters: Callable[[], float] = lambda: 1.0
+    ) -> None:
         linear, start = problem.linear, problem.start
         self._nearer: Array | None = None
         fit = linear.design @ start.reference.beta + np.median(start.reference.intercepts)
@@ -48,6 +61,8 @@ class Scorer:
         self.n = float(linear.weights.sum())
         self.floor = self.n * linear.loss.q * linear.loss.size_at(problem.least_scale)
         self._problem = problem
+        self._data = data
+        self._other_parameters = other_parameters
         self._scored = linear
         self._known: dict[bytes, float] = {}
 
@@ -90,6 +105,31 @@ class Scorer:
     @cached_property
     def _power(self) -> float:
         return min(growth(self._scored.loss, self._problem.start.scale), 2)
+
+    def auto(self, loss: float, beta: Array, df: float) -> float:
+        """Give ``κ loss + df log(n) + 2 log C(p, df)``, where ``κ loss`` is a likelihood ratio.
+
+        The last term charges for the search among ``p`` columns, as in Chen and Chen's (2008)
+        extended BIC. A group counts once in it.
+        """
+        problem = self._problem
+        offered = problem.candidates
+        taken = df - np.count_nonzero(beta[~problem.penalised]) - problem.followers(beta)
+        taken = np.clip(taken, 0, offered)
+        search = gammaln(offered + 1) - gammaln(taken + 1) - gammaln(offered - taken + 1)
+        return float(self._likelihood_scale * loss + df * np.log(max(self.n, np.e)) + 2 * search)
+
+    @cached_property
+    def _likelihood_scale(self) -> float:
+        start = self._problem.start
+        parameters = self._other_parameters() + np.count_nonzero(start.reference.beta)
+        return likelihood_scale(self._scored, self._data, start.reference, start.scale, parameters)
+
+    def by_rule(self, rule: str, answer: Answer, df: float) -> float:
+        """Give the score of ``"auto"``, ``"bic"`` or ``"hbic"``."""
+        if rule == "auto":
+            return self.auto(self.loss(answer), answer.beta, df)
+        return self.hbic(answer, df) if rule == "hbic" else self.bic(answer, df)
 
     def given(
         self, criterion: Callable[..., float], answer: Answer, df: float, lam: float

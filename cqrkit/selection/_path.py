@@ -38,7 +38,9 @@ class Path:
     best : int
         The position of the chosen λ.
     criterion : ndarray of shape (L,), or None
-        The values of the user's criterion, when that chooses λ.
+        The scores of ``"auto"`` or of the user's criterion, when that chooses λ.
+    loss : ndarray of shape (L,), or None
+        The sum of the losses, as the scores see it. A path of curves has none.
     """
 
     lambdas: Array
@@ -48,6 +50,7 @@ class Path:
     cv: Array | None
     best: int
     criterion: Array | None = None
+    loss: Array | None = None
 
 
 def asked_rule(penalty: Penalty) -> Any:
@@ -59,7 +62,11 @@ def asked_rule(penalty: Penalty) -> Any:
 
 
 def choose(
-    problem: Penalised, draw_folds: Callable[[], Array], choice: SolverChoice, stats: SolveStats
+    problem: Penalised,
+    scorer: Scorer,
+    draw_folds: Callable[[], Array],
+    choice: SolverChoice,
+    stats: SolveStats,
 ) -> tuple[Path, Answer, str]:
     """Give the path, the answer at its best λ, and the name of the rule that chose it."""
     rule = asked_rule(problem.penalty)
@@ -67,10 +74,9 @@ def choose(
     if rule in ("bic", "hbic"):
         rule = "hbic" if high_dimensional else "bic"
     solve = problem.solver(choice, stats)
-    scorer = Scorer(problem)
     grid = lam_values(problem.penalty.lam)
     if grid is None:
-        steps = walk(problem, solve, scorer, by_hbic=rule == "hbic")
+        steps = walk(problem, solve, scorer, rule)
     else:
         steps = along(problem, solve, grid)
 
@@ -89,12 +95,28 @@ def choose(
         scores = np.log(np.maximum(cv, scorer.floor / scorer.n))
         rule = "cv"
     else:
-        scores = np.where(df > max(largest_model(problem), df.min()), np.inf, bic)
+        if rule == "auto":
+            given = np.array([scorer.by_rule(rule, step.answer, step.df) for step in steps])
+        scores = _within_limit(problem, df, bic if given is None else given)
     if np.isinf(scores).all():
         raise ParameterError("criterion is infinite at every λ; let it allow at least one.")
     best = first_least(scores)
     betas = np.array([step.answer.beta for step in steps])
-    return Path(np.array(lambdas), betas, df, bic, cv, best, given), steps[best].answer, rule
+    losses = np.array([scorer.loss(step.answer) for step in steps])
+    path = Path(np.array(lambdas), betas, df, bic, cv, best, given, losses)
+    return path, steps[best].answer, rule
+
+
+def best_by_auto(problem: Penalised, scorer: Scorer, path: Path) -> int:
+    """Give the position that ``"auto"`` would choose on a path whose losses are known."""
+    assert path.loss is not None
+    scores = np.array(list(map(scorer.auto, path.loss, path.betas, path.df)))
+    return first_least(_within_limit(problem, path.df, scores))
+
+
+def _within_limit(problem: Penalised, df: Array, scores: Array) -> Array:
+    """Rule out the models that are too large for the rows."""
+    return np.where(df > max(largest_model(problem), df.min()), np.inf, scores)
 
 
 def first_least(scores: Array) -> int:

@@ -102,6 +102,11 @@ class Penalised(ABC):
         """Count the nonzero coefficients that are not the first of their group."""
         return 0
 
+    @cached_property
+    def candidates(self) -> int:
+        """The number of columns, or of groups, among which the penalty chooses."""
+        return int(self.penalised.sum()) - self.followers(self.penalised * 1.0)
+
     @property
     def reachable(self) -> Array:
         """The columns that enter if λ is small enough."""

@@ -16,6 +16,7 @@ from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._stats import Array
 from ._concave import ConcaveProblem
+from ._criteria import Scorer
 from ._path import choose
 from ._start import Start, lasso, residual_scale
 
@@ -37,7 +38,7 @@ def screen(data: Data, effects: Effects, penalised: Array) -> Array:
     scale = residual_scale(linear, first, data.rounding)
     start = Start(first.beta, "lasso", first, scale, crowded=True)
     problem = ConcaveProblem.of(linear, SCAD(), (), mask, [], start, data.rounding)
-    answer = choose(problem, lambda: np.empty(0), choice, stats)[1]
+    answer = choose(problem, Scorer(problem, data), lambda: np.empty(0), choice, stats)[1]
     return (answer.beta[basis.shape[1] :] != 0) | ~penalised
 
 

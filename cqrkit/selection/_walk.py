@@ -49,8 +49,11 @@ def along(problem: Penalised, solve: Solve, lambdas: Array) -> list[Step]:
     return steps
 
 
-def walk(problem: Penalised, solve: Solve, scorer: Scorer, by_hbic: bool) -> list[Step]:
-    """Solve at falling λ, until the unpenalised fit or the largest model is reached."""
+def walk(problem: Penalised, solve: Solve, scorer: Scorer, rule: object) -> list[Step]:
+    """Solve at falling λ, until the unpenalised fit or the largest model is reached.
+
+    Without an unpenalised fit, it also ends far past the best model by ``"auto"`` or ``"hbic"``.
+    """
     largest = largest_model(problem)
     end = problem.end(solve) if np.count_nonzero(problem.reachable) <= largest else None
     top = _saturating(problem, solve)
@@ -75,7 +78,7 @@ def walk(problem: Penalised, solve: Solve, scorer: Scorer, by_hbic: bool) -> lis
             elif (
                 spent
                 or _interpolates(scorer, steps)
-                or (by_hbic and _far_past_best(problem, scorer, steps))
+                or (rule in ("auto", "hbic") and _far_past_best(problem, scorer, str(rule), steps))
             ):
                 break
     return steps
@@ -95,11 +98,11 @@ def _interpolates(scorer: Scorer, steps: list[Step]) -> bool:
     return loss <= scorer.floor
 
 
-def _far_past_best(problem: Penalised, scorer: Scorer, steps: list[Step]) -> bool:
+def _far_past_best(problem: Penalised, scorer: Scorer, rule: str, steps: list[Step]) -> bool:
     """Whether the model has outgrown the lasso's, and by far the best one so far."""
     if not steps[-1].df > np.count_nonzero(problem.start.reference.beta):
         return False
-    best = min(steps, key=lambda step: scorer.hbic(step.answer, step.df))
+    best = min(steps, key=lambda step: scorer.by_rule(rule, step.answer, step.df))
     exempt = np.count_nonzero(~problem.penalised)
     return bool(steps[-1].df - exempt > 2 * (best.df - exempt) + _BEYOND_BEST)
 

@@ -7,7 +7,12 @@ from ..support._arguments import is_number
 from ._own_methods import has_own_expression
 from ._path import asked_rule
 
-_RULES = {"bic": "BIC", "hbic": "the high-dimensional BIC", "cv": "cross-validation"}
+_RULES = {
+    "auto": "the calibrated BIC",
+    "bic": "BIC",
+    "hbic": "the high-dimensional BIC",
+    "cv": "cross-validation",
+}
 
 
 def penalty_statement(

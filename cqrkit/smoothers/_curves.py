@@ -137,6 +137,11 @@ class Pilot(Curves):
 
     loss: Loss
 
+    @property
+    def curve_parameters(self) -> float:
+        """The degrees of freedom that all the curves take together."""
+        raise NotImplementedError
+
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         """Give the refit's response ``y*`` as (n, q), and its design ``d`` as (n, p).
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import cvxpy as cp
@@ -19,8 +20,9 @@ from ..problems._user_terms import UserTerms, as_list
 from ..selection._account import Account, account_of
 from ..selection._concave import ConcaveProblem
 from ..selection._convex import ConvexProblem, WrittenOutProblem, check_before_solving
+from ..selection._criteria import Scorer
 from ..selection._own_methods import has_own_expression, own_method
-from ..selection._path import Path, choose
+from ..selection._path import Path, best_by_auto, choose
 from ..selection._penalised import Penalised, validate_penalty
 from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
 from ..selection._wording import penalty_statement
@@ -199,13 +201,20 @@ class SelectStage(StageBase):
         if is_number(lam):
             answer = problem.solver(choice, stats)(lam)
         else:
-            path, answer, rule = choose(problem, self._draw_folds, choice, stats)
+            path, answer, rule = choose(
+                problem, self.scorer(problem), self._draw_folds, choice, stats
+            )
             lam = path.lambdas[path.best]
         account = account_of(problem, answer.beta, float(lam), rule, path)
         duals: Duals | list[Array] = []
         if self._linear.user.constraints:
             duals = self.refit.duals_of(problem.regression(lam), *answer)
         return SelectFit(self, *answer, float(lam), path, stats, account, duals)
+
+    def scorer(self, problem: Penalised) -> Scorer:
+        """Give what scores the problem's answers."""
+        data, pilot = self.refit.data, self.refit.pilot
+        return Scorer(problem, data, lambda: 1.0 if pilot is None else pilot.curve_parameters)
 
     def changed(self, start: RefitFit | None, lam: Strength) -> SelectStage:
         """Give the stage with this unpenalised fit and this λ."""
@@ -257,7 +266,7 @@ class SelectFit:
         None when λ was fixed.
     initial : ndarray of shape (p,)
         The first estimate, ``β⁰``.
-    rule : "given", "bic", "hbic", "cv" or "criterion"
+    rule : "given", "auto", "bic", "hbic", "cv" or "criterion"
         What chose λ.
     notes : list of str
         What the stage decided by itself, and why.
@@ -312,6 +321,18 @@ class SelectFit:
             return self._account
         rule = "given" if self.path is None else "bic" if self.path.cv is None else "cv"
         return account_of(self.stage.by_default, self.beta, self.lam, rule, self.path)
+
+    @cached_property
+    def missed(self) -> list[str]:
+        """The columns that a BIC dropped and ``"auto"`` would keep. It is not part of the API."""
+        path, stage = self.path, self.stage
+        if self.rule not in ("bic", "hbic") or path is None or path.loss is None:
+            return []
+        problem = stage.by_default
+        other = path.betas[best_by_auto(problem, stage.scorer(problem), path)]
+        if np.count_nonzero(other) <= np.count_nonzero(self.beta):
+            return []
+        return list(compress(stage.refit.data.z_names, (other != 0) & (self.beta == 0)))
 
     def held_penalty(self) -> Penalty:
         """Give the penalty for refits under other weights. It is not part of the API.

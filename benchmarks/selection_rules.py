@@ -1,0 +1,87 @@
+"""The rules for λ, and intervals after selection: python benchmarks/selection_rules.py [section …]
+
+The sections are rules, example2, intervals and times. None of these designs or seeds was used to
+choose the rule.
+"""
+
+import argparse
+import warnings
+
+import joblib
+import numpy as np
+from many_columns import fit, sample, timed
+from threadpoolctl import threadpool_limits
+
+import cqrkit as ck
+
+FIRST_SEED = 10_000
+LAWS = ["normal", "t3", "cauchy"]
+
+# Each has its rows, its columns, and the other arguments of `sample`.
+DESIGNS = {
+    "strong": (150, 15, {"beta": [2, 0, -1.5, 0, 0, 1]}),
+    "one of 50": (300, 50, {"beta": [0, 0, 0.8]}),
+    "weak": (600, 10, {"beta": [0.2, 0, 0, -0.2, 0, 0, 0.2]}),
+    "graded": (300, 16, {"beta": [0.8, 0, 0.4, 0, 0.25, 0, 0.15, 0, 0.1]}),
+    "dense": (300, 10, {"beta": [0.3, 0.25] * 5}),
+    "half of 20": (400, 20, {"beta": [0.3, 0] * 10, "correlation": 0.2}),
+    "correlated 0.8": (250, 15, {"beta": [0.8, 0, 0, 0, -0.6, 0, 0, 0.4], "correlation": 0.8}),
+    "with curves": (300, 12, {"beta": [0.8, 0, 0, 0.35, 0, 0, 0.25], "curves": True}),
+    "wide, strong": (120, 250, {"beta": [2, 0, 0, 1.5, 0, 0, -1.5, 0, 0, 1]}),
+    "wide, graded": (150, 200, {"beta": [1.2, 0, 0, 0.8, 0, 0, 0.5, 0, 0, 0.3]}),
+}
+
+
+def quietly(function, *arguments):
+    warnings.simplefilter("ignore", ck.CqrkitWarning)
+    with threadpool_limits(1):
+        return function(*arguments)
+
+
+def over_seeds(function, samples, jobs):
+    seeds = range(FIRST_SEED, FIRST_SEED + samples)
+    tasks = (joblib.delayed(quietly)(function, seed) for seed in seeds)
+    return np.array(joblib.Parallel(jobs)(tasks), float)
+
+
+def rules(samples, jobs):
+    """Squared error of β with "auto", over that of the better of BIC and cross-validation."""
+    print('| design | errors | "auto" | BIC | cross-validation |\n|' + " --- |" * 5)
+    table = []
+    for name, (n, p, design) in DESIGNS.items():
+        for law in LAWS:
+
+            def errors(seed, n=n, p=p, design=design, law=law):
+                X, y, truth = sample(n, p, seed, errors=law, **design)
+                curves = design.get("curves", False)
+                fits = [fit(X, y, curves, penalty=ck.SCAD(lam)) for lam in ("auto", "bic", "cv")]
+                return [np.sum((each.coef_ - truth) ** 2) for each in fits]
+
+            means = over_seeds(errors, samples // 4 if p > n else samples, jobs).mean(axis=0)
+            table.append(means / means[1:].min())
+            print(f"| {name} | {law} |", *(f"{each:.2f} |" for each in table[-1]), flush=True)
+    print("geometric mean", np.exp(np.log(table).mean(axis=0)).round(2))
+    print("largest", np.max(table, axis=0).round(2))
+
+
+def example2(samples, jobs):
+    """How often the fit has exactly the three true columns of the paper's Example 2."""
+    for law in ck.datasets.ERRORS:
+
+        def is_right(seed, law=law):
+            X, y = ck.datasets.make_example2(200, errors=law, random_state=seed)
+            model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], penalty=ck.SCAD("auto"))
+            return np.array_equal(model.fit(X, y).coef_ != 0, ck.datasets.EXAMPLE2.beta != 0)
+
+        print(f"{law}: {over_seeds(is_right, 3 * samples, jobs).mean():.1%}", flush=True)
+
+
+if __name__ == "__main__":
+    sections = {each.__name__: each for each in (rules, example2)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", default=list(sections))
+    parser.add_argument("--samples", type=int, default=100)
+    parser.add_argument("--jobs", type=int, default=1)
+    options = parser.parse_args()
+    for section in options.sections:
+        sections[section](options.samples, options.jobs)
