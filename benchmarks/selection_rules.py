@@ -76,8 +76,74 @@ def example2(samples, jobs):
         print(f"{law}: {over_seeds(is_right, 3 * samples, jobs).mean():.1%}", flush=True)
 
 
+def clustered(n, p, seed, beta):
+    """Give a sample in which clusters of 5 rows share half the variance of all that they hold."""
+    X, y, truth = sample(n, p, seed, beta=beta)
+    shared, common, _ = sample(n // 5, p, seed + 1_000_000, beta=beta)
+    labels = np.arange(n) // 5
+    return (X + shared[labels]) / np.sqrt(2), (y + common[labels]) / np.sqrt(2), truth, labels
+
+
+GRADED = [1, 0.3, 0.2, 0.15]
+APART = [1, 0, 0, 0.3, 0, 0, 0.2, 0, 0, 0.15]
+INTERVALS = {
+    "12 columns": (200, 12, {"beta": GRADED}),
+    "12 columns, effects apart": (200, 12, {"beta": APART}),
+    "30 uncorrelated columns": (200, 30, {"beta": GRADED, "correlation": 0}),
+    "12 columns, curves": (200, 12, {"beta": GRADED, "curves": True}),
+    "12 columns, clusters": (300, 12, {"beta": GRADED, "clusters": True}),
+    "400 columns": (200, 400, {"beta": GRADED}),
+    "400 columns, effects apart": (200, 400, {"beta": APART}),
+    "400 columns, curves": (200, 400, {"beta": GRADED, "curves": True}),
+    "400 columns, clusters": (300, 400, {"beta": GRADED, "clusters": True}),
+}
+
+
+def intervals(samples, jobs):
+    """Coverage for each of four effects and a zero, and the width over that given the truth."""
+    print("| design | cover | conditional ones | width |\n|" + " --- |" * 4)
+    for name, (n, p, design) in INTERVALS.items():
+
+        def trial(seed, n=n, p=p, design=design):
+            curves, labels = design.get("curves", False), None
+            if design.get("clusters"):
+                X, y, truth, labels = clustered(n, p, seed, design["beta"])
+            else:
+                X, y, truth = sample(n, p, seed, **design)
+            asked = [*np.flatnonzero(truth).tolist(), len(design["beta"])]
+            roles = (0, [1, 2]) if curves else ()
+            model = ck.VaryingCoefficientRegressor(*roles, penalty=ck.SCAD())
+            model.fit(X, y, clusters=labels)
+            after = model.conf_int(after_selection=True, columns=asked)
+            lead = X.shape[1] - p
+            known = X[:, [*range(lead), *(lead + j for j in asked)]]
+            oracle = ck.VaryingCoefficientRegressor(*roles).fit(known, y, clusters=labels)
+            covers = [
+                (ends[:, 0] <= truth[asked]) & (truth[asked] <= ends[:, 1])
+                for ends in (after, model.conf_int(columns=asked))
+            ]
+            return [*covers, np.ptp(after, axis=1), np.ptp(oracle.conf_int(), axis=1)]
+
+        after, before, width, least = over_seeds(trial, 2 * samples, jobs).mean(axis=0)
+        shares = [", ".join(f"{100 * each:.0f}" for each in row) for row in (after, before)]
+        print(f"| {name} | {' | '.join(shares)} | {np.mean(width / least):.2f} |", flush=True)
+
+
+def times(samples, jobs):
+    """The time of intervals for 20 of 1,000 columns on 200 rows, in fits."""
+    for curves in False, True:
+
+        def seconds(seed, curves=curves):
+            X, y, _ = sample(200, 1000, seed, curves=curves)
+            model, to_fit = timed(fit, X, y, curves)
+            return to_fit, timed(model.conf_int, after_selection=True, columns=range(20))[1]
+
+        to_fit, for_twenty = np.median(over_seeds(seconds, max(samples // 10, 3), 1), axis=0)
+        print(f"curves={curves}: a fit {to_fit:.3f} s, 20 intervals {for_twenty / to_fit:.1f} fits")
+
+
 if __name__ == "__main__":
-    sections = {each.__name__: each for each in (rules, example2)}
+    sections = {each.__name__: each for each in (rules, example2, intervals, times)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections))
     parser.add_argument("--samples", type=int, default=100)

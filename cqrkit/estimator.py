@@ -498,11 +498,19 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         out[complete] = levels
         return out
 
-    def summary(self, level: float = 0.95, *, bootstrap: Bootstrap | None = None) -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        bootstrap: Bootstrap | None = None,
+        after_selection: bool = False,
+        columns: Column | Sequence[Column] | None = None,
+    ) -> Summary:
         """Give the results, with intervals at this level. It prints, and shows in notebooks.
 
         Given the result of `bootstrap`, its standard errors, intervals and p-values are shown in
-        place of the formula's.
+        place of the formula's. `conf_int` describes ``after_selection`` and ``columns``; a linear
+        column that is not among those has no interval.
 
         Unless ``cov_type="iid"``, a note names each coefficient that gets no p-value. That is one:
 
@@ -516,7 +524,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         - that the penalty keeps but shrinks. Its interval ignores that bias, so refit the kept
           columns without the penalty.
         """
-        return Summary(summarise(self.fitted_result(), level, bootstrap))
+        return Summary(summarise(self.fitted_result(), level, bootstrap, after_selection, columns))
 
     def plot(self, ax: Panels = None) -> Array:
         """Draw the curves and the penalty's path on an array of axes, and return that array."""

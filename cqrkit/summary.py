@@ -17,7 +17,7 @@ class Summary:
     """What a model's ``summary()`` gives. It prints as text, and shows as HTML in a notebook.
 
     Column names are never read as markup, and their control characters are spelt out. The printed
-    table leaves out the dropped coefficients.
+    table leaves out the dropped coefficients, unless they have intervals.
 
     Examples
     --------
@@ -37,10 +37,12 @@ class Summary:
 
         It has ``estimate``, ``std_error``, ``lower``, ``upper``, ``p_value`` and ``dropped``. The
         p-value is two-sided. It is NaN where the standard error is 0, and where the notes say that
-        it would be unsound.
+        it would be unsound. With ``after_selection``, the intervals belong to a further column,
+        ``refitted``.
         """
-        frame = pd.DataFrame(self._record["coefficients"], columns=["name", *COLUMNS])
-        return frame.set_index("name").astype(dict.fromkeys(COLUMNS, float) | {"dropped": bool})
+        columns = COLUMNS + ["refitted"] * self._record.get("after_selection", False)
+        frame = pd.DataFrame(self._record["coefficients"], columns=["name", *columns])
+        return frame.set_index("name").astype(dict.fromkeys(columns, float) | {"dropped": bool})
 
     def to_dict(self) -> dict[str, Any]:
         """Give everything as strict JSON can hold it, with None for what is absent or not finite.
@@ -68,7 +70,7 @@ class Summary:
             Whether the response was jittered.
         solvers
             The solver of each stage.
-        cov_type, clusters, bootstrap_samples
+        cov_type, clusters, bootstrap_samples, after_selection
             How the intervals were got, with the number of clusters.
         checks
             ``spread_ratio``, ``serial_correlation`` and ``tied_share``: the size of each finding.

@@ -98,6 +98,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help=f"take the intervals from N bootstrap samples (default: {_SAMPLES})",
     )
+    add("--after-selection", action="store_true", help="give intervals that allow for selection")
     add = parser.add_argument_group("the file, where detection is not enough").add_argument
     add("--sheet", help="a workbook's sheet, by name or by position from 1")
     add("--encoding", help="such as utf-16 or cp1252")
@@ -132,7 +133,8 @@ def run_command(args: Namespace) -> None:
     for doubt in doubts:
         warn(doubt)
     model = fit(args.formula, table, **arguments)
-    record = model.summary(bootstrap=args.bootstrap and model.bootstrap(args.bootstrap)).to_dict()
+    drawn = args.bootstrap and model.bootstrap(args.bootstrap)
+    record = model.summary(bootstrap=drawn, after_selection=args.after_selection).to_dict()
     record["warnings"] = [*dict.fromkeys(map(str, doubts)), *record["warnings"]]
 
     contents = {"json": outputs.as_json({**record, "formula": args.formula})}

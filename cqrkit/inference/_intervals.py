@@ -123,6 +123,22 @@ def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
     return HypothesisTest(statistic, len(matrix), wald_p_value(fitted, matrix, statistic))
 
 
+def with_terms_expanded(fitted: Fitted, columns: Any) -> Any:
+    """Replace each name of a formula's term by the names of its columns."""
+    listed = [columns] if isinstance(columns, str) else columns
+    if not (isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed)):
+        return columns
+    return [column for name in listed for column in fitted.origin.terms.get(str(name), [name])]
+
+
+def asked_columns(fitted: Fitted, columns: Any) -> list[int]:
+    """Give the positions of some linear columns or terms. None asks for all."""
+    names = fitted.data.z_names
+    if columns is None:
+        return list(range(len(names)))
+    return positions("columns", with_terms_expanded(fitted, columns), names)
+
+
 def _read_hypothesis(columns: Any, names: tuple[str, ...]) -> Array:
     if not names:
         raise ParameterError(

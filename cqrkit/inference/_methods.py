@@ -4,19 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import CqrkitWarning
 from ..model._fitted import Model
-from ..support._arguments import positions
+from ..support._arguments import flag, positions
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Column, IndexValues, Seed, Table
+from ._after_selection import refitted
 from ._bootstrap import Bootstrap, run
 from ._chosen import is_robust
 from ._constancy import constancy_tests
 from ._curve_bands import bands, need_index
-from ._intervals import conf_int, covariance, standard_errors, wald_test
+from ._intervals import (
+    asked_columns,
+    conf_int,
+    covariance,
+    standard_errors,
+    wald_test,
+    with_terms_expanded,
+)
 from ._notes import correlation_note
 from ._results import Bands, HypothesisTest
 
@@ -45,14 +54,37 @@ class InferenceMethods(Model):
         """Give the standard errors of ``coef_``, as (p,). See `covariance`."""
         return standard_errors(self.fitted_result())
 
-    def conf_int(self, level: float = 0.95) -> Array:
+    def conf_int(
+        self,
+        level: float = 0.95,
+        *,
+        after_selection: bool = False,
+        columns: Column | Sequence[Column] | None = None,
+    ) -> Array:
         """Give confidence intervals for ``coef_``, as (p, 2). See `covariance`.
 
         Robust intervals take Student's t with Satterthwaite's degrees of freedom, which are few for
         a coefficient that rests on few rows or few clusters. Those of ``cov_type="iid"`` take the
         normal law.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        after_selection : bool, default False
+            Allow for the chance that a penalty chose wrongly. Each interval, a dropped column's
+            too, then comes from an unpenalised fit, and need not hold the penalised estimate. That
+            fit has every column or, where they are too many for the rows, the kept ones and those
+            that a lasso finds to predict this one.
+        columns : str, int or a list of them, optional
+            Give a row for only these linear columns, in this order. Among very many columns, each
+            interval after selection takes a fit of its own.
         """
-        return conf_int(self.fitted_result(), level)
+        fitted = self.fitted_result()
+        wanted = asked_columns(fitted, columns)
+        if not flag("after_selection", after_selection):
+            return conf_int(fitted, level)[wanted]
+        found = refitted(fitted, level, wanted)
+        return np.column_stack([found.lower, found.upper])
 
     def wald_test(
         self, columns: Column | Sequence[Column] | Table, value: ArrayLike = 0
@@ -68,11 +100,8 @@ class InferenceMethods(Model):
             A formula's term stands for all its columns.
         value : float or array_like of shape (k,), default 0
         """
-        listed = [columns] if isinstance(columns, str) else columns
-        if isinstance(listed, list | tuple) and all(isinstance(each, str) for each in listed):
-            terms = self.fitted_result().origin.terms
-            columns = [column for name in listed for column in terms.get(str(name), [name])]
-        return wald_test(self.fitted_result(), columns, value)
+        fitted = self.fitted_result()
+        return wald_test(fitted, with_terms_expanded(fitted, columns), value)
 
     def bands(
         self, u: IndexValues | None = None, level: float = 0.95, simultaneous: bool = False

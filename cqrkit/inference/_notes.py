@@ -23,10 +23,10 @@ _HEAPED = 0.1  # the share of rows on one value of y, from which it is not conti
 _MOST_SOURCES = 3
 
 
-def notes(fitted: Fitted, bootstrap: Bootstrap | None = None) -> list[str]:
+def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = False) -> list[str]:
     """Say what the checks found, for the formula's intervals or for a bootstrap's.
 
-    A fit that passes them all has no note.
+    A fit that passes them all has no note. ``refitted`` intervals allow for the selection.
     """
     if is_exact(fitted):
         found: list[str | None] = [
@@ -44,7 +44,7 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None) -> list[str]:
             "it gives the standard errors of an unconstrained fit. Use bootstrap()."
             + _withheld(fitted, "constraints")
         )
-    return [note for note in found if note] + _penalties_and_curves(fitted)
+    return [note for note in found if note] + _penalty(fitted, refitted) + _curves(fitted)
 
 
 def withheld(fitted: Fitted, bootstrap: Bootstrap | None = None) -> Array:
@@ -173,20 +173,31 @@ def _weights(fitted: Fitted) -> str | None:
     )
 
 
-def _penalties_and_curves(fitted: Fitted) -> list[str]:
-    settings = fitted.settings
-    out = []
-    if fitted.linear.selection is not None:
-        out.append(
-            "Intervals after selection are conditional on the chosen model: they ignore the "
-            "chance of a wrong choice, and a dropped coefficient has the interval [0, 0]."
-        )
+def _penalty(fitted: Fitted, refitted: bool) -> list[str]:
+    if fitted.linear.selection is None:
+        return []
+    if refitted:
+        return [
+            "The intervals and p-values allow for the selection. They are those of the refitted "
+            "estimates, which have no penalty."
+        ]
+    out = [
+        "These intervals are conditional on the chosen model: they ignore the chance of a wrong "
+        "choice, and a dropped coefficient has the interval [0, 0]. "
+        "summary(after_selection=True) allows for that."
+    ]
     if shrunk(fitted).any():
         lacking = ", so they have no p-value" if "shrinkage" in unsound(fitted) else ""
         out.append(
             f"The penalty shrinks {_names(fitted, shrunk(fitted))}, and the intervals do not allow "
             f"for that bias{lacking}; refit the kept columns without a penalty."
         )
+    return out
+
+
+def _curves(fitted: Fitted) -> list[str]:
+    settings = fitted.settings
+    out = []
     if settings.curve_constraints is not None:
         out.append(
             "The bands ignore the constraints on the curves; bootstrap().bands() keeps them."

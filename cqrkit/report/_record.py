@@ -9,15 +9,16 @@ import numpy as np
 from ..atoms._keywords import given_keywords
 from ..atoms.losses import CompositeQuantile
 from ..errors import DataError, ParameterError
+from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
 from ..inference._checks import findings
 from ..inference._chosen import dropped_curves, far_from_zero
-from ..inference._intervals import conf_int, p_values, standard_errors
+from ..inference._intervals import asked_columns, conf_int, p_values, standard_errors
 from ..inference._notes import notes as inference_notes
 from ..inference._notes import withheld
 from ..model._fitted import Fitted
-from ..support._arguments import instance, listing, number
-from ..support._stats import quantile
+from ..support._arguments import flag, instance, listing, number
+from ..support._stats import Array, quantile
 
 _FORMAT = 1
 _SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule", "spline"]
@@ -27,15 +28,24 @@ COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value", "dropped"]
 Record = dict[str, Any]
 
 
-def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) -> Record:
-    """Gather the results, with intervals at this level."""
+def summarise(
+    fitted: Fitted,
+    level: float,
+    bootstrap: Bootstrap | None = None,
+    after_selection: bool = False,
+    columns: Any = None,
+) -> Record:
+    """Gather the results, with intervals at this level for these linear columns."""
     level = number("level", level, below=1)
     data, settings, selection = fitted.data, fitted.settings, fitted.linear.selection
     if bootstrap is not None:
         instance("bootstrap", bootstrap, Bootstrap, "model.bootstrap()")
         if not bootstrap.belongs_to(fitted):
             raise ParameterError("That bootstrap is of another fit; give this model's bootstrap().")
-    coefficients, notes = _coefficient_rows(fitted, level, bootstrap)
+    if flag("after_selection", after_selection) and bootstrap is not None:
+        raise ParameterError("bootstrap and after_selection each give intervals; give only one.")
+    wanted = asked_columns(fitted, columns)
+    coefficients, notes = _coefficient_rows(fitted, level, bootstrap, after_selection, wanted)
     smoothing = dict.fromkeys(_SMOOTHER_KEYS)
     if data.has_effects:
         crowded = selection is not None and selection.stage.crowded  # no window held every column
@@ -65,6 +75,7 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
         "cov_type": settings.cov_type,
         "clusters": (data.n_clusters if bootstrap is None else bootstrap.n_clusters) or None,
         "bootstrap_samples": None if bootstrap is None else len(bootstrap.betas),
+        "after_selection": after_selection,
         "checks": findings(fitted),
         "coefficients": coefficients,
         "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
@@ -76,27 +87,48 @@ def summarise(fitted: Fitted, level: float, bootstrap: Bootstrap | None = None) 
 
 
 def _coefficient_rows(
-    fitted: Fitted, level: float, bootstrap: Bootstrap | None = None
+    fitted: Fitted,
+    level: float,
+    bootstrap: Bootstrap | None,
+    after_selection: bool,
+    wanted: list[int],
 ) -> tuple[list[Record], list[str]]:
-    """Give a row for each linear coefficient, and the notes on their intervals."""
+    """Give a row for each linear coefficient, and the notes on the intervals of those wanted."""
     beta = fitted.beta
+    refits = np.full(len(beta), np.nan)
+    figures = np.full((len(beta), 4), np.nan)
     try:
-        if bootstrap is not None:
-            errors = bootstrap.standard_errors()
-            lower, upper = bootstrap.conf_int(level).T
-            chances = np.where(errors > 0, bootstrap.p_values(), np.nan)
+        if after_selection:
+            refits[wanted], *found = refitted(fitted, level, wanted)
+            figures[wanted] = np.column_stack(found)
         else:
-            errors = standard_errors(fitted)
-            lower, upper = conf_int(fitted, level).T
-            chances = p_values(fitted)
-        chances[withheld(fitted, bootstrap)] = np.nan
-        notes = inference_notes(fitted, bootstrap)
+            figures[wanted] = _intervals(fitted, level, bootstrap)[wanted]
+        notes = inference_notes(fitted, bootstrap, after_selection)
     except (DataError, ParameterError) as error:  # the estimates are still worth showing
-        errors = lower = upper = chances = np.full(len(beta), np.nan)
+        figures[:] = np.nan
         notes = [f"There are no standard errors. {error}"]
     dropped = (beta == 0) & (fitted.linear.selection is not None)
-    rows = zip(fitted.data.z_names, beta, errors, lower, upper, chances, dropped, strict=True)
-    return [dict(zip(["name", *COLUMNS], row, strict=True)) for row in rows], notes
+    columns = dict(zip(COLUMNS, [beta, *figures.T, dropped], strict=True))
+    if after_selection:
+        columns["refitted"] = refits
+    return [
+        {"name": name} | {key: values[j] for key, values in columns.items()}
+        for j, name in enumerate(fitted.data.z_names)
+    ], notes
+
+
+def _intervals(fitted: Fitted, level: float, bootstrap: Bootstrap | None) -> Array:
+    """Give each coefficient's standard error, interval and p-value, as (p, 4)."""
+    if bootstrap is not None:
+        errors = bootstrap.standard_errors()
+        ends = bootstrap.conf_int(level)
+        chances = np.where(errors > 0, bootstrap.p_values(), np.nan)
+    else:
+        errors = standard_errors(fitted)
+        ends = conf_int(fitted, level)
+        chances = p_values(fitted)
+    chances[withheld(fitted, bootstrap)] = np.nan
+    return np.column_stack([errors, ends, chances])
 
 
 def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:

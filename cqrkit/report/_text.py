@@ -144,10 +144,11 @@ def _size(record: Record) -> str:
 
 def _tables(record: Record) -> list[_Table]:
     tails = [f"{50 + side * 50 * record['level']:.6g}%" for side in (-1, 1)]
-    linear = [["Linear", "estimate", "std. error", *tails, "p-value"]]
+    estimates = ["estimate", "refitted"] if record.get("after_selection") else ["estimate"]
+    linear = [["Linear", *estimates, "std. error", *tails, "p-value"]]
     for row in record["coefficients"]:
-        if not row["dropped"]:
-            figures = [_figure(row[key]) for key in ("estimate", "std_error", "lower", "upper")]
+        if not row["dropped"] or row.get("refitted") is not None:
+            figures = [_figure(row[key]) for key in (*estimates, "std_error", "lower", "upper")]
             linear.append([row["name"], *figures, _p_value(row["p_value"])])
     keys = ["lowest", "mean", "highest"]
     keys += ["bandwidth"] if record["bandwidth_rule"] == "per-curve" else []

@@ -75,10 +75,7 @@ def choose(
         rule = "hbic" if high_dimensional else "bic"
     solve = problem.solver(choice, stats)
     grid = lam_values(problem.penalty.lam)
-    if grid is None:
-        steps = walk(problem, solve, scorer, rule)
-    else:
-        steps = along(problem, solve, grid)
+    steps = walk(problem, solve, scorer, rule) if grid is None else along(problem, solve, grid)
 
     lambdas = [step.lam for step in steps]
     df = np.array([step.df for step in steps])

@@ -1,0 +1,124 @@
+"""Intervals that allow for the selection of columns.
+
+A wrongly dropped column biases a coefficient only if the two columns are related. So each
+coefficient comes from an unpenalised fit that holds every column that could do so. Where the rows
+allow it, those are all the columns. Otherwise they are the ones that predict the response, and the
+ones that predict this column: the double selection of Belloni, Chernozhukov and Kato (2019).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+from sklearn.linear_model import lasso_path
+
+from ..model._fitted import Fitted, per_fit
+from ..model.chains import chain_of
+from ..support._arguments import number
+from ..support._limits import MAX_COLUMNS
+from ..support._runtime import collect_warnings, one_blas_thread, progress
+from ..support._stats import Array
+from ._intervals import conf_int, p_values, standard_errors
+from ._notes import withheld
+
+_LASSO_ROUNDS = 3  # of estimating the noise in turn with the fit, as in the scaled lasso
+_ROWS_TO_A_CONTROL = 4  # fewer would leave residuals that understate the errors
+_DEPENDENT = 1e-5  # the share of a column's norm that the other columns leave
+
+
+class Refitted(NamedTuple):
+    """A row for each coefficient that was asked for."""
+
+    estimate: Array
+    std_error: Array
+    lower: Array
+    upper: Array
+    p_value: Array
+
+
+def refitted(fitted: Fitted, level: float, columns: Sequence[int]) -> Refitted:
+    """Give the unpenalised estimates of some coefficients, with their intervals."""
+    number("level", level, below=1)
+    selection = fitted.linear.selection
+    if selection is None or not selection.stage.crowded:
+        return Refitted(*_table(_with_every_column(fitted), level)[list(columns)].T)
+    rows = []
+    with collect_warnings(), one_blas_thread(), progress(len(columns), "intervals") as advance:
+        for column in columns:
+            rows.append(_by_double_selection(fitted, column, level))
+            advance(1)
+    return Refitted(*np.reshape(rows, (-1, len(Refitted._fields))).T)
+
+
+def _table(fitted: Fitted, level: float) -> Array:
+    chances = np.where(withheld(fitted), np.nan, p_values(fitted))
+    return np.c_[fitted.beta, standard_errors(fitted), conf_int(fitted, level), chances]
+
+
+@per_fit
+def _with_every_column(fitted: Fitted) -> Fitted:
+    settings = fitted.settings
+    if settings.penalty is None and settings.curve_penalty is None:
+        return fitted
+    settings = replace(settings, penalty=None, curve_penalty=None)
+    return chain_of(settings).run(fitted.data, settings)
+
+
+def _by_double_selection(fitted: Fitted, column: int, level: float) -> Array:
+    """Give one row of `Refitted`. A column that others explain fully has an infinite interval."""
+    data, design = fitted.data, _unit_columns(fitted)
+    ranked = dict.fromkeys([*_for_response(fitted).tolist(), *_predictors(design, column).tolist()])
+    most = min(len(data.y) // _ROWS_TO_A_CONTROL, MAX_COLUMNS - 1 - len(data.x_names))
+    controls = np.array([each for each in ranked if each != column][:most], int)
+    basis, triangle, order = qr(design[:, controls], mode="economic", pivoting=True)
+    independent = np.abs(triangle.diagonal()) > _DEPENDENT
+    basis, own = basis[:, independent], design[:, column]
+    if np.linalg.norm(own - basis @ (own @ basis)) <= _DEPENDENT:
+        return np.array([np.nan, np.inf, -np.inf, np.inf, np.nan])
+    used = np.isin(np.arange(design.shape[1]), [column, *controls[order[independent]]])
+    given = fitted.settings
+    settings = replace(given.for_trials(data), cov_type=given.cov_type, spread=given.spread)
+    refit = chain_of(settings).run(data.with_linear(used), settings)
+    return _table(refit, level)[np.count_nonzero(used[:column])]
+
+
+@per_fit
+def _unit_columns(fitted: Fitted) -> Array:
+    """Give the columns without the curves, centred and of norm 1 under the rows' weights."""
+    assert fitted.linear.refit is not None
+    design, weights = fitted.linear.refit.stage.design, fitted.data.weights
+    design = (design - weights @ design / weights.sum()) * np.sqrt(weights)[:, None]
+    return np.asfortranarray(design / np.linalg.norm(design, axis=0))
+
+
+@per_fit
+def _for_response(fitted: Fitted) -> Array:
+    """Give the columns that were kept, the strongest first, and those that "auto" would add."""
+    data, selection = fitted.data, fitted.linear.selection
+    assert selection is not None
+    sizes = np.abs(fitted.beta) * data.z.std(axis=0)
+    missed = [data.z_names.index(name) for name in selection.missed]
+    return np.array([*_nonzero_by_size(sizes), *missed], int)
+
+
+def _predictors(design: Array, column: int) -> Array:
+    """Give the columns that a lasso finds to predict one column, the strongest first.
+
+    Its strength is the noise times ``√(2 log(p) / n)``, which few unrelated columns exceed.
+    """
+    rows, count = design.shape
+    own = design[:, column].copy()
+    others = design.copy(order="F")
+    others[:, column] = 0
+    slopes = np.zeros(count)
+    for _ in range(_LASSO_ROUNDS):
+        strength = np.linalg.norm(own - others @ slopes) * np.sqrt(2 * np.log(count) / rows)
+        path = lasso_path(others, own, alphas=[strength / rows], coef_init=slopes, copy_X=False)
+        slopes = path[1][:, 0]
+    return _nonzero_by_size(np.abs(slopes))
+
+
+def _nonzero_by_size(sizes: Array) -> Array:
+    return np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
