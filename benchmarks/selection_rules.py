@@ -14,17 +14,17 @@ from threadpoolctl import threadpool_limits
 
 import cqrkit as ck
 
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 LAWS = ["normal", "t3", "cauchy"]
 
 # Each has its rows, its columns, and the other arguments of `sample`.
 DESIGNS = {
-    "strong": (150, 15, {"beta": [2, 0, -1.5, 0, 0, 1]}),
-    "one of 50": (300, 50, {"beta": [0, 0, 0.8]}),
-    "weak": (600, 10, {"beta": [0.2, 0, 0, -0.2, 0, 0, 0.2]}),
-    "graded": (300, 16, {"beta": [0.8, 0, 0.4, 0, 0.25, 0, 0.15, 0, 0.1]}),
-    "dense": (300, 10, {"beta": [0.3, 0.25] * 5}),
-    "half of 20": (400, 20, {"beta": [0.3, 0] * 10, "correlation": 0.2}),
+    "strong": (180, 14, {"beta": [2, 0, -1.5, 0, 0, 1]}),
+    "two of 40": (300, 40, {"beta": [0, 0, 0.8, 0, 0, 0, 0.6]}),
+    "weak": (500, 12, {"beta": [0.2, 0, 0, -0.2, 0, 0, 0.2]}),
+    "graded": (350, 16, {"beta": [0.8, 0, 0.4, 0, 0.25, 0, 0.15, 0, 0.1]}),
+    "dense": (250, 12, {"beta": [0.35, 0.25, 0.2] * 4, "correlation": 0.3}),
+    "half of 16": (300, 16, {"beta": [0.35, 0, 0, -0.3] * 4}),
     "correlated 0.8": (250, 15, {"beta": [0.8, 0, 0, 0, -0.6, 0, 0, 0.4], "correlation": 0.8}),
     "with curves": (300, 12, {"beta": [0.8, 0, 0, 0.35, 0, 0, 0.25], "curves": True}),
     "wide, strong": (120, 250, {"beta": [2, 0, 0, 1.5, 0, 0, -1.5, 0, 0, 1]}),

@@ -59,6 +59,9 @@ class Data:
         in cross-validation.
     further : array_like of shape (n, k), optional
         Columns of numbers or dates that only the ``effects`` of a `JointStage` read.
+    fixed : array_like of shape (m, p), optional
+        Linear functions of ``β`` that your constraints hold at fixed values, such as a row of ones
+        for ``sum(beta) == 0``. Collinear columns of ``z`` are accepted if these identify them.
 
     Attributes
     ----------
@@ -87,6 +90,7 @@ class Data:
     further_dates: tuple[bool, ...] = ()  # whether each was given as dates
     further_columns: Array | None = None
     row_precision: Array | None = None  # set by `with_precision`
+    fixed: Array | None = None
     jitter: Array | None = None  # the noise that was added to y
 
     def __init__(
@@ -99,6 +103,7 @@ class Data:
         *,
         clusters: Table | None = None,
         further: Table | None = None,
+        fixed: Table | None = None,
     ) -> None:
         response = read_vector(y, "y")
         n = len(response.values)
@@ -143,10 +148,18 @@ class Data:
             self.further_columns = table[last : len(table) - len(codes)].T
         if codes:
             self.clusters = table[-1].astype(np.int64)
+        if fixed is not None:
+            self.fixed = read_matrix(fixed, "fixed").values
+            if self.fixed.shape[1] != len(self.z_names):
+                raise DataError(
+                    f"fixed has {self.fixed.shape[1]} columns and z has {len(self.z_names)}; give "
+                    "it a row for each constraint, and a column for each linear column."
+                )
         check_identified(
             replace(index if self.has_index else nothing, values=table[1 : 1 + self.has_index].T),
             replace(varying, values=self.x),
             replace(linear, values=self.z),
+            self.fixed,
         )
 
     @property
@@ -162,7 +175,7 @@ class Data:
         values = read_vector(beta, "beta").values[:, 0]
         if len(values) != len(self.z_names):
             raise DataError(f"beta needs {len(self.z_names)} values; got {len(values)}.")
-        return self.changed(y=self.y - self.z @ values, z=self.z[:, :0], z_names=())
+        return self.changed(y=self.y - self.z @ values, z=self.z[:, :0], z_names=(), fixed=None)
 
     # The rest serves the package itself, and is not part of the API.
 
@@ -302,7 +315,9 @@ class Data:
 
     def with_linear(self, kept: Array) -> Data:
         """Give the linear columns of a mask."""
-        return self.changed(z=self.z[:, kept], z_names=tuple(compress(self.z_names, kept)))
+        names = tuple(compress(self.z_names, kept))
+        fixed = None if self.fixed is None else self.fixed[:, kept]
+        return self.changed(z=self.z[:, kept], z_names=names, fixed=fixed)
 
     @property
     def curve_names(self) -> list[str]:

@@ -148,6 +148,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         With ``CompositeQuantile("cv")``: each candidate's held-out score.
     path_, curve_path_ : Path or None
         The path of the penalty and of the curve penalty, unless λ was fixed.
+    penalty_variables_ : dict of ndarray
+        The values of any variables that the penalty made for itself, by name.
     duals_ : list of ndarray or None
         The dual values of ``beta_constraints``, in their order and in the user's units. With
         integer variables there are none.
@@ -376,6 +378,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """The dual values of ``beta_constraints``, in the refit or the selection."""
         fitted = self.fitted_result()
         return chain_of(fitted.settings).duals(fitted)
+
+    @property
+    def penalty_variables_(self) -> dict[str, Array]:
+        """The values of the penalty's own variables by name, in the units of its ``beta``."""
+        selection = self.fitted_result().linear.selection
+        return {} if selection is None else dict(selection.variables)
 
     @DefaultProperty
     def intercept_(self) -> float | None:

@@ -253,7 +253,7 @@ def penalty_with(base, **methods):
         (penalty_with(ck.ConvexPenalty, expression=lambda _, b: cp.abs(b)), "scalar"),
         (penalty_with(ck.ConvexPenalty, expression=lambda _, b: b[9]), "Mine.*6 columns"),
         (ck.GroupLasso(groups=["a", "b"]), "lists of columns"),
-        (ck.GroupLasso(groups=[["a", "b"], ["b"]]), "'b' twice"),
+        (ck.GroupLasso(groups=[["a", "b", "b"]]), "'b' twice"),
         (ck.Lasso(exempt=list("abcdef")), "no linear column to act on"),
     ],
 )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -32,7 +31,7 @@ class PenaltyContext:
         The first estimate.
     names : tuple of str
     groups : list of lists of int
-        Each group's positions in ``beta``. Every position is in exactly one group.
+        Each group's positions in ``beta``. Every position is in at least one group.
 
     Examples
     --------
@@ -76,15 +75,13 @@ class PenaltyContext:
 def group_positions(groups: Groups, names: Sequence[str], penalised: Array) -> list[list[int]]:
     """Give each group's positions among the penalised columns. ``None`` means ``"terms"``."""
     check_groups(groups)
-    labels: list[Any] = list(range(len(names)))
     if groups is None or isinstance(groups, str):
-        labels = [term_of(name) for name in names]
+        by_term: dict[str, list[int]] = {}
+        for j, name in enumerate(names):
+            by_term.setdefault(term_of(name), []).append(j)
+        listed = list(by_term.values())
     else:
-        listed = positions("groups", [column for group in groups for column in group], names)
-        owners = [label for label, group in enumerate(groups) for _ in group]
-        for j, label in zip(listed, owners, strict=True):
-            labels[j] = ("group", label)
-    members: dict[Any, list[int]] = {}
-    for position, j in enumerate(np.flatnonzero(penalised).tolist()):
-        members.setdefault(labels[j], []).append(position)
-    return list(members.values())
+        listed = [sorted(positions("groups", list(group), names)) for group in groups]
+        listed += [[j] for j in set(range(len(names))).difference(*listed)]
+    places = (np.cumsum(penalised) - 1).tolist()
+    return sorted(filter(None, ([places[j] for j in group if penalised[j]] for group in listed)))

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
-DEFAULTS: dict[str, Any] = {"groups": None, "initial": "auto", "criterion": None}
+DEFAULTS: dict[str, Any] = {"groups": None, "initial": "auto", "criterion": None, "on": None}
 
 _Class = TypeVar("_Class", bound=type)
 
@@ -113,6 +113,8 @@ def _merged(old: tuple[tuple[str, Any], ...], new: dict[str, Any]) -> tuple[tupl
 
 def comparable(value: Any) -> Any:
     """Turn an array into a tuple and a named series into a dictionary, so that ``==`` works."""
+    if hasattr(value, "toarray"):  # a sparse matrix
+        value = value.toarray()
     if not hasattr(value, "__array__") or np.ndim(value) == 0:
         return value
     labels = getattr(value, "index", ())

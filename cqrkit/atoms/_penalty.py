@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
 from ..support._arguments import (
@@ -21,6 +22,7 @@ from ..support._arguments import (
 )
 from ..support._stats import Array
 from ._keywords import SharedKeywords, comparable, keyword, with_keywords
+from ._linear_map import check_on
 
 Rule = Literal["auto", "bic", "hbic", "cv"]
 Strength = float | Sequence[float] | Array | Rule
@@ -44,6 +46,7 @@ class Penalty(SharedKeywords):
         groups: Groups = None
         initial: Initial = "auto"
         criterion: Callable[..., float] | Rule | None = None
+        on: Callable[[Any], Any] | ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if (values := lam_values(self.lam)) is not None:
@@ -52,6 +55,9 @@ class Penalty(SharedKeywords):
         _check_initial(keyword(self, "initial"))
         _check_criterion(keyword(self, "criterion"), self.lam)
         check_groups(keyword(self, "groups"))
+        check_on(keyword(self, "on"))
+        if keyword(self, "on") is not None and keyword(self, "groups") is not None:
+            raise ParameterError("on and groups both say what the penalty acts on; give only one.")
 
 
 def lam_values(lam: Any) -> Array | None:

@@ -13,6 +13,8 @@ from ..errors import ParameterError
 from ..support._stats import Array
 from ._calling import users_method
 
+MOST_STEPS = 1000  # of reweighting
+
 
 class Weights(NamedTuple):
     """The term ``Σ_j l1_j |b_j| + Σ_g by_group_g ‖b_g‖₂``."""

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import is_number, listing, number, whole_number
+from ..support._arguments import is_number, listing, number, one_of, whole_number
 from ..support._stats import Array
 from ._context import PenaltyContext, group_positions
 from ._keywords import keyword, with_keywords
+from ._linear_map import overlap, penalised_values
 from ._penalty import Groups, Penalty
-from ._reweighting import Grouping, weights_at
+from ._reweighting import MOST_STEPS, Grouping, weights_at
 
 __all__ = [
     "MCP",
@@ -44,7 +45,7 @@ class ConcavePenalty(Penalty):
     ----------
     lam : float, sequence of floats, "auto", "bic", "hbic" or "cv", default "bic"
         The strength λ, the values to choose it from, or the rule that chooses it along a path.
-        ``"auto"`` is a BIC that is calibrated for the loss and the number of columns, and is the
+        ``"auto"`` adapts to the loss, the number of columns and the effects' sizes, and is the
         one to use. ``"bic"`` is the paper's, which keeps only strong effects.
         ``"hbic"`` is the high-dimensional BIC, which takes the place of ``"bic"`` where the
         columns are too many for the rows.
@@ -56,7 +57,12 @@ class ConcavePenalty(Penalty):
     groups : sequence of sequences of str or int, or "terms", optional
         Columns that a concave penalty keeps or drops together; any other column stands alone.
         With ``"terms"`` a group is one term of a formula, or outside a formula the names that
-        agree outside square brackets. A convex penalty finds them in its context.
+        agree outside square brackets. A convex penalty finds them in its context. Groups may
+        overlap, and a column then leaves with any one of its groups.
+    on : callable or array_like of shape (m, p), optional
+        Makes a concave penalty act on each entry of ``Dβ``, and not on ``β``. Give ``D``, or a
+        linear function of a cvxpy vector: ``cp.diff`` fuses neighbours. ``β`` holds the columns
+        that are not exempt, in the data's units; ``standardize`` scales each entry as a whole.
     initial : "auto", "unpenalised", "lasso", array_like or mapping, default "auto"
         The first estimate ``β⁰``. An array has a value for each linear column, in the data's
         units, and a mapping gives 0 to the columns that it does not name. ``"auto"`` is the
@@ -66,13 +72,14 @@ class ConcavePenalty(Penalty):
         Scores each λ of the path or of the sequence, and the least score wins. A function gets
         the values that its arguments name: ``loss`` (the sum over rows and levels), ``df``,
         ``n``, ``p``, ``lam``, ``beta``, and ``residuals`` of shape (rows, levels).
-    steps : int, default 1
-        How many times to reweight, each time at the last step's coefficients.
+    steps : int or "converge", default 1
+        How many times to reweight, each time at the last step's coefficients. ``"converge"`` goes
+        on until they stop moving, which is at a stationary point of the concave problem.
 
     Notes
     -----
-    A subclass may have a field of its own called ``groups``, ``initial`` or ``criterion``. The
-    name then means what the subclass makes of it, and cqrkit does not read it.
+    A subclass may have a field of its own called ``groups``, ``on``, ``initial`` or
+    ``criterion``. The name then means what the subclass makes of it, and cqrkit does not read it.
 
     Examples
     --------
@@ -85,11 +92,14 @@ class ConcavePenalty(Penalty):
     array([2. , 0.5])
     """
 
-    steps: int = field(default=1, kw_only=True)
+    steps: int | Literal["converge"] = field(default=1, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        whole_number("steps", self.steps, 1, 1000)
+        if isinstance(self.steps, str):
+            one_of("steps", self.steps, ["converge"], "a whole number")
+        else:
+            whole_number("steps", self.steps, 1, MOST_STEPS)
 
     def derivative(self, size: Array, lam: float) -> Array:
         """Give ``p'_λ(size) ≥ 0`` elementwise. An infinite value drops the coefficient."""
@@ -124,9 +134,14 @@ class ConcavePenalty(Penalty):
         groups = keyword(self, "groups") or []
         if groups == "terms":
             groups = known.groups
-        grouping = Grouping.of(group_positions(groups, known.names, np.ones(beta.size, bool)))
-        l1, by_group = weights_at(self, known.initial, strength, grouping)
-        if forced := [known.names[j] for j in np.flatnonzero(np.isinf(l1)).tolist()]:
+        groups = group_positions(groups, known.names, np.ones(beta.size, bool))
+        first, names, grouping = known.initial, known.names, Grouping.of(groups)
+        if (on := keyword(self, "on")) is not None or overlap(groups):
+            values, grouping = penalised_values(on, groups, beta.size)
+            beta, first = values(beta), values(first)
+            names = tuple(f"value {j}" for j in range(len(first)))
+        l1, by_group = weights_at(self, first, strength, grouping)
+        if forced := [names[j] for j in np.flatnonzero(np.isinf(l1)).tolist()]:
             raise ParameterError(
                 f"{type(self).__name__} gives {listing(forced)} an infinite weight, which an "
                 "expression cannot hold; leave them out of it, and constrain them to be 0."
@@ -230,7 +245,8 @@ class AdaptiveLasso(ConcavePenalty):
 class ConvexPenalty(Penalty):
     """Base of the convex penalties, ``n q λ P(β)``. A new one is its `expression` method.
 
-    It takes the options of `ConcavePenalty`, except ``steps``. A subclass may also define:
+    It takes the options of `ConcavePenalty`, except ``steps`` and ``on``. A subclass may also
+    define:
 
     - ``constraints(self, beta, context)``, which gives a list of cvxpy constraints. They tie
       variables from `PenaltyContext.variable` to ``beta``.
@@ -238,8 +254,9 @@ class ConvexPenalty(Penalty):
       Without it they are worked out for a sum of absolute values or Euclidean norms of linear
       functions, with or without a ridge. For a generalised lasso ``‖Dβ‖₁`` they are the
       dimension of the set of ``β`` for which the fitted zeros of ``Dβ`` stay 0. Group norms are
-      counted in the same way, and shrinkage earns no credit. For any other penalty,
-      cross-validation chooses λ.
+      counted in the same way, and shrinkage earns no credit. A penalty that sorts, as SLOPE does
+      with ``cp.dotsort``, counts the distinct sizes other than 0. For any other penalty, or one
+      with a Euclidean norm of all the coefficients or of ten or more, cross-validation chooses λ.
 
     Each of the three methods gets a `PenaltyContext` if it asks for a second argument.
 
@@ -253,6 +270,14 @@ class ConvexPenalty(Penalty):
     >>> float(Fused().expression(cp.Constant([1.0, 1.0, 3.0])).value)
     2.0
     """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if keyword(self, "on") is not None:
+            raise ParameterError(
+                f"on belongs to the concave penalties, and {type(self).__name__} is a convex one; "
+                "write the map into its expression, or use Lasso(on=...)."
+            )
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
         """Give ``P(β)``, a convex scalar. ``beta`` holds the columns that are not exempt.

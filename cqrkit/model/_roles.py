@@ -1,12 +1,15 @@
 """Give each column of the user's table its role: index, varying, linear, or read by an effect."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from cvxpy.constraints import Equality, Zero
 
+from ..atoms._linear_map import AffineMap
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._bsplines import phases
@@ -20,8 +23,10 @@ from ..effects._list import (
 )
 from ..effects.curve import Curve
 from ..effects.effect import Effect
-from ..errors import DataError, ParameterError
+from ..errors import CqrkitError, DataError, ParameterError
 from ..io._features import Features, read_training
+from ..problems._layout import linear_layout
+from ..problems._user_terms import UserTerms, as_list, asks_for_rows
 from ..support._arguments import is_word, listing, positions
 from ..support._columns import (
     Predictors,
@@ -96,8 +101,28 @@ def read_table(
         others = replace(others, names=tuple("u" if name == index else name for name in read))
     if isinstance(smoother, Spline) and smoother.cycle is not None and u.values.size:
         u = replace(u, values=phases(u.values, smoother.cycle, index))
-    data = Data(response, u if u.names else None, x, z, weights, clusters=clusters, further=others)
+    roles = response, u if u.names else None, x, z, weights
+    fixed = _fixed_functions(arguments["beta_constraints"], z.names)
+    data = Data(*roles, clusters=clusters, further=others, fixed=fixed)
     return features, data, {**arguments, "smoother": smoother, "effects": effects}
+
+
+def _fixed_functions(constraints: Any, names: Sequence[str]) -> Array | None:
+    """Give a row for each linear function of ``β`` alone that an equality holds fixed."""
+    functions = [f for f in as_list(constraints) if callable(f) and not asks_for_rows(f)]
+    if not (functions and names):
+        return None
+    layout = linear_layout(0, len(names), tuple(names))
+    variables = layout.variables()
+    beta, equalities = variables["beta"], []
+    for function in functions:
+        # A function of other variables, or a faulty one, is for the stages to deal with.
+        with suppress(CqrkitError):
+            user = UserTerms("refit", function, None, layout)
+            built = user.build(layout.views(variables)[0])[0]
+            equalities += [each.expr for each in built if isinstance(each, Equality | Zero)]
+    parts = [e for e in equalities if e.is_affine() and [v.id for v in e.variables()] == [beta.id]]
+    return AffineMap.of(parts, beta).matrix.toarray() if parts else None
 
 
 def data_names(features: Features, data: Data) -> list[str]:

@@ -11,7 +11,7 @@ from ._record import Record
 _WIDTH = 88
 _MOST_NAMES = 30
 _RULES = {
-    "auto": "chosen by the calibrated BIC",
+    "auto": "chosen by the automatic rule",
     "bic": "chosen by BIC",
     "cv": "chosen by cross-validation",
     "plugin": "from the plug-in rule",

@@ -80,10 +80,4 @@ class ConcaveProblem(Penalised):
         return Weights(l1, self.multiplier * own.by_group)
 
     def _last_weights(self, solver: WholeSolver | ColumnSolver, lam: float) -> Weights:
-        weights = self._weights(self.start.beta, lam)
-        for _ in range(self.penalty.steps - 1):
-            previous = weights
-            weights = self._weights(solver.solve(previous).beta, lam)
-            if all(map(np.array_equal, previous, weights)):
-                break
-        return weights
+        return self.last_step(lambda beta: self._weights(beta, lam), solver.solve)

@@ -23,14 +23,15 @@ from ..problems._user_terms import as_list, validate_term
 from ..problems._wrappers import own_variables
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import for_whole
+from ..solvers._dispatch import run
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
 from ..support._stats import Array
-from ._freedom import Kinks, find_kinks
+from ._kinks import Kinks, find_kinks
 from ._own_methods import asks_for_context, call, has_own_expression, own_method
 from ._penalised import Penalised, Solve
 
-_SETTLED = 1e-7  # a change in β, relative to the largest effect, that is a solver's tolerance
+_ROUNDING = 1e-6  # of the largest coefficient: what a solver leaves of a variable that is 0
 
 
 class ConvexProblem(Penalised):
@@ -44,7 +45,22 @@ class ConvexProblem(Penalised):
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         choice = for_whole(self.linear, choice)
         solver = RegressionSolver(self.regression(1.0), self.least_scale, choice, stats)
-        return lambda lam: solver.solve(lam=lam)
+        return lambda lam: self._exact(solver.solve(lam=lam))
+
+    def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
+        """They minimise the penalty, with the coefficients held where they are."""
+        held = {"beta": cp.Constant(beta)}
+        term = self._term(held) / self.multiplier
+        ties = self._constraints(held) if own_method(self.penalty, "constraints") else []
+        problem = cp.Problem(cp.Minimize(term), [each for each in ties if each.variables()])
+        if not problem.variables():
+            return {}
+        run(SolverChoice(), problem, "select", SolveStats(), f"the penalty {self.penalty!r}")
+        least = _ROUNDING * np.abs(self._own(held).value).max()
+        return {
+            each.name(): np.where(np.abs(each.value) <= max(least, 1e-9), 0.0, each.value)
+            for each in problem.variables()
+        }
 
     def value(self, lam: float) -> float:
         beta = cp.Variable(len(self.units))
@@ -63,9 +79,16 @@ class ConvexProblem(Penalised):
             return super().counted_df(beta)
         if self._kinks is None:
             return np.nan
-        own = (beta * self.units)[self.penalised]
-        noise = (self.start.scale / self.spreads * self.units)[self.penalised]
-        return int(np.count_nonzero(beta[~self.penalised])) + self._kinks.df(own, noise)
+        own = beta[self.penalised], self.noise[self.penalised]
+        return int(np.count_nonzero(beta[~self.penalised])) + self._kinks.df(*own)
+
+    def _exact(self, answer: Answer) -> Answer:
+        """Make exact the zeros and the ties that the solver has found."""
+        if self._only_drops_columns or self._kinks is None:
+            return answer
+        beta = answer.beta.copy()
+        beta[self.penalised] = self._kinks.exact(beta[self.penalised], self.noise[self.penalised])
+        return Answer(answer.intercepts, beta)
 
     @cached_property
     def _checked(self) -> tuple[cp.Expression, cp.Variable]:
@@ -75,7 +98,10 @@ class ConvexProblem(Penalised):
 
     @cached_property
     def _kinks(self) -> Kinks | None:
-        return None if own_method(self.penalty, "constraints") else find_kinks(*self._checked)
+        """Those of the penalised coefficients, in the data's units."""
+        if own_method(self.penalty, "constraints"):
+            return None
+        return find_kinks(*self._checked, self.units[self.penalised])
 
     @property
     def _only_drops_columns(self) -> bool:
@@ -114,6 +140,9 @@ class WrittenOutProblem(Penalised):
     def end(self, solve: Solve) -> Answer:
         return solve(0.0)
 
+    def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
+        return self._last_step(lam, SolverChoice(), SolveStats()).own_variables(beta, lam)
+
     def counted_df(self, beta: Array) -> float:
         if has_own_expression(self.penalty):
             return self._at_large_lam.counted_df(beta)
@@ -135,13 +164,8 @@ class WrittenOutProblem(Penalised):
         return replace(ConvexProblem(**shared), penalty=penalty, start=start)
 
     def _last_step(self, lam: float, choice: SolverChoice, stats: SolveStats) -> ConvexProblem:
-        step = self._step(lam, self.start.beta)
-        for _ in range(self.penalty.steps - 1):
-            beta = step.solver(choice, stats)(1.0).beta
-            if self.agree(beta, step.start.beta, _SETTLED):
-                break
-            step = self._step(lam, beta)
-        return step
+        about = partial(self._step, lam)
+        return self.last_step(about, lambda step: step.solver(choice, stats)(1.0))
 
 
 def check_before_solving(penalty: ConvexPenalty, count: int) -> None:

@@ -106,30 +106,29 @@ class Scorer:
     def _power(self) -> float:
         return min(growth(self._scored.loss, self._problem.start.scale), 2)
 
-    def auto(self, loss: float, beta: Array, df: float) -> float:
-        """Give ``κ loss + df log(n) + 2 log C(p, df)``, where ``κ loss`` is a likelihood ratio.
+    def auto(self, losses: Array, betas: Array, df: Array) -> Array:
+        """Score a path that starts at the smallest model, by George and Foster's (2000) criterion.
 
-        The last term charges for the search among ``p`` columns, as in Chen and Chen's (2008)
-        extended BIC. A group counts once in it.
+        It is ``d (1 + log F) + 2 log C(p + 1, d) − R``, for ``d`` more degrees of freedom than the
+        first model's. ``R`` is the likelihood ratio between the two, and ``F`` is ``R / d``, held
+        from 1 to ``n``. So a column costs about ``log n`` among strong effects,
+        and less among weak ones. The last term charges for the search, and counts a group once.
         """
         problem = self._problem
-        offered = problem.candidates
-        taken = df - np.count_nonzero(beta[~problem.penalised]) - problem.followers(beta)
-        taken = np.clip(taken, 0, offered)
+        ratios = self._likelihood_scale * (losses[0] - losses)
+        added = np.maximum(df - df[0], 0)
+        strength = np.clip(ratios / np.maximum(added, 1), 1, max(self.n, 1))
+        followers = np.array([problem.followers(beta) for beta in betas])
+        taken = np.clip(added - followers + followers[0], 0, problem.candidates)
+        offered = problem.candidates + 1
         search = gammaln(offered + 1) - gammaln(taken + 1) - gammaln(offered - taken + 1)
-        return float(self._likelihood_scale * loss + df * np.log(max(self.n, np.e)) + 2 * search)
+        return added * (1 + np.log(strength)) + 2 * search - ratios
 
     @cached_property
     def _likelihood_scale(self) -> float:
         start = self._problem.start
         parameters = self._other_parameters() + np.count_nonzero(start.reference.beta)
         return likelihood_scale(self._scored, self._data, start.reference, start.scale, parameters)
-
-    def by_rule(self, rule: str, answer: Answer, df: float) -> float:
-        """Give the score of ``"auto"``, ``"bic"`` or ``"hbic"``."""
-        if rule == "auto":
-            return self.auto(self.loss(answer), answer.beta, df)
-        return self.hbic(answer, df) if rule == "hbic" else self.bic(answer, df)
 
     def given(
         self, criterion: Callable[..., float], answer: Answer, df: float, lam: float

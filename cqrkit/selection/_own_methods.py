@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..atoms._context import PenaltyContext
+from ..atoms._keywords import keyword
 from ..atoms._penalty import Penalty
 from ..atoms.penalties import ConcavePenalty
 from ..errors import ParameterError
@@ -81,5 +82,11 @@ def refuse_idle_penalty_methods(penalty: Any) -> None:
                 f"{name}.derivative would never be called, since {name}.expression takes its "
                 "place; call super().expression there, or drop one of them."
             )
+    is_written_out = has_own_expression(penalty) or own_method(penalty, "constraints")
+    if is_written_out and isinstance(penalty, Penalty) and keyword(penalty, "on") is not None:
+        raise ParameterError(
+            f"{name} has an expression or constraints of its own, so it cannot take on; write the "
+            "map into its expression."
+        )
     is_concave = isinstance(penalty, ConcavePenalty)
     refuse_idle_methods(penalty, ["derivative"] * is_concave + called)

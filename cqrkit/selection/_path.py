@@ -15,7 +15,7 @@ from ..solvers._stats import SolveStats
 from ..support._stats import Array
 from ._criteria import Scorer
 from ._penalised import Penalised
-from ._walk import along, largest_model, walk
+from ._walk import along, by_auto, largest_model, smallest, walk
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,8 @@ def choose(
         rule = "cv"
     else:
         if rule == "auto":
-            given = np.array([scorer.by_rule(rule, step.answer, step.df) for step in steps])
+            first = steps[0] if grid is None else smallest(problem, solve)
+            given = by_auto(scorer, [first, *steps])[1:]
         scores = _within_limit(problem, df, bic if given is None else given)
     if np.isinf(scores).all():
         raise ParameterError("criterion is infinite at every λ; let it allow at least one.")
@@ -105,9 +106,9 @@ def choose(
 
 
 def best_by_auto(problem: Penalised, scorer: Scorer, path: Path) -> int:
-    """Give the position that ``"auto"`` would choose on a path whose losses are known."""
+    """Give the position that ``"auto"`` would choose on a whole path whose losses are known."""
     assert path.loss is not None
-    scores = np.array(list(map(scorer.auto, path.loss, path.betas, path.df)))
+    scores = scorer.auto(path.loss, path.betas, path.df)
     return first_least(_within_limit(problem, path.df, scores))
 
 

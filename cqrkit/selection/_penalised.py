@@ -4,15 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from ..atoms._calling import users_method
 from ..atoms._context import PenaltyContext
 from ..atoms._penalty import Penalty
+from ..atoms._reweighting import MOST_STEPS
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty
-from ..errors import ParameterError
+from ..errors import ParameterError, SolverError
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, RegressionSolver
@@ -23,6 +24,9 @@ from ._own_methods import call, own_method
 from ._start import Start, lasso
 
 _TOLERANCE = 1e-5  # of the residuals' scale
+_SETTLED = 1e-7  # a change in β, relative to the largest effect, that is a solver's tolerance
+
+_Step = TypeVar("_Step")
 
 Solve = Callable[[float], Answer]
 """Solves at one λ after another."""
@@ -72,6 +76,31 @@ class Penalised(ABC):
     @abstractmethod
     def value(self, lam: float) -> float:
         """Give the penalty's term at the first estimate, or NaN if that takes a solver."""
+
+    def last_step(self, about: Callable[[Array], _Step], solve: Callable[[_Step], Answer]) -> _Step:
+        """Reweight a concave penalty as often as it asks, and give the last step unsolved.
+
+        ``about`` gives the convex problem that touches the penalty at some coefficients.
+        """
+        converges = self.penalty.steps == "converge"
+        beta = self.start.beta
+        step = about(beta)
+        for _ in range(MOST_STEPS if converges else self.penalty.steps - 1):
+            last, beta = beta, solve(step).beta
+            if self.agree(beta, last, _SETTLED) and np.array_equal(beta == 0, last == 0):
+                return step
+            step = about(beta)
+        if converges:
+            raise SolverError(
+                f"In the select stage, {type(self.penalty).__name__} has not converged in "
+                f"{MOST_STEPS:,} steps. Its derivative must not rise with the size; check that, "
+                "or give steps as a number."
+            )
+        return step
+
+    def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
+        """Give the values of any variables that the penalty made, at a solution."""
+        return {}
 
     def shrunk(self, beta: Array, lam: float) -> Array:
         """Mark the nonzero coefficients of a solution on which the penalty still pulls."""
@@ -133,6 +162,11 @@ class Penalised(ABC):
     def spreads(self) -> Array:
         """The columns' standard deviations."""
         return mean_sd(self.linear.design, self.linear.weights)[1]
+
+    @cached_property
+    def noise(self) -> Array:
+        """The change in each coefficient that moves the fit by a residual scale."""
+        return self.start.scale / self.spreads
 
     @cached_property
     def decades(self) -> int:

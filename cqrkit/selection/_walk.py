@@ -84,6 +84,17 @@ def walk(problem: Penalised, solve: Solve, scorer: Scorer, rule: object) -> list
     return steps
 
 
+def smallest(problem: Penalised, solve: Solve) -> Step:
+    """Give the step at which a whole path starts."""
+    return along(problem, solve, np.array([_saturating(problem, solve)]))[0]
+
+
+def by_auto(scorer: Scorer, steps: list[Step]) -> Array:
+    """Give the scores of ``"auto"``, for steps that start at the smallest model."""
+    rows = [(scorer.loss(step.answer), step.answer.beta, step.df) for step in steps]
+    return scorer.auto(*map(np.array, zip(*rows, strict=True)))
+
+
 def _as_good(scorer: Scorer, answer: Answer, end: Answer) -> bool:
     """Whether two losses differ by under a hundredth of what BIC charges for a coefficient."""
     near = 0.01 * max(abs(np.log(scorer.n)), 1) / scorer.n
@@ -102,7 +113,8 @@ def _far_past_best(problem: Penalised, scorer: Scorer, rule: str, steps: list[St
     """Whether the model has outgrown the lasso's, and by far the best one so far."""
     if not steps[-1].df > np.count_nonzero(problem.start.reference.beta):
         return False
-    best = min(steps, key=lambda step: scorer.by_rule(rule, step.answer, step.df))
+    by_hbic = (scorer.hbic(step.answer, step.df) for step in steps)
+    best = steps[np.argmin(by_auto(scorer, steps) if rule == "auto" else list(by_hbic))]
     exempt = np.count_nonzero(~problem.penalised)
     return bool(steps[-1].df - exempt > 2 * (best.df - exempt) + _BEYOND_BEST)
 

@@ -8,7 +8,7 @@ from ._own_methods import has_own_expression
 from ._path import asked_rule
 
 _RULES = {
-    "auto": "the calibrated BIC",
+    "auto": "the automatic rule",
     "bic": "BIC",
     "hbic": "the high-dimensional BIC",
     "cv": "cross-validation",
@@ -21,6 +21,7 @@ def penalty_statement(
     """Give the penalty's term, the definitions that it needs, and the rest in words."""
     b = "b" if penalty.standardize else "β"
     words = [f"the penalty {type(penalty).__name__}", _strength(penalty, crowded)]
+    value = None
     if isinstance(penalty, ConvexPenalty):
         term = f"λ P({b})"
     else:
@@ -29,12 +30,16 @@ def penalty_statement(
         if any(len(group) > 1 for group in groups):
             term = f"Σ_g m_g p'_λ(‖{b}⁰_g‖ / m_g) ‖{b}_g‖"
             words.append("m² the size of a group")
+        if keyword(penalty, "on") is not None:
+            term = "Σ_r p'_λ(|v⁰_r|) |v_r|"
+            value = "v_r = d_r'β" + " / (σ ‖d_r / s‖)" * penalty.standardize
+            words.append("d_r a row of the map")
         if has_own_expression(penalty):
             term = f"P_λ({b})"
     if not penalty.standardize:
-        return f"n q {term}", [], ", ".join(words)
+        return f"n q {term}", [value] if value else [], ", ".join(words)
     words.append("s a column's spread, σ the residuals' scale, c the loss at that scale")
-    return f"n q c {term}", ["b_j = s_j β_j / σ"], ", ".join(words)
+    return f"n q c {term}", [value or "b_j = s_j β_j / σ"], ", ".join(words)
 
 
 def _strength(penalty: Penalty, crowded: bool) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..atoms._context import group_positions
 from ..atoms._keywords import changed_keywords, keyword
+from ..atoms._linear_map import overlap
 from ..atoms._penalty import Penalty, Strength
 from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
 from ..errors import ParameterError
@@ -21,6 +22,7 @@ from ..selection._account import Account, account_of
 from ..selection._concave import ConcaveProblem
 from ..selection._convex import ConvexProblem, WrittenOutProblem, check_before_solving
 from ..selection._criteria import Scorer
+from ..selection._mapped import MappedProblem
 from ..selection._own_methods import has_own_expression, own_method
 from ..selection._path import Path, best_by_auto, choose
 from ..selection._penalised import Penalised, validate_penalty
@@ -188,6 +190,8 @@ class SelectStage(StageBase):
             kind = ConvexProblem
         elif has_own_expression(penalty) or own_method(penalty, "constraints"):
             kind = WrittenOutProblem
+        elif keyword(penalty, "on") is not None or overlap(groups):
+            kind = MappedProblem
         start = self._first_estimate(choice, stats)
         columns = data.z_names, self._penalised, groups
         return kind.of(self._linear, penalty, *columns, start, data.rounding)
@@ -272,6 +276,8 @@ class SelectFit:
         What the stage decided by itself, and why.
     duals : list of ndarray or None
         The dual values of the constraints, the refit's first, in the user's units.
+    variables : dict of ndarray
+        The values of any variables that the penalty made for itself, by name.
     solver : str
         The solvers that served.
 
@@ -315,6 +321,11 @@ class SelectFit:
         return duals.values if isinstance(duals, Duals) else duals
 
     @cached_property
+    def variables(self) -> dict[str, Array]:
+        """The values of the penalty's own variables by name, in the units of its ``beta``."""
+        return self.stage.by_default.own_variables(self.beta, self.lam)
+
+    @cached_property
     def account(self) -> Account:
         """How it came about. Without a record of that, the first estimate is found again."""
         if self._account is not None:
@@ -326,7 +337,8 @@ class SelectFit:
     def missed(self) -> list[str]:
         """The columns that a BIC dropped and ``"auto"`` would keep. It is not part of the API."""
         path, stage = self.path, self.stage
-        if self.rule not in ("bic", "hbic") or path is None or path.loss is None:
+        is_whole = isinstance(stage.penalty.lam, str)
+        if self.rule not in ("bic", "hbic") or not is_whole or path is None or path.loss is None:
             return []
         problem = stage.by_default
         other = path.betas[best_by_auto(problem, stage.scorer(problem), path)]

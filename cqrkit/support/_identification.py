@@ -30,16 +30,18 @@ class Rows(Protocol):
     x: Array
     z: Array
     weights: Array
+    fixed: Array | None
     has_index: bool
     u_name: str
     x_names: tuple[str, ...]
     z_names: tuple[str, ...]
 
 
-def check_identified(u: Columns, x: Columns, z: Columns) -> None:
+def check_identified(u: Columns, x: Columns, z: Columns, fixed: Array | None) -> None:
     """Refuse what no penalty would mend.
 
-    The rows are distinct and sorted by ``u``, which has no column if there is no index.
+    The rows are distinct and sorted by ``u``, which has no column if there is no index. The rows
+    of ``fixed`` are functions of ``β`` that constraints determine.
     """
     rows = len(u.values)
     d = len(x.names)
@@ -52,7 +54,7 @@ def check_identified(u: Columns, x: Columns, z: Columns) -> None:
     has_index = bool(u.names)
     can_select = d <= MAX_COLUMNS and rows >= _parameters(d, 0, has_index) + _SPARE_ROWS
     if not (can_select and (_too_many(rows, d, p, has_index) or _many(rows, p, has_index))):
-        _check(u.values, u.names, x.values, x.names, z.values, z.names, "")
+        _check(u.values, u.names, x.values, x.names, z.values, z.names, "", fixed)
         return
     _check(u.values, u.names, x.values, x.names, z.values[:, :0], (), "")
     _refuse_constant(z.values.T, list(z.names))
@@ -86,7 +88,8 @@ def check_columns(data: Rows, linear: Array, remedy: str) -> None:
     index = (data.u_name,) if data.has_index else ()
     names = tuple(data.z_names[j] for j in np.flatnonzero(linear))
     u = data.u[:, None][:, : len(index)]
-    _check(u, index, data.x, data.x_names, data.z[:, linear], names, remedy)
+    fixed = None if data.fixed is None else data.fixed[:, linear]
+    _check(u, index, data.x, data.x_names, data.z[:, linear], names, remedy, fixed)
 
 
 def _parameters(d: int, p: int, has_index: bool) -> int:
@@ -122,6 +125,7 @@ def _check(
     z: Array,
     z_names: tuple[str, ...],
     remedy: str,
+    fixed: Array | None = None,
 ) -> None:
     """Check that straight-line curves and ``β`` could be fitted to all the rows at once."""
     d = len(x_names)
@@ -154,7 +158,12 @@ def _check(
     columns = np.vstack([np.ones(rows), columns[: 1 + d], products, columns[1 + d :]])
     names[1 + d : 1 + d] = [f"{u_names[0]} × {name}" for name in x_names]
     columns /= np.maximum(columns.max(axis=0), -columns.min(axis=0))  # no row may outweigh the rest
-    if found := _first_dependent(columns @ columns.T):
+    gram = columns @ columns.T
+    if fixed is not None and p:  # a constraint tells the columns apart as further rows would
+        ties = fixed / scales[-p:]
+        ties /= np.maximum(np.abs(ties).max(axis=1, keepdims=True), 1e-300)
+        gram[-p:, -p:] += rows * ties.T @ ties
+    if found := _first_dependent(gram):
         column = found[0] - 1
         partners = found[1][found[1] > 0] - 1
         absorbed = has_index and (partners <= 2 * d).any()
