@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from .support import _startup  # noqa: F401  # first, so that Ctrl-C is quiet while the rest loads
 
 # isort: split
-from .atoms.curve_penalties import CurveLasso
+from .atoms.curve_penalties import CurveLasso, Structure
 from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
 from .atoms.losses import CompositeQuantile, Expectile, Huber, Loss, Quantile, SquaredError
 from .atoms.penalties import (
@@ -96,6 +96,7 @@ __all__ = [
     "SolverError",
     "Spline",
     "SquaredError",
+    "Structure",
     "Triangular",
     "Tricube",
     "Uniform",

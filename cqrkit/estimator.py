@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from .atoms._penalty import Penalty
-from .atoms.curve_penalties import CurveLasso
+from .atoms.curve_penalties import CurvePenalty
 from .atoms.kernels import Kernel
 from .atoms.losses import Loss
 from .atoms.splines import Spline
@@ -79,7 +79,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         Without an index, the first `Curve` that has no ``by`` serves as the baseline.
     smoother : "auto", "kernel", "spline" or Spline, default "auto"
         The paper's local fits, or penalised splines in one problem: see `JointStage`. ``"auto"`` is
-        the kernel, unless the model has ``effects``, ``smooth`` or ``shape``.
+        the kernel, unless the model has ``effects``, ``smooth``, ``shape``, or a ``curve_penalty``
+        that needs splines.
     shape : dict, optional
         What a whole curve must be, as in ``{"baseline": "increasing"}``. The words
         are ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. A pair such as
@@ -97,8 +98,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         Local linear or local quadratic fits.
     penalty : ConcavePenalty or ConvexPenalty, optional
         Selects among the linear columns.
-    curve_penalty : CurveLasso, optional
-        Selects among the varying columns.
+    curve_penalty : CurveLasso, Structure, ConcavePenalty or ConvexPenalty, optional
+        Acts on each varying curve as a whole: a concave penalty on its root mean square, and a
+        convex one on its values along a grid.
     beta_constraints : callable, optional
         Gives cvxpy constraints on ``beta``, ``fitted`` or ``residuals``, as in `RefitStage`.
     curve_constraints : callable, optional
@@ -135,6 +137,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     linear_names_, varying_names_, smooth_names_ : list of str
     effect_names_ : list of str
         The baseline, the varying coefficients and the further effects, as `effect` names them.
+    structure_ : dict
+        For each varying column: ``"zero"``, ``"constant"`` or ``"varying"``.
     curve_df_ : dict or None
         With splines: each effect's degrees of freedom, under its name in the summary:
         ``"baseline"``, a varying column, or a further effect's own name.
@@ -200,7 +204,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         bandwidth: Width | Literal["cv", "plugin", "per-curve"] = "cv",
         degree: Literal[1, 2] = 1,
         penalty: Penalty | None = None,
-        curve_penalty: CurveLasso | None = None,
+        curve_penalty: CurvePenalty | None = None,
         beta_constraints: Constraints = None,
         curve_constraints: Constraints = None,
         refit: Literal["profile", "paper"] = "profile",
@@ -378,6 +382,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """The dual values of ``beta_constraints``, in the refit or the selection."""
         fitted = self.fitted_result()
         return chain_of(fitted.settings).duals(fitted)
+
+    @property
+    def structure_(self) -> dict[str, str]:
+        """Whether each varying column's coefficient is "zero", "constant" or "varying"."""
+        return self.fitted_result().curves.structure
 
     @property
     def penalty_variables_(self) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from .atoms._context import group_positions
 from .atoms._keywords import changed_keywords, keyword
 from .atoms._penalty import Penalty
-from .atoms.curve_penalties import CurveLasso
+from .atoms.curve_penalties import CurvePenalty
 from .atoms.penalties import GroupLasso
 from .effects._list import changed, read_effects
 from .effects.curve import Curve
@@ -154,7 +154,7 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
     linear = {term: names for term, names in terms.items() if names[0] not in curves}
     if isinstance(arguments.get("penalty"), Penalty):
         arguments["penalty"] = _grouped(_exempting(arguments["penalty"], linear), linear)
-    if isinstance(arguments.get("curve_penalty"), CurveLasso):
+    if isinstance(arguments.get("curve_penalty"), CurvePenalty):
         arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying)
     every = encoded.terms | {f"s({name})": [name] for name in encoded.smooth}
     every = {each.by: each.multipliers for each in encoded.effects if each.by} | every

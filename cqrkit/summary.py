@@ -80,7 +80,8 @@ class Summary:
             One for each level, in a model without an index.
         curves
             The baseline, then each varying column and smooth term: ``name``, ``bandwidth``, ``df``,
-            ``dropped``, and the ``lowest``, ``mean`` and ``highest`` value over the rows.
+            ``dropped``, ``constant``, and the ``lowest``, ``mean`` and ``highest`` value over the
+            rows.
         notes, warnings
             Lists of sentences.
         """

@@ -24,6 +24,7 @@ class PenaltyContext:
     initial : array_like of shape (p,)
     names : sequence of str, optional
     groups : sequence of sequences of str or int, or "terms", default "terms"
+    u : array_like of shape (p,), optional
 
     Attributes
     ----------
@@ -32,6 +33,8 @@ class PenaltyContext:
     names : tuple of str
     groups : list of lists of int
         Each group's positions in ``beta``. Every position is in at least one group.
+    u : ndarray of shape (p,), or None
+        For a ``curve_penalty``: the index values at which it sees the curve.
 
     Examples
     --------
@@ -44,8 +47,14 @@ class PenaltyContext:
     """
 
     def __init__(
-        self, initial: ArrayLike, names: Sequence[str] | None = None, groups: Groups = "terms"
+        self,
+        initial: ArrayLike,
+        names: Sequence[str] | None = None,
+        groups: Groups = "terms",
+        *,
+        u: ArrayLike | None = None,
     ) -> None:
+        self.u = None if u is None else vector(u)
         self.initial = vector(initial)
         count = len(self.initial)
         self.names = tuple(f"z{j}" for j in range(count)) if names is None else tuple(names)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from ..support._arguments import strength
+from ._penalty import Penalty, Strength, lam_values
 
-__all__ = ["CurveLasso"]
+__all__ = ["CurveLasso", "Structure"]
 
 
 @dataclass(frozen=True)
@@ -16,11 +17,13 @@ class CurveLasso:
     """Wang and Xia's (2009) adaptive group penalty on whole curves, ``λ Σ_j ‖α_j‖ / ‖α̃_j‖``.
 
     ``‖α_j‖`` is a curve's root mean square over the data, and ``α̃`` is the unpenalised fit.
-    `CurveSelectStage` has the problem that is solved, and the BIC.
+    The penalty only chooses the curves, which are then fitted without it. It keeps a curve that
+    ``curve_constraints`` hold away from 0.
 
-    The estimator finds ``β`` first, with every varying column in the model. It keeps a curve that
-    ``curve_constraints`` hold away from 0. Curves with no effect push an automatic bandwidth up, so
-    that is chosen after a first selection at a narrow one.
+    With splines it acts in the joint problem. With the kernel, `CurveSelectStage` has the problem
+    and the BIC, and ``β`` is found first, with every varying column in the model. Curves with no
+    effect push an automatic bandwidth up, so that is chosen after a first selection at a narrow
+    one.
 
     Parameters
     ----------
@@ -46,3 +49,40 @@ class CurveLasso:
 
     def __post_init__(self) -> None:
         strength(self.lam, "bic")
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Decides for each varying column whether its coefficient is zero, constant or varying.
+
+    Each curve is split into its mean over the rows and the rest, and each of the two parts gets the
+    term of `CurveLasso` (Tang, Wang, Zhu and Song 2012). The parts that stay are then fitted
+    without the penalty. It needs splines, and the model's ``structure_`` has the result.
+
+    Parameters
+    ----------
+    lam : float, sequence of floats, "auto", "bic" or "cv", default "auto"
+        The strength λ, the values to choose it from, or the rule that chooses it along a path.
+    exempt : sequence of str or int
+        Columns whose coefficients are left to vary: names, or positions among the varying columns.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> X, y = ck.datasets.make_example1(n=400)
+    >>> frame = X.assign(y=y, idle=X.z1[::-1].to_numpy())
+    >>> ck.fit("y ~ x2 | x1 + z1 + idle | u", frame, curve_penalty=ck.Structure()).structure_
+    {'x1': 'varying', 'z1': 'constant', 'idle': 'zero'}
+    """
+
+    lam: Strength = "auto"
+    _: KW_ONLY
+    exempt: Sequence[str | int] = ()
+
+    def __post_init__(self) -> None:
+        if (values := lam_values(self.lam)) is not None:
+            object.__setattr__(self, "lam", tuple(values.tolist()))
+
+
+CurvePenalty: TypeAlias = CurveLasso | Structure | Penalty
+"""What ``curve_penalty`` takes."""

@@ -33,6 +33,7 @@ class SplineCurves(Pilot):
     """The solution of a `JointProblem`, in the user's units.
 
     The smoothness may lack some of the data's varying columns. Their curves are exactly 0.
+    ``freedom`` has its effects' degrees of freedom, where a penalty on the curves has set them.
     """
 
     def __init__(
@@ -43,7 +44,9 @@ class SplineCurves(Pilot):
         solution: Point,
         stats: SolveStats,
         path: Path | None = None,
+        freedom: Array | None = None,
     ) -> None:
+        self.freedom = freedom
         self.path = path
         self.data = data
         self.loss = loss
@@ -66,6 +69,16 @@ class SplineCurves(Pilot):
     def kept_columns(self) -> Array:
         return np.array([name in self.design.x_names for name in self.data.x_names], bool)
 
+    @cached_property
+    def constant_columns(self) -> Array:
+        constant = np.zeros(len(self.data.x_names), bool)
+        if self.freedom is not None:
+            places = self.design.places[1 : self.design.n_curves]
+            constant[self.kept_columns] = [
+                not np.ptp(self.solution.coefficients[p]) for p in places
+            ]
+        return constant
+
     def coefficients_at(self, u: Array) -> Array:
         values = self.values_at(u)
         offsets = self.solution.offsets
@@ -79,7 +92,10 @@ class SplineCurves(Pilot):
             values += splines.sum()  # the intercept, unless the effects hold it
         else:
             kept = np.r_[True, self.kept_columns]
-            values[:, kept] = self._bsplines.curve(splines.reshape(design.n_curves, -1).T, u)
+            by_curve = splines.reshape(design.n_curves, -1).T
+            values[:, kept] = self._bsplines.curve(by_curve, u)
+            constant = np.r_[False, self.constant_columns]  # which B-splines would blur by rounding
+            values[:, constant] = by_curve[0, constant[kept]]
         if not self.loss.used_levels.all():  # otherwise the offsets sum to 0
             values[:, 0] += self.solution.offsets.mean()
         return values
@@ -91,7 +107,7 @@ class SplineCurves(Pilot):
         """
         data = self.data
         out = super().supported(u)
-        for j in np.flatnonzero(self.kept_columns):
+        for j in np.flatnonzero(self.kept_columns & ~self.constant_columns):
             for first, last in _long_runs(data.x[:, j]):
                 # Rows beyond the run may share the index value at either of its ends.
                 low = data.u[first - 1] if first else -np.inf
@@ -104,7 +120,7 @@ class SplineCurves(Pilot):
     def warn_if_unsupported(self) -> None:
         """Warn of each varying column that holds one value along a stretch of the index."""
         data = self.data
-        for j in np.flatnonzero(self.kept_columns):
+        for j in np.flatnonzero(self.kept_columns & ~self.constant_columns):
             for first, last in _long_runs(data.x[:, j])[:1]:
                 low, high = map(data.show_index, data.u[[first, last]])
                 warn(
@@ -211,17 +227,16 @@ class SplineCurves(Pilot):
     def df(self) -> dict[str, float]:
         """The degrees of freedom of each effect, by name, before any constraint."""
         effects = self.design.effects
-        freedom = self.smoothness.freedom(self.working_rows(self.data)).tolist()
+        found = self.freedom
+        if found is None or np.isnan(found).any():
+            found = self.smoothness.freedom(self.working_rows(self.data))
+        freedom = found.tolist()
         dropped = dict.fromkeys(self.data.curve_names if effects.has_index else (), 0.0)
         return dropped | {effects.keys[place]: freedom[place] for place in effects.places}
 
     @property
     def curve_parameters(self) -> float:
         return sum(self.df.values())
-
-    def with_path(self, path: Path | None) -> SplineCurves:
-        """Give the same curves, with the path of the penalty that chose among them."""
-        return SplineCurves(self.data, self.loss, self.smoothness, self.solution, self.stats, path)
 
     def without_linear(self) -> Self:
         """Give the same curves, as a fit to ``y − z'β``."""

@@ -72,14 +72,15 @@ class JointProblem:
         return JointLayout.of(self._design, self.loss.q, self.data.z_names)
 
     @cached_property
-    def _rows(self) -> WorkingRows:
+    def rows(self) -> WorkingRows:
+        """The rows as the loss sees them."""
         return WorkingRows.of(self.data, self._design, self.loss)
 
     @cached_property
     def _to_user(self) -> tuple[Array, Array]:
         """The matrix and the offset that give the user's coefficients from the working ones."""
         design = self._design
-        return design.to_user(self.data), self._rows.centre * design.intercept(self.data)
+        return design.to_user(self.data), self.rows.centre * design.intercept(self.data)
 
     @cached_property
     def _to_working(self) -> Array:
@@ -124,7 +125,7 @@ class JointProblem:
 
     def regression(self) -> Regression:
         """Give the problem in the user's units."""
-        rows = self._rows
+        rows = self.rows
         return Regression(
             response=(self.data.y * rows.factors)[:, None],
             design=rows.matrix.tocsr() @ sparse.csr_array(self._to_working),
@@ -133,11 +134,11 @@ class JointProblem:
             **self._parts_in_cvxpy(),
         )
 
-    def _working(self, start: Point) -> RidgeRegression:
+    def working(self, start: Point) -> RidgeRegression:
         """Give the problem for the working coefficients' changes, in residual scales."""
         scale = self._noise.scale
         origin = self._origin(start.coefficients)
-        bare = self._rows.regression(self._noise, self.smoothness.root(self.data), start, origin)
+        bare = self.rows.regression(self._noise, self.smoothness.root(self.data), start, origin)
         assert bare.units is not None
         to_user, offset = self._to_user
         at_origin = to_user @ origin + offset
@@ -166,7 +167,7 @@ class JointProblem:
 
     def solve(self, choice: SolverChoice, stats: SolveStats, start: Point | None = None) -> Point:
         """Give the solution in the user's units. ``start`` is in working units."""
-        working = self._working(start or self._rows.start(self.smoothness.penalty(self.data)))
+        working = self.working(start or self.rows.start(self.smoothness.penalty(self.data)))
         assert working.units is not None
         row = working.units.to_user(Solvers(working, choice, stats).solve(working))
         return self.with_every_level(Point(*np.split(row, [self.loss.q])))
@@ -183,7 +184,7 @@ class JointProblem:
         if (zeros := user.duals_if_slack(view)) is not None:
             return zeros
         count = user.count(view)
-        working = self._working(self._in_working_units(solution))
+        working = self.working(self.in_working_units(solution))
         if has_integers(working):
             return None
         assert working.units is not None
@@ -194,11 +195,17 @@ class JointProblem:
         """Give the levels of weight 0 their offsets too."""
         if self.loss.q == self.given_loss.q:
             return found
-        residuals = self._rows.residuals(self._in_working_units(found).coefficients)
-        offsets = with_unused_levels(found.offsets, self.given_loss, residuals, self._rows.weights)
+        residuals = self.rows.residuals(self.in_working_units(found).coefficients)
+        offsets = with_unused_levels(found.offsets, self.given_loss, residuals, self.rows.weights)
         return Point(offsets, found.coefficients)
 
-    def _in_working_units(self, point: Point) -> Point:
+    def in_users_units(self, point: Point) -> Point:
+        """Give working coefficients in the user's units, and every level its offset."""
+        matrix, offset = self._to_user
+        return self.with_every_level(Point(point.offsets, matrix @ point.coefficients + offset))
+
+    def in_working_units(self, point: Point) -> Point:
+        """Give the user's coefficients as working ones."""
         return Point(point.offsets, self._to_working @ (point.coefficients - self._to_user[1]))
 
 

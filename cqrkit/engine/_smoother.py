@@ -18,6 +18,7 @@ from ..smoothers._sample import Sample
 from ..smoothers._smoother import LinearMap, PenalisedFit, Smoother
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
+from ..support._algebra import contrasts
 from ..support._stats import Array
 from ..support._types import Constraints
 from ._curves import SplineCurves
@@ -29,6 +30,7 @@ from ._working import Point, on_used_levels
 # The bands' penalty is this many times weaker than the chosen one. Noise can hide a bend, and bands
 # at the chosen penalty then miss it: they hold the whole curve in 89% of samples, not 95%.
 _UNDERSMOOTHING = 6.0
+_RIGID = 1e5  # the root of a penalty that leaves a curve only its level, for up to millions of rows
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,15 @@ class SplineSmoother(Smoother):
         assert self.smoothness is not None
         roots = tuple(root / np.sqrt(_UNDERSMOOTHING) for root in self.smoothness.roots)
         return replace(self, smoothness=replace(self.smoothness, roots=roots))
+
+    def holding(self, constant: Array) -> Self:
+        if not constant.any():
+            return self
+        assert self.smoothness is not None
+        roots = list(self.smoothness.roots)
+        for place in 1 + np.flatnonzero(constant):
+            roots[place] = _RIGID * contrasts(roots[place].shape[1])
+        return replace(self, smoothness=replace(self.smoothness, roots=tuple(roots)))
 
     def resolution(self, data: Data) -> float:
         return data.bulk_span / (0.4 * self._pieces)

@@ -172,7 +172,7 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
     if settings.smoother is not None:
         centre = settings.plain() if settings.curve_constraints is None else settings
         noisy = has_noisy_stretch(fitted)
-        centre = replace(centre, smoother=settings.smoother.for_bands(data, noisy_stretch=noisy))
+        centre = replace(centre, smoother=fitted.smoother.for_bands(data, noisy_stretch=noisy))
         settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
     draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes, seed)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.

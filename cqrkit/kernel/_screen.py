@@ -12,7 +12,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from ..atoms._reweighting import Grouping, weights_at
 from ..atoms.losses import SquaredError
+from ..atoms.penalties import ConcavePenalty
+from ..problems._compiler import STRONGEST
 from ..problems._constraints import HOLDS
 from ..problems._expressions import times
 from ..problems._layout import Layout, Values
@@ -109,6 +112,11 @@ class Screen:
         self._places = np.arange(self._rows.size).reshape(-1, step).T[1:]  # of each curve
         sizes = self._norms(self._start.ravel())
         self.sizes = np.maximum(sizes, 1e-9 * max(sizes.max(), 1.0))
+        self._divisors = self.sizes  # of each curve's norm in the penalty
+
+    def at(self, lam: float) -> "Screen":
+        """Give the screen whose `problem` is the penalty's at this λ."""
+        return self
 
     def _gram(self, point: float, width: float) -> Array:
         windows, data = self._windows, self._windows.data
@@ -140,7 +148,7 @@ class Screen:
     def _penalty(self, named: Values) -> cp.Expression:
         row = self.layout.slopes(named)
         to_standard = _diagonal_of(self._to_standard)
-        curves = zip(self._places[self.penalised], self.sizes[self.penalised], strict=True)
+        curves = zip(self._places[self.penalised], self._divisors[self.penalised], strict=True)
         return sum(cp.norm2((self._norm @ to_standard[at] / size) @ row) for at, size in curves)
 
     def problem(self, lam: float) -> Regression:
@@ -153,7 +161,7 @@ class Screen:
             loss=SquaredError(),
             layout=self.layout,
             user=self._user,
-            penalty=self._penalty,
+            penalty=self._penalty if self.penalised.any() else None,
             lam=lam,
         )
 
@@ -171,7 +179,7 @@ class Screen:
         """The problem at λ = 1, in unknowns of about unit size."""
         units = self._units[: self._rows.shape[1]]
         to_user = _diagonal_of(np.linalg.inv(self._to_standard) * units)
-        picked = (np.eye(len(self.sizes) + 1)[1:] / self.sizes[:, None])[self.penalised]
+        picked = (np.eye(len(self.sizes) + 1)[1:] / self._divisors[:, None])[self.penalised]
         whiten = np.array([np.kron(root, picked) for root in self._moment_roots])
         centres = (whiten @ self._start[..., None]).reshape(len(whiten), -1, len(picked))
         return GroupedRegression(
@@ -217,6 +225,38 @@ class Screen:
                     norms[j] = 0.0
                     theta = without
         return norms * self._scale / self._deviations
+
+
+class ConcaveScreen(Screen):
+    """The screen with the terms ``p'_λ(‖α̃_j‖) ‖α_j‖``. Each λ is a `Screen` of its own."""
+
+    def __init__(self, penalty: ConcavePenalty, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._concave = penalty
+
+    def _slopes(self, lam: float) -> Array:
+        return weights_at(self._concave, self.sizes, lam, Grouping([])).l1
+
+    def at(self, lam: float) -> Screen:
+        slopes = np.minimum(self._slopes(lam), STRONGEST * max(self.sizes.max(), 1.0))
+        screen = Screen.__new__(Screen)
+        vars(screen).update({k: v for k, v in vars(self).items() if k != "_working"})
+        screen.penalised = self.penalised & (slopes > 0)
+        screen._divisors = np.divide(lam, slopes, out=np.ones(len(slopes)), where=slopes > 0)
+        return screen
+
+    def lambda_max(self) -> float:
+        """Give about the λ from which every weight is enough to drop the largest curve."""
+        needed = (super().lambda_max() / self.sizes)[self.penalised].min()
+        lambdas = np.geomspace(1e-6, 1e12, 55)
+        enough = (lam for lam in lambdas if (self._slopes(lam)[self.penalised] >= needed).all())
+        return float(next(enough, lambdas[-1]))
+
+    def solve(self, lam: float, solvers: Solvers) -> Array:
+        screen = self.at(lam)
+        if not screen.penalised.any():
+            return self.sizes * self._scale / self._deviations
+        return screen.solve(lam, screen.solvers(solvers.served.choice, solvers.served.stats))
 
 
 def _diagonal_of(blocks: Array) -> Any:

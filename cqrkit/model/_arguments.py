@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ..atoms.curve_penalties import CurveLasso
+from ..atoms.curve_penalties import CurveLasso, Structure
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import ParameterError
 from ..problems._user_terms import as_list
 from ..selection._penalised import validate_penalty
+from ..smoothers._curve_path import validate_curve_penalty
 from ..solvers._choice import SolverChoice
 from ..stages._idle_methods import refuse_idle_atom_methods
 from ..support._arguments import (
@@ -44,12 +45,13 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         random_state=arguments["random_state"],
         fold_seed=fixed_seed(arguments["random_state"]),
     )
-    if isinstance(settings.penalty, CurveLasso):
-        raise ParameterError("CurveLasso selects among the curves; give it as curve_penalty.")
+    if isinstance(settings.penalty, CurveLasso | Structure):
+        name = type(settings.penalty).__name__
+        raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")
     if settings.penalty is not None:
         validate_penalty(settings.penalty)
     if settings.curve_penalty is not None:
-        instance("curve_penalty", settings.curve_penalty, CurveLasso, "CurveLasso()")
+        validate_curve_penalty("curve_penalty", settings.curve_penalty, not settings.is_joint)
     SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
     if data.clusters is not None and settings.cov_type == "iid":
         raise ParameterError(

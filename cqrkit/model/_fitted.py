@@ -65,11 +65,11 @@ class Fitted:
         """The linear coefficients."""
         return self.linear.beta
 
-    @property
+    @cached_property
     def smoother(self) -> Smoother:
-        """The smoother of a model that is more than linear."""
+        """The smoother of a model that is more than linear, with any constant curves held so."""
         assert self.settings.smoother is not None
-        return self.settings.smoother
+        return self.settings.smoother.holding(self.curves.constant_columns)
 
     @cached_property
     def effects(self) -> Effects:

@@ -27,6 +27,7 @@ from ..errors import CqrkitError, DataError, ParameterError
 from ..io._features import Features, read_training
 from ..problems._layout import linear_layout
 from ..problems._user_terms import UserTerms, as_list, asks_for_rows
+from ..smoothers._curve_path import suits_windows
 from ..support._arguments import is_word, listing, positions
 from ..support._columns import (
     Predictors,
@@ -156,7 +157,8 @@ def _refuse_factors(X: Any, effects: Sequence[Effect]) -> None:
 def _smoother(arguments: Arguments, has_effects: bool) -> Any:
     given = arguments["smoother"]
     if is_word(given, "auto"):
-        given = "spline" if has_effects or arguments["shape"] is not None else "kernel"
+        is_joint = has_effects or arguments["shape"] is not None
+        given = "kernel" if suits_windows(arguments["curve_penalty"]) and not is_joint else "spline"
     return Spline() if is_word(given, "spline") else given
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..atoms._penalty import Penalty
-from ..atoms.curve_penalties import CurveLasso
+from ..atoms.curve_penalties import CurvePenalty
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..effects._list import Effects
@@ -26,7 +26,7 @@ class Settings:
     loss: Loss = field(default_factory=CompositeQuantile)
     smoother: Smoother | None = None  # None for a linear model
     penalty: Penalty | None = None
-    curve_penalty: CurveLasso | None = None
+    curve_penalty: CurvePenalty | None = None
     beta_constraints: Constraints = None
     curve_constraints: Constraints = None
     refit: Any = "profile"

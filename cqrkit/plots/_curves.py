@@ -114,6 +114,8 @@ def _curve(ax: Axes, fitted: Fitted, place: int, options: tuple[float, bool] | N
             _trim(ax, (bulk[0] <= values) & (values <= bulk[1]), heights, band, place > 0)
         if fitted.settings.curve_constraints is not None and of_index:
             ax.set_title("the band ignores the constraints", **_REMARK)
+    if of_index and place and fitted.curves.constant_columns[place - 1]:
+        ax.set_title("constant", **{**_REMARK, "loc": "left"})
     if place:
         ax.axhline(0, **GUIDE)
     marks = np.unique(column)

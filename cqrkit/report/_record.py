@@ -17,7 +17,8 @@ from ..inference._intervals import asked_columns, conf_int, p_values, standard_e
 from ..inference._notes import notes as inference_notes
 from ..inference._notes import withheld
 from ..model._fitted import Fitted
-from ..support._arguments import flag, instance, listing, number
+from ..selection._path import asked_rule
+from ..support._arguments import flag, instance, is_number, listing, number
 from ..support._stats import Array, quantile
 
 _FORMAT = 1
@@ -138,6 +139,7 @@ def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
     values = [*curves.values_at(data.u).T]
     values += [curves.effect_at(place, curves.columns_of(place)[0]) for place in further]
     dropped = np.r_[dropped_curves(fitted), np.zeros(len(further), bool)]
+    constant = np.r_[False, curves.constant_columns, np.zeros(len(further), bool)]
     bandwidths = [*bandwidths, *[None] * len(further)]
     rows = []
     for place in effects.places:
@@ -152,6 +154,7 @@ def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
                 "bandwidth": bandwidths[place],
                 "df": curves.df and curves.df[effects.keys[place]],
                 "dropped": dropped[place],
+                "constant": constant[place],
             }
         )
     return rows
@@ -206,10 +209,12 @@ def _curve_penalty(fitted: Fitted) -> Record | None:
     penalty, path = fitted.settings.curve_penalty, fitted.curves.path
     if penalty is None:
         return None
-    if not isinstance(penalty.lam, str):
+    if is_number(penalty.lam):
         return {"name": _describe(penalty), "lambda": penalty.lam, "rule": "given"}
+    rule = asked_rule(penalty)
+    rule = "criterion" if callable(rule) else "cv" if path and path.cv is not None else rule
     chosen = None if path is None else path.lambdas[path.best]
-    return {"name": _describe(penalty), "lambda": chosen, "rule": penalty.lam}
+    return {"name": _describe(penalty), "lambda": chosen, "rule": rule}
 
 
 def _describe(atom: Any) -> str:

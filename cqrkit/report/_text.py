@@ -85,6 +85,8 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             strength = f"lambda = {_figure(penalty['lambda'])}, {_RULES[penalty['rule']]}"
             facts.append((label, f"{penalty['name']}, {strength}"))
             facts.append((dropped, _dropped(rows)))
+    if constant := [row["name"] for row in record["curves"] if row.get("constant")]:
+        facts.append(("Constant curves", ", ".join(constant)))
     solvers = "; ".join(f"{stage}: {solver}" for stage, solver in record["solvers"].items())
     return [*facts, ("Solvers", solvers), ("Intervals", _intervals(record))]
 

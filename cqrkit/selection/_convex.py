@@ -94,14 +94,14 @@ class ConvexProblem(Penalised):
     def _checked(self) -> tuple[cp.Expression, cp.Variable]:
         """The penalty's term, and the variable in which it is written."""
         beta = cp.Variable(len(self.context.names), name="beta")
-        return _checked_term(self.penalty, beta, self.context), beta
+        return checked_term(self.penalty, beta, self.context), beta
 
     @cached_property
     def _kinks(self) -> Kinks | None:
         """Those of the penalised coefficients, in the data's units."""
         if own_method(self.penalty, "constraints"):
             return None
-        return find_kinks(*self._checked, self.units[self.penalised])
+        return find_kinks(*self._checked, sparse.diags_array(self.units[self.penalised]))
 
     @property
     def _only_drops_columns(self) -> bool:
@@ -178,10 +178,10 @@ def check_before_solving(penalty: ConvexPenalty, count: int) -> None:
             f"{type(penalty).__name__} takes no context, so it cannot see groups; use GroupLasso "
             "or a concave penalty, or define expression(self, beta, context)."
         )
-    _checked_term(penalty, cp.Variable(count, name="beta"), None)
+    checked_term(penalty, cp.Variable(count, name="beta"), None)
 
 
-def _checked_term(
+def checked_term(
     penalty: ConvexPenalty, beta: cp.Variable, context: PenaltyContext | None
 ) -> cp.Expression:
     """Give the penalty's term, once it and its constraints are seen to be convex and finite."""

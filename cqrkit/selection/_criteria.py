@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
 
 from ..atoms._penalty import criterion_arguments
 from ..atoms._traits import growth, pulled_in
@@ -18,7 +17,7 @@ from ..solvers._stats import SolveStats
 from ..support._arguments import is_number
 from ..support._folds import over_folds
 from ..support._stats import Array
-from ._likelihood import likelihood_scale
+from ._likelihood import auto_scores, likelihood_scale
 from ._penalised import Penalised
 
 _NEARER = 10  # residual scales
@@ -107,22 +106,11 @@ class Scorer:
         return min(growth(self._scored.loss, self._problem.start.scale), 2)
 
     def auto(self, losses: Array, betas: Array, df: Array) -> Array:
-        """Score a path that starts at the smallest model, by George and Foster's (2000) criterion.
-
-        It is ``d (1 + log F) + 2 log C(p + 1, d) − R``, for ``d`` more degrees of freedom than the
-        first model's. ``R`` is the likelihood ratio between the two, and ``F`` is ``R / d``, held
-        from 1 to ``n``. So a column costs about ``log n`` among strong effects,
-        and less among weak ones. The last term charges for the search, and counts a group once.
-        """
+        """Give the `auto_scores` of a path that starts at the smallest model."""
         problem = self._problem
+        units = df - [problem.followers(beta) for beta in betas]  # a group is picked out only once
         ratios = self._likelihood_scale * (losses[0] - losses)
-        added = np.maximum(df - df[0], 0)
-        strength = np.clip(ratios / np.maximum(added, 1), 1, max(self.n, 1))
-        followers = np.array([problem.followers(beta) for beta in betas])
-        taken = np.clip(added - followers + followers[0], 0, problem.candidates)
-        offered = problem.candidates + 1
-        search = gammaln(offered + 1) - gammaln(taken + 1) - gammaln(offered - taken + 1)
-        return added * (1 + np.log(strength)) + 2 * search - ratios
+        return auto_scores(ratios, df - df[0], units - units[0], problem.candidates, self.n)
 
     @cached_property
     def _likelihood_scale(self) -> float:
@@ -144,23 +132,7 @@ class Scorer:
             "beta": answer.beta.copy(),
             "residuals": linear.residuals_at(*answer),
         }
-        names = criterion_arguments(criterion)
-        if "df" in names and np.isnan(df):
-            name = type(self._problem.penalty).__name__
-            raise ParameterError(
-                f"criterion asks for df, which is not known for {name}; give the penalty a method "
-                'df(self, beta), or use lam="cv".'
-            )
-        try:
-            score = criterion(**{name: values[name] for name in names})
-        except Exception as error:
-            raise ParameterError(f"criterion raised {error!r} at λ = {lam:g}.") from error
-        if not (is_number(score) or (isinstance(score, float) and score == np.inf)):
-            raise ParameterError(
-                f"criterion must give a number, or infinity to rule a λ out; at λ = {lam:g} it "
-                f"gave {score!r}."
-            )
-        return float(score)
+        return criterion_value(criterion, values, self._problem.penalty)
 
     def held_out(
         self, lambdas: Sequence[float], folds: Array, choice: SolverChoice, stats: SolveStats
@@ -174,3 +146,23 @@ class Scorer:
 
         totals = over_folds(losses, folds, n_jobs=1, label="cross-validating λ")
         return np.sum(totals, axis=0) / self.n
+
+
+def criterion_value(criterion: Callable[..., float], values: dict[str, Any], penalty: Any) -> float:
+    """Call a user's criterion with the values that it asks for, and check its answer."""
+    names, lam = criterion_arguments(criterion), values["lam"]
+    if "df" in names and np.isnan(values["df"]):
+        raise ParameterError(
+            f"criterion asks for df, which is not known for {type(penalty).__name__}; give the "
+            'penalty a method df(self, beta), or use lam="cv".'
+        )
+    try:
+        score = criterion(**{name: values[name] for name in names})
+    except Exception as error:
+        raise ParameterError(f"criterion raised {error!r} at λ = {lam:g}.") from error
+    if not (is_number(score) or (isinstance(score, float) and score == np.inf)):
+        raise ParameterError(
+            f"criterion must give a number, or infinity to rule a λ out; at λ = {lam:g} it "
+            f"gave {score!r}."
+        )
+    return float(score)

@@ -17,6 +17,7 @@ import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.affine.binary_operators import MulExpression
 from scipy import sparse
+from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
 from ..atoms._linear_map import AffineMap
@@ -61,9 +62,16 @@ class Kinks:
             return len(free)
         if (labels := _fused_sets(held)) is not None:
             return int(labels.max()) + 1
+        return self.free_directions(beta, noise).shape[1]
+
+    def free_directions(self, beta: Array, noise: Array) -> Array:
+        """Give columns that span the directions in which ``beta`` can move."""
+        held, free = self._held(beta, noise)
+        directions = np.diag(noise)[:, free]
+        if not len(held.offset):
+            return directions
         dense = held.matrix.toarray() * noise[free]
-        dense /= np.linalg.norm(dense, axis=1, keepdims=True)
-        return len(free) - int(np.linalg.matrix_rank(dense))
+        return directions @ null_space(dense / np.linalg.norm(dense, axis=1, keepdims=True))
 
     def exact(self, beta: Array, noise: Array) -> Array:
         """Give the nearest coefficients at which the equalities that nearly hold do so exactly."""
@@ -128,12 +136,12 @@ class _Parts:
     largest_norm: int = 0  # the most values in one Euclidean norm
 
 
-def find_kinks(term: cp.Expression, beta: cp.Variable, units: Array) -> Kinks | None:
-    """Give a term's kinks in ``beta / units``, or None if it has none that can be read."""
+def find_kinks(term: cp.Expression, beta: cp.Variable, basis: Any) -> Kinks | None:
+    """Give a term's kinks in ``c``, where ``beta = basis @ c``; or None if it shows none."""
 
     def rows(arguments: list[Any]) -> AffineMap:
         found = AffineMap.of(arguments, beta)
-        return AffineMap(found.matrix @ sparse.diags_array(units, format="csr"), found.offset)
+        return AffineMap(found.matrix @ sparse.csr_array(basis), found.offset)
 
     if any(variable is not beta for variable in term.variables()):
         return None

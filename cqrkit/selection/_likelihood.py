@@ -1,4 +1,4 @@
-"""The factor that turns a fall in any loss into a likelihood-ratio statistic.
+"""The rule ``lam="auto"``, and the factor that turns a fall in any loss into a likelihood ratio.
 
 A column of noise lowers the loss by ``χ²(1) V / 2f``, where ``f`` is the loss's mean curvature and
 ``V`` the variance of a row's score (Koenker and Bassett 1982). So the factor is ``2 f / V``. For
@@ -8,6 +8,7 @@ least squares that is ``2 / σ²``.
 import numpy as np
 from scipy import sparse
 from scipy.optimize import brentq
+from scipy.special import gammaln
 
 from ..data import Data
 from ..problems._regression import Regression
@@ -17,6 +18,20 @@ from ..support._stats import Array
 _KERNEL_WIDTH = 3.0  # times the residuals' scale and n^(−1/3), as in the robust covariance
 _FINE = 1e-3  # of the residuals' scale: the step over which a score is measured
 _MOST_WIDENINGS = 30
+
+
+def auto_scores(ratios: Array, added: Array, taken: Array, offered: int, n: float) -> Array:
+    """Give ``d (1 + log F) + 2 log C(p + 1, m) − R``, after George and Foster (2000).
+
+    Each model has the likelihood ratio ``R`` over the smallest one, ``d`` more degrees of freedom,
+    and ``m`` more of the ``p`` columns that are offered. ``F`` is ``R / d``, held from 1 to ``n``.
+    So a column costs about ``log n`` among strong effects, and less among weak ones. The second
+    term charges for the search among the columns.
+    """
+    added, taken = np.maximum(added, 0), np.clip(taken, 0, offered)
+    strength = np.clip(ratios / np.maximum(added, 1), 1, max(n, 1))
+    search = gammaln(offered + 2) - gammaln(taken + 1) - gammaln(offered - taken + 2)
+    return added * (1 + np.log(strength)) + 2 * search - ratios
 
 
 def likelihood_scale(

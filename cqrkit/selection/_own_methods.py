@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ..atoms._calling import users_method
 from ..atoms._context import PenaltyContext
 from ..atoms._keywords import keyword
 from ..atoms._penalty import Penalty
 from ..atoms.penalties import ConcavePenalty
 from ..errors import ParameterError
 from ..problems._user_terms import asks_for_rows
+from ..support._arguments import is_number
+from ..support._stats import Array
 from ..support._subclasses import idle_methods, names_reached, refuse_idle_methods
 
 
@@ -52,6 +55,16 @@ def call(method: Callable[..., Any], beta: Any, context: PenaltyContext | None) 
         if second.kind is second.KEYWORD_ONLY:
             return method(beta, **{second.name: context})
         return method(beta, context)
+
+
+def own_df(penalty: Any, values: Array, context: PenaltyContext) -> float:
+    """Give what the penalty's own method ``df`` makes of some values, once it is checked."""
+    with users_method(penalty, "df", "a NumPy array of coefficients"):
+        df = call(penalty.df, values, context)
+    if not (is_number(df) and df >= 0):
+        name = type(penalty).__name__
+        raise ParameterError(f"{name}.df must give a number of 0 or more; it gave {df!r}.")
+    return df
 
 
 def refuse_idle_penalty_methods(penalty: Any) -> None:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..atoms._keywords import keyword
-from ..atoms._penalty import Penalty, lam_values
+from ..atoms._penalty import lam_values
+from ..atoms.curve_penalties import Structure
 from ..errors import ParameterError
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
@@ -28,8 +29,9 @@ class Path:
     betas : ndarray of shape (L, p)
         The coefficients or, for a penalty on the curves, each curve's norm.
     df : ndarray of shape (L,)
-        The degrees of freedom: for most penalties the count of nonzero coefficients, or of
-        curves. NaN if they are not known.
+        The degrees of freedom: for most penalties the count of nonzero coefficients. On a path of
+        curves they are those of all the varying curves, except that `CurveLasso` and the kernel
+        smoother count the curves. NaN if they are not known.
     bic : ndarray of shape (L,)
         ``log(loss) + df log(n) / n``, or the high-dimensional BIC where that is the rule or the
         columns are too many for the rows. For curves, see `CurveSelectStage`.
@@ -40,7 +42,7 @@ class Path:
     criterion : ndarray of shape (L,), or None
         The scores of ``"auto"`` or of the user's criterion, when that chooses λ.
     loss : ndarray of shape (L,), or None
-        The sum of the losses, as the scores see it. A path of curves has none.
+        The sum of the losses, as the scores see it. A kernel's path of curves has none.
     """
 
     lambdas: Array
@@ -53,12 +55,14 @@ class Path:
     loss: Array | None = None
 
 
-def asked_rule(penalty: Penalty) -> Any:
+def asked_rule(penalty: Any) -> Any:
     """Give the word or the function by which the penalty asks for λ to be chosen."""
     criterion = keyword(penalty, "criterion")
     if criterion is not None:
         return criterion
-    return penalty.lam if isinstance(penalty.lam, str) else "bic"
+    if isinstance(penalty.lam, str):
+        return penalty.lam
+    return "auto" if isinstance(penalty, Structure) else "bic"
 
 
 def choose(
@@ -96,8 +100,6 @@ def choose(
             first = steps[0] if grid is None else smallest(problem, solve)
             given = by_auto(scorer, [first, *steps])[1:]
         scores = _within_limit(problem, df, bic if given is None else given)
-    if np.isinf(scores).all():
-        raise ParameterError("criterion is infinite at every λ; let it allow at least one.")
     best = first_least(scores)
     betas = np.array([step.answer.beta for step in steps])
     losses = np.array([scorer.loss(step.answer) for step in steps])
@@ -119,4 +121,6 @@ def _within_limit(problem: Penalised, df: Array, scores: Array) -> Array:
 
 def first_least(scores: Array) -> int:
     """Give the position of the best score: among equals, that of the largest λ."""
+    if np.isposinf(scores).all():
+        raise ParameterError("criterion is infinite at every λ; let it allow at least one.")
     return int(np.argmax(scores <= scores.min() + 1e-9))

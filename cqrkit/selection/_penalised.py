@@ -8,7 +8,6 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from ..atoms._calling import users_method
 from ..atoms._context import PenaltyContext
 from ..atoms._penalty import Penalty
 from ..atoms._reweighting import MOST_STEPS
@@ -18,15 +17,16 @@ from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
-from ..support._arguments import instance, is_number
+from ..support._arguments import instance
 from ..support._stats import Array, mean_sd
-from ._own_methods import call, own_method
+from ._own_methods import own_df, own_method
 from ._start import Start, lasso
 
 _TOLERANCE = 1e-5  # of the residuals' scale
 _SETTLED = 1e-7  # a change in β, relative to the largest effect, that is a solver's tolerance
 
 _Step = TypeVar("_Step")
+_Estimate = TypeVar("_Estimate")
 
 Solve = Callable[[float], Answer]
 """Solves at one λ after another."""
@@ -78,25 +78,12 @@ class Penalised(ABC):
         """Give the penalty's term at the first estimate, or NaN if that takes a solver."""
 
     def last_step(self, about: Callable[[Array], _Step], solve: Callable[[_Step], Answer]) -> _Step:
-        """Reweight a concave penalty as often as it asks, and give the last step unsolved.
+        """Give the last reweighting step, unsolved. ``about`` makes a step at some ``β``."""
 
-        ``about`` gives the convex problem that touches the penalty at some coefficients.
-        """
-        converges = self.penalty.steps == "converge"
-        beta = self.start.beta
-        step = about(beta)
-        for _ in range(MOST_STEPS if converges else self.penalty.steps - 1):
-            last, beta = beta, solve(step).beta
-            if self.agree(beta, last, _SETTLED) and np.array_equal(beta == 0, last == 0):
-                return step
-            step = about(beta)
-        if converges:
-            raise SolverError(
-                f"In the select stage, {type(self.penalty).__name__} has not converged in "
-                f"{MOST_STEPS:,} steps. Its derivative must not rise with the size; check that, "
-                "or give steps as a number."
-            )
-        return step
+        def settled(one: Array, other: Array) -> bool:
+            return self.agree(one, other, _SETTLED) and np.array_equal(one == 0, other == 0)
+
+        return last_step(self.penalty, self.start.beta, about, lambda s: solve(s).beta, settled)
 
     def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
         """Give the values of any variables that the penalty made, at a solution."""
@@ -114,13 +101,9 @@ class Penalised(ABC):
 
     def df(self, beta: Array) -> float:
         """Give a solution's degrees of freedom, or NaN if they are not known."""
-        if (method := own_method(self.penalty, "df")) is None:
+        if own_method(self.penalty, "df") is None:
             return self.counted_df(beta)
-        with users_method(self.penalty, "df", "a NumPy array of coefficients"):
-            df = call(method, (beta * self.units)[self.penalised], self.context)
-        if not (is_number(df) and df >= 0):
-            name = type(self.penalty).__name__
-            raise ParameterError(f"{name}.df must give a number of 0 or more; it gave {df!r}.")
+        df = own_df(self.penalty, (beta * self.units)[self.penalised], self.context)
         return int(np.count_nonzero(beta[~self.penalised])) + df
 
     def counted_df(self, beta: Array) -> float:
@@ -182,6 +165,32 @@ class Penalised(ABC):
         effects = np.abs(self.start.reference.beta * self.spreads)[self.penalised]
         size = effects.max() or self.start.scale
         return bool((np.abs(one - other) * self.spreads).max() <= tolerance * size)
+
+
+def last_step(
+    penalty: Any,
+    first: _Estimate,
+    about: Callable[[_Estimate], _Step],
+    solve: Callable[[_Step], _Estimate],
+    settled: Callable[[_Estimate, _Estimate], bool],
+) -> _Step:
+    """Reweight a concave penalty as often as it asks, and give the last step unsolved.
+
+    ``about`` gives the convex problem that touches the penalty at an estimate.
+    """
+    steps = getattr(penalty, "steps", 1)
+    estimate, step = first, about(first)
+    for _ in range(MOST_STEPS if steps == "converge" else steps - 1):
+        last, estimate = estimate, solve(step)
+        if settled(estimate, last):
+            return step
+        step = about(estimate)
+    if steps == "converge":
+        raise SolverError(
+            f"{type(penalty).__name__} has not converged in {MOST_STEPS:,} steps. Its derivative "
+            "must not rise with the size; check that, or give steps as a number."
+        )
+    return step
 
 
 def validate_penalty(penalty: Any) -> Penalty:

@@ -1,24 +1,30 @@
 """Choose among the varying curves, along the path of a penalty on whole curves."""
 
 from collections.abc import Callable
+from functools import cache
 from itertools import pairwise
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
+from ..atoms._keywords import given_keywords, keyword
+from ..atoms._penalty import Penalty
 from ..atoms._traits import growth, pulled_in
-from ..atoms.curve_penalties import CurveLasso
+from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
 from ..atoms.losses import Loss
+from ..atoms.penalties import ConcavePenalty, ConvexPenalty, GroupLasso
 from ..data import Data
 from ..errors import ParameterError
-from ..selection._path import Path, first_least
+from ..selection._own_methods import has_own_expression, own_method
+from ..selection._path import Path, asked_rule, first_least
 from ..solvers._chooser import Solvers
-from ..support._arguments import not_exempt
+from ..support._arguments import instance, is_number, is_word, not_exempt
 from ..support._runtime import parallel_map, progress
 from ..support._stats import Array
 
 _PER_DECADE = 6
 _DECADES = 12
+_BEYOND_BEST = 5  # curves or parts of them, after which no better model is expected
 _HALVINGS = 5  # of a step of the path in which several curves enter
 
 
@@ -35,7 +41,38 @@ class CurveScreen(Protocol):
         """Give each curve's norm: exactly 0 for those that are dropped."""
 
 
-def penalised_curves(penalty: CurveLasso, data: Data) -> Array:
+def suits_windows(penalty: Any) -> bool:
+    """Whether the kernel smoother can take this as its penalty on the curves."""
+    if not isinstance(penalty, ConcavePenalty):
+        return not isinstance(penalty, Structure | Penalty)
+    is_plain = penalty.steps == 1 and penalty.standardize and keyword(penalty, "criterion") is None
+    return is_plain and (is_number(penalty.lam) or is_word(penalty.lam, "bic"))
+
+
+def validate_curve_penalty(argument: str, penalty: Any, in_windows: bool) -> CurvePenalty:
+    """Give a penalty that can act on whole curves, with the kernel smoother or with splines."""
+    name = type(penalty).__name__
+    if not isinstance(penalty, Structure | ConcavePenalty | ConvexPenalty):
+        instance(argument, penalty, CurveLasso, "CurveLasso()")
+    options = [each for each in given_keywords(penalty) if each != "criterion"]
+    options += ['lam="hbic"'] * (asked_rule(penalty) == "hbic")
+    if isinstance(penalty, ConcavePenalty):
+        options += ["an expression of its own"] * has_own_expression(penalty)
+        options += [each for each in ("constraints", "df") if own_method(penalty, each)]
+    if options or isinstance(penalty, GroupLasso):
+        raise ParameterError(
+            f"As {argument}, {name} acts on one whole curve at a time, so it cannot take "
+            f"{' or '.join(options) or 'groups'}. Drop that, or subclass ConvexPenalty."
+        )
+    if in_windows and not suits_windows(penalty):
+        raise ParameterError(
+            f"The kernel smoother takes CurveLasso, or a one-step concave penalty whose λ is a "
+            f'number or "bic". For this {name}, use smoother="spline".'
+        )
+    return penalty
+
+
+def penalised_curves(penalty: CurvePenalty, data: Data) -> Array:
     """Give a mask of the varying columns that the penalty acts on."""
     penalised = not_exempt(penalty.exempt, data.x_names)
     if not penalised.any():
@@ -75,27 +112,50 @@ def misfit(loss: Loss, data: Data, levels: Array, centre: Array, scale: float) -
     return float(2 / growth(loss, scale) * np.log(max(total, least)))
 
 
+def falling_lambdas(
+    count: Callable[[float], int],
+    top: float,
+    is_last: Callable[[float], bool],
+    score: Callable[[float], float] | None = None,
+    per_decade: int = _PER_DECADE,
+) -> Array:
+    """Give a path's λ from ``top`` on. A step is split if ``count`` rises by over 1 in it.
+
+    With a ``score``, the path ends well past the best model, and only the steps beside that are
+    split.
+    """
+    counts = {top: count(top)}
+
+    def best_count() -> int | None:
+        return None if score is None else counts[min(counts, key=score)]
+
+    with progress(4 * per_decade, "curve penalty path") as advance:
+        lam = top
+        while not is_last(lam) and lam > top / 10**_DECADES:
+            lam /= 10 ** (1 / per_decade)
+            counts[lam] = count(lam)
+            advance(1)
+            if (best := best_count()) is not None and counts[lam] >= best + _BEYOND_BEST:
+                break
+        for _ in range(_HALVINGS):
+            best = best_count()
+            for low, high in pairwise(sorted(counts)):
+                if counts[low] > counts[high] + 1 and best in (None, counts[low], counts[high]):
+                    middle = float(np.sqrt(low * high))
+                    counts[middle] = count(middle)
+    return np.array(sorted(counts, reverse=True))
+
+
 def _walk(screen: CurveScreen, solvers: Solvers) -> tuple[Array, Array]:
     """Give falling λ, from the fewest curves to all of them, and the curves' norms at each."""
-    found: dict[float, Array] = {}
+    norms = cache(lambda lam: screen.solve(lam, solvers))
 
     def count(lam: float) -> int:
-        if lam not in found:
-            found[lam] = screen.solve(lam, solvers)
-            advance(1)
-        return int(np.count_nonzero(found[lam][screen.penalised]))
+        return int(np.count_nonzero(norms(lam)[screen.penalised]))
 
     top = 1.1 * max(screen.lambda_max(), 1e-12)
-    least = max(top / 10**_DECADES, 1e-4 * screen.sizes.min() ** 2)
-    with progress(4 * _PER_DECADE, "curve penalty path") as advance:
-        if count(top):  # constraints hold some curve away from 0, for a while or for good
-            top = min((top * 10**k for k in range(5)), key=count)
-        lam = top
-        while count(lam) < screen.penalised.sum() and lam > least:
-            lam /= 10 ** (1 / _PER_DECADE)
-        for _ in range(_HALVINGS):
-            for low, high in pairwise(sorted(found)):
-                if count(low) > count(high) + 1:
-                    count(float(np.sqrt(low * high)))
-    lambdas = sorted((lam for lam in found if lam <= top), reverse=True)
-    return np.array(lambdas), np.array([found[lam] for lam in lambdas])
+    if count(top):  # constraints hold some curve away from 0, for a while or for good
+        top = min((top * 10**k for k in range(5)), key=count)
+    least, every = 1e-4 * screen.sizes.min() ** 2, screen.penalised.sum()
+    lambdas = falling_lambdas(count, top, lambda lam: count(lam) == every or lam <= least)
+    return lambdas, np.array([norms(lam) for lam in lambdas.tolist()])

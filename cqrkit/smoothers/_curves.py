@@ -36,6 +36,18 @@ class Curves:
         return np.ones(len(self.data.x_names), bool)
 
     @property
+    def constant_columns(self) -> Array:
+        """A mask of the varying columns whose curves a penalty has made constants other than 0."""
+        return np.zeros(len(self.data.x_names), bool)
+
+    @property
+    def structure(self) -> dict[str, str]:
+        """Whether each varying column's coefficient is "zero", "constant" or "varying"."""
+        kinds = np.where(self.constant_columns, "constant", "varying")
+        kinds = np.where(self.kept_columns, kinds, "zero")
+        return dict(zip(self.data.x_names, kinds.tolist(), strict=True))
+
+    @property
     def unrefined(self) -> Curves:
         """The curves before any last refinement. The smoother's linear map belongs to these."""
         return self

@@ -161,6 +161,10 @@ class Smoother(ABC):
         """Yield the influence at each of ``curves.points``, for curves fitted in windows."""
         raise NotImplementedError
 
+    def holding(self, constant: Array) -> Self:
+        """Give the smoother in which the varying curves of a mask can only be constants."""
+        return self
+
     @abstractmethod
     def resolution(self, data: Data) -> float:
         """Give a length of the index over which a cubic follows each curve without bias."""

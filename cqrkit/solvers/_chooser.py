@@ -9,6 +9,7 @@ from ..problems._regression import Regression
 from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice
+from ._group_descent import GroupDescentSolver
 from ._group_lasso import GroupedRegression, GroupLassoSolver
 from ._least_squares import LeastSquaresSolver
 from ._ridge import RidgeSolver
@@ -26,6 +27,7 @@ _AUTOMATIC: tuple[type[Solver], ...] = (
     GroupLassoSolver,
     NewtonSolver,
     RidgeSolver,
+    GroupDescentSolver,
     WorkingSetSolver,
     ProximalNewtonSolver,
     CvxpySolver,

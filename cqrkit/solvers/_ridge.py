@@ -17,7 +17,7 @@ from ..problems._regression import Regression, RidgeRegression
 from ..support._algebra import contrasts, with_ridge
 from ..support._runtime import progress
 from ..support._stats import Array
-from ._newton import Model, Newton, SmoothLoss
+from ._newton import Minimiser, Model, Newton, SmoothLoss
 from ._solver import Solver
 
 _TOLERANCE = 1e-9  # of a gradient, relative to the sum of its terms' sizes
@@ -29,16 +29,23 @@ class RidgeSolver(Solver):
     """Solves a `RidgeRegression`."""
 
     name = "newton"
+    kind: type[RidgeRegression] = RidgeRegression
 
     @classmethod
     def supports(cls, problem: Regression) -> bool:
         is_smooth = problem.loss.smooth_form is not None
-        return isinstance(problem, RidgeRegression) and is_smooth and not problem.user.terms
+        return type(problem) is cls.kind and is_smooth and not problem.user.terms
+
+    def minimiser(self, problem: Regression) -> Minimiser:
+        """Give what minimises a model of the loss together with the problem's other parts."""
+        assert isinstance(problem, RidgeRegression)
+        return _within_limits(problem)
 
     def solve(self, problem: Regression) -> Array:
         assert isinstance(problem, RidgeRegression) and problem.loss.smooth_form is not None
         started = time.perf_counter()
-        theta, newton = newton_solution(problem, problem.loss.smooth_form, _TOLERANCE)
+        form = problem.loss.smooth_form
+        theta, newton = newton_solution(problem, form, _TOLERANCE, self.minimiser(problem))
         self.stats.add({self.name}, time.perf_counter() - started, newton.steps)
         matrix, bounds = problem.limits
         slack = _SLACK * np.abs(matrix).max(axis=1)
@@ -47,17 +54,18 @@ class RidgeSolver(Solver):
 
 
 def newton_solution(
-    problem: RidgeRegression, form: SmoothForm, tolerance: float
+    problem: RidgeRegression, form: SmoothForm, tolerance: float, minimiser: Minimiser | None = None
 ) -> tuple[Array, Newton]:
     """Give the optimum for a loss of this form, or NaN, and the iteration where it stopped."""
     assert problem.start is not None
+    minimise = minimiser or _within_limits(problem)
     with np.errstate(all="ignore"), progress(None, "Newton steps") as advance:
 
-        def minimiser(model: Model) -> Array:
+        def counted(model: Model) -> Array:
             advance(1)
-            return _minimise(model, problem.n_intercepts, *problem.limits)
+            return minimise(model)
 
-        newton = Newton(problem.start, minimiser, _FIRST_DAMPING)
+        newton = Newton(problem.start, counted, _FIRST_DAMPING)
         return newton.solve(_PenalisedLoss(problem, form), tolerance), newton
 
 
@@ -84,6 +92,10 @@ class _PenalisedLoss(SmoothLoss):
         largest = np.abs(theta[count:] - self.problem.centre).max()
         rounding += np.finfo(float).eps * self._penalty.trace() * largest
         return with_ridge(hessian), rounding
+
+
+def _within_limits(problem: RidgeRegression) -> Minimiser:
+    return lambda model: _minimise(model, problem.n_intercepts, *problem.limits)
 
 
 def _minimise(model: Model, count: int, matrix: Array, bounds: Array) -> Array:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from ..atoms._penalty import Penalty
-from ..atoms.curve_penalties import CurveLasso
+from ..atoms.curve_penalties import CurveLasso, Structure
 from ..atoms.kernels import Kernel
 from ..atoms.losses import Loss
 from ..atoms.splines import Spline
@@ -23,5 +23,5 @@ def refuse_idle_atom_methods(arguments: Iterable[object]) -> None:
             refuse_idle_methods(atom, ["expression"] + ["derivative"] * (not atom.is_check_loss))
         elif isinstance(atom, Kernel):
             refuse_idle_methods(atom, ["weight"])
-        elif isinstance(atom, CurveLasso | Spline):
+        elif isinstance(atom, CurveLasso | Structure | Spline):
             refuse_idle_methods(atom)

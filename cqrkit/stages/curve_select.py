@@ -4,15 +4,23 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from ..atoms.curve_penalties import CurveLasso
+from ..atoms.curve_penalties import CurveLasso, CurvePenalty
+from ..atoms.penalties import ConcavePenalty
 from ..errors import ParameterError
-from ..kernel._screen import STAGE, Screen
+from ..kernel._screen import STAGE, ConcaveScreen, Screen
 from ..selection._path import Path
-from ..smoothers._curve_path import choose_curves, kept_at, misfit, penalised_curves
+from ..smoothers._curve_path import (
+    choose_curves,
+    kept_at,
+    misfit,
+    penalised_curves,
+    validate_curve_penalty,
+)
 from ..smoothers._curves import Curves, lattice
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
@@ -51,7 +59,9 @@ class CurveSelectStage(StageBase):
     local : LocalStage or LocalFit
         On data without linear columns, such as ``data.without_linear(beta)``. Its constraints
         apply here too; its terms apply to the refits.
-    penalty : CurveLasso, default ``CurveLasso()``
+    penalty : CurveLasso or ConcavePenalty, default ``CurveLasso()``
+        A concave penalty has the terms ``p'_λ(‖α̃_j‖) ‖α_j‖``, with each curve in residual scales
+        for a standard deviation of its column.
 
     Examples
     --------
@@ -65,11 +75,11 @@ class CurveSelectStage(StageBase):
     array([ True,  True, False])
     """
 
-    def __init__(self, local: LocalStage | LocalFit, penalty: CurveLasso | None = None) -> None:
+    def __init__(self, local: LocalStage | LocalFit, penalty: CurvePenalty | None = None) -> None:
         stage = local.stage if isinstance(local, LocalFit) else local
         self.local = instance("local", stage, LocalStage, "LocalStage(data, bandwidth=h)")
         penalty = CurveLasso() if penalty is None else penalty
-        self.penalty = instance("penalty", penalty, CurveLasso, "CurveLasso()")
+        self.penalty: Any = validate_curve_penalty("penalty", penalty, in_windows=True)
         data = stage.data
         if data.z_names:
             raise ParameterError(
@@ -90,7 +100,10 @@ class CurveSelectStage(StageBase):
             )
         fit = full.levels_at(data.u, data.x).mean(axis=1)
         scale = data.residual_scale(data.y - fit)
-        return Screen(full, scale, self._penalised, self.local.user), fit, scale
+        arguments = full, scale, self._penalised, self.local.user
+        if isinstance(self.penalty, ConcavePenalty):
+            return ConcaveScreen(self.penalty, *arguments), fit, scale
+        return Screen(*arguments), fit, scale
 
     def problem(self, lam: float | None = None) -> cp.Problem:
         """Give the problem. ``lam`` defaults to the penalty's λ, or to the one that BIC chooses.
@@ -102,7 +115,7 @@ class CurveSelectStage(StageBase):
         if lam is None:
             lam = self.solve().lam if isinstance(self.penalty.lam, str) else self.penalty.lam
         strength(lam)
-        return self._issued.problem(self._prepare(SolverChoice())[0].problem(lam), lam)
+        return self._issued.problem(self._prepare(SolverChoice())[0].at(lam).problem(lam), lam)
 
     def solve(
         self,
@@ -148,6 +161,8 @@ class CurveSelectStage(StageBase):
         self.local.refuse_idle_methods(solving=True)  # its Problems play no part here
 
     def statement(self) -> Statement:
+        is_concave = isinstance(self.penalty, ConcavePenalty)
+        term = "Σ_j p'_λ(‖α̃_j‖) ‖α_j‖" if is_concave else "λ Σ_j ‖α_j‖ / ‖α̃_j‖"
         sizes = [
             counted(len(self._coarse), "index value"),
             counted(int(self._penalised.sum()), "penalised curve"),
@@ -155,7 +170,7 @@ class CurveSelectStage(StageBase):
         ]
         return Statement(
             title="Curve selection stage",
-            objective=["Σ_g π_g (θ_g − θ̃_g)' H_g (θ_g − θ̃_g) / (2 σ²)", "λ Σ_j ‖α_j‖ / ‖α̃_j‖"],
+            objective=["Σ_g π_g (θ_g − θ̃_g)' H_g (θ_g − θ̃_g) / (2 σ²)", term],
             unknowns="θ",
             definitions=[],
             sizes=", ".join(sizes),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -10,8 +11,8 @@ import numpy as np
 from ...atoms.splines import Spline
 from ...data import Data
 from ...effects._list import Effects
+from ...engine._curve_selection import select_curves
 from ...engine._curves import SplineCurves
-from ...engine._screen import select_curves
 from ...engine._smoother import SplineSmoother
 from ...engine._working import Point
 from ...errors import ParameterError
@@ -20,8 +21,10 @@ from ...problems._wrappers import ByColumn
 from ...selection._path import Path
 from ...solvers._stats import SolveStats
 from ...stages.refit import RefitFit
+from ...support._arguments import generator
 from ...support._records import from_plain, to_plain
 from ...support._stats import Array
+from ...support._types import Constraints
 from .._fitted import Coefficients, Fitted
 from .._linear_stages import refit_and_select, refit_stage
 from .._settings import Settings
@@ -83,38 +86,31 @@ class SplineChain(SmootherChain):
             beta_constraints=on_beta,
             start=start,
         )
-        linear = Coefficients(joint)
         if settings.penalty is not None:
-            return refit_and_select(data, settings, linear)
-        stage = refit_stage(data, settings, linear)
-        return replace(linear, refit=RefitFit(stage, np.zeros(joint.q), joint.beta, joint.stats))
+            return refit_and_select(data, settings, Coefficients(joint))
+        return _of_joint_fit(data, settings, joint)
 
     def run(self, data: Data, settings: Settings, start: Point | None = None) -> Fitted:
         smoother = _smoother(settings)
         if smoother.smoothness is None:  # a trial fit chooses its own
             return self.tune_and_run(data, settings)
         linear = self.coefficients(data, settings, start)
-        rest = data.without_linear(linear.beta)
-        on_rows = as_list(settings.beta_constraints) if settings.row_constraints else []
-        if data.z_names:
-            on_rows = [_with_fixed_beta(each, data, linear.beta) for each in on_rows]
-
-        def fit(kept: Array | None = None, start: Point | None = None) -> SplineCurves:
-            constraints = settings.curve_constraints
-            return smoother.fit(
-                rest, settings.loss, settings.choice, constraints, kept, on_rows, start
-            )
-
-        if linear.pilot is None:
-            curves = fit(start=start)
-        elif linear.selection is None:
+        if linear.pilot is not None and linear.selection is None:
             assert isinstance(linear.pilot, SplineCurves)
-            curves = linear.pilot.without_linear()
+            joint = _with_curve_penalty(linear.pilot, settings, settings.beta_constraints)
+            if joint is not linear.pilot:
+                linear = _of_joint_fit(data, settings, joint)
+            curves = joint.without_linear()
         else:
-            curves = fit()
-        if settings.curve_penalty is not None:
-            kept, path = select_curves(curves, settings.curve_penalty, smoother.effects, fit)
-            curves = fit(kept).with_path(path)
+            on_rows = as_list(settings.beta_constraints) if settings.row_constraints else []
+            if data.z_names:
+                on_rows = [_with_fixed_beta(each, data, linear.beta) for each in on_rows]
+                start = None
+            rest, constraints = data.without_linear(linear.beta), settings.curve_constraints
+            curves = smoother.fit(
+                rest, settings.loss, settings.choice, constraints, None, on_rows, start
+            )
+            curves = _with_curve_penalty(curves, settings, on_rows)
         curves.warn_if_unsupported()
         return Fitted(data, settings, linear, curves)
 
@@ -144,6 +140,7 @@ class SplineChain(SmootherChain):
             "kept": curves.kept_columns,
             "solution": to_plain(curves.solution),
             "path": to_plain(curves.path),
+            "freedom": curves.freedom,
             "solvers": sorted(curves.stats.solvers),
         }
 
@@ -157,7 +154,26 @@ class SplineChain(SmootherChain):
         solution = from_plain(Point, state["solution"])
         path = from_plain(Path, state["path"])
         stats = SolveStats.of(state["solvers"])
-        return SplineCurves(data, settings.loss, smoothness, solution, stats, path)
+        freedom = state.get("freedom")
+        return SplineCurves(data, settings.loss, smoothness, solution, stats, path, freedom)
+
+
+def _of_joint_fit(data: Data, settings: Settings, joint: SplineCurves) -> Coefficients:
+    """Give the stages that a joint fit stands for."""
+    stage = refit_stage(data, settings, Coefficients(joint))
+    return Coefficients(joint, RefitFit(stage, np.zeros(joint.q), joint.beta, joint.stats))
+
+
+def _with_curve_penalty(
+    full: SplineCurves, settings: Settings, on_beta: Constraints
+) -> SplineCurves:
+    """Solve the problem of a fit again, with any penalty on its curves."""
+    if settings.curve_penalty is None:
+        return full
+    data, constraints = full.data, settings.curve_constraints
+    joint = _smoother(settings).problem(data, settings.loss, constraints, None, on_beta)
+    folds = partial(data.draw_folds, generator(settings.random_state))
+    return select_curves(joint, full, settings.curve_penalty, settings.choice, folds)
 
 
 def _with_fixed_beta(function: Callable[..., Any], data: Data, beta: Array) -> Callable[..., Any]:
