@@ -293,3 +293,56 @@ def test_the_seed_draws_the_monte_carlo_errors_too():
     study = ck.studies.run_study({"plain": OnlyCoefficients()}, design, **options)
     other, same = (ck.studies.Study(design, study.estimates, random_state=s) for s in (0, 1))
     assert same.bias().equals(study.bias()) and not other.bias().equals(study.bias())
+
+
+def several(**options):
+    methods = {"plain": Ols(), "cut": Ols(0.3)}
+    record = {"cut": "cut", "first": lambda fit: fit.coef_[0], "absent": "lambda_"}
+    options = {"errors": "t3", "samples": 4, "n": [40, 80], "record": record, **options}
+    return run_study(methods, EXAMPLE2, **options)
+
+
+def test_several_sizes_are_the_studies_of_each(tmp_path):
+    study = several(resume=tmp_path / "study")
+    pd.testing.assert_frame_equal(study.estimates.loc[80], several(n=80).estimates)
+    pd.testing.assert_frame_equal(study.rmse("plain").loc[40], several(n=40).rmse("plain"))
+    Ols.fits = []
+    more = several(n=[80, 120], resume=tmp_path / "study")
+    assert len(Ols.fits) == 2 * (4 + 1)  # the new size, and one stored sample as a check
+    pd.testing.assert_frame_equal(more.records.loc[80], study.records.loc[80])
+    with pytest.raises(ck.DataError, match="record"):
+        several(record=None, resume=tmp_path / "study")
+
+
+def test_rates_records_and_the_table():
+    study = several()
+    own = study.estimates.xs((40, "cut"), level=["n", "method"])
+    kept = own.drop(columns="ase").to_numpy() != 0
+    real, found = EXAMPLE2.beta != 0, study.summary()
+    row = found.loc[40, "t3", "cut"]
+    assert (row.tpr, row.fpr) == pytest.approx((kept[:, real].mean(), kept[:, ~real].mean()))
+    assert 0 < row.fpr < 1 and row.cut == pytest.approx(0.3) and row.seconds > 0
+    assert row["first"] == pytest.approx(own.z1.mean())
+    assert "absent" not in found and "ase" not in found
+    tolerant = study.selection(tolerance=0.3)
+    assert tolerant.fpr[40, "t3", "plain"] == row.fpr < found.fpr[40, "t3", "plain"]
+    table = study.table(digits=2)
+    assert list(table) == ["mse", "tpr", "fpr", "correct fit", "seconds", "cut", "first"]
+    assert table.fpr[40, "t3", "cut"] == f"{row.fpr:.2f} ({row.fpr_se:.2f})"
+    assert study.table(found[["tpr"]], digits=1).tpr.iloc[0] == "1.0"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n": [40, 40]}, "once"),
+        ({"n": []}, "once"),
+        ({"record": ["lambda_"]}, "record must be"),
+        ({"record": {"a": 3}}, "attribute or a function"),
+        ({"record": {"seconds": "cut"}}, "keeps the name"),
+        ({"record": {"a": "coef_"}}, "one number"),
+    ],
+)
+def test_bad_sizes_and_records_are_refused(options, message):
+    with pytest.raises(ck.ParameterError, match=message):
+        several(**options)

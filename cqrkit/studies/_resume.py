@@ -1,7 +1,7 @@
 """The file from which a study resumes: JSON lines, a header and then one line for each sample.
 
-This is a stored format, described in `run_study`. A change to it needs a new ``_VERSION``, and a
-reader for the old one.
+This is a stored format, described in `run_study`. A change to the meaning of a key needs a new
+``_VERSION``, and a reader for the old one.
 """
 
 import inspect
@@ -23,8 +23,8 @@ _VERSION = 1
 _LONGEST_HEADER = 2**24  # bytes; bounds what is read of a file that is no study
 _DEEPEST = 8
 
-Task = tuple[str, int]  # the error law's name and the sample's number
-Fits = dict[str, dict[str, Any]]  # each method's "beta" and "ase"
+Task = tuple[int, str, int]  # the number of rows, the error law's name and the sample's number
+Fits = dict[str, dict[str, Any]]  # each method's "beta", "ase" and any "records"
 
 
 class ResumeFile:
@@ -50,13 +50,16 @@ class ResumeFile:
         )
 
     def append(self, task: Task, fits: Fits) -> None:
-        """Add one sample."""
+        """Add one sample. A plain study's file holds no times, so that two runs write the same."""
+        if self._settings["n"] is not None and "record" not in self._settings:
+            fits = {name: {"beta": fit["beta"], "ase": fit["ase"]} for name, fit in fits.items()}
         with self._reporting(), self.path.open("ab") as file:
             if self._whole is not None:
                 file.truncate(self._whole)
                 file.write(b"" if self._whole else self._header)
                 self._whole = None
-            file.write(_line({"errors": task[0], "sample": task[1], "fits": fits}))
+            size = {"n": task[0]} if self._settings["n"] is None else {}
+            file.write(_line(size | {"errors": task[1], "sample": task[2], "fits": fits}))
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -82,7 +85,8 @@ class ResumeFile:
                     break
                 if not self._is_sample(record := _parse(line)):
                     raise self.refusal(f"is damaged at line {number}; delete that line to go on")
-                self.done[record["errors"], record["sample"]] = record["fits"]
+                size = self._settings["n"] or record["n"]
+                self.done[size, record["errors"], record["sample"]] = record["fits"]
                 self._whole += len(line)
 
     def _check_header(self, header: dict[str, Any]) -> None:
@@ -98,13 +102,16 @@ class ResumeFile:
     def _is_sample(self, record: dict[str, Any]) -> bool:
         try:
             fits = [record["fits"][name] for name in self._settings["methods"]]
-            return (isinstance(record["errors"], str) and type(record["sample"]) is int) and all(
+            counts = record["sample"], self._settings["n"] or record["n"]
+            is_named = isinstance(record["errors"], str) and {*map(type, counts)} == {int}
+            return is_named and all(
                 len(fit["beta"]) == self._coefficients
                 and all(map(is_number, fit["beta"]))
                 and (fit["ase"] is None or is_number(fit["ase"]))
+                and all(each is None or is_number(each) for each in fit.get("records", {}).values())
                 for fit in fits
             )
-        except (KeyError, TypeError):
+        except (AttributeError, KeyError, TypeError):
             return False
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import product
 from os import PathLike
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,15 +17,32 @@ from sklearn.base import clone
 
 from ..datasets import ERRORS, EXAMPLE1, Design
 from ..errors import ParameterError, SolverError
-from ..support._arguments import instance, listing, one_of, whole_number, workers
+from ..support._arguments import (
+    as_several,
+    instance,
+    is_several,
+    listing,
+    one_of,
+    whole_number,
+    workers,
+)
 from ..support._limits import MAX_SAMPLES
 from ..support._runtime import parallel_map
 from ..support._stats import Array
 from ..support._types import ErrorLaw
-from ._measures import Study
+from ._measures import OVERVIEW, Study
 from ._resume import Fits, ResumeFile, Task, describe
 
-Estimates = dict[str, tuple[Array, Array | None]]  # each method's β, and its curves on the grid
+
+class Estimate(NamedTuple):
+    """What a study keeps of one fit."""
+
+    beta: Array
+    curves: Array | None = None  # on the design's grid
+    records: dict[str, float | None] | None = None
+
+
+Estimates = dict[str, Estimate]  # by method
 
 
 class Estimator(Protocol):
@@ -38,7 +57,8 @@ def run_study(
     *,
     errors: str | Sequence[str] | Mapping[str, str | ErrorLaw] | None = None,
     samples: int = 400,
-    n: int = 200,
+    n: int | Sequence[int] = 200,
+    record: Mapping[str, str | Callable[[Any], float | None]] | None = None,
     random_state: int = 0,
     n_jobs: int | None = None,
     resume: str | PathLike[str] | None = None,
@@ -61,8 +81,12 @@ def run_study(
         out if the design's sampler draws its own errors; the law is then called ``"own"``.
     samples : int, default 400
         Samples for each law.
-    n : int, default 200
-        Rows in a sample.
+    n : int or sequence of int, default 200
+        Rows in a sample. With a sequence, the results have ``n`` as their first level.
+    record : dict, optional
+        Further numbers to keep of each fit. For each name, give a function of the fitted
+        estimator, or an attribute, as in ``{"lambda": "lambda_"}``. None, or an attribute that a
+        method lacks, becomes NaN. Each fit is timed too.
     random_state : int, default 0
     n_jobs : int, optional
         Worker processes, as in joblib. The results do not depend on their number. With the
@@ -70,7 +94,8 @@ def run_study(
         ``joblib.parallel_config(backend="dask")`` to send the samples to that cluster.
     resume : path, optional
         A file that gets each sample as it finishes. A later call fits only the samples that it
-        lacks, and may ask for more samples or other laws. A file of another study is refused.
+        lacks, and may ask for more samples, other laws or, in a sequence, other ``n``.
+        A file of another study is refused.
 
     Returns
     -------
@@ -88,7 +113,10 @@ def run_study(
 
     ``methods`` describes each estimator by its class and those arguments that differ from their
     defaults. ``ase`` is the curves' average squared error, or ``null`` for a method without
-    curves. Later releases will read version 1.
+    curves. With a sequence as ``n``, the header has ``null`` there and each sample has its own
+    ``"n"``. With ``record``, the settings list its names. In these two cases each fit also has
+    ``"records"``, with its seconds; otherwise a stored sample has no time. Later releases will read
+    version 1.
 
     - If the file is absent or empty, the study starts. A half-written last line is replaced.
     - If it has other settings, a newer version or a damaged line, or is not a study, `DataError`
@@ -122,7 +150,9 @@ def run_study(
             f"The sampler of {design.name!r} draws its own errors; leave out errors, or give the "
             "sampler a third argument for them."
         )
-    plan = Plan(_Estimators(dict(estimators), design), methods, design, laws, n, random_state)
+    readers = _read_record(record)
+    fit = _Estimators(dict(estimators), design, readers)
+    plan = Plan(fit, methods, design, laws, n, random_state, tuple(readers))
     return plan.run(samples, n_jobs, resume)
 
 
@@ -137,10 +167,34 @@ def read_laws(errors: Any) -> dict[str, Any]:
     return {instance("A law's name", name, str, '"t5"'): law for name, law in errors.items()}
 
 
+def _read_record(record: Any) -> dict[str, Any]:
+    example = '{"lambda": "lambda_", "kept": lambda model: np.count_nonzero(model.coef_)}'
+    if not (record is None or isinstance(record, Mapping)):
+        raise ParameterError(f"record must be a dictionary, such as {example}; got {record!r}.")
+    readers = dict(record or {})
+    for name, reader in readers.items():
+        if not (isinstance(name, str) and (isinstance(reader, str) or callable(reader))):
+            raise ParameterError(
+                f"record must give an attribute or a function for each name, as in {example}; got "
+                f"{name!r}: {reader!r}."
+            )
+        if name in OVERVIEW or name.endswith("_se"):
+            raise ParameterError(f"A study keeps the name {name!r} for itself; choose another.")
+    return readers
+
+
+def _recorded(name: str, reader: Any, model: Any) -> float | None:
+    value = getattr(model, reader, None) if isinstance(reader, str) else reader(model)
+    if value is not None and (np.ndim(value) or np.asarray(value).dtype.kind not in "biuf"):
+        raise ParameterError(f"record[{name!r}] must give one number, or None; it gave {value!r}.")
+    return float(value) if value is not None and np.isfinite(value) else None
+
+
 @dataclass(frozen=True)
 class _Estimators:
     estimators: dict[str, Any]
     design: Design
+    readers: dict[str, Any]  # of what the user records
 
     def __call__(self, X: pd.DataFrame, y: pd.Series) -> Estimates:
         estimates = {}
@@ -149,10 +203,14 @@ class _Estimators:
         for name, estimator in self.estimators.items():
             model = clone(estimator, safe=False)
             try:
-                model.fit(deepcopy(X), deepcopy(y))
+                sample = deepcopy(X), deepcopy(y)
+                started = time.perf_counter()
+                model.fit(*sample)
+                records: dict[str, Any] = {"seconds": time.perf_counter() - started}
+                records |= {key: _recorded(key, each, model) for key, each in self.readers.items()}
                 is_scored = has_curves and hasattr(model, "varying_coef")
                 curves = model.varying_coef(grid.copy()) if is_scored else None
-                estimates[name] = self._coefficients(model, X), curves
+                estimates[name] = Estimate(self._coefficients(model, X), curves, records)
             except Exception as error:
                 error.add_note(f"The method is {name!r}.")
                 raise
@@ -186,8 +244,9 @@ class Plan:
     methods: dict[str, str]  # their names and descriptions
     design: Design
     laws: dict[str, Any]
-    n: int
+    n: int | Sequence[int]
     random_state: int
+    recorded: tuple[str, ...] = ()  # the names of what the user records
 
     def run(self, samples: int, n_jobs: int | None, resume: Any, label: str = "study") -> Study:
         """Fit the samples that the file ``resume`` lacks, and gather all of them."""
@@ -195,8 +254,8 @@ class Plan:
         n_jobs = workers(n_jobs)
         settings = self._settings()
         for law in self.laws.values():
-            self.design.sample(self.n, law)  # refuses a bad law before any work is done
-        tasks = [(law, sample) for law in self.laws for sample in range(samples)]
+            self.design.sample(self._sizes[0], law)  # refuses a bad law before any work is done
+        tasks = list(product(self._sizes, self.laws, range(samples)))
         file = None if resume is None else ResumeFile(resume, settings, len(self.design.beta))
         done = {} if file is None else self._verified(file)
         if missing := [task for task in tasks if task not in done]:
@@ -210,25 +269,35 @@ class Plan:
                         file.append(task, fits)
         return self._gather(done, samples)
 
+    @property
+    def _sizes(self) -> list[int]:
+        sizes = [whole_number("n", each, 1) for each in as_several(self.n)]
+        if not sizes or len(set(sizes)) < len(sizes):
+            raise ParameterError(f"n must hold each number of rows once; got {self.n!r}.")
+        return sizes
+
     def _settings(self) -> dict[str, Any]:
         return {
             "design": self.design.name,
-            "n": whole_number("n", self.n, 1),
+            "n": None if is_several(self.n) else self._sizes[0],
             "random_state": whole_number("random_state", self.random_state, 0),
             "methods": self.methods,
-        }
+        } | ({"record": list(self.recorded)} if self.recorded else {})
 
     def _one(self, task: Task) -> Fits:
-        law = task[0]
-        seed = [self.random_state, task[1]]
+        n, law, sample = task
+        seed = [self.random_state, sample]
         try:
-            estimates = self.fit(*self.design.sample(self.n, self.laws[law], seed))
+            estimates = self.fit(*self.design.sample(n, self.laws[law], seed))
             return {name: self._score(name, *estimates[name]) for name in self.methods}
         except Exception as error:
-            error.add_note(f"The sample is {self.design.name}, {law} errors, random_state={seed}.")
+            size = f", n={n}" * is_several(self.n)
+            error.add_note(
+                f"The sample is {self.design.name}, {law} errors, random_state={seed}{size}."
+            )
             raise
 
-    def _score(self, name: str, beta: Array, curves: Array | None) -> dict[str, Any]:
+    def _score(self, name: str, beta: Array, curves: Array | None, records: Any) -> dict[str, Any]:
         truth = self.design.varying_coef(self.design.grid)
         count = len(self.design.beta)
         if curves is not None and np.ndim(curves) == 1:  # a single curve
@@ -242,12 +311,12 @@ class Plan:
         ase = None if curves is None else float(np.mean(np.sum((curves - truth) ** 2, axis=1)))
         if not np.isfinite([*beta, ase or 0]).all():
             raise SolverError(f"{name!r} gave an estimate that is not finite; mend its fit.")
-        return {"beta": beta.tolist(), "ase": ase}
+        return {"beta": beta.tolist(), "ase": ase} | ({"records": records} if records else {})
 
     def _verified(self, file: ResumeFile) -> dict[Task, Fits]:
         """Fit one stored sample of each law again: a description misses edited code."""
         for law in self.laws:
-            if task := next((task for task in file.done if task[0] == law), None):
+            if task := next((task for task in file.done if task[1] == law), None):
                 (again,) = parallel_map(self._one, [task], n_jobs=None, label="check")
                 for name, fit in again.items():
                     stored = _row(file.done[task][name])
@@ -259,12 +328,17 @@ class Plan:
         return dict(file.done)
 
     def _gather(self, done: dict[Task, Fits], samples: int) -> Study:
-        levels = {"errors": list(self.laws), "method": list(self.methods), "sample": range(samples)}
-        index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
-        rows = [_row(done[law, sample][name]) for law, name, sample in index]
-        columns = [*self.design.linear_names, "ase"]
-        estimates = pd.DataFrame(rows, index, columns)
-        return Study(self.design, estimates, random_state=self.random_state)
+        levels = {"n": self._sizes, "errors": list(self.laws), "method": list(self.methods)}
+        index = pd.MultiIndex.from_product(
+            [*levels.values(), range(samples)], names=[*levels, "sample"]
+        )
+        fits = [done[n, law, sample][name] for n, law, name, sample in index]
+        if not is_several(self.n):
+            index = index.droplevel("n")
+        estimates = pd.DataFrame(map(_row, fits), index, [*self.design.linear_names, "ase"])
+        kept = [fit.get("records", {}) for fit in fits]
+        records = pd.DataFrame(kept, index, ["seconds", *self.recorded], dtype=float)
+        return Study(self.design, estimates, random_state=self.random_state, records=records)
 
 
 def _row(fit: dict[str, Any]) -> list[float]:

@@ -19,7 +19,7 @@ from ..stages.select import SelectStage
 from ..theory._efficiency import efficiency
 from ._measures import Study
 from ._resume import describe
-from ._runner import Estimates, Plan, read_laws
+from ._runner import Estimate, Estimates, Plan, read_laws
 
 # Each refit's penalty: the paper's estimator does not standardise, and cqrkit's default does.
 REFITS: dict[Literal["paper", "profile"], SCAD] = {
@@ -67,10 +67,10 @@ class SharedPilots:
                     rest = data.without_linear(full.beta)
                     stage = LocalStage(rest, LOSSES[name], bandwidth=h, grid=EXAMPLE1.grid)
                     curves = stage.solve().varying_coef(EXAMPLE1.grid)
-                estimates[f"{name} {refit}"] = full.beta, curves
+                estimates[f"{name} {refit}"] = Estimate(full.beta, curves)
                 if self.select:
                     sparse = SelectStage(full, penalty).solve()
-                    estimates[f"{name}+SCAD {refit}"] = sparse.beta, None
+                    estimates[f"{name}+SCAD {refit}"] = Estimate(sparse.beta)
         return estimates
 
 
