@@ -24,7 +24,7 @@ How far did diabetes progress in a year, in 442 patients? The effect of body mas
 index may vary with age, and SCAD selects among the eight other measurements.
 All nine are centred, so the baseline is the progression of an average patient.
 
-    ck.fit("{_FORMULA}", diabetes, penalty=ck.SCAD())
+    ck.fit("{_FORMULA}", diabetes, penalty=ck.SCAD("auto"))
 """
 
 
@@ -47,7 +47,7 @@ def run_command(args: Namespace) -> None:
     diabetes = load_diabetes(as_frame=True, scaled=False).frame.rename(columns=_NAMES)
     measurements = diabetes.columns.drop(["progression", "age"])
     diabetes[measurements] -= diabetes[measurements].mean()
-    model = fit(_FORMULA, diabetes, penalty=SCAD())
+    model = fit(_FORMULA, diabetes, penalty=SCAD("auto"))
     summary = model.summary()
     replace_files({target: [outputs.figure(model, args.figure)]})
     terminal.show(f"{summary}\n\nThe curves and the path of the penalty are in {args.figure}.")

@@ -74,13 +74,14 @@ class PenalisedJoint(ABC):
         self.penalised = penalised
         self.choice = choice
         self.stats = stats
+        self._solvers: Solvers | None = None
         self._design, self._noise = joint.smoothness.design, joint.smoothness.noise
         full = Point(
             full.offsets[joint.given_loss.used_levels], joint.in_working_units(full).coefficients
         )
         self._working = joint.working(full)
         self.full = self._last = Point(*(each / self._noise.scale for each in full))
-        self._curves = 1 + np.flatnonzero(penalised)
+        self._curves: list[int] = (1 + np.flatnonzero(penalised)).tolist()
         self.places = [self._design.places[curve] for curve in self._curves]
 
     @abstractmethod
@@ -164,7 +165,7 @@ class PenalisedJoint(ABC):
         """Solve with these weights for the terms."""
         start = np.r_[self._last.offsets, self._last.coefficients + self._working.centre]
         problem = replace(self._whole, lam=self._strengths(weights), start=start)
-        if "_solvers" not in vars(self):
+        if self._solvers is None:
             self._solvers = Solvers(problem, self.choice, self.stats)
         offsets, changes = problem.split(self._solvers.solve(problem))
         self._last = Point(offsets, changes - self._working.centre)
@@ -302,8 +303,8 @@ class PenalisedNorms(PenalisedJoint):
         pairs = zip(self.places, self._whitenings, strict=True)
         basis = np.hstack([free, *(every[:, place] @ np.linalg.inv(own) for place, own in pairs)])
         edges = np.cumsum([free.shape[1], *(len(part) for parts in self._parts for part in parts)])
-        ridge = {"root": working.root, "centre": working.centre, "limits": working.limits}
-        return GroupRidgeRegression(**whole, **ridge, basis=basis, edges=edges)
+        whole |= {"root": working.root, "centre": working.centre, "limits": working.limits}
+        return GroupRidgeRegression(**whole, basis=basis, edges=edges)
 
 
 class PenalisedShapes(PenalisedJoint):

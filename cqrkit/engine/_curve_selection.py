@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
 from ..atoms.penalties import ConvexPenalty
 from ..data import Data
 from ..selection._criteria import criterion_value
-from ..selection._likelihood import auto_scores
 from ..selection._path import Path, asked_rule, first_least
 from ..smoothers._curve_path import falling_lambdas, misfit, penalised_curves
 from ..solvers._choice import SolverChoice
@@ -125,7 +124,7 @@ class _Walker:
             cv = self._held_out(lambdas, draw_folds())
             scores = np.log(np.maximum(cv, np.finfo(float).tiny))
         elif rule == "auto":
-            scores = given = self._auto([self.step(self._top), *steps])[1:]
+            scores = given = np.array([self._auto(step) for step in steps])
         else:
             scores = bic
         if isinstance(penalty, CurveLasso):
@@ -136,16 +135,16 @@ class _Walker:
 
     def _lambdas(self) -> Array:
         """A penalty that only chooses has the same fit at many λ, so it takes long steps."""
-        walk = partial(falling_lambdas, self._count, self._top, self._is_last)
+
+        def count(lam: float) -> int:
+            return self._count(self._solution(lam))
+
         penalty = self._problem.penalty
         if not isinstance(penalty, CurveLasso | Structure):
-            return walk()
-        scores = {
-            "auto": lambda lam: self._auto([self.step(self._top), self.step(lam)])[1],
-            "bic": lambda lam: self._bic(self.step(lam)),
-        }
-        score = scores.get(asked_rule(penalty))
-        return walk(score and cache(score), _LONG_STEPS)
+            return falling_lambdas(count, self._top, self._is_last)
+        rule = {"auto": self._auto, "bic": self._bic}.get(asked_rule(penalty))
+        score = None if rule is None else cache(lambda lam: rule(self.step(lam)))
+        return falling_lambdas(count, self._top, self._is_last, score, _LONG_STEPS)
 
     @cached_property
     def _top(self) -> float:
@@ -173,9 +172,9 @@ class _Walker:
         gap = problem.loss(self.step(lam).fit) - problem.loss(problem.full)
         return bool(self._likelihood_scale * gap <= _SPENT)
 
-    def _count(self, lam: float) -> int:
+    def _count(self, point: Point) -> int:
         """Count the curves that are not 0. For a `Structure`, one that varies counts twice."""
-        kinds = self._kinds(self._solution(lam))[self._problem.penalised]
+        kinds = self._kinds(point)[self._problem.penalised]
         return int(np.minimum(kinds, self._parts).sum())
 
     @property
@@ -190,27 +189,25 @@ class _Walker:
 
     # The scores
 
-    def _charged(self, step: Step) -> Array:
-        """Give each curve's degrees of freedom.
+    def _charge(self, step: Step) -> float:
+        """Give ``Σ_j df_j log(n / df_j)``.
 
-        One that varies counts as at least two, since its smoothness was fitted too.
+        A curve that varies counts as at least two, since its smoothness was fitted too.
         """
-        return np.maximum(step.freedom[self._varying], self._kinds(step.fit))
+        freedom = np.maximum(step.freedom[self._varying], self._kinds(step.fit))
+        return float(freedom @ np.maximum(np.log(self._data.n / np.maximum(freedom, 1)), 1))
 
     def _bic(self, step: Step) -> float:
-        """Give the `misfit` plus ``Σ_j df_j log(n / df_j) / n``."""
-        data, freedom = self._data, self._charged(step)
-        cost = freedom @ np.maximum(np.log(data.n / np.maximum(freedom, 1)), 1) / data.n
-        loss, scale = self._problem.joint.given_loss, self._smoothness.noise.scale
-        return misfit(loss, data, self._levels(step.fit, data), self._centre, scale) + float(cost)
+        data, loss = self._data, self._problem.joint.given_loss
+        levels, scale = self._levels(step.fit, data), self._smoothness.noise.scale
+        return misfit(loss, data, levels, self._centre, scale) + self._charge(step) / data.n
 
-    def _auto(self, steps: list[Step]) -> Array:
-        losses = np.array([self._problem.loss(step.fit) for step in steps])
-        df = np.array([self._charged(step).sum() for step in steps])
-        counts = np.array([np.minimum(self._kinds(step.fit), self._parts).sum() for step in steps])
-        ratios = self._likelihood_scale * (losses[0] - losses)
-        offered = self._parts * int(self._problem.penalised.sum())
-        return auto_scores(ratios, df - df[0], counts - counts[0], offered, self._data.n)
+    def _auto(self, step: Step) -> float:
+        """Give the extended BIC (Chen and Chen 2008), with the loss as a likelihood ratio."""
+        problem = self._problem
+        ratio = self._likelihood_scale * (problem.loss(step.fit) - problem.loss(problem.full))
+        search = self._count(step.fit) * np.log(self._parts * problem.penalised.sum())
+        return float(ratio + self._charge(step) + search)
 
     @cached_property
     def _likelihood_scale(self) -> float:
@@ -227,7 +224,12 @@ class _Walker:
         self, criterion: Callable[..., float], step: Step, loss: float, df: float, norms: Array
     ) -> float:
         data, problem = self._data, self._problem
-        values = {"loss": loss, "df": df, "n": data.n, "p": int(problem.penalised.sum())}
+        values: dict[str, Any] = {
+            "loss": loss,
+            "df": df,
+            "n": data.n,
+            "p": int(problem.penalised.sum()),
+        }
         residuals = data.y[:, None] - self._levels(step.fit, data)
         values |= {"lam": step.lam, "beta": norms.copy(), "residuals": residuals}
         return criterion_value(criterion, values, problem.penalty)

@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import cqrkit as ck
 
 X, y = ck.datasets.make_example2(n=600, errors="t3")
-model = ck.fit("y ~ . | x1 + x2 | u", X.assign(y=y), penalty=ck.SCAD())
+model = ck.fit("y ~ . | x1 + x2 | u", X.assign(y=y), penalty=ck.SCAD("auto"))
 
 figure, axes = plt.subplots(1, 3, figsize=(11.5, 3.3), layout="constrained")
 ck.plots.curves(model, axes[0], names="x1")
