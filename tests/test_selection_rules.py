@@ -57,7 +57,7 @@ def test_auto_scores_the_path_by_the_manuals_formula():
     Z, y = draw(150, 7, [1, 0.3, 0.3])
     path = Model(penalty=ck.SCAD("auto", exempt=[0])).fit(Z, y).path_
     ratios, added = scale_of(ck.Data(y, z=Z), None) * (path.loss[0] - path.loss), path.df - 1
-    charges = 1 + np.log(np.clip(ratios / np.maximum(added, 1), 1, 150))
+    charges = 1 + np.log(np.clip(ratios / np.maximum(added, 1), 150**0.5, 150))
     expected = added * charges + 2 * np.log([comb(7, int(d)) for d in added]) - ratios
     np.testing.assert_allclose(path.criterion, expected, atol=1e-9)
     listed = Model(penalty=ck.SCAD(path.lambdas[-5:], criterion="auto", exempt=[0])).fit(Z, y)
@@ -80,6 +80,13 @@ def test_auto_recovers_an_exact_model():
     found = Model(penalty=ck.SCAD("auto")).fit(Z, Z[:, 0] - 2 * Z[:, 3]).coef_
     np.testing.assert_allclose(found, [1, 0, 0, -2, 0, 0], atol=1e-7)
     assert np.count_nonzero(found) == 2
+
+
+def test_a_few_moderate_effects_do_not_bring_in_the_idle_columns():
+    fits = (
+        Model(penalty=ck.SCAD("auto")).fit(*draw(190, 9, [0.28] * 5, seed, 0)) for seed in range(30)
+    )
+    assert np.mean([fit.coef_.all() for fit in fits]) <= 0.2
 
 
 def test_the_summary_names_what_auto_would_add():

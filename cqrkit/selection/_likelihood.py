@@ -24,12 +24,13 @@ def auto_scores(ratios: Array, added: Array, taken: Array, offered: int, n: floa
     """Give ``d (1 + log F) + 2 log C(p + 1, m) − R``, after George and Foster (2000).
 
     Each model has the likelihood ratio ``R`` over the smallest one, ``d`` more degrees of freedom,
-    and ``m`` more of the ``p`` columns that are offered. ``F`` is ``R / d``, held from 1 to ``n``.
-    So a column costs about ``log n`` among strong effects, and less among weak ones. The second
-    term charges for the search among the columns.
+    and ``m`` more of the ``p`` columns that are offered. ``F`` is ``R / d``, held from ``√n`` to
+    ``n``. So a column costs about ``log n`` among strong effects, and half that among weak ones.
+    With no floor, a few moderate effects would bring in every idle column too. The second term
+    charges for the search among the columns.
     """
     added, taken = np.maximum(added, 0), np.clip(taken, 0, offered)
-    strength = np.clip(ratios / np.maximum(added, 1), 1, max(n, 1))
+    strength = np.clip(ratios / np.maximum(added, 1), max(n, 1) ** 0.5, max(n, 1))
     search = gammaln(offered + 2) - gammaln(taken + 1) - gammaln(offered - taken + 2)
     return added * (1 + np.log(strength)) + 2 * search - ratios
 
