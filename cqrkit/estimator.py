@@ -153,7 +153,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     path_, curve_path_ : Path or None
         The path of the penalty and of the curve penalty, unless λ was fixed.
     penalty_variables_ : dict of ndarray
-        The values of any variables that the penalty made for itself, by name.
+        The values of any variables that ``penalty`` made for itself, by name.
     duals_ : list of ndarray or None
         The dual values of ``beta_constraints``, in their order and in the user's units. With
         integer variables there are none.

@@ -110,6 +110,10 @@ if ck.__version__ != "0.1.0":
             spread="auto",
         ),
         "groups_own_curves": lambda: ck.fit("y ~ z1 + s(u, by=group)", table()),
+        "structure": lambda: ck.fit(
+            "y ~ z2 | x1 + x2 + z1 | u", table(), curve_penalty=ck.Structure()
+        ),
+        "fused": lambda: plain(penalty=ck.SCAD("auto", on=np.diff(np.eye(3), axis=0))),
         "class_attribute": lambda: plain(curve_constraints=within_the_limits),
     }
 

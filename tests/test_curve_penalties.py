@@ -116,6 +116,20 @@ def test_the_degrees_of_freedom_are_the_fits_divergence(penalty):
     assert sum(curves.df.values()) < sum(full.df.values()) - 1
 
 
+def test_a_penalty_with_its_own_variables_has_no_known_freedom():
+    class Bounded(ck.ConvexPenalty):
+        def expression(self, curve, context):
+            return cp.sum(context.variable("steps", curve.size - 1))
+
+        def constraints(self, curve, context):
+            return [cp.abs(cp.diff(curve)) <= context.variable("steps")]
+
+    own, usual = fit(Bounded(0.05), **SMALL), fit(Variation(0.05), **SMALL)
+    np.testing.assert_allclose(own.varying_coef(GRID), usual.varying_coef(GRID), atol=1e-4)
+    assert np.isnan(own.curve_df_["wave"]) and own.curve_df_["level"] == pytest.approx(1)
+    assert own.summary().to_dict()["curves"][1]["df"] is None
+
+
 @pytest.fixture(scope="module")
 def structured():
     return fit(ck.Structure())
@@ -192,7 +206,7 @@ def test_the_kernel_takes_a_concave_penalty():
         (ck.Structure(), {"bandwidth": 0.2}, "belongs to the kernel"),
         (ck.SCAD(on=cp.diff), {}, "cannot take on"),
         (ck.SCAD("hbic"), {}, "hbic"),
-        (ck.GroupLasso(), {}, "groups"),
+        (ck.GroupLasso(), {}, "use CurveLasso"),
         ("scad", {}, "CurveLasso"),
         (None, {"penalty": ck.Structure()}, "give it as curve_penalty"),
     ],

@@ -52,6 +52,7 @@ def test_fused_scad_is_a_weighted_fused_lasso(on):
     expected = by_cvxpy(lambda beta: weights @ cp.abs(cp.diff(beta)))
     np.testing.assert_allclose(model.coef_, expected, atol=1e-5)
     assert len(set(model.coef_)) == len(set(expected.round(5))) < 6
+    assert "has fused" in str(model.summary())
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).coef_, model.coef_)
 
 
@@ -195,6 +196,9 @@ def test_a_constraint_identifies_collinear_columns():
     np.testing.assert_allclose(model.coef_, expand @ reduced.coef_, atol=1e-5)
     expected = expand @ reduced.covariance() @ expand.T
     np.testing.assert_allclose(model.covariance(), expected, rtol=0.02, atol=1e-6)
+    assert "bind" not in str(model.summary())
+    limited = Model(beta_constraints=lambda beta: [cp.sum(beta) == 0, beta[0] <= 0])
+    assert "bind" in str(limited.fit(ratios, Y).summary())
     for idle in lambda beta: [beta[0] == beta[1]], lambda beta: [cp.sum(beta) <= 0]:
         with pytest.raises(ck.DataError, match="collinear"):
             Model(beta_constraints=idle).fit(ratios, Y)

@@ -138,6 +138,15 @@ def test_a_column_with_a_twin_has_an_infinite_interval():
     assert table.index[table.lower.notna()].tolist() == ["x0", "x9"]
 
 
+def test_double_selection_refuses_what_it_cannot_stand_for():
+    Z, y = draw(60, 80, [2.0])
+    limited = Model(penalty=ck.SCAD(), beta_constraints=lambda beta: [beta[0] <= 9]).fit(Z, y)
+    with pytest.raises(ck.ParameterError, match="cannot keep beta_constraints"):
+        limited.conf_int(after_selection=True, columns=0)
+    with pytest.raises(ck.DataError, match="fewer than 15 columns"):
+        Model(penalty=ck.Lasso(0.01)).fit(Z, y).conf_int(after_selection=True, columns=0)
+
+
 def test_columns_take_a_formulas_terms_and_bad_ones_are_refused():
     Z, y = draw(90, 2, [1.0])
     frame = pd.DataFrame({"y": y, "a": Z[:, 0], "g": np.tile(list("pqr"), 30)})

@@ -297,7 +297,7 @@ def test_the_seed_draws_the_monte_carlo_errors_too():
 
 def several(**options):
     methods = {"plain": Ols(), "cut": Ols(0.3)}
-    record = {"cut": "cut", "first": lambda fit: fit.coef_[0], "absent": "lambda_"}
+    record = {"cut": "cut", "first": lambda fit: fit.coef_[0]}
     options = {"errors": "t3", "samples": 4, "n": [40, 80], "record": record, **options}
     return run_study(methods, EXAMPLE2, **options)
 
@@ -312,6 +312,8 @@ def test_several_sizes_are_the_studies_of_each(tmp_path):
     pd.testing.assert_frame_equal(more.records.loc[80], study.records.loc[80])
     with pytest.raises(ck.DataError, match="record"):
         several(record=None, resume=tmp_path / "study")
+    with pytest.raises(ck.DataError, match="a record has changed"):
+        several(record={"cut": "cut", "first": lambda fit: 0}, resume=tmp_path / "study")
 
 
 def test_rates_records_and_the_table():
@@ -323,7 +325,9 @@ def test_rates_records_and_the_table():
     assert (row.tpr, row.fpr) == pytest.approx((kept[:, real].mean(), kept[:, ~real].mean()))
     assert 0 < row.fpr < 1 and row.cut == pytest.approx(0.3) and row.seconds > 0
     assert row["first"] == pytest.approx(own.z1.mean())
-    assert "absent" not in found and "ase" not in found
+    assert "ase" not in found
+    with pytest.warns(ck.CqrkitWarning, match="'absent'"):
+        assert "absent" not in several(record={"absent": "lambda_"}).summary()
     tolerant = study.selection(tolerance=0.3)
     assert tolerant.fpr[40, "t3", "plain"] == row.fpr < found.fpr[40, "t3", "plain"]
     table = study.table(digits=2)

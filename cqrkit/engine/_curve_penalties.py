@@ -25,7 +25,7 @@ from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..problems._user_terms import as_list
 from ..selection._convex import checked_term
-from ..selection._kinks import Kinks, find_kinks
+from ..selection._kinks import find_kinks
 from ..selection._own_methods import call, own_df, own_method
 from ..selection._penalised import last_step
 from ..solvers._choice import SolverChoice
@@ -38,6 +38,7 @@ from ._joint import JointProblem
 from ._working import Point
 
 _ZERO = 1e-6  # residual scales: what a solver leaves of a part of a curve that is 0
+_ROUNDING = 1e-9  # of the largest norm: what arithmetic leaves of a part that is exactly 0
 _SETTLED = 1e-6  # a change in the coefficients, relative to the largest
 _NUDGE = 1e-7  # residual scales: the step over which a user's penalty's curvature is measured
 
@@ -89,8 +90,8 @@ class PenalisedJoint(ABC):
         """Give the solution. A curve that the penalty makes 0 or constant is exactly so."""
 
     @abstractmethod
-    def _bends(self, point: Point, lam: float) -> list[Bend] | None:
-        """Give each penalised curve's `Bend`, or None if the penalty does not tell them."""
+    def _bends(self, point: Point, lam: float) -> list[Bend | None]:
+        """Give each penalised curve's `Bend`, or None where the penalty does not tell it."""
 
     @abstractmethod
     def _terms(self, named: Values) -> list[cp.Expression]:
@@ -122,19 +123,26 @@ class PenalisedJoint(ABC):
     def freedom(self, point: Point, lam: float) -> Array:
         """Give each effect's degrees of freedom: the trace of the fit's slope in the response."""
         rows, places = self.joint.rows, self._design.places
-        if (bends := self._bends(point, lam)) is None:
-            return np.full(len(places), np.nan)
+        bends = self._bends(point, lam)
         spans = [np.eye(place.stop - place.start) for place in places]
         added = [np.zeros_like(span) for span in spans]
-        for curve, bend in zip(self._curves, bends, strict=True):
-            spans[curve], added[curve] = bend.directions, rows.total_weight * bend.curvature
+        is_known = np.ones(len(places), bool)
+        for curve, place, bend in zip(self._curves, self.places, bends, strict=True):
+            own = point.coefficients[place]
+            if own.min() == own.max():  # 0, or a constant
+                count = int(own.any())
+                spans[curve], added[curve] = np.ones((len(own), count)), np.zeros((count, count))
+            elif bend is None:
+                is_known[curve] = False
+            else:
+                spans[curve], added[curve] = bend.directions, rows.total_weight * bend.curvature
         linear = np.eye(len(self.joint.data.z_names))
         span = block_diag(*spans, linear)
         gram = span.T @ rows.gram @ span
         penalty = span.T @ self._roughness @ span + block_diag(*added, 0 * linear)
         shares = np.linalg.solve(with_ridge(gram + penalty), gram).diagonal()
         ends = np.cumsum([each.shape[1] for each in spans])
-        return np.array([each.sum() for each in np.split(shares, ends)[:-1]])
+        return np.where(is_known, [each.sum() for each in np.split(shares, ends)[:-1]], np.nan)
 
     @cached_property
     def _roughness(self) -> Array:
@@ -164,15 +172,12 @@ class PenalisedJoint(ABC):
     def _solution(self, weights: Array) -> Point:
         """Solve with these weights for the terms."""
         start = np.r_[self._last.offsets, self._last.coefficients + self._working.centre]
-        problem = replace(self._whole, lam=self._strengths(weights), start=start)
+        problem = replace(self._whole, lam=np.r_[1.0, self._multiplier * weights], start=start)
         if self._solvers is None:
             self._solvers = Solvers(problem, self.choice, self.stats)
         offsets, changes = problem.split(self._solvers.solve(problem))
         self._last = Point(offsets, changes - self._working.centre)
         return Point(offsets, self._last.coefficients.copy())
-
-    def _strengths(self, weights: Array) -> Array:
-        return np.r_[1.0, self._multiplier * weights]
 
     @cached_property
     def _whole(self) -> Regression:
@@ -219,7 +224,7 @@ class PenalisedNorms(PenalisedJoint):
     def norms(self, point: Point) -> Array:
         """Give the norm of each part of each curve."""
         norms = np.array([np.linalg.norm(each) for each in self._values(point)])
-        return np.where(norms > _ZERO * 1e-3 * max(norms.max(), 1), norms, 0.0)
+        return np.where(norms > _ROUNDING * max(norms.max(), 1), norms, 0.0)
 
     @property
     def _only_chooses(self) -> bool:
@@ -275,16 +280,15 @@ class PenalisedNorms(PenalisedJoint):
                 point.coefficients[place] = 0.0 if zeros[0] else mean
         return point
 
-    def _bends(self, point: Point, lam: float) -> list[Bend]:
+    def _bends(self, point: Point, lam: float) -> list[Bend | None]:
         steps = getattr(self.penalty, "steps", 1)
         weights = self._weights(self.full if steps == 1 else point, lam)
-        bends = []
+        bends: list[Bend | None] = []
         by_curve = weights.reshape(len(self.places), -1)[:, -1]
         for place, whitening, weight in zip(self.places, self._whitenings, by_curve, strict=True):
             own = point.coefficients[place]
-            if own.min() == own.max():  # 0, or a constant
-                count = int(own.any())
-                bends.append(Bend(np.ones((len(own), count)), np.zeros((count, count))))
+            if not own.any():
+                bends.append(None)
                 continue
             values = whitening @ own
             across = np.eye(len(own)) - np.outer(values, values) / (values @ values)
@@ -307,7 +311,7 @@ class PenalisedNorms(PenalisedJoint):
         return GroupRidgeRegression(**whole, basis=basis, edges=edges)
 
 
-class PenalisedShapes(PenalisedJoint):
+class PenalisedValues(PenalisedJoint):
     """A user's convex penalty of each curve's values on the joint problem's grid."""
 
     def solve(self, lam: float) -> Point:
@@ -336,9 +340,7 @@ class PenalisedShapes(PenalisedJoint):
             freedom[curve] = own_df(self.penalty, values, own.context)
         return freedom
 
-    def _bends(self, point: Point, lam: float) -> list[Bend] | None:
-        if not all(own.is_readable for own in self._own):
-            return None
+    def _bends(self, point: Point, lam: float) -> list[Bend | None]:
         pairs = zip(self.places, self._own, strict=True)
         return [own.bend(point.coefficients[place], lam) for place, own in pairs]
 
@@ -369,9 +371,8 @@ class _OwnPenalty:
         self._values = cp.Variable(len(grid), name="curve")
         self._term = checked_term(penalty, self._values, self.context)
         is_alone = [each.id for each in self._term.variables()] == [self._values.id]
-        self.is_readable = is_alone and not own_method(penalty, "constraints")
-        kinks = find_kinks(self._term, self._values, basis) if self.is_readable else None
-        self._kinks: Kinks | None = kinks
+        self._is_readable = is_alone and not own_method(penalty, "constraints")
+        self._kinks = find_kinks(self._term, self._values, basis) if self._is_readable else None
         self._noise = np.ones(len(first))
 
     def exact(self, coefficients: Array) -> Array:
@@ -384,8 +385,10 @@ class _OwnPenalty:
             return np.full(len(coefficients), coefficients.mean())
         return coefficients
 
-    def bend(self, coefficients: Array, lam: float) -> Bend:
+    def bend(self, coefficients: Array, lam: float) -> Bend | None:
         """The kinks give the directions, and differences of the gradient give the curvature."""
+        if not self._is_readable:
+            return None
         directions = np.eye(len(coefficients))
         if self._kinks is not None:
             directions = self._kinks.free_directions(coefficients, self._noise)

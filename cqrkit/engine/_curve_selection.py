@@ -21,7 +21,7 @@ from ..support._algebra import noise_ratios
 from ..support._arguments import is_number
 from ..support._folds import over_folds
 from ..support._stats import Array
-from ._curve_penalties import PenalisedJoint, PenalisedNorms, PenalisedShapes
+from ._curve_penalties import PenalisedJoint, PenalisedNorms, PenalisedValues
 from ._curves import SplineCurves
 from ._joint import JointProblem
 from ._working import Point
@@ -53,7 +53,7 @@ def select_curves(
     stats.merge(full.stats)
     if is_number(penalty.lam) and penalty.lam == 0:
         return full
-    kind = PenalisedShapes if isinstance(penalty, ConvexPenalty) else PenalisedNorms
+    kind = PenalisedValues if isinstance(penalty, ConvexPenalty) else PenalisedNorms
     penalised = penalised_curves(penalty, joint.data)
     if isinstance(penalty, CurveLasso):  # a curve whose bounds keep it from 0 always stays
         shapes = joint.smoothness.design.effects.shapes[1 : 1 + len(penalised)]

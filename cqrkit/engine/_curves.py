@@ -34,6 +34,7 @@ class SplineCurves(Pilot):
 
     The smoothness may lack some of the data's varying columns. Their curves are exactly 0.
     ``freedom`` has its effects' degrees of freedom, where a penalty on the curves has set them.
+    They are NaN where that penalty does not tell them.
     """
 
     def __init__(
@@ -228,7 +229,7 @@ class SplineCurves(Pilot):
         """The degrees of freedom of each effect, by name, before any constraint."""
         effects = self.design.effects
         found = self.freedom
-        if found is None or np.isnan(found).any():
+        if found is None:
             found = self.smoothness.freedom(self.working_rows(self.data))
         freedom = found.tolist()
         dropped = dict.fromkeys(self.data.curve_names if effects.has_index else (), 0.0)
@@ -236,7 +237,7 @@ class SplineCurves(Pilot):
 
     @property
     def curve_parameters(self) -> float:
-        return sum(self.df.values())
+        return float(np.nansum(list(self.df.values())))
 
     def without_linear(self) -> Self:
         """Give the same curves, as a fit to ``y − z'β``."""

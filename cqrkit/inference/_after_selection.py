@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import qr
 from sklearn.linear_model import lasso_path
 
+from ..errors import DataError, ParameterError
 from ..model._fitted import Fitted, per_fit
 from ..model.chains import chain_of
 from ..support._arguments import number
@@ -44,12 +45,32 @@ def refitted(fitted: Fitted, level: float, columns: Sequence[int]) -> Refitted:
     selection = fitted.linear.selection
     if selection is None or not selection.stage.crowded:
         return Refitted(*_table(_with_every_column(fitted), level)[list(columns)].T)
+    _require_few_free_columns(fitted)
     rows = []
     with collect_warnings(), one_blas_thread(), progress(len(columns), "intervals") as advance:
         for column in columns:
             rows.append(_by_double_selection(fitted, column, level))
             advance(1)
     return Refitted(*np.reshape(rows, (-1, len(Refitted._fields))).T)
+
+
+def _require_few_free_columns(fitted: Fitted) -> None:
+    """Refuse a selection that a refit on a few columns cannot stand for."""
+    if fitted.settings.beta_constraints is not None:
+        raise ParameterError(
+            "Among so many columns, after_selection refits a few at a time, which cannot keep "
+            "beta_constraints; fit without them, or use bootstrap()."
+        )
+    if (count := np.count_nonzero(fitted.beta)) >= (most := _most_controls(fitted)):
+        raise DataError(
+            f"after_selection needs the model to keep fewer than {most} columns on these rows, and "
+            f"it keeps {count}; use a larger λ, or more rows."
+        )
+
+
+def _most_controls(fitted: Fitted) -> int:
+    data = fitted.data
+    return min(len(data.y) // _ROWS_TO_A_CONTROL, MAX_COLUMNS - 1 - len(data.x_names))
 
 
 def _table(fitted: Fitted, level: float) -> Array:
@@ -70,8 +91,7 @@ def _by_double_selection(fitted: Fitted, column: int, level: float) -> Array:
     """Give one row of `Refitted`. A column that others explain fully has an infinite interval."""
     data, design = fitted.data, _unit_columns(fitted)
     ranked = dict.fromkeys([*_for_response(fitted).tolist(), *_predictors(design, column).tolist()])
-    most = min(len(data.y) // _ROWS_TO_A_CONTROL, MAX_COLUMNS - 1 - len(data.x_names))
-    controls = np.array([each for each in ranked if each != column][:most], int)
+    controls = np.array([each for each in ranked if each != column][: _most_controls(fitted)], int)
     basis, triangle, order = qr(design[:, controls], mode="economic", pivoting=True)
     independent = np.abs(triangle.diagonal()) > _DEPENDENT
     basis, own = basis[:, independent], design[:, column]

@@ -8,7 +8,15 @@ from scipy.ndimage import uniform_filter1d
 from ..data import Data
 from ..model._fitted import Fitted, per_fit
 from ..support._stats import Array, location_scale, quantile
-from ._chosen import chosen_data, is_robust, kept, refit_design, solve_plainly, unconstrained
+from ._chosen import (
+    chosen_data,
+    identifying_shift,
+    is_robust,
+    kept,
+    refit_design,
+    solve_plainly,
+    unconstrained,
+)
 from ._intervals import standard_errors
 from ._residuals import errors, leverage, unrefined
 from ._sandwich import sandwich
@@ -60,9 +68,24 @@ def shrunk(fitted: Fitted) -> Array:
 
 
 @per_fit
+def _only_identify(fitted: Fitted) -> bool:
+    """Whether the constraints are equalities that do no more than identify collinear columns."""
+    fixed, refit = fitted.data.fixed, fitted.linear.refit
+    if fixed is None or refit is None or not kept(fitted).any():
+        return False
+    problem = refit.stage.regression
+    built = problem.user.build(problem.layout.views(problem.layout.variables())[0])[0]
+    if sum(each.size for each in built) > len(fixed):
+        return False
+    fixed = fixed[:, kept(fitted)]
+    return bool(np.abs(fixed @ identifying_shift(fitted)).max() <= 1e-6 * np.abs(fixed).max())
+
+
 def constraints_bind(fitted: Fitted) -> bool:
     """Whether the refit on the kept columns breaks the constraints when it is let off them."""
     if fitted.settings.beta_constraints is None or fitted.linear.refit is None:
+        return False
+    if _only_identify(fitted):
         return False
     columns = kept(fitted)
     beta = np.zeros(len(fitted.beta))

@@ -9,6 +9,7 @@ from ..model._fitted import Fitted
 from ..problems._regression import Regression
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
+from ..support._algebra import pseudo_inverse
 from ..support._stats import Array, mean_sd
 
 
@@ -37,6 +38,19 @@ def refit_design(fitted: Fitted) -> Array:
     data, refit = fitted.data, fitted.linear.refit
     design = data.z if refit is None else refit.stage.design[:, kept(fitted)]
     return design if data.has_effects else design - data.weights @ design / data.n
+
+
+def identifying_shift(fitted: Fitted) -> Array:
+    """Give the map that moves coefficients of collinear columns to where the constraints hold.
+
+    It leaves the fit as it is, and is the identity for columns that are not collinear.
+    """
+    assert fitted.data.fixed is not None
+    design, fixed = refit_design(fitted), fitted.data.fixed[:, kept(fitted)]
+    lengths = np.linalg.norm(design, axis=0)
+    values, vectors = np.linalg.eigh((design / lengths).T @ (design / lengths))
+    idle = vectors[:, : len(values) - pseudo_inverse(design.T @ design)[1]] / lengths[:, None]
+    return np.eye(len(lengths)) - idle @ np.linalg.pinv(fixed @ idle) @ fixed
 
 
 def unconstrained(fitted: Fitted, columns: Array) -> Regression:

@@ -12,7 +12,7 @@ from ..support._arguments import listing, number, positions
 from ..support._columns import read_matrix, read_vector
 from ..support._stats import Array
 from . import _iid
-from ._chosen import is_robust, kept, refit_design
+from ._chosen import identifying_shift, is_robust, kept
 from ._residuals import errors
 from ._results import HypothesisTest
 from ._sandwich import degrees_of_freedom, sandwich
@@ -26,20 +26,8 @@ def kept_covariance(fitted: Fitted) -> Array:
     found = (sandwich(fitted) if is_robust(fitted) else _iid.uncertainty(fitted)).covariance
     if fitted.data.fixed is None:
         return found
-    shift = _identifying_shift(fitted, fitted.data.fixed[:, kept(fitted)])
+    shift = identifying_shift(fitted)
     return shift @ found @ shift.T
-
-
-def _identifying_shift(fitted: Fitted, fixed: Array) -> Array:
-    """Give the map that moves coefficients of collinear columns to where the constraints hold.
-
-    It leaves the fit as it is, and is the identity for columns that are not collinear.
-    """
-    design = refit_design(fitted)
-    lengths = np.linalg.norm(design, axis=0)
-    values, vectors = np.linalg.eigh((design / lengths).T @ (design / lengths))
-    idle = vectors[:, : len(values) - pseudo_inverse(design.T @ design)[1]] / lengths[:, None]
-    return np.eye(len(lengths)) - idle @ np.linalg.pinv(fixed @ idle) @ fixed
 
 
 def covariance(fitted: Fitted) -> Array:

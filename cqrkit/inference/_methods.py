@@ -74,7 +74,7 @@ class InferenceMethods(Model):
             Allow for the chance that a penalty chose wrongly. Each interval, a dropped column's
             too, then comes from an unpenalised fit, and need not hold the penalised estimate. That
             fit has every column or, where they are too many for the rows, the kept ones and those
-            that a lasso finds to predict this one.
+            that a lasso finds to predict this one, up to one for every four rows.
         columns : str, int or a list of them, optional
             Give a row for only these linear columns, in this order. Among very many columns, each
             interval after selection takes a fit of its own.

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..atoms._keywords import keyword
+from ..atoms.penalties import ConvexPenalty
 from ..model._fitted import Fitted
 from ..support._arguments import listing
 from ..support._stats import Array
@@ -186,6 +188,13 @@ def _penalty(fitted: Fitted, refitted: bool) -> list[str]:
         "choice, and a dropped coefficient has the interval [0, 0]. "
         "summary(after_selection=True) allows for that."
     ]
+    sizes, penalty = np.abs(fitted.beta[fitted.beta != 0]), fitted.linear.selection.stage.penalty
+    can_fuse = isinstance(penalty, ConvexPenalty) or keyword(penalty, "on") is not None
+    if can_fuse and len(np.unique(sizes)) < len(sizes):
+        out.append(
+            "Coefficients that the penalty has fused keep their separate intervals. For one "
+            "interval of their shared value, fit the sum of their columns."
+        )
     if shrunk(fitted).any():
         lacking = ", so they have no p-value" if "shrinkage" in unsound(fitted) else ""
         out.append(

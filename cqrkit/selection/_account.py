@@ -65,6 +65,8 @@ def _crowded_note(problem: Penalised, rule: str) -> str:
             ", and the high-dimensional BIC chose lambda. That rule keeps only a few strong "
             'effects; if many weak ones may matter, lam="auto" or "cv" finds more'
         )
+    if rule == "auto":
+        second = '. The automatic rule needs few columns to matter; if dozens may, compare lam="cv"'
     return (
         f"{columns:,} linear columns are too many for an unpenalised fit to {rows:,} rows. So a "
         f"lasso {first}{second}."

@@ -59,10 +59,12 @@ def validate_curve_penalty(argument: str, penalty: Any, in_windows: bool) -> Cur
     if isinstance(penalty, ConcavePenalty):
         options += ["an expression of its own"] * has_own_expression(penalty)
         options += [each for each in ("constraints", "df") if own_method(penalty, each)]
-    if options or isinstance(penalty, GroupLasso):
+    if isinstance(penalty, GroupLasso):
+        raise ParameterError(f"GroupLasso acts on linear columns; as {argument}, use CurveLasso.")
+    if options:
         raise ParameterError(
             f"As {argument}, {name} acts on one whole curve at a time, so it cannot take "
-            f"{' or '.join(options) or 'groups'}. Drop that, or subclass ConvexPenalty."
+            f"{' or '.join(options)}. Drop that, or subclass ConvexPenalty."
         )
     if in_windows and not suits_windows(penalty):
         raise ParameterError(

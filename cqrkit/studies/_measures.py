@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..datasets import Design
 from ..errors import ParameterError
-from ..support._arguments import instance, is_number, one_of, whole_number
+from ..support._arguments import instance, is_number, listing, one_of, whole_number
 from ..support._stats import Array
 
 _RESAMPLES = 200
@@ -204,6 +204,8 @@ class Study:
         """
         given = self.summary() if measures is None else measures
         instance("measures", given, pd.DataFrame, "study.summary()")
+        if texts := [str(name) for name in given.select_dtypes(exclude="number")]:
+            raise ParameterError(f"measures must hold numbers; put {listing(texts)} in its index.")
         digits = whole_number("digits", digits, 0, 15)
 
         def cell(value: float, error: float) -> str:

@@ -131,6 +131,8 @@ def _parse(line: bytes) -> dict[str, Any]:
 def _difference(stored: Any, wanted: Any, name: str = "") -> str:
     """Say where two sets of settings first differ."""
     if not (isinstance(stored, dict) and isinstance(wanted, dict)):
+        if name == "n":
+            stored, wanted = (each or "a sequence" for each in (stored, wanted))
         return f"settings: {name or 'the whole'} is {stored} there and {wanted} here"
     if stored.keys() != wanted.keys():
         return f"{name or 'settings'}: {list(stored)} there and {list(wanted)} here"

@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from ..datasets import ERRORS, EXAMPLE1, Design
-from ..errors import ParameterError, SolverError
+from ..errors import CqrkitWarning, ParameterError, SolverError
 from ..support._arguments import (
     as_several,
     instance,
@@ -27,7 +27,7 @@ from ..support._arguments import (
     workers,
 )
 from ..support._limits import MAX_SAMPLES
-from ..support._runtime import parallel_map
+from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import ErrorLaw
 from ._measures import OVERVIEW, Study
@@ -85,8 +85,9 @@ def run_study(
         Rows in a sample. With a sequence, the results have ``n`` as their first level.
     record : dict, optional
         Further numbers to keep of each fit. For each name, give a function of the fitted
-        estimator, or an attribute, as in ``{"lambda": "lambda_"}``. None, or an attribute that a
-        method lacks, becomes NaN. Each fit is timed too.
+        estimator, or an attribute, as in ``{"lambda": "lambda_"}``. None, infinity, or an attribute
+        that a method lacks, becomes NaN. A record must be the same in every run; each fit is timed
+        apart from these.
     random_state : int, default 0
     n_jobs : int, optional
         Worker processes, as in joblib. The results do not depend on their number. With the
@@ -319,13 +320,19 @@ class Plan:
             if task := next((task for task in file.done if task[1] == law), None):
                 (again,) = parallel_map(self._one, [task], n_jobs=None, label="check")
                 for name, fit in again.items():
-                    stored = _row(file.done[task][name])
-                    if not np.allclose(_row(fit), stored, 1e-4, 1e-4, equal_nan=True):
+                    now, then = self._numbers(fit), self._numbers(file.done[task][name])
+                    if not np.allclose(now, then, 1e-4, 1e-4, equal_nan=True):
                         raise file.refusal(
                             f"holds other estimates than {name!r} now gives for {law} errors: its "
-                            "code or the law has changed, or it draws unseeded random numbers"
+                            "code or the law has changed, a record has changed, or it draws "
+                            "unseeded random numbers"
                         )
         return dict(file.done)
+
+    def _numbers(self, fit: dict[str, Any]) -> Array:
+        """Give all that a fit must give again: its estimates, and the user's records."""
+        records = fit.get("records", {})
+        return np.array([*_row(fit), *(records.get(name) for name in self.recorded)], float)
 
     def _gather(self, done: dict[Task, Fits], samples: int) -> Study:
         levels = {"n": self._sizes, "errors": list(self.laws), "method": list(self.methods)}
@@ -338,6 +345,8 @@ class Plan:
         estimates = pd.DataFrame(map(_row, fits), index, [*self.design.linear_names, "ase"])
         kept = [fit.get("records", {}) for fit in fits]
         records = pd.DataFrame(kept, index, ["seconds", *self.recorded], dtype=float)
+        if empty := [name for name in self.recorded if records[name].isna().all()]:
+            warn(CqrkitWarning(f"No method gave a number for {listing(empty)}; check record."))
         return Study(self.design, estimates, random_state=self.random_state, records=records)
 
 
