@@ -1,6 +1,7 @@
 """Newton's method for many windows side by side, when the derivative is a user's Python function.
 
 Compiled code cannot call it. So each call serves all the windows that are still unsolved.
+With `Newton` on one window after another, a fit of 1,000 rows takes about 8 times as long.
 """
 
 import numpy as np

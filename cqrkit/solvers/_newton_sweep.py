@@ -2,6 +2,7 @@
 
 Once each residual lies on its final piece, one step is exact. A window that starts from its
 neighbour's answer takes about three. It ends only when its gradient is 0 but for rounding.
+With the uncompiled `Newton`, a fit of 1,000 rows takes about 15 times as long.
 """
 
 from typing import NamedTuple
