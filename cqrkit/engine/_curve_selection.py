@@ -1,6 +1,6 @@
 """Choose λ along the path of a penalty on the curves of the joint problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -14,7 +14,8 @@ from ..atoms.penalties import ConvexPenalty
 from ..data import Data
 from ..selection._criteria import criterion_value
 from ..selection._path import Path, asked_rule, first_least
-from ..smoothers._curve_path import falling_lambdas, misfit, penalised_curves
+from ..selection._walk import DECADES
+from ..smoothers._curve_path import CurveCourse, misfit, penalised_curves
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._algebra import noise_ratios
@@ -26,8 +27,8 @@ from ._curves import SplineCurves
 from ._joint import JointProblem
 from ._working import Point
 
-_DECADES = 12  # searched on either side of the first λ
-_LONG_STEPS = 3  # to a factor of 10 in λ
+_BEYOND_BEST = 5  # curves or parts of them, after which no better model is expected
+_LONG_STEPS = 3  # to a factor of 10 in λ, for a penalty that has the same fit at many λ
 _ALIKE = 1e-5  # residual scales: a difference of coefficients that is a solver's tolerance
 _SPENT = 0.1  # a likelihood ratio against the unpenalised fit, at which the path ends
 
@@ -67,7 +68,7 @@ def select_curves(
     return walker.curves(walker.step(path.lambdas[path.best]), path)
 
 
-class _Walker:
+class _Walker(CurveCourse[Point]):
     """Solves a penalised problem at many λ, and scores the solutions."""
 
     def __init__(self, problem: PenalisedJoint) -> None:
@@ -76,15 +77,20 @@ class _Walker:
         self._varying = slice(1, 1 + len(self._data.x_names))
         self._solutions: dict[float, Point] = {}
         self._freedoms: dict[tuple[bytes, float], Array] = {}
+        self._score: Callable[[float], float] | None = None
+        if isinstance(problem.penalty, CurveLasso | Structure):
+            self.per_decade = _LONG_STEPS
+            rule = {"auto": self._auto, "bic": self._bic}.get(asked_rule(problem.penalty))
+            self._score = None if rule is None else cache(lambda lam: rule(self.step(lam)))
 
-    def _solution(self, lam: float) -> Point:
+    def solve(self, lam: float) -> Point:
         if lam not in self._solutions:
             self._solutions[lam] = self._problem.solve(lam)
         return self._solutions[lam]
 
     def step(self, lam: Any) -> Step:
         """Give the path's point at one λ."""
-        solution = self._solution(float(lam))
+        solution = self.solve(float(lam))
         fit, felt = self._problem.relaxed(solution, lam)
         if (key := (fit.coefficients.tobytes(), felt)) not in self._freedoms:
             self._freedoms[key] = self._problem.freedom(fit, felt)
@@ -108,7 +114,7 @@ class _Walker:
         problem, penalty = self._problem, self._problem.penalty
         lambdas = lam_values(penalty.lam)
         if lambdas is None:
-            lambdas = self._lambdas()
+            lambdas = self.lambdas(self._top())
         steps = [self.step(lam) for lam in lambdas.tolist()]
         terms = self._smoothness.design.terms[self._varying]
         units = self._smoothness.noise.scale / np.array([term.scale for term in terms])
@@ -133,40 +139,38 @@ class _Walker:
 
     # Where the path runs
 
-    def _lambdas(self) -> Array:
-        """A penalty that only chooses has the same fit at many λ, so it takes long steps."""
+    def zeros(self, solution: Point) -> Array:
+        return self._kinds(solution)[self._problem.penalised] == 0
 
-        def count(lam: float) -> int:
-            return self._count(self._solution(lam))
+    def agree(self, one: Point, other: Point, tolerance: float) -> bool:
+        size = np.abs(self._problem.full.coefficients).max()
+        change = np.abs(one.coefficients - other.coefficients).max()
+        return bool(change <= max(tolerance * size, _ALIKE))
 
-        penalty = self._problem.penalty
-        if not isinstance(penalty, CurveLasso | Structure):
-            return falling_lambdas(count, self._top, self._is_last)
-        rule = {"auto": self._auto, "bic": self._bic}.get(asked_rule(penalty))
-        score = None if rule is None else cache(lambda lam: rule(self.step(lam)))
-        return falling_lambdas(count, self._top, self._is_last, score, _LONG_STEPS)
+    def count(self, lam: float) -> int:
+        return self._count(self.solve(lam))
 
-    @cached_property
+    def best_count(self, lambdas: Iterable[float]) -> int | None:
+        return None if self._score is None else self.count(min(lambdas, key=self._score))
+
+    def is_last(self, steps: dict[float, Point]) -> bool:
+        lam = min(steps)
+        best = self.best_count(steps)
+        is_past_best = best is not None and self.count(lam) >= best + _BEYOND_BEST
+        return is_past_best or self._is_spent(lam) or lam <= max(steps) / 10**DECADES
+
     def _top(self) -> float:
-        """A λ past which the curves shrink no further, and within a factor of 10 of the least."""
-        lam = 10.0 ** np.ceil(np.log10(max(self._problem.sizes(self._problem.full).max(), 1e-3)))
-        for _ in range(_DECADES):
-            if self._agree(lam, 10 * lam) and not self._is_last(lam):
-                break
-            if not self._problem.sizes(self._solution(lam))[self._problem.penalised].any():
-                break
-            lam *= 10
-        for _ in range(_DECADES):
-            if not self._agree(lam, lam / 10) or self._is_last(lam):
+        """Give a λ past which the curves shrink no further, within a factor of 10 of the least."""
+        full = self._problem.full
+        first = 10.0 ** np.ceil(np.log10(max(self._problem.sizes(full).max(), 1e-3)))
+        lam = self.saturating(float(first), full, patience=1)
+        for _ in range(DECADES):  # each solve is dear, so do not walk where nothing changes
+            if self._is_spent(lam) or not self.agree(self.solve(lam), self.solve(lam / 10), 0):
                 break
             lam /= 10
-        return float(lam)
+        return lam
 
-    def _agree(self, one: float, other: float) -> bool:
-        change = self._solution(one).coefficients - self._solution(other).coefficients
-        return bool(np.abs(change).max() <= _ALIKE)
-
-    def _is_last(self, lam: float) -> bool:
+    def _is_spent(self, lam: float) -> bool:
         """Whether the fit is so near the unpenalised one that no smaller λ could score better."""
         problem = self._problem
         gap = problem.loss(self.step(lam).fit) - problem.loss(problem.full)
@@ -255,7 +259,7 @@ class _Walker:
             joint = replace(problem.joint, data=data.subset(~held))
             arguments = joint.solve(*options), problem.penalty, problem.penalised, *options
             fold, rows = _Walker(type(problem)(joint, *arguments)), data.subset(held)
-            fits = (fold._problem.relaxed(fold._solution(lam), lam)[0] for lam in lambdas.tolist())
+            fits = (fold._problem.relaxed(fold.solve(lam), lam)[0] for lam in lambdas.tolist())
             left = (response[held, None] - fold._levels(fit, rows) for fit in fits)
             return [float((rows.weights @ loss.value_at(each)).sum()) for each in left]
 

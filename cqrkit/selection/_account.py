@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..support._stats import Array
+from ._beta_path import largest_model
 from ._path import Path, asked_rule
 from ._penalised import Penalised
-from ._walk import largest_model
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._stats import Array
+from ._beta_path import choose
 from ._concave import ConcaveProblem
 from ._criteria import Scorer
-from ._path import choose
 from ._start import Start, lasso, residual_scale
 
 _LOSS = CompositeQuantile(5)  # robust, nearly as efficient as nine levels, and quicker

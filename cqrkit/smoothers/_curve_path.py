@@ -1,6 +1,7 @@
 """Choose among the varying curves, along the path of a penalty on whole curves."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
 from functools import cache
 from itertools import pairwise
 from typing import Any, Protocol
@@ -17,14 +18,12 @@ from ..data import Data
 from ..errors import ParameterError
 from ..selection._own_methods import has_own_expression, own_method
 from ..selection._path import Path, asked_rule, first_least
+from ..selection._walk import DECADES, Course, Solution
 from ..solvers._chooser import Solvers
 from ..support._arguments import instance, is_number, is_word, not_exempt
-from ..support._runtime import parallel_map, progress
+from ..support._runtime import parallel_map
 from ..support._stats import Array
 
-_PER_DECADE = 6
-_DECADES = 12
-_BEYOND_BEST = 5  # curves or parts of them, after which no better model is expected
 _HALVINGS = 5  # of a step of the path in which several curves enter
 
 
@@ -93,7 +92,9 @@ def choose_curves(
     screen: CurveScreen, solvers: Solvers, bic: Callable[[Array], float], n_jobs: int | None
 ) -> tuple[Array, Path]:
     """Give the mask of curves with the least ``bic`` among those on the path, and the path."""
-    lambdas, norms = _walk(screen, solvers)
+    course = _ScreenCourse(screen, solvers)
+    lambdas = course.lambdas(course.top())
+    norms = np.array([course.solve(lam) for lam in lambdas.tolist()])
     sets = (norms > 0) | ~screen.penalised
     distinct, back = np.unique(sets, axis=0, return_inverse=True)
     found = parallel_map(bic, list(distinct), n_jobs=n_jobs, label="sets of curves")
@@ -114,50 +115,58 @@ def misfit(loss: Loss, data: Data, levels: Array, centre: Array, scale: float) -
     return float(2 / growth(loss, scale) * np.log(max(total, least)))
 
 
-def falling_lambdas(
-    count: Callable[[float], int],
-    top: float,
-    is_last: Callable[[float], bool],
-    score: Callable[[float], float] | None = None,
-    per_decade: int = _PER_DECADE,
-) -> Array:
-    """Give a path's λ from ``top`` on. A step is split if ``count`` rises by over 1 in it.
+class CurveCourse(Course[Solution]):
+    """The walk of a penalty on curves. Few curves enter, so its steps are long, and then split."""
 
-    With a ``score``, the path ends well past the best model, and only the steps beside that are
-    split.
-    """
-    counts = {top: count(top)}
+    per_decade = 6
 
-    def best_count() -> int | None:
-        return None if score is None else counts[min(counts, key=score)]
+    @abstractmethod
+    def count(self, lam: float) -> int:
+        """Count the curves, or the parts of them, that are not 0."""
 
-    with progress(4 * per_decade, "curve penalty path") as advance:
-        lam = top
-        while not is_last(lam) and lam > top / 10**_DECADES:
-            lam /= 10 ** (1 / per_decade)
-            counts[lam] = count(lam)
-            advance(1)
-            if (best := best_count()) is not None and counts[lam] >= best + _BEYOND_BEST:
-                break
+    def best_count(self, lambdas: Iterable[float]) -> int | None:
+        """Give `count` for the best of these λ, if they can be scored as the walk goes."""
+        return None
+
+    def lambdas(self, top: float) -> Array:
+        """Walk, and split each step in which several curves enter: all, or those by the best."""
+        counts = {lam: self.count(lam) for lam in self.walk(top)}
         for _ in range(_HALVINGS):
-            best = best_count()
+            best = self.best_count(counts)
             for low, high in pairwise(sorted(counts)):
                 if counts[low] > counts[high] + 1 and best in (None, counts[low], counts[high]):
                     middle = float(np.sqrt(low * high))
-                    counts[middle] = count(middle)
-    return np.array(sorted(counts, reverse=True))
+                    counts[middle] = self.count(middle)
+        return np.array(sorted(counts, reverse=True))
 
 
-def _walk(screen: CurveScreen, solvers: Solvers) -> tuple[Array, Array]:
-    """Give falling λ, from the fewest curves to all of them, and the curves' norms at each."""
-    norms = cache(lambda lam: screen.solve(lam, solvers))
+class _ScreenCourse(CurveCourse[Array]):
+    """It runs until every curve is in. A solution is the curves' norms."""
 
-    def count(lam: float) -> int:
-        return int(np.count_nonzero(norms(lam)[screen.penalised]))
+    def __init__(self, screen: CurveScreen, solvers: Solvers) -> None:
+        self._screen = screen
+        self._norms = cache(lambda lam: screen.solve(lam, solvers))
 
-    top = 1.1 * max(screen.lambda_max(), 1e-12)
-    if count(top):  # constraints hold some curve away from 0, for a while or for good
-        top = min((top * 10**k for k in range(5)), key=count)
-    least, every = 1e-4 * screen.sizes.min() ** 2, screen.penalised.sum()
-    lambdas = falling_lambdas(count, top, lambda lam: count(lam) == every or lam <= least)
-    return lambdas, np.array([norms(lam) for lam in lambdas.tolist()])
+    def solve(self, lam: float) -> Array:
+        return self._norms(lam)
+
+    def zeros(self, solution: Array) -> Array:
+        return solution[self._screen.penalised] == 0
+
+    def agree(self, one: Array, other: Array, tolerance: float) -> bool:
+        return bool(np.allclose(one, other, rtol=tolerance, atol=0))
+
+    def count(self, lam: float) -> int:
+        return int(np.count_nonzero(~self.zeros(self.solve(lam))))
+
+    def top(self) -> float:
+        """Give the λ with the fewest curves. The screen knows it, unless constraints bind."""
+        top = 1.1 * max(self._screen.lambda_max(), 1e-12)
+        if self.count(top):  # constraints hold some curve away from 0, for a while or for good
+            return min((top * 10**k for k in range(5)), key=self.count)
+        return top
+
+    def is_last(self, steps: dict[float, Array]) -> bool:
+        lam = min(steps)
+        least = max(1e-4 * self._screen.sizes.min() ** 2, max(steps) / 10**DECADES)
+        return bool(lam <= least or not self.zeros(steps[lam]).any())

@@ -19,12 +19,13 @@ from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
 from ..errors import ParameterError
 from ..problems._user_terms import UserTerms, as_list
 from ..selection._account import Account, account_of
+from ..selection._beta_path import best_by_auto, choose
 from ..selection._concave import ConcaveProblem
 from ..selection._convex import ConvexProblem, WrittenOutProblem, check_before_solving
 from ..selection._criteria import Scorer
 from ..selection._mapped import MappedProblem
 from ..selection._own_methods import has_own_expression, own_method
-from ..selection._path import Path, best_by_auto, choose
+from ..selection._path import Path
 from ..selection._penalised import Penalised, validate_penalty
 from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
 from ..selection._wording import penalty_statement

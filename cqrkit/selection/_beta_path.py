@@ -1,0 +1,209 @@
+"""The path of a penalty on ``β``: where it starts and ends, and the choice of λ along it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..atoms._penalty import lam_values
+from ..solvers._choice import SolverChoice
+from ..solvers._regression import Answer
+from ..solvers._stats import SolveStats
+from ..support._limits import MAX_COLUMNS
+from ..support._runtime import progress
+from ..support._stats import Array
+from ._criteria import Scorer
+from ._path import Path, asked_rule, first_least
+from ._penalised import Penalised, Solve
+from ._walk import DECADES, Course
+
+_BEYOND_BEST = 10  # columns past twice the best model's, after which no better one is expected
+_INTERPOLATING = 1e-3  # of the smallest model's loss
+
+
+def choose(
+    problem: Penalised,
+    scorer: Scorer,
+    draw_folds: Callable[[], Array],
+    choice: SolverChoice,
+    stats: SolveStats,
+) -> tuple[Path, Answer, str]:
+    """Give the path, the answer at its best λ, and the name of the rule that chose it."""
+    rule = asked_rule(problem.penalty)
+    high_dimensional = rule == "hbic" or problem.start.crowded
+    if rule in ("bic", "hbic"):
+        rule = "hbic" if high_dimensional else "bic"
+    course = _BetaCourse(problem, problem.solver(choice, stats), scorer, rule)
+    grid = lam_values(problem.penalty.lam)
+    steps = course.whole() if grid is None else course.along(grid)
+
+    lambdas = [step.lam for step in steps]
+    df = np.array([step.df for step in steps])
+    information = scorer.hbic if high_dimensional else scorer.bic
+    bic = np.array([information(step.answer, step.df) for step in steps])
+    cv = given = None
+    if callable(rule):
+        scores = given = np.array(
+            [scorer.given(rule, each.answer, each.df, each.lam) for each in steps]
+        )
+        rule = "criterion"
+    elif rule == "cv" or np.isnan(df).any():
+        cv = scorer.held_out(lambdas, draw_folds(), choice, stats)
+        scores = np.log(np.maximum(cv, scorer.floor / scorer.n))
+        rule = "cv"
+    else:
+        if rule == "auto":
+            first = steps[0] if grid is None else course.solve(course.top())
+            given = _by_auto(scorer, [first, *steps])[1:]
+        scores = _within_limit(problem, df, bic if given is None else given)
+    best = first_least(scores)
+    betas = np.array([step.answer.beta for step in steps])
+    losses = np.array([scorer.loss(step.answer) for step in steps])
+    path = Path(np.array(lambdas), betas, df, bic, cv, best, given, losses)
+    return path, steps[best].answer, rule
+
+
+def best_by_auto(problem: Penalised, scorer: Scorer, path: Path) -> int:
+    """Give the position that ``"auto"`` would choose on a whole path whose losses are known."""
+    assert path.loss is not None
+    scores = scorer.auto(path.loss, path.betas, path.df)
+    return first_least(_within_limit(problem, path.df, scores))
+
+
+def _within_limit(problem: Penalised, df: Array, scores: Array) -> Array:
+    """Rule out the models that are too large for the rows."""
+    return np.where(df > max(largest_model(problem), df.min()), np.inf, scores)
+
+
+def largest_model(problem: Penalised) -> float:
+    """Give the most degrees of freedom that a chosen model may have.
+
+    With crowded columns the loss falls to 0 as the rows run out, and its logarithm outweighs any
+    charge for the columns. So a model may spend only half the rows.
+    """
+    if not problem.start.crowded:
+        return np.inf
+    exempt = int(np.count_nonzero(~problem.penalised))
+    return exempt + min((len(problem.linear.weights) - exempt) // 2, MAX_COLUMNS)
+
+
+@dataclass(frozen=True)
+class _Step:
+    """One point of the path."""
+
+    problem: Penalised
+    lam: float
+    answer: Answer
+
+    @cached_property
+    def df(self) -> float:
+        return self.problem.df(self.answer.beta)
+
+
+def _by_auto(scorer: Scorer, steps: list[_Step]) -> Array:
+    """Give the scores of ``"auto"``, for steps that start at the smallest model."""
+    rows = [(scorer.loss(step.answer), step.answer.beta, step.df) for step in steps]
+    return scorer.auto(*map(np.array, zip(*rows, strict=True)))
+
+
+class _BetaCourse(Course[_Step]):
+    """It runs to the unpenalised fit, or to the largest model that the rows allow.
+
+    Without an unpenalised fit, it also ends far past the best model by ``"auto"`` or ``"hbic"``.
+    """
+
+    per_decade = 12
+
+    def __init__(self, problem: Penalised, solve: Solve, scorer: Scorer, rule: object) -> None:
+        self._problem = problem
+        self._solve = solve
+        self._scorer = scorer
+        self._rule = rule
+        self._largest = largest_model(problem)
+        self._end: Answer | None = None  # the unpenalised fit, if the path can reach it
+
+    def solve(self, lam: float) -> _Step:
+        return _Step(self._problem, lam, self._solve(lam))
+
+    def zeros(self, solution: _Step) -> Array:
+        return solution.answer.beta[self._problem.penalised] == 0
+
+    def agree(self, one: _Step, other: _Step, tolerance: float) -> bool:
+        return self._problem.agree(one.answer.beta, other.answer.beta, tolerance)
+
+    def along(self, lambdas: Array) -> list[_Step]:
+        """Solve at each of these λ."""
+        steps = []
+        with progress(len(lambdas), "penalty path") as advance:
+            for lam in lambdas.tolist():
+                steps.append(self.solve(lam))
+                advance(1)
+        return steps
+
+    def whole(self) -> list[_Step]:
+        """Solve at falling λ, from the smallest model on."""
+        if np.count_nonzero(self._problem.reachable) <= self._largest:
+            self._end = self._problem.end(self._solve)
+        steps = list(self.walk(self.top()).values())
+        return steps[:-1] if self._is_too_large(steps) else steps
+
+    def top(self) -> float:
+        """Give the λ at which a whole path starts."""
+        problem = self._problem
+        full = _Step(problem, 0.0, problem.start.reference)
+        patience = 2 + problem.decades  # columns leave at λ as far apart as their scales are
+        return self.saturating(_first_guess(problem), full, patience)
+
+    def is_last(self, steps: dict[float, _Step]) -> bool:
+        problem, end = self._problem, self._end
+        path = list(steps.values())
+        last = path[-1]
+        if self._is_too_large(path):
+            return True
+        spent = last.lam < path[0].lam / 10 ** (6 + problem.decades)
+        if end is None:
+            return spent or _interpolates(self._scorer, path) or self._is_far_past_best(path)
+        whole = bool(np.count_nonzero(last.answer.beta) >= np.count_nonzero(end.beta))
+        whole = whole and not last.df < problem.df(end.beta)
+        return (whole or spent) and _as_good(self._scorer, last.answer, end)
+
+    def _is_too_large(self, steps: list[_Step]) -> bool:
+        return len(steps) > 1 and steps[-1].df > self._largest
+
+    def _is_far_past_best(self, steps: list[_Step]) -> bool:
+        """Whether the model has outgrown the lasso's, and by far the best one so far."""
+        problem, scorer = self._problem, self._scorer
+        if self._rule not in ("auto", "hbic"):
+            return False
+        if not steps[-1].df > np.count_nonzero(problem.start.reference.beta):
+            return False
+        by_hbic = (scorer.hbic(step.answer, step.df) for step in steps)
+        best = steps[np.argmin(_by_auto(scorer, steps) if self._rule == "auto" else list(by_hbic))]
+        exempt = np.count_nonzero(~problem.penalised)
+        return bool(steps[-1].df - exempt > 2 * (best.df - exempt) + _BEYOND_BEST)
+
+
+def _as_good(scorer: Scorer, answer: Answer, end: Answer) -> bool:
+    """Whether two losses differ by under a hundredth of what BIC charges for a coefficient."""
+    near = 0.01 * max(abs(np.log(scorer.n)), 1) / scorer.n
+    return bool(abs(np.log(scorer.loss(answer) / scorer.loss(end))) <= near)
+
+
+def _interpolates(scorer: Scorer, steps: list[_Step]) -> bool:
+    """Whether the fit is exact or, where no df warns of that, nearly so."""
+    loss = scorer.loss(steps[-1].answer)
+    if np.isnan(steps[-1].df):
+        return loss <= _INTERPOLATING * scorer.loss(steps[0].answer)
+    return loss <= scorer.floor
+
+
+def _first_guess(problem: Penalised) -> float:
+    """Give a power of 10 at which the penalty weighs about as much as the loss."""
+    if problem.penalty.standardize:
+        return 1.0
+    linear = problem.linear
+    loss = linear.weights.sum() * linear.loss.q * linear.loss.size_at(problem.start.scale)
+    powers = 10.0 ** np.arange(-4 * DECADES, 4 * DECADES)
+    enough = (lam for lam in powers if problem.value(lam) >= loss)
+    return float(next(enough, 1.0))
