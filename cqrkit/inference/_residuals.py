@@ -18,7 +18,7 @@ from ._plain_model import PlainModel
 from ._ties import Ties, find_ties, weights_count_rows
 
 _NEGLIGIBLE = 0.01  # parameters to a row, below which residuals are as good as errors
-_HUBER_STEPS = 6
+_HUBER_STEPS = 6  # of the central fit, which need only be rough
 
 
 @dataclass(frozen=True)
