@@ -67,7 +67,6 @@ def shrunk(fitted: Fitted) -> Array:
     return selection.account.shrunk
 
 
-@per_fit
 def _only_identify(fitted: Fitted) -> bool:
     """Whether the constraints are equalities that do no more than identify collinear columns."""
     fixed, refit = fitted.data.fixed, fitted.linear.refit
@@ -81,6 +80,7 @@ def _only_identify(fitted: Fitted) -> bool:
     return bool(np.abs(fixed @ identifying_shift(fitted)).max() <= 1e-6 * np.abs(fixed).max())
 
 
+@per_fit
 def constraints_bind(fitted: Fitted) -> bool:
     """Whether the refit on the kept columns breaks the constraints when it is let off them."""
     if fitted.settings.beta_constraints is None or fitted.linear.refit is None:
