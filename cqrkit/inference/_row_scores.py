@@ -17,14 +17,13 @@ from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..model._fitted import Fitted, per_fit
-from ..support._stats import Array, quantile
+from ..support._algebra import summing_by
+from ..support._stats import CURVATURE_STEP, MOST_WIDENINGS, Array, quantile
 from ..theory._density import density_at_quantiles
 from ._loss_scores import FINE, one_slope
 from ._residuals import Errors, errors, leverage, unrefined
 from ._ties import weights_count_rows
 
-_KERNEL_WIDTH = 3.0  # times the row's spread and n^(−1/3)
-_MOST_WIDENINGS = 30
 _DRAWS = 400  # quantiles of the standardised errors, over which the modelled curvature is averaged
 _TABLE_STEP = 0.1  # of the log of the spread, between the values at which it is worked out
 
@@ -72,8 +71,8 @@ class RowScores:
     @cached_property
     def _members(self) -> sparse.csc_array:
         """A matrix with a row for each cluster, which adds up its rows."""
-        count = len(self.score)
-        return sparse.csc_array((np.ones(count), self.data.clusters, np.arange(count + 1)))
+        assert self.data.clusters is not None
+        return summing_by(self.data.clusters, np.ones(len(self.score)))
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -187,7 +186,7 @@ def _single_level(loss: CompositeQuantile, found: Errors, weights: Array) -> flo
 
 def _kernel_widths(found: Errors, spread: Array) -> Array:
     """Give how far Powell's kernel reaches at these spreads. It spans the step between any ties."""
-    return np.maximum(_KERNEL_WIDTH * found.size ** (-1 / 3) * spread, 2 * found.ties.step)
+    return np.maximum(CURVATURE_STEP * found.size ** (-1 / 3) * spread, 2 * found.ties.step)
 
 
 def modelled_curvature(levels: Levels, found: Errors, weights: Array) -> tuple[Array, Array]:
@@ -200,7 +199,7 @@ def modelled_curvature(levels: Levels, found: Errors, weights: Array) -> tuple[A
     spreads = np.repeat(np.exp(grid), _DRAWS)[:, None]
     residuals = spreads * np.tile(draws, count)[:, None] - levels.offsets
     widths = _kernel_widths(found, spreads)
-    for _ in range(_MOST_WIDENINGS):  # the loss may be straight at all these errors
+    for _ in range(MOST_WIDENINGS):  # the loss may be straight at all these errors
         curvatures = np.maximum(levels.loss.curvature_at(residuals, widths), 0)
         table = curvatures.reshape(count, _DRAWS, -1).mean(axis=1)
         if table.any():

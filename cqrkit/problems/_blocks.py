@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..support._algebra import summing_by
 from ..support._stats import Array
 
 _MOST_DENSE = 60_000  # entries, up to which one dense block is quicker than a loop over pieces
@@ -93,8 +94,7 @@ class BlockMatrix:
         """
         if clusters is None:
             return self.gram(counts * scores**2)
-        members = sparse.csc_array((counts * scores, clusters, np.arange(len(scores) + 1)))
-        sums = members.tocsr() @ self.tocsr()
+        sums = summing_by(clusters, counts * scores).tocsr() @ self.tocsr()
         return (sums.T @ sums).toarray()
 
     def quadratic_forms(self, matrix: Array) -> Array:

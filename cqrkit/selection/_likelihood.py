@@ -6,18 +6,16 @@ least squares that is ``2 / σ²``.
 """
 
 import numpy as np
-from scipy import sparse
 from scipy.optimize import brentq
 from scipy.special import gammaln
 
 from ..data import Data
 from ..problems._regression import Regression
 from ..solvers._regression import Answer
-from ..support._stats import Array
+from ..support._algebra import summing_by
+from ..support._stats import CURVATURE_STEP, MOST_WIDENINGS, Array
 
-_KERNEL_WIDTH = 3.0  # times the residuals' scale and n^(−1/3), as in the robust covariance
 _FINE = 1e-3  # of the residuals' scale: the step over which a score is measured
-_MOST_WIDENINGS = 30
 
 
 def auto_scores(ratios: Array, added: Array, taken: Array, offered: int, n: float) -> Array:
@@ -58,8 +56,7 @@ def _score_variance(linear: Regression, data: Data, scores: Array) -> float:
     if data.clusters is None:
         pulls = np.einsum("i,ij,ij->j", (weights * scores) ** 2 / data.counts, design, design)
     else:
-        members = sparse.csc_array((weights * scores, data.clusters, np.arange(len(scores) + 1)))
-        pulls = np.sum((members @ design) ** 2, axis=0)
+        pulls = np.sum((summing_by(data.clusters, weights * scores) @ design) ** 2, axis=0)
     return float(np.mean(pulls / np.einsum("i,ij,ij->j", weights, design, design)))
 
 
@@ -69,8 +66,8 @@ def _curvature(linear: Regression, residuals: Array, scale: float, leverage: flo
     A fit draws residuals to where the loss bends most, so the plain mean of ``c`` is too large.
     This equation allows for that (El Karoui and others 2013).
     """
-    step = _KERNEL_WIDTH * len(residuals) ** (-1 / 3) * scale
-    for _ in range(_MOST_WIDENINGS):  # the loss may be straight at nearly all these residuals
+    step = CURVATURE_STEP * len(residuals) ** (-1 / 3) * scale
+    for _ in range(MOST_WIDENINGS):  # the loss may be straight at nearly all these residuals
         curvatures = np.maximum(linear.loss.curvature_at(residuals, step).sum(axis=1), 0)
         mean = np.average(curvatures, weights=linear.weights)
 

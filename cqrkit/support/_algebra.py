@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy import sparse
 
 from ._stats import Array
 
@@ -31,6 +32,11 @@ def inverse_gram(design: Array, weights: Array) -> Array:
 def leverages(design: Array, weights: Array) -> Array:
     """Give ``d_i' (D'WD)⁻¹ d_i``: what one copy of a row adds to its own least-squares fit."""
     return np.einsum("ij,ij->i", design @ inverse_gram(design, weights), design)
+
+
+def summing_by(labels: Array, weights: Array) -> sparse.csc_array:
+    """Give the matrix with a row for each label, which adds up that label's weighted rows."""
+    return sparse.csc_array((weights, labels, np.arange(len(labels) + 1)))
 
 
 def with_ridge(matrix: Array) -> Array:

@@ -9,6 +9,10 @@ Array = NDArray[Any]
 
 MOST_LEVERAGE = 0.9  # a row that is fitted exactly would otherwise be divided by 0
 
+# A loss's curvature is measured over a step, which is doubled while the loss is straight within it.
+CURVATURE_STEP = 3.0  # times the errors' scale and n^(−1/3)
+MOST_WIDENINGS = 30  # such doublings
+
 _MAD_TO_SD = 1.482602218505602
 _ROWS_TO_A_GROUP = 40  # at least, for its scale to be known to a fifth
 _MOST_GROUPS = 10
