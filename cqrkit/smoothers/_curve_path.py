@@ -1,10 +1,9 @@
-"""Choose among the varying curves, along the path of a penalty on whole curves."""
+"""What the two smoothers share of a penalty on whole curves: its checks, its score and its walk."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from functools import cache
+from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -17,27 +16,12 @@ from ..atoms.penalties import ConcavePenalty, ConvexPenalty, GroupLasso
 from ..data import Data
 from ..errors import ParameterError
 from ..selection._own_methods import has_own_expression, own_method
-from ..selection._path import Path, asked_rule, first_least
-from ..selection._walk import DECADES, Course, Solution
-from ..solvers._chooser import Solvers
+from ..selection._path import asked_rule
+from ..selection._walk import Course, Solution
 from ..support._arguments import instance, is_number, is_word, not_exempt
-from ..support._runtime import parallel_map
 from ..support._stats import Array
 
 _HALVINGS = 5  # of a step of the path in which several curves enter
-
-
-class CurveScreen(Protocol):
-    """A smoother's group lasso on its varying curves."""
-
-    penalised: Array  # a mask of the curves
-    sizes: Array  # their norms without the penalty, in residual scales
-
-    def lambda_max(self) -> float:
-        """Give the λ from which, without constraints, every penalised curve is 0."""
-
-    def solve(self, lam: float, solvers: Solvers) -> Array:
-        """Give each curve's norm: exactly 0 for those that are dropped."""
 
 
 def suits_windows(penalty: Any) -> bool:
@@ -83,26 +67,6 @@ def penalised_curves(penalty: CurvePenalty, data: Data) -> Array:
     return penalised
 
 
-def kept_at(screen: CurveScreen, lam: float, solvers: Solvers) -> Array:
-    """Give a mask of the curves that stay at one λ above 0."""
-    return (screen.solve(lam, solvers) > 0) | ~screen.penalised
-
-
-def choose_curves(
-    screen: CurveScreen, solvers: Solvers, bic: Callable[[Array], float], n_jobs: int | None
-) -> tuple[Array, Path]:
-    """Give the mask of curves with the least ``bic`` among those on the path, and the path."""
-    course = _ScreenCourse(screen, solvers)
-    lambdas = course.lambdas(course.top())
-    norms = np.array([course.solve(lam) for lam in lambdas.tolist()])
-    sets = (norms > 0) | ~screen.penalised
-    distinct, back = np.unique(sets, axis=0, return_inverse=True)
-    found = parallel_map(bic, list(distinct), n_jobs=n_jobs, label="sets of curves")
-    scores = np.array(list(found))[back.ravel()]
-    path = Path(lambdas, norms, sets.sum(axis=1), scores, None, first_least(scores))
-    return sets[path.best], path
-
-
 def misfit(loss: Loss, data: Data, levels: Array, centre: Array, scale: float) -> float:
     """Give BIC's first term, ``(2 / k) log(loss)``, where the loss grows as a power ``k``.
 
@@ -138,35 +102,3 @@ class CurveCourse(Course[Solution]):
                     middle = float(np.sqrt(low * high))
                     counts[middle] = self.count(middle)
         return np.array(sorted(counts, reverse=True))
-
-
-class _ScreenCourse(CurveCourse[Array]):
-    """It runs until every curve is in. A solution is the curves' norms."""
-
-    def __init__(self, screen: CurveScreen, solvers: Solvers) -> None:
-        self._screen = screen
-        self._norms = cache(lambda lam: screen.solve(lam, solvers))
-
-    def solve(self, lam: float) -> Array:
-        return self._norms(lam)
-
-    def zeros(self, solution: Array) -> Array:
-        return solution[self._screen.penalised] == 0
-
-    def agree(self, one: Array, other: Array, tolerance: float) -> bool:
-        return bool(np.allclose(one, other, rtol=tolerance, atol=0))
-
-    def count(self, lam: float) -> int:
-        return int(np.count_nonzero(~self.zeros(self.solve(lam))))
-
-    def top(self) -> float:
-        """Give the λ with the fewest curves. The screen knows it, unless constraints bind."""
-        top = 1.1 * max(self._screen.lambda_max(), 1e-12)
-        if self.count(top):  # constraints hold some curve away from 0, for a while or for good
-            return min((top * 10**k for k in range(5)), key=self.count)
-        return top
-
-    def is_last(self, steps: dict[float, Array]) -> bool:
-        lam = min(steps)
-        least = max(1e-4 * self._screen.sizes.min() ** 2, max(steps) / 10**DECADES)
-        return bool(lam <= least or not self.zeros(steps[lam]).any())

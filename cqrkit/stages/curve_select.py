@@ -12,15 +12,10 @@ import numpy as np
 from ..atoms.curve_penalties import CurveLasso, CurvePenalty
 from ..atoms.penalties import ConcavePenalty
 from ..errors import ParameterError
+from ..kernel._curve_selection import choose_curves, kept_at
 from ..kernel._screen import STAGE, ConcaveScreen, Screen
 from ..selection._path import Path
-from ..smoothers._curve_path import (
-    choose_curves,
-    kept_at,
-    misfit,
-    penalised_curves,
-    validate_curve_penalty,
-)
+from ..smoothers._curve_path import misfit, penalised_curves, validate_curve_penalty
 from ..smoothers._curves import Curves, lattice
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
