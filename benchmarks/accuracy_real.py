@@ -44,6 +44,7 @@ def boosting(X, y, new):
 
 METHODS = {
     "spline, spread": with_cqrkit(smoother="spline", spread="auto"),
+    "shrunk": with_cqrkit(slopes="shrunk"),
     "kernel, spread": with_cqrkit(spread="auto"),
     "kernel": with_cqrkit(),
     "boosting": boosting,

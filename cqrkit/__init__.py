@@ -26,6 +26,7 @@ from .data import Data
 from .effects.curve import Curve
 from .effects.effect import Effect
 from .errors import (
+    CalibrationWarning,
     CqrkitError,
     CqrkitWarning,
     DataError,
@@ -60,6 +61,7 @@ __all__ = [
     "SCAD",
     "AdaptiveLasso",
     "Biweight",
+    "CalibrationWarning",
     "CompositeQuantile",
     "ConcavePenalty",
     "ConvexPenalty",

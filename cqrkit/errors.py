@@ -3,6 +3,7 @@
 from sklearn.exceptions import NotFittedError as _SklearnNotFittedError
 
 __all__ = [
+    "CalibrationWarning",
     "CqrkitError",
     "CqrkitWarning",
     "DataError",
@@ -146,6 +147,21 @@ class WindowWarning(CqrkitWarning):
     >>> with warnings.catch_warnings(record=True, action="always") as caught:
     ...     _ = ck.LocalStage(ck.Data(y, X.u), bandwidth=0.001).solve()
     >>> issubclass(caught[0].category, ck.WindowWarning)
+    True
+    """
+
+
+class CalibrationWarning(CqrkitWarning):
+    """Predicted quantiles are clearly off their levels, or ask more than the rows can tell.
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> import warnings
+    >>> X, y = ck.datasets.make_example1(n=50)
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     _ = ck.VaryingCoefficientRegressor().fit(X, y).predict_interval(X, 0.99)
+    >>> issubclass(caught[0].category, ck.CalibrationWarning)
     True
     """
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass, replace
-from functools import cache, partial
+from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -19,23 +19,25 @@ from .atoms.kernels import Kernel
 from .atoms.losses import Loss
 from .atoms.splines import Spline
 from .effects._list import is_plain_curve
-from .effects._shapes import ShapeArgument
+from .effects._shapes import Bounds, ShapeArgument
 from .effects.effect import Effect
-from .errors import CqrkitWarning, NotFittedError, ParameterError, WindowWarning
+from .errors import CalibrationWarning, CqrkitWarning, NotFittedError, ParameterError, WindowWarning
 from .inference._bootstrap import Bootstrap
 from .inference._curve_bands import effect_band, read_options
 from .inference._methods import InferenceMethods
 from .io._features import Features
 from .model._arguments import read_settings, read_spread
 from .model._automatic import tune_and_fit
+from .model._calibration import DECILES, bounds_note, warn_if_off
 from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
-from .model._quantiles import own_quantiles, predict_quantiles, read_taus
-from .model._roles import data_names, read_effect_values, read_rows, read_table
+from .model._quantiles import centiles, predict_quantiles, read_taus
+from .model._roles import data_names, read_effect_values, read_responses, read_rows, read_table
 from .model._state import Pickled, Result
 from .model.chains import chain_of
 from .report._record import summarise
+from .smoothers._level_curves import level_place
 from .summary import Summary
 from .support._arguments import listing, number
 from .support._columns import Predictors
@@ -73,14 +75,22 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     varying : sequence of str or int, optional
         The columns ``x``. All the other columns are linear.
     loss : Loss, default ``CompositeQuantile(9)``
+    slopes : "common", "shrunk" or "separate", default "common"
+        Whether the loss's levels share their coefficients and curves, as in CQR. ``"separate"`` is
+        one fit for each level. ``"shrunk"`` is one problem, in which the data decide how far each
+        effect departs from CQR; it takes splines for any curves, and weights the rows by their
+        spread. With either, a result is the weighted mean over the levels, unless it is given
+        ``tau``.
+    bounds : tuple, optional
+        The response's range, such as ``(0, None)``. No prediction or quantile leaves it.
     effects : sequence of Effect, optional
         Further parts of the model, such as ``[Curve("age"), Curve("age", by="dose")]``. A column
         that one of them reads gets no linear coefficient, unless it is listed by its name too.
         Without an index, the first `Curve` that has no ``by`` serves as the baseline.
     smoother : "auto", "kernel", "spline" or Spline, default "auto"
         The paper's local fits, or penalised splines in one problem: see `JointStage`. ``"auto"`` is
-        the kernel, unless the model has ``effects``, ``smooth``, ``shape``, or a ``curve_penalty``
-        that needs splines.
+        the kernel, unless the model has ``effects``, ``smooth``, ``shape``, shrunk slopes, or a
+        ``curve_penalty`` that needs splines.
     shape : dict, optional
         What a whole curve must be, as in ``{"baseline": "increasing"}``. The words
         are ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. A pair such as
@@ -129,6 +139,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     ----------
     coef_ : ndarray of shape (number of linear columns,)
         ``β``. Dropped coefficients are exactly 0.
+    level_coef_ : ndarray of shape (levels, number of linear columns)
+        ``β`` at each level of the loss. ``coef_`` is its mean, with the loss's weights.
     intercept_ : float or None
         Without an index: the mean of the levels' intercepts.
     fitted_, residuals_ : ndarray of shape (n,)
@@ -145,6 +157,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     loss_ : Loss
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
+        With separate slopes each level chooses its own, which ``summary(tau=)`` shows.
     bandwidth_search_ : BandwidthSearch or None
     curve_bandwidths_ : ndarray or None
         With ``"per-curve"``: the baseline's, then each varying column's.
@@ -195,6 +208,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         varying: Column | Sequence[Column] | None = None,
         *,
         loss: Loss | None = None,
+        slopes: Literal["common", "shrunk", "separate"] = "common",
+        bounds: Bounds | None = None,
         effects: Sequence[Effect | str] | None = None,
         smoother: Literal["auto", "kernel", "spline"] | Spline = "auto",
         shape: ShapeArgument = None,
@@ -219,6 +234,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.index = index
         self.varying = varying
         self.loss = loss
+        self.slopes = slopes
+        self.bounds = bounds
         self.effects = effects
         self.smoother = smoother
         self.shape = shape
@@ -294,7 +311,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             fitted = tune_and_fit(data, settings)
         widened = [each for each in collected if isinstance(each, WindowWarning)]
         unique = {str(each): each for each in collected if each not in widened[1:]}
-        self._keep(replace(fitted, origin=Origin(list(unique))), features, encoder=None)
+        self._keep(fitted.with_origin(Origin(list(unique))), features, encoder=None)
         for warning in unique.values():
             warn(warning)
         return self
@@ -309,7 +326,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """Fit the columns that a formula made. It serves `cqrkit.fit`, and is not in the API."""
         self.fit(encoded.X, encoded.y, weights, clusters)
         origin = replace(origin, warnings=origin.warnings + self.warnings_)
-        self._keep(replace(self._fitted, origin=origin), self._features, encoded.encoder)
+        self._keep(self._fitted.with_origin(origin), self._features, encoded.encoder)
         self._made_columns = tuple(encoded.X.columns)
         return self
 
@@ -383,6 +400,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         fitted = self.fitted_result()
         return chain_of(fitted.settings).duals(fitted)
 
+    @DefaultProperty
+    def level_coef_(self) -> Array:
+        """``β`` at each level of the loss, as (levels, linear columns)."""
+        return self.fitted_result().level_betas.copy()
+
     @property
     def structure_(self) -> dict[str, str]:
         """Whether each varying column's coefficient is "zero", "constant" or "varying"."""
@@ -404,13 +426,15 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     def fitted_(self) -> Array:
         """The prediction for each row that was given, in their order; NaN if it was left out."""
         fitted = self.fitted_result()
-        return fitted.in_users_order(fitted.row_centres)
+        return fitted.in_users_order(fitted.within_bounds(fitted.row_centres))
 
     @DefaultProperty
     def residuals_(self) -> Array:
         """The response less ``fitted_``."""
         fitted = self.fitted_result()
-        return fitted.in_users_order(fitted.data.observed - fitted.row_centres)
+        return fitted.in_users_order(
+            fitted.data.observed - fitted.within_bounds(fitted.row_centres)
+        )
 
     @property
     def curve_df_(self) -> dict[str, float] | None:
@@ -419,13 +443,17 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         freedom = self.fitted_result().curves.df
         return None if freedom is None else dict(freedom)
 
-    def baseline(self, u: IndexValues) -> Array:
-        """Give ``α0(u)`` as (m,): the mean of the levels' intercepts."""
-        return self.fitted_result().curves.baseline(u)
+    def baseline(self, u: IndexValues, *, tau: float | None = None) -> Array:
+        """Give ``α0(u)`` as (m,): the mean of the levels' intercepts, or that of level ``tau``."""
+        fitted = self.fitted_result()
+        if tau is None:
+            return fitted.curves.baseline(u)
+        place = level_place(fitted.settings.loss, tau)
+        return fitted.curves.coefficients_at(fitted.curves.read_index(u))[:, place]
 
-    def varying_coef(self, u: IndexValues) -> Array:
-        """Give ``α(u)`` as (m, number of varying columns)."""
-        return self.fitted_result().curves.varying_coef(u)
+    def varying_coef(self, u: IndexValues, *, tau: float | None = None) -> Array:
+        """Give ``α(u)`` as (m, number of varying columns), at the level ``tau`` if one is given."""
+        return self.fitted_at(tau).curves.varying_coef(u)
 
     def smooth_term(self, column: str, values: Table) -> Array:
         """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
@@ -438,6 +466,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         *,
         level: float = 0.95,
         simultaneous: bool = False,
+        tau: float | None = None,
     ) -> pd.DataFrame:
         """Give one effect with its confidence band, before any ``by`` column multiplies it.
 
@@ -452,13 +481,15 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         level : float, default 0.95
         simultaneous : bool, default False
             Whether the band should hold the whole effect with that chance, and not each point.
+        tau : float, optional
+            One of the loss's levels, if each has its own slopes.
 
         Returns
         -------
         pandas.DataFrame
             With the columns ``estimate``, ``lower`` and ``upper``.
         """
-        fitted = self.fitted_result()
+        fitted = self.fitted_at(tau, own_curves=True)
         level, simultaneous = read_options(level, simultaneous)
         place, values, labels = read_effect_values(name, new, fitted, self._encoder)
         estimate = fitted.curves.effect_at(place, values)
@@ -471,14 +502,22 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         With a composite loss this is the mean of the fitted quantiles, which for skewed errors is
         not the conditional mean.
         """
-        return self._on_rows(X, lambda rows: self.fitted_result().levels(rows)).mean(axis=1)
+        fitted = self.fitted_result()
+        return fitted.within_bounds(self._on_rows(X, lambda rows, _: fitted.centre(rows)))
 
     def predict_quantiles(self, X: Table, taus: ArrayLike | None = None) -> Array:
         """Give the response's quantiles as (m, levels). They never cross.
 
-        Each is the prediction, plus the row's spread times that quantile of the held-out errors.
-        Without ``spread`` they are as far apart in every row. The exception is a kernel fit without
-        ``spread`` or ``taus``: it gives its own levels' curves, which lie a little too close.
+        With common slopes, each is the prediction plus the row's spread times that quantile of the
+        held-out errors. Without ``spread`` they are as far apart in every row. The exception is a
+        kernel or linear fit without ``spread`` or ``taus``. It gives its own fitted levels, which
+        lie a little too close, since they follow the rows that they were fitted to.
+
+        With slopes by level they are the fitted levels, sorted. Other levels are interpolated, or
+        beyond the outer ones follow the held-out rows' tails.
+
+        A `CalibrationWarning` says if they are clearly off on held-out rows, or if there are too
+        few rows for a level. `plots.calibration` shows that check.
 
         Parameters
         ----------
@@ -488,22 +527,51 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """
         fitted = self.fitted_result()
         levels = read_taus(taus, fitted)
-        if taus is None:
-            return self._on_rows(X, partial(own_quantiles, fitted))
-        return self._on_rows(X, partial(predict_quantiles, fitted, taus=levels))
+        asked = None if taus is None else levels
+        found = self._on_rows(X, lambda rows, _: predict_quantiles(fitted, rows, asked))
+        warn_if_off(fitted, asked)
+        if note := bounds_note(fitted, found):
+            warn(CalibrationWarning(note))
+        return found
 
     def predict_interval(self, X: Table, level: float = 0.8) -> Array:
         """Give the central interval that holds a new response with this chance, as (m, 2)."""
         tail = (1 - number("level", level, below=1)) / 2
         return self.predict_quantiles(X, [tail, 1 - tail])
 
-    def _on_rows(self, X: Table, function: Callable[[Predictors], Array]) -> Array:
-        """Apply a function to the complete rows of a table, and give NaN for the others."""
+    def centile(self, X: Table, y: Table) -> Array:
+        """Give each response's place in its row's fitted distribution, in (0, 1), as (m,).
+
+        It is the inverse of `predict_quantiles`. Where several levels share the value, as at one of
+        the ``bounds``, it is the middle one. A value beyond all that the fit's rows support gets
+        ``1 / (2 n + 2)`` or 1 less that. A missing one gets NaN.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+        y : array_like of shape (m,)
+            On the scale that was fitted: for ``log(wage) ~ …``, the logarithms.
+        """
+        fitted = self.fitted_result()
+
+        def of_rows(rows: Predictors, complete: Array) -> Array:
+            values = read_responses(y, len(complete))[complete]
+            found = centiles(fitted, rows, np.nan_to_num(values))
+            return np.where(np.isnan(values), np.nan, found)
+
+        found = self._on_rows(X, of_rows)
+        warn_if_off(fitted, DECILES)
+        return found
+
+    def _on_rows(self, X: Table, function: Callable[[Predictors, Array], Array]) -> Array:
+        """Apply a function to a table's complete rows and their mask. The others get NaN."""
         fitted = self.fitted_result()
         encoder = self._encoder
         table, complete = (X, None) if encoder is None else encoder.transform(X)
-        levels = function(read_rows(table, self._features, fitted))
-        if complete is None or complete.all():
+        rows = read_rows(table, self._features, fitted)
+        complete = np.ones(len(rows.u), bool) if complete is None else complete
+        levels = function(rows, complete)
+        if complete.all():
             return levels
         missing = np.count_nonzero(~complete)
         warn(
@@ -511,7 +579,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
                 f"The prediction is NaN in {missing} of {len(complete)} rows, for missing values."
             )
         )
-        out = np.full((len(complete), levels.shape[1]), np.nan)
+        out = np.full((len(complete), *levels.shape[1:]), np.nan)
         out[complete] = levels
         return out
 
@@ -522,12 +590,14 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         bootstrap: Bootstrap | None = None,
         after_selection: bool = False,
         columns: Column | Sequence[Column] | None = None,
+        tau: float | None = None,
     ) -> Summary:
         """Give the results, with intervals at this level. It prints, and shows in notebooks.
 
         Given the result of `bootstrap`, its standard errors, intervals and p-values are shown in
         place of the formula's. `conf_int` describes ``after_selection`` and ``columns``; a linear
-        column that is not among those has no interval.
+        column that is not among those has no interval. With slopes by level, ``tau`` gives the
+        results of one level.
 
         Unless ``cov_type="iid"``, a note names each coefficient that gets no p-value. That is one:
 
@@ -541,7 +611,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         - that the penalty keeps but shrinks. Its interval ignores that bias, so refit the kept
           columns without the penalty.
         """
-        return Summary(summarise(self.fitted_result(), level, bootstrap, after_selection, columns))
+        fitted = self.fitted_at(tau, own_curves=True)
+        return Summary(summarise(fitted, level, bootstrap, after_selection, columns))
 
     def plot(self, ax: Panels = None) -> Array:
         """Draw the curves and the penalty's path on an array of axes, and return that array."""

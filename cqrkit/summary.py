@@ -58,6 +58,12 @@ class Summary:
             The median number of rows within one bandwidth of a row, counting weights.
         loss, taus, q_rule
             The loss, its levels, and ``"given"`` or ``"cv"``.
+        slopes, tau, level_coefficients
+            The argument; the level, if these are the results of one level of a shrunk fit; and
+            ``level_coef_``, unless the slopes are common. Separate fits each have their own
+            smoothness and λ, which only the summary of one level gives.
+        bounds
+            The response's range, if one was given.
         kernel, degree, refit
             As fitted.
         bandwidth, bandwidth_rule
@@ -76,8 +82,8 @@ class Summary:
             ``spread_ratio``, ``serial_correlation`` and ``tied_share``: the size of each finding.
         level, coefficients
             The intervals' level, and the rows of `coefficients`, each with its ``name``.
-        intercepts
-            One for each level, in a model without an index.
+        intercept, intercepts
+            Without an index: the one that goes with the coefficients, and one for each level.
         curves
             The baseline, then each varying column and smooth term: ``name``, ``bandwidth``, ``df``,
             ``dropped``, ``constant``, and the ``lowest``, ``mean`` and ``highest`` value over the

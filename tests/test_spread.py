@@ -1,6 +1,7 @@
 """The model of the spread, and the quantiles and intervals that are predicted from it."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -48,7 +49,8 @@ def test_intervals_cover_in_every_group(kind):
         low, high = fit(kind, X, y, **arguments).predict_interval(new, 0.8).T
         return truth.between(low, high).groupby(groups).mean()
 
-    assert coverage().min() < 0.6
+    with warnings.catch_warnings(action="ignore", category=ck.CalibrationWarning):
+        assert coverage().min() < 0.6
     assert_allclose(coverage(spread="auto"), 0.8, atol=0.07)
 
 
@@ -65,7 +67,8 @@ def test_the_default_models_intervals_allow_for_its_overfit():
 
 def test_named_columns_are_the_only_ones_used():
     X, y = sample(1000)
-    widths = np.diff(fit("spline", X, y, spread=["g"]).predict_interval(X)).ravel()
+    with pytest.warns(ck.CalibrationWarning):  # for the column that is left out
+        widths = np.diff(fit("spline", X, y, spread=["g"]).predict_interval(X)).ravel()
     assert np.ptp(widths[X.g == 0]) < 1e-9
     assert widths[X.g == 1].mean() / widths[X.g == 0].mean() == pytest.approx(2, rel=0.15)
 
@@ -117,6 +120,7 @@ def models():
     return X, {each: fit(each[0], X, y, loss=each[1], spread=each[2]) for each in options}
 
 
+@pytest.mark.filterwarnings("ignore::cqrkit.CalibrationWarning")
 @settings(max_examples=10, deadline=None, derandomize=True)
 @given(taus=st.lists(st.floats(0.001, 0.999), min_size=2, max_size=8))
 def test_quantiles_never_cross_nor_depend_on_the_other_levels(models, taus):

@@ -16,6 +16,7 @@ from ..solvers._choice import SolverChoice
 from ..summary import Summary
 from ..support._files import replace_files
 from ..support._runtime import collect_warnings, warn
+from ..support._stats import Array
 from . import _options as options
 from . import _outputs as outputs
 from . import _terminal as terminal
@@ -24,7 +25,10 @@ from ._fit_notes import NOTES
 if TYPE_CHECKING:
     import pandas as pd
 
-_MODEL = ("weights", "clusters", "loss", "penalty", "bandwidth", "solver", "jitter")
+_MODEL = (
+    *("weights", "clusters", "loss", "slopes", "bounds"),
+    *("penalty", "bandwidth", "solver", "jitter"),
+)
 _SAMPLES = 200
 _OUTPUTS = ("figure", "predictions", "json")
 _LAYOUT = ("sheet", "encoding", "delimiter", "decimal", "missing", "date_format")
@@ -50,6 +54,12 @@ def add_arguments(parser: ArgumentParser) -> None:
         "huber[:DELTA], expectile[:TAU] or smoothed-cqr[:Q]",
     )
     add(
+        "--slopes",
+        choices=("common", "shrunk", "separate"),
+        default="common",
+        help="whether the levels share their slopes and curves: common (default) is CQR",
+    )
+    add(
         "--penalty",
         type=options.penalty,
         metavar="NAME[:LAMBDA]",
@@ -65,12 +75,18 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="TERMS",
         help="model the errors' spread: auto, or the terms it depends on, between commas",
     )
+    add(
+        "--bounds",
+        type=options.bounds,
+        metavar="LOW..HIGH",
+        help="the response's range, such as 0.. or 0..100, which no prediction leaves",
+    )
     add = parser.add_argument_group("the curves").add_argument
     add(
         "--smoother",
         choices=("auto", "kernel", "spline"),
         default="auto",
-        help="auto (default) is the kernel, or splines with s(), --shape or --period",
+        help="auto (default) is the kernel, unless s(), --shape or the like needs splines",
     )
     add(
         "--bandwidth",
@@ -115,6 +131,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("files to save").add_argument
     add("--figure", metavar="PATH", help="the plots, as .png, .pdf or .svg")
     add("--predictions", metavar="PATH", help="the table with its predictions, as CSV")
+    add(
+        "--quantiles",
+        type=options.levels,
+        metavar="LEVELS",
+        help="add these quantiles to the predictions, such as 0.1,0.5,0.9",
+    )
     add("--json", metavar="PATH", help="the results; '-' prints them in place of the summary")
 
 
@@ -125,6 +147,8 @@ def run_command(args: Namespace) -> None:
         del paths["json"]
     if _STANDARD_OUTPUT in paths.values():
         raise ParameterError("Only --json can be '-'. Give the others a file's name.")
+    if args.quantiles is not None and "predictions" not in paths:
+        raise ParameterError("--quantiles are saved with the predictions; add --predictions PATH.")
     targets = outputs.check_paths(paths, args.file)
     arguments = _model_arguments(args)
 
@@ -141,7 +165,7 @@ def run_command(args: Namespace) -> None:
     if "figure" in paths:
         contents["figure"] = outputs.figure(model, args.figure)
     if "predictions" in paths:
-        contents["predictions"] = outputs.as_csv(_with_predictions(model, table))
+        contents["predictions"] = outputs.as_csv(_with_predictions(model, table, args.quantiles))
     replace_files({target: [contents[name]] for name, target in targets.items()})
     terminal.show(contents["json"].decode().rstrip() if print_json else str(Summary(record)))
 
@@ -189,15 +213,23 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _with_predictions(model: VaryingCoefficientRegressor, table: "pd.DataFrame") -> "pd.DataFrame":
+def _with_predictions(
+    model: VaryingCoefficientRegressor, table: "pd.DataFrame", taus: list[float] | None
+) -> "pd.DataFrame":
+    def predicted(rows: "pd.DataFrame") -> Array:
+        quantiles = [] if taus is None else [model.predict_quantiles(rows, taus)]
+        return np.column_stack([model.predict(rows), *quantiles])
+
+    names = ["prediction", *(f"quantile_{tau}" for tau in taus or ())]
     try:
-        predictions = model.predict(table)
+        predictions = predicted(table)
     except DataError as error:  # a row that the fit left out has a level of its own, say
         warn(CqrkitWarning(f"Only the rows that were fitted get predictions. {error}"))
-        predictions = np.full(len(table), np.nan)
+        predictions = np.full((len(table), len(names)), np.nan)
         fitted_rows = model.fitted_result().origin.rows
-        predictions[fitted_rows] = model.predict(table[fitted_rows])
-    name = "prediction"
-    while name in table:
-        name += "_"
-    return table.assign(**{name: predictions})
+        predictions[fitted_rows] = predicted(table[fitted_rows])
+    for name, column in zip(names, predictions.T, strict=True):
+        while name in table:
+            name += "_"
+        table = table.assign(**{name: column})
+    return table

@@ -31,10 +31,11 @@ reading FILE:
 
 saving files:
   The paths are checked before the fit. The JSON file holds the summary's
-  record and the "formula". The predictions file is the table with a last
-  column "prediction", in UTF-8 with commas and decimal points. Text that
-  starts with =, +, - or @ gets an apostrophe in front, so that a spreadsheet
-  does not run it as a formula.
+  record and the "formula". The predictions file is the table with a further
+  column "prediction", and one such as "quantile_0.9" for each of --quantiles,
+  in UTF-8 with commas and decimal points. Text that starts with =, +, - or @
+  gets an apostrophe in front, so that a spreadsheet does not run it as a
+  formula. With slopes by level, the figure shows the levels.
 
 exit status:
   0 for success, 1 for a failure, 2 for a wrong option, 130 after Ctrl-C, and

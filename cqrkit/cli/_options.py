@@ -71,13 +71,25 @@ def shape(text: str) -> tuple[str, list[Any]]:
 
 def _wish(text: str) -> Any:
     """Give bounds as a pair. The estimator checks any word."""
-    low, dots, high = text.strip().partition("..")
-    if not dots:
-        return low.lower()
+    return bounds(text) if ".." in text else text.strip().lower()
+
+
+def bounds(text: str) -> tuple[float | None, float | None]:
+    """Read ``--bounds``, or those of a shape."""
     try:
+        low, high = text.strip().split("..", 1)
         return float(low) if low else None, float(high) if high else None
     except ValueError:
         raise ArgumentTypeError(f"write bounds as 0..1, 0.. or ..1; got {text!r}") from None
+
+
+def levels(text: str) -> list[float]:
+    """Read ``--quantiles``."""
+    with suppress(ValueError):
+        taus = [float(each) for each in text.split(",")]
+        if all(0 < tau < 1 for tau in taus):
+            return taus
+    raise ArgumentTypeError(f"give levels between 0 and 1, such as 0.1,0.5,0.9; got {text!r}")
 
 
 def terms(text: str) -> list[str]:

@@ -64,7 +64,9 @@ def figure(model: Any, path: str) -> bytes:
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
-    drawn = model.plot().flat[0].figure
+    from ..plots import levels, overview
+
+    drawn = (overview if model.slopes == "common" else levels)(model).flat[0].figure
     content = io.BytesIO()
     try:
         drawn.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)

@@ -9,14 +9,17 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import null_space
 
-from ..support._algebra import contrasts
+from ..support._algebra import block_diag, contrasts
 from ..support._stats import Array
 from ._bsplines import BSplines
 
 _PEAKS = 7  # stretches of a curve, in any one of which it may be rougher
 _PEAK_CHANCE = 0.04  # of those kinds together, against 1 for the others: most curves have no peak
 _UNEVEN = 0.15  # how far a column may be from its ranks before both scales are tried
+_BACKGROUND = 0.1  # the other columns' departures, beside the one that stands out
+_MOST_STANDING_OUT = 20  # each costs an eigendecomposition
 _JITTER = 1e-9  # keeps a covariance positive definite
 
 
@@ -65,6 +68,33 @@ class Prior:
         """The map whose transpose gives coefficients that have given contrasts."""
         return np.linalg.solve(self.contrasts @ self.contrasts.T, self.contrasts)
 
+    def root_of(self, penalty: Array) -> Array:
+        """Give a root of a chosen penalty that leaves all but the contrasts exactly free."""
+        if self.is_fixed:
+            return self.start
+        values, vectors = np.linalg.eigh(self.readback @ penalty @ self.readback.T)
+        return (vectors * np.sqrt(np.maximum(values, 0))).T @ self.contrasts
+
+    def for_departures(self, free: Array) -> "Prior":
+        """Give the prior of how far one level departs from the effect that the levels share.
+
+        It shrinks the whole effect, except along the direction ``free``, if that is not 0. So each
+        kind gains the part that has no roughness, and that part alone is one more kind.
+        """
+        own = Prior.of_roughness(self.start) if self.is_fixed else self
+        smooth = null_space(np.vstack([own.contrasts, free]), 1e-9).T
+        if not len(smooth):
+            return own
+        rough, count = len(own.contrasts), len(smooth)
+        roots = [block_diag(r, np.eye(count) * np.linalg.norm(r) / count**0.5) for r in own.roots]
+        roots.append(block_diag(np.sqrt(_JITTER) * np.eye(rough), np.eye(count)))
+        return Prior(
+            np.vstack([own.contrasts, smooth]),
+            np.array(roots),
+            np.r_[own.chances, 1.0],
+            np.vstack([own.start, smooth]),
+        )
+
     def carried(self, to_basis: Array) -> "Prior":
         """Give it for the coefficients that ``to_basis`` turns into those of the basis."""
         return Prior(self.contrasts @ to_basis, self.roots, self.chances, self.start @ to_basis)
@@ -99,6 +129,18 @@ def gentle_prior(splines: BSplines) -> Prior:
     distances = _distances(ranks, ranks, splines.periodic)
     covariances = np.array([_gaussian(distances / 2), _matern_5(distances / 0.4)])
     return _of_values(splines, covariances, np.ones(2))
+
+
+def columns_prior(estimates: Array) -> Prior:
+    """Give the departures of the linear columns: all alike, or one far larger than the others.
+
+    Only the columns with the largest rough ``estimates`` are tried as that one, since the rest
+    would get next to no weight.
+    """
+    every = np.eye(len(estimates))
+    largest = np.argsort(np.abs(estimates))[-_MOST_STANDING_OUT:]
+    roots = [every, *(np.diag(every[j] + _BACKGROUND) for j in largest)]
+    return Prior(every, np.array(roots), np.r_[1, np.full(len(largest), 1 / len(every))], every)
 
 
 def _of_values(splines: BSplines, covariances: Array, chances: Array) -> Prior:

@@ -55,13 +55,13 @@ def read_shape(name: str, value: Any) -> Shape:
     """Check the shape that is asked of the curve of this name."""
     if value is None:
         return Shape()
-    is_list = isinstance(value, list | tuple) and not _is_bounds(value)
+    is_list = isinstance(value, list | tuple) and not is_bounds(value)
     words: list[str] = []
     low, high = -np.inf, np.inf
     for item in value if is_list else [value]:
         if isinstance(item, str) and item in _WORDS:
             words.append(item)
-        elif _is_bounds(item):
+        elif is_bounds(item):
             low = low if item[0] is None else max(low, float(item[0]))
             high = high if item[1] is None else min(high, float(item[1]))
         else:
@@ -79,7 +79,8 @@ def read_shape(name: str, value: Any) -> Shape:
     return Shape(tuple(dict.fromkeys(words)), low, high)
 
 
-def _is_bounds(value: Any) -> bool:
+def is_bounds(value: Any) -> bool:
+    """Whether it is a pair of numbers, either of which may be None."""
     if not (isinstance(value, list | tuple) and len(value) == 2):
         return False
     return all(each is None or each in (-np.inf, np.inf) or is_number(each) for each in value)

@@ -59,10 +59,11 @@ class JointProblem:
     @cached_property
     def loss(self) -> Loss:
         """The loss that is minimised."""
-        return rounded(on_used_levels(self.given_loss), self._noise.width)
+        return rounded(on_used_levels(self.given_loss), self.noise.width)
 
     @property
-    def _noise(self) -> Noise:
+    def noise(self) -> Noise:
+        """What the problem knows of the errors."""
         noise = self.smoothness.noise
         return noise if self.rounds_corners else noise._replace(width=0.0)
 
@@ -77,14 +78,15 @@ class JointProblem:
         return WorkingRows.of(self.data, self._design, self.loss)
 
     @cached_property
-    def _to_user(self) -> tuple[Array, Array]:
+    def to_user(self) -> tuple[Array, Array]:
         """The matrix and the offset that give the user's coefficients from the working ones."""
         design = self._design
         return design.to_user(self.data), self.rows.centre * design.intercept(self.data)
 
     @cached_property
-    def _to_working(self) -> Array:
-        return np.linalg.inv(self._to_user[0])
+    def to_working(self) -> Array:
+        """The inverse of that matrix."""
+        return np.linalg.inv(self.to_user[0])
 
     @cached_property
     def _root(self) -> Array:
@@ -92,16 +94,17 @@ class JointProblem:
         return np.sqrt(self.smoothness.noise.curvature) * self.smoothness.root(self.data)
 
     @cached_property
-    def _limits(self) -> tuple[Array, Array]:
+    def limits(self) -> tuple[Array, Array]:
+        """``A`` and ``b`` of the shapes, as ``A c ≥ b`` on the user's coefficients."""
         matrix, bounds = self._design.inequalities(self.data)
         return (matrix[:0], bounds[:0]) if self.is_free else (matrix, bounds)
 
     def _parts_in_cvxpy(self) -> dict[str, Any]:
         """Give the fields of a `Regression` that hold all but the loss, for the named variables."""
-        matrix, bounds = self._limits
+        matrix, bounds = self.limits
 
         def roughness(named: Values) -> cp.Expression:
-            root = self._root @ self._to_working
+            root = self._root @ self.to_working
             return cp.sum_squares(times(root, self.layout.slopes(named))) / 2
 
         def own_constraints(named: Values) -> list[cp.Constraint]:
@@ -128,7 +131,7 @@ class JointProblem:
         rows = self.rows
         return Regression(
             response=(self.data.y * rows.factors)[:, None],
-            design=rows.matrix.tocsr() @ sparse.csr_array(self._to_working),
+            design=rows.matrix.tocsr() @ sparse.csr_array(self.to_working),
             weights=rows.weights,
             loss=self.loss,
             **self._parts_in_cvxpy(),
@@ -136,13 +139,13 @@ class JointProblem:
 
     def working(self, start: Point) -> RidgeRegression:
         """Give the problem for the working coefficients' changes, in residual scales."""
-        scale = self._noise.scale
-        origin = self._origin(start.coefficients)
-        bare = self.rows.regression(self._noise, self.smoothness.root(self.data), start, origin)
+        scale = self.noise.scale
+        origin = self.origin(start.coefficients)
+        bare = self.rows.regression(self.noise, self.smoothness.root(self.data), start, origin)
         assert bare.units is not None
-        to_user, offset = self._to_user
+        to_user, offset = self.to_user
         at_origin = to_user @ origin + offset
-        matrix, bounds = self._limits
+        matrix, bounds = self.limits
         q = self.loss.q
         to_row = scale * block_diag(np.eye(q), to_user)
         return replace(
@@ -152,7 +155,7 @@ class JointProblem:
             **self._parts_in_cvxpy(),
         )
 
-    def _origin(self, coefficients: Array) -> Array:
+    def origin(self, coefficients: Array) -> Array:
         """Give the point from which changes are measured.
 
         HiGHS's QP solver fails on tiny constants, such as a smooth start's roughness. So unless a
@@ -181,15 +184,7 @@ class JointProblem:
             return []
         user = joint_user_terms(self.data, self.layout, as_list(self.constraints)[:functions], None)
         view = self.layout.views(self.layout.split(np.concatenate(solution)))[0]
-        if (zeros := user.duals_if_slack(view)) is not None:
-            return zeros
-        count = user.count(view)
-        working = self.working(self.in_working_units(solution))
-        if has_integers(working):
-            return None
-        assert working.units is not None
-        duals = CvxpySolver(working, SolverChoice(), SolveStats()).duals(working)
-        return [working.units.factor * each for each in duals[:count]]
+        return user_duals(user, view, lambda: self.working(self.in_working_units(solution)))
 
     def with_every_level(self, found: Point) -> Point:
         """Give the levels of weight 0 their offsets too."""
@@ -201,12 +196,31 @@ class JointProblem:
 
     def in_users_units(self, point: Point) -> Point:
         """Give working coefficients in the user's units, and every level its offset."""
-        matrix, offset = self._to_user
+        matrix, offset = self.to_user
         return self.with_every_level(Point(point.offsets, matrix @ point.coefficients + offset))
 
     def in_working_units(self, point: Point) -> Point:
         """Give the user's coefficients as working ones."""
-        return Point(point.offsets, self._to_working @ (point.coefficients - self._to_user[1]))
+        return Point(point.offsets, self.to_working @ (point.coefficients - self.to_user[1]))
+
+
+def user_duals(
+    user: UserTerms, view: Values, working: Callable[[], Regression]
+) -> list[Array] | None:
+    """Give the dual values of the constraints that lead a working problem's, at its solution."""
+    if (zeros := user.duals_if_slack(view)) is not None:
+        return zeros
+    problem = working()
+    if has_integers(problem):
+        return None
+    assert problem.units is not None
+    duals = CvxpySolver(problem, SolverChoice(), SolveStats()).duals(problem)
+    return [problem.units.factor * each for each in duals[: user.count(view)]]
+
+
+def users_matrix(data: Data, design: Design) -> sparse.csr_array:
+    """Give the design that multiplies the user's coefficients."""
+    return design.matrix(data).tocsr() @ sparse.csr_array(np.linalg.inv(design.to_user(data)))
 
 
 def functions_of_effects(design: Design, method: str) -> list[Callable[..., Any]]:
@@ -227,15 +241,13 @@ def functions_of_effects(design: Design, method: str) -> list[Callable[..., Any]
     return [function(term, place) for term, place in pairs if term.effect.defines_method(method)]
 
 
-def joint_user_terms(
-    data: Data, layout: JointLayout, constraints: Constraints, terms: Terms
-) -> UserTerms:
-    """Check the user's functions against the variables of the joint problem."""
+def joint_user_terms(data: Data, layout: Any, constraints: Constraints, terms: Terms) -> UserTerms:
+    """Check the user's functions against the variables of a joint problem, of either layout."""
 
     def row_fit() -> RowFit:
-        to_working = sparse.csr_array(np.linalg.inv(layout.design.to_user(data)))
-        matrix = layout.design.matrix(data).tocsr() @ to_working
+        matrix = users_matrix(data, layout.design)
         return RowFit.of(data, np.zeros(len(data.y)), matrix, "coefficients")
 
     main = "alpha" if data.x_names else "baseline" if data.has_index else "coefficients"
+    main = main if data.has_effects else "beta"
     return UserTerms(STAGE, constraints, terms, layout, main, row_fit)

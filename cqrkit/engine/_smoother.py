@@ -27,9 +27,6 @@ from ._layout import JointLayout, PointLayout, at_each_point
 from ._smoothness import Smoothness, choose_smoothness
 from ._working import Point, on_used_levels
 
-# The bands' penalty is this many times weaker than the chosen one. Noise can hide a bend, and bands
-# at the chosen penalty then miss it: they hold the whole curve in 89% of samples, not 95%.
-_UNDERSMOOTHING = 6.0
 _RIGID = 1e5  # the root of a penalty that leaves a curve only its level, for up to millions of rows
 
 
@@ -144,8 +141,7 @@ class SplineSmoother(Smoother):
 
     def for_bands(self, data: Data, *, noisy_stretch: bool = False) -> Self:
         assert self.smoothness is not None
-        roots = tuple(root / np.sqrt(_UNDERSMOOTHING) for root in self.smoothness.roots)
-        return replace(self, smoothness=replace(self.smoothness, roots=roots))
+        return replace(self, smoothness=self.smoothness.for_bands())
 
     def holding(self, constant: Array) -> Self:
         if not constant.any():

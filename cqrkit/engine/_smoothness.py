@@ -15,12 +15,11 @@ from ..data import Data
 from ..effects._design import Design
 from ..effects._identified import require_identified
 from ..effects._list import Effects
-from ..effects._priors import Prior
 from ..effects.curve import Curve
 from ..smoothers._sample import neighbours_agree
 from ..support._algebra import block_diag
 from ..support._stats import Array
-from ._averaging import Belief, LeastSquares, updated_penalty
+from ._averaging import Belief, updated_penalty
 from ._working import Noise, Point, WorkingRows, on_used_levels
 
 _FEWEST_PIECES = 6  # of each of very many curves
@@ -34,6 +33,10 @@ _SHRINKING = 0.7  # the errors' scale over that of the last round, below which a
 _FLAT_ODDS = 0.06  # that an effect is flat; without that chance, an idle curve follows the noise
 _COST = 0.35  # of a degree of freedom, in log likelihood: a plain average is a little too rough
 _LARGEST = 30.0  # variance of one effect, over the mean square of the whole fit
+
+# The bands' penalty is this many times weaker than the chosen one. Noise can hide a bend, and bands
+# at the chosen penalty then miss it: they hold the whole curve in 89% of samples, not 95%.
+_UNDERSMOOTHING = 6.0
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,15 @@ class Smoothness:
             return self
         roots = tuple(self.roots[place] for place in self.design.kept_for(data))
         return replace(self, design=self.design.for_data(data), roots=roots)
+
+    def for_bands(self) -> Self:
+        """Give the weaker penalties of the fit on which bands are centred."""
+        return replace(self, roots=tuple(map(self.weakened, self.roots)))
+
+    @staticmethod
+    def weakened(root: Array) -> Array:
+        """Do so for the root of one penalty."""
+        return root / np.sqrt(_UNDERSMOOTHING)
 
     def root(self, data: Data) -> Array:
         """Give the root of the whole penalty. The linear columns have none."""
@@ -163,7 +175,8 @@ def _settle(
         residuals = rows.residuals(point.coefficients)
         inflated = residuals / np.sqrt(1 - rows.leverages(rows.inverse(penalty)))
         noise = rows.noise(inflated, data.y - residuals / rows.factors, width)
-        problem = _least_squares(rows, point, residuals, noise)
+        scores = rows.scores(residuals, point.offsets, noise)
+        problem = rows.least_squares(point.coefficients, scores, noise.variance)
         size = point.coefficients @ rows.gram @ point.coefficients / rows.total_weight
         belief = Belief(_FLAT_ODDS, _COST, _LARGEST * (size + noise.variance))
         penalty = updated_penalty(problem, penalty, terms, belief)
@@ -173,19 +186,10 @@ def _settle(
             penalty = (
                 penalty + earlier.penalty(data) * noise.variance / earlier.noise.variance
             ) / 2
-        roots = tuple(_root(prior, penalty[place, place]) for place, prior in terms)
+        roots = tuple(prior.root_of(penalty[place, place]) for place, prior in terms)
         if done >= fewest_rounds and noise.scale > _SHRINKING * last.scale:
             break
     return Smoothness(design, roots, noise, rows.total_weight / data.n), point
-
-
-def _least_squares(rows: WorkingRows, point: Point, residuals: Array, noise: Noise) -> LeastSquares:
-    """Give the problem whose response is the fit plus the scores."""
-    data = rows.data
-    scores = rows.weights * rows.scores(residuals, point.offsets, noise)
-    moment = rows.gram @ point.coefficients + rows.matrix.transposed_times(scores)
-    meat = rows.matrix.score_covariance(scores / data.counts, data.counts, data.clusters)
-    return LeastSquares(rows.gram, moment, rows.total_weight, noise.variance, meat)
 
 
 def _whole_root(roots: tuple[Array, ...], data: Data) -> Array:
@@ -197,11 +201,3 @@ def _penalty(design: Design, roots: tuple[Array, ...], data: Data) -> Array:
     for place, root in zip(design.places, roots, strict=True):
         penalty[place, place] = root.T @ root
     return penalty
-
-
-def _root(prior: Prior, penalty: Array) -> Array:
-    """Give a root of one term's penalty that leaves all but its contrasts exactly free."""
-    if prior.is_fixed:
-        return prior.start
-    values, vectors = np.linalg.eigh(prior.readback @ penalty @ prior.readback.T)
-    return (vectors * np.sqrt(np.maximum(values, 0))).T @ prior.contrasts

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from ..data import Data
 from ..effects._design import Term
 from ..effects._priors import gentle_prior
 from ..effects.curve import Curve
 from ..problems._blocks import BlockMatrix
-from ..support._algebra import contrasts, pseudo_inverse, with_ridge
+from ..support._algebra import contrasts, pseudo_inverse, summing_by, with_ridge
+from ..support._columns import Predictors
 from ..support._stats import Array, group_scales, quantile, thin
 from ._averaging import Belief, LeastSquares, updated_penalty
 
@@ -32,7 +34,7 @@ _SETTLED = 0.1  # the root mean square of a step, in the log of the spread
 _BELIEF = Belief(flat_odds=0.2, cost=0.0, largest=1.0)
 _RIDGE = 10.0  # rows, as which the penalty counts at the start
 _LEAST_NOISE = 0.1  # the variance of the scores, which residuals of one size would make 0
-_QUIET = 0.2  # of the spreads' root mean square: a row with less is as good as free of noise
+QUIET = 0.2  # of the spreads' root mean square: a row with less is as good as free of noise
 _MEDIAN_DISTANCE = 0.6745  # of a normal law from its centre, in standard deviations
 
 
@@ -184,7 +186,7 @@ class SpreadFit:
         self._terms = list(zip(_places(terms), priors, strict=True))
         coefficients = self._settle()
         squares = np.exp(2 * self._logarithm)
-        self.floor = _QUIET * float(np.sqrt(np.average(squares, weights=self.weights)))
+        self.floor = QUIET * float(np.sqrt(np.average(squares, weights=self.weights)))
         self.is_noisy = squares >= self.floor**2
         limits = float(self._logarithm.min()), float(self._logarithm.max())
         positions = tuple(each.position for each in test.chosen)
@@ -195,10 +197,16 @@ class SpreadFit:
         self._scores = self._test.first_scores
         self._penalty = self._light_penalty()
         coefficients = np.zeros(len(self._gram))
+        longest = -np.log(_FINEST)
         for _ in range(_MOST_STEPS if self._terms else 0):
-            coefficients, self._penalty = self._step(self._logarithm, self._scores, self._penalty)
-            coefficients[0] -= np.average(self._matrix @ coefficients, weights=self.weights)
+            proposed, self._penalty = self._step(self._logarithm, self._scores, self._penalty)
+            proposed[0] -= np.average(self._matrix @ proposed, weights=self.weights)
             last = self._logarithm
+            # Among many tied residuals, each full step would overshoot by more than the last.
+            if (length := np.abs(self._matrix @ proposed - last).max()) > longest:
+                proposed = coefficients + (proposed - coefficients) * longest / length
+                longest /= 2
+            coefficients = proposed
             self._logarithm = self._matrix @ coefficients
             if np.average((self._logarithm - last) ** 2, weights=self.weights) < _SETTLED**2:
                 break
@@ -224,12 +232,78 @@ class SpreadFit:
         """Fit the same terms to other scores of about unit scale, and give the coefficients."""
         return self._step(0.0, scores, 10 * self._light_penalty())[0]  # most terms will be flat
 
-    def standardised(self) -> Array:
-        """Divide each used row's residual by the spread that a fit without that row would give."""
-        forms = self._matrix.quadratic_forms(np.linalg.inv(with_ridge(self._gram + self._penalty)))
-        leverages = np.minimum(forms * np.minimum(self.weights, 1), 0.5)
-        left_out = self._logarithm - self._scores * leverages / (1 - leverages)
-        return self._test.residuals * np.exp(-left_out)
+    def standardised(self, clusters: Array | None) -> Array:
+        """Divide each used row's residual by the spread of a fit without that row or its cluster."""
+        inverse = np.linalg.inv(with_ridge(self._gram + self._penalty))
+        forms = self._matrix.quadratic_forms(inverse)
+        if clusters is None:
+            leverages = np.minimum(forms * np.minimum(self.weights, 1), 0.5)
+            pulls = self._scores * leverages
+        else:
+            rows = self._matrix.blocks[0].values
+            sums = summing_by(clusters, self.weights * self._scores) @ rows
+            pulls = np.einsum("ij,ij->i", rows @ inverse, sums[clusters])
+            leverages = np.minimum(np.bincount(clusters, forms * self.weights)[clusters], 0.5)
+        return self._test.residuals * np.exp(pulls / (1 - leverages) - self._logarithm)
+
+
+def spread_columns(rows: Predictors, centre: Array) -> list[Array]:
+    """List all that a spread can depend on: the columns, and last the fitted value."""
+    return [rows.u, *rows.x.T, *rows.z.T, *rows.further.T, centre]
+
+
+def column_names(data: Data) -> list[str]:
+    """Name the `spread_columns` but the last."""
+    return [
+        data.u_name if data.has_index else "",
+        *data.x_names,
+        *data.z_names,
+        *data.further_names,
+    ]
+
+
+def examine_spread(
+    data: Data,
+    centre: Array,
+    residuals: Array,
+    named: str | tuple[str, ...] | None,
+    period: float | None,
+    *,
+    weights: Array | None = None,
+    step: float = 0.0,
+) -> SpreadTest:
+    """Test the spread of residuals about a centre, against the named columns or else all.
+
+    ``period`` is that of the index. ``weights`` take the place of the frequencies. ``step`` is that
+    between tied responses.
+    """
+    columns = spread_columns(data.predictors(), centre)
+    names = column_names(data)
+    first = {name: j for j, name in reversed(list(enumerate(names))) if name}
+    used = sorted(j for name, j in first.items() if not isinstance(named, tuple) or name in named)
+    # With one column, the fitted value is a function of it and says no more.
+    if not isinstance(named, tuple) and len(used) > 1 and np.ptp(centre) > 100 * data.rounding:
+        used.append(len(names))
+    candidates = [Candidate(j, columns[j], None if j else period) for j in used]
+    weights = data.counts if weights is None else weights
+    least = max(step / 2, 1e3 * data.rounding)
+    return SpreadTest(residuals, centre, candidates, weights, data.clusters, least)
+
+
+def weighting_spread(
+    data: Data,
+    centre: Array,
+    residuals: Array,
+    named: str | tuple[str, ...] | None,
+    period: float | None,
+) -> Array | None:
+    """Give the spread by which to weight each row, or None unless it is clearly unequal."""
+    test = examine_spread(data, centre, residuals, named, period)
+    if not test.sources:  # needless weights cost precision
+        return None
+    found = SpreadFit(test)
+    # Without the floor, rows that have no noise would outweigh all the rest.
+    return np.maximum(found.spread.at(spread_columns(data.predictors(), centre)), found.floor)
 
 
 def _curve(candidate: Candidate) -> Curve:

@@ -27,6 +27,7 @@ from ..support._stats import (
     quantile,
     rough_location_scale,
 )
+from ._averaging import LeastSquares
 
 _ROUNDING_WIDTH = 0.42  # residual scales, at 200 rows
 _ROUGH = 0.03  # times 1 / √rows, the noise of a gradient: the tolerance of a fit that only guides
@@ -123,6 +124,11 @@ class WorkingRows:
         """``D'WD``."""
         return self.matrix.gram(self.weights)
 
+    @cached_property
+    def constant(self) -> Array:
+        """The working coefficients that add 1 to every row's fit."""
+        return np.linalg.solve(self.design.to_user(self.data), self.design.intercept(self.data))
+
     @property
     def total_weight(self) -> float:
         """What the rows together say of a constant, in least squares."""
@@ -171,8 +177,7 @@ class WorkingRows:
             coefficients = np.linalg.solve(with_ridge(self.matrix.gram(weights) + penalty), moment)
             residuals = self.residuals(coefficients)
         offsets = quantile(residuals[self._measured], _levels(self.loss), self._counts)
-        constant = np.linalg.solve(self.design.to_user(self.data), self.design.intercept(self.data))
-        coefficients += constant * offsets.mean() / self.factors.mean()
+        coefficients += self.constant * offsets.mean() / self.factors.mean()
         return Point(offsets - offsets.mean(), coefficients)
 
     def regression(self, noise: Noise, root: Array, start: Point, origin: Array) -> RidgeRegression:
@@ -199,9 +204,7 @@ class WorkingRows:
     def rough_solution(self, noise: Noise, root: Array, start: Point) -> Point:
         """Solve, without any constraint, well enough to guide the choice of the penalties."""
         problem = self.regression(noise, root, start, start.coefficients)
-        form = slopes_of(problem.loss, noise.width / noise.scale)
-        newton = newton_solution(problem, form, _ROUGH / np.sqrt(len(self.weights)))[1]
-        offsets, change = problem.split(noise.scale * newton.theta)
+        offsets, change = problem.split(noise.scale * roughly_solved(problem, noise))
         return Point(offsets, start.coefficients + change)
 
     def noise(self, residuals: Array, fit: Array, width: float | None = None) -> Noise:
@@ -230,11 +233,25 @@ class WorkingRows:
         variance = max(float(squares) / curvature**2, (scale / 10) ** 2)
         return Noise(scale, width, curvature, variance)
 
+    def least_squares(self, coefficients: Array, scores: Array, variance: float) -> LeastSquares:
+        """Give the problem whose response is a fit plus its scores."""
+        data = self.data
+        weighted = self.weights * scores
+        moment = self.gram @ coefficients + self.matrix.transposed_times(weighted)
+        meat = self.matrix.score_covariance(weighted / data.counts, data.counts, data.clusters)
+        return LeastSquares(self.gram, moment, self.total_weight, variance, meat)
+
     def scores(self, residuals: Array, offsets: Array, noise: Noise) -> Array:
         """Give ``Σ_k L'`` over the curvature: each residual as least squares would see it."""
         derivative = slopes_of(self.loss, noise.width).derivative
         totals = Levels(self.loss, offsets).summed(lambda r, _: derivative(r), residuals, 0.0)
         return totals / noise.curvature
+
+
+def roughly_solved(problem: RidgeRegression, noise: Noise) -> Array:
+    """Give unknowns that are good enough to guide a choice, for a problem in residual scales."""
+    form = slopes_of(problem.loss, noise.width / noise.scale)
+    return newton_solution(problem, form, _ROUGH / np.sqrt(len(problem.weights)))[1].theta
 
 
 def _levels(loss: Loss) -> Array:

@@ -15,6 +15,7 @@ from scipy.linalg import qr
 from sklearn.linear_model import lasso_path
 
 from ..errors import DataError, ParameterError
+from ..model._by_level import need_own_stages
 from ..model._fitted import Fitted, per_fit
 from ..model.chains import chain_of
 from ..support._arguments import number
@@ -41,6 +42,7 @@ class Refitted(NamedTuple):
 
 def refitted(fitted: Fitted, level: float, columns: Sequence[int]) -> Refitted:
     """Give the unpenalised estimates of some coefficients, with their intervals."""
+    need_own_stages(fitted, "after_selection")
     number("level", level, below=1)
     selection = fitted.linear.selection
     if selection is None or not selection.stage.crowded:

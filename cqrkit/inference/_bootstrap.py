@@ -10,6 +10,7 @@ import numpy as np
 
 from ..data import Data
 from ..errors import CqrkitWarning
+from ..model._by_level import need_own_stages
 from ..model._fitted import Fitted
 from ..model._settings import Settings
 from ..model.chains import chain_of
@@ -148,6 +149,7 @@ class _Draw:
 
 def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
     """Refit with the model's bandwidth, loss and λ."""
+    need_own_stages(fitted, "the bootstrap")
     samples = whole_number("samples", samples, 2, MAX_SAMPLES)
     n_jobs = workers(n_jobs)
     seed = int(generator(random_state).integers(2**63))

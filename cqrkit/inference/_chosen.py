@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from ..data import Data
+from ..model._by_level import Separate
 from ..model._fitted import Fitted
 from ..problems._regression import Regression
 from ..solvers._regression import Answer, RegressionSolver
@@ -20,6 +21,8 @@ def is_robust(fitted: Fitted) -> bool:
 
 def kept(fitted: Fitted) -> Array:
     """Tell which linear columns are left in the model."""
+    if isinstance(fitted, Separate):
+        return np.any([kept(part) for part in fitted.parts], axis=0)
     return (fitted.beta != 0) | (fitted.linear.selection is None)
 
 

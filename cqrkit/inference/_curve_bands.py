@@ -1,12 +1,14 @@
 """Confidence bands for the curves of the index, and for any one effect."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..errors import ParameterError
+from ..model._by_level import Separate
 from ..model._fitted import Fitted
 from ..support._arguments import instance, number
 from ..support._limits import MAX_BAND_WINDOWS
@@ -14,6 +16,7 @@ from ..support._stats import Array
 from ._chosen import dropped_curves
 from ._gaps import find_gaps, warn_of_gaps
 from ._joint_bands import joint_limits
+from ._levels import limits_of_mean
 from ._results import Bands
 from ._window_bands import window_limits
 
@@ -40,6 +43,11 @@ def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
     """Give the bands of the index's curves, from the asymptotic variance."""
     need_index(fitted, "bands")
     level, simultaneous = read_options(level, simultaneous)
+    if isinstance(fitted, Separate):
+        parts = [bands(part, u, level, simultaneous) for part in fitted.parts]
+        estimate = fitted.curves.values_at(parts[0].u)
+        lower, upper = limits_of_mean(fitted, [(p.lower, p.upper) for p in parts], estimate)
+        return replace(parts[0], estimate=estimate, lower=lower, upper=upper)
     method = _joint_curves if fitted.settings.is_joint else window_limits
     return assemble(fitted, u, partial(method, fitted, level, simultaneous), level, simultaneous)
 
@@ -80,8 +88,11 @@ def effect_band(
     if place < len(fitted.effects.of_index):
         found = bands(fitted, values[0], level, simultaneous)
         return found.lower[:, place], found.upper[:, place]
-    limits = np.array(joint_limits(fitted, place, values, level, simultaneous))
     estimate = fitted.curves.effect_at(place, values)
+    if isinstance(fitted, Separate):
+        parts = [effect_band(part, place, values, level, simultaneous) for part in fitted.parts]
+        return limits_of_mean(fitted, parts, estimate)
+    limits = np.array(joint_limits(fitted, place, values, level, simultaneous))
     lower, upper = _finished(fitted, [place], limits[:, :, None], estimate[:, None])
     return lower[:, 0], upper[:, 0]
 

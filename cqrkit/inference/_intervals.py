@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 from ..errors import DataError, ParameterError
+from ..model._automatic import common_fit
+from ..model._by_level import Separate, Shrunk
 from ..model._fitted import Fitted, per_fit
 from ..support._algebra import pseudo_inverse
 from ..support._arguments import listing, number, positions
@@ -13,6 +15,7 @@ from ..support._columns import read_matrix, read_vector
 from ..support._stats import Array
 from . import _iid
 from ._chosen import identifying_shift, is_robust, kept
+from ._levels import covariance_of_mean, shrunk_covariance
 from ._residuals import errors
 from ._results import HypothesisTest
 from ._sandwich import degrees_of_freedom, sandwich
@@ -23,6 +26,11 @@ def kept_covariance(fitted: Fitted) -> Array:
     """Give the covariance of the coefficients that selection has kept."""
     if not kept(fitted).any():
         return np.empty((0, 0))
+    if isinstance(fitted, Shrunk):
+        return shrunk_covariance(fitted)
+    if isinstance(fitted, Separate):
+        by_level = np.array([covariance(part) for part in fitted.parts])
+        return covariance_of_mean(fitted, by_level[:, kept(fitted)][:, :, kept(fitted)])
     found = (sandwich(fitted) if is_robust(fitted) else _iid.uncertainty(fitted)).covariance
     if fitted.data.fixed is None:
         return found
@@ -47,6 +55,7 @@ def standard_errors(fitted: Fitted) -> Array:
 
 def is_exact(fitted: Fitted) -> bool:
     """Whether the fit passes through every row."""
+    fitted = common_fit(fitted)
     if is_robust(fitted):
         return errors(fitted).exact
     return _iid.uncertainty(fitted).factors.r2 <= fitted.data.rounding**2
@@ -65,7 +74,12 @@ def coefficient_df(fitted: Fitted) -> Array:
 
 def _f_law(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
     """Give ``c`` and ``ν`` for which ``c W / m`` follows ``F(m, ν)``, as Hotelling's T² does."""
-    for_scores, for_curvature = degrees_of_freedom(fitted, contrasts)
+    common = common_fit(fitted)  # which rests on the same rows and clusters
+    every = np.zeros((len(contrasts), len(fitted.beta)))
+    every[:, kept(fitted)] = contrasts
+    if not every[:, kept(common)].any(axis=1).all():  # only single levels have kept a column
+        return 1.0, np.inf
+    for_scores, for_curvature = degrees_of_freedom(common, every[:, kept(common)])
     spare = max(for_scores - len(contrasts) + 1, 1.0)
     noise = 1 / spare + 1 / for_curvature
     factor = 1 / (1 + (len(contrasts) - 1) / spare)

@@ -11,37 +11,30 @@ level on average along each curve (Wahba 1983).
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from ..effects._design import Design
+from ..model._automatic import common_fit
+from ..model._by_level import Shrunk
 from ..model._fitted import Fitted, per_fit
-from ..smoothers._curves import Curves
 from ..support._algebra import noise_ratios
 from ..support._stats import Array
 from . import _iid
 from ._chosen import chosen_data, is_robust
+from ._levels import shrunk_posterior
 from ._residuals import errors
+from ._results import Posterior
 from ._row_scores import row_scores
 from ._tube import band_multiplier, path_length
 
 _GRID_STEPS = 4  # points at which a simultaneous band's path is measured, for each coefficient
 
 
-@dataclass(frozen=True)
-class Posterior:
-    """The centre of the bands, and the covariance of its coefficients in the user's units."""
-
-    centre: Curves
-    design: Design
-    covariance: Array
-    df: float  # for Student's t
-
-
 @per_fit
 def posterior(fitted: Fitted) -> Posterior:
     """Give the covariance of the coefficients of the effects that are left in the model."""
+    if isinstance(fitted, Shrunk):
+        return shrunk_posterior(fitted)
     data = chosen_data(fitted)
     scores = row_scores(fitted) if is_robust(fitted) else None
     smoother = fitted.smoother.for_bands(data)
@@ -90,11 +83,12 @@ def joint_limits(
         length = path_length((carried * along).sum(axis=1), (carried[1:] * along[:-1]).sum(axis=1))
     columns = term.columns(values)
     variance = np.maximum(((columns @ covariance) * columns).sum(axis=1), 0)
-    if is_robust(
-        fitted
-    ):  # an effect that rests on ties moves by a step over its multiplier's range
+    if is_robust(fitted):
+        # An effect that rests on ties moves by a step over its multiplier's range.
         by = fitted.curves.columns_of(place)[1]
-        variance += errors(fitted).ties.variance / (1.0 if by is None else np.ptp(by)) ** 2
+        variance += (
+            errors(common_fit(fitted)).ties.variance / (1.0 if by is None else np.ptp(by)) ** 2
+        )
     half = band_multiplier(level, known.df, length) * np.sqrt(variance)
     middle = known.centre.effect_at(own, values)
     return middle - half, middle + half

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import CqrkitWarning
-from ..model._fitted import Model
+from ..model._automatic import common_fit
+from ..model._by_level import at_level
+from ..model._fitted import Fitted, Model
 from ..support._arguments import flag, positions
 from ..support._runtime import warn
 from ..support._stats import Array
@@ -18,6 +20,7 @@ from ._bootstrap import Bootstrap, run
 from ._chosen import is_robust
 from ._constancy import constancy_tests
 from ._curve_bands import bands, need_index
+from ._equal_slopes import equal_slopes_test
 from ._intervals import (
     asked_columns,
     conf_int,
@@ -36,7 +39,11 @@ class InferenceMethods(Model):
     n_jobs: int | None
     random_state: Seed
 
-    def covariance(self) -> Array:
+    def fitted_at(self, tau: float | None, own_curves: bool = False) -> Fitted:
+        """Give the result at one level, or with None the whole. It is not part of the API."""
+        return at_level(self.fitted_result(), tau, own_curves)
+
+    def covariance(self, *, tau: float | None = None) -> Array:
         """Give the asymptotic covariance of ``coef_``, as (p, p).
 
         With ``cov_type="robust"`` it is the sandwich ``H⁻¹ V H⁻¹``, in which the errors' law may
@@ -47,12 +54,15 @@ class InferenceMethods(Model):
         docs/method.md gives the formulas. A fit's own residuals are too small, so they take
         held-out ones unless the sample is large. For least squares in a linear model without
         clusters, the result is the HC2 covariance.
-        """
-        return covariance(self.fitted_result())
 
-    def standard_errors(self) -> Array:
+        ``tau`` picks one row of ``level_coef_`` in place of ``coef_``, here and in the methods
+        below. It must be one of the loss's levels.
+        """
+        return covariance(self.fitted_at(tau))
+
+    def standard_errors(self, *, tau: float | None = None) -> Array:
         """Give the standard errors of ``coef_``, as (p,). See `covariance`."""
-        return standard_errors(self.fitted_result())
+        return standard_errors(self.fitted_at(tau))
 
     def conf_int(
         self,
@@ -60,6 +70,7 @@ class InferenceMethods(Model):
         *,
         after_selection: bool = False,
         columns: Column | Sequence[Column] | None = None,
+        tau: float | None = None,
     ) -> Array:
         """Give confidence intervals for ``coef_``, as (p, 2). See `covariance`.
 
@@ -78,8 +89,10 @@ class InferenceMethods(Model):
         columns : str, int or a list of them, optional
             Give a row for only these linear columns, in this order. Among very many columns, each
             interval after selection takes a fit of its own.
+        tau : float, optional
+            One of the loss's levels, for the intervals of that row of ``level_coef_``.
         """
-        fitted = self.fitted_result()
+        fitted = self.fitted_at(tau)
         wanted = asked_columns(fitted, columns)
         if not flag("after_selection", after_selection):
             return conf_int(fitted, level)[wanted]
@@ -87,7 +100,11 @@ class InferenceMethods(Model):
         return np.column_stack([found.lower, found.upper])
 
     def wald_test(
-        self, columns: Column | Sequence[Column] | Table, value: ArrayLike = 0
+        self,
+        columns: Column | Sequence[Column] | Table,
+        value: ArrayLike = 0,
+        *,
+        tau: float | None = None,
     ) -> HypothesisTest:
         """Test ``Cβ = value``, by ``(Cβ − value)' (C V C')⁻¹ (Cβ − value)``.
 
@@ -99,12 +116,41 @@ class InferenceMethods(Model):
             Linear columns, by name or by position among the linear columns; or the matrix ``C``.
             A formula's term stands for all its columns.
         value : float or array_like of shape (k,), default 0
+        tau : float, optional
+            One of the loss's levels.
         """
-        fitted = self.fitted_result()
+        fitted = self.fitted_at(tau)
         return wald_test(fitted, with_terms_expanded(fitted, columns), value)
 
+    def equal_slopes_test(self, column: Column | Sequence[Column] | None = None) -> HypothesisTest:
+        """Test whether the loss's levels have the same slopes, as CQR assumes.
+
+        It is Koenker and Bassett's (1982) Wald test, on a separate fit for each level, whatever the
+        model's own ``slopes``. With over four levels it tests a change of spread and two of shape,
+        and not every difference. A curve is tested by its mean and two waves along its column.
+
+        Parameters
+        ----------
+        column : str, int or a list of them, optional
+            A linear column, by name or by position among the linear columns; a varying column; a
+            formula's term; or any name in ``effect_names_``. By default it tests all but the
+            baseline, whose levels a kernel fit does not tie together.
+
+        Returns
+        -------
+        HypothesisTest
+            Its ``statistic`` over its ``df`` is the F of quantreg's ``anova``.
+        """
+        fitted = self.fitted_result()
+        return equal_slopes_test(fitted, with_terms_expanded(fitted, column))
+
     def bands(
-        self, u: IndexValues | None = None, level: float = 0.95, simultaneous: bool = False
+        self,
+        u: IndexValues | None = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        tau: float | None = None,
     ) -> Bands:
         """Give confidence bands for the baseline and the varying coefficients.
 
@@ -131,8 +177,10 @@ class InferenceMethods(Model):
         simultaneous : bool, default False
             Whether each band should hold its whole curve with that chance, by the volume-of-tube
             formula.
+        tau : float, optional
+            One of the loss's levels, if each has its own slopes.
         """
-        return bands(self.fitted_result(), u, level, simultaneous)
+        return bands(self.fitted_at(tau, own_curves=True), u, level, simultaneous)
 
     def constancy_test(
         self, column: Column | None = None
@@ -145,6 +193,7 @@ class InferenceMethods(Model):
         clusters, would give. With ``cov_type="iid"`` it is an F test.
 
         The robust test warns if the residuals are correlated along the index, which spoils it.
+        With slopes by level, it tests the curves that the levels would share.
 
         Parameters
         ----------
@@ -157,7 +206,7 @@ class InferenceMethods(Model):
         HypothesisTest or dict
             Without a column, the test of each effect by name, the baseline's first.
         """
-        fitted = self.fitted_result()
+        fitted = common_fit(self.fitted_result())
         effects = fitted.effects
         if not fitted.data.has_effects:
             need_index(fitted, "constancy_test")
@@ -182,6 +231,7 @@ class InferenceMethods(Model):
         *,
         n_jobs: int | None = None,
         random_state: Seed = None,
+        tau: float | None = None,
     ) -> Bootstrap:
         """Refit under random row weights, with the bandwidth, the loss and λ held as chosen.
 
@@ -198,7 +248,9 @@ class InferenceMethods(Model):
             A label for each row that ``fit`` was given. By default, the fit's own clusters.
         n_jobs, random_state : optional
             The model's own by default. The answer does not depend on ``n_jobs``.
+        tau : float, optional
+            The level to refit, which a model with separate slopes needs.
         """
         n_jobs = self.n_jobs if n_jobs is None else n_jobs
         random_state = self.random_state if random_state is None else random_state
-        return run(self.fitted_result(), samples, clusters, n_jobs, random_state)
+        return run(self.fitted_at(tau), samples, clusters, n_jobs, random_state)

@@ -4,6 +4,8 @@ import numpy as np
 
 from ..atoms._keywords import keyword
 from ..atoms.penalties import ConvexPenalty
+from ..model._automatic import common_fit
+from ..model._by_level import ByLevel
 from ..model._fitted import Fitted
 from ..support._arguments import listing
 from ..support._stats import Array
@@ -30,6 +32,8 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = F
 
     A fit that passes them all has no note. ``refitted`` intervals allow for the selection.
     """
+    is_by_level = isinstance(fitted, ByLevel)
+    fitted = common_fit(fitted)  # whose residuals show the same of the data
     if is_exact(fitted):
         found: list[str | None] = [
             "The fit is exact, so its standard errors are 0 but for rounding."
@@ -38,7 +42,8 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = F
         checks = [_ties, _few_clusters, _lone_clusters, _moved_by_curves]
         if bootstrap is None or not bootstrap.n_clusters:
             checks += [correlation_note, _weights]
-        found = [_unequal_spread(fitted, allowed=is_robust(fitted) or bootstrap is not None)]
+        allowed = is_robust(fitted) or bootstrap is not None
+        found = [] if is_by_level and allowed else [_unequal_spread(fitted, allowed)]
         found += [check(fitted) for check in checks]
     if bootstrap is None and constraints_bind(fitted):
         found.append(
@@ -51,7 +56,7 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = F
 
 def withheld(fitted: Fitted, bootstrap: Bootstrap | None = None) -> Array:
     """Tell which coefficients' p-values are known to be unsound."""
-    causes = dict(unsound(fitted))
+    causes = dict(unsound(common_fit(fitted)))
     if bootstrap is not None:
         causes.pop("constraints", None)
         if bootstrap.n_clusters:
@@ -80,9 +85,15 @@ def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
     )
     if not allowed:
         return f'{finding} The intervals and tests do not allow for that; use cov_type="robust".'
-    return (
+    note = (
         f"{finding} The intervals and tests allow for that, but predicted quantiles may not; "
         'spread="auto" models it, and makes the estimates more precise.'
+    )
+    if not (fitted.settings.loss.is_check_loss and fitted.settings.loss.q > 1):
+        return note
+    return (
+        f"{note} The slopes may differ between the levels too: equal_slopes_test() tests that, and "
+        "plots.levels shows it."
     )
 
 

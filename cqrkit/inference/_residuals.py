@@ -132,9 +132,8 @@ def _spread(
     """Give each row's scale, and name what it changes with, for ``size`` independent rows."""
     data = fitted.data.with_linear(kept(fitted))
     fit, residuals = (fit, values) if central is None else (central, data.y - central)
-    settings = replace(fitted.settings, spread="auto")
     weights = data.counts * (size / data.n)
-    spread, sources = spread_and_sources(data, fit, residuals, settings, weights, step)
+    spread, sources = spread_and_sources(data, fit, residuals, fitted.settings, weights, step)
     return spread * (location_scale(values / spread, data.counts)[1] or 1.0), sources
 
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from ..effects._design import Design
+from ..smoothers._curves import Curves
 from ..support._stats import Array
 
 
@@ -46,6 +48,16 @@ class CurveVariances:
     shared: Array  # (G − 1, curves): the covariance of neighbouring points
     added: Array  # a further allowance, for ties
     df: Array  # for Student's t
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The centre of the bands, and the covariance of its coefficients in the user's units."""
+
+    centre: Curves
+    design: Design
+    covariance: Array
+    df: float  # for Student's t
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from ..atoms.curve_penalties import CurveLasso, Structure
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
-from ..errors import ParameterError
+from ..effects._shapes import is_bounds, read_shape
+from ..engine._shrinkage import read_slopes
+from ..errors import DataError, ParameterError
 from ..problems._user_terms import as_list
 from ..selection._penalised import validate_penalty
 from ..smoothers._curve_path import validate_curve_penalty
@@ -44,7 +48,12 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         n_jobs=arguments["n_jobs"],
         random_state=arguments["random_state"],
         fold_seed=fixed_seed(arguments["random_state"]),
+        slopes=read_slopes(arguments["slopes"], loss),
+        bounds=_read_bounds(arguments["bounds"], data),
+        holds_out_clusters=True,
     )
+    if settings.slopes == "shrunk":
+        _refuse_beside_shrinkage(settings)
     if isinstance(settings.penalty, CurveLasso | Structure):
         name = type(settings.penalty).__name__
         raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")
@@ -70,6 +79,41 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         if arguments[name] is not None and not present:
             raise ParameterError(f"{name} needs {needed}, and this model has none; drop it.")
     return settings
+
+
+def _refuse_beside_shrinkage(settings: Settings) -> None:
+    if settings.smoother is not None and not settings.is_joint:
+        raise ParameterError(
+            'slopes="shrunk" is one problem for all the rows, and kernel windows are fitted one by '
+            'one; use smoother="spline", or slopes="separate".'
+        )
+    for name in ("penalty", "curve_penalty"):
+        if getattr(settings, name) is not None:
+            raise ParameterError(
+                f'A {name} would drop a column that changes only the spread, which slopes="shrunk" '
+                'is there to find. Drop it, or use slopes="separate", which selects at each level.'
+            )
+    if settings.cov_type == "iid":
+        raise ParameterError(
+            'cov_type="iid" takes the slopes as common; with slopes="shrunk", drop it.'
+        )
+
+
+def _read_bounds(argument: Any, data: Data) -> tuple[float, float]:
+    if argument is None:
+        return -np.inf, np.inf
+    pair = argument.tolist() if isinstance(argument, np.ndarray) else argument
+    if not is_bounds(pair):
+        raise ParameterError(
+            f"bounds must be a pair such as (0, None) or (0, 100); got {argument!r}."
+        )
+    shape = read_shape(data.y_name, pair)
+    if outside := data.counts @ ((data.y < shape.low) | (data.y > shape.high)):
+        raise DataError(
+            f"{data.y_name!r} runs from {data.y.min():g} to {data.y.max():g}, and {outside:g} of "
+            f"its values lie outside bounds={argument!r}; widen them, or mend those rows."
+        )
+    return shape.low, shape.high
 
 
 def read_spread(

@@ -13,7 +13,8 @@ from ..support._frozen import frozen
 from ..support._runtime import parallel_map
 from ..support._stats import Array, quantile
 from ..theory._level_weights import adaptive_weights
-from ._fitted import Fitted
+from ._by_level import ByLevel, fit_separate, fit_shrunk, whole_fit
+from ._fitted import Fitted, per_fit
 from ._held_out import error_scale
 from ._settings import Settings
 from ._spread import fit_with_spread
@@ -26,7 +27,12 @@ _JUDGE = CompositeQuantile(19)
 
 def tune_and_fit(data: Data, settings: Settings) -> Fitted:
     """Make every automatic choice, and run the stages."""
-    if settings.spread is None:
+    fitted: Fitted
+    if settings.slopes == "separate":
+        fitted = fit_separate(data, settings, tune_and_fit)
+    elif settings.slopes == "shrunk":
+        fitted = fit_shrunk(data, settings)
+    elif settings.spread is None:
         fitted = _fit_centre(data, settings)
     else:
         fitted = fit_with_spread(data, settings, _fit_centre)
@@ -37,6 +43,17 @@ def tune_and_fit(data: Data, settings: Settings) -> Fitted:
         curve_constraints=frozen(settings.curve_constraints),
     )
     return replace(fitted, settings=kept)
+
+
+def common_fit(fitted: Fitted) -> Fitted:
+    """Give the fit with common slopes. For one with slopes by level, it is made on first use."""
+    return _with_common_slopes(whole_fit(fitted)) if isinstance(fitted, ByLevel) else fitted
+
+
+@per_fit
+def _with_common_slopes(fitted: Fitted) -> Fitted:
+    common = tune_and_fit(fitted.data, replace(fitted.settings, slopes="common"))
+    return common.with_origin(fitted.origin)
 
 
 def _fit_centre(data: Data, settings: Settings) -> Fitted:

@@ -1,9 +1,9 @@
 """The result of a fit, as inference, the summary and the plots see it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from ..support._runtime import collect_warnings, one_blas_thread
 from ..support._stats import Array
 from ._settings import Settings
 
+_Fit = TypeVar("_Fit", bound="Fitted")
 _Result = TypeVar("_Result")
 
 
@@ -94,6 +95,27 @@ class Fitted:
         shift = rows.z @ self.beta + self.curves.further_at(rows.further).sum(axis=1)
         return self.curves.levels_at(rows.u, rows.x) + shift[:, None]
 
+    def centre(self, rows: Predictors) -> Array:
+        """Give the mean of `levels`."""
+        return self.levels(rows).mean(axis=1)
+
+    def within_bounds(self, values: Array) -> Array:
+        """Move predictions into the response's range."""
+        return np.clip(values, *self.settings.bounds)
+
+    @property
+    def level_betas(self) -> Array:
+        """The linear coefficients at each level, as (q, p)."""
+        return np.tile(self.beta, (self.settings.loss.q, 1))
+
+    def at_level(self, place: int) -> "Fitted":
+        """Give the fit whose coefficients and curves are one level's."""
+        return self
+
+    def with_origin(self, origin: Origin) -> Self:
+        """Give it with another account of the user's table."""
+        return replace(self, origin=origin)
+
     @property
     def row_levels(self) -> Array:
         """The fit at each level, as (n, q), for the rows of ``data``."""
@@ -137,12 +159,12 @@ class Model:
         raise NotImplementedError
 
 
-def per_fit(function: Callable[[Fitted], _Result]) -> Callable[[Fitted], _Result]:
+def per_fit(function: Callable[[_Fit], _Result]) -> Callable[[_Fit], _Result]:
     """Keep the result in the fit's ``known``. Its trial fits do not warn."""
     key = function.__name__
 
     @wraps(function)
-    def cached(fitted: Fitted) -> _Result:
+    def cached(fitted: _Fit) -> _Result:
         if key not in fitted.known:
             with collect_warnings(), one_blas_thread():
                 fitted.known[key] = function(fitted)

@@ -10,10 +10,12 @@ from ..solvers._regression import RegressionSolver
 from ..solvers._stats import SolveStats
 from ..support._algebra import leverages
 from ..support._folds import FOLDS, held_out_rows
-from ..support._stats import Array
-from ._fitted import Fitted
+from ..support._stats import Array, thin
+from ._by_level import Separate, Shrunk
+from ._fitted import Fitted, per_fit
 
-_MANY_ROWS = 10_000  # beyond which a kernel fit's own residuals are as good
+_MANY_ROWS = 10_000  # beyond which a fit's own residuals are as good as those of refits
+_MOST_CHECKED = 20_000  # rows on which predicted quantiles are checked
 
 # Leverages describe a least-squares fit on given columns. With many columns they miss the rows
 # that a check loss fits exactly, and what the selection has learnt from each row.
@@ -22,12 +24,32 @@ _SHARE_OF_SPARE = 0.1  # the rows in a fold, over those that the kept columns le
 _MOST_FOLDS = 40  # each costs a fit
 
 
+@per_fit
 def held_out_residuals(fitted: Fitted) -> Array:
-    """Give each row's residual from a fit that did not use it, or an estimate of that."""
-    kept = fitted.beta != 0
-    if np.count_nonzero(kept) <= _FEW_COLUMNS * len(fitted.data.y):
-        return _by_leverage(fitted, kept)
-    return _by_leverage(fitted, np.zeros_like(kept)) - _moves_without_own_fold(fitted)
+    """Give each row's residual from a fit that did not use it or its cluster, or an estimate."""
+    data, kept = fitted.data, fitted.beta != 0
+    if np.count_nonzero(kept) > _FEW_COLUMNS * len(data.y):
+        return _by_leverage(fitted, np.zeros_like(kept)) - _moves_without_own_fold(fitted)
+    if data.clusters is not None and fitted.settings.holds_out_clusters:
+        return refitted_residuals(fitted, fitted.settings.held_out_folds(data), anchored=True)
+    return _by_leverage(fitted, kept)
+
+
+@per_fit
+def held_out_levels(fitted: Fitted) -> tuple[Array, Array]:
+    """Give the places of some rows, and their levels from fits that did not use them."""
+    data = fitted.data
+    rows = thin(np.arange(len(data.y)), _MOST_CHECKED)
+    if isinstance(fitted, Separate):
+        return rows, np.column_stack([held_out_levels(part)[1] for part in fitted.parts])
+    levels = fitted.levels(data.predictors(rows))
+    if not isinstance(fitted, Shrunk):
+        return rows, levels + (fitted.residuals - held_out_residuals(fitted))[rows, None]
+    if len(data.y) >= 2 * FOLDS and (data.n_clusters or len(data.y)) <= _MANY_ROWS:
+        refitted = fitted.problem.without_rows(fitted.solution)
+        folds = fitted.settings.held_out_folds(data)
+        levels = held_out_rows(refitted, folds, n_jobs=1, label="held-out quantiles")[rows]
+    return rows, levels
 
 
 def _by_leverage(fitted: Fitted, columns: Array) -> Array:

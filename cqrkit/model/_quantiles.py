@@ -8,24 +8,26 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from ..atoms.losses import CompositeQuantile
-from ..engine._spread import Spread, SpreadFit
-from ..errors import CqrkitWarning, ParameterError
+from ..engine._spread import QUIET, Spread, SpreadFit, examine_spread, spread_columns
+from ..errors import ParameterError
 from ..support._arguments import vector
+from ..support._clusters import design_effect
 from ..support._columns import Predictors
-from ..support._runtime import warn
-from ..support._stats import Array, location_scale, thin
+from ..support._stats import Array, location_scale, quantile, thin
+from ._by_level import ByLevel, composite_loss
 from ._fitted import Fitted, per_fit
-from ._held_out import held_out_residuals
-from ._spread import examine_spread, spread_columns
+from ._held_out import held_out_levels, held_out_residuals
 
 DRIFTING = np.array([0.15, 0.5, 0.85])
 """The levels whose standardised quantiles may drift with the columns, as skewness does."""
 
 _MOST_ROWS = 100_000  # whose residuals are kept
 _ROUNDING_WIDTH = 0.6  # residual scales, at 200 rows
-_CLEAR_MISS = 3.0  # standard errors of the share of rows below a quantile
+_CENTILE_STEPS = 401  # levels, between which a centile is interpolated
+_ROWS_AT_ONCE = 4096  # whose quantiles at all those levels are held together
 
 
 @dataclass(frozen=True)
@@ -38,12 +40,19 @@ class ErrorLaw:
 
     residuals: Array
     levels: Array
-    size: float  # the number of rows behind them
+    size: float  # the number of independent rows behind them
     drift: Array | None = None
 
     @classmethod
-    def of(cls, residuals: Array, weights: Array) -> Self:
-        """Give the k-th of n residuals the level ``k / (n + 1)``: a new one's chance to be less."""
+    def of(cls, residuals: Array, weights: Array, clusters: Array | None = None) -> Self:
+        """Give the k-th of n residuals the level ``k / (n + 1)``: a new one's chance to be less.
+
+        With clusters, ``n`` is the number of independent rows that the residuals amount to.
+        """
+        together = 1.0
+        if clusters is not None:
+            signs = np.sign(residuals - quantile(residuals, 0.5, weights))
+            (together,) = design_effect(signs[:, None], weights, clusters)
         order = np.argsort(residuals)
         residuals, weights = residuals[order], weights[order]
         unit = min(float(weights.mean()), 1.0)
@@ -51,13 +60,9 @@ class ErrorLaw:
         # A row of weight 3 stands for the three levels from its first copy's to its last's.
         inset = np.minimum(weights, unit) / 2
         both = np.column_stack([ends - weights + inset, ends - inset]).ravel()
+        unit *= together
         levels = (both + unit / 2) / (ends[-1] + unit)
         return cls(np.repeat(residuals, 2), levels, float(ends[-1] / unit))
-
-    def levels_of_zero(self, rounding: float) -> Array:
-        """Give the least and the greatest level of a residual of 0, which ties set apart."""
-        ends = np.searchsorted(self.residuals, [-rounding, rounding])
-        return np.r_[0.0, self.levels, 1.0][ends + np.array([0, 1])]
 
     def quantiles(self, taus: Array) -> Array:
         """Give each quantile as a mean over nearby levels, which is steadier than one residual."""
@@ -70,29 +75,54 @@ class ErrorLaw:
 
 @dataclass(frozen=True)
 class Scatter:
-    """The spread of the held-out residuals, if it is modelled, and their law once divided by it."""
+    """The spread of the held-out residuals, if it is modelled, and their law once divided by it.
+
+    With slopes by level, the law is that of a row's place from its lowest level, at 0, to its
+    highest, at 1. ``width`` is then the mean distance between those two.
+    """
 
     spread: Spread | None
     law: ErrorLaw
+    width: float = 0.0
 
 
 @per_fit
 def scatter(fitted: Fitted) -> Scatter:
     """Give the fit's scatter."""
+    if isinstance(fitted, ByLevel):
+        return _among_levels(fitted)
     residuals = held_out_residuals(fitted)
-    settings = fitted.settings
+    data, settings = fitted.data, fitted.settings
     if settings.spread is None:
         rows = thin(np.arange(len(residuals)), _MOST_ROWS)
-        return Scatter(None, ErrorLaw.of(residuals[rows], fitted.data.counts[rows]))
-    found = SpreadFit(examine_spread(fitted.data, fitted.row_centres, residuals, settings))
-    errors = found.standardised()
-    # A drift would bend the quantiles away from a shape that was asked of the curves.
-    may_drift = not fitted.effects.named_shapes and settings.curve_constraints is None
+        law = ErrorLaw.of(residuals[rows], data.counts[rows], _some(fitted, data.clusters, rows))
+        return Scatter(None, law)
+    test = examine_spread(data, fitted.row_centres, residuals, settings.spread, settings.period)
+    found = SpreadFit(test)
+    errors = found.standardised(test.clusters if settings.holds_out_clusters else None)
     noisy = found.is_noisy
-    law = ErrorLaw.of(errors[noisy], found.weights[noisy])
-    return Scatter(
-        found.spread, replace(law, drift=_drift(found, errors, law)) if may_drift else law
-    )
+    law = ErrorLaw.of(errors[noisy], found.weights[noisy], _some(fitted, test.clusters, noisy))
+    if _has_shapes(fitted):  # a drift would bend the quantiles away from them
+        return Scatter(found.spread, law)
+    return Scatter(found.spread, replace(law, drift=_drift(found, errors, law)))
+
+
+def _some(fitted: Fitted, clusters: Array | None, rows: Array) -> Array | None:
+    return clusters[rows] if clusters is not None and fitted.settings.holds_out_clusters else None
+
+
+def _among_levels(fitted: ByLevel) -> Scatter:
+    data = fitted.data
+    rows, levels = held_out_levels(fitted)
+    levels = np.sort(levels, axis=1)
+    widths = np.maximum(levels[:, -1] - levels[:, 0], data.rounding)
+    usual = float(np.average(widths, weights=data.counts[rows]))
+    within = np.clip(data.y[rows], levels[:, 0], levels[:, -1])
+    units = np.maximum(_tail_units(fitted, levels, usual), data.rounding)
+    places = (within - levels[:, 0]) / widths + (data.y[rows] - within) / units
+    noisy = units >= QUIET * usual  # where the levels coincide, a row has no place among them
+    clusters = _some(fitted, data.clusters, rows[noisy])
+    return Scatter(None, ErrorLaw.of(places[noisy], data.counts[rows][noisy], clusters), usual)
 
 
 def _drift(found: SpreadFit, residuals: Array, law: ErrorLaw) -> Array | None:
@@ -141,20 +171,28 @@ def read_taus(taus: object, fitted: Fitted) -> Array:
     return levels
 
 
-def own_quantiles(fitted: Fitted, rows: Predictors) -> Array:
-    """Give the quantiles at the loss's levels. A plain kernel fit has a curve for each."""
-    if fitted.settings.spread is None and not fitted.settings.is_joint:
-        return np.sort(fitted.levels(rows), axis=1)
-    return predict_quantiles(fitted, rows, read_taus(None, fitted))
+def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array | None) -> Array:
+    """Give the response's quantiles as (m, levels). None stands for the loss's own levels."""
+    return quantiles_about(fitted, rows, fitted.levels(rows), taus)
 
 
-def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
-    """Give the centre plus the spread times the standardised errors' quantiles, as (m, levels)."""
+def quantiles_about(fitted: Fitted, rows: Predictors, levels: Array, taus: Array | None) -> Array:
+    """Do as `predict_quantiles`, given these rows' fit at each of the loss's levels."""
+    settings = fitted.settings
+    if isinstance(fitted, ByLevel):
+        found = _through_levels(fitted, np.sort(levels, axis=1), read_taus(taus, fitted))
+    elif taus is None and settings.spread is None and not settings.is_joint:
+        found = np.sort(levels, axis=1)  # a plain kernel fit has a curve for each level
+    else:
+        found = _about_centre(fitted, rows, levels.mean(axis=1), read_taus(taus, fitted))
+    return fitted.within_bounds(found)
+
+
+def _about_centre(fitted: Fitted, rows: Predictors, centre: Array, taus: Array) -> Array:
+    """Give the centre plus the spread times the standardised errors' quantiles."""
     loss = fitted.settings.loss
-    levels = fitted.levels(rows)
     own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
     spread, law = scatter(fitted).spread, scatter(fitted).law
-    centre = levels.mean(axis=1)
     columns = spread_columns(rows, centre)
     # A fit of one quantile is that quantile, with any shape that was asked of it.
     wanted = np.r_[taus, own] if len(own) == 1 else taus
@@ -164,21 +202,53 @@ def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array) -> Array:
         drift = spread.added_up(law.drift, columns)
         errors = stretched(law.quantiles(wanted), anchors, np.sort(anchors + drift, axis=1))
     if len(own) == 1:
-        _warn_if_level_is_missed(float(own[0]), law, fitted.data.rounding)
         errors = errors[:, :-1] - errors[:, -1:]
     if spread is not None:
         errors *= spread.at(columns)[:, None]
     return centre[:, None] + errors
 
 
-def _warn_if_level_is_missed(tau: float, law: ErrorLaw, rounding: float) -> None:
-    """Every predicted quantile is placed by the fitted one, so they all share its miss."""
-    attained = float(np.clip(tau, *law.levels_of_zero(rounding)))
-    if abs(attained - tau) > _CLEAR_MISS * np.sqrt(tau * (1 - tau) / law.size):
-        warn(
-            CqrkitWarning(
-                f"The fitted {tau:g} quantile lies above {attained:.0%} of the held-out rows, so "
-                "the predicted quantiles and intervals are off their levels. Fit with "
-                "CompositeQuantile(), or with fewer columns or a stronger penalty."
-            )
-        )
+def _through_levels(fitted: ByLevel, levels: Array, taus: Array) -> Array:
+    """Join rising levels by straight lines in the normal score, and add the held-out tails."""
+    own = composite_loss(fitted.settings).taus
+    within = np.clip(taus, own[0], own[-1])
+    found = stretched(ndtri(within), ndtri(own), levels)
+    if (np.abs(taus - within) < 1e-12).all():
+        return found
+    law = scatter(fitted).law
+    beyond = law.quantiles(taus) - law.quantiles(within)
+    return found + np.outer(_tail_units(fitted, levels, scatter(fitted).width), beyond)
+
+
+def _tail_units(fitted: Fitted, levels: Array, usual: float) -> Array:
+    """Give each row's distance between its outer levels, unless that would bend a shape."""
+    return np.full(len(levels), usual) if _has_shapes(fitted) else levels[:, -1] - levels[:, 0]
+
+
+def _has_shapes(fitted: Fitted) -> bool:
+    return bool(fitted.effects.named_shapes) or fitted.settings.curve_constraints is not None
+
+
+def centiles(fitted: Fitted, rows: Predictors, y: Array) -> Array:
+    """Give the level of each response among its row's quantiles, or the middle one of several."""
+    size = scatter(fitted).law.size
+    loss = fitted.settings.loss
+    reach = -ndtri(0.5 / (size + 1))  # half of the way beyond the most extreme row
+    grid = ndtr(np.linspace(-reach, reach, _CENTILE_STEPS))
+    grid = np.union1d(grid, loss.taus if isinstance(loss, CompositeQuantile) else [])
+    found = np.empty(len(y))
+    for start in range(0, len(y), _ROWS_AT_ONCE):
+        part = slice(start, start + _ROWS_AT_ONCE)
+        some = Predictors(*(column[part] for column in rows))
+        gaps = predict_quantiles(fitted, some, grid) - y[part, None]
+        gaps[np.abs(gaps) <= fitted.data.rounding] = 0.0
+        found[part] = (_crossing(gaps, gaps < 0, grid) + _crossing(gaps, gaps <= 0, grid)) / 2
+    return found
+
+
+def _crossing(gaps: Array, is_before: Array, grid: Array) -> Array:
+    """Give where each row of rising gaps passes 0, just after the last place that a mask marks."""
+    after = np.clip(is_before.sum(axis=1), 1, len(grid) - 1)
+    low, high = (gaps[np.arange(len(gaps)), place] for place in (after - 1, after))
+    share = np.divide(-low, high - low, out=1.0 * is_before[:, -1], where=high > low)
+    return grid[after - 1] + np.clip(share, 0, 1) * (grid[after] - grid[after - 1])

@@ -158,6 +158,7 @@ def _smoother(arguments: Arguments, has_effects: bool) -> Any:
     given = arguments["smoother"]
     if is_word(given, "auto"):
         is_joint = has_effects or arguments["shape"] is not None
+        is_joint |= is_word(arguments["slopes"], "shrunk")
         given = "kernel" if suits_windows(arguments["curve_penalty"]) and not is_joint else "spline"
     return Spline() if is_word(given, "spline") else given
 
@@ -192,6 +193,16 @@ def read_rows(table: Any, features: Features, fitted: Fitted) -> Predictors:
     inside = fitted.curves.read_index(u) if u.names else np.zeros(len(z.values))
     further = replace(further, names=fitted.data.further_names)
     return Predictors(inside, x.values, z.values, fitted.curves.read_further(further))
+
+
+def read_responses(y: Any, count: int) -> Array:
+    """Read the responses of this many new rows. A missing one is NaN."""
+    values = np.asarray(y)
+    missing = pd.isna(values)
+    found = read_vector(np.where(missing, 0, values) if missing.any() else y, "y").values[:, 0]
+    if len(found) != count:
+        raise DataError(f"y has {len(found)} values and X has {count} rows; make them agree.")
+    return np.where(missing.ravel(), np.nan, found)
 
 
 def read_effect_values(

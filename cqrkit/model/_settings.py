@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ..atoms._penalty import Penalty
 from ..atoms.curve_penalties import CurvePenalty
 from ..atoms.losses import CompositeQuantile, Loss
@@ -39,6 +41,9 @@ class Settings:
     random_state: Seed = 0
     fold_seed: int | Sequence[int] = 0  # of the held-out residuals, which are worked out on use
     pilot_columns: Array | None = None  # a mask, if the linear columns are too many for the pilot
+    slopes: str = "common"
+    bounds: tuple[float, float] = (-np.inf, np.inf)  # of the response
+    holds_out_clusters: bool = False  # for predicted quantiles; models of release 0.2.0 did not
 
     @property
     def choice(self) -> SolverChoice:
@@ -49,6 +54,11 @@ class Settings:
     def is_joint(self) -> bool:
         """Whether one problem gives ``β`` and every curve."""
         return self.smoother is not None and self.smoother.is_joint
+
+    @property
+    def period(self) -> float | None:
+        """The length of the index after which its curves repeat, if they do."""
+        return None if self.smoother is None else self.smoother.period
 
     @property
     def row_constraints(self) -> list[Callable[..., Any]]:

@@ -11,6 +11,8 @@ from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..data import Data
+from ..engine._levels import LevelProblem
+from ..engine._shrinkage import Shrinkage
 from ..errors import CqrkitError
 from ..io._features import Features
 from ..selection._account import Account
@@ -20,6 +22,7 @@ from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
 from ..support._records import from_plain, to_plain
 from ..support._runtime import collect_warnings
+from ._by_level import ByLevel, Separate, Shrunk, composite_loss
 from ._fitted import Coefficients, Fitted, Origin
 from ._legacy import from_format_1, from_format_2
 from ._linear_stages import refit_stage, select_stage
@@ -35,7 +38,8 @@ if TYPE_CHECKING:
 FORMAT = 3
 """`_legacy.py` says how the earlier formats differ."""
 
-_KEPT_IF_KNOWN = ["kept_covariance"]  # so that a later method does not change what the user saw
+# These are kept so that a later method does not change what the user saw.
+_KEPT_IF_KNOWN = ["kept_covariance", "covariance_by_function"]
 
 
 class Result(NamedTuple):
@@ -96,27 +100,65 @@ def _read_result(state: dict[str, Any]) -> Result:
 
 def to_state(fitted: Fitted) -> State:
     """Write a fit as plain data."""
-    linear = fitted.linear
-    chain = chain_of(fitted.settings)
-    keeps_scatter = fitted.settings.spread is not None or fitted.settings.is_joint
-    return {
+    settings = fitted.settings
+    keeps_scatter = settings.spread is not None or settings.is_joint or isinstance(fitted, ByLevel)
+    return _fit_state(fitted) | {
+        "origin": to_plain(fitted.origin),
+        "scatter": to_plain(scatter(fitted)) if keeps_scatter else None,
+    }
+
+
+def _fit_state(fitted: Fitted) -> State:
+    state = {
         "data": fitted.data.state(),
         "choices": _settings_state(fitted.settings),
+        "known": {name: fitted.known[name] for name in _KEPT_IF_KNOWN if name in fitted.known},
+    }
+    if isinstance(fitted, Separate):
+        return state | {"parts": list(map(_fit_state, fitted.parts))}
+    if isinstance(fitted, Shrunk):
+        return state | {
+            "shrinkage": to_plain(fitted.problem.shrinkage),
+            "solution": fitted.solution,
+            "solvers": sorted(fitted.stats.solvers),
+        }
+    linear = fitted.linear
+    chain = chain_of(fitted.settings)
+    return state | {
         "pilot": linear.pilot and chain.curves_state(linear.pilot),
         "refit": linear.refit and _linear_state(linear.refit),
         "selection": linear.selection and _selection_state(linear.selection),
         "curves": chain.curves_state(fitted.curves),
         "q_scores": fitted.q_scores,
-        "origin": to_plain(fitted.origin),
-        "scatter": to_plain(scatter(fitted)) if keeps_scatter else None,
-        "known": {name: fitted.known[name] for name in _KEPT_IF_KNOWN if name in fitted.known},
     }
 
 
 def from_state(state: State) -> Fitted:
     """Undo `to_state`."""
+    fitted = _read_fit(state, from_plain(Origin, state["origin"]))
+    if stored := state.get("scatter"):
+        fitted.known["scatter"] = from_plain(Scatter, stored)
+    return fitted
+
+
+def _read_fit(state: State, origin: Origin) -> Fitted:
     data = Data.from_state(state["data"])
     settings = _read_settings(state["choices"])
+    fitted: Fitted
+    if settings.slopes == "separate":
+        fitted = Separate.of(data, settings, [_read_fit(part, origin) for part in state["parts"]])
+    elif settings.slopes == "shrunk":
+        shrinkage = from_plain(Shrinkage, state["shrinkage"])
+        problem = LevelProblem(data, composite_loss(settings), shrinkage)
+        fitted = Shrunk.of(settings, problem, state["solution"], SolveStats.of(state["solvers"]))
+    else:
+        fitted = _read_stages(state, data, settings)
+    fitted = replace(fitted, origin=origin)
+    fitted.known.update(state.get("known", {}))
+    return fitted
+
+
+def _read_stages(state: State, data: Data, settings: Settings) -> Fitted:
     chain = chain_of(settings)
     linear = Coefficients()
     with collect_warnings():  # the stages gave theirs when the model was fitted
@@ -131,12 +173,7 @@ def from_state(state: State) -> Fitted:
         if selection := state["selection"]:
             linear = replace(linear, selection=_read_selection(selection, settings, linear))
         curves = chain.read_curves(state["curves"], data, settings, linear)
-    origin = from_plain(Origin, state["origin"])
-    fitted = Fitted(data, settings, linear, curves, state["q_scores"], origin)
-    fitted.known.update(state.get("known", {}))
-    if stored := state.get("scatter"):
-        fitted.known["scatter"] = from_plain(Scatter, stored)
-    return fitted
+    return Fitted(data, settings, linear, curves, state["q_scores"])
 
 
 def _settings_state(settings: Settings) -> State:

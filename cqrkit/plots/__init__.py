@@ -6,18 +6,22 @@ settings are left as they are.
 """
 
 from ._benchmarks import performance_profile, solver_times
+from ._calibration import calibration
 from ._comparisons import efficiency, solvers
 from ._curves import curves
 from ._fan import fan
+from ._levels import levels
 from ._overview import overview
 from ._residuals import residuals
 from ._tuning import bandwidth, path
 
 __all__ = [
     "bandwidth",
+    "calibration",
     "curves",
     "efficiency",
     "fan",
+    "levels",
     "overview",
     "path",
     "performance_profile",

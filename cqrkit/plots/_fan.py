@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from ..data import Data
 from ..errors import ParameterError
+from ..model._calibration import DECILES
 from ..model._fitted import Fitted, Model
 from ..model._quantiles import predict_quantiles, read_taus
 from ..support._arguments import instance, number, positions
@@ -19,7 +20,6 @@ from ._canvas import BLUE, GREY, index_axis, index_points, label, name_line_ends
 
 _POINTS = 150
 _MOST_MARKS = 3000
-_DECILES = np.array([0.1, 0.5, 0.9])
 
 
 def fan(
@@ -110,8 +110,8 @@ def _along(u: Array, held: dict[str, float], data: Data) -> Predictors:
 def _moved(fitted: Fitted, rows: Array, held: dict[str, float]) -> Array:
     """Give some responses as they would be at the held values of the other columns."""
     data = fitted.data
-    own = predict_quantiles(fitted, data.predictors(rows), _DECILES)
-    there = predict_quantiles(fitted, _along(data.u[rows], held, data), _DECILES)
+    own = predict_quantiles(fitted, data.predictors(rows), DECILES)
+    there = predict_quantiles(fitted, _along(data.u[rows], held, data), DECILES)
     stretch = (np.ptp(there, axis=1) + data.rounding) / (np.ptp(own, axis=1) + data.rounding)
     return there[:, 1] + stretch * (data.y[rows] - own[:, 1])
 

@@ -19,7 +19,8 @@ _MOST_ROWS = 25
 def overview(model: Model, ax: Panels = None) -> Array:
     """Draw the effects, or in a linear model the coefficients, and then each penalty's path.
 
-    Of many coefficients, the 25 largest are shown.
+    Of many coefficients, the 25 largest are shown. With slopes by level it draws their mean over
+    the levels; `levels` draws each.
 
     Parameters
     ----------

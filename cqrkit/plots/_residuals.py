@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ..atoms.losses import CompositeQuantile
+from ..model._by_level import ByLevel
 from ..model._fitted import Fitted, Model
 from ..support._stats import Array, location_scale, quantile, thin
 from ._canvas import BLUE, GREY, GUIDE, RED, Panels, index_axis, label, line_style, panels, result
@@ -52,7 +53,7 @@ def residuals(model: Model, ax: Panels = None) -> Array:
     reach = centre + _FAR * max(scale, data.rounding) * np.array([-1, 1])
     far = np.flatnonzero((values < reach[0]) | (values > reach[1]))
     rows = np.union1d(thin(np.arange(len(values)), _MOST_POINTS), thin(far, _MOST_POINTS // 30))
-    taus, levels = _levels(fitted, data.u[rows])
+    taus, levels = _levels(fitted, rows)
     typical = np.average(levels, axis=0, weights=data.weights[rows])
 
     if data.has_index:
@@ -84,12 +85,17 @@ def residuals(model: Model, ax: Panels = None) -> Array:
     return axes
 
 
-def _levels(fitted: Fitted, u: Array) -> tuple[Array, Array]:
+def _levels(fitted: Fitted, rows: Array) -> tuple[Array, Array]:
     """Give some levels of a composite loss, and their intercepts less the baseline."""
     loss = fitted.settings.loss
     if not isinstance(loss, CompositeQuantile) or loss.q == 1:
-        return np.empty(0), np.empty((len(u), 0))
-    intercepts = np.sort(fitted.curves.coefficients_at(u)[:, : loss.q], axis=1)
+        return np.empty(0), np.empty((len(rows), 0))
+    data = fitted.data
+    intercepts = fitted.curves.coefficients_at(data.u[rows])[:, : loss.q]
+    if isinstance(fitted, ByLevel):  # whose levels lie otherwise where all the columns are 0
+        own = fitted.levels(data.predictors(rows))
+        intercepts += np.average(own - intercepts, axis=0, weights=data.weights[rows])
+    intercepts = np.sort(intercepts, axis=1)
     some = thin(np.arange(loss.q), _MOST_LEVELS)
     return loss.taus[some], (intercepts - intercepts.mean(axis=1, keepdims=True))[:, some]
 

@@ -19,6 +19,7 @@ from ._constraints import normalised
 from ._domains import domain_of, value_of, violation
 from ._expressions import block_diagonal, level_fits, times
 from ._layout import Values
+from ._levels import LevelRegression
 from ._regression import Condensed, Regression
 from ._wrappers import Named, is_mixed_integer, without_faulty_bounds
 
@@ -41,7 +42,7 @@ class Compiled:
     divisors : list
         What each of those was divided by.
     ties : list
-        The constraints that define the variable for each row's fit, if there is one.
+        The constraints that define any variable for each row's fit, or for each level's slopes.
     parameters : dict
         By the name of the `Regression` field that each stands for.
     """
@@ -79,9 +80,11 @@ def named_problem(problem: Regression, variables: Values | None = None) -> cp.Pr
     """Compile a problem that is in the user's units. Its long parts print as short names."""
     variables = problem.layout.variables() if variables is None else variables
     slopes = problem.layout.slopes(variables)
-    row_fit = None if slopes is None else times(problem.design, slopes)
-    intercepts = variables.get("intercepts")
-    fit = level_fits(row_fit, intercepts, len(problem.weights), problem.loss.q)
+    if isinstance(problem, LevelRegression):
+        fit = problem.fits(slopes)
+    else:
+        row_fit = None if slopes is None else times(problem.design, slopes)
+        fit = level_fits(row_fit, variables.get("intercepts"), len(problem.weights), problem.loss.q)
     terms, constraints = _side_terms(problem, variables, slopes, {})
     loss = Named(_total_loss([problem], fit, {}), _loss_text(problem, variables))
     return _minimise([loss, *terms], constraints)
@@ -115,13 +118,18 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
     """
     first = problems[0]
     count, q = first.n_intercepts, first.loss.q
-    places = np.arange(len(problems) * first.layout.size).reshape(len(problems), -1)
+    places = np.arange(len(problems) * first.size).reshape(len(problems), -1)
     theta = cp.Variable(places.size)
     owner = np.repeat(np.arange(len(problems)), [len(each.weights) for each in problems])
     parameters = _parameters(first) if reusable or isinstance(first, Condensed) else {}
-    row_fit, ties = _row_fit(problems, theta, places[:, count:], owner, parameters)
-    intercepts = theta[places[:, :count].ravel()] if count else None
-    fit = level_fits(row_fit, intercepts, len(owner), q, owner)
+    if isinstance(first, LevelRegression):  # which is never one of a batch
+        by_level = cp.Variable((q, first.design.shape[1]))
+        fit = first.fits(by_level)
+        ties = [by_level == cp.reshape(first.basis.matrix @ theta, by_level.shape, order="C")]
+    else:
+        row_fit, ties = _row_fit(problems, theta, places[:, count:], owner, parameters)
+        intercepts = theta[places[:, :count].ravel()] if count else None
+        fit = level_fits(row_fit, intercepts, len(owner), q, owner)
 
     terms = [parameters["tilt"] @ theta] if "tilt" in parameters else []
     constraints = []

@@ -19,8 +19,9 @@ Values = dict[str, Any]  # by name: numbers, or cvxpy expressions
 class Layout:
     """A row holds the variables one after another. Any ``intercepts`` come first.
 
-    A variable is a scalar or a vector. One of length 0 has a place, but no cvxpy variable.
-    ``columns`` names the entries of those that have one for each column.
+    A variable is a scalar, a vector, or a matrix that is held by rows. One of size 0 has a place,
+    but no cvxpy variable. ``columns`` names the last axis of those that have an entry for each
+    column.
     """
 
     all_shapes: Shapes
@@ -28,11 +29,11 @@ class Layout:
 
     @cached_property
     def places(self) -> dict[str, int | slice]:
-        """The position of each scalar, and the slice of each vector."""
+        """The position of each scalar, and the slice of each other variable."""
         places: dict[str, int | slice] = {}
         start = 0
         for name, shape in self.all_shapes.items():
-            places[name] = slice(start, start + shape[0]) if shape else start
+            places[name] = slice(start, start + prod(shape)) if shape else start
             start += prod(shape)
         return places
 
@@ -52,16 +53,20 @@ class Layout:
 
     def split(self, row: Any) -> Values:
         """Name the parts of a row."""
-        return {name: row[self.places[name]] for name in self.shapes}
+        parts = {name: row[self.places[name]] for name in self.shapes}
+        matrices = {name: shape for name, shape in self.shapes.items() if len(shape) == 2}
+        return parts | {
+            name: parts[name].reshape(shape, order="C") for name, shape in matrices.items()
+        }
 
     def join(self, values: Values) -> Array:
         """Undo `split`, for numbers."""
         return np.concatenate([np.ravel(values[name]) for name in self.shapes])
 
     def slopes(self, values: Values) -> Any:
-        """Join every variable but the intercepts into the vector that the design multiplies."""
+        """Join every variable but the intercepts into the coefficients of the design's columns."""
         parts = [value for name, value in values.items() if name != "intercepts"]
-        if len(parts) == 1 and parts[0].ndim == 1:
+        if len(parts) == 1 and parts[0].ndim:
             return parts[0]
         return cp.hstack(parts) if parts else None
 

@@ -78,9 +78,14 @@ class Regression:
         return cls(*arrays, loss, linear_layout(loss.q, 0), UserTerms() if user is None else user)
 
     @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.layout.size
+
+    @property
     def n_intercepts(self) -> int:
         """The number of free intercepts: ``q`` or 0."""
-        return self.layout.size - self.design.shape[1]
+        return self.size - self.design.shape[1]
 
     def on_rows(self, rows: Array) -> "Regression":
         """Give the problem on some rows."""
@@ -168,6 +173,10 @@ class Condensed(Regression):
     """
 
     tilt: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.tilt)
 
 
 def validate_loss(loss: Any, rows: int, stage: str) -> Loss:

@@ -36,11 +36,13 @@ from ._wrappers import (
 
 _BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
 _BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}
-_EVERY_NAME = _BY_COLUMN | _BASELINES | {"beta", "u", *ROW_NAMES}
+_BY_LEVEL = {"level_coef", "level_effects", "quantiles"}
+_EVERY_NAME = _BY_COLUMN | _BASELINES | _BY_LEVEL | {"beta", "u", *ROW_NAMES}
 _ROWS_ELSEWHERE = (
     " Constraints at one index value see no rows; give those on fitted or residuals as "
     "beta_constraints, or to a RefitStage, SelectStage or JointStage."
 )
+_LEVELS_ELSEWHERE = ' The variables by level belong to a JointStage with slopes="shrunk".'
 _NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
@@ -228,7 +230,7 @@ class UserTerms:
         """Let a variable print by its name, and be indexed by its columns' names."""
         if name in self._columns:
             return ByColumn(value, name, self._columns[name])
-        return Named(value, name) if name in ("baseline", *ROW_NAMES) else value
+        return Named(value, name) if name in ("baseline", "quantiles", *ROW_NAMES) else value
 
     def _call(
         self, functions: list[Callable[..., Any]], values: Mapping[str, Any]
@@ -260,11 +262,12 @@ class UserTerms:
 
     def _wanted(self, function: Callable[..., Any], values: Mapping[str, Any]) -> list[str]:
         names = argument_names(function)
-        if len(names) <= 1 and not set(names) & _EVERY_NAME:
+        if len(names) <= 1 and not set(names) & {*_EVERY_NAME, *values}:
             names = [self._main]
         if missing := [name for name in names if name not in values]:
             offered = listing(dict.fromkeys([*values, *self._row_names]), most=20)
             hint = _ROWS_ELSEWHERE if set(missing) & set(ROW_NAMES) else ""
+            hint += _LEVELS_ELSEWHERE if set(missing) & _BY_LEVEL else ""
             raise ParameterError(
                 f"In the {self.stage} stage, a constraint or term asks for {listing(missing)}, "
                 f"which this model lacks; it has {offered or 'no variables'}.{hint}"

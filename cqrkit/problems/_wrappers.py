@@ -40,7 +40,10 @@ class Named(Wrap):
 
 
 class ByColumn(Named):
-    """A vector whose entries can be reached by their columns' names, as in ``beta["age"]``."""
+    """A vector whose entries can be reached by their columns' names, as in ``beta["age"]``.
+
+    A matrix gives those of its columns.
+    """
 
     def __init__(self, expression: cp.Expression, text: str, columns: Sequence[str]) -> None:
         self.columns = columns
@@ -59,7 +62,7 @@ class ByColumn(Named):
             key = [place for each in key for place in self._places(each)]
         else:
             return super().__getitem__(key)
-        return Named(self.args[0][key], text)
+        return Named(self.args[0][key] if self.ndim == 1 else self.args[0][:, key], text)
 
     def _places(self, column: Any) -> list[int]:
         """Give a column's position, or those of all the columns of a formula's term."""

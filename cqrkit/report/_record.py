@@ -12,17 +12,23 @@ from ..errors import DataError, ParameterError
 from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
 from ..inference._checks import findings
-from ..inference._chosen import dropped_curves, far_from_zero
+from ..inference._chosen import dropped_curves, far_from_zero, kept
 from ..inference._intervals import asked_columns, conf_int, p_values, standard_errors
 from ..inference._notes import notes as inference_notes
 from ..inference._notes import withheld
+from ..model._automatic import common_fit
+from ..model._by_level import ByLevel, Separate, Shrunk, composite_loss, need_own_stages
+from ..model._calibration import bounds_note
 from ..model._fitted import Fitted
+from ..model._quantiles import predict_quantiles
 from ..selection._path import asked_rule
 from ..support._arguments import flag, instance, is_number, listing, number
-from ..support._stats import Array, quantile
+from ..support._stats import Array, quantile, thin
 
 _FORMAT = 1
 _SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule", "spline"]
+_LOW_LEVEL = np.array([0.05])  # the lower end of a 90% interval
+_ROWS_LOOKED_AT = 2000
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "p_value", "dropped"]
 
@@ -48,7 +54,7 @@ def summarise(
     wanted = asked_columns(fitted, columns)
     coefficients, notes = _coefficient_rows(fitted, level, bootstrap, after_selection, wanted)
     smoothing = dict.fromkeys(_SMOOTHER_KEYS)
-    if data.has_effects:
+    if data.has_effects and not isinstance(fitted, Separate):  # whose levels each have their own
         crowded = selection is not None and selection.stage.crowded  # no window held every column
         smoothing |= fitted.smoother.describe(data.without_linear(fitted.beta) if crowded else data)
     own_bandwidths = smoothing.pop("curve_bandwidths", None)
@@ -65,6 +71,10 @@ def summarise(
         "loss": _describe(settings.loss),
         "q_rule": "given" if fitted.q_scores is None else "cv",
         "taus": settings.loss.taus if isinstance(settings.loss, CompositeQuantile) else None,
+        "slopes": settings.slopes,
+        "tau": _single_level(fitted),
+        "level_coefficients": fitted.level_betas if isinstance(fitted, ByLevel) else None,
+        "bounds": list(settings.bounds) if np.isfinite(settings.bounds).any() else None,
         **smoothing,
         "spread": _spread(fitted),
         "refit": settings.refit if "pilot" in fitted.solvers else None,
@@ -77,11 +87,12 @@ def summarise(
         "clusters": (data.n_clusters if bootstrap is None else bootstrap.n_clusters) or None,
         "bootstrap_samples": None if bootstrap is None else len(bootstrap.betas),
         "after_selection": after_selection,
-        "checks": findings(fitted),
+        "checks": findings(common_fit(fitted)),
         "coefficients": coefficients,
+        "intercept": None if data.has_index else fitted.curves.values_at(np.zeros(1))[0, 0],
         "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
         "curves": _curves(fitted, own_bandwidths),
-        "notes": _selection_notes(fitted) + notes + _baseline_notes(fitted),
+        "notes": _selection_notes(fitted) + notes + _baseline_notes(fitted) + _range(fitted),
         "warnings": fitted.origin.warnings,
     }
     return _plain(record)
@@ -95,6 +106,8 @@ def _coefficient_rows(
     wanted: list[int],
 ) -> tuple[list[Record], list[str]]:
     """Give a row for each linear coefficient, and the notes on the intervals of those wanted."""
+    if after_selection:
+        need_own_stages(fitted, "after_selection")
     beta = fitted.beta
     refits = np.full(len(beta), np.nan)
     figures = np.full((len(beta), 4), np.nan)
@@ -108,7 +121,7 @@ def _coefficient_rows(
     except (DataError, ParameterError) as error:  # the estimates are still worth showing
         figures[:] = np.nan
         notes = [f"There are no standard errors. {error}"]
-    dropped = (beta == 0) & (fitted.linear.selection is not None)
+    dropped = ~kept(fitted)
     columns = dict(zip(COLUMNS, [beta, *figures.T, dropped], strict=True))
     if after_selection:
         columns["refitted"] = refits
@@ -163,10 +176,31 @@ def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
 def _spread(fitted: Fitted) -> Record | None:
     """Give the spread's columns, and how far it weights the rows: the 95% point over the 5% one."""
     given, data = fitted.settings.spread, fitted.data
+    if isinstance(fitted, Shrunk):  # which always looks for one
+        given, data = given or "auto", fitted.problem.shared.data
+    elif isinstance(fitted, Separate):
+        data = fitted.parts[len(fitted.parts) // 2].data
     if given is None:
         return None
     low, high = quantile(data.precision, [0.05, 0.95], data.counts)
     return {"columns": None if given == "auto" else list(given), "weight_ratio": high / low}
+
+
+def _single_level(fitted: Fitted) -> float | None:
+    """Give the level whose results these are, if it is one level of a shrunk fit."""
+    if not (isinstance(fitted, Shrunk) and fitted.whole):
+        return None
+    return float(fitted.curves.shares @ composite_loss(fitted.settings).taus)
+
+
+def _range(fitted: Fitted) -> list[str]:
+    """Look for negative quantiles, if the model is one for the whole distribution."""
+    data = fitted.data
+    if data.y.min() < 0 or (fitted.settings.spread is None and not isinstance(fitted, ByLevel)):
+        return []
+    rows = data.predictors(thin(np.arange(len(data.y)), _ROWS_LOOKED_AT))
+    note = bounds_note(fitted, predict_quantiles(fitted, rows, _LOW_LEVEL))
+    return [note] if note else []
 
 
 def _selection_notes(fitted: Fitted) -> list[str]:
@@ -185,7 +219,7 @@ def _baseline_notes(fitted: Fitted) -> list[str]:
     loss = fitted.settings.loss
     name = "baseline" if fitted.data.has_index else "intercept"
     notes = []
-    if isinstance(loss, CompositeQuantile) and loss.q > 1:
+    if isinstance(loss, CompositeQuantile) and loss.q > 1 and _single_level(fitted) is None:
         notes.append(
             f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
             "predictions are therefore not the conditional mean."
@@ -199,9 +233,11 @@ def _baseline_notes(fitted: Fitted) -> list[str]:
 
 
 def _linear_penalty(fitted: Fitted) -> Record | None:
+    name = _describe(fitted.settings.penalty)
+    if isinstance(fitted, Separate) and (own := _linear_penalty(fitted.parts[0])):
+        return own if own["rule"] == "given" else own | {"lambda": None}
     if (selection := fitted.linear.selection) is None:
         return None
-    name = _describe(fitted.settings.penalty)
     return {"name": name, "lambda": selection.lam, "rule": selection.rule}
 
 

@@ -4,12 +4,21 @@ import html
 import textwrap
 import unicodedata
 from math import floor, log10
+from statistics import fmean
+
+import numpy as np
 
 from ..support._arguments import printable
+from ..support._stats import thin
 from ._record import Record
 
 _WIDTH = 88
 _MOST_NAMES = 30
+_MOST_LEVELS = 5
+_SLOPES = {
+    "shrunk": "each level's own, shrunk towards the common ones",
+    "separate": "a separate fit for each level",
+}
 _RULES = {
     "auto": "chosen by the automatic rule",
     "bic": "chosen by BIC",
@@ -59,11 +68,19 @@ def _title(record: Record) -> str:
 def _facts(record: Record) -> list[tuple[str, str]]:
     loss = record["loss"] + (f", q {_RULES['cv']}" if record["q_rule"] == "cv" else "")
     facts = [("Loss", loss), ("Size", _size(record))]
+    if (slopes := record.get("slopes", "common")) != "common":
+        shown = "their mean" if record["tau"] is None else f"level {record['tau']:g}"
+        facts.append(("Slopes", f"{_SLOPES[slopes]}; the estimates are those of {shown}"))
+    if bounds := record.get("bounds"):
+        ends = zip(("at least", "at most"), bounds, strict=True)
+        facts.append(
+            ("Bounds", ", ".join(f"{word} {end:g}" for word, end in ends if end is not None))
+        )
     if record.get("jitter"):
         facts.append(("Jitter", f"uniform noise of mean 0 was added to {record['response']}"))
     if record.get("spline"):
         facts += _spline_facts(record)
-    elif record["index"] is not None:
+    elif record["kernel"] is not None:
         unit = " days" if record["index_is_date"] else ""
         degree = "linear" if record["degree"] == 1 else "quadratic"
         rule = _RULES[record["bandwidth_rule"]]
@@ -72,7 +89,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         facts.append(("Window", f"typically {record['window_size']:,.0f} rows within a bandwidth"))
     if record["index"] is None:
         intercepts = record["intercepts"]
-        facts.append(("Intercept", _figure(sum(intercepts) / len(intercepts))))
+        facts.append(("Intercept", _figure(record.get("intercept", fmean(intercepts)))))
     if spread := record.get("spread"):
         facts.append(("Spread", _spread(spread)))
     if record["refit"]:
@@ -82,7 +99,10 @@ def _facts(record: Record) -> list[tuple[str, str]]:
         ("Curve penalty", "Dropped curves", record["curve_penalty"], record["curves"]),
     ):
         if penalty:
-            strength = f"lambda = {_figure(penalty['lambda'])}, {_RULES[penalty['rule']]}"
+            value = (
+                "for each level" if penalty["lambda"] is None else f"= {_figure(penalty['lambda'])}"
+            )
+            strength = f"lambda {value}, {_RULES[penalty['rule']]}"
             facts.append((label, f"{penalty['name']}, {strength}"))
             facts.append((dropped, _dropped(rows)))
     if constant := [row["name"] for row in record["curves"] if row.get("constant")]:
@@ -159,7 +179,21 @@ def _tables(record: Record) -> list[_Table]:
     for row in record["curves"]:
         if not row["dropped"]:
             curves.append([row["name"], *(_figure(row[key]) for key in keys)])
-    return [table for table in (linear, curves) if len(table) > 1]
+    return [table for table in (linear, _by_level(record), curves) if len(table) > 1]
+
+
+def _by_level(record: Record) -> _Table:
+    """Give the linear coefficients at a few of the levels, if each has its own."""
+    if not record.get("level_coefficients") or record["tau"] is not None:
+        return []
+    shown = thin(np.arange(len(record["taus"])), _MOST_LEVELS)
+    table = [["By level", *(f"{record['taus'][k]:.3g}" for k in shown)]]
+    for j, row in enumerate(record["coefficients"]):
+        if not row["dropped"]:
+            table.append(
+                [row["name"], *(_figure(record["level_coefficients"][k][j]) for k in shown)]
+            )
+    return table
 
 
 def _remarks(record: Record) -> list[tuple[str, list[str]]]:

@@ -42,8 +42,8 @@ class Condenser:
     def _anchor_at(self, problem: Regression) -> None:
         self._anchor = self._problem = problem
         self._compiled: dict[tuple[Any, ...], Compiled] = {}
-        self._matrix = np.eye(problem.layout.size)
-        self._shift = np.zeros(problem.layout.size)
+        self._matrix = np.eye(problem.size)
+        self._shift = np.zeros(problem.size)
         self._anchor_map: tuple[Array, Array] | None = None
         self._ratio = 1.0  # of the anchor's objective to the problem's
 

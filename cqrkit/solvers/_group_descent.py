@@ -36,7 +36,7 @@ class GroupRidgeRegression(RidgeRegression):
 class GroupDescentSolver(RidgeSolver):
     """Solves a `GroupRidgeRegression`, unless one of its inequalities binds."""
 
-    kind = GroupRidgeRegression
+    kinds = (GroupRidgeRegression,)
 
     def minimiser(self, problem: Regression) -> Minimiser:
         assert isinstance(problem, GroupRidgeRegression)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..atoms._calculus import SmoothForm
 from ..problems._blocks import Block
+from ..problems._levels import LevelRegression
 from ..problems._regression import Regression
 from ..support._stats import Array
 
@@ -83,6 +84,40 @@ class SmoothLoss:
         hessian[count:, :count] = hessian[:count, count:].T
         hessian[np.diag_indices_from(hessian)] *= 1 + RIDGE
         return hessian, ROUNDING * rounding
+
+
+@dataclass(frozen=True)
+class LevelLoss(SmoothLoss):
+    """The same, for a problem in which each level has its own coefficients."""
+
+    problem: LevelRegression
+
+    def gradient(self, theta: Array) -> tuple[Array, float]:
+        problem = self.problem
+        by_level = np.zeros((problem.loss.q, problem.design.shape[1]))
+        size = 0.0
+        for (rows, columns, design), residuals in self._blocks(theta):
+            pulls = self.form.derivative(residuals).T * problem.weights[rows]
+            by_level[:, columns] -= pulls @ design
+            size += float(np.abs(pulls).sum())
+        return problem.basis.gradient(by_level), size
+
+    def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
+        problem = self.problem
+        by_level = np.zeros((problem.loss.q, *[problem.design.shape[1]] * 2))
+        rounding = 0.0
+        for (rows, columns, design), residuals in self._blocks(theta):
+            bends = self.form.damped_curvature(residuals, damping).T * problem.weights[rows]
+            by_level[:, columns[:, None], columns] += [(design.T * each) @ design for each in bends]
+            rounding += float((bends * (1 + np.abs(problem.response[rows].T))).sum())
+        return problem.basis.hessian(by_level), ROUNDING * rounding
+
+
+def loss_of(problem: Regression, form: SmoothForm) -> SmoothLoss:
+    """Give the loss of a problem of either kind."""
+    if isinstance(problem, LevelRegression):
+        return LevelLoss(problem, form)
+    return SmoothLoss(problem, form)
 
 
 class Newton:

@@ -1,17 +1,19 @@
 """Solve a problem that is given, and answered, in the user's units."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.losses import CompositeQuantile, Loss, Quantile
 from ..problems._regression import Regression
 from ..problems._scaling import in_working_units
 from ..support._stats import Array, quantile
 from ._choice import SolverChoice
 from ._chooser import Solvers
 from ._stats import SolveStats
+from ._with_simplex import SimplexSolver
 
 
 class Answer(NamedTuple):
@@ -51,6 +53,27 @@ class RegressionSolver:
         if len(intercepts) < problem.loss.q:
             intercepts = every_intercept(problem, problem.loss, intercepts, beta)
         return Answer(intercepts, beta)
+
+
+def each_level(
+    problem: Regression, taus: Array, least_scale: float
+) -> Iterator[tuple[Answer, SolveStats]]:
+    """Solve a plain linear problem with the check loss at each of some rising levels.
+
+    The simplex starts each from the vertex of the level before.
+    """
+    problem = replace(problem, loss=Quantile(taus[0]))
+    working, units = in_working_units(problem, least_scale)
+    simplex = SimplexSolver(working, SolverChoice(), SolveStats())
+    for tau in taus:
+        simplex.stats = stats = SolveStats()
+        simplex.move_to(tau)
+        theta = simplex.solve(working)
+        if np.isnan(theta).any():
+            alone = replace(problem, loss=Quantile(tau))
+            yield RegressionSolver(alone, least_scale, SolverChoice(), stats).solve(), stats
+        else:
+            yield Answer(*problem.split(units.to_user(theta) + 0.0)), stats
 
 
 def every_intercept(problem: Regression, loss: Loss, intercepts: Array, slopes: Array) -> Array:

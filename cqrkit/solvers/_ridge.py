@@ -13,11 +13,12 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from ..atoms._calculus import SmoothForm
+from ..problems._levels import LevelRegression
 from ..problems._regression import Regression, RidgeRegression
 from ..support._algebra import contrasts, with_ridge
 from ..support._runtime import progress
 from ..support._stats import Array
-from ._newton import Minimiser, Model, Newton, SmoothLoss
+from ._newton import Minimiser, Model, Newton, SmoothLoss, loss_of
 from ._solver import Solver
 
 _TOLERANCE = 1e-9  # of a gradient, relative to the sum of its terms' sizes
@@ -29,12 +30,12 @@ class RidgeSolver(Solver):
     """Solves a `RidgeRegression`."""
 
     name = "newton"
-    kind: type[RidgeRegression] = RidgeRegression
+    kinds: tuple[type[RidgeRegression], ...] = (RidgeRegression, LevelRegression)
 
     @classmethod
     def supports(cls, problem: Regression) -> bool:
         is_smooth = problem.loss.smooth_form is not None
-        return type(problem) is cls.kind and is_smooth and not problem.user.terms
+        return type(problem) in cls.kinds and is_smooth and not problem.user.terms
 
     def minimiser(self, problem: Regression) -> Minimiser:
         """Give what minimises a model of the loss together with the problem's other parts."""
@@ -76,18 +77,22 @@ class _PenalisedLoss(SmoothLoss):
     problem: RidgeRegression
 
     @cached_property
+    def _loss(self) -> SmoothLoss:
+        return loss_of(self.problem, self.form)
+
+    @cached_property
     def _penalty(self) -> Array:
         return self.problem.root.T @ self.problem.root
 
     def gradient(self, theta: Array) -> tuple[Array, float]:
         problem, count = self.problem, self.problem.n_intercepts
-        gradient, size = super().gradient(theta)
+        gradient, size = self._loss.gradient(theta)
         gradient[count:] += problem.root.T @ (problem.root @ (theta[count:] - problem.centre))
         return gradient, size
 
     def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
         count = self.problem.n_intercepts
-        hessian, rounding = super().hessian(theta, damping)
+        hessian, rounding = self._loss.hessian(theta, damping)
         hessian[count:, count:] += self._penalty
         largest = np.abs(theta[count:] - self.problem.centre).max()
         rounding += np.finfo(float).eps * self._penalty.trace() * largest
@@ -100,7 +105,7 @@ def _within_limits(problem: RidgeRegression) -> Minimiser:
 
 def _minimise(model: Model, count: int, matrix: Array, bounds: Array) -> Array:
     """Minimise the model within the inequalities, or give NaN. The intercepts keep their sum."""
-    free = contrasts(count)
+    free = contrasts(count) if count else np.empty((0, 0))
 
     def reduced(array: Array) -> Array:
         return np.concatenate([free @ array[:count], array[count:]])
@@ -109,14 +114,14 @@ def _minimise(model: Model, count: int, matrix: Array, bounds: Array) -> Array:
         hessian = reduced(reduced(model.hessian).T)
         lower = cholesky(hessian, lower=True, check_finite=False)
         step = cho_solve((lower, True), -reduced(model.gradient), check_finite=False)
-        shortfalls = bounds - matrix @ (model.centre[count:] + step[count - 1 :])
+        shortfalls = bounds - matrix @ (model.centre[count:] + step[len(free) :])
         if (shortfalls > 0).any():
-            padded = np.pad(matrix.T, ((count - 1, 0), (0, 0)))
+            padded = np.pad(matrix.T, ((len(free), 0), (0, 0)))
             normals = solve_triangular(lower, padded, lower=True)
             step += solve_triangular(lower.T, _shortest(normals, shortfalls))
     except (LinAlgError, RuntimeError):  # the second is the limit on iterations of nnls
         return np.full(len(model.centre), np.nan)
-    return model.centre + np.r_[step[: count - 1] @ free, step[count - 1 :]]
+    return model.centre + np.r_[step[: len(free)] @ free, step[len(free) :]]
 
 
 def _shortest(normals: Array, shortfalls: Array) -> Array:

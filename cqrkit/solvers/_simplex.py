@@ -219,6 +219,10 @@ class Simplex:
         """Pivots made so far."""
         return int(self._tally[_ALL_PIVOTS])
 
+    def move_to(self, taus: Array) -> None:
+        """Change the levels. The next solve starts from the last one's vertex all the same."""
+        self._rows.taus[:] = taus * (1 - _TILT)
+
     def _restart(self, perturbation: float) -> None:
         response = self._rows.response
         q, m = self._rows.response.shape

@@ -38,6 +38,10 @@ class SimplexSolver(Solver):
             problem.design.T, problem.response.T, loss.taus, loss.weights, has_intercepts
         )
 
+    def move_to(self, tau: float) -> None:
+        """Solve the later problems at this level, in place of the first one's single level."""
+        self._simplex.move_to(np.array([tau]))
+
     def solve(self, problem: Regression) -> Array:
         rows, columns = problem.design.shape
         l1 = np.zeros(columns) if problem.l1 is None else problem.l1

@@ -12,7 +12,7 @@ from ..problems._regression import Regression
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._condenser import Condenser
-from ._newton import Newton, SmoothLoss
+from ._newton import Newton, SmoothLoss, loss_of
 from ._pooling import Pools, sensitivities
 from ._solver import Solver
 from ._stats import SolveStats
@@ -68,14 +68,14 @@ class _CondensingSolver(Solver):
 
     def _solve(self, problem: Regression, snap: bool) -> Array:
         if not self._is_large(problem):
-            return np.full(problem.layout.size, np.nan)
+            return np.full(problem.size, np.nan)
         if self._condenser is None:
             self._condenser = Condenser(problem, self.choice, self.stats)
         self._condenser.take(problem)
         lam = float(np.sum(problem.lam))
         start = self._guess(lam) if self._recent else problem.start
         if start is None:
-            newton = Newton(np.zeros(problem.layout.size), self._condenser.minimise_model, 1.0)
+            newton = Newton(np.zeros(problem.size), self._condenser.minimise_model, 1.0)
         else:
             newton = Newton(start, self._condenser.minimise_model, 1e-6)
         with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
@@ -114,14 +114,14 @@ class ProximalNewtonSolver(_CondensingSolver):
 
     def _is_large(self, problem: Regression) -> bool:
         rows = len(problem.weights)
-        return rows >= 4 * problem.layout.size and rows * problem.loss.q >= _FEWEST_SMOOTH
+        return rows >= 4 * problem.size and rows * problem.loss.q >= _FEWEST_SMOOTH
 
     def _optimum(
         self, problem: Regression, condenser: Condenser, newton: Newton, snap: bool
     ) -> Array:
         form = problem.loss.smooth_form
         assert form is not None
-        theta = newton.solve(SmoothLoss(problem, form), _OPTIMAL)
+        theta = newton.solve(loss_of(problem, form), _OPTIMAL)
         if not snap or np.isnan(theta).any():
             return theta
         # The mean loss of a residual is about 1 in working units, unless there are gross outliers.
@@ -142,7 +142,7 @@ class WorkingSetSolver(_CondensingSolver):
     def _is_large(self, problem: Regression) -> bool:
         rows = len(problem.weights)
         fewest = max(2 * _working_size(problem), _FEWEST_KINKED)
-        return rows >= 2 * problem.layout.size and rows * problem.loss.q >= fewest
+        return rows >= 2 * problem.size and rows * problem.loss.q >= fewest
 
     @cached_property
     def _shared_sensitivities(self) -> Array:
@@ -154,7 +154,7 @@ class WorkingSetSolver(_CondensingSolver):
         is_window = problem.design is not self.first.design
         scales = sensitivities(problem) if is_window else self._shared_sensitivities
         start = newton.theta
-        theta = np.full(problem.layout.size, np.nan)
+        theta = np.full(problem.size, np.nan)
         if self._is_settled:
             theta = _finish(problem, condenser, start, scales, snap, patient=False)
         if np.isnan(theta).any() and not np.isnan(centre := _approach(problem, newton)).any():
@@ -166,7 +166,7 @@ class WorkingSetSolver(_CondensingSolver):
 def _working_size(problem: Regression) -> int:
     """Give the number of pools. Windows of about one size get the same, to share a compilation."""
     residuals = len(problem.weights) * problem.loss.q
-    wanted = 6 * problem.layout.size + 1.2 * residuals**0.5
+    wanted = 6 * problem.size + 1.2 * residuals**0.5
     wanted += problem.n_intercepts * len(problem.weights) ** (1 / 3)
     return 2 * problem.loss.q + int(2 ** (np.ceil(4 * np.log2(wanted)) / 4))
 
@@ -199,7 +199,7 @@ def _approach(problem: Regression, newton: Newton) -> Array:
     assert isinstance(problem.loss, CompositeQuantile)
     taus, weights = problem.loss.taus, problem.loss.weights
     rows = len(problem.weights)
-    relative_width = max(2 * rows ** (-1 / 3), 5 * problem.layout.size / (rows * len(taus)))
+    relative_width = max(2 * rows ** (-1 / 3), 5 * problem.size / (rows * len(taus)))
     for _ in range(_MOST_APPROACHES):
         start = newton.theta
         width = relative_width * _scale(_some_residuals(problem, start))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -21,11 +21,14 @@ from ..effects.effect import Effect
 from ..engine._curves import SplineCurves
 from ..engine._joint import STAGE, JointProblem, functions_of_effects, joint_user_terms
 from ..engine._layout import JointLayout
+from ..engine._levels import LevelLayout, LevelProblem, level_user_terms
+from ..engine._shrinkage import choose_shrinkage, read_slopes, without_shrinkage
 from ..engine._smoothness import choose_smoothness, first_pieces
 from ..engine._working import Point
 from ..errors import ParameterError
 from ..problems._regression import validate_loss
-from ..problems._user_terms import as_list
+from ..problems._user_terms import UserTerms, as_list
+from ..smoothers._level_curves import LevelCurves, level_place
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, is_number, one_of, positions
@@ -36,7 +39,7 @@ from ..support._types import Column, Constraints, SolverName, SolverOptions, Ter
 from ._edited import Issued
 from ._statement import StageBase, Statement, counted, loss_of
 
-__all__ = ["JointFit", "JointStage"]
+__all__ = ["JointFit", "JointStage", "LevelFit"]
 
 
 class JointStage(StageBase):
@@ -63,9 +66,16 @@ class JointStage(StageBase):
         As in the estimator. They may read any column of the data, and one of ``z`` then loses its
         coefficient unless it is listed by its name too. A `Curve` of the index, alone or by a
         varying column, gives that curve's options.
+    slopes : "common", "shrunk" or "separate", default "common"
+        With ``"shrunk"`` each level has its own effects and ``β``, and further roughness penalties
+        hold them near the shared ones. ``"separate"`` leaves those out, and needs linear data. The
+        problem's variables are then ``level_coef`` of shape (q, p), and ``level_effects``, which
+        has each level's intercept or spline coefficients. Constraints and terms may also ask for
+        ``quantiles``, each row's fit at each level, as (n, q). All the other names stand for the
+        mean over the levels. A ``shape`` holds at every level. The result is a `LevelFit`.
     rounding : float or "auto", default "auto"
         A check loss becomes the `SmoothedQuantile` of this width. With 0 it keeps its corners,
-        and is solved through cvxpy.
+        and is solved through cvxpy. With separate slopes, ``"auto"`` is 0.
     constraints, terms : callable or list of callables, optional
         Give cvxpy constraints, or convex terms to add to the objective. They get the variables
         that they name, in the user's units. ``u`` is a grid of ``G`` index values, four to a
@@ -98,6 +108,7 @@ class JointStage(StageBase):
         shape: ShapeArgument = None,
         smooth: Column | Sequence[Column] | None = None,
         effects: Sequence[Effect | str] | None = None,
+        slopes: Literal["common", "shrunk", "separate"] = "common",
         rounding: float | Literal["auto"] = "auto",
         constraints: Constraints = None,
         terms: Terms = None,
@@ -109,49 +120,70 @@ class JointStage(StageBase):
         index = data.u_name if data.has_index else None
         further = split_by_index(given, index, data.x_names, self.spline)[1]
         self.data = data.with_further(columns_read(further), linear)
-        if not self.data.has_effects:
+        self.loss = validate_loss(CompositeQuantile() if loss is None else loss, len(data.y), STAGE)
+        self.slopes = read_slopes(slopes, self.loss)
+        if slopes == "common" and not self.data.has_effects:
             raise ParameterError(
-                "A joint stage needs an index or effects; for a linear model use "
-                "RefitStage(data, loss=...)."
+                'A joint stage needs an index or effects, or slopes="shrunk"; for a linear model '
+                "with common slopes use RefitStage(data, loss=...)."
+            )
+        if slopes == "separate" and self.data.has_effects:
+            raise ParameterError(
+                "Separate curves each have a smoothness of their own, so they are not one problem; "
+                'use slopes="shrunk", or a JointStage with Quantile(tau) for each level.'
             )
         require_determined(self.data)
-        self.loss = validate_loss(CompositeQuantile() if loss is None else loss, len(data.y), STAGE)
         self._effects = Effects.of(self.data, given, self.spline, shape)
         if not (is_number(rounding) and float(rounding) >= 0):
             one_of("rounding", rounding, ["auto"], "a number of 0 or more")
         self._width = None if isinstance(rounding, str) else float(rounding)
+        if slopes == "separate" and self._width is None:
+            self._width = 0.0
         self._constraints = constraints
         self._terms = terms
-        # The user's functions are tried at once, so that a mistake in them shows here.
-        pieces = first_pieces(self.data, self._effects, self.spline)
-        design = Design.of(self._effects, self.data, pieces)
-        layout = JointLayout.of(design, self.loss.q, self.data.z_names)
-        user = joint_user_terms(self.data, layout, constraints, terms)
-        user.need_intercepts(self.loss.used_levels)
-        # Its printed form shows the effects' own cvxpy parts too.
-        self._shown = joint_user_terms(
-            self.data,
+        self._shown = self._tried_functions()
+        self._issued = Issued(STAGE)
+
+    def _tried_functions(self) -> UserTerms:
+        """Try the user's functions, so that a mistake shows at once. Add the effects' own."""
+        data, constraints, terms = self.data, self._constraints, self._terms
+        design = Design.of(self._effects, data, first_pieces(data, self._effects, self.spline))
+        if self.slopes != "common":
+            assert isinstance(self.loss, CompositeQuantile)
+            by_level = LevelLayout.of(JointLayout.of(design, 1, data.z_names), self.loss, data)
+            return level_user_terms(by_level, constraints, terms, [], with_effects=True)
+        layout = JointLayout.of(design, self.loss.q, data.z_names)
+        joint_user_terms(data, layout, constraints, terms).need_intercepts(self.loss.used_levels)
+        return joint_user_terms(
+            data,
             layout,
             as_list(constraints) + functions_of_effects(design, "constraints"),
             as_list(terms) + functions_of_effects(design, "penalty"),
         )
-        self._issued = Issued(STAGE)
 
     @cached_property
-    def _tuned(self) -> tuple[JointProblem, Point]:
-        smoothness, start = choose_smoothness(
-            self.data, self.loss, self._effects, self.spline, self._width
-        )
+    def _tuned(self) -> tuple[JointProblem | LevelProblem, Any]:
+        """The problem, and a start for it."""
+        data, loss, width = self.data, self.loss, self._width
         user = self._constraints, self._terms
-        rounds = self._width != 0
-        return JointProblem(self.data, self.loss, smoothness, *user, rounds), start
+        if self.slopes == "common":
+            smoothness, point = choose_smoothness(data, loss, self._effects, self.spline, width)
+            return JointProblem(data, loss, smoothness, *user, width != 0), point
+        assert isinstance(loss, CompositeQuantile)
+        if self.slopes == "shrunk":
+            shrinkage, start = choose_shrinkage(data, loss, self._effects, self.spline, None, width)
+        else:
+            shrinkage, start = without_shrinkage(data, loss, width)
+        return LevelProblem(data, loss, shrinkage, *user, rounds_corners=width != 0), start
 
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
         self.refuse_idle_methods(solving=False)
         return self._issued.problem(self._tuned[0].regression())
 
-    def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> JointFit:
+    def solve(
+        self, solver: SolverName = "auto", solver_options: SolverOptions = None
+    ) -> JointFit | LevelFit:
         """Solve with ``"auto"``, or a cvxpy solver and its options.
 
         ``"auto"`` is Newton's method on the splines' band structure. It needs cvxpy only for terms,
@@ -164,22 +196,32 @@ class JointStage(StageBase):
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
         joint, start = self._tuned
-        fit = JointFit(self, joint, joint.solve(choice, stats, start), stats)
+        fit: JointFit | LevelFit
+        if isinstance(joint, LevelProblem):
+            fit = LevelFit(self, joint, joint.solve(choice, stats, start), stats)
+        else:
+            fit = JointFit(self, joint, joint.solve(choice, stats, start), stats)
         fit.warn_if_unsupported()
         return fit
 
-    def result(self, problem: cp.Problem) -> JointFit:
+    def result(self, problem: cp.Problem) -> JointFit | LevelFit:
         """Turn this stage's Problem, edited and solved, into a result."""
         joint = self._tuned[0]
         solved = self._issued.read(problem, joint.layout)
+        stats = SolveStats({solved.solver})
+        if isinstance(joint, LevelProblem):
+            return LevelFit(self, joint, joint.from_row(solved.row), stats, solved.duals)
         solution = joint.with_every_level(Point(*np.split(solved.row, [joint.loss.q])))
-        return JointFit(self, joint, solution, SolveStats({solved.solver}), solved.duals)
+        return JointFit(self, joint, solution, stats, solved.duals)
 
     def statement(self) -> Statement:
         data, effects = self.data, self._effects
-        parts = ["y_i", "a_{k}" * (self.loss.q > 1), "α_0(u_i)" if data.has_index else "α_0"]
-        parts += ["x_i'α(u_i)" * bool(data.x_names), "Σ_m f_m(w_im)" * bool(effects.further)]
-        parts += ["z_i'β" * bool(data.z_names)]
+        has_offsets = self.loss.q > 1 and self.slopes == "common"
+        k = "k" * (self.slopes != "common")  # the subscript of whatever each level has of its own
+        own = f"_{k}" * bool(k)
+        parts = ["y_i", "a_{k}" * has_offsets, f"α_0{k}" + "(u_i)" * data.has_index]
+        parts += [f"x_i'α{own}(u_i)" * bool(data.x_names)]
+        parts += [f"Σ_m f_m{k}(w_im)" * bool(effects.further), f"z_i'β{own}" * bool(data.z_names)]
         formula, loss = loss_of(self.loss, " − ".join(filter(None, parts)))
         if self.loss.is_check_loss and self._width != 0:
             loss += " with rounded corners"
@@ -188,13 +230,17 @@ class JointStage(StageBase):
         sizes += [str(each.name) for each in effects.further if not isinstance(each, Curve)]
         sizes += [counted(len(data.z_names), "linear column"), loss]
         sizes += [f"{name} {shape}" for name, shape in effects.named_shapes.items()]
-        definitions = ["α_j(u) = B(u)'c_j"] * data.has_index
-        definitions += ["f_m(w) = B_m(w)'c_m"] * bool(effects.further)
-        definitions += ["Σ_k a_k = 0"] * (self.loss.q > 1)
+        definitions = [f"α_j{k}(u) = B(u)'c_j{k}"] * data.has_index
+        definitions += [f"f_m{k}(w) = B_m(w)'c_m{k}"] * bool(effects.further)
+        definitions += ["Σ_k a_k = 0"] * has_offsets
+        roughness = ["Σ_j ‖R_j c_j‖² / 2"] * (self.slopes == "common")
+        if self.slopes == "shrunk":
+            roughness = ["Σ_l ‖R_l θ_l‖² / 2"]
+            definitions += ["(c_k, β_k) = Σ_l g_l(τ_k) θ_l, but for the intercepts"]
         return Statement(
             title="Joint stage",
-            objective=[f"Σ_i w_i {formula}", "Σ_j ‖R_j c_j‖² / 2"],
-            unknowns="a, " * (self.loss.q > 1) + "c" + ", β" * bool(data.z_names),
+            objective=[f"Σ_i w_i {formula}", *roughness],
+            unknowns="a, " * has_offsets + f"c{own}" + f", β{own}" * bool(data.z_names),
             definitions=definitions,
             sizes=", ".join(sizes),
             user=self._shown,
@@ -255,3 +301,74 @@ class JointFit(SplineCurves):
     def __repr__(self) -> str:
         freedom = ", ".join(f"{name} {value:.1f}" for name, value in self.df.items())
         return f"JointFit(df: {freedom}; {self.solver})"
+
+
+class LevelFit(LevelCurves):
+    """The solution of a `JointStage` whose levels have their own slopes.
+
+    Its ``baseline(u)`` and ``varying_coef(u)`` are the mean over the levels.
+
+    Attributes
+    ----------
+    stage : JointStage
+    level_coef : ndarray of shape (q, p)
+    beta : ndarray of shape (p,)
+        The mean of ``level_coef``, with the loss's weights.
+    quantiles : ndarray of shape (n, q)
+        Each row's fit at each level. They are not sorted, so they show any crossing.
+    variables, duals, solver
+        As in `JointFit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import cqrkit as ck
+    >>> z, e = np.random.default_rng(0).uniform(size=(2, 500))
+    >>> data = ck.Data(z * e, z=z)  # the slope at each level is that level
+    >>> stage = ck.JointStage(data, ck.CompositeQuantile(3), slopes="shrunk")
+    >>> np.diff(stage.solve().level_coef[:, 0]) > 0.2
+    array([ True,  True])
+    """
+
+    def __init__(
+        self,
+        stage: JointStage,
+        joint: LevelProblem,
+        solution: Array,
+        stats: SolveStats,
+        duals: list[Array] | None = None,
+    ) -> None:
+        freedom = joint.freedom if stage.data.has_effects else lambda: None
+        super().__init__(joint.level_curves(solution, stats), joint.layout.shares, freedom)
+        self.stage = stage
+        self.level_coef = solution[:, joint.layout.design.size :]
+        self.beta = self.shares @ self.level_coef
+        self.variables: dict[str, Array] = joint.layout.split(joint.to_row(solution))
+        self._joint = replace(
+            joint, constraints=frozen(joint.constraints), terms=frozen(joint.terms)
+        )
+        self._solution = solution
+        self._duals = duals
+
+    def at_level(self, tau: float) -> SplineCurves:
+        """Give one level's ``baseline(u)``, ``varying_coef(u)`` and ``beta``."""
+        found = self.by_level[level_place(self.stage.loss, tau)]
+        assert isinstance(found, SplineCurves)
+        return found
+
+    @cached_property
+    def quantiles(self) -> Array:
+        """Each row's fit at each level."""
+        return self._joint.layout.rows @ self._solution.T
+
+    @cached_property
+    def duals(self) -> list[Array] | None:
+        """An array for each constraint: how fast the objective falls as it is relaxed."""
+        return self._joint.duals(self._solution) if self._duals is None else self._duals
+
+    def warn_if_unsupported(self) -> None:
+        """Warn as `JointFit` does. Every level has the same rows."""
+        self.at_level(self._joint.loss.taus[0]).warn_if_unsupported()
+
+    def __repr__(self) -> str:
+        return f"LevelFit({self.q} levels, {self.stage.slopes}; {self.solver})"

@@ -1,4 +1,4 @@
-"""Read the labels that say which rows belong together."""
+"""The labels that say which rows belong together, and what such rows are worth."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..errors import DataError
+from ._algebra import summing_by
 from ._stats import Array
 
 
@@ -35,3 +36,12 @@ def cluster_codes(clusters: Any, used: Array, rows: Array | None = None) -> Arra
     if len(found) < 2:
         raise DataError("clusters puts all the rows in one cluster; give several, or none.")
     return codes
+
+
+def design_effect(scores: Array, weights: Array, clusters: Array) -> Array:
+    """Give the variance of each column's weighted sum, over that for independent rows.
+
+    The (n, k) scores have mean 0. The result is at least 1.
+    """
+    together = ((summing_by(clusters, weights) @ scores) ** 2).sum(axis=0)
+    return np.maximum(together / np.maximum(weights @ scores**2, np.finfo(float).tiny), 1.0)

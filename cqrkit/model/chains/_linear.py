@@ -17,8 +17,7 @@ class LinearChain(Chain):
         return refit_and_select(data, settings, Coefficients())
 
     def run(self, data: Data, settings: Settings) -> Fitted:
-        linear = self.coefficients(data, settings)
-        return Fitted(data, settings, linear, _constant_curves(data, linear))
+        return linear_fit(data, settings, self.coefficients(data, settings))
 
     def curves_state(self, curves: Curves) -> None:
         return None
@@ -27,6 +26,11 @@ class LinearChain(Chain):
         self, state: None, data: Data, settings: Settings, linear: Coefficients
     ) -> Curves:
         return _constant_curves(data, linear)
+
+
+def linear_fit(data: Data, settings: Settings, linear: Coefficients) -> Fitted:
+    """Give the whole fit, once its stages are solved."""
+    return Fitted(data, settings, linear, _constant_curves(data, linear))
 
 
 def _constant_curves(data: Data, linear: Coefficients) -> Curves:
