@@ -55,9 +55,18 @@ class Shrinkage:
         """Give the root of the whole penalty for each function."""
         return [self.smoothness.root(data), *self.roots]
 
-    def for_bands(self) -> Self:
-        """Give the weaker penalties of the fit on which bands are centred."""
-        roots = tuple(map(Smoothness.weakened, self.roots))
+    def for_intervals(self, data: Data) -> Self:
+        """Give the weaker penalties of the fit on which intervals and bands are centred.
+
+        The linear columns' departures keep only the penalty of one row. Intervals about shrunk ones
+        would cover a slope that does change in as few as 75% of samples.
+        """
+        size = self.smoothness.design.size
+        one_row = np.eye(len(data.z_names)) * np.sqrt(self.smoothness.row_weight)
+        roots = tuple(
+            block_diag(Smoothness.weakened(root[root[:, :size].any(axis=1), :size]), one_row)
+            for root in self.roots
+        )
         return replace(self, smoothness=self.smoothness.for_bands(), roots=roots)
 
 

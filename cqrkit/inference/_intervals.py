@@ -15,7 +15,7 @@ from ..support._columns import read_matrix, read_vector
 from ..support._stats import Array
 from . import _iid
 from ._chosen import identifying_shift, is_robust, kept
-from ._levels import covariance_of_mean, shrunk_covariance
+from ._levels import covariance_of_mean, shrunk_centre, shrunk_covariance
 from ._residuals import errors
 from ._results import HypothesisTest
 from ._sandwich import degrees_of_freedom, sandwich
@@ -86,17 +86,23 @@ def _f_law(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
     return factor, max(1 / noise, 1.0) if noise else np.inf
 
 
+def _centre(fitted: Fitted) -> Array:
+    """Give the estimate that intervals and tests rest on. It must be free of shrinkage."""
+    return shrunk_centre(fitted) if isinstance(fitted, Shrunk) else fitted.beta
+
+
 def conf_int(fitted: Fitted, level: float) -> Array:
     """Give confidence intervals for ``β``, as (p, 2)."""
     tail = (1 - number("level", level, below=1)) / 2
     multiplier = -stdtrit(coefficient_df(fitted), tail) if is_robust(fitted) else -ndtri(tail)
-    return fitted.beta[:, None] + np.outer(multiplier * standard_errors(fitted), [-1, 1])
+    centre, half = _centre(fitted), multiplier * standard_errors(fitted)
+    return np.c_[np.minimum(centre - half, fitted.beta), np.maximum(centre + half, fitted.beta)]
 
 
 def p_values(fitted: Fitted) -> Array:
     """Give each coefficient's two-sided p-value, or NaN if its standard error is 0."""
     spread = standard_errors(fitted)
-    ratios = -np.abs(fitted.beta) / np.where(spread > 0, spread, np.nan)
+    ratios = -np.abs(_centre(fitted)) / np.where(spread > 0, spread, np.nan)
     return 2 * (stdtr(coefficient_df(fitted), ratios) if is_robust(fitted) else ndtr(ratios))
 
 
@@ -129,7 +135,7 @@ def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
             f"Selection dropped {listing(np.array(fitted.data.z_names)[gone].tolist())}, which "
             "leaves nothing to test; fit without the penalty, or exempt the column from it."
         )
-    gap = matrix @ fitted.beta - target
+    gap = matrix @ _centre(fitted) - target
     if is_exact(fitted):
         units = fitted.data.units[1][len(fitted.data.x_names) : -1]
         holds = (np.abs(gap) <= 100 * fitted.data.rounding * (np.abs(matrix) @ (1 / units))).all()

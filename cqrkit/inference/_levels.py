@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..engine._levels import LevelProblem
 from ..model._by_level import Separate, Shrunk, composite_loss
 from ..model._fitted import per_fit
 from ..problems._blocks import Block, BlockMatrix
 from ..problems._levels import LevelRegression
-from ..smoothers._curves import Curves
 from ..smoothers._level_curves import LevelCurves
 from ..solvers._newton import LevelLoss
 from ..solvers._stats import SolveStats
@@ -44,26 +44,33 @@ def shrunk_posterior(fitted: Shrunk) -> Posterior:
     readout = np.array(
         [problem.basis.gradient(np.outer(shares, row)) for row in problem.shared.to_user[0]]
     )
-    centre = LevelCurves(_centres(whole), shares, lambda: None)
+    weaker, solution = _weaker_fit(whole)
+    centre = LevelCurves(weaker.level_curves(solution, SolveStats()), shares, lambda: None)
     data = fitted.data
     df = data.n_clusters - 1 if data.n_clusters else data.n - len(data.z_names)
     return Posterior(centre, problem.layout.design, readout @ _of_unknowns(whole) @ readout.T, df)
 
 
+def shrunk_centre(fitted: Shrunk) -> Array:
+    """Give the centre of the intervals for ``β``, at one level or for the levels' mean."""
+    problem, solution = _weaker_fit(fitted.whole or fitted)
+    return fitted.curves.shares @ solution[:, problem.layout.design.size :]
+
+
 @per_fit
-def _centres(fitted: Shrunk) -> Sequence[Curves]:
-    """Give each level's effects under the weaker penalties, and without shapes."""
-    problem = replace(fitted.problem, shrinkage=fitted.problem.shrinkage.for_bands(), is_free=True)
-    stats = SolveStats()
+def _weaker_fit(fitted: Shrunk) -> tuple[LevelProblem, Array]:
+    """Give the problem with weaker penalties and without shapes, and its solution."""
+    shrinkage = fitted.problem.shrinkage.for_intervals(fitted.data)
+    problem = replace(fitted.problem, shrinkage=shrinkage, is_free=True)
     start = problem.in_working_units(fitted.solution)
-    return problem.level_curves(problem.solve(fitted.settings.plain().choice, stats, start), stats)
+    return problem, problem.solve(fitted.settings.plain().choice, SolveStats(), start)
 
 
 @per_fit
 def _of_unknowns(fitted: Shrunk) -> Array:
     """Give ``A (M + φ S) A`` for the weaker penalties, in working units times the response's."""
     data = fitted.data
-    problem = replace(fitted.problem, shrinkage=fitted.problem.shrinkage.for_bands(), is_free=True)
+    problem = _weaker_fit(fitted)[0]
     working = problem.working(problem.in_working_units(fitted.solution))
     theta, form = working.start, working.loss.smooth_form
     assert theta is not None and form is not None
