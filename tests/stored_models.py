@@ -114,6 +114,11 @@ if ck.__version__ != "0.1.0":
             "y ~ z2 | x1 + x2 + z1 | u", table(), curve_penalty=ck.Structure()
         ),
         "fused": lambda: plain(penalty=ck.SCAD("auto", on=np.diff(np.eye(3), axis=0))),
+        "shrunk": lambda: ck.fit(
+            "y ~ z1 + s(z2) | x1 | u", table(), slopes="shrunk", bounds=(-9, None)
+        ),
+        "shrunk_linear": lambda: ck.fit("y ~ z1 + group", table(), slopes="shrunk"),
+        "separate": lambda: plain(slopes="separate", penalty=ck.SCAD()),
         "class_attribute": lambda: plain(curve_constraints=within_the_limits),
     }
 

@@ -64,6 +64,16 @@ def test_every_output_agrees_with_the_library(run, table):
     assert "<svg" in Path("f.svg").read_text() and len(os.listdir()) == 4
 
 
+def test_slopes_bounds_and_quantiles_agree_with_the_library(run, table):
+    options = ["--slopes", "shrunk", "--bounds=-20..20", "--quantiles", "0.1,0.9"]
+    status, out, _ = run(*FIT[:3], *options, "--predictions", "p.csv", "--figure", "f.svg")
+    model = ck.fit(FORMULA, table, slopes="shrunk", bounds=(-20, 20))
+    assert (status, out) == (0, f"{model.summary()}\n")
+    saved = pd.read_csv("p.csv")[["quantile_0.1", "quantile_0.9"]]
+    assert_allclose(saved, model.predict_quantiles(table, [0.1, 0.9]))
+    assert "level τ" in Path("f.svg").read_text(encoding="utf-8")
+
+
 def test_the_docs_name_every_key_of_the_json(run):
     record = json.loads(run(*FIT, "--penalty", "scad:0.1", "--json", "-")[1])
     text = inspect.getdoc(ck.summary.Summary.to_dict) + ck.summary.Summary.coefficients.__doc__

@@ -214,3 +214,13 @@ def test_the_kernel_takes_a_concave_penalty():
 def test_what_cannot_act_on_curves_is_refused(penalty, options, message):
     with pytest.raises(ck.ParameterError, match=message):
         fit(penalty, **options)
+
+
+def test_what_a_curve_penalty_cannot_reach_is_said():
+    X, y = ck.datasets.make_example1(n=150)
+    frame, options = X.assign(y=y), {"curve_penalty": ck.Structure()}
+    notes = ck.fit("y ~ s(z1) | x1 | u", frame, **options).summary().to_dict()["notes"]
+    assert "The curve penalty acts only on the curves of 'u', and not on 's(z1)'." in notes
+    for formula in ("y ~ z1 + z2", "y ~ s(u, by=x1) + s(u, by=x2)"):
+        with pytest.raises(ck.ParameterError, match=r"needs varying columns.*beside s\(u\)"):
+            ck.fit(formula, frame, smoother="spline", **options)

@@ -212,7 +212,8 @@ def test_an_own_effect_is_summarised_drawn_stored_and_selected_beside(index):
     )
     assert_array_equal(fitted.coef_ != 0, [True, False])
     stored = pickle.loads(pickle.dumps(fitted))
-    assert_array_equal(stored.predict_interval(frame), fitted.predict_interval(frame))
+    with pytest.warns(ck.CalibrationWarning):  # four steps follow the wave poorly
+        assert_array_equal(stored.predict_interval(frame), fitted.predict_interval(frame))
     assert_array_equal(stored.effect("steps"), fitted.effect("steps"))
     rows = stored.summary().to_dict()["curves"]
     assert [row["name"] for row in rows][-2:] == ["steps", "Product(u, z)"]

@@ -71,6 +71,13 @@ def sliders(fit, curve_error, u, **_):
     assert np.count_nonzero(fit(0.1, 9, 0.01).coef_) > 3 > np.count_nonzero(fit(0.1, 9, 3).coef_)
 
 
+def when_the_slopes_differ(p_values, errors, axes, **_):
+    assert p_values["drug"] < 0.001 and p_values["age"] > 0.05
+    assert errors.shrunk.drug < errors.common.drug / 3
+    assert (errors.shrunk < errors.separate).all()
+    assert [any(line.get_marker() == "X" for line in ax.lines) for ax in axes[1]] == [True, False]
+
+
 def test_each_wish_is_met_only_where_it_is_asked(tmp_path):
     table = run(FOLDER / "extend_fitted_and_residuals.py", tmp_path)["table"]
     np.testing.assert_allclose(np.diag(table.drop(columns="free")), [0, 0, 2], atol=1e-6)

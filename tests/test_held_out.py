@@ -42,7 +42,7 @@ def test_a_fitted_quantile_that_misses_its_level_is_reported():
     options = {"loss": ck.Quantile(0.85), "penalty": ck.Lasso(0.015)}
     fitted = ck.VaryingCoefficientRegressor(**options).fit(*seen)
     assert np.mean(y < fitted.predict(Z)) < 0.75
-    with pytest.warns(ck.CqrkitWarning, match=r"0\.85 quantile lies above [67]\d% of the held-out"):
+    with pytest.warns(ck.CalibrationWarning, match="All are placed by the one fitted level"):
         fitted.predict_interval(Z)
 
 

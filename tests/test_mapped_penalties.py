@@ -4,6 +4,7 @@ import pickle
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -202,3 +203,13 @@ def test_a_constraint_identifies_collinear_columns():
     for idle in lambda beta: [beta[0] == beta[1]], lambda beta: [cp.sum(beta) <= 0]:
         with pytest.raises(ck.DataError, match="collinear"):
             Model(beta_constraints=idle).fit(ratios, Y)
+
+
+def test_a_frame_as_the_map_is_read_by_its_column_names():
+    X, on = pd.DataFrame(Z, columns=list("abcdef")), pd.DataFrame({"f": [1], "e": [-1]})
+    fitted = Model(penalty=ck.SCAD(0.5, on=on)).fit(X, Y)
+    by_position = Model(penalty=ck.SCAD(0.5, on=DIFFERENCES[-1:])).fit(X, Y)
+    assert fitted.coef_[4] == fitted.coef_[5]
+    np.testing.assert_allclose(fitted.coef_, by_position.coef_)
+    with pytest.raises(ck.ParameterError, match="'g'"):
+        Model(penalty=ck.SCAD(on=on.assign(g=1))).fit(X, Y)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.selection._likelihood import likelihood_scale
+from cqrkit.selection._likelihood import Likelihood
 
 Model = ck.VaryingCoefficientRegressor
 
@@ -25,9 +25,8 @@ def draw(rows, columns, effects, seed=0, correlation=0.5):
 def scale_of(data, loss):
     fit = ck.RefitStage(data, loss=loss).solve()
     answer = fit.intercepts, fit.beta
-    return likelihood_scale(
-        fit.stage.regression, data, answer, fit.residual_scale, 1 + len(fit.beta)
-    )
+    found = Likelihood(fit.stage.regression, data, answer, fit.residual_scale, 1 + len(fit.beta))
+    return found.ratios(np.array([1.0, 0.0]), np.outer([0, 1], fit.beta))[1]
 
 
 @pytest.mark.parametrize("loss", [ck.CompositeQuantile(9), ck.Quantile(0.25)])
@@ -51,6 +50,17 @@ def test_a_cluster_of_copies_counts_as_one_row():
     Z, y = draw(300, 4, [1.0])
     copies = ck.Data(y, z=Z, weights=np.full(300, 5), clusters=np.arange(300))
     assert scale_of(copies, None) == pytest.approx(scale_of(ck.Data(y, z=Z), None) / 5, rel=0.02)
+
+
+def test_columns_that_are_constant_within_clusters_seldom_hide_one_that_varies():
+    clusters, kept = np.arange(400) // 20, 0
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        Z = rng.normal(size=(20, 12))[clusters]
+        Z[:, :2] = rng.normal(size=(400, 2))
+        y = Z[:, 0] + 0.5 * Z[:, 1] + rng.normal(size=20)[clusters] + 0.5 * rng.normal(size=400)
+        kept += Model(penalty=ck.SCAD("auto")).fit(Z, y, clusters=clusters).coef_[1] != 0
+    assert kept >= 17
 
 
 def test_auto_scores_the_path_by_the_manuals_formula():

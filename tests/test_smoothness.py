@@ -3,6 +3,8 @@
 Where a constant can switch a part off, its test shows that the result is worse without it.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,7 +59,8 @@ def test_zeros_at_night_do_not_make_the_day_rough(spread):
         assert fitted.curve_df_["baseline"] < 20
         # The deciles of Beta(4, 2) have the mean 0.673, and its median is 0.686.
         errors.append(np.sqrt(np.mean((fitted.fitted_ - 0.68 * clear)[clear > 0] ** 2)))
-        intervals.append(fitted.predict_interval([[12]], 0.9)[0])
+        with warnings.catch_warnings(action="ignore", category=ck.CalibrationWarning):
+            intervals.append(fitted.predict_interval([[12]], 0.9)[0])
     assert np.mean(errors) < 1.8
     if spread:
         assert np.mean(intervals, axis=0) == pytest.approx([34.3, 92.4], abs=4)
@@ -90,7 +93,7 @@ def test_bands_at_the_chosen_penalty_would_miss_what_noise_hides(monkeypatch):
         return np.mean(held)
 
     with_it = coverage()
-    monkeypatch.setattr("cqrkit.engine._smoother._UNDERSMOOTHING", 1.0)
+    monkeypatch.setattr("cqrkit.engine._smoothness._UNDERSMOOTHING", 1.0)
     assert coverage() < 0.9 < with_it
 
 

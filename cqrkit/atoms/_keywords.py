@@ -112,7 +112,9 @@ def _merged(old: tuple[tuple[str, Any], ...], new: dict[str, Any]) -> tuple[tupl
 
 
 def comparable(value: Any) -> Any:
-    """Turn an array into a tuple and a named series into a dictionary, so that ``==`` works."""
+    """Turn an array into a tuple, and a named series or frame into a dict, for ``==``."""
+    if len(columns := getattr(value, "columns", ())) and all(isinstance(c, str) for c in columns):
+        return {column: tuple(np.asarray(value[column]).tolist()) for column in columns}
     if hasattr(value, "toarray"):  # a sparse matrix
         value = value.toarray()
     if not hasattr(value, "__array__") or np.ndim(value) == 0:

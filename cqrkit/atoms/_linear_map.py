@@ -1,6 +1,6 @@
 """The values that a concave penalty acts on, where they are not simply the coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import ParameterError
+from ..support._arguments import positions
 from ..support._stats import Array
 from ._reweighting import Grouping
 
@@ -55,12 +56,17 @@ def overlap(groups: Sequence[Sequence[int]]) -> bool:
 
 
 def penalised_values(
-    on: Any, groups: Sequence[Sequence[int]], count: int
+    on: Any, groups: Sequence[Sequence[int]], names: Sequence[str]
 ) -> tuple[AffineMap, Grouping]:
-    """Give what a penalty on ``count`` coefficients acts on, and the groups among those values.
+    """Give what a penalty on these columns' coefficients acts on, and the groups of those values.
 
     Without ``on``, each group gets its own copy of its coefficients, so groups may overlap.
     """
+    count = len(names)
+    if isinstance(on, Mapping):  # a frame's columns, by name; any other column gets zeros
+        matrix = np.zeros((len(next(iter(on.values()))), count))
+        matrix[:, positions("on", list(on), names)] = np.transpose(list(on.values()))
+        on = matrix
     if on is not None:
         return _read_map(on, count), Grouping([])
     identity = AffineMap(sparse.eye_array(count, format="csr"), np.zeros(count))
@@ -74,7 +80,8 @@ def check_on(on: Any) -> None:
     if on is None or callable(on):
         return
     try:
-        is_matrix = np.ndim(on) == 2 and np.isfinite(np.asarray(on, float)).all()
+        entries = np.asarray(list(on.values()) if isinstance(on, Mapping) else on, float)
+        is_matrix = entries.ndim == 2 and np.isfinite(entries).all()
     except (TypeError, ValueError):
         is_matrix = False
     if not is_matrix:

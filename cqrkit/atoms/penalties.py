@@ -63,6 +63,7 @@ class ConcavePenalty(Penalty):
         Makes a concave penalty act on each entry of ``Dβ``, and not on ``β``. Give ``D``, or a
         linear function of a cvxpy vector: ``cp.diff`` fuses neighbours. ``β`` holds the columns
         that are not exempt, in the data's units; ``standardize`` scales each entry as a whole.
+        A data frame's columns are matched by their names.
     initial : "auto", "unpenalised", "lasso", array_like or mapping, default "auto"
         The first estimate ``β⁰``. An array has a value for each linear column, in the data's
         units, and a mapping gives 0 to the columns that it does not name. ``"auto"`` is the
@@ -137,7 +138,7 @@ class ConcavePenalty(Penalty):
         groups = group_positions(groups, known.names, np.ones(beta.size, bool))
         first, names, grouping = known.initial, known.names, Grouping.of(groups)
         if (on := keyword(self, "on")) is not None or overlap(groups):
-            values, grouping = penalised_values(on, groups, beta.size)
+            values, grouping = penalised_values(on, groups, names)
             beta, first = values(beta), values(first)
             names = tuple(f"value {j}" for j in range(len(first)))
         l1, by_group = weights_at(self, first, strength, grouping)

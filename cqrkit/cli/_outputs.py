@@ -66,7 +66,8 @@ def figure(model: Any, path: str) -> bytes:
 
     from ..plots import levels, overview
 
-    drawn = (overview if model.slopes == "common" else levels)(model).flat[0].figure
+    draw = overview if getattr(model, "slopes", "common") == "common" else levels
+    drawn = draw(model).flat[0].figure
     content = io.BytesIO()
     try:
         drawn.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)

@@ -233,7 +233,7 @@ class SpreadFit:
         return self._step(0.0, scores, 10 * self._light_penalty())[0]  # most terms will be flat
 
     def standardised(self, clusters: Array | None) -> Array:
-        """Divide each used row's residual by the spread of a fit without that row or its cluster."""
+        """Divide each used row's residual by the spread fitted without that row or its cluster."""
         inverse = np.linalg.inv(with_ridge(self._gram + self._penalty))
         forms = self._matrix.quadratic_forms(inverse)
         if clusters is None:

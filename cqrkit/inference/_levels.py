@@ -5,18 +5,15 @@ each have their own, and only their mean needs more: how the levels' errors are 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from ..engine._levels import LevelProblem
-from ..model._by_level import Separate, Shrunk, composite_loss
+from ..model._by_level import Separate, Shrunk, composite_loss, weaker_fit
 from ..model._fitted import per_fit
 from ..problems._blocks import Block, BlockMatrix
 from ..problems._levels import LevelRegression
 from ..smoothers._level_curves import LevelCurves
 from ..solvers._newton import LevelLoss
-from ..solvers._stats import SolveStats
 from ..support._algebra import noise_ratios, summing_by, with_ridge
 from ..support._stats import Array
 from ._results import Posterior
@@ -44,8 +41,7 @@ def shrunk_posterior(fitted: Shrunk) -> Posterior:
     readout = np.array(
         [problem.basis.gradient(np.outer(shares, row)) for row in problem.shared.to_user[0]]
     )
-    weaker, solution = _weaker_fit(whole)
-    centre = LevelCurves(weaker.level_curves(solution, SolveStats()), shares, lambda: None)
+    centre = LevelCurves(weaker_fit(whole).curves.by_level, shares, lambda: None)
     data = fitted.data
     df = data.n_clusters - 1 if data.n_clusters else data.n - len(data.z_names)
     return Posterior(centre, problem.layout.design, readout @ _of_unknowns(whole) @ readout.T, df)
@@ -53,24 +49,14 @@ def shrunk_posterior(fitted: Shrunk) -> Posterior:
 
 def shrunk_centre(fitted: Shrunk) -> Array:
     """Give the centre of the intervals for ``β``, at one level or for the levels' mean."""
-    problem, solution = _weaker_fit(fitted.whole or fitted)
-    return fitted.curves.shares @ solution[:, problem.layout.design.size :]
-
-
-@per_fit
-def _weaker_fit(fitted: Shrunk) -> tuple[LevelProblem, Array]:
-    """Give the problem with weaker penalties and without shapes, and its solution."""
-    shrinkage = fitted.problem.shrinkage.for_intervals(fitted.data)
-    problem = replace(fitted.problem, shrinkage=shrinkage, is_free=True)
-    start = problem.in_working_units(fitted.solution)
-    return problem, problem.solve(fitted.settings.plain().choice, SolveStats(), start)
+    return fitted.curves.shares @ weaker_fit(fitted.whole or fitted).level_betas
 
 
 @per_fit
 def _of_unknowns(fitted: Shrunk) -> Array:
     """Give ``A (M + φ S) A`` for the weaker penalties, in working units times the response's."""
     data = fitted.data
-    problem = _weaker_fit(fitted)[0]
+    problem = weaker_fit(fitted).problem
     working = problem.working(problem.in_working_units(fitted.solution))
     theta, form = working.start, working.loss.smooth_form
     assert theta is not None and form is not None

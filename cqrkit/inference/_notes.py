@@ -227,4 +227,9 @@ def _curves(fitted: Fitted) -> list[str]:
             "The bands are conditional on the curves that were kept; a dropped curve has the "
             "band [0, 0]."
         )
+        if further := [str(effect.name) for effect in fitted.effects.further]:
+            out.append(
+                f"The curve penalty acts only on the curves of {fitted.data.u_name!r}, and not on "
+                f"{listing(further)}."
+            )
     return out

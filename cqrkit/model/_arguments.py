@@ -31,6 +31,11 @@ from .chains import read_smoother
 def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     """Check every argument of the estimator before any work is done."""
     refuse_idle_atom_methods(arguments.values())
+    if arguments["curve_penalty"] is not None and not data.x_names:
+        raise ParameterError(
+            "curve_penalty needs varying columns, and this model has none. Name them as in "
+            '"y ~ z | a + b | u", or as s(u, by=a) beside s(u); or drop it.'
+        )
     loss = CompositeQuantile() if arguments["loss"] is None else arguments["loss"]
     settings = Settings(
         loss=instance("loss", loss, Loss, "CompositeQuantile(9)"),
@@ -74,7 +79,6 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         ("shape", data.has_effects, "an index"),
         ("beta_constraints", data.z_names or all_on_rows, "linear columns"),
         ("curve_constraints", data.has_index, "an index"),
-        ("curve_penalty", data.x_names, "varying columns"),
     ):
         if arguments[name] is not None and not present:
             raise ParameterError(f"{name} needs {needed}, and this model has none; drop it.")

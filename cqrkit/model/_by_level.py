@@ -24,7 +24,7 @@ from ..support._columns import Predictors
 from ..support._identification import require_determined
 from ..support._runtime import progress
 from ..support._stats import Array
-from ._fitted import Coefficients, Fitted, Origin
+from ._fitted import Coefficients, Fitted, Origin, per_fit
 from ._linear_stages import refit_stage
 from ._settings import Settings
 from .chains._linear import linear_fit
@@ -134,6 +134,16 @@ class Shrunk(ByLevel):
 def whole_fit(fitted: Fitted) -> Fitted:
     """Give the fit of all the levels, which keeps what is worked out for any one of them."""
     return fitted.whole or fitted if isinstance(fitted, Shrunk) else fitted
+
+
+@per_fit
+def weaker_fit(fitted: Shrunk) -> Shrunk:
+    """Give the fit on which intervals are centred. It has weaker penalties, and no shapes."""
+    shrinkage = fitted.problem.shrinkage.for_intervals(fitted.data)
+    problem, stats = replace(fitted.problem, shrinkage=shrinkage, is_free=True), SolveStats()
+    start = problem.in_working_units(fitted.solution)
+    solution = problem.solve(fitted.settings.plain().choice, stats, start)
+    return Shrunk.of(fitted.settings, problem, solution, stats)
 
 
 def level_shares(settings: Settings) -> Array:

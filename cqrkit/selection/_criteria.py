@@ -17,7 +17,7 @@ from ..solvers._stats import SolveStats
 from ..support._arguments import is_number
 from ..support._folds import over_folds
 from ..support._stats import Array
-from ._likelihood import auto_scores, likelihood_scale
+from ._likelihood import Likelihood, auto_scores
 from ._penalised import Penalised
 
 _NEARER = 10  # residual scales
@@ -109,14 +109,14 @@ class Scorer:
         """Give the `auto_scores` of a path that starts at the smallest model."""
         problem = self._problem
         units = df - [problem.followers(beta) for beta in betas]  # a group is picked out only once
-        ratios = self._likelihood_scale * (losses[0] - losses)
+        ratios = self._likelihood.ratios(losses, betas)
         return auto_scores(ratios, df - df[0], units - units[0], problem.candidates, self.n)
 
     @cached_property
-    def _likelihood_scale(self) -> float:
+    def _likelihood(self) -> Likelihood:
         start = self._problem.start
         parameters = self._other_parameters() + np.count_nonzero(start.reference.beta)
-        return likelihood_scale(self._scored, self._data, start.reference, start.scale, parameters)
+        return Likelihood(self._scored, self._data, start.reference, start.scale, parameters)
 
     def given(
         self, criterion: Callable[..., float], answer: Answer, df: float, lam: float

@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from ..data import Data
 from ..problems._regression import Regression
 from ..solvers._regression import Answer
-from ..support._algebra import summing_by
+from ..support._clusters import design_effect
 from ..support._stats import CURVATURE_STEP, MOST_WIDENINGS, Array
 
 _FINE = 1e-3  # of the residuals' scale: the step over which a score is measured
@@ -33,31 +33,41 @@ def auto_scores(ratios: Array, added: Array, taken: Array, offered: int, n: floa
     return added * (1 + np.log(strength)) + 2 * search - ratios
 
 
-def likelihood_scale(
-    linear: Regression, data: Data, fit: Answer, scale: float, parameters: float
-) -> float:
-    """Give ``2 f / V`` from a fit with so many parameters, whose residuals have this scale."""
-    residuals = linear.residuals_at(*fit)
-    scores = linear.loss.derivative_at(residuals, _FINE * scale).sum(axis=1)
-    variance = _score_variance(linear, data, scores)
-    if not variance:  # the fit is exact, so any rise in the loss is real
-        return 1 / linear.loss.size_at(scale)
-    leverage = min(parameters / len(residuals), 0.5)
-    return 2 * _curvature(linear, residuals, scale, leverage) / variance
+class Likelihood:
+    """Turns losses into likelihood ratios, given a fit and the scale of its residuals.
 
-
-def _score_variance(linear: Regression, data: Data, scores: Array) -> float:
-    """Give the variance of a column's pull over its sum of squares, as a mean over the columns.
-
-    That is Rao and Scott's (1981) correction, which allows for unequal spread and for clusters.
+    ``parameters`` counts that fit's degrees of freedom.
     """
-    weights = linear.weights
-    design = linear.design - weights @ linear.design / weights.sum()
-    if data.clusters is None:
-        pulls = np.einsum("i,ij,ij->j", (weights * scores) ** 2 / data.counts, design, design)
-    else:
-        pulls = np.sum((summing_by(data.clusters, weights * scores) @ design) ** 2, axis=0)
-    return float(np.mean(pulls / np.einsum("i,ij,ij->j", weights, design, design)))
+
+    def __init__(
+        self, linear: Regression, data: Data, fit: Answer, scale: float, parameters: float
+    ) -> None:
+        weights, residuals = linear.weights, linear.residuals_at(*fit)
+        slopes = linear.loss.derivative_at(residuals, _FINE * scale).sum(axis=1)
+        self._data = data
+        self._scores = slopes * weights / data.counts  # of one copy of each row
+        self._design = design = linear.design - weights @ linear.design / weights.sum()
+        # Rao and Scott's (1981) correction for unequal spread: a mean over the columns.
+        pulls = np.einsum("i,ij,ij->j", data.counts * self._scores**2, design, design)
+        variance = np.mean(pulls / np.einsum("i,ij,ij->j", weights, design, design))
+        leverage = min(parameters / len(residuals), 0.5)
+        if variance:
+            self._factor = 2 * _curvature(linear, residuals, scale, leverage) / variance
+        else:  # the fit is exact, so any rise in the loss is real
+            self._factor = 1 / linear.loss.size_at(scale)
+
+    def ratios(self, losses: Array, betas: Array) -> Array:
+        """Give the ratio of each model of a path over its first.
+
+        With clusters, each step of the path has a design effect of its own. It is large for a
+        column that is constant within the clusters, and near 1 for one that varies freely.
+        """
+        data, falls = self._data, -np.diff(losses)
+        if data.clusters is not None:
+            for step, change in enumerate(np.diff(betas, axis=0)):
+                pulls = self._scores * (self._design @ change)
+                falls[step] /= design_effect(pulls[:, None], data.counts, data.clusters)[0]
+        return self._factor * np.r_[0.0, np.cumsum(falls)]
 
 
 def _curvature(linear: Regression, residuals: Array, scale: float, leverage: float) -> float:

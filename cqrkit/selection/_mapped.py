@@ -51,8 +51,8 @@ class MappedProblem(Penalised):
 
     @cached_property
     def _given(self) -> tuple[AffineMap, Grouping]:
-        count = int(self.penalised.sum())
-        return penalised_values(keyword(self.penalty, "on"), self.groups, count)
+        names = [self.names[j] for j in np.flatnonzero(self.penalised).tolist()]
+        return penalised_values(keyword(self.penalty, "on"), self.groups, names)
 
     @property
     def _grouping(self) -> Grouping:

@@ -18,7 +18,7 @@ from ..errors import ParameterError
 from ..selection._own_methods import has_own_expression, own_method
 from ..selection._path import asked_rule
 from ..selection._walk import Course, Solution
-from ..support._arguments import instance, is_number, is_word, not_exempt
+from ..support._arguments import is_number, is_word, not_exempt
 from ..support._stats import Array
 
 _HALVINGS = 5  # of a step of the path in which several curves enter
@@ -35,8 +35,11 @@ def suits_windows(penalty: Any) -> bool:
 def validate_curve_penalty(argument: str, penalty: Any, in_windows: bool) -> CurvePenalty:
     """Give a penalty that can act on whole curves, with the kernel smoother or with splines."""
     name = type(penalty).__name__
-    if not isinstance(penalty, Structure | ConcavePenalty | ConvexPenalty):
-        instance(argument, penalty, CurveLasso, "CurveLasso()")
+    if not isinstance(penalty, CurveLasso | Structure | ConcavePenalty | ConvexPenalty):
+        raise ParameterError(
+            f"{argument} must be a penalty, such as CurveLasso(), Structure() or SCAD(); got "
+            f"{penalty!r}."
+        )
     options = [each for each in given_keywords(penalty) if each != "criterion"]
     options += ['lam="hbic"'] * (asked_rule(penalty) == "hbic")
     if isinstance(penalty, ConcavePenalty):
