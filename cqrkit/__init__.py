@@ -25,6 +25,8 @@ from .atoms.splines import Spline
 from .data import Data
 from .effects.curve import Curve
 from .effects.effect import Effect
+from .effects.random import Random
+from .effects.surface import Surface
 from .errors import (
     CalibrationWarning,
     CqrkitError,
@@ -92,6 +94,7 @@ __all__ = [
     "ParameterError",
     "PenaltyContext",
     "Quantile",
+    "Random",
     "RefitStage",
     "SelectStage",
     "SmoothedQuantile",
@@ -99,6 +102,7 @@ __all__ = [
     "Spline",
     "SquaredError",
     "Structure",
+    "Surface",
     "Triangular",
     "Tricube",
     "Uniform",

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
+from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from .support._clusters import cluster_codes
 from .support._columns import (
     Columns,
     Predictors,
+    as_dates,
     read_matrix,
     read_vector,
     refuse_dates,
@@ -92,6 +94,10 @@ class Data:
     row_precision: Array | None = None  # set by `with_precision`
     fixed: Array | None = None
     jitter: Array | None = None  # the noise that was added to y
+    # For each column of a random effect's groups, the labels that its codes count. They are None
+    # for numbers and dates, which serve as they are.
+    labels: Mapping[str, Array | None] = MappingProxyType({})
+    only_labels: tuple[str, ...] = ()  # those of these columns that have no other role
 
     def __init__(
         self,
@@ -282,6 +288,14 @@ class Data:
         if name in self.further_names:
             return self.further_dates[self.further_names.index(name)]
         return self.dated and name == self.u_name
+
+    def as_given(self, name: str, values: Array) -> Array:
+        """Turn some values of a column back into dates or labels, if it was given so."""
+        if (labels := self.labels.get(name)) is not None:
+            return labels[values.astype(int)]
+        if self.is_date(name):
+            return as_dates(values)
+        return values.astype(int) if name in self.only_labels and not (values % 1).any() else values
 
     def with_further(self, names: Sequence[str], linear: Container[str]) -> Data:
         """Make these the further columns. They cease to be linear, but for those named so."""

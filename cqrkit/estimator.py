@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import is_dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -33,6 +33,7 @@ from .model._fitted import Fitted, Origin
 from .model._importance import importances
 from .model._jitter import jittered
 from .model._quantiles import centiles, predict_quantiles, read_taus
+from .model._readings import read_reading
 from .model._roles import data_names, read_effect_values, read_responses, read_rows, read_table
 from .model._state import Pickled, Result
 from .model.chains import chain_of
@@ -154,6 +155,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     curve_df_ : dict or None
         With splines: each effect's degrees of freedom, under its name in the summary:
         ``"baseline"``, a varying column, or a further effect's own name.
+    group_sd_ : dict
+        The standard deviation of each `Random` effect, by its name.
     loss_ : Loss
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
@@ -443,6 +446,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         freedom = self.fitted_result().curves.df
         return None if freedom is None else dict(freedom)
 
+    @property
+    def group_sd_(self) -> dict[str, float]:
+        """The standard deviation of each random effect, by its name."""
+        return self.fitted_result().curves.group_deviations
+
     def baseline(self, u: IndexValues, *, tau: float | None = None) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts, or that of level ``tau``."""
         fitted = self.fitted_result()
@@ -467,22 +475,32 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         level: float = 0.95,
         simultaneous: bool = False,
         tau: float | None = None,
+        derivative: Literal[0, 1, 2] = 0,
+        group: Hashable = None,
+        versus: Hashable = None,
     ) -> pd.DataFrame:
         """Give one effect with its confidence band, before any ``by`` column multiplies it.
 
         Parameters
         ----------
         name : str
-            One of ``effect_names_``.
+            One of ``effect_names_`` or, with ``group``, a curve by a factor: ``"s(age, by=sex)"``.
         new : data frame, dict of columns or array_like, optional
             It needs only the columns that the effect reads. An array holds the effect's own
             arguments, so for ``s(log(w))`` it holds logarithms. By default the effect is given on
-            a grid of those, which is the result's index.
+            a grid of those, or for each group of a random effect, which is the result's index.
         level : float, default 0.95
         simultaneous : bool, default False
             Whether the band should hold the whole effect with that chance, and not each point.
         tau : float, optional
             One of the loss's levels, if each has its own slopes.
+        derivative : {0, 1, 2}, default 0
+            With 1 it gives a spline's slope, for each unit of its column or each day.
+        group : optional
+            A level of that factor, whose own curve is wanted. That is the sum of the intercept, the
+            factor's linear columns, and every effect of the same column that applies to the level.
+        versus : optional
+            Another level, whose curve is subtracted.
 
         Returns
         -------
@@ -491,9 +509,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """
         fitted = self.fitted_at(tau, own_curves=True)
         level, simultaneous = read_options(level, simultaneous)
-        place, values, labels = read_effect_values(name, new, fitted, self._encoder)
-        estimate = fitted.curves.effect_at(place, values)
-        lower, upper = effect_band(fitted, place, values, level, simultaneous)
+        reading = read_reading(fitted, name, derivative, group, versus)
+        values, labels = read_effect_values(reading.place, new, fitted, self._encoder)
+        estimate = reading.estimate(fitted, values)
+        lower, upper = effect_band(fitted, reading, values, level, simultaneous)
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, labels)
 
     def predict(self, X: Table) -> Array:

@@ -17,6 +17,8 @@ from .atoms.penalties import GroupLasso
 from .effects._list import changed, read_effects
 from .effects.curve import Curve
 from .effects.effect import Effect
+from .effects.random import Random
+from .effects.surface import Surface
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
 from .model._fitted import Origin
@@ -32,6 +34,7 @@ __all__ = ["fit"]
 _Terms = dict[str, list[str]]  # the columns that each term made
 
 _SPELLING = str.maketrans('"', "'", " `")  # takes out what does not tell two terms apart
+_EFFECTS = {"s": Curve, "te": Surface, "re": Random}
 _FROM_FORMULA = {
     "index": "y ~ linear | varying | index",
     "varying": "y ~ linear | varying | index",
@@ -59,6 +62,7 @@ def fit(
         ``1`` for an empty part. Terms are written as in formulaic: ``C(group)``, ``log(x)``.
         In the linear part, ``s(w)`` is a `Curve` of ``w``, and takes its arguments:
         ``s(age, by=dose, shape="increasing")``. A factor as ``by`` gives each level a curve.
+        In the same way ``te(a, b)`` is a `Surface`, and ``re(school)`` a `Random` effect.
     frame : pandas.DataFrame, polars.DataFrame or dict of columns
         Rows with a missing value in a used column are left out, with a warning.
     weights : str or array_like of shape (n,), optional
@@ -98,7 +102,7 @@ def fit(
     """
     from .io import _frames as frames  # formulaic is slow to import, and only this call needs it
     from .io._encoding import encode
-    from .io._formula import Call, lookup
+    from .io._formula import GROUPING, Call, lookup
 
     _check_names(arguments)
     if context is not None:
@@ -112,7 +116,13 @@ def fit(
     if linear:
         raise ParameterError(f"Give the linear column {linear[0]!r} in the formula.")
     calls = [
-        Call([*map(lookup, map(str, e.columns))], e.by and lookup(str(e.by)), {}) for e in effects
+        Call(
+            [*map(lookup, map(str, each.columns))],
+            each.by and lookup(str(each.by)),
+            {},
+            GROUPING * each.is_random,
+        )
+        for each in effects
     ]
     with collect_warnings() as doubts:
         encoded = encode(
@@ -131,7 +141,7 @@ def fit(
     return model.fit_encoded(
         encoded,
         None if given is None else given[encoded.rows],
-        Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms),
+        Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms, encoded.factors),
         None if labels is None else labels[encoded.rows],
     )
 
@@ -167,12 +177,17 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
 
 
 def _effects(encoded: Encoded, given: list[Effect]) -> dict[str, Any]:
-    """Give the estimator's argument for each ``s()`` and each given effect, on the made columns."""
+    """Give the estimator's argument for each written and each given effect, on the made columns."""
     written = encoded.effects[: len(encoded.effects) - len(given)]
-    is_plain = all(not (each.multipliers or each.options) for each in written)
+    is_plain = all(
+        each.call.function == "s" and not (each.multipliers or each.call.options)
+        for each in written
+    )
     if is_plain and not given and not {encoded.index, *encoded.varying} & set(encoded.smooth):
         return {"smooth": encoded.smooth} if written else {}
-    originals = [Curve(each.columns[0], **each.options) for each in written] + given
+    originals = [
+        _EFFECTS[each.call.function](*each.columns, **each.call.options) for each in written
+    ] + given
     effects: list[Effect | str] = []
     for effect, (columns, multipliers, *_) in zip(originals, encoded.effects, strict=True):
         for by in list[str | None](multipliers) or [None]:

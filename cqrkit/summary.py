@@ -85,9 +85,9 @@ class Summary:
         intercept, intercepts
             Without an index: the one that goes with the coefficients, and one for each level.
         curves
-            The baseline, then each varying column and smooth term: ``name``, ``bandwidth``, ``df``,
-            ``dropped``, ``constant``, and the ``lowest``, ``mean`` and ``highest`` value over the
-            rows.
+            The baseline, then each varying column and further effect: ``name``, ``bandwidth``,
+            ``df``, ``dropped``, ``constant``, and the ``lowest``, ``mean`` and ``highest`` value
+            over the rows. A random effect also has its number of ``groups``, and ``group_sd``.
         notes, warnings
             Lists of sentences.
         """

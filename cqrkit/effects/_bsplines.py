@@ -129,7 +129,7 @@ class BSplines:
         values = self._spline(np.eye(self.size))(points.ravel(), order)
         rooted = values * np.sqrt(lengths * weights / 2).reshape(-1, 1)
         _, sizes, directions = np.linalg.svd(rooted, full_matrices=False)
-        rank = self.size - (1 if self.periodic else order)
+        rank = self.size - (min(order, 1) if self.periodic else order)
         return sizes[:rank, None] * directions[:rank]
 
 

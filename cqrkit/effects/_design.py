@@ -19,14 +19,16 @@ from ..atoms._calling import users_method
 from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
+from ..problems._groups import Groups
 from ..support._algebra import block_diag
 from ..support._columns import Predictors
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
 from ._list import Effects, changed
-from ._priors import Prior
+from ._priors import Prior, centring
 from .curve import Curve
 from .effect import Effect
+from .random import Random
 
 _FURTHER_SHARE = 0.6  # a further curve's pieces, against the index's: its columns are dense
 
@@ -41,7 +43,8 @@ class Term:
     ----------
     effect : Effect
     to_basis : ndarray of shape (basis functions, coefficients)
-        The identity, unless the effect is centred: it then has one coefficient fewer.
+        The identity, unless the effect leaves a part, such as its constant, to other terms. It is
+        empty for a random effect, whose coefficients are kept apart as `Groups`.
     intercept : ndarray of shape (coefficients,)
         Its share of the user's coefficients that add 1 to every row's fit.
     centre, scale : float
@@ -64,8 +67,14 @@ class Term:
         """Whether it leaves its constant to other terms."""
         return self.size < len(self.to_basis)
 
-    def columns(self, values: Sequence[Array]) -> Array:
-        """Give the map from its coefficients to the effect at some values, as (m, size)."""
+    def columns(self, values: Sequence[Array], derivative: int = 0) -> Array:
+        """Give the map from its coefficients to the effect at some values, as (m, size).
+
+        Only a curve has a ``derivative``.
+        """
+        if derivative:
+            assert isinstance(self.effect, Curve)
+            return self.effect.bsplines.matrix(values[0], derivative) @ self.to_basis
         return self.at(values, np.eye(self.size))
 
     def at(self, values: Sequence[Array], coefficients: Array) -> Array:
@@ -102,7 +111,8 @@ class Design:
 
     def _with_further(self, effects: Sequence[Effect], data: Data, pieces: int) -> Self:
         """Add terms. Each is centred if other columns span its constant, times its multiplier."""
-        prepared, bases, multipliers = [], [], []
+        prepared, bases, multipliers, spans = [], [], [], []
+        every = [*(term.effect for term in self.terms), *effects]
         for effect in effects:
             values, by = self.further_values(effect, data.further)
             if by is not None and (by.min() == by.max() or data.is_date(str(effect.by))):
@@ -112,8 +122,18 @@ class Design:
                 _require_slope(effect, values[0][by != 0])
             bases.append(basis_of(prepared[-1], values))
             multipliers.append(np.ones(len(data.y)) if by is None else by)
-        _refuse_too_many(self.size + sum(basis.shape[1] for basis in bases), data)
-        constants = list(map(free_constant, prepared, bases))
+            spans.append(prepared[-1].leave_to(every, data.counts * multipliers[-1] ** 2, *values))
+            if effect.is_random:
+                _require_repeats(effect, bases[-1], data)
+                spans[-1] = np.empty((0, 0))
+        sizes = [
+            (b if span is None else span).shape[1] for b, span in zip(bases, spans, strict=True)
+        ]
+        _refuse_too_many(self.size + sum(sizes), data)
+        constants = [
+            free_constant(effect, basis) if span is None else None
+            for effect, basis, span in zip(prepared, bases, spans, strict=True)
+        ]
         with_constant = {j: multipliers[j] for j, each in enumerate(constants) if each is not None}
 
         terms = list(self.terms)
@@ -123,11 +143,11 @@ class Design:
         else:
             held = np.c_[np.ones(len(held)), held]
         for j, (effect, basis, constant) in enumerate(zip(prepared, bases, constants, strict=True)):
-            size = basis.shape[1]
+            size, span = sizes[j], spans[j]
             if constant is None:
-                terms.append(Term(effect, np.eye(size), np.zeros(size)))
+                terms.append(Term(effect, np.eye(size) if span is None else span, np.zeros(size)))
             elif effect.by is None or _combination(held, multipliers[j]) is not None:
-                to_basis = _centring(basis, constant, data.counts * multipliers[j] ** 2)
+                to_basis = centring(basis, constant, data.counts * multipliers[j] ** 2)
                 terms.append(Term(effect, to_basis, np.zeros(size - 1)))
             else:
                 terms.append(Term(effect, np.eye(size), shares.get(j, 0.0) * constant))
@@ -140,7 +160,8 @@ class Design:
             if (by := self.values(place, data.predictors())[1]) is None:
                 continue
             (centre,), (scale,) = _standard_units(by[:, None], data)
-            if self._twin(place) is None or term.is_centred or not terms[0].size:
+            has_intercept = terms[0].size or term.effect.is_random
+            if self._twin(place) is None or term.is_centred or not has_intercept:
                 centre, scale = 0.0, np.sqrt(np.average(by**2, weights=data.weights))
             terms[place] = replace(term, centre=float(centre), scale=float(scale))
         return replace(self, terms=tuple(terms))
@@ -151,11 +172,11 @@ class Design:
             return 0
         own = self.terms[place].effect
         for other, term in enumerate(self.terms):
-            curve = term.effect
-            if type(curve) is Curve and type(own) is Curve and curve.by is None:
-                alike = curve.columns == own.columns and curve.spline.cycle == own.spline.cycle
-                if alike and np.array_equal(curve.breaks_, own.breaks_):
-                    return other
+            plain = term.effect
+            is_whole = term.size + 1 >= len(term.to_basis)  # but for its constant
+            is_alike = plain.by is None and plain.columns == own.columns and own.has_basis_of(plain)
+            if is_whole and is_alike:
+                return other
         return None
 
     # Where the coefficients lie
@@ -232,22 +253,72 @@ class Design:
         columns = dict(zip(self.further_names, further.T, strict=True))
         return [columns[str(name)] for name in effect.columns], columns.get(effect.by)  # type: ignore[arg-type]
 
+    def multiplier(self, place: int, rows: Predictors) -> Array | float:
+        """Give what multiplies one term's working columns in some rows."""
+        term, by = self.terms[place], self.values(place, rows)[1]
+        return 1.0 if by is None else (by - term.centre) / term.scale
+
     def matrix(self, data: Data, row_factors: Array | None = None) -> BlockMatrix:
         """Give the working design, with each row multiplied by its factor."""
         rows = data.predictors()
         factors = np.ones(len(data.y)) if row_factors is None else row_factors
         multipliers = np.empty((len(factors), len(self.terms)))
-        for place, term in enumerate(self.terms):
-            by = self.values(place, rows)[1]
-            multipliers[:, place] = factors * (1 if by is None else (by - term.centre) / term.scale)
+        for place in range(len(self.terms)):
+            multipliers[:, place] = factors * self.multiplier(place, rows)
         further = [
             self.terms[place].columns(self.values(place, rows)[0]) * multipliers[:, place, None]
             for place in range(self.n_curves, len(self.terms))
+            if place not in self.group_places
         ]
         others = np.hstack([*further, self.working_linear(data.z, data) * factors[:, None]])
         splines = basis_of(self.terms[0].effect, [data.u])
         count = self.n_curves if self.terms[0].size else 0
         return BlockMatrix.of_products(splines, multipliers[:, :count], others)
+
+    # The random effects
+
+    @cached_property
+    def group_places(self) -> dict[int, slice]:
+        """The place of each random term, and that of its coefficients among all the groups'."""
+        sizes = {
+            place: len(term.effect.groups_)
+            for place, term in enumerate(self.terms)
+            if isinstance(term.effect, Random)
+        }
+        ends = pairwise(np.cumsum([0, *sizes.values()]).tolist())
+        return {place: slice(*pair) for place, pair in zip(sizes, ends, strict=True)}
+
+    @property
+    def n_groups(self) -> int:
+        """The number of the random effects' coefficients."""
+        return max((own.stop for own in self.group_places.values()), default=0)
+
+    def groups(
+        self, rows: Predictors, ridges: Array, factors: Array | float = 1.0
+    ) -> Groups | None:
+        """Give the working columns of any random effects, with each row times its factor."""
+        blocks = []
+        for place in self.group_places:
+            block = basis_of(self.terms[place].effect, self.values(place, rows)[0])
+            block.data *= factors * self.multiplier(place, rows)
+            blocks.append(block)
+        sizes = tuple(block.shape[1] for block in blocks)
+        return Groups(sparse.hstack(blocks, "csr"), sizes, ridges) if blocks else None
+
+    def groups_to_user(self, inverse: bool = False) -> sparse.csr_array:
+        """Do as `to_user` for the groups' coefficients, or give that matrix's inverse."""
+        places = list(self.group_places)
+        by_effect = np.diag([1 / self.terms[place].scale for place in places])
+        for j, place in enumerate(places):
+            if centre := self.terms[place].centre:
+                by_effect[places.index(self._twin(place) or 0), j] = -centre * by_effect[j, j]
+        by_effect = np.linalg.inv(by_effect) if inverse else by_effect
+        sizes = [own.stop - own.start for own in self.group_places.values()]
+        blocks = [
+            [value * sparse.eye_array(size) if value else None for value in row]
+            for row, size in zip(by_effect, sizes, strict=True)
+        ]
+        return sparse.block_array(blocks, format="csr") if places else sparse.csr_array((0, 0))
 
     def working_linear(self, values: Array, data: Data) -> Array:
         """Give some values of the data's linear columns in their standard units."""
@@ -335,6 +406,15 @@ def _require_slope(curve: Curve, values: Array) -> None:
         )
 
 
+def _require_repeats(effect: Effect, basis: Any, data: Data) -> None:
+    """Refuse a random effect that cannot be told from the errors."""
+    if basis.shape[1] == len(data.y):
+        raise DataError(
+            f"Every row of {effect.name!r} is a group of its own, so its effects cannot be told "
+            "from the errors; drop it, or name a column whose groups have several rows."
+        )
+
+
 def _standard_units(columns: Array, data: Data) -> tuple[Array, Array]:
     """Give each column's mean, and its standard deviation or 1 if it is constant."""
     centres, scales = mean_sd(columns, data.weights)
@@ -354,12 +434,6 @@ def free_constant(effect: Effect, basis: Any) -> Array | None:
     free = null_space(root) if len(root) else np.eye(size)
     shares = _combination(basis @ free, np.ones(basis.shape[0]))
     return None if shares is None else free @ shares
-
-
-def _centring(basis: Any, constant: Array, weights: Array) -> Array:
-    """Give columns that span the coefficients for which the effect has the weighted mean 0."""
-    others = null_space(constant[None])
-    return others - np.outer(constant, weights @ basis @ others / weights.sum())
 
 
 def _shares_of_intercept(multipliers: dict[int, Array], data: Data) -> dict[int, float]:

@@ -119,7 +119,7 @@ class Effects:
         spellings.append([*self.of_index[0].columns, *[None] * len(self)])
         for names in spellings:
             for place in self.places:
-                if isinstance(name, str) and _spelling(name) == _spelling(names[place]):
+                if same_name(names[place], name):
                     return place
         return None
 
@@ -138,6 +138,16 @@ class Effects:
         """The shapes that ask for anything, by their curves' keys."""
         pairs = zip(self.keys, self.shapes, strict=True)
         return {key: shape for key, shape in pairs if shape != Shape()}
+
+    def refuse_random(self, what: str, reason: str) -> None:
+        """Refuse something that cannot serve a model with random effects. Give the remedy too."""
+        if self.random:
+            raise ParameterError(f"{what} does not serve a model with {self.random[0]!r}: {reason}")
+
+    @property
+    def random(self) -> list[str]:
+        """The names of the random effects."""
+        return [str(effect.name) for effect in self.further if effect.is_random]
 
     @property
     def uses_cvxpy(self) -> bool:
@@ -285,6 +295,11 @@ def _default_name(effect: Effect, with_period: bool) -> str:
     if with_period and isinstance(effect, Curve) and effect.spline.cycle is not None:
         arguments.append(f"period={effect.spline.cycle:g}")
     return f"{effect.formula_name()}({', '.join(arguments)})"
+
+
+def same_name(name: object, given: object) -> bool:
+    """Whether what the user gave is an effect's name, however it is spaced."""
+    return isinstance(given, str) and _spelling(given) == _spelling(name)
 
 
 def _spelling(name: object) -> object:

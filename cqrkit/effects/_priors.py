@@ -4,9 +4,11 @@ Each is a Gaussian prior: a covariance of the effect's coefficients, whose inver
 penalty. docs/method.md lists those of a curve.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from itertools import product
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import null_space
@@ -20,6 +22,7 @@ _PEAK_CHANCE = 0.04  # of those kinds together, against 1 for the others: most c
 _UNEVEN = 0.15  # how far a column may be from its ranks before both scales are tried
 _BACKGROUND = 0.1  # the other columns' departures, beside the one that stands out
 _MOST_STANDING_OUT = 20  # each costs an eigendecomposition
+_SURFACE_LENGTHS = (4.0, 1.0, 0.4, 0.2)  # of a surface's bends, as shares of a column's ranks
 _JITTER = 1e-9  # keeps a covariance positive definite
 
 
@@ -121,6 +124,36 @@ def curve_prior(splines: BSplines) -> Prior:
     peaks = short * stretches[:, :, None] * stretches[:, None, :] + _matern_5(distances / 0.7)
     chances = np.r_[np.full(len(whole), 1 / len(whole)), np.full(_PEAKS, _PEAK_CHANCE / _PEAKS)]
     return _of_values(splines, np.concatenate([whole, peaks]), chances)
+
+
+def surface_prior(margins: Sequence[BSplines], centred: Sequence[bool]) -> Prior:
+    """Give the products of a covariance along each of two columns, so each has its own smoothness.
+
+    A surface that is ``centred`` along a column has no level there. Any other has a free constant.
+    """
+    kinds, readouts = [], []
+    for splines, is_centred in zip(margins, centred, strict=True):
+        readouts.append(contrasts(splines.size) if is_centred else np.eye(splines.size))
+        ranks = _ranks(splines)
+        distances = _distances(ranks, ranks, splines.periodic)
+        of_values = np.array([_matern_5(distances / length) for length in _SURFACE_LENGTHS])
+        to_coefficients = readouts[-1] @ splines.interpolation
+        kinds.append(to_coefficients @ of_values @ to_coefficients.T)
+    penalised = np.kron(*readouts)
+    covariances = np.array([np.kron(*pair) for pair in product(*kinds)])
+    if not any(centred):
+        penalised = contrasts(len(penalised))
+        covariances = penalised @ covariances @ penalised.T
+    roots = np.linalg.cholesky(covariances + _JITTER * np.eye(len(penalised)))
+    first, second = (np.eye(splines.size) for splines in margins)
+    bends = np.kron(np.diff(first, 2, axis=0), second), np.kron(first, np.diff(second, 2, axis=0))
+    return Prior(penalised, roots, np.full(len(roots), 1 / len(roots)), np.vstack(bends))
+
+
+def centring(basis: Any, constant: Array, weights: Array) -> Array:
+    """Give columns that span the coefficients for which an effect has the weighted mean 0."""
+    others = null_space(constant[None])
+    return others - np.outer(constant, weights @ basis @ others / weights.sum())
 
 
 def gentle_prior(splines: BSplines) -> Prior:

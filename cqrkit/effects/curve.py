@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -104,6 +105,20 @@ class Curve(Effect):
                 f"give {name!r} only bounds."
             )
         return shape
+
+    @property
+    def held_level(self) -> bool:
+        return True
+
+    @property
+    def bounded_columns(self) -> Sequence[Column]:
+        return self.columns if self.spline.period is None else ()
+
+    def has_basis_of(self, other: Effect) -> bool:
+        if not (type(other) is Curve and type(self) is Curve):
+            return False
+        is_alike = other.spline.cycle == self.spline.cycle
+        return is_alike and np.array_equal(other.breaks_, self.breaks_)
 
     def shown_options(self) -> dict[str, object]:
         options = {key: value for key, value in vars(self.spline).items() if value != "auto"}

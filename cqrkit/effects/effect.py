@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import ClassVar
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Equality, Inequality
@@ -95,6 +98,27 @@ class Effect:
         return f"{type(self).__name__}({', '.join([*map(repr, self.columns), *given])})"
 
     # The rest serves the package itself, and is not part of the API.
+
+    is_random: ClassVar[bool] = False
+    """Whether it has one sparse column for each group. The engine then eliminates them."""
+
+    @property
+    def held_level(self) -> bool:
+        """Whether it keeps its edge value beyond the fitted range of a column."""
+        return False
+
+    @property
+    def bounded_columns(self) -> Sequence[Column]:
+        """The columns for which a value beyond the fitted range is an extrapolation."""
+        return () if self.is_random else self.columns
+
+    def has_basis_of(self, other: Effect) -> bool:
+        """Whether another prepared effect of the same columns is known to have its basis."""
+        return False
+
+    def leave_to(self, others: Sequence[Effect], weights: Array, *values: Array) -> Array | None:
+        """Give columns that span the coefficients it keeps, if other effects hold a part of it."""
+        return None
 
     def shown_options(self) -> dict[str, object]:
         """Give the further arguments that its ``repr`` shows."""

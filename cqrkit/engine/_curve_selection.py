@@ -104,7 +104,7 @@ class _Walker(CurveCourse[Point]):
         used = np.ones(len(step.fit.coefficients), bool)
         for dropped in np.flatnonzero(~kept):
             used[design.places[1 + dropped]] = False
-        offsets, coefficients = problem.in_users_units(step.fit)
+        offsets, coefficients, _ = problem.in_users_units(step.fit)
         freedom = np.delete(step.freedom, 1 + np.flatnonzero(~kept))
         solution, loss = Point(offsets, coefficients[used]), problem.joint.given_loss
         return SplineCurves(data, loss, smoothness, solution, problem.stats, path, freedom)
@@ -217,8 +217,8 @@ class _Walker(CurveCourse[Point]):
     def _likelihood_scale(self) -> float:
         """``2 f / V``, where the scores' variance ``V`` allows for clusters and unequal spread."""
         data, noise, rows = self._data, self._smoothness.noise, self._problem.joint.rows
-        offsets, coefficients = (each * noise.scale for each in self._problem.full)
-        scores = rows.weights * rows.scores(rows.residuals(coefficients), offsets, noise)
+        full = Point(*(each * noise.scale for each in self._problem.full))
+        scores = rows.weights * rows.scores(rows.residuals(full), full.offsets, noise)
         meat = rows.matrix.score_covariance(scores / data.counts, data.counts, data.clusters)
         inverse = rows.inverse(self._smoothness.penalty(data))
         ratios = noise_ratios(inverse, rows.gram, meat, rows.gram, self._problem.places)

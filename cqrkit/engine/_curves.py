@@ -8,16 +8,18 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
+from ..effects._design import basis_of
 from ..effects.curve import Curve
 from ..errors import CqrkitWarning, DataError, ExtrapolationWarning, ParameterError
 from ..selection._path import Path
 from ..smoothers._curves import Pilot
 from ..solvers._stats import SolveStats
 from ..support._arguments import listing
-from ..support._columns import Columns, read_vector, show_value
+from ..support._columns import Columns, Predictors, read_vector, show_value
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Table
@@ -143,8 +145,40 @@ class SplineCurves(Pilot):
         return self._term_at(own, values)
 
     def _term_at(self, own: int, values: Sequence[Array]) -> Array:
+        if (groups := self.design.group_places.get(own)) is not None:
+            return basis_of(self.design.effects[own], values) @ self.solution.groups[groups]
         coefficients = self.solution.coefficients[self.design.places[own]]
         return self.design.terms[own].at(values, coefficients)
+
+    def derivative_at(self, place: int, values: Array, order: int) -> Array:
+        design, own = self.design, self._further_place(place)
+        if own is None:
+            kept = np.r_[True, self.kept_columns]
+            if not kept[place]:
+                return np.zeros(len(values))
+            own = int(kept[:place].sum())
+        term, coefficients = design.terms[own], self.solution.coefficients[design.places[own]]
+        return term.columns([values], order) @ coefficients
+
+    @property
+    def group_deviations(self) -> dict[str, float]:
+        terms = [self.design.terms[place] for place in self.design.group_places]
+        return {
+            str(term.effect.name): variance.deviation / term.scale
+            for term, variance in zip(terms, self.smoothness.groups, strict=True)
+        }
+
+    @property
+    def group_effects(self) -> Array:
+        return self.solution.groups
+
+    def unseen_reach(self, rows: Predictors, taus: Array) -> Array:
+        squares = np.zeros((len(rows.u), len(taus)))
+        for place, variance in zip(self.design.group_places, self.smoothness.groups, strict=True):
+            seen = basis_of(self.design.effects[place], self.design.values(place, rows)[0]).data
+            sizes = (1 - seen) * self.design.multiplier(place, rows) ** 2 * variance.unseen
+            squares += np.outer(sizes, stdtrit(variance.df, taus) ** 2)
+        return np.sqrt(squares)
 
     def columns_of(self, place: int) -> tuple[list[Array], Array | None]:
         if (own := self._further_place(place)) is None:
@@ -167,11 +201,6 @@ class SplineCurves(Pilot):
     def read_further(self, columns: Columns) -> Array:
         """Refuse dates for numbers, and warn of values outside the fitted ranges."""
         data = self.data
-        bounded = [
-            effect
-            for effect in self.design.effects.further
-            if not (isinstance(effect, Curve) and effect.spline.period is not None)
-        ]
         for name, values, is_date in zip(
             columns.names, columns.values.T, columns.dates, strict=True
         ):
@@ -180,10 +209,11 @@ class SplineCurves(Pilot):
                 raise DataError(f"{name!r} was fitted on numbers; got dates.")
             ends = data.further[:, place].min(), data.further[:, place].max()
             beyond = np.abs(values - np.clip(values, *ends)) > 1e-9 * (ends[1] - ends[0])
-            if any(name in effect.columns for effect in bounded) and beyond.any():
+            bounded = [each for each in self.design.effects.further if name in each.bounded_columns]
+            if bounded and beyond.any():
                 low, high = (show_value(end, data.further_dates[place]) for end in ends)
                 outcome = "a curve is held at its edge value"
-                if not all(isinstance(e, Curve) for e in bounded if name in e.columns):
+                if not all(each.held_level for each in bounded):
                     outcome = "an effect follows its basis"
                 warn(
                     ExtrapolationWarning(
@@ -222,7 +252,7 @@ class SplineCurves(Pilot):
 
     def working_rows(self, data: Data) -> WorkingRows:
         """Give some rows, with the varying columns that are left, as the loss sees them."""
-        return WorkingRows.of(data.with_varying(self.kept_columns), self.design, self.loss)
+        return self.smoothness.rows(data.with_varying(self.kept_columns), self.loss)
 
     @cached_property
     def df(self) -> dict[str, float]:
@@ -244,7 +274,7 @@ class SplineCurves(Pilot):
         changed = copy(self)
         changed.data = self.data.without_linear(self.beta)
         splines = self.solution.coefficients[: self.design.size]
-        changed.solution = Point(self.solution.offsets, splines)
+        changed.solution = self.solution._replace(coefficients=splines)
         return changed
 
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
@@ -254,12 +284,15 @@ class SplineCurves(Pilot):
         rest = data.without_linear(self.beta)
         rows = self.working_rows(rest)
         centres = data.z.mean(axis=0)
-        weights = rows.weights * rows.factors
-        moments = rows.matrix.transposed_times(weights[:, None] * (data.z - centres))
-        inverse = rows.inverse(self.smoothness.penalty(rest))
-        smoothed = rows.matrix @ (inverse @ moments) / rows.factors[:, None]
-        response -= ((smoothed + centres) @ self.beta)[:, None]
-        return response, data.z - centres - smoothed
+        factors = rows.factors[:, None]
+        columns = (data.z - centres) * factors
+        left = columns - rows.reduced.smoothed(rows.inverse(self.smoothness.penalty(rest)), columns)
+        if rows.groups is not None:
+            # Random effects take up most of a column that is constant within the groups, but pay
+            # for it in their penalty. So it is stretched back to the information that it holds.
+            left *= np.sqrt((rows.weights @ (columns * left)) / (rows.weights @ left**2))
+        design = left / factors
+        return response - ((data.z - design) @ self.beta)[:, None], design
 
     def left_out_residuals(self, data: Data, residuals: Array) -> Array:
         """Give, to first order, each row's residual from a fit without that row.

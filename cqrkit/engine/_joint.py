@@ -75,7 +75,7 @@ class JointProblem:
     @cached_property
     def rows(self) -> WorkingRows:
         """The rows as the loss sees them."""
-        return WorkingRows.of(self.data, self._design, self.loss)
+        return self.smoothness.rows(self.data, self.loss)
 
     @cached_property
     def to_user(self) -> tuple[Array, Array]:
@@ -105,14 +105,16 @@ class JointProblem:
 
         def roughness(named: Values) -> cp.Expression:
             root = self._root @ self.to_working
+            if (groups := self.rows.groups) is not None:
+                ridges = sparse.diags_array(np.sqrt(self.noise.curvature * groups.penalty))
+                root = sparse.block_diag([root, ridges @ self._design.groups_to_user(inverse=True)])
             return cp.sum_squares(times(root, self.layout.slopes(named))) / 2
 
         def own_constraints(named: Values) -> list[cp.Constraint]:
             built = [cp.sum(named["intercepts"]) == 0]
             if len(bounds):
-                built.append(
-                    Named(times(matrix, self.layout.slopes(named)) - bounds, "shapes") >= 0
-                )
+                dense = self.layout.slopes(named)[: matrix.shape[1]]
+                built.append(Named(times(matrix, dense) - bounds, "shapes") >= 0)
             return built
 
         constraints, terms = as_list(self.constraints), as_list(self.terms)
@@ -122,7 +124,7 @@ class JointProblem:
         return {
             "layout": self.layout,
             "user": joint_user_terms(self.data, self.layout, constraints, terms),
-            "penalty": roughness if self._root.any() else None,
+            "penalty": roughness if self._root.any() or self._design.n_groups else None,
             "penalty_constraints": own_constraints,
         }
 
@@ -131,7 +133,7 @@ class JointProblem:
         rows = self.rows
         return Regression(
             response=(self.data.y * rows.factors)[:, None],
-            design=rows.matrix.tocsr() @ sparse.csr_array(self.to_working),
+            design=users_matrix(self.data, self._design, rows.factors),
             weights=rows.weights,
             loss=self.loss,
             **self._parts_in_cvxpy(),
@@ -148,9 +150,12 @@ class JointProblem:
         matrix, bounds = self.limits
         q = self.loss.q
         to_row = scale * block_diag(np.eye(q), to_user)
+        if count := self._design.n_groups:
+            to_row = sparse.block_diag([to_row, scale * self._design.groups_to_user()], "csr")
+        shift = np.r_[np.zeros(q), at_origin, np.zeros(count)]
         return replace(
             bare,
-            units=MatrixUnits(bare.units.factor, to_row, np.r_[np.zeros(q), at_origin]),
+            units=MatrixUnits(bare.units.factor, to_row, shift),
             limits=(matrix @ to_user, (bounds - matrix @ at_origin) / scale),
             **self._parts_in_cvxpy(),
         )
@@ -173,7 +178,7 @@ class JointProblem:
         working = self.working(start or self.rows.start(self.smoothness.penalty(self.data)))
         assert working.units is not None
         row = working.units.to_user(Solvers(working, choice, stats).solve(working))
-        return self.with_every_level(Point(*np.split(row, [self.loss.q])))
+        return self.with_every_level(self.rows.split(row))
 
     def duals(self, solution: Point, functions: int | None = None) -> list[Array] | None:
         """Give the dual values of the user's constraints in the user's units, if there are any.
@@ -190,18 +195,23 @@ class JointProblem:
         """Give the levels of weight 0 their offsets too."""
         if self.loss.q == self.given_loss.q:
             return found
-        residuals = self.rows.residuals(self.in_working_units(found).coefficients)
+        residuals = self.rows.residuals(self.in_working_units(found))
         offsets = with_unused_levels(found.offsets, self.given_loss, residuals, self.rows.weights)
-        return Point(offsets, found.coefficients)
+        return found._replace(offsets=offsets)
 
     def in_users_units(self, point: Point) -> Point:
-        """Give working coefficients in the user's units, and every level its offset."""
+        """Give a point without groups in the user's units, and every level its offset."""
         matrix, offset = self.to_user
-        return self.with_every_level(Point(point.offsets, matrix @ point.coefficients + offset))
+        return self.with_every_level(
+            point._replace(coefficients=matrix @ point.coefficients + offset)
+        )
 
     def in_working_units(self, point: Point) -> Point:
         """Give the user's coefficients as working ones."""
-        return Point(point.offsets, self.to_working @ (point.coefficients - self.to_user[1]))
+        coefficients = self.to_working @ (point.coefficients - self.to_user[1])
+        if len(groups := point.groups):
+            groups = self._design.groups_to_user(inverse=True) @ groups
+        return Point(point.offsets, coefficients, groups)
 
 
 def user_duals(
@@ -218,9 +228,14 @@ def user_duals(
     return [problem.units.factor * each for each in duals[: user.count(view)]]
 
 
-def users_matrix(data: Data, design: Design) -> sparse.csr_array:
-    """Give the design that multiplies the user's coefficients."""
-    return design.matrix(data).tocsr() @ sparse.csr_array(np.linalg.inv(design.to_user(data)))
+def users_matrix(data: Data, design: Design, factors: Array | None = None) -> sparse.csr_array:
+    """Give the design that multiplies the user's coefficients, with each row times its factor."""
+    to_working = sparse.csr_array(np.linalg.inv(design.to_user(data)))
+    matrix = design.matrix(data, factors).tocsr() @ to_working
+    groups = design.groups(data.predictors(), np.empty(0), 1.0 if factors is None else factors)
+    if groups is None:
+        return matrix
+    return sparse.hstack([matrix, groups.matrix @ design.groups_to_user(inverse=True)], "csr")
 
 
 def functions_of_effects(design: Design, method: str) -> list[Callable[..., Any]]:

@@ -24,7 +24,7 @@ _NAMES = (("baseline", "alpha"), ("baseline_slope", "slope"), ("baseline_curvatu
 
 @dataclass(frozen=True)
 class JointLayout(Layout):
-    """The levels' offsets, the coefficients of each kind of effect, and then ``β``."""
+    """The levels' offsets, the coefficients of each kind of effect, ``β``, and the groups'."""
 
     design: Design
 
@@ -38,6 +38,7 @@ class JointLayout(Layout):
             "alpha_coef": (size * len(design.x_names),),
             "smooth_coef": (design.size - size * design.n_curves,),
             "beta": (len(z_names),),
+            "group_coef": (design.n_groups,),
         }
         return cls(shapes, design, columns={"beta": z_names, **_by_column(design.x_names)})
 

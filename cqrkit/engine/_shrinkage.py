@@ -85,6 +85,15 @@ def read_slopes(argument: object, loss: Loss) -> str:
     return slopes
 
 
+def refuse_random_effects(effects: Effects) -> None:
+    """Refuse them beside shrunk slopes."""
+    effects.refuse_random(
+        'slopes="shrunk"',
+        "a group's few rows cannot show how its effect changes with the level. Give the groups as "
+        'clusters= instead, or use spread="auto".',
+    )
+
+
 def choose_shrinkage(
     data: Data,
     loss: CompositeQuantile,
@@ -97,17 +106,18 @@ def choose_shrinkage(
 
     ``spread`` may name the columns that the rows' spread depends on.
     """
+    refuse_random_effects(effects)
     smoothness, start = choose_smoothness(data, loss, effects, spline, width)
     rows, shared = _composite_fit(data, loss, smoothness, start)
     _refuse_too_many(len(shared.coefficients), loss.q)
-    residuals = rows.residuals(shared.coefficients)
+    residuals = rows.residuals(shared)
     inflated = residuals / np.sqrt(1 - rows.leverages(rows.inverse(smoothness.penalty(data))))
     scales = weighting_spread(data, data.y - residuals, inflated, spread, spline.cycle)
     if scales is not None:
         data = data.with_precision(1 / scales)
         smoothness, start = choose_smoothness(data, loss, effects, spline, width, smoothness)
         rows, shared = _composite_fit(data, loss, smoothness, start)
-        residuals = rows.residuals(shared.coefficients)
+        residuals = rows.residuals(shared)
 
     noise = smoothness.noise
     near = [rows.weights @ (np.abs(residuals - each) <= noise.width) for each in shared.offsets]
@@ -126,7 +136,7 @@ def choose_shrinkage(
     roots = []
     for coefficients, score in zip(by_function[1:], scores.T[1:], strict=True):
         variance = max(np.average(score**2, weights=rows.weights), rows.least_scale**2)
-        problem = rows.least_squares(coefficients, score, variance)
+        problem = rows.least_squares(rows.matrix @ coefficients, score, variance)
         roots.append(
             _chosen_root(problem, priors, Belief(_FLAT_ODDS, 0, variance + noise.variance))
         )
@@ -146,7 +156,7 @@ def without_shrinkage(
 def _composite_fit(
     data: Data, loss: CompositeQuantile, smoothness: Smoothness, start: Point
 ) -> tuple[WorkingRows, Point]:
-    rows = WorkingRows.of(data, smoothness.design, loss)
+    rows = smoothness.rows(data, loss)
     return rows, rows.rough_solution(smoothness.noise, smoothness.root(data), start)
 
 

@@ -11,6 +11,7 @@ from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._list import Effects
 from ..effects.curve import Curve
+from ..problems._groups import reduced
 from ..problems._layout import linear_layout
 from ..problems._user_terms import UserTerms, as_list, asks_for_rows
 from ..smoothers._curves import Curves
@@ -118,7 +119,11 @@ class SplineSmoother(Smoother):
         smoothness = self.smoothness_for(data)
         weights = data.weights if curvature is None else data.weights * curvature
         penalty = smoothness.penalty(data) / smoothness.row_weight
-        return PenalisedFit(smoothness.design, smoothness.design.matrix(data), weights, penalty)
+        design = smoothness.design
+        groups = design.groups(data.predictors(), smoothness.ridges / smoothness.row_weight)
+        deviations = np.array([each.deviation for each in smoothness.groups])
+        rows = reduced(design.matrix(data), groups, weights)
+        return PenalisedFit(design, rows, penalty, deviations)
 
     def linear_map(
         self,
@@ -130,13 +135,12 @@ class SplineSmoother(Smoother):
         linear_at: Array | None = None,
     ) -> LinearMap:
         fit = self.penalised_fit(data, curvature)
-        moments = fit.matrix.transposed_times(fit.weights[:, None] * columns)
-        hat = fit.inverse @ fit.gram
+        hat, of_groups = fit.inverse @ fit.gram, fit.rows.freedom(fit.inverse)
         return LinearMap(
-            trace=float(np.trace(hat)),
-            square_trace=float(np.vdot(hat, hat.T)),
-            adjoint=fit.matrix @ (fit.inverse @ moments),
-            leverage=fit.matrix.quadratic_forms(fit.inverse) * fit.weights / data.weights,
+            trace=float(np.trace(hat) + of_groups.sum()),
+            square_trace=float(np.vdot(hat, hat.T) + of_groups @ of_groups),
+            adjoint=fit.rows.smoothed(fit.inverse, columns),
+            leverage=fit.rows.forms(fit.inverse) * fit.rows.weights / data.weights,
         )
 
     def for_bands(self, data: Data, *, noisy_stretch: bool = False) -> Self:

@@ -16,10 +16,12 @@ from ..effects._design import Design
 from ..effects._identified import require_identified
 from ..effects._list import Effects
 from ..effects.curve import Curve
+from ..problems._groups import Eliminated
 from ..smoothers._sample import neighbours_agree
 from ..support._algebra import block_diag
 from ..support._stats import Array
 from ._averaging import Belief, updated_penalty
+from ._group_variances import GroupVariance, group_variances
 from ._working import Noise, Point, WorkingRows, on_used_levels
 
 _FEWEST_PIECES = 6  # of each of very many curves
@@ -30,6 +32,7 @@ _ALIKE = 4.0  # standard errors of the correlation between neighbours
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
 _MOST_ROUNDS = 10  # which only data without noise reach
 _SHRINKING = 0.7  # the errors' scale over that of the last round, below which another round follows
+_STEADY = 0.01  # with random effects, the change in that scale above which another round follows
 _FLAT_ODDS = 0.06  # that an effect is flat; without that chance, an idle curve follows the noise
 _COST = 0.35  # of a degree of freedom, in log likelihood: a plain average is a little too rough
 _LARGEST = 30.0  # variance of one effect, over the mean square of the whole fit
@@ -51,6 +54,16 @@ class Smoothness:
     roots: tuple[Array, ...]
     noise: Noise
     row_weight: float  # of a typical row in that least-squares fit: 1, but for a fitted spread
+    groups: tuple[GroupVariance, ...] = ()  # for each random effect
+
+    @property
+    def ridges(self) -> Array:
+        """The penalty of each random effect."""
+        return np.array([each.ridge for each in self.groups])
+
+    def rows(self, data: Data, loss: Loss) -> WorkingRows:
+        """Give some rows as a loss sees them."""
+        return WorkingRows.of(data, self.design, loss, self.ridges)
 
     def for_data(self, data: Data) -> Self:
         """Give it for data that may lack some of the varying columns."""
@@ -78,8 +91,12 @@ class Smoothness:
 
     def freedom(self, rows: WorkingRows) -> Array:
         """Give the degrees of freedom of each term."""
-        shares = np.sum(rows.inverse(self.penalty(rows.data)) * rows.gram, axis=1)
-        return np.array([shares[place].sum() for place in self.design.places])
+        inverse = rows.inverse(self.penalty(rows.data))
+        shares, of_groups = np.sum(inverse * rows.gram, axis=1), rows.reduced.freedom(inverse)
+        freedom = np.array([shares[place].sum() for place in self.design.places])
+        for place, own in self.design.group_places.items():
+            freedom[place] = of_groups[own].sum()
+        return freedom
 
 
 def choose_smoothness(
@@ -96,7 +113,7 @@ def choose_smoothness(
     """
     loss = on_used_levels(loss)
     if earlier is not None:
-        return _settle(WorkingRows.of(data, earlier.design, loss), width, earlier)
+        return _settle(earlier.rows(data, loss), width, earlier)
     pieces = first_pieces(data, effects, spline)
     most = min(_most_pieces(effects), len(data.y) // (4 * len(effects)))
     best = None
@@ -107,6 +124,7 @@ def choose_smoothness(
         if best is None or smoothness.noise.scale < _WORTHWHILE * best[0].noise.scale:
             best = smoothness, point
         may_grow = spline.pieces == "auto" and pieces < most
+        rows = rows.with_ridges(smoothness.ridges)
         if not (may_grow and _needs_more_pieces(smoothness, rows, point)):
             return best
         pieces = min(2 * pieces, most)
@@ -143,7 +161,7 @@ def _needs_more_pieces(smoothness: Smoothness, rows: WorkingRows, point: Point) 
         return True
     if data.clusters is not None or not has_room(0):  # a cluster's scores are alike anyway
         return False
-    residuals = rows.residuals(point.coefficients)
+    residuals = rows.residuals(point)
     scores = rows.weights * rows.scores(residuals, point.offsets, smoothness.noise)
     centres = [term.centre for term in design.terms[1 : design.n_curves]]
     return neighbours_agree(
@@ -165,6 +183,7 @@ def _settle(
     penalty = _penalty(design, roots, data)
     point = rows.start(penalty)
     noise = Noise(0, 0, 0, 0)
+    variances: tuple[GroupVariance, ...] = ()
     for done in range(1, _MOST_ROUNDS + 1):
         last = noise
         # The first scores are taken at the start. A lightly penalised fit of a tail quantile would
@@ -172,11 +191,16 @@ def _settle(
         if done > 1:
             point = rows.rough_solution(last, _whole_root(roots, data), point)
         # Residuals are smaller than errors, by their leverage.
-        residuals = rows.residuals(point.coefficients)
+        residuals = rows.residuals(point)
         inflated = residuals / np.sqrt(1 - rows.leverages(rows.inverse(penalty)))
         noise = rows.noise(inflated, data.y - residuals / rows.factors, width)
         scores = rows.scores(residuals, point.offsets, noise)
-        problem = rows.least_squares(point.coefficients, scores, noise.variance)
+        fit = rows.response - residuals
+        if isinstance(rows.reduced, Eliminated):
+            names = design.effects.random
+            variances = group_variances(rows.reduced, penalty, fit + scores, noise.variance, names)
+            rows = rows.with_ridges(np.array([each.ridge for each in variances]))
+        problem = rows.least_squares(fit, scores, noise.variance)
         size = point.coefficients @ rows.gram @ point.coefficients / rows.total_weight
         belief = Belief(_FLAT_ODDS, _COST, _LARGEST * (size + noise.variance))
         penalty = updated_penalty(problem, penalty, terms, belief)
@@ -187,9 +211,11 @@ def _settle(
                 penalty + earlier.penalty(data) * noise.variance / earlier.noise.variance
             ) / 2
         roots = tuple(prior.root_of(penalty[place, place]) for place, prior in terms)
-        if done >= fewest_rounds and noise.scale > _SHRINKING * last.scale:
+        # The variances of the groups and of the errors each depend on the other.
+        is_steady = not variances or abs(noise.scale - last.scale) <= _STEADY * noise.scale
+        if done >= fewest_rounds and noise.scale > _SHRINKING * last.scale and is_steady:
             break
-    return Smoothness(design, roots, noise, rows.total_weight / data.n), point
+    return Smoothness(design, roots, noise, rows.total_weight / data.n, variances), point
 
 
 def _whole_root(roots: tuple[Array, ...], data: Data) -> Array:

@@ -240,7 +240,7 @@ class SpreadFit:
             leverages = np.minimum(forms * np.minimum(self.weights, 1), 0.5)
             pulls = self._scores * leverages
         else:
-            rows = self._matrix.blocks[0].values
+            ((_, _, rows),) = self._matrix.blocks
             sums = summing_by(clusters, self.weights * self._scores) @ rows
             pulls = np.einsum("ij,ij->i", rows @ inverse, sums[clusters])
             leverages = np.minimum(np.bincount(clusters, forms * self.weights)[clusters], 0.5)
@@ -279,6 +279,7 @@ def examine_spread(
     """
     columns = spread_columns(data.predictors(), centre)
     names = column_names(data)
+    names = ["" if name in data.only_labels else name for name in names]  # which have no order
     first = {name: j for j, name in reversed(list(enumerate(names))) if name}
     used = sorted(j for name, j in first.items() if not isinstance(named, tuple) or name in named)
     # With one column, the fitted value is a function of it and says no more.

@@ -1,8 +1,8 @@
 """The rows of a joint fit as the loss sees them, and what their residuals say of the errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from ..atoms.smoothed_quantile import SmoothedQuantile
 from ..data import Data
 from ..effects._design import Design
 from ..problems._blocks import BlockMatrix
+from ..problems._groups import BesideGroups, Groups, MixedRegression, Reduced, reduced
 from ..problems._layout import linear_layout
 from ..problems._regression import RidgeRegression
 from ..problems._units import Units
@@ -38,10 +39,11 @@ _FARTHEST = 1e6  # steps, beyond which a difference of two losses is lost in rou
 
 
 class Point(NamedTuple):
-    """The levels' offsets, which sum to 0, and the design's coefficients."""
+    """The levels' offsets, which sum to 0, the design's coefficients, and any groups'."""
 
     offsets: Array
     coefficients: Array
+    groups: Array = np.empty(0)
 
 
 class Noise(NamedTuple):
@@ -105,24 +107,38 @@ class WorkingRows:
     weights: Array
     factors: Array  # by which the rows were multiplied
     centre: float
+    groups: Groups | None  # of any random effects
 
     @classmethod
-    def of(cls, data: Data, design: Design, loss: Loss) -> Self:
-        """Give the rows for this loss."""
+    def of(cls, data: Data, design: Design, loss: Loss, ridges: Array | None = None) -> Self:
+        """Give the rows for this loss. By default a random effect's ridge counts as one row."""
         (centre,), _ = rough_location_scale([data.y])
         if isinstance(loss, CompositeQuantile):
             factors, weights = data.precision, data.counts
         else:
             factors, weights = np.ones(len(data.y)), data.weights
         matrix = design.matrix(data, factors)
-        return cls(
-            data, design, loss, matrix, (data.y - centre) * factors, weights, factors, centre
+        if ridges is None:
+            ridges = np.full(len(design.group_places), min(data.counts.mean(), 1))
+        groups = design.groups(data.predictors(), ridges, factors)
+        response = (data.y - centre) * factors
+        return cls(data, design, loss, matrix, response, weights, factors, centre, groups)
+
+    def with_ridges(self, ridges: Array) -> Self:
+        """Give the random effects another penalty."""
+        return (
+            self if self.groups is None else replace(self, groups=self.groups.with_ridges(ridges))
         )
 
     @cached_property
+    def reduced(self) -> Reduced:
+        """The least-squares problem that any groups leave."""
+        return reduced(self.matrix, self.groups, self.weights)
+
+    @property
     def gram(self) -> Array:
-        """``D'WD``."""
-        return self.matrix.gram(self.weights)
+        """``D'WD``, less what any groups take up."""
+        return self.reduced.gram
 
     @cached_property
     def constant(self) -> Array:
@@ -142,9 +158,10 @@ class WorkingRows:
     def _counts(self) -> Array:
         return self.data.counts[self._measured]
 
-    def residuals(self, coefficients: Array) -> Array:
-        """Give ``y − D c``."""
-        return self.response - self.matrix @ coefficients
+    def residuals(self, point: Point) -> Array:
+        """Give ``y − D c``, less any random effects."""
+        residuals = self.response - self.matrix @ point.coefficients
+        return residuals if self.groups is None else residuals - self.groups.matrix @ point.groups
 
     @property
     def least_scale(self) -> float:
@@ -165,7 +182,7 @@ class WorkingRows:
 
         A row of weight 2 counts as two rows, each with half of its leverage.
         """
-        own = self.matrix.quadratic_forms(inverse) * self.weights / np.maximum(self.data.counts, 1)
+        own = self.reduced.forms(inverse) * self.weights / np.maximum(self.data.counts, 1)
         return np.clip(own, 0, MOST_LEVERAGE)
 
     def start(self, penalty: Array) -> Point:
@@ -173,12 +190,17 @@ class WorkingRows:
         residuals = self.response
         for _ in range(_ROBUST_STEPS):
             weights = self.weights / np.maximum(1, np.abs(residuals) / self.scale_of(residuals))
-            moment = self.matrix.transposed_times(weights * self.response)
-            coefficients = np.linalg.solve(with_ridge(self.matrix.gram(weights) + penalty), moment)
-            residuals = self.residuals(coefficients)
+            fit = reduced(self.matrix, self.groups, weights)
+            coefficients = np.linalg.solve(
+                with_ridge(fit.gram + penalty), fit.moments(self.response)
+            )
+            residuals = self.response - self.matrix @ coefficients
+            of_groups = fit.effects(residuals)
+            if self.groups is not None:
+                residuals -= self.groups.matrix @ of_groups
         offsets = quantile(residuals[self._measured], _levels(self.loss), self._counts)
         coefficients += self.constant * offsets.mean() / self.factors.mean()
-        return Point(offsets - offsets.mean(), coefficients)
+        return Point(offsets - offsets.mean(), coefficients, of_groups)
 
     def regression(self, noise: Noise, root: Array, start: Point, origin: Array) -> RidgeRegression:
         """Give the problem for the coefficients' changes from an origin, in residual scales.
@@ -188,24 +210,40 @@ class WorkingRows:
         scale = noise.scale
         loss, factor = rounded(self.loss, noise.width).in_units(scale)
         factor *= self.weights.mean()
-        return RidgeRegression(
-            response=self.residuals(origin)[:, None] / scale,
+        stiffness = scale * np.sqrt(noise.curvature / factor)
+        problem = RidgeRegression(
+            response=(self.response - self.matrix @ origin)[:, None] / scale,
             design=self.matrix,
             weights=self.weights / self.weights.mean(),
             loss=loss,
-            layout=linear_layout(loss.q, len(origin)),
+            layout=linear_layout(loss.q, len(origin) + len(start.groups)),
             units=Units(factor),
-            start=np.r_[start.offsets, start.coefficients - origin] / scale,
-            root=root * (scale * np.sqrt(noise.curvature / factor)),
+            start=np.r_[start.offsets, start.coefficients - origin, start.groups] / scale,
+            root=root * stiffness,
             centre=-origin / scale,
             limits=(np.empty((0, len(origin))), np.empty(0)),
         )
+        if self.groups is None:
+            return problem
+        groups = self.groups.with_ridges(self.groups.ridges * stiffness**2)
+        fields: dict[str, Any] = vars(problem) | {"design": BesideGroups(self.matrix, groups)}
+        return MixedRegression(**fields)
 
     def rough_solution(self, noise: Noise, root: Array, start: Point) -> Point:
         """Solve, without any constraint, well enough to guide the choice of the penalties."""
         problem = self.regression(noise, root, start, start.coefficients)
-        offsets, change = problem.split(noise.scale * roughly_solved(problem, noise))
-        return Point(offsets, start.coefficients + change)
+        theta = noise.scale * roughly_solved(problem, noise, self._most_groups)
+        offsets, change, of_groups = self.split(theta)
+        return Point(offsets, start.coefficients + change, of_groups)
+
+    def split(self, row: Array) -> Point:
+        """Give the parts of all the unknowns, in one row."""
+        return Point(*np.split(row, np.cumsum([self.loss.q, self.matrix.shape[1]])))
+
+    @property
+    def _most_groups(self) -> int:
+        """Of any random effect. Its coefficients each rest on only one group's rows."""
+        return 1 if self.groups is None else max(self.groups.sizes)
 
     def noise(self, residuals: Array, fit: Array, width: float | None = None) -> Noise:
         """Measure the errors from residuals. ``width`` is chosen unless it is given.
@@ -220,7 +258,8 @@ class WorkingRows:
         scales = np.maximum(group_scales(residuals, fit[self._measured], counts), self.least_scale)
         scale = float(np.sqrt(np.average(scales**2, weights=counts)))
         stretched = residuals * (scale / scales)
-        width = width or _rounding_width(stretched, counts, _levels(loss), scale, self.data.n)
+        size = self.data.n / self._most_groups
+        width = width or _rounding_width(stretched, counts, _levels(loss), scale, size)
         slopes = slopes_of(loss, width)
 
         levels = stretched[:, None]
@@ -233,12 +272,14 @@ class WorkingRows:
         variance = max(float(squares) / curvature**2, (scale / 10) ** 2)
         return Noise(scale, width, curvature, variance)
 
-    def least_squares(self, coefficients: Array, scores: Array, variance: float) -> LeastSquares:
-        """Give the problem whose response is a fit plus its scores."""
-        data = self.data
-        weighted = self.weights * scores
-        moment = self.gram @ coefficients + self.matrix.transposed_times(weighted)
-        meat = self.matrix.score_covariance(weighted / data.counts, data.counts, data.clusters)
+    def least_squares(self, fit: Array, scores: Array, variance: float) -> LeastSquares:
+        """Give the problem whose response is a fit at the rows plus its scores."""
+        data, rows = self.data, self.reduced
+        moment = rows.moments(fit + scores)
+        per_copy = self.weights * scores / data.counts
+        meat = rows.matrix.score_covariance(per_copy, data.counts, data.clusters)
+        if self.groups is not None:
+            meat += rows.group_covariance(np.sqrt(variance / self.groups.ridges))
         return LeastSquares(self.gram, moment, self.total_weight, variance, meat)
 
     def scores(self, residuals: Array, offsets: Array, noise: Noise) -> Array:
@@ -248,10 +289,10 @@ class WorkingRows:
         return totals / noise.curvature
 
 
-def roughly_solved(problem: RidgeRegression, noise: Noise) -> Array:
+def roughly_solved(problem: RidgeRegression, noise: Noise, groups: int = 1) -> Array:
     """Give unknowns that are good enough to guide a choice, for a problem in residual scales."""
     form = slopes_of(problem.loss, noise.width / noise.scale)
-    return newton_solution(problem, form, _ROUGH / np.sqrt(len(problem.weights)))[1].theta
+    return newton_solution(problem, form, _ROUGH / np.sqrt(len(problem.weights) * groups))[1].theta
 
 
 def _levels(loss: Loss) -> Array:

@@ -150,6 +150,11 @@ class _Draw:
 def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
     """Refit with the model's bandwidth, loss and λ."""
     need_own_stages(fitted, "the bootstrap")
+    fitted.effects.refuse_random(
+        "The bootstrap",
+        "new weights for the rows do not draw new groups. The model's own intervals allow for "
+        "the groups, and with clusters= they do so robustly.",
+    )
     samples = whole_number("samples", samples, 2, MAX_SAMPLES)
     n_jobs = workers(n_jobs)
     seed = int(generator(random_state).integers(2**63))

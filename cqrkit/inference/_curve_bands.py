@@ -10,17 +10,20 @@ import numpy as np
 from ..errors import ParameterError
 from ..model._by_level import Separate
 from ..model._fitted import Fitted
+from ..model._readings import Reading
 from ..support._arguments import instance, number
 from ..support._limits import MAX_BAND_WINDOWS
 from ..support._stats import Array
 from ._chosen import dropped_curves
 from ._gaps import find_gaps, warn_of_gaps
+from ._groups import group_limits
 from ._joint_bands import joint_limits
 from ._levels import limits_of_mean
 from ._results import Bands
 from ._window_bands import window_limits
 
 _DEFAULT_POINTS = 101
+_OPEN = [[-np.inf], [np.inf]]  # the limits where a curve lacks data
 
 Limits = tuple[Array, Array]
 
@@ -54,7 +57,7 @@ def bands(fitted: Fitted, u: Any, level: Any, simultaneous: Any) -> Bands:
 
 def _joint_curves(fitted: Fitted, level: float, simultaneous: bool, u: Array) -> Limits:
     places = np.flatnonzero(~dropped_curves(fitted)).tolist()
-    pairs = [joint_limits(fitted, place, [u], level, simultaneous) for place in places]
+    pairs = [joint_limits(fitted, Reading.of_effect(j), [u], level, simultaneous) for j in places]
     lower, upper = np.transpose(pairs, (1, 2, 0))
     return lower, upper
 
@@ -76,23 +79,31 @@ def assemble(
     limits = np.zeros((2, *estimate.shape))
     limits[:, :, live] = limits_at(inside)
     warn_of_gaps(fitted, find_gaps(fitted, inside))
-    limits[:, ~fitted.curves.supported(inside) & live] = [[-np.inf], [np.inf]]
+    limits[:, ~fitted.curves.supported(inside) & live] = _OPEN
     lower, upper = _finished(fitted, range(len(live)), limits, estimate)
     return Bands(inside, data.curve_names, estimate, lower, upper, level, simultaneous)
 
 
 def effect_band(
-    fitted: Fitted, place: int, values: Sequence[Array], level: float, simultaneous: bool
+    fitted: Fitted, reading: Reading, values: Sequence[Array], level: float, simultaneous: bool
 ) -> Limits:
-    """Give the limits of any effect, at some values of its columns."""
-    if place < len(fitted.effects.of_index):
+    """Give the limits of any reading, at some values of its columns."""
+    place, of_index = reading.place, len(fitted.effects.of_index)
+    if reading.is_plain and place < of_index:
         found = bands(fitted, values[0], level, simultaneous)
         return found.lower[:, place], found.upper[:, place]
-    estimate = fitted.curves.effect_at(place, values)
+    estimate = reading.estimate(fitted, values)
     if isinstance(fitted, Separate):
-        parts = [effect_band(part, place, values, level, simultaneous) for part in fitted.parts]
+        parts = [effect_band(part, reading, values, level, simultaneous) for part in fitted.parts]
         return limits_of_mean(fitted, parts, estimate)
-    limits = np.array(joint_limits(fitted, place, values, level, simultaneous))
+    if fitted.effects[place].is_random:
+        return group_limits(fitted, place, values[0], level, simultaneous)
+    limits = np.array(joint_limits(fitted, reading, values, level, simultaneous))
+    if not reading.is_plain:
+        if place < of_index:
+            varying = [j for j in reading.weights if 0 < j < of_index]
+            limits[:, ~fitted.curves.supported(values[0])[:, varying].all(axis=1)] = _OPEN
+        return np.minimum(limits[0], estimate), np.maximum(limits[1], estimate)
     lower, upper = _finished(fitted, [place], limits[:, :, None], estimate[:, None])
     return lower[:, 0], upper[:, 0]
 

@@ -86,7 +86,7 @@ def _f_law(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
     return factor, max(1 / noise, 1.0) if noise else np.inf
 
 
-def _centre(fitted: Fitted) -> Array:
+def unshrunk_beta(fitted: Fitted) -> Array:
     """Give the estimate that intervals and tests rest on. It must be free of shrinkage."""
     return shrunk_centre(fitted) if isinstance(fitted, Shrunk) else fitted.beta
 
@@ -95,14 +95,14 @@ def conf_int(fitted: Fitted, level: float) -> Array:
     """Give confidence intervals for ``β``, as (p, 2)."""
     tail = (1 - number("level", level, below=1)) / 2
     multiplier = -stdtrit(coefficient_df(fitted), tail) if is_robust(fitted) else -ndtri(tail)
-    centre, half = _centre(fitted), multiplier * standard_errors(fitted)
+    centre, half = unshrunk_beta(fitted), multiplier * standard_errors(fitted)
     return np.c_[np.minimum(centre - half, fitted.beta), np.maximum(centre + half, fitted.beta)]
 
 
 def p_values(fitted: Fitted) -> Array:
     """Give each coefficient's two-sided p-value, or NaN if its standard error is 0."""
     spread = standard_errors(fitted)
-    ratios = -np.abs(_centre(fitted)) / np.where(spread > 0, spread, np.nan)
+    ratios = -np.abs(unshrunk_beta(fitted)) / np.where(spread > 0, spread, np.nan)
     return 2 * (stdtr(coefficient_df(fitted), ratios) if is_robust(fitted) else ndtr(ratios))
 
 
@@ -135,7 +135,7 @@ def wald_test(fitted: Fitted, columns: Any, value: Any) -> HypothesisTest:
             f"Selection dropped {listing(np.array(fitted.data.z_names)[gone].tolist())}, which "
             "leaves nothing to test; fit without the penalty, or exempt the column from it."
         )
-    gap = matrix @ _centre(fitted) - target
+    gap = matrix @ unshrunk_beta(fitted) - target
     if is_exact(fitted):
         units = fitted.data.units[1][len(fitted.data.x_names) : -1]
         holds = (np.abs(gap) <= 100 * fitted.data.rounding * (np.abs(matrix) @ (1 / units))).all()

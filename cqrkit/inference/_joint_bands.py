@@ -17,10 +17,13 @@ import numpy as np
 from ..model._automatic import common_fit
 from ..model._by_level import Shrunk
 from ..model._fitted import Fitted, per_fit
+from ..model._readings import Reading
 from ..support._algebra import noise_ratios
 from ..support._stats import Array
 from . import _iid
-from ._chosen import chosen_data, is_robust
+from ._chosen import chosen_data, is_robust, kept
+from ._groups import group_terms
+from ._intervals import unshrunk_beta
 from ._levels import shrunk_posterior
 from ._residuals import errors
 from ._results import Posterior
@@ -47,6 +50,12 @@ def posterior(fitted: Fitted) -> Posterior:
         of_levels = (factors.r1 - factors.r2) / data.n
     else:
         meat = fit.matrix.score_covariance(scores.score, data.counts, data.clusters)
+        if fitted.effects.random:
+            by_cluster, by_group = group_terms(fitted, fit, np.eye(len(meat)))
+            meat += by_group.T @ by_group
+            if data.clusters is not None:
+                sums = fit.matrix.cluster_sums(data.counts * scores.score, data.clusters)
+                meat += by_cluster.T @ by_cluster + sums.T @ by_cluster + by_cluster.T @ sums
         together: Array = scores.level_score / data.n
         if data.clusters is not None:
             together = np.bincount(data.clusters, data.counts * together)[data.clusters]
@@ -63,32 +72,47 @@ def posterior(fitted: Fitted) -> Posterior:
     crossed = np.outer(intercept, readout @ with_levels + of_levels / 2 * intercept)
     covariance = readout @ (meat + bias) @ readout.T + crossed + crossed.T
     df = data.n_clusters - 1 if data.n_clusters else data.n - np.vdot(fit.inverse, fit.gram)
+    df = min([df, *(own.stop - own.start - 1 for own in fit.design.group_places.values())])
     settings = fitted.settings.plain()
     centre = smoother.free_fit(fitted.curve_data(), settings.loss, settings.choice)
     return Posterior(centre, fit.design, covariance, max(float(df), 1.0))
 
 
 def joint_limits(
-    fitted: Fitted, place: int, values: Sequence[Array], level: float, simultaneous: bool
+    fitted: Fitted, reading: Reading, values: Sequence[Array], level: float, simultaneous: bool
 ) -> tuple[Array, Array]:
-    """Give the limits of one effect that is left in the model, at some values of its columns."""
-    known = posterior(fitted)
-    own = known.design.effects.names.index(fitted.effects.names[place])
-    term, coefficients = known.design.terms[own], known.design.places[own]
-    covariance = known.covariance[coefficients, coefficients]
+    """Give the limits of a reading, at some values of its columns. A dropped curve counts as 0."""
+    known, names = posterior(fitted), fitted.effects.names
+    design, left = known.design, known.design.effects.names
+    places = {place: left.index(names[place]) for place in reading.weights if names[place] in left}
+    every = np.arange(len(known.covariance))
+    of_effects = [every[design.places[own]] for own in places.values()]
+    linear = np.empty(0) if reading.linear is None else reading.linear[kept(fitted)]
+    used = np.concatenate([*of_effects, design.size + np.arange(len(linear))])
+    covariance = known.covariance[np.ix_(used, used)]
+
+    def columns_at(points: Sequence[Array]) -> Array:
+        blocks = [
+            reading.weights[place] * design.terms[own].columns(points, reading.derivative)
+            for place, own in places.items()
+            if design.terms[own].size
+        ]
+        return np.hstack([*blocks, np.tile(linear, (len(points[0]), 1))])
+
     length = None
     if simultaneous:
-        along = term.columns(fitted.curves.shown_points(place, _GRID_STEPS * term.size))
+        size = max([1, *(design.terms[own].size for own in places.values())])
+        along = columns_at(fitted.curves.shown_points(reading.place, _GRID_STEPS * size))
         carried = along @ covariance
         length = path_length((carried * along).sum(axis=1), (carried[1:] * along[:-1]).sum(axis=1))
-    columns = term.columns(values)
+    columns = columns_at(values)
     variance = np.maximum(((columns @ covariance) * columns).sum(axis=1), 0)
-    if is_robust(fitted):
+    if is_robust(fitted) and not reading.derivative:
         # An effect that rests on ties moves by a step over its multiplier's range.
-        by = fitted.curves.columns_of(place)[1]
+        by = fitted.curves.columns_of(reading.place)[1]
         variance += (
             errors(common_fit(fitted)).ties.variance / (1.0 if by is None else np.ptp(by)) ** 2
         )
     half = band_multiplier(level, known.df, length) * np.sqrt(variance)
-    middle = known.centre.effect_at(own, values)
+    middle = reading.at(known.centre, unshrunk_beta(fitted), values, places)
     return middle - half, middle + half

@@ -21,6 +21,11 @@ class PlainModel:
     def __init__(self, data: Data, smoother: Smoother | None) -> None:
         self.data = data
         effects = Effects.of(data) if smoother is None else smoother.effects_of(data)
+        effects.refuse_random(
+            "This test",
+            "it fits every effect without a penalty. For the test, give the groups as clusters= "
+            "in place of the random effect.",
+        )
         size = _SIZE_WITHOUT_INDEX
         if smoother is not None and data.has_index:
             size = 3 + int(np.ceil(data.bulk_span / smoother.resolution(data)))

@@ -144,7 +144,7 @@ def _central_fit(fitted: Fitted, fit: Array, residuals: Array) -> Array | None:
     spread, and for correlation between neighbours.
     """
     centre, scale = location_scale(residuals, fitted.data.counts)
-    if abs(centre) <= scale / 2:
+    if abs(centre) <= scale / 2 or fitted.effects.random:
         return None
     try:
         model = PlainModel(chosen_data(fitted), fitted.settings.smoother)
@@ -175,6 +175,8 @@ def _needs_holding_out(fitted: Fitted, parameters: float) -> bool:
 
 def _has_cluster_effects(fitted: Fitted) -> bool:
     """Whether many columns belong to single clusters, and cannot be fitted without them."""
+    if fitted.effects.random:
+        return True
     data = fitted.data
     columns = data.z[:, kept(fitted)]
     folds = fitted.settings.held_out_folds(data)

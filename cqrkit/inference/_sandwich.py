@@ -11,9 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model._fitted import Fitted, per_fit
-from ..support._algebra import inverse_gram
+from ..support._algebra import inverse_gram, pseudo_inverse
 from ..support._stats import Array
 from ._chosen import chosen_data, kept, refit_design
+from ._groups import group_terms
 from ._residuals import errors
 from ._row_scores import RowScores, row_scores
 
@@ -29,6 +30,7 @@ class Sandwich:
     tie_variance: Array  # (k,): what ties in y add to each variance
     lone: Array  # (k,): whether a coefficient rests on too few clusters to show its error
     lone_variance: Array  # (k,): what raises such a one's variance to that of independent rows
+    of_groups: list[tuple[Array, float]]  # each random effect's part of it, and that part's df
 
     @property
     def covariance(self) -> Array:
@@ -41,8 +43,20 @@ def sandwich(fitted: Fitted) -> Sandwich:
     """Give each row's influence on the kept coefficients."""
     data = fitted.data
     scores = row_scores(fitted)
-    influence = (_in_joint_fit if fitted.settings.is_joint else _in_refit)(fitted, scores.curvature)
+    of_groups: list[tuple[Array, float]] = []
+    if fitted.settings.is_joint:
+        fit = fitted.smoother.penalised_fit(chosen_data(fitted), scores.curvature)
+        readout = (fit.design.to_user(chosen_data(fitted))[fit.design.size :] @ fit.inverse).T
+        influence = fit.matrix @ readout  # the columns of D (D'fD + S)⁻¹ that belong to β
+    else:
+        influence = _in_refit(fitted, scores.curvature)
     terms = scores.independent(influence * scores.score[:, None])[1]
+    if fitted.effects.random:
+        by_cluster, by_group = group_terms(fitted, fit, readout)
+        terms = np.vstack([terms + by_cluster if len(by_cluster) else terms, by_group])
+        freedom = fit.rows.freedom(fit.inverse)
+        for own in fit.design.group_places.values():
+            of_groups.append((by_group[own].T @ by_group[own], float(freedom[own] @ freedom[own])))
     ranges = np.ptp(data.z[:, kept(fitted)], axis=0)
     lone = np.zeros(len(ranges), bool)
     added = np.zeros(len(ranges))
@@ -52,14 +66,9 @@ def sandwich(fitted: Fitted) -> Sandwich:
         modelled = parts.sum(axis=0)
         lone = modelled**2 < _FEWEST_CLUSTERS * (parts**2).sum(axis=0)
         added = lone * np.maximum(modelled - (terms**2).sum(axis=0), 0)
-    return Sandwich(influence, terms, errors(fitted).ties.variance / ranges**2, lone, added)
-
-
-def _in_joint_fit(fitted: Fitted, curvature: Array) -> Array:
-    """Give the columns of ``D (D'fD + S)⁻¹`` that belong to ``β``, for the whole design ``D``."""
-    data = chosen_data(fitted)
-    fit = fitted.smoother.penalised_fit(data, curvature)
-    return fit.matrix @ (fit.design.to_user(data)[fit.design.size :] @ fit.inverse).T
+    return Sandwich(
+        influence, terms, errors(fitted).ties.variance / ranges**2, lone, added, of_groups
+    )
 
 
 def _in_refit(fitted: Fitted, curvature: Array) -> Array:
@@ -97,10 +106,20 @@ def degrees_of_freedom(fitted: Fitted, contrasts: Array) -> tuple[float, float]:
     or a noisy density all make them small.
     """
     scores = row_scores(fitted)
-    influence = sandwich(fitted).influence @ contrasts.T
+    known = sandwich(fitted)
+    influence = known.influence @ contrasts.T
     if not scores.variance.any():
         return np.inf, np.inf
-    return _for_scores(scores, influence), _for_curvature(scores, influence)
+    of_rows = _for_scores(scores, influence), _for_curvature(scores, influence)
+    if not known.of_groups:
+        return of_rows
+    # The groups' variances are estimated too, and each counts by its share of the covariance.
+    inverse = pseudo_inverse(contrasts @ known.covariance @ contrasts.T)[0] / len(contrasts)
+    shares = np.array([np.vdot(inverse, contrasts @ c @ contrasts.T) for c, _ in known.of_groups])
+    of_groups = np.sum(shares**2 / [df for _, df in known.of_groups])
+    rest = (1 - shares.sum()) ** 2
+    with np.errstate(divide="ignore"):
+        return 1 / (rest / of_rows[0] + of_groups), of_rows[1] / rest
 
 
 def _for_scores(scores: RowScores, influence: Array) -> float:

@@ -41,6 +41,7 @@ class Encoded:
     terms: dict[str, list[str]]
     effects: list["EncodedEffect"]  # for each of the formula's calls
     also_linear: list[str]  # the columns that effects read, and that the formula makes linear too
+    factors: dict[str, dict[Any, dict[str, float]]]  # as in `Origin`
 
 
 class EncodedEffect(NamedTuple):
@@ -48,7 +49,7 @@ class EncodedEffect(NamedTuple):
 
     columns: list[str]
     multipliers: list[str]
-    options: dict[str, Any]
+    call: syntax.Call
     by: str | None = None  # as it was written, if no other term makes the multipliers
 
 
@@ -90,8 +91,8 @@ def encode(
     context = context or {}
     columns = frames.column_names(frame)
     free = [name for name in columns if name not in reserved]
-    own_s = callable(context.get("s"))
-    parts = syntax.parse(formula, free, penalised=penalised, own_s=own_s, effects=effects)
+    own = [name for name, value in context.items() if callable(value)]
+    parts = syntax.parse(formula, free, penalised=penalised, own=own, effects=effects)
     for name in sorted(set(parts.removed).difference(columns)):
         warn(CqrkitWarning(f"'- {name}' removes nothing. {no_such_column(name, columns)}"))
     terms = parts.response + parts.inputs
@@ -147,16 +148,28 @@ class Encoder:
     def transform(self, frame: Any) -> tuple[pd.DataFrame, np.ndarray]:
         """Return the columns for a new frame, and the mask of its rows that are complete."""
         data = frames.select(frame, self._evaluator.columns_of(self._parts.inputs))
-        rows = data.notna().to_numpy().all(axis=1)
+        groups, rows = self._groups_and_complete_rows(frame, data)
         if not rows.any():
-            names = [*self._places, *self._multipliers.columns]
+            names = list(dict.fromkeys([*self._places, *self._multipliers.columns, *groups]))
             return pd.DataFrame(index=data.index[:0], columns=names, dtype=float), rows
         data = self._variables.convert(data[rows])
         values = self._evaluator.apply(self._coded_terms(), data)
         self._match_levels(values, data)
         X = self._frame(self._expand(values, len(data)), values, data)
         by = self._evaluator.apply(list(self._parts.multipliers), data)
-        return self._multipliers.added_to(X, by), rows
+        return _with_groups(self._multipliers.added_to(X, by), groups, rows), rows
+
+    def _groups_and_complete_rows(
+        self, frame: Any, data: pd.DataFrame
+    ) -> tuple[dict[str, pd.Series], np.ndarray]:
+        """Give the random effects' labels, which are not coded here, and mask the complete rows."""
+        groups = {name: frames.select(frame, [name])[name] for name in self._parts.grouping}
+        rows = data.notna().to_numpy().all(axis=1)
+        for name, labels in groups.items():
+            if len(labels) != len(rows):
+                raise DataError(f"{quote(name)} has {len(labels)} rows; give it {len(rows)}.")
+            rows = rows & labels.notna().to_numpy()
+        return groups, rows
 
     @property
     def inputs(self) -> list[str]:
@@ -187,7 +200,7 @@ class Encoder:
                 f"column; got {len(keep)}."
             )
         data = frames.select(frame, self._evaluator.columns_of(parts.response + parts.inputs))
-        rows = data.notna().to_numpy().all(axis=1)
+        groups, rows = self._groups_and_complete_rows(frame, data)
         if keep is not None:
             rows = rows & keep
         if not rows.any():
@@ -211,6 +224,8 @@ class Encoder:
         by = self._evaluator.learn(list(parts.multipliers), data)
         effects = [self._effect(call, made, by) for call in parts.calls]
         X = self._multipliers.added_to(self._frame(matrix, values, data), by)
+        factors = self._factors(X, made, values | by)
+        X = _with_groups(X, groups, rows)
         read = {name for effect in effects for name in effect.columns + effect.multipliers}
         linear = [name for t in parts.linear if t not in parts.only_read for name in made[t]]
         return Encoded(
@@ -225,7 +240,24 @@ class Encoder:
             terms,
             effects,
             [name for name in linear if name in read],
+            factors,
         )
+
+    def _factors(
+        self, X: pd.DataFrame, made: dict[Term, list[str]], values: dict[str, Any]
+    ) -> dict[str, dict[Any, dict[str, float]]]:
+        """Give, for each factor that multiplies a curve, each level's row of its columns."""
+        parts, found = self._parts, {}
+        for term in [*parts.multipliers, *parts.varying]:
+            code = term.factors[0].expr
+            if len(term.factors) == 1 and is_factor(values.get(code)):
+                names = [n for n, (own, _) in self._multipliers.columns.items() if own == code]
+                for other, columns in made.items():  # such as g beside C(g)
+                    names += columns * (syntax.symbols([other]) == syntax.symbols([term]))
+                levels = values[code].__wrapped__.reset_index(drop=True).drop_duplicates()
+                rows = X[names].iloc[levels.index].to_dict("records")
+                found[readable(code)] = dict(zip(levels.tolist(), rows, strict=True))
+        return found
 
     def _effect(
         self, call: syntax.Call, made: dict[Term, list[str]], by: dict[str, Any]
@@ -236,21 +268,24 @@ class Encoder:
         without ``by``, the first level has none, and the others' are their differences from it.
         """
         parts = self._parts
-        columns = [made[term][0] for term in call.columns]
+        if call.function == syntax.GROUPING:
+            columns = [readable(call.columns[0])]
+        else:
+            columns = [made[term][0] for term in call.columns]
         if call.by is None:
-            return EncodedEffect(columns, [], call.options)
+            return EncodedEffect(columns, [], call)
         code = call.by.factors[0].expr
         plain = [parts.indexed_by, *(each.columns for each in parts.calls if each.by is None)]
         has_plain = call.columns in plain
         if call.by in made and (has_plain if is_factor(by[code]) else len(made[call.by]) == 1):
-            return EncodedEffect(columns, made[call.by], call.options)
+            return EncodedEffect(columns, made[call.by], call)
         if has_plain and syntax.has_coding(call.by.factors[0]):
             raise DataError(
                 f"In by=, {quote(readable(code))} sets a coding, which needs that term in the "
                 "formula too. Add it, or make the reference the column's first category."
             )
         names = self._multipliers.learn(code, by[code], has_plain, self._places)
-        return EncodedEffect(columns, names, call.options, readable(code))
+        return EncodedEffect(columns, names, call, readable(code))
 
     def _response(self, data: pd.DataFrame) -> pd.Series:
         ((code, y),) = self._evaluator.apply(self._parts.response, data).items()
@@ -352,3 +387,11 @@ class Encoder:
             if is_date(values.get(code)):
                 X[column] = values[code].array
         return X
+
+
+def _with_groups(X: pd.DataFrame, groups: dict[str, pd.Series], rows: np.ndarray) -> pd.DataFrame:
+    """Add the complete rows' labels. A column of numbers that has another role is there already."""
+    for name, labels in groups.items():
+        if name not in X:
+            X[name] = labels.array[rows]
+    return X

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -31,15 +31,21 @@ HELPERS = frozenset(
 """Names that stand in an expression as values, yet need not be columns."""
 
 
-_CURVE_OPTIONS = ("shape", "period", "pieces", "order", "roughness", "name")
+_EFFECTS = {  # each function's number of columns, and its options
+    "s": (1, ("shape", "period", "pieces", "order", "roughness", "name")),
+    "te": (2, ("period", "pieces", "roughness", "name")),
+    "re": (1, ("name",)),
+}
+GROUPING = "re"  # the function whose column holds labels
 
 
 class Call(NamedTuple):
-    """An effect's columns and its multiplier, and for ``s()`` its other arguments."""
+    """An effect's columns and its multiplier, and as it was written its other arguments."""
 
     columns: list[Term]
     by: Term | None
     options: dict[str, Any]
+    function: str = ""
 
 
 class Parts(NamedTuple):
@@ -53,7 +59,8 @@ class Parts(NamedTuple):
     removed: Sequence[str] = ()  # the columns that follow a minus sign
     multipliers: Sequence[Term] = ()  # the effects' ``by``, which need be in no part
     only_read: Sequence[Term] = ()  # the linear terms that are there only for an effect to read
-    calls: Sequence[Call] = ()  # each s(), and then each effect that was given as an argument
+    calls: Sequence[Call] = ()  # those written, and then each effect that was given as an argument
+    grouping: Sequence[str] = ()  # the columns that name a random effect's groups
 
     @property
     def predictors(self) -> list[Term]:
@@ -76,17 +83,18 @@ def parse(
     columns: Sequence[str] = (),
     *,
     penalised: bool = False,
-    own_s: bool = False,
+    own: Container[str] = (),
     effects: Sequence[Call] = (),
 ) -> Parts:
     """Parse and check a formula. A ``.`` stands for the ``columns`` that no other part uses.
 
-    A ``penalised`` model may have more terms. With ``own_s``, ``s`` is a function of the user's.
+    A ``penalised`` model may have more terms. ``own`` names the user's functions, which hide
+    those of the effects.
     """
     if not isinstance(formula, str):
         raise ParameterError(f"A formula is a string; got {type(formula).__name__}. {_SHAPE}")
     try:
-        parts = _expand(_trees(formula), columns, own_s, effects)
+        parts = _expand(_trees(formula), columns, own, effects)
         check_columns(len(parts.linear), len(parts.varying), penalised)
         _check(parts)
     except TermError as error:
@@ -128,15 +136,16 @@ def _is_operator(node: Node, symbol: str) -> bool:
 
 
 def _expand(
-    trees: dict[str, Node], columns: Sequence[str], own_s: bool, effects: Sequence[Call]
+    trees: dict[str, Node], columns: Sequence[str], own: Container[str], effects: Sequence[Call]
 ) -> Parts:
     # A first pass leaves "." empty, to learn which columns the formula names outright.
     expansions = {role: Expansion((), MOST_TERMS) for role in trees}
     named: dict[str, list[Term]] = {"varying": [], "indexed_by": []}
     named |= {role: expansions[role].terms(tree) for role, tree in trees.items()}
-    written = {} if own_s else _curve_calls(named)
+    written = _effect_calls(named, [name for name in _EFFECTS if name not in own])
     calls = [*written.values(), *effects]
-    read = list(dict.fromkeys(term for call in calls for term in call.columns))
+    read = list(dict.fromkeys(t for c in calls if c.function != GROUPING for t in c.columns))
+    grouping = list(dict.fromkeys(c.columns[0] for c in calls if c.function == GROUPING))
     multipliers = list(dict.fromkeys(call.by for call in calls if call.by is not None))
     terms = dict(named)
     for role in trees:
@@ -146,6 +155,7 @@ def _expand(
                 *named["varying"],
                 *named["indexed_by"],
                 *read,
+                *grouping,
                 *multipliers,
             ]
             used = set(
@@ -153,12 +163,13 @@ def _expand(
             )
             free = [alias(name) for name in columns if name and name not in used]
             terms[role] = Expansion(free, MOST_TERMS).terms(trees[role])
-    for term, (inner, by, options) in written.items():
-        if inner[0] in terms["linear"] and by is None and "period" not in options:
+    for term, (inner, by, options, function) in written.items():
+        absorbed = [each for each in inner if each in terms["linear"] and function != GROUPING]
+        if absorbed and by is None and "period" not in options:
             raise TermError(
-                f"{quote(readable(term))} absorbs {quote(readable(inner[0]))}; keep one"
+                f"{quote(readable(term))} absorbs {quote(readable(absorbed[0]))}; keep one"
             )
-        if inner[0] in terms["indexed_by"] and by is None and not options:
+        if function == "s" and inner[0] in terms["indexed_by"] and by is None and not options:
             raise _in_two_parts(inner[0])
     in_curves = [*terms["varying"], *terms["indexed_by"]]
     only_read = [term for term in read if term not in in_curves and term not in terms["linear"]]
@@ -173,40 +184,51 @@ def _expand(
         multipliers=multipliers,
         only_read=only_read,
         calls=calls,
+        grouping=[readable(term) for term in grouping],
     )
 
 
-def _curve_calls(parts: dict[str, list[Term]]) -> dict[Term, Call]:
-    """Read each term that is written in ``s()``."""
+def _effect_calls(parts: dict[str, list[Term]], functions: list[str]) -> dict[Term, Call]:
+    """Read each term that is a call of one of these functions."""
     calls = {}
     for role, terms in parts.items():
         for term in terms:
-            codes = [factor.expr for factor in term.factors if factor.expr.startswith("s(")]
-            if codes and (role != "linear" or len(term.factors) > 1):
-                raise TermError("s() stands by itself in the linear part, as in 'y ~ s(w, by=x)'")
-            if codes:
-                calls[term] = _curve_call(ast.parse(codes[0], mode="eval").body)
+            for factor in term.factors:
+                if (function := factor.expr.partition("(")[0]) in functions and "(" in factor.expr:
+                    if role != "linear" or len(term.factors) > 1:
+                        raise TermError(
+                            f"{function}() stands by itself in the linear part, as in "
+                            "'y ~ s(w, by=x)'"
+                        )
+                    calls[term] = _effect_call(function, ast.parse(factor.expr, mode="eval").body)
     return calls
 
 
-def _curve_call(call: ast.expr) -> Call:
-    usage = f"s() takes one column, and then by name any of by, {', '.join(_CURVE_OPTIONS)}"
-    if not (isinstance(call, ast.Call) and len(call.args) == 1):
+def _effect_call(function: str, call: ast.expr) -> Call:
+    count, names = _EFFECTS[function]
+    columns = "one column" if count == 1 else "two columns"
+    usage = f"{function}() takes {columns}, and then by name any of by, {', '.join(names)}"
+    if not (isinstance(call, ast.Call) and len(call.args) == count):
         raise TermError(usage)
     given = {str(keyword.arg): keyword.value for keyword in call.keywords}
     by = given.pop("by", None)
-    if given.keys() - set(_CURVE_OPTIONS):
+    if given.keys() - set(names):
         raise TermError(usage)
+    if function == GROUPING and not isinstance(call.args[0], ast.Name | ast.Constant):
+        raise TermError("re() takes a column as it is; make any combined labels beforehand")
     try:
         options = {name: ast.literal_eval(value) for name, value in given.items()}
     except ValueError:
-        raise TermError("in s(), write options out, as in period=24 or shape='convex'") from None
-    return Call([_term_of(call.args[0])], by and _term_of(by), options)
+        raise TermError(
+            f"in {function}(), write options out, as in period=24 or shape='convex'"
+        ) from None
+    terms = [_term_of(function, node) for node in call.args]
+    return Call(terms, by and _term_of(function, by), options, function)
 
 
-def _term_of(node: ast.expr) -> Term:
+def _term_of(function: str, node: ast.expr) -> Term:
     if isinstance(node, ast.Constant):
-        raise TermError("in s(), name a column without quotes, or in `backticks`")
+        raise TermError(f"in {function}(), name a column without quotes, or in `backticks`")
     method = "lookup" if isinstance(node, ast.Name) else "python"
     return Term([Factor(ast.unparse(node), eval_method=method)])
 
@@ -225,6 +247,8 @@ def _check(parts: Parts) -> None:
             raise TermError(f"{quote(readable(term))} holds a constant; put arithmetic in I(...)")
         if term is not parts.response[0] and readable(term) == response:
             raise TermError(f"{quote(response)} is both the response and a predictor")
+    if response in parts.grouping:
+        raise TermError(f"{quote(response)} is both the response and a predictor")
     for factor in factors_of(parts.response + parts.inputs):
         if "^" in factor.expr and not is_lookup(factor):
             _refuse_caret(factor.expr)
@@ -334,4 +358,6 @@ def variables(
     terms += parts.multipliers
     bare = {factor.expr for factor in factors_of(terms) if is_lookup(factor)}
     names = (readable(name) for name in symbols(terms) if name in bare or name not in HELPERS)
-    return list(dict.fromkeys(names)), declared_factors(terms) + used_as_text(terms)
+    used = list(dict.fromkeys(names))
+    groups = [name for name in parts.grouping if name not in used]
+    return used + groups, declared_factors(terms) + used_as_text(terms) + groups

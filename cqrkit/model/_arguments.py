@@ -55,10 +55,19 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         fold_seed=fixed_seed(arguments["random_state"]),
         slopes=read_slopes(arguments["slopes"], loss),
         bounds=_read_bounds(arguments["bounds"], data),
-        holds_out_clusters=True,
+        holds_out_clusters=not data.labels,  # a random effect is predicted from its own group
     )
     if settings.slopes == "shrunk":
         _refuse_beside_shrinkage(settings)
+    effects = settings.effects_of(data)
+    if settings.curve_penalty is not None:
+        effects.refuse_random(
+            "curve_penalty",
+            "its solvers hold every coefficient in one dense matrix. Select the curves with the "
+            "groups as clusters=, and then fit those that stay.",
+        )
+    if settings.cov_type == "iid":
+        effects.refuse_random('cov_type="iid"', "it takes the rows as independent. Drop it.")
     if isinstance(settings.penalty, CurveLasso | Structure):
         name = type(settings.penalty).__name__
         raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")

@@ -46,6 +46,8 @@ class Origin:
     n_dropped: int = 0  # rows that a formula left out for missing values
     rows: Array | None = None  # a mask of the rows that a formula took from its frame
     terms: dict[str, list[str]] = field(default_factory=dict)  # a formula's, with their columns
+    # For each factor that multiplies an effect: each level's value in the columns that it made.
+    factors: dict[str, dict[Any, dict[str, float]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -178,14 +178,23 @@ def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array | None) -> A
 
 def quantiles_about(fitted: Fitted, rows: Predictors, levels: Array, taus: Array | None) -> Array:
     """Do as `predict_quantiles`, given these rows' fit at each of the loss's levels."""
+    if not fitted.effects.random:
+        return fitted.within_bounds(_in_known_groups(fitted, rows, levels, taus))
+    # A new group's effect adds to the errors. Their distances from the median add as squares,
+    # which is exact if both are normal.
+    taus = read_taus(taus, fitted)
+    found = _in_known_groups(fitted, rows, levels, np.r_[taus, 0.5])
+    distances = np.hypot(found[:, :-1] - found[:, -1:], fitted.curves.unseen_reach(rows, taus))
+    return fitted.within_bounds(found[:, -1:] + np.sign(taus - 0.5) * distances)
+
+
+def _in_known_groups(fitted: Fitted, rows: Predictors, levels: Array, taus: Array | None) -> Array:
     settings = fitted.settings
     if isinstance(fitted, ByLevel):
-        found = _through_levels(fitted, np.sort(levels, axis=1), read_taus(taus, fitted))
-    elif taus is None and settings.spread is None and not settings.is_joint:
-        found = np.sort(levels, axis=1)  # a plain kernel fit has a curve for each level
-    else:
-        found = _about_centre(fitted, rows, levels.mean(axis=1), read_taus(taus, fitted))
-    return fitted.within_bounds(found)
+        return _through_levels(fitted, np.sort(levels, axis=1), read_taus(taus, fitted))
+    if taus is None and settings.spread is None and not settings.is_joint:
+        return np.sort(levels, axis=1)  # a plain kernel fit has a curve for each level
+    return _about_centre(fitted, rows, levels.mean(axis=1), read_taus(taus, fitted))
 
 
 def _about_centre(fitted: Fitted, rows: Predictors, centre: Array, taus: Array) -> Array:

@@ -23,15 +23,16 @@ from ..effects._list import (
 )
 from ..effects.curve import Curve
 from ..effects.effect import Effect
+from ..effects.random import Random
 from ..errors import CqrkitError, DataError, ParameterError
 from ..io._features import Features, read_training
+from ..io._labels import as_codes
 from ..problems._layout import linear_layout
 from ..problems._user_terms import UserTerms, as_list, asks_for_rows
 from ..smoothers._curve_path import suits_windows
-from ..support._arguments import is_word, listing, positions
+from ..support._arguments import as_several, is_word, listing, positions
 from ..support._columns import (
     Predictors,
-    as_dates,
     count_columns,
     parse_dates,
     read_matrix,
@@ -62,10 +63,12 @@ def read_table(
     # One column may be the index, which the limit does not count.
     if arguments["penalty"] is None and (count := count_columns(X)) > MAX_COLUMNS + 1:
         raise too_many_columns("X", count)
-    table, response = read_training(X, y)
+    given = [] if arguments["effects"] is None else as_several(arguments["effects"])
+    groups = [each.columns[0] for each in given if isinstance(each, Random)]
+    table, response, labels = read_training(X, y, groups)
     names = table.names
     index, varying = _index_and_varying(arguments, names)
-    effects, linear = read_effects(arguments["effects"], names)
+    effects, linear = read_effects(given, names)
     _refuse_factors(X, effects)
     smooth = [names[j] for j in positions("smooth", arguments["smooth"], names)]
     if taken := [name for name in smooth + linear if name in (index, *varying)]:
@@ -105,6 +108,13 @@ def read_table(
     roles = response, u if u.names else None, x, z, weights
     fixed = _fixed_functions(arguments["beta_constraints"], z.names)
     data = Data(*roles, clusters=clusters, further=others, fixed=fixed)
+    if labels:
+        numbers = {index, *varying, *linear, *(effect.by for effect in effects)}
+        numbers.update(columns_read([effect for effect in effects if not effect.is_random]))
+        if clash := [name for name in labels if name in numbers and labels[name] is not None]:
+            raise DataError(f"{clash[0]!r} holds labels, so it can only name groups.")
+        only = tuple(name for name in labels if name not in numbers)
+        data = data.changed(labels=labels, only_labels=only)
     return features, data, {**arguments, "smoother": smoother, "effects": effects}
 
 
@@ -187,7 +197,7 @@ def _first_curve_as_index(
 
 def read_rows(table: Any, features: Features, fitted: Fitted) -> Predictors:
     """Read a table to predict for."""
-    u, x, z, further = features.split(features.read(table))
+    u, x, z, further = features.split(features.read(table, fitted.data.labels))
     refuse_dates(x)
     refuse_dates(z)
     inside = fitted.curves.read_index(u) if u.names else np.zeros(len(z.values))
@@ -206,26 +216,21 @@ def read_responses(y: Any, count: int) -> Array:
 
 
 def read_effect_values(
-    name: object, new: Any, fitted: Fitted, encoder: "Encoder | None"
-) -> tuple[int, list[Array], pd.Index | None]:
-    """Find an effect, and read its columns from a table. Give labels for the rows too."""
+    place: int, new: Any, fitted: Fitted, encoder: "Encoder | None"
+) -> tuple[list[Array], pd.Index | None]:
+    """Read one effect's columns from a table. Give labels for the rows too."""
     effects, data = fitted.effects, fitted.data
-    if (place := effects.find(name)) is None:
-        known = listing(effects.names[j] for j in effects.places) or "none"
-        raise ParameterError(f"This model has no effect {name!r}; it has {known}.")
     names = tuple(map(str, effects[place].columns))
     of_index = place < len(effects.of_index)
     dated = [data.dated if of_index else data.is_date(each) for each in names]
     if new is None:
         values = fitted.curves.shown_points(place, _GRID_POINTS)
-        shown = [as_dates(v) if is_date else v for v, is_date in zip(values, dated, strict=True)]
-        return (
-            place,
-            values,
-            pd.DataFrame(dict(zip(names, shown, strict=True))).set_index([*names]).index,
-        )
+        shown = {name: data.as_given(name, own) for name, own in zip(names, values, strict=True)}
+        return values, pd.DataFrame(shown).set_index([*names]).index
     columns = [
-        read_vector(parse_dates(column) if is_date else column, each)
+        read_vector(
+            parse_dates(column) if is_date else as_codes(column, data.labels.get(each), each), each
+        )
         for each, column, is_date in zip(
             names, _columns_in(new, names, encoder), dated, strict=True
         )
@@ -239,7 +244,7 @@ def read_effect_values(
             replace(column, names=(each,)) for each, column in zip(names, columns, strict=True)
         ]
         values = [fitted.curves.read_further(column)[:, 0] for column in named]
-    return place, values, new.index if isinstance(new, pd.DataFrame | pd.Series) else None
+    return values, new.index if isinstance(new, pd.DataFrame | pd.Series) else None
 
 
 def _columns_in(table: Any, names: Sequence[str], encoder: "Encoder | None") -> list[Any]:

@@ -7,11 +7,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.spatial import KDTree
 
+from ..effects.surface import Surface
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._chosen import dropped_curves, far_from_zero
 from ..inference._curve_bands import effect_band, read_options
 from ..model._fitted import Fitted, Model
+from ..model._readings import Reading
 from ..support._arguments import as_several, positions
 from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array, quantile, thin
@@ -20,6 +23,10 @@ from ._canvas import BLUE, GUIDE, Panels, column_axis, index_points, label, pane
 
 _POINTS = 120
 _MOST_MARKS = 400
+_MAP_POINTS = 900
+_TOO_FAR = 0.1  # from every row, as a share of the map's side: mgcv's limit too
+_MOST_GROUPS = 150
+_MOST_NAMED = 30
 _FLARE = 8  # times a band's median width, beyond which it may run off the axes
 _RUG: dict[str, Any] = {"color": "black", "linewidth": 0.5, "alpha": 0.5}
 _REMARK: dict[str, Any] = {"loc": "right", "fontsize": "small", "color": "dimgray"}
@@ -46,7 +53,8 @@ def curves(
         One for each effect.
     names : str or sequence of str, optional
         The effects to draw: ``"baseline"``, a varying column, or any name in ``effect_names_``.
-        All by default. An effect of several columns is drawn as coloured points, without a band.
+        All by default. A surface is a contour map, which is blank where there are no data. Any
+        other effect of several columns is coloured points. A random effect's groups are ranked.
     level : float or None, default 0.95
         The level of the bands. None leaves them out.
     simultaneous : bool, default False
@@ -78,7 +86,11 @@ def curves(
     axes = panels(ax, len(wanted))
     with collect_warnings() as doubts:
         for each, place in zip(axes, wanted, strict=True):
-            if len(effects[place].columns) > 1:
+            if effects[place].is_random:
+                _groups(each, fitted, place, options)
+            elif isinstance(effects[place], Surface):
+                _contours(each, fitted, place)
+            elif len(effects[place].columns) > 1:
                 _points(each, fitted, place)
             else:
                 _curve(each, fitted, place, options)
@@ -121,6 +133,49 @@ def _curve(ax: Axes, fitted: Fitted, place: int, options: tuple[float, bool] | N
     marks = np.unique(column)
     _rug(ax, column_axis(ax, data, name, marks[marks <= values[-1]]))
     ax.margins(x=0.02, y=0.1)
+
+
+def _contours(ax: Axes, fitted: Fitted, place: int) -> None:
+    """Draw a surface as a map, with its rows as dots."""
+    effect, data = fitted.effects[place], fitted.data
+    grid = fitted.curves.shown_points(place, _MAP_POINTS)
+    rows = np.column_stack(fitted.curves.columns_of(place)[0])
+    points = np.column_stack(grid)
+    low, spans = points.min(axis=0), np.ptp(points, axis=0)
+    for j, column in enumerate(effect.columns):
+        if column not in effect.bounded_columns:  # one period is shown
+            rows[:, j] = low[j] + (rows[:, j] - low[j]) % spans[j]
+    is_far = KDTree(rows / spans).query(points / spans)[0] > _TOO_FAR
+    square = (round(len(points) ** 0.5), -1)
+    heights = np.ma.array(fitted.curves.effect_at(place, grid), mask=is_far).reshape(square)
+    first, second = map(str, effect.columns)
+
+    def drawn(values: Array) -> tuple[Array, Array]:
+        return column_axis(ax, data, first, values[..., 0]), data.as_given(second, values[..., 1])
+
+    shown = drawn(points.reshape(*heights.shape, 2))
+    filled = ax.contourf(*shown, heights, levels=10, cmap="viridis")
+    ax.plot(*drawn(thin(rows, _MOST_MARKS)), ".", color="black", markersize=1, alpha=0.5)
+    ax.set_ylabel(label(second))
+    ax.figure.colorbar(filled, ax=ax, label=label(effect.name))
+
+
+def _groups(ax: Axes, fitted: Fitted, place: int, options: tuple[float, bool] | None) -> None:
+    """Draw a random effect's groups from the lowest to the highest, or of many an even choice."""
+    effect = fitted.effects[place]
+    (codes,) = fitted.curves.shown_points(place, 0)
+    heights = fitted.curves.effect_at(place, [codes])
+    ranks = thin(np.arange(len(codes)), _MOST_GROUPS)
+    shown = np.argsort(heights)[ranks]
+    if options is not None and (band := _band(fitted, place, codes[shown], *options)) is not None:
+        ax.vlines(1 + ranks, *band.T, color=BLUE, alpha=0.35, linewidth=1)
+    ax.plot(1 + ranks, heights[shown], "o", color=BLUE, markersize=2.5)
+    ax.axhline(0, **GUIDE)
+    name = str(effect.columns[0])
+    ax.set(xlabel=f"{label(name)}, ranked", ylabel=label(effect.name))
+    if len(codes) <= _MOST_NAMED:
+        names = map(label, fitted.data.as_given(name, codes[shown]))
+        ax.set_xticks(1 + ranks, list(names), rotation=90, fontsize="x-small")
 
 
 def _points(ax: Axes, fitted: Fitted, place: int) -> None:
@@ -171,8 +226,9 @@ def _band(
     fitted: Fitted, place: int, values: Array, level: float, simultaneous: bool
 ) -> Array | None:
     """Give the limits as (m, 2), with NaN for infinite ones."""
+    reading = Reading.of_effect(place)
     try:
-        band = np.column_stack(effect_band(fitted, place, [values], level, simultaneous))
+        band = np.column_stack(effect_band(fitted, reading, [values], level, simultaneous))
     except (DataError, ParameterError) as error:  # the curves are still worth showing
         warn(CqrkitWarning(f"The curves are drawn without bands. {error}"))
         return None

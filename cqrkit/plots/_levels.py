@@ -111,7 +111,8 @@ def _separate_fit(fitted: Fitted) -> Fitted:
 def _wanted(fitted: Fitted, names: Column | Sequence[Column] | None) -> list[str]:
     """Give the linear columns' names, and those of the effects of one column."""
     effects, linear = fitted.effects, fitted.data.z_names
-    every = [*linear, *(effects.names[j] for j in effects.places if len(effects[j].columns) == 1)]
+    curves = [j for j in effects.places if len(effects[j].columns) == 1]
+    every = [*linear, *(effects.names[j] for j in curves if not effects[j].is_random)]
     if names is not None:
         found = [
             name if name in linear or (j := effects.find(name)) is None else effects.names[j]

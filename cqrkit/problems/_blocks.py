@@ -1,6 +1,8 @@
 """A banded design, held as one small dense block for each run of rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -30,7 +32,7 @@ class BlockMatrix:
     on a row does not grow with the number of pieces.
     """
 
-    blocks: list[Block]
+    blocks: Iterable[Block]  # which can be gone through any number of times
     shape: tuple[int, int]
 
     @classmethod
@@ -94,8 +96,12 @@ class BlockMatrix:
         """
         if clusters is None:
             return self.gram(counts * scores**2)
-        sums = summing_by(clusters, counts * scores).tocsr() @ self.tocsr()
+        sums = self.cluster_sums(counts * scores, clusters)
         return (sums.T @ sums).toarray()
+
+    def cluster_sums(self, weights: Array, clusters: Array) -> sparse.csr_array:
+        """Add up the weighted rows within each cluster."""
+        return summing_by(clusters, weights).tocsr() @ self.tocsr()
 
     def quadratic_forms(self, matrix: Array) -> Array:
         """Give ``d_i' M d_i`` for each row."""
@@ -103,6 +109,11 @@ class BlockMatrix:
         for rows, columns, values in self.blocks:
             out[rows] = np.einsum("ij,ij->i", values @ matrix[columns[:, None], columns], values)
         return out
+
+    @cached_property
+    def as_sparse(self) -> sparse.csr_array:
+        """The result of `tocsr`, kept for those who need it again and again."""
+        return self.tocsr()
 
     def tocsr(self) -> sparse.csr_array:
         """Give the matrix itself, as SciPy's sparse arrays do."""

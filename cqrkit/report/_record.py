@@ -168,6 +168,10 @@ def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
                 "df": curves.df and curves.df[effects.keys[place]],
                 "dropped": dropped[place],
                 "constant": constant[place],
+                "group_sd": curves.group_deviations.get(effects.names[place]),
+                "groups": len(curves.shown_points(place, 0)[0])
+                if effects[place].is_random
+                else None,
             }
         )
     return rows

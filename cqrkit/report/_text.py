@@ -176,10 +176,13 @@ def _tables(record: Record) -> list[_Table]:
     keys += ["bandwidth"] if record["bandwidth_rule"] == "per-curve" else []
     keys += ["df"] if record.get("spline") else []
     curves = [["Curves", *keys]]
+    random = [["Random effects", "groups", "std. deviation", "df"]]
     for row in record["curves"]:
-        if not row["dropped"]:
+        if count := row.get("groups"):
+            random.append([row["name"], f"{count:,}", _figure(row["group_sd"]), _figure(row["df"])])
+        elif not row["dropped"]:
             curves.append([row["name"], *(_figure(row[key]) for key in keys)])
-    return [table for table in (linear, _by_level(record), curves) if len(table) > 1]
+    return [table for table in (linear, _by_level(record), curves, random) if len(table) > 1]
 
 
 def _by_level(record: Record) -> _Table:

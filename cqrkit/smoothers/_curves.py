@@ -10,7 +10,7 @@ import numpy as np
 from ..atoms.losses import Loss
 from ..data import Data
 from ..errors import DataError, ExtrapolationWarning, ParameterError
-from ..support._columns import Columns, parse_dates, read_vector
+from ..support._columns import Columns, Predictors, parse_dates, read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import IndexValues, Table
@@ -87,6 +87,24 @@ class Curves:
     def effect_at(self, place: int, values: Sequence[Array]) -> Array:
         """Give one effect at some values of its columns, before any multiplier."""
         return self.values_at(values[0])[:, place]
+
+    def derivative_at(self, place: int, values: Array, order: int) -> Array:
+        """Give a derivative of one curve of a joint fit."""
+        raise NotImplementedError
+
+    @property
+    def group_deviations(self) -> dict[str, float]:
+        """The standard deviation of each random effect, by name."""
+        return {}
+
+    @property
+    def group_effects(self) -> Array:
+        """The coefficients of all the random effects of a joint fit."""
+        raise NotImplementedError
+
+    def unseen_reach(self, rows: Predictors, taus: Array) -> Array:
+        """Give how far from 0 these quantiles of the effects of new groups lie, as (m, levels)."""
+        raise NotImplementedError
 
     def columns_of(self, place: int) -> tuple[list[Array], Array | None]:
         """Give the columns that one effect reads in the fit's rows, and its multiplier."""

@@ -8,7 +8,7 @@ from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
 from ..errors import ParameterError
 from ..support._arguments import is_number, listing
-from ..support._columns import Columns
+from ..support._columns import Columns, Predictors
 from ..support._stats import Array
 from ..support._types import IndexValues, Table
 from ._curves import Curves
@@ -64,6 +64,19 @@ class LevelCurves(Curves):
 
     def effect_at(self, place: int, values: Sequence[Array]) -> Array:
         return self._mean(lambda own: own.effect_at(place, values))
+
+    def derivative_at(self, place: int, values: Array, order: int) -> Array:
+        return self._mean(lambda own: own.derivative_at(place, values, order))
+
+    @property
+    def group_deviations(self) -> dict[str, float]:
+        return {
+            name: float(sum(share * own.group_deviations[name] for own, share in self._counted))
+            for name in self._first.group_deviations
+        }
+
+    def unseen_reach(self, rows: Predictors, taus: Array) -> Array:
+        return self._mean(lambda own: own.unseen_reach(rows, taus))
 
     def further_at(self, further: Array) -> Array:
         return self._mean(lambda own: own.further_at(further))

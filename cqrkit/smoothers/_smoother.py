@@ -13,6 +13,7 @@ from ..data import Data
 from ..effects._design import Design
 from ..effects._list import Effects
 from ..problems._blocks import BlockMatrix
+from ..problems._groups import Reduced
 from ..solvers._choice import SolverChoice
 from ..support._algebra import with_ridge
 from ..support._stats import Array
@@ -56,14 +57,19 @@ class PenalisedFit:
     """The least-squares fit that a joint fit with any loss is to first order."""
 
     design: Design
-    matrix: BlockMatrix  # D
-    weights: Array  # W
+    rows: Reduced  # from which any random effects have been eliminated
     penalty: Array  # S
+    deviations: Array  # of those, with their multipliers standardised
 
-    @cached_property
+    @property
+    def matrix(self) -> BlockMatrix:
+        """``D``."""
+        return self.rows.matrix
+
+    @property
     def gram(self) -> Array:
         """``D'WD``."""
-        return self.matrix.gram(self.weights)
+        return self.rows.gram
 
     @cached_property
     def inverse(self) -> Array:

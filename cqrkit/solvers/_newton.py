@@ -166,7 +166,7 @@ class Newton:
         gradient = self._gradient(loss, self.theta)[0]
         while True:
             hessian, rounding = loss.hessian(self.theta, self.damping)
-            if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
+            if not np.isfinite(hessian.diagonal()).all() or not np.isfinite(gradient).all():
                 return np.nan
             self.proposal = self._minimiser(Model(self.theta, gradient, hessian))
             if np.isfinite(self.proposal).all():

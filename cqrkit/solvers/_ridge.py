@@ -13,11 +13,13 @@ from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from ..atoms._calculus import SmoothForm
+from ..problems._groups import MixedRegression
 from ..problems._levels import LevelRegression
 from ..problems._regression import Regression, RidgeRegression
 from ..support._algebra import contrasts, with_ridge
 from ..support._runtime import progress
 from ..support._stats import Array
+from ._mixed import MixedLoss, eliminating
 from ._newton import Minimiser, Model, Newton, SmoothLoss, loss_of
 from ._solver import Solver
 
@@ -30,7 +32,7 @@ class RidgeSolver(Solver):
     """Solves a `RidgeRegression`."""
 
     name = "newton"
-    kinds: tuple[type[RidgeRegression], ...] = (RidgeRegression, LevelRegression)
+    kinds: tuple[type[RidgeRegression], ...] = (RidgeRegression, LevelRegression, MixedRegression)
 
     @classmethod
     def supports(cls, problem: Regression) -> bool:
@@ -50,7 +52,7 @@ class RidgeSolver(Solver):
         self.stats.add({self.name}, time.perf_counter() - started, newton.steps)
         matrix, bounds = problem.limits
         slack = _SLACK * np.abs(matrix).max(axis=1)
-        holds = matrix @ theta[problem.n_intercepts :] >= bounds - slack
+        holds = matrix @ theta[problem.n_intercepts :][: matrix.shape[1]] >= bounds - slack
         return theta if holds.all() else np.full(len(theta), np.nan)
 
 
@@ -67,7 +69,8 @@ def newton_solution(
             return minimise(model)
 
         newton = Newton(problem.start, counted, _FIRST_DAMPING)
-        return newton.solve(_PenalisedLoss(problem, form), tolerance), newton
+        kind = MixedLoss if isinstance(problem, MixedRegression) else _PenalisedLoss
+        return newton.solve(kind(problem, form), tolerance), newton  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,10 @@ class _PenalisedLoss(SmoothLoss):
 
 
 def _within_limits(problem: RidgeRegression) -> Minimiser:
-    return lambda model: _minimise(model, problem.n_intercepts, *problem.limits)
+    def minimise(model: Model) -> Array:
+        return _minimise(model, problem.n_intercepts, *problem.limits)
+
+    return eliminating(problem, minimise) if isinstance(problem, MixedRegression) else minimise
 
 
 def _minimise(model: Model, count: int, matrix: Array, bounds: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from ..atoms._calculus import QuadraticPieces
 from ..atoms.losses import CompositeQuantile, Quantile
 from ..problems._family import Family
+from ..problems._groups import MixedRegression
 from ..problems._regression import Regression
 from ..support._stats import Array
 from ._choice import SolverChoice
@@ -43,7 +44,7 @@ class _CondensingSolver(Solver):
     @staticmethod
     def has_other_parts(problem: Regression) -> bool:
         """Whether a problem has a convex penalty, a term or a constraint."""
-        if problem.magnification is not None:
+        if problem.magnification is not None or isinstance(problem, MixedRegression):
             return False
         return problem.penalty is not None or bool(problem.user)
 

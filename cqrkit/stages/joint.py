@@ -22,7 +22,12 @@ from ..engine._curves import SplineCurves
 from ..engine._joint import STAGE, JointProblem, functions_of_effects, joint_user_terms
 from ..engine._layout import JointLayout
 from ..engine._levels import LevelLayout, LevelProblem, level_user_terms
-from ..engine._shrinkage import choose_shrinkage, read_slopes, without_shrinkage
+from ..engine._shrinkage import (
+    choose_shrinkage,
+    read_slopes,
+    refuse_random_effects,
+    without_shrinkage,
+)
 from ..engine._smoothness import choose_smoothness, first_pieces
 from ..engine._working import Point
 from ..errors import ParameterError
@@ -82,9 +87,9 @@ class JointStage(StageBase):
         piece. On it ``baseline`` has the shape (G,) and ``alpha`` the shape (d, G), so that
         ``alpha[0]`` or ``alpha["x1"]`` is one curve. Their derivatives are ``baseline_slope``,
         ``slope``, ``baseline_curvature`` and ``curvature``. There are also ``beta``, the offsets
-        ``intercepts``, and the problem's own variables ``baseline_coef``, ``alpha_coef`` and
-        ``smooth_coef``. ``fitted`` and ``residuals`` are as in `RefitStage`. A single argument with
-        another name gets ``alpha``.
+        ``intercepts``, and the problem's own variables ``baseline_coef``, ``alpha_coef``,
+        ``smooth_coef`` and, for random effects, ``group_coef``. ``fitted`` and ``residuals`` are as
+        in `RefitStage`. A single argument with another name gets ``alpha``.
 
     Examples
     --------
@@ -134,6 +139,8 @@ class JointStage(StageBase):
             )
         require_determined(self.data)
         self._effects = Effects.of(self.data, given, self.spline, shape)
+        if slopes == "shrunk":
+            refuse_random_effects(self._effects)
         if not (is_number(rounding) and float(rounding) >= 0):
             one_of("rounding", rounding, ["auto"], "a number of 0 or more")
         self._width = None if isinstance(rounding, str) else float(rounding)
@@ -211,7 +218,7 @@ class JointStage(StageBase):
         stats = SolveStats({solved.solver})
         if isinstance(joint, LevelProblem):
             return LevelFit(self, joint, joint.from_row(solved.row), stats, solved.duals)
-        solution = joint.with_every_level(Point(*np.split(solved.row, [joint.loss.q])))
+        solution = joint.with_every_level(joint.rows.split(solved.row))
         return JointFit(self, joint, solution, stats, solved.duals)
 
     def statement(self) -> Statement:
@@ -286,7 +293,9 @@ class JointFit(SplineCurves):
         super().__init__(stage.data, stage.loss, joint.smoothness, solution, stats)
         self.stage = stage
         self.intercepts = solution.offsets
-        row = np.r_[solution.offsets[stage.loss.used_levels], solution.coefficients]
+        row = np.r_[
+            solution.offsets[stage.loss.used_levels], solution.coefficients, solution.groups
+        ]
         self.variables: dict[str, Array] = joint.layout.split(row)
         self._joint = replace(
             joint, constraints=frozen(joint.constraints), terms=frozen(joint.terms)

@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Sized
+from collections.abc import Callable, Sized
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -38,6 +38,10 @@ class Columns:
         return Columns(self.values[:, positions], names, dates, self.named, self.zoned)
 
 
+Recode = Callable[[list[str], list[Any]], list[Any]]
+"""Gets a table's names and columns, and gives the columns with any labels turned into numbers."""
+
+
 class Predictors(NamedTuple):
     """The columns of some rows, by their roles."""
 
@@ -63,20 +67,22 @@ def too_many_columns(label: str, count: int) -> DataError:
     )
 
 
-def read_matrix(table: Any, label: str, *, allow_vector: bool = True) -> Columns:
+def read_matrix(
+    table: Any, label: str, *, allow_vector: bool = True, recode: Recode | None = None
+) -> Columns:
     """Read a table. Columns without names are called ``x0, x1, ...`` after the label."""
     if isinstance(table, Columns):
         return table
     if (count := count_columns(table)) > MAX_PENALISED_COLUMNS + MAX_COLUMNS + 1:
         raise too_many_columns(label, count)
-    columns = _read_table(table, label, allow_vector)
+    columns = _read_table(table, label, allow_vector, recode)
     if any(columns.dates) and type(table).__module__.startswith("polars"):  # NumPy drops its zones
         kinds = getattr(table, "dtypes", None) or [table.dtype]
         return replace(columns, zoned=any(getattr(kind, "time_zone", None) for kind in kinds))
     return columns
 
 
-def _read_table(table: Any, label: str, allow_vector: bool) -> Columns:
+def _read_table(table: Any, label: str, allow_vector: bool, recode: Recode | None) -> Columns:
     if hasattr(table, "columns") and hasattr(table, "shape"):
         given = list(table.columns)
         names = [str(name) for name in given]
@@ -84,7 +90,7 @@ def _read_table(table: Any, label: str, allow_vector: bool) -> Columns:
             twice = Counter(names).most_common(1)[0][0]
             raise DataError(f"{label} has the column {twice!r} twice; drop or rename one.")
         named = all(isinstance(name, str) for name in given)
-        plain = all(
+        plain = recode is None and all(
             getattr(kind, "char", "") in ("d", "l") for kind in getattr(table, "dtypes", "?")
         )
         raw = list(np.asarray(table).T) if plain else [table[name] for name in given]
@@ -105,7 +111,7 @@ def _read_table(table: Any, label: str, allow_vector: bool) -> Columns:
         named = False
     if not named:
         names = [f"{label.lower()}{j}" for j in range(len(raw))]
-    return _assemble(raw, names, n, named, label)
+    return _assemble(raw if recode is None else recode(names, raw), names, n, named, label)
 
 
 def read_vector(values: Any, label: str) -> Columns:

@@ -129,10 +129,8 @@ class SplineChain(SmootherChain):
         problem = _smoother(settings).problem(
             data, settings.loss, settings.curve_constraints, joint.kept_columns, functions
         )
-        offsets, coefficients = joint.solution
-        return problem.duals(
-            Point(offsets[settings.loss.used_levels], coefficients), len(functions)
-        )
+        offsets = joint.solution.offsets[settings.loss.used_levels]
+        return problem.duals(joint.solution._replace(offsets=offsets), len(functions))
 
     def curves_state(self, curves: SplineCurves) -> State:
         return {

@@ -1,0 +1,188 @@
+"""Surfaces and random effects: their error, coverage and speed, beside mgcv and nlme.
+
+    python benchmarks/effects.py surfaces coverage speed growth orthodont
+
+Times are CPU times. No setting of the package was tuned on these designs.
+"""
+
+import argparse
+import resource
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import cqrkit as ck
+
+
+def bump(a, b, centre, widths):
+    return np.exp(-(((a - centre[0]) / widths[0]) ** 2) - ((b - centre[1]) / widths[1]) ** 2)
+
+
+SURFACES = {
+    "two hills": lambda a, b: (
+        3 * bump(a, b, (0.2, 0.3), (0.3, 0.4)) + 2 * bump(a, b, (0.7, 0.8), (0.3, 0.4))
+    ),
+    "a saddle": lambda a, b: 8 * (a - 0.5) * (b - 0.5),
+    "waves along one column": lambda a, b: np.sin(9 * a) * (1 + b),
+    "a diagonal ridge": lambda a, b: 2.5 * np.exp(-((a - b) ** 2) / 0.1),
+    "additive": lambda a, b: np.exp(2 * a) / 2 + np.cos(5 * b),
+    "a soft cliff": lambda a, b: 1.5 * np.tanh(8 * (a + 0.5 * b**2 - 0.7)),
+    "a plane": lambda a, b: 2 * a - b,
+}
+
+
+def with_r(method, frame, formula, options):
+    """Give R's table, and the rows as it left them."""
+    with tempfile.TemporaryDirectory() as scratch:
+        rows, answer = Path(scratch, "rows.csv"), Path(scratch, "answer.csv")
+        frame.to_csv(rows, index=False)
+        command = [options.rscript, Path(__file__).with_suffix(".R"), method, rows, answer, formula]
+        subprocess.run(command, check=True, stderr=subprocess.DEVNULL)
+        return pd.read_csv(answer), pd.read_csv(rows)
+
+
+def timed(formula, frame, **arguments):
+    start = time.process_time()
+    model = ck.fit(formula, frame, **arguments)
+    return time.process_time() - start, model
+
+
+def surface_sample(surface, n, seed):
+    """The errors are normal in even samples, and t3 in odd ones."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.uniform(size=(2, n))
+    errors = rng.standard_t(3, n) if seed % 2 else rng.normal(size=n)
+    truth = surface(a, b)
+    return pd.DataFrame({"a": a, "b": b, "truth": truth, "y": truth + 0.7 * errors, "sample": seed})
+
+
+def surfaces(options):
+    """Squared error over mgcv's, and how many times as fast, for its default and a finer basis."""
+    table = {}
+    for n in (500, 2000):
+        for name, surface in SURFACES.items():
+            frames = [surface_sample(surface, n, seed) for seed in range(options.samples)]
+            seconds, models = zip(*(timed("y ~ te(a, b)", frame) for frame in frames), strict=True)
+            every, row = pd.concat(frames, ignore_index=True), {}
+            error = np.mean((np.concatenate([m.fitted_ for m in models]) - every.truth) ** 2)
+            for k in (5, 8):
+                found = with_r("mgcv", every, f"y ~ te(a, b, k = {k})", options)[0]
+                row[f"error, k = {k}"] = error / np.mean((found["values"] - every.truth) ** 2)
+                row[f"speed, k = {k}"] = found.seconds.median() / np.median(seconds)
+            bands = [m.effect("te(a, b)", f) for m, f in zip(models, frames, strict=True)]
+            truth = every.truth - every.groupby("sample").truth.transform("mean")
+            bands = pd.concat(bands, ignore_index=True)
+            table[n, name] = row | {"band": 100 * truth.between(bands.lower, bands.upper).mean()}
+    table = pd.DataFrame(table).T
+    for n in (500, 2000):
+        table.loc[(n, "geometric mean"), :] = np.exp(np.log(table.loc[n]).mean())
+    return table.round(2)
+
+
+def grouped(seed, groups=100, rows=8, sd=1.0, slope_sd=0.0, errors="normal", second=0):
+    """Give a column that varies within the groups, and one that does not. Both have the slope 1."""
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(groups), rows or rng.geometric(0.2, groups))
+    n = len(g)
+    within = rng.normal(size=n) + 0.5 * rng.normal(size=groups)[g]
+    between = 1.0 * (np.arange(groups) % 3 == 0)[g]
+    noise = {
+        "normal": rng.normal(size=n),
+        "t3": rng.standard_t(3, n),
+        "skewed": rng.lognormal(0, 0.7, n),
+        "unequal": np.exp(within / 3) * rng.normal(size=n),
+    }[errors]
+    frame = pd.DataFrame({"within": within, "between": between, "u": rng.uniform(size=n)})
+    frame["g"], frame["h"] = [f"g{j}" for j in g], rng.integers(second or 1, size=n)
+    effects = sd * rng.normal(size=groups)[g] + slope_sd * rng.normal(size=groups)[g] * within
+    effects += rng.normal(size=second)[frame.h] if second else 0
+    return frame.assign(y=within + between + np.sin(5 * frame.u) + effects + noise, sample=0)
+
+
+PLAIN = "y ~ within + between + s(u) + re(g)"
+GROUPED = {  # the arguments of `grouped`, further terms, and the arguments of the fit
+    "100 groups of 8": ({}, "", {}),
+    "12 groups of 20, t3": ({"groups": 12, "rows": 20, "errors": "t3"}, "", {}),
+    "150 pairs, skewed": ({"groups": 150, "rows": 2, "errors": "skewed"}, "", {}),
+    "uneven groups, large effects": ({"groups": 60, "rows": 0, "sd": 5.0}, "", {}),
+    "no effects": ({"groups": 40, "sd": 0.0, "errors": "t3"}, "", {}),
+    "random slopes": ({"groups": 40, "slope_sd": 0.7}, " + re(g, by=within)", {}),
+    "crossed groups": ({"groups": 40, "second": 15}, " + re(h)", {}),
+    "unequal spread": ({"groups": 50, "errors": "unequal"}, "", {"spread": "auto"}),
+    "the median": ({"groups": 50, "errors": "t3"}, "", {"loss": ck.Quantile()}),
+    "the 0.8 quantile": ({"groups": 50}, "", {"loss": ck.Quantile(0.8)}),
+    "least squares": ({"groups": 30, "sd": 0.5}, "", {"loss": ck.SquaredError()}),
+    "slopes left to clusters": ({"groups": 40, "slope_sd": 0.7}, "", {"clusters": "g"}),
+}
+
+
+def coverage(options):
+    """Percentages that 95% intervals for β cover, and 80% ones for rows of old and new groups."""
+    table = {}
+    for name, (design, terms, arguments) in GROUPED.items():
+        rows = []
+        for seed in range(options.samples):
+            frame = grouped(seed, **design)
+            new = grouped(10**6 + seed, **design).assign(g="new", h=-1)
+            held = frame.sample(frac=0.05, random_state=seed)
+            model = ck.fit(PLAIN + terms, frame.drop(held.index), **arguments)
+            low, high = model.conf_int().T
+            inside = [f.y.between(*model.predict_interval(f).T).mean() for f in (held, new)]
+            rows.append([*((low < 1) & (high > 1)), *inside, model.group_sd_["re(g)"] / 100])
+        table[name] = [*100 * np.mean(rows, axis=0), design.get("sd", 1.0)]
+    return pd.DataFrame(table, ["within", "between", "old", "new", "sd", "true sd"]).T.round(2)
+
+
+def speed(options):
+    """Seconds for 100 groups of 8 rows, beside mgcv: medians of five samples."""
+    frames = [grouped(seed, errors="t3").assign(sample=seed) for seed in range(5)]
+    formula = 'y ~ within + between + s(u) + s(g, bs = "re")'
+    theirs = with_r("mgcv", pd.concat(frames), formula, options)[0].seconds.median()
+    ours = np.median([timed(PLAIN, frame)[0] for frame in frames])
+    return pd.Series({"mgcv": theirs, "cqrkit": ours, "ratio": theirs / ours}).round(3)
+
+
+def growth(options):
+    """Seconds for groups of 8 rows, and the process's peak memory so far."""
+    table = {}
+    for groups in (500, 5000, 50_000):
+        seconds, model = timed(PLAIN, grouped(0, groups, errors="t3"))
+        start = time.process_time()
+        model.summary()
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux gives kilobytes
+        table[groups] = {"fit": seconds, "summary": time.process_time() - start, "GB": peak}
+    return pd.DataFrame(table).T.round(2)
+
+
+def orthodont(options):
+    """Potthoff and Roy's (1964) dental data, with an independent intercept and slope at age 11."""
+    found, frame = with_r("Orthodont", pd.DataFrame(), "", options)
+    formula = "distance ~ age + I(1.0 * (Sex == 'Female')) + re(Subject) + re(Subject, by=age)"
+    table = {"nlme": found["values"].to_numpy()}
+    for name, loss in {"least squares": ck.SquaredError(), "CQR": None}.items():
+        model = ck.fit(formula, frame, loss=loss)
+        table[name] = [*model.coef_, *model.standard_errors(), *model.group_sd_.values()]
+    index = ["age", "female", "s.e. age", "s.e. female", "sd intercept", "sd slope"]
+    return pd.DataFrame(table, index).round(3)
+
+
+def main():
+    parts = {part.__name__: part for part in (surfaces, coverage, speed, growth, orthodont)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="+", choices=parts)
+    parser.add_argument("--samples", type=int, default=20)
+    parser.add_argument("--rscript", default="Rscript")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", ck.CqrkitWarning)
+    timed(PLAIN, grouped(0))
+    for name in options.parts:
+        print(f"\n{parts[name].__doc__}\n{parts[name](options).to_string()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

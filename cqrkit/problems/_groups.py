@@ -1,0 +1,283 @@
+"""The coefficients of random effects: very many, but sparse, and each with a ridge penalty.
+
+No matrix has a row and a column for every group. The groups are eliminated instead, which leaves a
+small dense problem for all the other coefficients.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from ..errors import DataError
+from ..support._limits import MAX_COEFFICIENTS
+from ..support._stats import Array
+from ._blocks import Block, BlockMatrix
+from ._regression import RidgeRegression
+
+_ENTRIES_AT_ONCE = 1 << 20  # of a dense matrix that is made only for a moment
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The columns ``Z`` of some random effects, and the penalty ``Σ_j λ_j ‖b_j‖² / 2``.
+
+    Attributes
+    ----------
+    matrix : sparse array of shape (n, groups)
+        Within each effect, a row has only one entry.
+    sizes : tuple of int
+        Each effect's number of groups.
+    ridges : ndarray
+        Each effect's ``λ``.
+    """
+
+    matrix: sparse.csr_array
+    sizes: tuple[int, ...]
+    ridges: Array
+
+    @property
+    def places(self) -> list[slice]:
+        """The coefficients of each effect."""
+        return [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]).tolist())]
+
+    def for_each_group(self, by_effect: Array) -> Array:
+        """Repeat each effect's value for its groups."""
+        return np.repeat(by_effect, self.sizes)
+
+    def by_effect(self, values: Array) -> Array:
+        """Add up the groups' values within each effect."""
+        return np.array([values[place].sum(axis=0) for place in self.places])
+
+    @cached_property
+    def penalty(self) -> Array:
+        """The diagonal of ``Λ``."""
+        return self.for_each_group(self.ridges)
+
+    def with_ridges(self, ridges: Array) -> Self:
+        """Give it another penalty."""
+        return replace(self, ridges=ridges)
+
+    def weighted(self, weights: Array) -> Any:
+        """Give ``Z'W``."""
+        return (self.matrix.T * weights).tocsr()
+
+    def inverse(self, products: Any) -> "GroupInverse":
+        """Give ``(Z'WZ + Λ)⁻¹``, from ``Z'WZ``."""
+        return GroupInverse(products + sparse.diags_array(self.penalty), self.places)
+
+
+class GroupInverse:
+    """The inverse of a sparse matrix, as ``L K L'``.
+
+    An effect's own block is diagonal, so it is eliminated at once, the largest effect first. If the
+    next effect is on the same groups, or on groups that contain those, its block is still diagonal.
+    Only effects on crossed groups are left for one dense inverse. ``K`` holds the diagonal blocks'
+    inverses, and then that one.
+    """
+
+    def __init__(self, matrix: Any, places: list[slice]) -> None:
+        places = sorted(places, key=lambda place: place.start - place.stop)
+        order = np.concatenate([np.arange(place.start, place.stop) for place in places])
+        rest = sparse.eye_array(len(order), format="csc")[:, order]
+        matrix = (rest.T @ matrix @ rest).tocsr()
+        columns, diagonals = [], []
+        for place in places:
+            size = place.stop - place.start
+            if matrix[:size, :size].nnz > size:
+                break
+            diagonal = matrix.diagonal()[:size]
+            shifts = sparse.diags_array(1 / diagonal) @ matrix[:size, size:]
+            columns.append(rest[:, :size])
+            diagonals.append(1 / diagonal)
+            rest = rest[:, size:] - rest[:, :size] @ shifts
+            matrix = (matrix[size:, size:] - matrix[size:, :size] @ shifts).tocsr()
+        if (crossed := matrix.shape[0]) > MAX_COEFFICIENTS[0]:
+            raise DataError(
+                f"The random effects on crossed groups have {crossed:,} coefficients besides the "
+                f"largest one's, over the limit of {MAX_COEFFICIENTS[0]:,}; drop one of them."
+            )
+        self._sparse = sparse.hstack(columns, "csr")
+        self._diagonal = np.concatenate(diagonals)
+        self._crossed = rest.tocsr()
+        self._dense = np.linalg.inv(matrix.toarray())
+
+    def __matmul__(self, vectors: Array) -> Array:
+        product = self._sparse @ (self._diagonal * (self._sparse.T @ vectors).T).T
+        if len(self._dense):
+            product += self._crossed @ (self._dense @ (self._crossed.T @ vectors))
+        return product
+
+    def quadratic_forms(self, rows: Any) -> Array:
+        """Give ``z' M⁻¹ z`` for each row ``z`` of a sparse matrix."""
+        forms = (rows @ self._sparse).power(2) @ self._diagonal
+        for run in _runs(rows.shape[0], len(self._dense)) if len(self._dense) else ():
+            part = rows[run] @ self._crossed
+            forms[run] += (part * (part @ self._dense)).sum(axis=1)
+        return forms
+
+    def diagonal(self) -> Array:
+        """Give the inverse's diagonal."""
+        return self.quadratic_forms(sparse.eye_array(self._sparse.shape[0], format="csr"))
+
+
+def _runs(rows: int, width: int) -> Iterator[slice]:
+    length = _ENTRIES_AT_ONCE // max(width, 1)
+    return (slice(start, start + length) for start in range(0, rows, length))
+
+
+class WeightedGroups:
+    """A design ``D`` beside the groups, with the cross-products for some weights ``W``."""
+
+    def __init__(self, design: BlockMatrix, groups: Groups, weights: Array) -> None:
+        self.design = design
+        self.weights = weights
+        weighted = groups.weighted(weights)
+        self.of_groups = weighted @ groups.matrix
+        self.mixed = (weighted @ design.as_sparse).toarray()
+        self.of_design = design.gram(weights)
+
+
+class Reduced:
+    """A weighted least-squares problem in the dense coefficients. This base has no groups.
+
+    Attributes
+    ----------
+    matrix : BlockMatrix
+        Its design.
+    gram : ndarray
+        Its cross-products.
+    """
+
+    def __init__(self, design: BlockMatrix, weights: Array) -> None:
+        self.matrix = design
+        self.weights = weights
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.matrix.gram(self.weights)
+
+    def moments(self, response: Array) -> Array:
+        """Give the design's weighted products with a response, or with each column of one."""
+        return self.matrix.transposed_times((self.weights * response.T).T)
+
+    def effects(self, response: Array) -> Array:
+        """Give the groups' coefficients for a response that the dense part has left."""
+        return response[:0]
+
+    def smoothed(self, inverse: Array, response: Array) -> Array:
+        """Give the whole fit to a response. ``inverse`` is that of the gram plus its penalty."""
+        return self.matrix @ (inverse @ self.moments(response))
+
+    def forms(self, inverse: Array) -> Array:
+        """Give what one unit of a row's weight adds to its own fit."""
+        return self.matrix.quadratic_forms(inverse)
+
+    def freedom(self, inverse: Array) -> Array:
+        """Give each group's degrees of freedom: the share of its effect that its rows determine."""
+        return np.empty(0)
+
+    def group_covariance(self, deviations: Array) -> Array | float:
+        """Give what effects of these standard deviations add to the moments' covariance."""
+        return 0.0
+
+
+class Eliminated(Reduced):
+    """What is left for ``D``'s coefficients, once the groups' are fitted.
+
+    With ``E = (Z'WZ + Λ)⁻¹Z'WD``, it has the design ``D − ZE``. Each group moves the moments too,
+    by ``λ E_g`` times its true effect.
+    """
+
+    def __init__(self, products: WeightedGroups, groups: Groups) -> None:
+        self.products = products
+        self.groups = groups
+        self.inverse = groups.inverse(products.of_groups)
+        self.shifts = self.inverse @ products.mixed  # E
+        self.gram = products.of_design - products.mixed.T @ self.shifts
+        rows = _RowsWithout(products.design.as_sparse, groups.matrix, self.shifts)
+        super().__init__(BlockMatrix(rows, products.design.shape), products.weights)
+
+    def moments(self, response: Array) -> Array:
+        weighted = (self.weights * response.T).T
+        of_groups = self.groups.matrix.T @ weighted
+        return self.products.design.transposed_times(weighted) - self.shifts.T @ of_groups
+
+    def effects(self, response: Array) -> Array:
+        return self.inverse @ (self.groups.matrix.T @ (self.weights * response.T).T)
+
+    def smoothed(self, inverse: Array, response: Array) -> Array:
+        dense = self.products.design @ (inverse @ self.moments(response))
+        return dense + self.groups.matrix @ self.effects(response - dense)
+
+    def forms(self, inverse: Array) -> Array:
+        return super().forms(inverse) + self.inverse.quadratic_forms(self.groups.matrix)
+
+    def freedom(self, inverse: Array) -> Array:
+        variances = self._own_variances + np.einsum("ij,ij->i", self.shifts @ inverse, self.shifts)
+        return np.maximum(1 - self.groups.penalty * variances, 0)
+
+    @cached_property
+    def _own_variances(self) -> Array:
+        return self.inverse.diagonal()
+
+    @property
+    def pulls(self) -> Array:
+        """``λ E``."""
+        return self.groups.penalty[:, None] * self.shifts
+
+    def group_covariance(self, deviations: Array) -> Array:
+        terms = self.pulls * self.groups.for_each_group(deviations)[:, None]
+        return terms.T @ terms
+
+
+def reduced(design: BlockMatrix, groups: Groups | None, weights: Array) -> Reduced:
+    """Eliminate any groups from a design, under these weights."""
+    if groups is None:
+        return Reduced(design, weights)
+    return Eliminated(WeightedGroups(design, groups, weights), groups)
+
+
+@dataclass(frozen=True)
+class _RowsWithout:
+    """The rows of ``D − ZE``, a few at a time: it is dense, and too large to keep."""
+
+    design: sparse.csr_array
+    groups: sparse.csr_array
+    shifts: Array
+
+    def __iter__(self) -> Iterator[Block]:
+        columns = np.arange(self.design.shape[1])
+        for run in _runs(*self.design.shape):
+            yield Block(run, columns, self.design[run].toarray() - self.groups[run] @ self.shifts)
+
+
+@dataclass(frozen=True)
+class BesideGroups:
+    """The design ``(D, Z)``, for the solvers that take a whole sparse matrix."""
+
+    dense: BlockMatrix
+    groups: Groups
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
+        return self.dense.shape[0], self.dense.shape[1] + sum(self.groups.sizes)
+
+    def tocsr(self) -> sparse.csr_array:
+        """Give the matrix itself."""
+        return sparse.hstack([self.dense.as_sparse, self.groups.matrix], "csr")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedRegression(RidgeRegression):
+    """Its design is a `BesideGroups`, whose ridges add to the penalty.
+
+    ``root``, ``centre`` and ``limits`` concern only the dense part's coefficients.
+    """
+
+    design: BesideGroups
