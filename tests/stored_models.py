@@ -119,6 +119,8 @@ if ck.__version__ != "0.1.0":
         ),
         "shrunk_linear": lambda: ck.fit("y ~ z1 + group", table(), slopes="shrunk"),
         "separate": lambda: plain(slopes="separate", penalty=ck.SCAD()),
+        "surface": lambda: ck.fit("y ~ z1 + s(u) + te(u, z2) + s(x2, by=group)", table()),
+        "random": lambda: ck.fit("y ~ z1 + re(group) + re(group, by=z1) | x1 | u", table()),
         "class_attribute": lambda: plain(curve_constraints=within_the_limits),
     }
 

@@ -78,6 +78,13 @@ def when_the_slopes_differ(p_values, errors, axes, **_):
     assert [any(line.get_marker() == "X" for line in ax.lines) for ax in axes[1]] == [True, False]
 
 
+def repeated_measurements(naive, model, gap, widths, **_):
+    assert model.standard_errors()[1] > 2 * naive.standard_errors()[1]
+    assert list(model.group_sd_.values()) == pytest.approx([6, 0.4], rel=0.25)
+    assert gap.lower[0] < 0 < gap.upper[0] and gap.upper[12] < 0
+    assert widths["a new patient"] > 2 * widths["patient 7"]
+
+
 def test_each_wish_is_met_only_where_it_is_asked(tmp_path):
     table = run(FOLDER / "extend_fitted_and_residuals.py", tmp_path)["table"]
     np.testing.assert_allclose(np.diag(table.drop(columns="free")), [0, 0, 2], atol=1e-6)

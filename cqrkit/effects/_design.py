@@ -29,6 +29,7 @@ from ._priors import Prior, centring
 from .curve import Curve
 from .effect import Effect
 from .random import Random
+from .surface import Surface
 
 _FURTHER_SHARE = 0.6  # a further curve's pieces, against the index's: its columns are dense
 
@@ -425,7 +426,7 @@ def free_constant(effect: Effect, basis: Any) -> Array | None:
     """Give coefficients that have no roughness and make the effect 1 in every row, if any do."""
     size = basis.shape[1]
     ones = np.ones(size)
-    if type(effect) is Curve:
+    if type(effect) in (Curve, Surface):  # B-splines sum to 1
         return ones
     with users_method(effect, "roughness", "no arguments"):
         root = effect.roughness_root(size)

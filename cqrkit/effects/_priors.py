@@ -22,7 +22,7 @@ _PEAK_CHANCE = 0.04  # of those kinds together, against 1 for the others: most c
 _UNEVEN = 0.15  # how far a column may be from its ranks before both scales are tried
 _BACKGROUND = 0.1  # the other columns' departures, beside the one that stands out
 _MOST_STANDING_OUT = 20  # each costs an eigendecomposition
-_SURFACE_LENGTHS = (4.0, 1.0, 0.4, 0.2)  # of a surface's bends, as shares of a column's ranks
+_SURFACE_LENGTHS = (2.0, 0.5, 0.2)  # of a surface's waves, as shares of a column's ranks
 _JITTER = 1e-9  # keeps a covariance positive definite
 
 
@@ -136,7 +136,7 @@ def surface_prior(margins: Sequence[BSplines], centred: Sequence[bool]) -> Prior
         readouts.append(contrasts(splines.size) if is_centred else np.eye(splines.size))
         ranks = _ranks(splines)
         distances = _distances(ranks, ranks, splines.periodic)
-        of_values = np.array([_matern_5(distances / length) for length in _SURFACE_LENGTHS])
+        of_values = np.array([_gaussian(distances / length) for length in _SURFACE_LENGTHS])
         to_coefficients = readouts[-1] @ splines.interpolation
         kinds.append(to_coefficients @ of_values @ to_coefficients.T)
     penalised = np.kron(*readouts)

@@ -119,7 +119,7 @@ class WorkingRows:
             factors, weights = np.ones(len(data.y)), data.weights
         matrix = design.matrix(data, factors)
         if ridges is None:
-            ridges = np.full(len(design.group_places), min(data.counts.mean(), 1))
+            ridges = np.full(len(design.group_places), min(data.counts.mean(), 1.0))
         groups = design.groups(data.predictors(), ridges, factors)
         response = (data.y - centre) * factors
         return cls(data, design, loss, matrix, response, weights, factors, centre, groups)

@@ -4,7 +4,7 @@ No matrix has a row and a column for every group. The groups are eliminated inst
 small dense problem for all the other coefficients.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -58,6 +58,10 @@ class Groups:
         """The diagonal of ``Λ``."""
         return self.for_each_group(self.ridges)
 
+    @cached_property
+    def _penalty_matrix(self) -> Any:
+        return sparse.diags_array(self.penalty, format="csr")
+
     def with_ridges(self, ridges: Array) -> Self:
         """Give it another penalty."""
         return replace(self, ridges=ridges)
@@ -68,61 +72,61 @@ class Groups:
 
     def inverse(self, products: Any) -> "GroupInverse":
         """Give ``(Z'WZ + Λ)⁻¹``, from ``Z'WZ``."""
-        return GroupInverse(products + sparse.diags_array(self.penalty), self.places)
+        return GroupInverse(products + self._penalty_matrix, self.sizes)
 
 
 class GroupInverse:
-    """The inverse of a sparse matrix, as ``L K L'``.
+    """The inverse of a sparse matrix that has a block for each effect, of these ``sizes``.
 
-    An effect's own block is diagonal, so it is eliminated at once, the largest effect first. If the
-    next effect is on the same groups, or on groups that contain those, its block is still diagonal.
-    Only effects on crossed groups are left for one dense inverse. ``K`` holds the diagonal blocks'
-    inverses, and then that one.
+    An effect's own block is diagonal, so the largest is eliminated at once. If the next effect is
+    on the same groups, or on groups that contain those, its block is still diagonal, and so on.
+    Only effects on crossed groups are left for one dense inverse.
     """
 
-    def __init__(self, matrix: Any, places: list[slice]) -> None:
-        places = sorted(places, key=lambda place: place.start - place.stop)
-        order = np.concatenate([np.arange(place.start, place.stop) for place in places])
-        rest = sparse.eye_array(len(order), format="csc")[:, order]
-        matrix = (rest.T @ matrix @ rest).tocsr()
-        columns, diagonals = [], []
-        for place in places:
-            size = place.stop - place.start
-            if matrix[:size, :size].nnz > size:
-                break
-            diagonal = matrix.diagonal()[:size]
-            shifts = sparse.diags_array(1 / diagonal) @ matrix[:size, size:]
-            columns.append(rest[:, :size])
-            diagonals.append(1 / diagonal)
-            rest = rest[:, size:] - rest[:, :size] @ shifts
-            matrix = (matrix[size:, size:] - matrix[size:, :size] @ shifts).tocsr()
-        if (crossed := matrix.shape[0]) > MAX_COEFFICIENTS[0]:
-            raise DataError(
-                f"The random effects on crossed groups have {crossed:,} coefficients besides the "
-                f"largest one's, over the limit of {MAX_COEFFICIENTS[0]:,}; drop one of them."
-            )
-        self._sparse = sparse.hstack(columns, "csr")
-        self._diagonal = np.concatenate(diagonals)
-        self._crossed = rest.tocsr()
-        self._dense = np.linalg.inv(matrix.toarray())
+    def __init__(self, matrix: Any, sizes: Sequence[int]) -> None:
+        largest = int(np.argmax(sizes))
+        self._is_first = first = np.repeat(np.arange(len(sizes)) == largest, sizes)
+        self._dense = self._rest = None
+        own = matrix if first.all() else matrix[first][:, first]
+        if own.nnz > sizes[largest]:
+            if len(first) > MAX_COEFFICIENTS[0]:
+                raise DataError(
+                    f"The random effects on crossed groups have {len(first):,} coefficients "
+                    f"besides the largest one's, over the limit of {MAX_COEFFICIENTS[0]:,}; drop "
+                    "one of them."
+                )
+            self._dense = np.linalg.inv(matrix.toarray())
+            return
+        self._diagonal = 1 / own.diagonal()
+        if not first.all():
+            mixed = matrix[first][:, ~first]
+            self._shifts = sparse.diags_array(self._diagonal) @ mixed
+            rest = matrix[~first][:, ~first] - mixed.T @ self._shifts
+            self._rest = GroupInverse(rest.tocsr(), np.delete(sizes, largest).tolist())
 
     def __matmul__(self, vectors: Array) -> Array:
-        product = self._sparse @ (self._diagonal * (self._sparse.T @ vectors).T).T
-        if len(self._dense):
-            product += self._crossed @ (self._dense @ (self._crossed.T @ vectors))
+        if self._dense is not None:
+            return self._dense @ vectors
+        first, product = self._is_first, np.empty(vectors.shape)
+        product[first] = (self._diagonal * vectors[first].T).T
+        if self._rest is not None:
+            product[~first] = self._rest @ (vectors[~first] - self._shifts.T @ vectors[first])
+            product[first] -= self._shifts @ product[~first]
         return product
 
     def quadratic_forms(self, rows: Any) -> Array:
         """Give ``z' M⁻¹ z`` for each row ``z`` of a sparse matrix."""
-        forms = (rows @ self._sparse).power(2) @ self._diagonal
-        for run in _runs(rows.shape[0], len(self._dense)) if len(self._dense) else ():
-            part = rows[run] @ self._crossed
-            forms[run] += (part * (part @ self._dense)).sum(axis=1)
-        return forms
+        if self._dense is not None:
+            parts = (rows[run] for run in _runs(*rows.shape))
+            return np.concatenate([(part * (part @ self._dense)).sum(axis=1) for part in parts])
+        if self._rest is None:
+            return rows.power(2) @ self._diagonal
+        own, rest = rows[:, self._is_first], rows[:, ~self._is_first]
+        return own.power(2) @ self._diagonal + self._rest.quadratic_forms(rest - own @ self._shifts)
 
     def diagonal(self) -> Array:
         """Give the inverse's diagonal."""
-        return self.quadratic_forms(sparse.eye_array(self._sparse.shape[0], format="csr"))
+        return self.quadratic_forms(sparse.eye_array(len(self._is_first), format="csr"))
 
 
 def _runs(rows: int, width: int) -> Iterator[slice]:

@@ -1,0 +1,213 @@
+"""Random intercepts and slopes, against dense algebra, closed forms and cvxpy."""
+
+import pickle
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import optimize, sparse, stats
+
+import cqrkit as ck
+from cqrkit.problems._groups import GroupInverse
+
+SQUARES = ck.SquaredError()
+
+
+def table(groups=40, rows=6, seed=0, sd=1.5, slope_sd=0.0):
+    rng = np.random.default_rng(seed)
+    g = np.repeat(np.arange(groups), rows)
+    frame = pd.DataFrame({"g": [f"g{j:03}" for j in g], "h": rng.integers(7, size=len(g))})
+    frame["within"], frame["between"] = rng.normal(size=len(g)), rng.normal(size=groups)[g]
+    frame["u"] = rng.uniform(size=len(g))
+    effects = sd * rng.normal(size=groups)[g] + slope_sd * rng.normal(size=groups)[g] * frame.within
+    return frame.assign(y=frame.within + frame.between + effects + rng.normal(size=len(g)))
+
+
+def dummies(column):
+    return pd.get_dummies(column).to_numpy(float)
+
+
+def restricted_likelihood(y, X, blocks):
+    """Give REML's standard deviations, the errors' last, and the covariance of y."""
+
+    def covariance(logs):
+        parts = [*(Z @ Z.T for Z in blocks), np.eye(len(y))]
+        return sum(np.exp(2 * log) * part for log, part in zip(logs, parts, strict=True))
+
+    def objective(logs):
+        inverse = np.linalg.inv(covariance(logs))
+        information = X.T @ inverse @ X
+        r = y - X @ np.linalg.solve(information, X.T @ inverse @ y)
+        return r @ inverse @ r + np.linalg.slogdet(information)[1] - np.linalg.slogdet(inverse)[1]
+
+    logs = optimize.minimize(objective, np.zeros(len(blocks) + 1)).x
+    return np.exp(logs), covariance(logs)
+
+
+def test_least_squares_is_the_linear_mixed_model():
+    frame = table(25, slope_sd=0.7)
+    frame["y"] += np.random.default_rng(1).normal(size=7)[frame.h]
+    frame["within"] += 3
+    formula = "y ~ within + between + re(g) + re(g, by=within) + re(h)"
+    model = ck.fit(formula, frame, loss=SQUARES)
+    y, X = frame.y.to_numpy(), np.c_[np.ones(150), frame[["within", "between"]]]
+    slopes = dummies(frame.g) * (frame.within - frame.within.mean()).to_numpy()[:, None]
+    blocks = [dummies(frame.g), slopes, dummies(frame.h)]
+    deviations, covariance = restricted_likelihood(y, X, blocks)
+    assert_allclose(list(model.group_sd_.values()), deviations[:3], rtol=0.02)
+    inverse = np.linalg.inv(covariance)
+    of_beta = np.linalg.inv(X.T @ inverse @ X)
+    beta = of_beta @ X.T @ inverse @ y
+    assert_allclose(model.coef_, beta[1:], atol=2e-3)
+    assert_allclose(model.standard_errors(), np.sqrt(of_beta.diagonal()[1:]), rtol=0.05)
+    spread = deviations[2] ** 2 * blocks[2].T
+    effect = model.effect("re(h)")
+    assert_allclose(effect.estimate, spread @ inverse @ (y - X @ beta), atol=0.02)
+    projection = inverse - inverse @ X @ of_beta @ X.T @ inverse
+    errors = np.sqrt(deviations[2] ** 2 - (spread @ projection @ spread.T).diagonal())
+    assert_allclose(effect.upper - effect.estimate, stats.t(6).ppf(0.975) * errors, rtol=0.03)
+
+
+@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 1000), st.lists(st.sampled_from([2, 3, 6, 12]), min_size=1, max_size=4))
+def test_the_sparse_inverse_is_the_dense_one_for_nested_and_crossed_groups(seed, sizes):
+    rng = np.random.default_rng(seed)
+    labels = rng.integers(12, size=40)
+    Z = np.hstack([np.eye(size)[labels % size] * rng.normal(size=(40, 1)) for size in sizes])
+    matrix = Z.T @ Z + np.eye(Z.shape[1])
+    inverse, expected = GroupInverse(sparse.csr_array(matrix), sizes), np.linalg.inv(matrix)
+    assert_allclose(inverse @ np.eye(len(matrix)), expected, atol=1e-12)
+    assert_allclose(inverse.quadratic_forms(sparse.csr_array(Z)), (Z @ expected * Z).sum(axis=1))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"shape": {"baseline": "increasing"}},
+        {"constraints": lambda fitted: [fitted <= 2]},
+        {"loss": ck.Quantile(0.3), "rounding": 0},
+    ],
+)
+def test_the_fit_solves_the_stages_problem(options):
+    frame = table(15, 5, slope_sd=1.0)
+    further = pd.DataFrame({"g": np.arange(75) // 5})
+    data = ck.Data(frame.y, frame.u, z=frame[["within", "between"]] + 2, further=further)
+    effects = [ck.Random("g"), ck.Random("g", by="within"), "within"]
+    options = {"loss": ck.CompositeQuantile(3), **options}
+    stage = ck.JointStage(data, spline=ck.Spline(5), effects=effects, **options)
+    fit, problem = stage.solve(), stage.problem()
+    problem.solve("CLARABEL")
+    assert_allclose(
+        stage.result(problem).variables["group_coef"], fit.variables["group_coef"], 0, 2e-3
+    )
+    assert_allclose(problem.var_dict["beta"].value, fit.beta, atol=1e-3)
+    assert problem.var_dict["group_coef"].size == 30
+
+
+@pytest.mark.parametrize("clusters", [None, "g"])
+def test_standard_errors_are_those_of_the_estimates_over_samples(clusters):
+    formula, loss = "y ~ within + between + re(g)", ck.CompositeQuantile(3)
+    models = [ck.fit(formula, table(seed=seed), loss=loss, clusters=clusters) for seed in range(30)]
+    claimed = np.mean([model.standard_errors() for model in models], axis=0)
+    assert_allclose(claimed, np.std([model.coef_ for model in models], axis=0), rtol=0.25)
+    assert np.mean([model.group_sd_["re(g)"] for model in models]) == pytest.approx(1.5, rel=0.07)
+
+
+def test_a_new_group_has_no_effect_and_a_wider_interval():
+    frame, new = table(300), table(300, seed=1).assign(g="new")
+    model = ck.fit("y ~ within + between + re(g)", frame)
+    assert_allclose(model.predict(new), model.intercept_ + new[["within", "between"]] @ model.coef_)
+    widths = [np.ptp(model.predict_interval(rows), axis=1).mean() for rows in (frame, new)]
+    expected = 2 * stats.norm.ppf(0.9) * np.sqrt([1 + 1 / 6, 1 + 1.5**2])
+    assert_allclose(widths, expected, rtol=0.07)
+    row = model.effect("re(g)", {"g": ["new"]}).iloc[0]
+    assert row.estimate == 0 and row.upper == pytest.approx(1.97 * model.group_sd_["re(g)"], 0.01)
+
+
+def test_a_penalty_finds_a_column_that_is_constant_within_the_groups():
+    frame, rng = table(80, sd=3.0), np.random.default_rng(1)
+    for j in range(3):
+        frame[f"idle{j}"] = np.repeat(rng.normal(size=80), 6)
+    frame["y"] += 0.6 * frame.between
+    model = ck.fit("y ~ . - h - u + re(g)", frame, penalty=ck.SCAD("auto"))
+    assert np.flatnonzero(model.coef_).tolist() == [0, 1]
+    assert model.conf_int(after_selection=True)[1, 0] > 0
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda codes: codes / 7,
+        lambda codes: 2**60 - codes,
+        lambda codes: pd.Categorical(-codes),
+        lambda codes: pd.Timestamp("2020-01-01") + pd.to_timedelta(codes, "D"),
+    ],
+)
+def test_labels_may_be_of_any_kind(relabel):
+    frame = table()
+    expected = ck.fit("y ~ within + re(g)", frame).fitted_
+    frame["g"] = relabel(np.arange(240) // 6)
+    by_formula = ck.fit("y ~ within + re(g)", frame)
+    X = frame[["g", "within"]]
+    estimator = ck.VaryingCoefficientRegressor(effects=[ck.Random("g")]).fit(X, frame.y)
+    for model in (by_formula, estimator):
+        assert_allclose(pickle.loads(pickle.dumps(model)).predict(X), expected, atol=1e-6)
+        assert set(model.effect("re(g)").index) == set(frame.g)
+
+
+def test_the_summary_and_the_plot_show_the_groups():
+    model = ck.fit("y ~ within + re(g)", table(12))
+    (row,) = model.summary().to_dict()["curves"]
+    assert (row["groups"], row["group_sd"]) == (12, model.group_sd_["re(g)"])
+    assert "Random effects" in str(model.summary())
+    (ax,) = model.plot()
+    ranked = model.effect("re(g)").estimate.sort_values()
+    assert_allclose(ax.lines[0].get_ydata(), ranked)
+    assert [text.get_text() for text in ax.get_xticklabels()] == list(ranked.index)
+    plt.close("all")
+
+
+def test_a_missing_label_leaves_its_row_out():
+    frame = table()
+    frame.loc[3, "g"] = None
+    with pytest.warns(ck.CqrkitWarning, match="Left out 1 of 240"):
+        model = ck.fit("y ~ within + re(g)", frame)
+    with pytest.warns(ck.CqrkitWarning, match="NaN in 1 of 240"):
+        assert np.flatnonzero(np.isnan(model.predict(frame))).tolist() == [3]
+
+
+PLAIN = "y ~ within + s(u) + re(g)"
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "use", "message"),
+    [
+        ("y ~ re(u)", {}, None, "a group of its own"),
+        ("y ~ g + re(g)", {}, None, "tell all the groups"),
+        ("y ~ re(C(g))", {}, None, "as it is"),
+        ("y ~ within:re(g)", {}, None, "stands by itself"),
+        (PLAIN, {"slopes": "shrunk"}, None, "few rows"),
+        (PLAIN, {"cov_type": "iid"}, None, "independent"),
+        (PLAIN, {"smoother": "kernel"}, None, "spline"),
+        ("y ~ re(g) | within | u", {"curve_penalty": ck.SCAD()}, None, "clusters="),
+        (PLAIN, {}, lambda model: model.bootstrap(5), "new groups"),
+        (PLAIN, {}, lambda model: model.constancy_test(), "clusters="),
+        (PLAIN, {}, lambda model: model.equal_slopes_test(), "clusters="),
+        (PLAIN, {}, lambda model: model.predict(table().assign(g=1)), "are text"),
+    ],
+)
+def test_refusals_give_the_reason(formula, options, use, message):
+    with pytest.raises(ck.CqrkitError, match=message):
+        model = ck.fit(formula, table(), **options)
+        use(model)
+
+
+def test_too_many_crossed_groups_are_refused():
+    rng = np.random.default_rng(0)
+    frame = {"g": np.arange(20_000) % 4000, "h": rng.integers(3500, size=20_000)}
+    with pytest.raises(ck.DataError, match="over the limit of 3,000"):
+        ck.fit("y ~ re(g) + re(h)", frame | {"y": rng.normal(size=20_000)})
