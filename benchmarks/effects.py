@@ -1,6 +1,6 @@
 """Surfaces and random effects: their error, coverage and speed, beside mgcv and nlme.
 
-    python benchmarks/effects.py surfaces coverage speed growth orthodont
+    python benchmarks/effects.py surfaces readings coverage speed growth orthodont
 
 Times are CPU times. No setting of the package was tuned on these designs.
 """
@@ -82,6 +82,33 @@ def surfaces(options):
     for n in (500, 2000):
         table.loc[(n, "geometric mean"), :] = np.exp(np.log(table.loc[n]).mean())
     return table.round(2)
+
+
+CURVES = {  # a curve, and its slope
+    "a wave": (lambda u: np.sin(7 * u), lambda u: 7 * np.cos(7 * u)),
+    "growth": (lambda u: np.exp(2 * u) / 2, lambda u: np.exp(2 * u)),
+    "a rise": (lambda u: np.tanh(10 * u - 4), lambda u: 10 / np.cosh(10 * u - 4) ** 2),
+}
+
+
+def readings(options):
+    """Percentages that 95% bands cover, of the difference between two groups and of its slope."""
+    table, grid = {}, np.linspace(0.02, 0.98, 49)
+    for name, truths in CURVES.items():
+        covered = {}
+        for seed in range(options.samples):
+            rng = np.random.default_rng(seed)
+            u, g = rng.uniform(size=500), rng.integers(2, size=500)
+            y = np.cos(3 * u) + g * truths[0](u) + 0.5 * rng.standard_t(4, 500)
+            model = ck.fit("y ~ s(u) + s(u, by=C(g))", {"y": y, "u": u, "g": g})
+            for order, whole in np.ndindex(2, 2):
+                contrast = {"group": 1, "versus": 0, "derivative": order}
+                band = model.effect("s(u, by=C(g))", grid, simultaneous=bool(whole), **contrast)
+                inside = (band.lower <= truths[order](grid)) & (truths[order](grid) <= band.upper)
+                key = ["difference", "slope"][order] + ", whole" * whole
+                covered.setdefault(key, []).append(inside.all() if whole else inside.mean())
+        table[name] = {key: 100 * np.mean(found) for key, found in covered.items()}
+    return pd.DataFrame(table).T.round(1)
 
 
 def grouped(seed, groups=100, rows=8, sd=1.0, slope_sd=0.0, errors="normal", second=0):
@@ -172,7 +199,9 @@ def orthodont(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (surfaces, coverage, speed, growth, orthodont)}
+    parts = {
+        part.__name__: part for part in (surfaces, readings, coverage, speed, growth, orthodont)
+    }
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--samples", type=int, default=20)

@@ -1,8 +1,8 @@
 # %% [markdown]
 # # Repeated measurements
 #
-# A trial measures blood pressure every two weeks. Each patient has a level and a trend of their
-# own, some miss visits, and now and then a reading is far off. When does the drug start to work,
+# A trial measures blood pressure about every two weeks. Each patient has their own level and
+# trend, some miss visits, and now and then a reading is far off. When does the drug start to work,
 # and what should a patient expect?
 
 # %%
@@ -13,7 +13,8 @@ import pandas as pd
 import cqrkit as ck
 
 rng = np.random.default_rng(0)
-who, week = np.repeat(np.arange(120), 7), np.tile(np.arange(0, 13, 2), 120)
+who, week = np.repeat(np.arange(120), 7), np.tile(np.arange(0.0, 13, 2), 120)
+week = np.clip(week + rng.integers(-7, 8, len(week)) / 7, 0, 12)
 is_treated, age = who % 2 == 1, rng.uniform(40, 75, 120)[who]
 own = 6 * rng.normal(size=120)[who] + 0.4 * rng.normal(size=120)[who] * (week - 6)
 drug = -12 * is_treated / (1 + np.exp(5 - week))

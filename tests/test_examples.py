@@ -81,7 +81,7 @@ def when_the_slopes_differ(p_values, errors, axes, **_):
 def repeated_measurements(naive, model, gap, widths, **_):
     assert model.standard_errors()[1] > 2 * naive.standard_errors()[1]
     assert list(model.group_sd_.values()) == pytest.approx([6, 0.4], rel=0.25)
-    assert gap.lower[0] < 0 < gap.upper[0] and gap.upper[12] < 0
+    assert gap.lower.iloc[0] < 0 < gap.upper.iloc[0] and gap.upper.iloc[-1] < 0
     assert widths["a new patient"] > 2 * widths["patient 7"]
 
 

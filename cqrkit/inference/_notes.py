@@ -89,7 +89,8 @@ def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
         f"{finding} The intervals and tests allow for that, but predicted quantiles may not; "
         'spread="auto" models it, and makes the estimates more precise.'
     )
-    if not (fitted.settings.loss.is_check_loss and fitted.settings.loss.q > 1):
+    loss = fitted.settings.loss
+    if fitted.effects.random or not (loss.is_check_loss and loss.q > 1):
         return note
     return (
         f"{note} The slopes may differ between the levels too: equal_slopes_test() tests that, and "

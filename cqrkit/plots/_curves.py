@@ -25,6 +25,7 @@ _POINTS = 120
 _MOST_MARKS = 400
 _MAP_POINTS = 900
 _TOO_FAR = 0.1  # from every row, as a share of the map's side: mgcv's limit too
+_MOST_DOTS = 2000
 _MOST_GROUPS = 150
 _MOST_NAMED = 30
 _FLARE = 8  # times a band's median width, beyond which it may run off the axes
@@ -155,7 +156,7 @@ def _contours(ax: Axes, fitted: Fitted, place: int) -> None:
 
     shown = drawn(points.reshape(*heights.shape, 2))
     filled = ax.contourf(*shown, heights, levels=10, cmap="viridis")
-    ax.plot(*drawn(thin(rows, _MOST_MARKS)), ".", color="black", markersize=1, alpha=0.5)
+    ax.plot(*drawn(thin(rows, _MOST_DOTS)), ".", color="black", markersize=1, alpha=0.5)
     ax.set_ylabel(label(second))
     ax.figure.colorbar(filled, ax=ax, label=label(effect.name))
 
