@@ -1,60 +1,70 @@
 """Robust semiparametric regression by composite quantiles, as composable cvxpy problems."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
 
-from .support import _startup  # noqa: F401  # first, so that Ctrl-C is quiet while the rest loads
-
-# isort: split
-from .atoms.curve_penalties import CurveLasso, Structure
-from .atoms.kernels import Biweight, Epanechnikov, Gaussian, Kernel, Triangular, Tricube, Uniform
-from .atoms.losses import CompositeQuantile, Expectile, Huber, Loss, Quantile, SquaredError
-from .atoms.penalties import (
-    MCP,
-    SCAD,
-    AdaptiveLasso,
-    ConcavePenalty,
-    ConvexPenalty,
-    ElasticNet,
-    GroupLasso,
-    Lasso,
-    PenaltyContext,
-)
-from .atoms.smoothed_quantile import SmoothedQuantile
-from .atoms.splines import Spline
-from .data import Data
-from .effects.curve import Curve
-from .effects.effect import Effect
-from .effects.random import Random
-from .effects.surface import Surface
-from .errors import (
-    CalibrationWarning,
-    CqrkitError,
-    CqrkitWarning,
-    DataError,
-    ExtrapolationWarning,
-    InfeasibleError,
-    NotConvexError,
-    NotFittedError,
-    ParameterError,
-    SolverError,
-    WindowWarning,
-)
-from .estimator import VaryingCoefficientRegressor
-from .formula import fit
-from .problems._mps import write_mps
-from .problems._programme import LinearProgramme
-from .stages.curve_select import CurveSelectStage
-from .stages.joint import JointStage
-from .stages.local import LocalStage
-from .stages.refit import RefitStage
-from .stages.select import SelectStage
-from .theory._efficiency import efficiency
-from .theory._level_weights import optimal_weights
+from .support import _startup  # noqa: F401  # so that Ctrl-C is quiet while the command loads
 
 if TYPE_CHECKING:
+    from . import datasets, plots, studies  # noqa: F401
+    from .atoms.curve_penalties import CurveLasso, Structure
+    from .atoms.kernels import (
+        Biweight,
+        Epanechnikov,
+        Gaussian,
+        Kernel,
+        Triangular,
+        Tricube,
+        Uniform,
+    )
+    from .atoms.losses import CompositeQuantile, Expectile, Huber, Loss, Quantile, SquaredError
+    from .atoms.penalties import (
+        MCP,
+        SCAD,
+        AdaptiveLasso,
+        ConcavePenalty,
+        ConvexPenalty,
+        ElasticNet,
+        GroupLasso,
+        Lasso,
+        PenaltyContext,
+    )
+    from .atoms.smoothed_quantile import SmoothedQuantile
+    from .atoms.splines import Spline
+    from .data import Data
+    from .effects.curve import Curve
+    from .effects.effect import Effect
+    from .effects.random import Random
+    from .effects.surface import Surface
+    from .errors import (
+        CalibrationWarning,
+        CqrkitError,
+        CqrkitWarning,
+        DataError,
+        ExtrapolationWarning,
+        InfeasibleError,
+        NotConvexError,
+        NotFittedError,
+        ParameterError,
+        SolverError,
+        WindowWarning,
+    )
+    from .estimator import VaryingCoefficientRegressor
+    from .formula import fit
+    from .problems._mps import write_mps
+    from .problems._plain import PlainRegression
+    from .problems._programme import LinearProgramme
+    from .solvers._structured import structured
+    from .stages.curve_select import CurveSelectStage
+    from .stages.joint import JointStage
+    from .stages.local import LocalStage
+    from .stages.refit import RefitStage
+    from .stages.select import SelectStage
     from .studies._comparison import compare_solvers
     from .studies._suite import solver_suite
+    from .theory._efficiency import efficiency
+    from .theory._level_weights import optimal_weights
 
 __version__ = "0.2.0"
 
@@ -93,6 +103,7 @@ __all__ = [
     "NotFittedError",
     "ParameterError",
     "PenaltyContext",
+    "PlainRegression",
     "Quantile",
     "Random",
     "RefitStage",
@@ -113,16 +124,81 @@ __all__ = [
     "fit",
     "optimal_weights",
     "solver_suite",
+    "structured",
     "write_mps",
 ]
 
+# cvxpy, SciPy and scikit-learn take seconds to import, so each name is loaded on first use.
+_HOMES = {
+    "atoms.curve_penalties": ["CurveLasso", "Structure"],
+    "atoms.kernels": [
+        "Biweight",
+        "Epanechnikov",
+        "Gaussian",
+        "Kernel",
+        "Triangular",
+        "Tricube",
+        "Uniform",
+    ],
+    "atoms.losses": ["CompositeQuantile", "Expectile", "Huber", "Loss", "Quantile", "SquaredError"],
+    "atoms.penalties": [
+        "MCP",
+        "SCAD",
+        "AdaptiveLasso",
+        "ConcavePenalty",
+        "ConvexPenalty",
+        "ElasticNet",
+        "GroupLasso",
+        "Lasso",
+        "PenaltyContext",
+    ],
+    "atoms.smoothed_quantile": ["SmoothedQuantile"],
+    "atoms.splines": ["Spline"],
+    "data": ["Data"],
+    "effects.curve": ["Curve"],
+    "effects.effect": ["Effect"],
+    "effects.random": ["Random"],
+    "effects.surface": ["Surface"],
+    "errors": [
+        "CalibrationWarning",
+        "CqrkitError",
+        "CqrkitWarning",
+        "DataError",
+        "ExtrapolationWarning",
+        "InfeasibleError",
+        "NotConvexError",
+        "NotFittedError",
+        "ParameterError",
+        "SolverError",
+        "WindowWarning",
+    ],
+    "estimator": ["VaryingCoefficientRegressor"],
+    "formula": ["fit"],
+    "problems._mps": ["write_mps"],
+    "problems._plain": ["PlainRegression"],
+    "problems._programme": ["LinearProgramme"],
+    "solvers._structured": ["structured"],
+    "stages.curve_select": ["CurveSelectStage"],
+    "stages.joint": ["JointStage"],
+    "stages.local": ["LocalStage"],
+    "stages.refit": ["RefitStage"],
+    "stages.select": ["SelectStage"],
+    "studies._comparison": ["compare_solvers"],
+    "studies._suite": ["solver_suite"],
+    "theory._efficiency": ["efficiency"],
+    "theory._level_weights": ["optimal_weights"],
+}
 
-def __getattr__(name: str) -> Any:
-    """Load the heavier modules on first use, so that importing cqrkit leaves matplotlib out."""
-    if name in ("datasets", "plots", "studies"):
-        return import_module(f"{__name__}.{name}")
-    if name == "compare_solvers":
-        return import_module(f"{__name__}.studies._comparison").compare_solvers
-    if name == "solver_suite":
-        return import_module(f"{__name__}.studies._suite").solver_suite
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if not TYPE_CHECKING:  # it would hide every misspelt name from a type checker
+
+    def __getattr__(name: str) -> object:
+        for module, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
+                return globals()[name]
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__", "datasets", "plots", "studies"]

@@ -139,7 +139,8 @@ def results(model):
         found["interval"] = model.predict_interval(new_rows(model)).tolist()
     if model.index is not None:
         found["upper"] = model.bands().upper[::25].tolist()
-        found["constancy"] = [test.p_value for test in model.constancy_test().values()]
+        if not getattr(model, "group_sd_", None):
+            found["constancy"] = [test.p_value for test in model.constancy_test().values()]
     return found
 
 

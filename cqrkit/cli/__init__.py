@@ -5,15 +5,11 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..errors import CqrkitError, CqrkitWarning
 from ..support import _startup
-from . import _bench as bench
-from . import _demo as demo
-from . import _fit as fit
-from . import _study as study
 from . import _terminal as terminal
 
 __all__ = ["main"]
@@ -23,11 +19,11 @@ _MISUSED = 2
 _INTERRUPTED = 130
 _PIPE_CLOSED = 141
 
-_COMMANDS: dict[str, tuple[Any, str]] = {
-    "fit": (fit, "fit a formula to a CSV, TSV or xlsx file"),
-    "demo": (demo, "fit scikit-learn's diabetes data, and draw the result"),
-    "study": (study, "regenerate the tables of Kai, Li and Zou (2011), beside the published ones"),
-    "bench": (bench, "compare solvers on a suite of problems, and draw their profiles"),
+_COMMANDS = {
+    "fit": "fit a formula to a CSV, TSV or xlsx file",
+    "demo": "fit scikit-learn's diabetes data, and draw the result",
+    "study": "regenerate the tables of Kai, Li and Zou (2011), beside the published ones",
+    "bench": "compare solvers on a suite of problems, and draw their profiles",
 }
 
 
@@ -37,16 +33,22 @@ class _Parser(argparse.ArgumentParser):
         self.exit(_MISUSED)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _module(command: str) -> Any:
+    return import_module(f"{__name__}._{command}")
+
+
+def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
+    """Declare the options of only the subcommand that is named, since each is slow to import."""
+    named = next((word for word in argv if not word.startswith("-")), None)
     about = "Robust semiparametric regression by composite quantiles."
     parser = _Parser(prog="cqrkit", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"cqrkit {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (module, job) in _COMMANDS.items():
+    for name, job in _COMMANDS.items():
         about = f"{job[0].upper()}{job[1:]}."
-        module.add_arguments(
-            commands.add_parser(name, help=job, description=about, allow_abbrev=False)
-        )
+        own = commands.add_parser(name, help=job, description=about, allow_abbrev=False)
+        if name == named:
+            _module(name).add_arguments(own)
     return parser
 
 
@@ -61,10 +63,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     0
     """
     try:
+        parser = _parser(sys.argv[1:] if argv is None else argv)
         _startup.finish()
         terminal.spell_out_what_cannot_be_shown()
         try:
-            _run(_parser().parse_args(argv))
+            _run(parser.parse_args(argv))
             return 0
         finally:
             print(end="", flush=True)
@@ -80,13 +83,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         terminal.report("error", str(error))
     except MemoryError:
         terminal.report("error", "There is not enough memory. Use fewer rows, columns or levels.")
-    except CqrkitError as error:
+    except Exception as error:
+        from ..errors import CqrkitError  # which loads scikit-learn, and --help must be quick
+
+        if not isinstance(error, CqrkitError):
+            raise
         message = " ".join([str(error), *getattr(error, "__notes__", ())])
         terminal.report("error", message.replace('smoother="spline"', "--smoother spline"))
     return _FAILED
 
 
 def _run(args: argparse.Namespace) -> None:
+    from ..errors import CqrkitWarning
+
     shown = set[str]()
 
     def show(message: Any, *_: Any) -> None:
@@ -96,7 +105,7 @@ def _run(args: argparse.Namespace) -> None:
 
     with warnings.catch_warnings(action="always", category=CqrkitWarning):
         warnings.showwarning = show  # type: ignore[assignment]
-        _COMMANDS[args.command][0].run_command(args)
+        _module(args.command).run_command(args)
 
 
 def _discard_output() -> None:

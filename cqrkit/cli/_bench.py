@@ -111,10 +111,14 @@ def _write_problems(problems: Mapping[str, Any], folder: Path) -> None:
         write_mps(stage, folder / f"{name}.mps", u0)
 
 
+def _total(table: pd.DataFrame) -> pd.Series:
+    return table["build_seconds"] + table["solve_seconds"]
+
+
 def _line(part: pd.DataFrame) -> str:
     outcomes = [
-        f"{row.solver} {f'{row.solve_seconds:.3g} s' if row.status == 'optimal' else row.status}"
-        for row in part.itertuples()
+        f"{row.solver} {f'{seconds:.3g} s' if row.status == 'optimal' else row.status}"
+        for row, seconds in zip(part.itertuples(), _total(part), strict=True)
     ]
     return f"{part['problem'].iloc[0]}: {', '.join(outcomes)}"
 
@@ -122,7 +126,7 @@ def _line(part: pd.DataFrame) -> str:
 def _summary(table: pd.DataFrame) -> str:
     """Count each solver's outcomes, and give the cause of its first failure."""
     solved = table["status"] == "optimal"
-    seconds = table["solve_seconds"].where(solved, np.inf)
+    seconds = _total(table).where(solved, np.inf)
     is_fastest = solved & (seconds == seconds.groupby(table["problem"]).transform("min"))
     counts = pd.DataFrame({"optimal": solved, "fastest": is_fastest})
     for status in table["status"][~solved].unique():

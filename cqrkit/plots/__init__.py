@@ -5,7 +5,7 @@ and returns an array of axes. No line is told from another by colour alone, and 
 settings are left as they are.
 """
 
-from ._benchmarks import performance_profile, solver_times
+from ._benchmarks import convergence, performance_profile, solver_times
 from ._calibration import calibration
 from ._comparisons import efficiency, solvers
 from ._curves import curves
@@ -18,6 +18,7 @@ from ._tuning import bandwidth, path
 __all__ = [
     "bandwidth",
     "calibration",
+    "convergence",
     "curves",
     "efficiency",
     "fan",

@@ -1,4 +1,4 @@
-"""Solvers over many problems: time against size, and performance profiles."""
+"""Solvers compared: time against size, performance profiles, and convergence."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ _COLUMNS = ["problem", "stage", "solver", "status", "build_seconds", "solve_seco
 _SIZES = {"n": "rows, n", "p": "columns, p", "q": "levels, q"}
 _TIMES = {"solve": "seconds in the solver", "total": "seconds to build and solve"}
 _SHORTEST = 1e-6  # seconds; a time of 0 has no logarithm
+_LEAST_GAP = 1e-12
 _MARKERS = "osD^v<>"
 
 
@@ -25,7 +26,7 @@ def solver_times(
     ax: Panels = None,
     *,
     against: Literal["n", "p", "q"] = "n",
-    time: Literal["solve", "total"] = "solve",
+    time: Literal["solve", "total"] = "total",
 ) -> Axes:
     """Draw each solver's time against the problems' size.
 
@@ -39,8 +40,9 @@ def solver_times(
         The result of `cqrkit.compare_solvers` on several problems.
     ax : Axes, optional
     against : "n", "p" or "q", default "n"
-    time : "solve" or "total", default "solve"
-        The solver's own time, or that and the time to build its problem.
+    time : "solve" or "total", default "total"
+        The solver's own time, or that and the time to build its problem. The first flatters the
+        built-in solvers, whose set-up counts as building.
 
     Returns
     -------
@@ -83,7 +85,7 @@ def solver_times(
 
 
 def performance_profile(
-    table: pd.DataFrame, ax: Panels = None, *, time: Literal["solve", "total"] = "solve"
+    table: pd.DataFrame, ax: Panels = None, *, time: Literal["solve", "total"] = "total"
 ) -> Axes:
     """Draw Dolan and Moré's performance profiles.
 
@@ -96,8 +98,9 @@ def performance_profile(
     table : DataFrame
         The result of `cqrkit.compare_solvers` on several problems.
     ax : Axes, optional
-    time : "solve" or "total", default "solve"
-        The solver's own time, or that and the time to build its problem.
+    time : "solve" or "total", default "total"
+        The solver's own time, or that and the time to build its problem. The first flatters the
+        built-in solvers, whose set-up counts as building.
 
     Returns
     -------
@@ -124,6 +127,49 @@ def performance_profile(
     ax.set(xscale="log", xlim=(1, end), ylim=(-0.03, 1.03), ylabel="problems solved")
     ax.set_xlabel(f"within this multiple of the fastest {time} time")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
+    plain_log_ticks(ax.xaxis)
+    _legend(ax)
+    return ax
+
+
+def convergence(
+    table: pd.DataFrame, ax: Panels = None, *, against: Literal["seconds", "iterations"] = "seconds"
+) -> Axes:
+    """Draw each solver's objective gap as it works. A dot marks where it stopped.
+
+    The seconds are the solver's own. A gap below 1e-12 is drawn as that.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of ``compare_solvers(..., trace=True)`` for one stage, or its rows for one.
+    ax : Axes, optional
+    against : "seconds" or "iterations", default "seconds"
+
+    Returns
+    -------
+    Axes
+
+    Examples
+    --------
+    >>> import cqrkit as ck
+    >>> (stage,) = ck.solver_suite("refit", n=50, difficulty="plain").values()
+    >>> table = ck.compare_solvers(stage, ["auto", "ECOS"], repeats=1, trace=True)
+    >>> ck.plots.convergence(table, against="iterations").get_ylabel()
+    'relative objective gap'
+    """
+    require_columns(table, ["solver", "trace"], "compare_solvers(..., trace=True)")
+    one_of("against", against, ["seconds", "iterations"])
+    if table["solver"].duplicated().any():
+        raise ParameterError("table has several stages or problems; pass the rows of one of them.")
+    ax = panel(ax)
+    for k, (name, trace) in enumerate(zip(table["solver"], table["trace"], strict=True)):
+        style, gaps = line_style(k), np.maximum(trace["gap"].to_numpy(), _LEAST_GAP)
+        spent = np.maximum(trace[against].to_numpy(), _SHORTEST if against == "seconds" else 1)
+        ax.plot(spent, gaps, label=label(name), **style)
+        ax.plot(spent[-1:], gaps[-1:], "o", color=style["color"], markersize=5)
+    ax.set(xscale="log", yscale="log", ylabel="relative objective gap")
+    ax.set_xlabel(_TIMES["solve"] if against == "seconds" else against)
     plain_log_ticks(ax.xaxis)
     _legend(ax)
     return ax

@@ -76,8 +76,13 @@ class Compiled:
         return normalised(domain_of([self.problem.objective, *self.constraints]))[0]
 
 
-def named_problem(problem: Regression, variables: Values | None = None) -> cp.Problem:
-    """Compile a problem that is in the user's units. Its long parts print as short names."""
+def named_problem(
+    problem: Regression, variables: Values | None = None, strengths: Values | None = None
+) -> cp.Problem:
+    """Compile a problem that is in the user's units. Its long parts print as short names.
+
+    ``strengths`` has any cvxpy parameters that stand for ``l1`` and ``lam``.
+    """
     variables = problem.layout.variables() if variables is None else variables
     slopes = problem.layout.slopes(variables)
     if isinstance(problem, LevelRegression):
@@ -85,7 +90,7 @@ def named_problem(problem: Regression, variables: Values | None = None) -> cp.Pr
     else:
         row_fit = None if slopes is None else times(problem.design, slopes)
         fit = level_fits(row_fit, variables.get("intercepts"), len(problem.weights), problem.loss.q)
-    terms, constraints = _side_terms(problem, variables, slopes, {})
+    terms, constraints = _side_terms(problem, variables, slopes, strengths or {})
     loss = Named(_total_loss([problem], fit, {}), _loss_text(problem, variables))
     return _minimise([loss, *terms], constraints)
 

@@ -42,6 +42,9 @@ class ConvexProblem(Penalised):
         ties = self._constraints if own_method(self.penalty, "constraints") else None
         return replace(self.linear, penalty=self._term, lam=lam, penalty_constraints=ties)
 
+    def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
+        return self.regression(1.0), {"lam": lam}
+
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         choice = for_whole(self.linear, choice)
         solver = RegressionSolver(self.regression(1.0), self.least_scale, choice, stats)
@@ -130,6 +133,12 @@ class WrittenOutProblem(Penalised):
 
     def regression(self, lam: float) -> Regression:
         return self._last_step(lam, SolverChoice(), SolveStats()).regression(1.0)
+
+    def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
+        raise ParameterError(
+            f"{type(self.penalty).__name__} writes λ into its own expression or constraints, so "
+            "lam cannot be a Parameter; give a number."
+        )
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         return lambda lam: self._last_step(lam, choice, stats).solver(choice, stats)(1.0)

@@ -3,9 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self, TypeVar
 
+import cvxpy as cp
 import numpy as np
 
 from ..atoms._context import PenaltyContext
@@ -13,6 +14,8 @@ from ..atoms._penalty import Penalty
 from ..atoms._reweighting import MOST_STEPS
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import ParameterError, SolverError
+from ..problems._compiler import STRONGEST
+from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, RegressionSolver
@@ -76,6 +79,25 @@ class Penalised(ABC):
     @abstractmethod
     def value(self, lam: float) -> float:
         """Give the penalty's term at the first estimate, or NaN if that takes a solver."""
+
+    def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
+        """Give the problem, and parameters for its strengths that follow the value of ``lam``."""
+        at = lru_cache(maxsize=1)(self.regression)
+        first = at(1.0)
+        # A parameter cannot be infinite. This weight is far more than any column's pull.
+        strongest = STRONGEST * self.multiplier * self.units.max()
+
+        def following(name: str) -> cp.CallbackParam:
+            def value() -> Array | None:
+                if lam.value is None:
+                    return None
+                return np.minimum(getattr(at(float(lam.value)), name), strongest)
+
+            shape = np.shape(getattr(first, name))
+            return cp.CallbackParam(value, shape, name=f"{name}_weights", nonneg=True)
+
+        present = {"l1": first.l1 is not None, "lam": first.penalty is not None}
+        return first, {name: following(name) for name in present if present[name]}
 
     def last_step(self, about: Callable[[Array], _Step], solve: Callable[[_Step], Answer]) -> _Step:
         """Give the last reweighting step, unsolved. ``about`` makes a step at some ``β``."""

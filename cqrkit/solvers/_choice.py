@@ -12,6 +12,7 @@ from cvxpy.reductions.solvers.solver import Solver as CvxpyInterface
 from ..errors import ParameterError, SolverError
 from ..support._arguments import workers
 from ..support._types import SolverName, SolverOptions
+from ._structured import tolerance_of
 
 _FALLBACK = "CLARABEL"  # takes what the built-in solvers cannot
 _ONLY_LINEAR = {"HIGHS", "SCIPY", "GLPK_MI", "CBC"}  # of the solvers that take integers
@@ -37,6 +38,9 @@ def name_of(solver: Any) -> str:
 class UncheckedOptions(dict[str, object]):
     """The options of a caller who will judge the answer, so that an inexact one is no error."""
 
+    is_traced = False  # whether the solver's iterates are wanted
+    deadline = float("inf")  # on `time.perf_counter`, at which a solver that reports is stopped
+
 
 class SolverChoice:
     """How the user wants problems solved.
@@ -48,7 +52,9 @@ class SolverChoice:
     solver : str, cvxpy solver or function
         The one to use wherever cvxpy is.
     function : callable or None
-        The same, if it is a plain function of a linear programme.
+        The same, if it is a plain function.
+    tolerance : float or None
+        That function's, if it is `structured`. Otherwise it takes a linear programme.
     is_checked : bool
         Whether an answer is refused if it breaks a constraint, or is a function's and not optimal.
     options : dict
@@ -59,6 +65,9 @@ class SolverChoice:
         self, solver: SolverName = "auto", options: SolverOptions = None, n_jobs: int | None = None
     ) -> None:
         self.is_checked = not isinstance(options, UncheckedOptions)
+        self.is_traced = getattr(options, "is_traced", False)
+        self.deadline = getattr(options, "deadline", float("inf"))
+        self.tolerance = tolerance_of(solver)
         is_cvxpys = isinstance(solver, str | CvxpyInterface)
         if not is_cvxpys and (isinstance(solver, type) or not callable(solver)):
             raise ParameterError(

@@ -19,6 +19,7 @@ from ._with_cvxpy import CvxpySolver
 from ._with_function import FunctionSolver
 from ._with_newton import NewtonSolver
 from ._with_simplex import SimplexSolver
+from ._with_structured import StructuredSolver, TracedSimplex
 from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
 
 _AUTOMATIC: tuple[type[Solver], ...] = (
@@ -37,6 +38,15 @@ _AUTOMATIC: tuple[type[Solver], ...] = (
 
 def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
     """Give the solvers to try, in order."""
+    simplex = TracedSimplex if choice.is_traced else SimplexSolver
+    if choice.tolerance is not None:
+        if obstacle := _obstacle_to_simplex(problem):
+            raise ParameterError(
+                f"In the {problem.user.stage} stage, the function {choice.name} cannot take "
+                f"{obstacle}: a structured solver gets check losses with weighted-L1 terms. Use "
+                'solver="auto".'
+            )
+        return [StructuredSolver]
     if choice.simplex:
         if obstacle := _obstacle_to_simplex(problem):
             raise ParameterError(
@@ -44,12 +54,12 @@ def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
                 'solves check losses with weighted-L1 terms. Use "auto", which picks a solver for '
                 "each stage."
             )
-        return [SimplexSolver, CvxpySolver]  # the second serves only if the first breaks down
+        return [simplex, CvxpySolver]  # the second serves only if the first breaks down
     if choice.function is not None:
         return [FunctionSolver]
     if not choice.auto:
         return [CvxpySolver]
-    return [solver for solver in _AUTOMATIC if solver.supports(problem)]
+    return [simplex if s is SimplexSolver else s for s in _AUTOMATIC if s.supports(problem)]
 
 
 def for_whole(problem: Regression, choice: SolverChoice) -> SolverChoice:

@@ -56,6 +56,8 @@ _ATTEMPTS: dict[str, list[_Attempt]] = {
 
 _TOLERANCES = {"eps", "eps_abs", "eps_rel"}  # a user who sets one has stated the accuracy
 _LIMITS = {"max_iter", "max_iters"}
+_EARLY_STOPS = {*_LIMITS, "time_limit", "simplex_iteration_limit", "ipm_iteration_limit"}
+_ECOS_AT_LIMIT, _ECOS_NEARLY = -1, 10  # its exit flags; cvxpy keeps the point only for the second
 
 # HiGHS's method for quadratic programmes can cycle for ever. When it ends by itself, it takes about
 # one iteration for each row and column of the problem.
@@ -129,8 +131,15 @@ def _refuse_cones(choice: SolverChoice, problem: cp.Problem, stage: str) -> None
     )
 
 
+def _may_stop_early(choice: SolverChoice) -> bool:
+    """Whether the caller has set a limit, and will judge the point at which the solver stops."""
+    return not (choice.is_checked or choice.auto) and bool(_EARLY_STOPS & set(choice.options))
+
+
 def _attempts(choice: SolverChoice) -> list[_Attempt]:
     attempts = _ATTEMPTS.get(choice.name, [_Attempt({})])
+    if _may_stop_early(choice):
+        return attempts[:1]
     if attempts[-1].tolerance and _TOLERANCES & set(choice.options):
         limits = {name: value for name, value in attempts[-1].options.items() if name in _LIMITS}
         return [_Attempt(attempts[0].options | limits)]
@@ -166,6 +175,9 @@ def _try(
         started = time.perf_counter()
         raw = chain.solve_via_data(problem, data, warm_start, verbose, options)
         elapsed = time.perf_counter() - started
+        at_limit = choice.name == "ECOS" and raw["info"]["exitFlag"] == _ECOS_AT_LIMIT
+        if at_limit and _may_stop_early(choice):
+            raw["info"]["exitFlag"] = _ECOS_NEARLY
         solution = chain.invert(raw, inverse)
     except Exception as error:  # each solver has its own exceptions for a wrong option
         if data is None and isinstance(error, cp.SolverError):
@@ -179,6 +191,8 @@ def _try(
         ) from error
     reported = [solution.attr.get(key) or 0 for key in ("setup_time", "solve_time")]
     stats.add({choice.name}, sum(reported) or elapsed, solution.attr.get("num_iters"))
-    if solution.status == cp.OPTIMAL:
+    has_stopped = solution.status in (cp.USER_LIMIT, cp.OPTIMAL_INACCURATE)
+    if solution.status == cp.OPTIMAL or (has_stopped and _may_stop_early(choice)):
         problem.unpack(solution)
+        return cp.OPTIMAL
     return str(solution.status)

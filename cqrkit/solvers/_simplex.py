@@ -106,8 +106,12 @@ def _solve_sequence(
     scratch: Array,
     tally: Array,
     out: Array,
+    budget: int,
 ) -> int:
-    """Work through the problems from ``tally[_PROBLEM]`` on. A later call resumes the work."""
+    """Work through the problems from ``tally[_PROBLEM]`` on. A later call resumes the work.
+
+    It pauses after ``budget`` multiplications, or with 0 after each pivot.
+    """
     p = len(rows.design)
     size = len(basis.ids)
     work = 0
@@ -123,7 +127,7 @@ def _solve_sequence(
             total += weights[i]
         total *= rows.level_weights.sum()
         while True:
-            if work > _WORK_PER_CALL:
+            if work > budget:
                 return _PAUSED
             if tally[_ROUNDS] > _MAX_ROUNDS or tally[_PIVOTS] > 2000 + 300 * size:
                 return _FAILED
@@ -149,7 +153,7 @@ def _solve_sequence(
                 return _NEEDS_ROOM
             found = gather(rows, basis, near, start, weights, fit, l1, wanted)
             cost = found * (p + 8) + 5 * size * size
-            allowed = min(1 + _WORK_PER_CALL // cost, 200 + 10 * size)
+            allowed = min(1 + budget // cost, 200 + 10 * size)
             outcome, pivots = descend(rows, basis, near, found, _TOLERANCE * total, allowed)
             work += pivots * cost
             tally[_ROUNDS] += 0 if outcome == INTERRUPTED else 2 if outcome == UNBOUNDED else 1
@@ -190,6 +194,8 @@ class Simplex:
     taus, level_weights : (q,) arrays; the weights are positive
     intercepts : whether the ``a_k`` are free, rather than 0
     """
+
+    vertices: list[Array] | None = None  # if it is a list, each pivot adds its vertex
 
     def __init__(
         self, design: Array, response: Array, taus: Array, level_weights: Array, intercepts: bool
@@ -256,7 +262,13 @@ class Simplex:
 
         def is_finished() -> bool:
             state = self._rows, self._basis, self._near
-            status = _solve_sequence(*state, first, spans, weights, l1, self._scratch, tally, out)
+            budget = _WORK_PER_CALL if self.vertices is None else 0
+            pivots = self.pivots
+            status = _solve_sequence(
+                *state, first, spans, weights, l1, self._scratch, tally, out, budget
+            )
+            if self.vertices is not None and self.pivots > pivots:
+                self.vertices.append(np.linalg.solve(self._basis.matrix, self._basis.target))
             if status == _NEEDS_ROOM:
                 radius = self._near.radius[0]
                 self._near = working_set(self._rows, 2 * len(self._near.ids))

@@ -2,6 +2,17 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ..support._stats import Array
+
+
+class Iterate(NamedTuple):
+    """Where a solver stood after one iteration."""
+
+    seconds: float  # of its own, since that solve began
+    gap: float  # of the objective, relative to the least
+    coefficients: Array  # in the user's units
 
 
 @dataclass
@@ -12,6 +23,8 @@ class SolveStats:
     seconds: float = 0.0
     iterations: int | None = None  # until a solver reports a count
     tolerance: float = 0.0  # the loosest that a first-order solver fell back to
+    traces: list[list[Iterate]] = field(default_factory=list)  # for each solve, if asked for
+    ran_out_of_time: bool = False
 
     @classmethod
     def of(cls, solvers: Iterable[str]) -> "SolveStats":
@@ -29,6 +42,8 @@ class SolveStats:
         """Count another record's work."""
         self.add(other.solvers, other.seconds, other.iterations)
         self.tolerance = max(self.tolerance, other.tolerance)
+        self.traces += other.traces
+        self.ran_out_of_time |= other.ran_out_of_time
 
     @property
     def label(self) -> str:

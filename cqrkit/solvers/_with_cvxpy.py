@@ -21,7 +21,7 @@ from ._stats import SolveStats
 _BATCH = {"HIGHS": 3000}  # residuals in one cvxpy problem; a simplex slows down on larger ones
 _DEFAULT_BATCH = 20_000
 _CLIPS = (1e3, 1e5, 1e7, np.inf)  # bounds on the response to try in turn, in working units
-_SNAPS = (1e-4, 1e-6, 1e-8)  # sizes below which a coefficient may be 0, to try in turn
+SNAPS = (1e-4, 1e-6, 1e-8)  # sizes below which a coefficient may be 0, to try in turn
 
 
 class CvxpySolver(Solver):
@@ -148,7 +148,7 @@ def snapped(
     best, broken = compiled.score(found)
     size = abs(best) if size is None else size
     slack = max(1e-8, tolerance)
-    for threshold in (100 * tolerance, 10 * tolerance, *_SNAPS) if tolerance else _SNAPS:
+    for threshold in (100 * tolerance, 10 * tolerance, *SNAPS) if tolerance else SNAPS:
         small = (np.abs(found) < threshold) & (np.arange(len(found)) >= n_intercepts)
         if not small.any():
             break

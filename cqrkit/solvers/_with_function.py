@@ -18,10 +18,9 @@ from ..support._stats import Array
 from ._choice import SolverChoice
 from ._dispatch import run
 from ._stats import SolveStats
+from ._structured import LARGEST_GAP
 from ._with_cvxpy import CvxpySolver
 from ._with_simplex import SimplexSolver
-
-_LARGEST_GAP = 1e-6  # between an answer's objective and the least, relative to the least
 
 
 class FunctionSolver(CvxpySolver):
@@ -62,10 +61,10 @@ class FunctionSolver(CvxpySolver):
             )
         # Rows that are each broken a little could make the programme's own objective look low.
         reached = max(programme.objective(x), compiled.score(compiled.theta.value)[0])
-        if not (gap := (reached - least) / max(abs(least), 1.0)) <= _LARGEST_GAP:
+        if not (gap := (reached - least) / max(abs(least), 1.0)) <= LARGEST_GAP:
             raise SolverError(
                 self._refusal(f"gave a point that is not optimal: its relative gap is {gap:.1g}")
-                + f", and {_LARGEST_GAP:g} is allowed. Tighten its tolerance, and check that it "
+                + f", and {LARGEST_GAP:g} is allowed. Tighten its tolerance, and check that it "
                 "passes lp.bounds on."
             )
 
@@ -90,7 +89,8 @@ class FunctionSolver(CvxpySolver):
 
     def _read(self, result: Any, size: int) -> Array:
         """Give ``x`` from a vector, or from a result like ``linprog``'s."""
-        if not getattr(result, "success", True):
+        is_judged = not self.choice.is_checked and getattr(result, "x", None) is not None
+        if not (getattr(result, "success", True) or is_judged):
             message = " ".join(str(getattr(result, "message", "no message")).split()).rstrip(".")
             raise SolverError(
                 self._refusal(f"reports no success ({message})")

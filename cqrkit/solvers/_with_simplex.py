@@ -25,7 +25,8 @@ class SimplexSolver(Solver):
         return problem.loss.is_check_loss and cls.is_plain(problem)
 
     @cached_property
-    def _simplex(self) -> Simplex:
+    def simplex(self) -> Simplex:
+        """What holds the last vertex."""
         problem, loss = self.first, self.first.loss
         assert isinstance(loss, CompositeQuantile)
         if problem.n_intercepts > MAX_SIMPLEX_LEVELS:
@@ -40,7 +41,7 @@ class SimplexSolver(Solver):
 
     def move_to(self, tau: float) -> None:
         """Solve the later problems at this level, in place of the first one's single level."""
-        self._simplex.move_to(np.array([tau]))
+        self.simplex.move_to(np.array([tau]))
 
     def solve(self, problem: Regression) -> Array:
         rows, columns = problem.design.shape
@@ -53,7 +54,7 @@ class SimplexSolver(Solver):
 
     def _timed(self, first: int, spans: Array, weights: Array, l1: Array) -> Array:
         started = time.perf_counter()
-        pivots = self._simplex.pivots
-        theta = self._simplex.solve(first, spans, weights, l1)
-        self.stats.add({self.name}, time.perf_counter() - started, self._simplex.pivots - pivots)
+        pivots = self.simplex.pivots
+        theta = self.simplex.solve(first, spans, weights, l1)
+        self.stats.add({self.name}, time.perf_counter() - started, self.simplex.pivots - pivots)
         return theta

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InfeasibleError, ParameterError, SolverError
 from ..problems._compiler import named_problem
-from ..problems._layout import Layout
+from ..problems._layout import Layout, Values
 from ..problems._regression import Regression
 from ..problems._wrappers import substituted
 from ..support._stats import Array
@@ -47,12 +47,14 @@ class Issued:
         self._stage = stage
         self._arguments: dict[int, tuple[int, Any]] = {}  # by variable: which Problem, and its own
 
-    def problem(self, regression: Regression, argument: float | None = None) -> cp.Problem:
+    def problem(
+        self, regression: Regression, argument: Any = None, strengths: Values | None = None
+    ) -> cp.Problem:
         """Compile a problem, and note its variables."""
         variables = regression.layout.variables()
         record = len(self._arguments), argument
         self._arguments |= {variable.id: record for variable in variables.values()}
-        return named_problem(regression, variables)
+        return named_problem(regression, variables, strengths)
 
     def read(self, problem: Any, layout: Layout) -> Solved:
         """Give the solution of a Problem that was built on one of those handed out."""

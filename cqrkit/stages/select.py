@@ -118,13 +118,21 @@ class SelectStage(StageBase):
         self._groups = group_positions(groups, names, self._penalised)
         self._issued = Issued("select")
 
-    def problem(self, lam: float | None = None) -> cp.Problem:
+    def problem(self, lam: float | cp.Parameter | None = None) -> cp.Problem:
         """Give the problem, with ``beta`` in the user's units.
 
         ``lam`` defaults to the penalty's λ, or to the one that its rule chooses. With several
         reweighting steps this is the last step's problem.
+
+        With ``cp.Parameter(nonneg=True)`` the problem is DPP, so cvxpy compiles it once for a whole
+        path. A concave penalty's weights are then parameters that follow the value of ``lam``.
         """
         self.refuse_idle_methods(solving=False)
+        if isinstance(lam, cp.Parameter):
+            if lam.shape or not lam.is_nonneg():
+                raise ParameterError("As lam, give a scalar cp.Parameter(nonneg=True).")
+            regression, strengths = self.by_default.parametric(lam)
+            return self._issued.problem(regression, lam, strengths)
         chosen: Any = lam
         if chosen is None:
             chosen = self.penalty.lam if is_number(self.penalty.lam) else self.solve().lam
@@ -150,7 +158,7 @@ class SelectStage(StageBase):
         prepared = self.by_default
         intercepts, beta = self.refit.answer_of(solved.row)
         beta = np.where(prepared.negligible(beta), 0.0, beta)
-        lam = float(solved.argument)
+        lam = float(getattr(solved.argument, "value", solved.argument))
         stats = SolveStats({solved.solver})
         account = account_of(prepared, beta, lam, "given", None)
         return SelectFit(self, intercepts, beta, lam, None, stats, account, solved.duals)

@@ -12,16 +12,18 @@ import pandas as pd
 
 from ..errors import ParameterError
 from ..estimator import VaryingCoefficientRegressor
+from ..solvers._choice import SolverChoice
 from ..stages.curve_select import CurveSelectFit
 from ..stages.joint import JointStage
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
-from ..support._arguments import is_several, number, whole_number
+from ..support._arguments import flag, is_number, is_several, number, whole_number
 from ..support._runtime import collect_warnings, progress
 from ..support._types import SolverName, SolverOptions
+from . import _traces as traces
 from ._entrants import read_entrants
-from ._scoring import Score, answers_of, base_of, score
+from ._scoring import Answers, Score, answers_of, base_of, score
 from ._timing import Run, Timer, solve_quietly
 
 TOLERANCE = 1e-5
@@ -43,6 +45,7 @@ def compare_solvers(
     windows: int = 20,
     time_limit: float | None = None,
     tolerance: float = TOLERANCE,
+    trace: bool = False,
 ) -> pd.DataFrame:
     """Time each solver on each stage, and score its answer by the stage's own ``problem()``.
 
@@ -65,6 +68,13 @@ def compare_solvers(
         One that crashes gets the status ``"failed"``. The untimed run has no limit.
     tolerance : float, default 1e-5
         The largest gap, and the largest violation relative to the coefficients, that is optimal.
+    trace : bool, default False
+        Adds the column ``trace``, which `plots.convergence` draws. Each cell is a table of
+        ``iterations``, ``seconds`` and ``gap``, had every solve of the stage been stopped early.
+        It comes from a `structured` solver's reports, from the simplex's vertices, which share its
+        time evenly, or from running a cvxpy solver again under rising limits. Any other solver has
+        only its last point. With one solve, the first two also give ``coefficients``: any
+        intercepts, and then ``β``.
 
     Returns
     -------
@@ -74,7 +84,8 @@ def compare_solvers(
 
         ``status`` is ``"optimal"``, ``"inaccurate"``, ``"timeout"``, ``"infeasible"``,
         ``"failed"``, ``"unsupported"`` or ``"absent"``, with the cause in ``message``. The numbers
-        of a run that gave no answer are NaN.
+        of a run that gave no answer are NaN. One that stops at a limit in its options keeps them,
+        and so does a `structured` one that reports, which is stopped at 80% of ``time_limit``.
 
         ``solve_seconds`` is the solver's own time, and ``build_seconds`` the rest: windows,
         scaling, cvxpy's compilation and, for a function, a reference solve. ``iterations`` is
@@ -97,7 +108,7 @@ def compare_solvers(
     """
     is_one = not is_several(source)
     problems = {"": source} if is_one else _named(source)
-    comparison = Comparison(problems, solvers, repeats, windows, time_limit, tolerance)
+    comparison = Comparison(problems, solvers, repeats, windows, time_limit, tolerance, trace)
     with closing(comparison), progress(comparison.n_runs, "solvers") as advance:
         table = pd.concat(list(comparison.tables(advance)), ignore_index=True)
     return table.drop(columns=_LABELS) if is_one else table
@@ -114,6 +125,7 @@ class Comparison:
         windows: int,
         time_limit: float | None,
         tolerance: float,
+        trace: bool = False,
     ) -> None:
         self.stages = {
             (problem, name): stage
@@ -123,6 +135,7 @@ class Comparison:
         self._entrants = read_entrants(solvers)
         self._windows = whole_number("windows", windows, 1)
         self._tolerance = number("tolerance", tolerance)
+        self._is_traced = flag("trace", trace)
         limit = None if time_limit is None else number("time_limit", time_limit)
         self._timer = Timer(whole_number("repeats", repeats, 1), self._windows, limit)
 
@@ -143,15 +156,41 @@ class Comparison:
             sizes = n, len(data.x_names) + len(data.z_names), base_of(stage).loss.q
             labels = dict(zip(_LABELS, (problem, *sizes), strict=True))
             with collect_warnings():
-                runs = self._runs(_with_fixed_start(stage), advance)
+                stage = _with_fixed_start(stage)
+                runs, known = self._runs(stage, advance)
+                traced = [
+                    self._trace(stage, *each, known) for each in runs.items() if self._is_traced
+                ]
             rows = [
                 {**labels, "stage": name, "solver": label, **vars(run)}
                 for label, run in runs.items()
             ]
             columns = [*_LABELS, "stage", "solver", "status", *_NUMBERS, "message"]
-            yield pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_NUMBERS, float))
+            table = pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(_NUMBERS, float))
+            yield table.assign(trace=pd.Series(traced, dtype=object)) if traced else table
 
-    def _runs(self, stage: Any, advance: Callable[[int], None]) -> dict[str, Run]:
+    def _trace(self, stage: Any, label: str, run: Run, known: Answers) -> pd.DataFrame:
+        entrant = self._entrants[label]
+        if not run.answers:
+            return pd.DataFrame(columns=traces.COLUMNS, dtype=float)
+        choice = SolverChoice(*entrant)
+        reports = choice.auto or choice.simplex or choice.tolerance is not None
+        if reports and (iterates := self._timer.once(stage, entrant, is_traced=True).iterates):
+            return traces.of_iterates(iterates, run.solve_seconds)
+        if isinstance(stage, SelectStage) and not is_number(stage.penalty.lam):
+            early = []  # a path of rough answers would choose another λ
+        else:
+            limited = traces.stopped_early(entrant, run.iterations)
+            early = [each for own in limited if (each := self._timer.once(stage, own)).answers]
+        gaps = [each.gap for each in score(stage, [each.answers for each in early], known)]
+        pairs = zip([*early, run], [*gaps, run.objective_gap], strict=True)
+        rows = [(each.iterations, each.solve_seconds, gap) for each, gap in pairs]
+        trace = pd.DataFrame(rows, columns=traces.COLUMNS)
+        # The runs are timed apart, so by chance a shorter one may have taken longer.
+        return trace.assign(seconds=trace["seconds"][::-1].cummin())
+
+    def _runs(self, stage: Any, advance: Callable[[int], None]) -> tuple[dict[str, Run], Answers]:
+        """Give each solver's run, and the answers that they were scored against."""
         reference = solve_quietly(stage)  # this also compiles the built-in solvers
         runs = {}
         for label, entrant in self._entrants.items():
@@ -169,10 +208,12 @@ class Comparison:
         scores = score(stage, list(answered.values()), known)
         for label, found in zip(answered, scores, strict=True):
             runs[label] = self._judged(runs[label], found)
-        return runs
+        return runs, known
 
     def _judged(self, run: Run, found: Score) -> Run:
         run = replace(run, objective_gap=found.gap, violation=found.violation)
+        if run.status == "timeout":
+            return run
         if found.relative_violation > self._tolerance:
             note = f"Its answer breaks a constraint by {found.violation:.1g}."
             run = _noted(replace(run, status="inaccurate"), note)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import toeplitz
 
 from ..atoms.losses import CompositeQuantile
-from ..atoms.penalties import SCAD
+from ..atoms.penalties import SCAD, Lasso
 from ..data import Data
 from ..errors import ParameterError
 from ..stages.local import LocalStage
@@ -18,7 +18,7 @@ from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
 from ..support._arguments import as_several, one_of, whole_number
 
-_Kind: TypeAlias = Literal["local", "refit", "select"]
+_Kind: TypeAlias = Literal["local", "refit", "select", "wide"]
 _Difficulty: TypeAlias = Literal["plain", "ties", "heavy", "scaled"]
 
 STAGES = get_args(_Kind)
@@ -32,6 +32,7 @@ WINDOWS = (0.1, 0.3, MIDDLE_WINDOW, 0.7, 0.9)
 _BANDWIDTH = 0.25
 _BETA = (3, 2, 0, 0, 1, 0, 0, 0)  # repeated for more columns
 _ROWS_PER_COLUMN = 5
+_MOST_WIDE_ROWS = 100
 
 
 def solver_suite(
@@ -49,10 +50,11 @@ def solver_suite(
 
     Parameters
     ----------
-    stages : "local", "refit", "select", or several
+    stages : "local", "refit", "select", "wide", or several
         A local stage has five windows, each with up to half of the rows, and its first two columns
         vary. The refit is linear composite quantile regression. The selection adds SCAD to it, at
-        a fixed λ.
+        a fixed λ. ``"wide"`` is a lasso on at most 100 rows with twice as many columns, of which
+        three have an effect.
     n, p, q : int, or several
         The numbers of rows, columns and levels; by default 100, 300 and 1,000, then 8, and 5.
     difficulty : "plain", "ties", "heavy", "scaled", or several
@@ -81,7 +83,10 @@ def solver_suite(
     )
     suite = {}
     for kind, hardship, rows, columns, levels in combinations:
-        if rows < (least := _ROWS_PER_COLUMN * (columns + 1)):
+        if kind == "wide":
+            rows = min(rows, _MOST_WIDE_ROWS)
+            columns = 2 * rows
+        elif rows < (least := _ROWS_PER_COLUMN * (columns + 1)):
             raise ParameterError(f"With p={columns}, n must be at least {least}; got {rows}.")
         data = _draw(kind == "local", hardship, rows, columns, seed)
         name = f"{kind}-{hardship}-n{rows}-p{columns}-q{levels}"
@@ -100,6 +105,8 @@ def _stage(kind: str, data: Data, loss: CompositeQuantile) -> LocalStage | Refit
     if kind == "local":
         return LocalStage(data, loss, bandwidth=_BANDWIDTH, grid=WINDOWS)
     refit = RefitStage(data, loss=loss)
+    if kind == "wide":
+        return SelectStage(refit, Lasso(0.2))
     return refit if kind == "refit" else SelectStage(refit, SCAD(0.1))
 
 
@@ -115,7 +122,7 @@ def _draw(has_index: bool, difficulty: str, n: int, p: int, seed: int) -> Data:
         errors = rng.standard_cauchy(n)
     if difficulty == "ties":
         columns = columns.round()
-    y = columns @ np.resize(_BETA, p) + errors
+    y = columns @ (np.resize(_BETA, p) * ((p < n) | (np.arange(p) < len(_BETA)))) + errors
     if has_index:
         y += np.sin(2 * np.pi * u) * columns[:, 0]
     if difficulty == "ties":

@@ -13,9 +13,12 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..solvers._choice import SolverChoice, UncheckedOptions, name_of
+from ..solvers._stats import Iterate
 from ..support._runtime import collect_warnings, progress
 from ._entrants import Entrant
 from ._scoring import Answers, answers_of
+
+_SHARE_OF_LIMIT = 0.8  # after which a solver that reports is stopped, in time to keep its answer
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class Run:
     objective_gap: float = np.nan
     violation: float = np.nan
     answers: Answers = field(default_factory=dict)
+    iterates: list[list[Iterate]] = field(default_factory=list)  # of each solve, if it was traced
 
 
 class Timer:
@@ -52,11 +56,10 @@ class Timer:
             SolverChoice(*entrant)
         except SolverError as error:
             return Run("absent", str(error))
-        once = _once if self._limit is None else self._once_within_limit
         runs = []
         for _ in range(self._repeats):
-            runs.append(once(stage, entrant, self._windows))
-            if not runs[-1].answers:
+            runs.append(self.once(stage, entrant))
+            if runs[-1].status != "optimal":
                 return runs[-1]
         return replace(
             runs[-1],
@@ -71,10 +74,14 @@ class Timer:
         self._worker = None
         self._warmed_for = None
 
-    def _once_within_limit(self, stage: Any, entrant: Entrant, windows: int) -> Run:
+    def once(self, stage: Any, entrant: Entrant, is_traced: bool = False) -> Run:
+        """Give one run."""
+        if self._limit is None:
+            return _once(stage, entrant, self._windows, is_traced)
         self._prepare(stage, entrant)
+        arguments = stage, entrant, self._windows, is_traced, _SHARE_OF_LIMIT * self._limit
         try:
-            return self._worker.submit(_once, stage, entrant, windows).result(self._limit)
+            return self._worker.submit(_once, *arguments).result(self._limit)
         except TimeoutError:
             self.close()
             return Run("timeout", f"It was stopped at the time limit of {self._limit:g} seconds.")
@@ -125,11 +132,15 @@ def _load(stage: Any, entrant: Entrant, is_new: bool) -> None:
         solve_quietly(stage)
 
 
-def _once(stage: Any, entrant: Entrant, windows: int) -> Run:
+def _once(
+    stage: Any, entrant: Entrant, windows: int, is_traced: bool, limit: float = np.inf
+) -> Run:
     started = time.perf_counter()
+    options = UncheckedOptions(entrant.options or {})
+    options.is_traced, options.deadline = is_traced, started + limit
     try:
         with collect_warnings(), progress(1, "solver"):
-            fit = stage.solve(entrant.solver, UncheckedOptions(entrant.options or {}))
+            fit = stage.solve(entrant.solver, options)
     except SystemExit as error:
         return Run("failed", f"It called sys.exit({error.code!r}).")
     except InfeasibleError as error:
@@ -137,11 +148,15 @@ def _once(stage: Any, entrant: Entrant, windows: int) -> Run:
     except CqrkitError as error:
         return Run("failed" if isinstance(error, SolverError) else "unsupported", str(error))
     seconds = time.perf_counter() - started
+    status, message = "optimal", f"Served by {fit.solver}." * SolverChoice(*entrant).auto
+    if fit.stats.ran_out_of_time:
+        status, message = "timeout", "It was stopped at its last report before the time limit."
     return Run(
-        status="optimal",
-        message=f"Served by {fit.solver}." if SolverChoice(*entrant).auto else "",
+        status=status,
+        message=message,
         build_seconds=max(seconds - fit.stats.seconds, 0.0),
         solve_seconds=fit.stats.seconds,
         iterations=np.nan if fit.stats.iterations is None else fit.stats.iterations,
         answers=answers_of(stage, fit, windows),
+        iterates=fit.stats.traces,
     )

@@ -50,7 +50,7 @@ Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 FilePath: TypeAlias = str | os.PathLike[str]
 
 SolverName: TypeAlias = str | CvxpyInterface | Callable[..., object]
-"""``"auto"``, ``"simplex"``, a cvxpy solver or its name, or a function of a `LinearProgramme`."""
+"""``"auto"``, ``"simplex"``, a cvxpy solver or its name, or a function: see `structured`."""
 
 SolverOptions: TypeAlias = Mapping[str, object] | None
 
