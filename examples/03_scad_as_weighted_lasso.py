@@ -55,7 +55,12 @@ chosen = ck.SelectStage(refit, ck.SCAD()).solve()
 print("BIC keeps", [name for name, b in zip(data.z_names, chosen.beta, strict=True) if b != 0])
 
 # %%
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+figure, (shape, left, right) = plt.subplots(1, 3, figsize=(12.5, 3.4), layout="constrained")
+beta = np.linspace(-2, 2, 201)
+shape.plot(beta, ck.Lasso().value(beta, lam), "--", color="#D55E00")
+shape.plot(beta, scad.value(beta, lam), color="#0072B2")
+shape.set(xlabel="β", ylabel="penalty")
+
 size = np.linspace(0, 3.3, 300)
 left.axhline(lam, color="#D55E00", linestyle="--", label="lasso")
 left.plot(size, scad.derivative(size, lam), color="#0072B2", label="SCAD")
@@ -70,6 +75,6 @@ right.plot(at + 0.13, lasso, "s", color="#D55E00", fillstyle="none", label="lass
 right.set_xticks(at, data.z_names)
 right.set_ylabel("coefficient")
 right.legend(frameon=False)
-for ax in (left, right):
+for ax in (shape, left, right):
     ax.spines[["top", "right"]].set_visible(False)
 plt.show()

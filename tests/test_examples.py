@@ -9,7 +9,8 @@ FOLDER = ROOT / "examples"
 EXAMPLES = sorted(FOLDER.glob("*.py"))
 
 
-def why_composite_quantiles(mse, **_):
+def why_composite_quantiles(mse, efficiency, **_):
+    assert efficiency.loc["CQR", "normal errors"] == pytest.approx(94, abs=2)
     normal, outliers = mse["normal errors"], mse["10% outliers"]
     assert normal["least squares"] < normal["CQR"] < normal["median"]
     assert normal["CQR"] - normal["least squares"] < normal["median"] - normal["CQR"]
@@ -83,6 +84,12 @@ def repeated_measurements(naive, model, gap, widths, **_):
     assert list(model.group_sd_.values()) == pytest.approx([6, 0.4], rel=0.25)
     assert gap.lower.iloc[0] < 0 < gap.upper.iloc[0] and gap.upper.iloc[-1] < 0
     assert widths["a new patient"] > 2 * widths["patient 7"]
+
+
+def duality_and_the_simplex(duals, residuals, on_line, design, y, primal, worst, **_):
+    np.testing.assert_allclose(duals[~on_line], np.sign(residuals[~on_line]) / 2)
+    np.testing.assert_allclose([*design.T @ duals, y @ duals], [0, 0, primal.value], atol=1e-8)
+    assert on_line.sum() == 2 and min(worst[:-1]) > 0.5 > worst[-1]
 
 
 def test_each_wish_is_met_only_where_it_is_asked(tmp_path):

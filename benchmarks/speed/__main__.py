@@ -32,6 +32,7 @@ def main():
         "wide": with_cvxpy.wide,
         "smooth": beyond.smooth,
         "convex": beyond.convex,
+        "own": beyond.own_penalty,
         "constrained": beyond.constrained,
         "million": beyond.million,
         "linear": linear.linear,

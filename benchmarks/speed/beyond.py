@@ -67,6 +67,7 @@ def convex():
     cases = [
         ("CQR9", "elastic net", ck.ElasticNet(), {}),
         ("CQR9", "fused lasso", Fused(), {}),
+        ("median", "fused lasso", Fused(), {}),
         ("CQR9", "SCAD and a bound", ck.SCAD(), bound),
         *[(name, "elastic net", ck.ElasticNet(), {}) for name in ("median", "Huber", "squared")],
     ]
@@ -85,6 +86,20 @@ def convex():
             slow *= count / len(some)
             difference = np.abs(other.path.betas - fit.path.betas[some]).max()
             row(name, label, f"{n:,}", count, fast, slow, slow / fast, difference)
+
+
+def own_penalty():
+    """Each penalty's whole path at n = 200, with CQR9."""
+    warm_up()
+    data = as_data(*ck.datasets.make_example2(200))
+    refit = ck.RefitStage(data, ck.LocalStage(data, bandwidth=bandwidth(200)).solve()).solve()
+    penalties = {"SCAD": ck.SCAD(), "fused lasso": Fused(), "elastic net": ck.ElasticNet()}
+    seconds, _ = in_turns(
+        [lambda p=p: ck.SelectStage(refit, p).solve() for p in penalties.values()], 5
+    )
+    row("penalty", "seconds", "times SCAD's", head=True)
+    for name, own in zip(penalties, seconds, strict=True):
+        row(name, own, own / seconds[0])
 
 
 def constrained():

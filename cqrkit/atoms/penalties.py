@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import quad
 
 from ..errors import ParameterError
 from ..support._arguments import is_number, listing, number, one_of, whole_number
 from ..support._stats import Array
+from ._calling import users_method
 from ._context import PenaltyContext, group_positions
 from ._keywords import keyword, with_keywords
 from ._linear_map import overlap, penalised_values
@@ -106,6 +109,31 @@ class ConcavePenalty(Penalty):
         """Give ``p'_λ(size) ≥ 0`` elementwise. An infinite value drops the coefficient."""
         raise ParameterError(f"{type(self).__name__} must define derivative(self, size, lam).")
 
+    def value(self, beta: ArrayLike, lam: float | None = None) -> Array:
+        """Give ``p_λ(|β|)`` elementwise, which is the integral of `derivative` from 0.
+
+        ``lam`` defaults to the penalty's own, if that is a number.
+
+        Examples
+        --------
+        >>> import cqrkit as ck
+        >>> ck.SCAD(1.0).value([-0.5, 2.0, 10.0]).round(3)
+        array([0.5  , 1.815, 2.35 ])
+        """
+        strength = _given_strength(self, lam, "value")
+        sizes, places = np.unique(np.abs(np.asarray(beta, float)), return_inverse=True)
+
+        def slope(size: float) -> float:
+            return float(weights_at(self, np.array([size]), strength, Grouping([])).l1[0])
+
+        parts = [quad(slope, *ends, full_output=True) for ends in pairwise(np.r_[0, sizes])]
+        if any(not error <= 1e-6 * max(part, 1) for part, error, *_ in parts):
+            raise ParameterError(
+                f"{type(self).__name__}.derivative has no finite integral from 0, so the penalty "
+                "has no value; plot the derivative instead."
+            )
+        return np.cumsum([part for part, *_ in parts])[places].reshape(np.shape(beta))
+
     def expression(
         self, beta: cp.Expression, context: PenaltyContext | ArrayLike, *, lam: float | None = None
     ) -> cp.Expression:
@@ -121,11 +149,7 @@ class ConcavePenalty(Penalty):
         >>> float(ck.SCAD(1.0).expression(cp.Constant([2.0, 2.0]), [0.5, 4.0]).value)
         2.0
         """
-        strength: Any = self.lam if lam is None else lam
-        if not (is_number(strength) and strength >= 0):
-            raise ParameterError(
-                f"expression needs a number of 0 or more as lam; got {strength!r}."
-            )
+        strength = _given_strength(self, lam, "expression")
         known = context if isinstance(context, PenaltyContext) else PenaltyContext(context)
         if beta.shape != known.initial.shape:
             raise ParameterError(
@@ -280,6 +304,16 @@ class ConvexPenalty(Penalty):
                 "write the map into its expression, or use Lasso(on=...)."
             )
 
+    def value(self, beta: ArrayLike, lam: float | None = None) -> float:
+        """Give ``λ P(β)`` for numbers, if `expression` takes no context.
+
+        ``lam`` defaults to the penalty's own, if that is a number.
+        """
+        strength = _given_strength(self, lam, "value")
+        with users_method(self, "expression", "a vector alone, for value to be known"):
+            term = self.expression(cp.Constant(np.atleast_1d(np.asarray(beta, float))))
+            return strength * float(term.value)
+
     def expression(self, beta: cp.Expression) -> cp.Expression:
         """Give ``P(β)``, a convex scalar. ``beta`` holds the columns that are not exempt.
 
@@ -348,3 +382,10 @@ class GroupLasso(ConvexPenalty):
 
     def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
         return replace(self, groups=group_positions(self.groups, names, penalised))
+
+
+def _given_strength(penalty: Penalty, lam: float | None, method: str) -> float:
+    strength: Any = penalty.lam if lam is None else lam
+    if not (is_number(strength) and strength >= 0):
+        raise ParameterError(f"{method} needs a number of 0 or more as lam; got {strength!r}.")
+    return float(strength)

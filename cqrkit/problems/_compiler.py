@@ -61,7 +61,7 @@ class Compiled:
             value = getattr(source, name)
             if name == "l1" and not isinstance(source, Condensed):  # a parameter cannot be inf
                 value = np.minimum(value, STRONGEST * source.response.size * source.loss.q)
-            parameter.value = value
+            parameter.save_value(np.asarray(value, float))  # cvxpy's checks are slow
 
     def score(self, theta: Array) -> tuple[float, float]:
         """Give the objective at these unknowns, and the largest violation of a constraint."""

@@ -52,6 +52,8 @@ class Kinks:
     zeros: AffineMap
     ranked: AffineMap | None = None
     can_count: bool = True
+    # Neighbouring λ mostly hold the same rows, and picking them out is slow.
+    _known: dict[object, AffineMap] = field(default_factory=dict, init=False, compare=False)
 
     def df(self, beta: Array, noise: Array) -> float:
         """Count the directions in which ``beta`` can move."""
@@ -93,11 +95,13 @@ class Kinks:
     def _held(self, beta: Array, noise: Array) -> tuple[AffineMap, Array]:
         """Give the rows that are 0, as a map of the nonzero coefficients, and where those are."""
         rows = self.zeros if self.ranked is None else _with_gaps(self.zeros, self.ranked, beta)
-        allowed = abs(rows.matrix) @ (_OF_TERMS * np.abs(beta) + _OF_NOISE * noise)
-        rows = rows.rows(np.flatnonzero(np.abs(rows(beta)) <= allowed))
-        free = np.flatnonzero(beta)
-        rows = AffineMap(rows.matrix[:, free], rows.offset)
-        return rows.rows(np.flatnonzero(np.diff(rows.matrix.indptr))), free
+        sizes, free = abs(rows.matrix), np.flatnonzero(beta)
+        allowed = sizes @ (_OF_TERMS * np.abs(beta) + _OF_NOISE * noise)
+        held = np.flatnonzero((np.abs(rows(beta)) <= allowed) & (sizes @ (beta != 0) > 0))
+        key = held.tobytes(), free.tobytes()
+        if key not in self._known or self.ranked is not None:
+            self._known[key] = AffineMap(rows.matrix[held][:, free], rows.offset[held])
+        return self._known[key], free
 
 
 def _with_gaps(zeros: AffineMap, ranked: AffineMap, beta: Array) -> AffineMap:

@@ -18,12 +18,14 @@ from ._stats import SolveStats
 from ._with_cvxpy import CvxpySolver
 from ._with_function import FunctionSolver
 from ._with_newton import NewtonSolver
+from ._with_pseudo_rows import PseudoRowSolver
 from ._with_simplex import SimplexSolver
 from ._with_structured import StructuredSolver, TracedSimplex
 from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
 
 _AUTOMATIC: tuple[type[Solver], ...] = (
     SimplexSolver,
+    PseudoRowSolver,
     LeastSquaresSolver,
     GroupLassoSolver,
     NewtonSolver,

@@ -8,6 +8,7 @@ from copy import copy
 from dataclasses import fields, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
@@ -21,10 +22,21 @@ from ..support._stats import Array
 from ._choice import SolverChoice
 from ._dispatch import run
 from ._newton import Model
+from ._resolver import Resolver
 from ._stats import SolveStats
 from ._with_cvxpy import dual_values, snapped
 
 _MOST_ENTRIES = 1e7  # of a matrix that cvxpy builds while it compiles
+
+
+class _Hinge(Loss):
+    """``|r| / 2 + r / 2``. With it the rows' numbers stay out of the objective's linear part."""
+
+    def expression(self, residuals: cp.Expression) -> cp.Expression:
+        return cp.pos(residuals)
+
+
+_HINGE = _Hinge()
 
 
 class Condenser:
@@ -42,6 +54,7 @@ class Condenser:
     def _anchor_at(self, problem: Regression) -> None:
         self._anchor = self._problem = problem
         self._compiled: dict[tuple[Any, ...], Compiled] = {}
+        self._resolvers: dict[tuple[Any, ...], Resolver | None] = {}
         self._matrix = np.eye(problem.size)
         self._shift = np.zeros(problem.size)
         self._anchor_map: tuple[Array, Array] | None = None
@@ -74,12 +87,10 @@ class Condenser:
         root = (vectors * np.sqrt(np.maximum(values, 0.0) * self._ratio)).T
         return self._minimise(SquaredError(), root, root @ model.centre, model.gradient)
 
-    def minimise_rows(self, loss: Loss, design: Array, response: Array, tilt: Array) -> Array:
-        """Give the optimum with ``Σ L(response − design θ) + tilt'θ`` as the loss, or NaN.
-
-        ``L`` is a check loss of one level.
-        """
-        return self._minimise(loss, self._ratio * design, self._ratio * response, tilt)
+    def minimise_rows(self, design: Array, response: Array, tilt: Array) -> Array:
+        """Give the optimum with ``Σ |response − design θ| / 2 + tilt'θ`` as the loss, or NaN."""
+        tilt = tilt + design.sum(axis=0) / 2
+        return self._minimise(_HINGE, self._ratio * design, self._ratio * response, tilt)
 
     def snapped(self, size: float) -> Array:
         """Give the last optimum with exact zeros. ``size`` is about that of the whole loss."""
@@ -100,17 +111,28 @@ class Condenser:
         if is_mixed_integer(compiled.problem):  # the methods that call this need convexity
             return failed
         compiled.set_parameters(small)
-        user = small.user
+        user, choice = small.user, self._choice_for(small)
         try:
-            run(
-                self._choice_for(small), compiled.problem, user.stage, self._stats, user.description
-            )
+            if not self._solved_again(key, choice):
+                run(choice, compiled.problem, user.stage, self._stats, user.description)
             verify(compiled.constraints, user.stage, self._choice.name, 0.0)
         except InfeasibleError:  # so is the whole problem, which has the same constraints
             raise
         except SolverError:
             return failed
         return self._matrix @ compiled.theta.value + self._shift
+
+    def _solved_again(self, key: tuple[Any, ...], choice: SolverChoice) -> bool:
+        """Try the quick way, for a problem that has been solved before with the usual options."""
+        if key not in self._resolvers or choice.options:
+            self._resolvers[key] = None
+            return False
+        compiled = self._compiled[key]
+        resolver = self._resolvers[key] or Resolver(
+            compiled.problem, [*compiled.parameters.values()]
+        )
+        self._resolvers[key] = resolver
+        return resolver.is_sound and resolver.solve(self._stats)
 
     def _choice_for(self, small: Condensed) -> SolverChoice:
         """Compile a large problem afresh for each solve, which is quick beside solving it.

@@ -6,7 +6,7 @@ from math import isclose
 import numpy as np
 
 from ..atoms._calculus import QuadraticPieces
-from ..atoms.losses import CompositeQuantile, Quantile
+from ..atoms.losses import CompositeQuantile
 from ..problems._family import Family
 from ..problems._groups import MixedRegression
 from ..problems._regression import Regression
@@ -18,7 +18,6 @@ from ._pooling import Pools, sensitivities
 from ._solver import Solver
 from ._stats import SolveStats
 
-_MEDIAN = Quantile(0.5)
 _OPTIMAL = 1e-6  # the relative error in a smooth loss's optimality conditions
 _MOST_APPROACHES = 25  # Newton steps towards a check loss's optimum
 # The next two are changes in the fit, in units of the working set's largest residual.
@@ -226,7 +225,7 @@ def _finish(
     pools = Pools(problem, centre, scales, length - 2 * problem.loss.q)
     firm = False
     for _ in range(_MOST_ROUNDS):
-        theta = condenser.minimise_rows(_MEDIAN, *pools.rows(length, firm))
+        theta = condenser.minimise_rows(*pools.rows(length, firm))
         strays = None if np.isnan(theta).any() else pools.strays(theta)
         if strays is None or (len(strays) > first_length and not firm):
             if firm or not patient:

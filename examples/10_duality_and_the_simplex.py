@@ -1,0 +1,68 @@
+# %% [markdown]
+# # Duality and the simplex
+#
+# Median regression is a linear programme. Write each residual as a part above the line less a part
+# below it, and minimise half their sum. Each row is then one equality, and has one dual value.
+
+# %%
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import cqrkit as ck
+
+rng = np.random.default_rng(1)
+x = np.sort(rng.uniform(0, 10, 25))
+y = 2 + x + 1.5 * rng.standard_t(3, 25)
+design = np.c_[np.ones(25), x]
+
+line, above, below = cp.Variable(2), cp.Variable(25, nonneg=True), cp.Variable(25, nonneg=True)
+rows = y - design @ line == above - below
+primal = cp.Problem(cp.Minimize(cp.sum(above + below) / 2), [rows])
+primal.solve("HIGHS")
+duals, residuals = rows.dual_value, y - design @ line.value
+
+# %% [markdown]
+# A dual value says how fast the loss grows if that row's `y` rises. So it is 1/2 above the line and
+# −1/2 below it: half the residual's sign. Only the two rows that the line passes through have a
+# value in between, and theirs are what balances the rest: `design' duals = 0`.
+#
+# The dual problem is to maximise `y' duals` within those limits. Its optimum equals the least loss.
+
+# %%
+on_line = np.abs(residuals) < 1e-9
+print("On the line:", duals[on_line].round(3), "  off it:", np.unique(duals[~on_line].round(9)))
+print("design' duals:", (design.T @ duals).round(9) + 0)
+print(f"The least loss is {primal.value:.4f}, and y' duals is {y @ duals:.4f}.")
+
+# %% [markdown]
+# That is the simplex's test too. A **vertex** is a line through two rows. Give every other row half
+# its sign, and solve the balance for those two. If one lies beyond ±1/2, the loss falls as the line
+# leaves that row. So the line turns about the other, until the loss stops falling at a new row.
+# cqrkit's simplex starts from a level line, and its first steps pick up two rows.
+
+# %%
+stage = ck.RefitStage(ck.Data(y, z=x), loss=ck.Quantile(0.5))
+steps = ck.compare_solvers(stage, "simplex", repeats=1, trace=True).trace[0].coefficients
+worst = []
+for step, vertex in enumerate(steps, start=1):
+    left = y - design @ vertex
+    held = np.abs(left) < 1e-6
+    if held.sum() == 2:
+        balance = np.linalg.solve(design[held].T, -design[~held].T @ np.sign(left[~held]) / 2)
+        worst.append(np.abs(balance).max())
+        print(f"Step {step}: the loss is {np.abs(left).sum() / 2:.2f}; duals {balance.round(2)}")
+
+# %%
+figure, (fits, signs) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
+for step, vertex in enumerate(steps, start=1):
+    style = {"color": "#0072B2", "lw": 2} if step == len(steps) else {"color": "0.6", "lw": 0.8}
+    fits.plot(x, design @ vertex, label=f"step {step}" * (step in (1, len(steps))), **style)
+fits.set(xlabel="x", ylabel="y", title="the simplex's lines")
+fits.legend(frameon=False)
+signs.set(xlabel="residual", ylabel="dual value", title="at the optimum", yticks=[-0.5, 0, 0.5])
+for ax, across, up in (fits, x, y), (signs, residuals, duals):
+    ax.plot(across, up, ".", color="black")
+    ax.plot(across[on_line], up[on_line], "o", color="#D55E00")
+    ax.spines[["top", "right"]].set_visible(False)
+plt.show()

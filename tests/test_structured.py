@@ -1,0 +1,181 @@
+"""Solvers that see the regression, traces of convergence, and λ as a parameter."""
+
+import itertools
+import pickle
+import subprocess
+import sys
+from functools import partial
+
+import cvxpy as cp
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from samples import example1, model
+from scipy import optimize
+
+import cqrkit as ck
+
+THREE = ck.CompositeQuantile(taus=[0.3, 0.5, 0.8], weights=[1, 2, 1])
+X, Y = example1(61, idle=2)
+REFIT = ck.RefitStage(ck.Data(Y, z=X), loss=THREE)
+
+
+@ck.structured
+def by_duality(regression, start, report, calls=None):
+    """Solve the dual programme, whose own dual values are the coefficients."""
+    (n, q), p = regression.response.shape, len(regression.l1)
+    reach = np.outer(regression.weights, regression.level_weights)
+    limits = np.c_[(reach * (regression.taus - 1)).ravel(), (reach * regression.taus).ravel()]
+    levels = np.tile(np.eye(q), n)[: q * regression.has_intercepts]
+    columns = np.c_[np.repeat(regression.design, q, axis=0).T, np.eye(p)]
+    equalities = np.vstack([np.pad(levels, ((0, 0), (0, p))), columns])
+    found = -optimize.linprog(
+        np.r_[-regression.response.ravel(), np.zeros(p)],
+        A_eq=equalities,
+        b_eq=np.zeros(len(equalities)),
+        bounds=np.r_[limits, np.c_[-regression.l1, regression.l1]],
+    ).eqlin.marginals
+    intercepts, beta = found[: len(levels)], found[len(levels) :]
+    for share in (0.5, 0.9, 1.0):
+        report(share * intercepts, share * beta)
+    if calls is not None:
+        calls(start, beta)
+    return intercepts, beta
+
+
+def test_it_serves_every_stage_of_the_estimator():
+    options = {"loss": THREE, "penalty": ck.SCAD(), "bandwidth": 0.4, "grid": [0, 0.5, 1]}
+    own, usual = (model(solver=s, **options).fit(X, Y) for s in (by_duality, "auto"))
+    assert set(own.solvers_.values()) == {"by_duality"}
+    assert_allclose(own.coef_, usual.coef_, atol=1e-7)
+    assert (own.coef_ == 0).tolist() == (usual.coef_ == 0).tolist()
+    assert_allclose(pickle.loads(pickle.dumps(own)).predict(X), usual.predict(X), atol=1e-6)
+
+
+def test_each_solve_of_a_path_starts_from_the_last_answer():
+    calls = []
+    stage = ck.SelectStage(REFIT.solve(), ck.Lasso([0.1, 0.03, 0.01]))
+    stage.solve(partial(by_duality, calls=lambda *pair: calls.append(pair)))
+    assert calls[0][0] is None and len(calls) == 3
+    for (_, beta), (start, _) in itertools.pairwise(calls):
+        assert_allclose(start[1], beta)
+
+
+def test_a_column_of_infinite_weight_is_left_out():
+    initial = np.r_[0.0, np.ones(7)]
+    stage = ck.SelectStage(REFIT, ck.AdaptiveLasso(0.01, initial=initial))
+    assert_allclose(stage.solve(by_duality).beta, stage.solve().beta, atol=1e-7)
+
+
+def rough(regression, start, report):
+    intercepts, beta = by_duality(regression, start, report)
+    return intercepts, 1.01 * beta
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (partial(rough), "not optimal"),
+        (lambda regression, start, report: np.zeros(11), "3 and 8 real numbers"),
+        (lambda regression, start, report: (np.zeros(3), np.full(8, np.nan)), "NaN"),
+        (lambda regression: None, r"solver\(regression, start, report"),
+        (lambda regression, start, report: regression.design.fill(0), "read-only"),
+    ],
+)
+def test_a_wrong_answer_never_passes(function, message):
+    with pytest.raises(ck.SolverError, match=message):
+        REFIT.solve(ck.structured(function))
+
+
+def test_a_stated_tolerance_lets_a_rough_answer_pass():
+    fit = REFIT.solve(ck.structured(partial(rough), tolerance=0.01))
+    assert_allclose(fit.beta, 1.01 * REFIT.solve().beta, atol=1e-7)
+
+
+def test_what_it_cannot_take_is_named():
+    with pytest.raises(ck.ParameterError, match="cannot take a convex penalty"):
+        ck.SelectStage(REFIT, ck.ElasticNet(0.1)).solve(by_duality)
+
+
+@pytest.mark.parametrize("kind", ["refit", "local", "wide"])
+def test_every_solver_has_a_trace_that_ends_at_the_optimum(kind):
+    (stage,) = ck.solver_suite(kind, n=50, p=3, q=2, difficulty="plain").values()
+    table = ck.compare_solvers(stage, ["auto", by_duality, "ECOS"], repeats=1, trace=True)
+    assert set(table.status) == {"optimal"}
+    for trace in table.trace:
+        assert trace.gap.iloc[-1] < 1e-7 and trace.gap.iloc[0] > 1e-3
+        assert trace.seconds.is_monotonic_increasing and trace.iterations.is_monotonic_increasing
+    assert (np.diff(table.trace[0].gap) < 1e-7).all()  # the simplex never climbs
+    assert table.trace[1].iterations.iloc[-1] == table.iterations[1]
+    ax = ck.plots.convergence(table, against="iterations")
+    assert_allclose(ax.lines[2].get_xdata(), table.trace[1].iterations)
+    plt.close("all")
+
+
+def test_a_traces_gaps_are_those_of_its_coefficients():
+    (trace,) = ck.compare_solvers(REFIT, "simplex", repeats=1, trace=True).trace
+    problem, values = REFIT.problem(), []
+    for row in trace.coefficients:
+        problem.var_dict["intercepts"].value, problem.var_dict["beta"].value = row[:3], row[3:]
+        values.append(problem.objective.value)
+    assert_allclose(trace.gap, np.array(values) / problem.solve("HIGHS") - 1, atol=1e-7)
+
+
+@ck.structured
+def endless(regression, start, report):
+    while True:
+        report(np.zeros(3), np.zeros(8))
+
+
+def test_an_early_stop_keeps_its_gap_and_its_time():
+    stopped = [("CLARABEL", {"max_iter": 3}), ("ECOS", {"max_iters": 3}), endless]
+    table = ck.compare_solvers(REFIT, stopped, repeats=1, time_limit=2)
+    assert table.status.tolist() == ["inaccurate", "inaccurate", "timeout"]
+    assert (table.objective_gap > 1e-4).all() and (table.solve_seconds > 0).all()
+    with pytest.raises(ck.SolverError):
+        REFIT.solve(*stopped[0])
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        ck.SCAD(),
+        ck.ElasticNet(),
+        ck.MCP(groups=[[0, 1], [3, 4]]),
+        ck.SCAD(on=cp.diff),
+        ck.AdaptiveLasso(initial=np.r_[0.0, np.ones(7)]),
+    ],
+    ids=lambda penalty: type(penalty).__name__,
+)
+def test_lam_may_be_a_parameter(penalty):
+    stage, lam = ck.SelectStage(REFIT, penalty), cp.Parameter(nonneg=True)
+    problem = stage.problem(lam)
+    assert problem.is_dpp()
+    for lam.value in (0.3, 0.05):
+        best = stage.problem(lam.value).solve("CLARABEL")
+        assert problem.solve("CLARABEL", enforce_dpp=True) == pytest.approx(best, rel=1e-6)
+        assert stage.result(problem).lam == lam.value
+    with pytest.raises(ck.ParameterError, match="nonneg=True"):
+        stage.problem(cp.Parameter())
+
+
+def test_a_penalty_gives_its_closed_form():
+    size = np.linspace(-5, 5, 40).reshape(2, 20)
+    t = np.abs(size)
+    scad = np.where(t < 1, t, np.where(t < 3.7, (7.4 * t - t**2 - 1) / 5.4, 2.35))
+    assert_allclose(ck.SCAD(1.0).value(size), scad, atol=1e-7)
+    assert_allclose(ck.AdaptiveLasso(gamma=0.5).value(size, lam=2), 4 * np.sqrt(t), atol=1e-7)
+    assert ck.ElasticNet(2.0, l1_ratio=1).value([1, -3]) == 8
+    with pytest.raises(ck.ParameterError, match="no finite integral"):
+        ck.AdaptiveLasso(1.0).value([1.0])
+
+
+def test_importing_and_help_load_no_heavy_library():
+    code = (
+        "import sys, cqrkit; from cqrkit.cli import main; main(['--help']);"
+        "assert not {'numpy', 'sklearn', 'cvxpy'} & set(sys.modules);"
+        "assert {*cqrkit.__all__, 'plots'} <= set(dir(cqrkit))"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    assert all(getattr(ck, name).__name__ == name for name in ck.__all__)
