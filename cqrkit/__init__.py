@@ -7,7 +7,10 @@ from typing import TYPE_CHECKING
 from .support import _startup  # noqa: F401  # so that Ctrl-C is quiet while the command loads
 
 if TYPE_CHECKING:
-    from . import datasets, plots, studies  # noqa: F401
+    import cqrkit.datasets as datasets  # noqa: F401
+    import cqrkit.plots as plots  # noqa: F401
+    import cqrkit.studies as studies  # noqa: F401
+
     from .atoms.curve_penalties import CurveLasso, Structure
     from .atoms.kernels import (
         Biweight,

@@ -56,7 +56,7 @@ print("BIC keeps", [name for name, b in zip(data.z_names, chosen.beta, strict=Tr
 
 # %%
 figure, (shape, left, right) = plt.subplots(1, 3, figsize=(12.5, 3.4), layout="constrained")
-beta = np.linspace(-2, 2, 201)
+beta = np.linspace(-0.6, 0.6, 201)
 shape.plot(beta, ck.Lasso().value(beta, lam), "--", color="#D55E00")
 shape.plot(beta, scad.value(beta, lam), color="#0072B2")
 shape.set(xlabel="β", ylabel="penalty")

@@ -39,26 +39,36 @@ print(f"The least loss is {primal.value:.4f}, and y' duals is {y @ duals:.4f}.")
 # That is the simplex's test too. A **vertex** is a line through two rows. Give every other row half
 # its sign, and solve the balance for those two. If one lies beyond ±1/2, the loss falls as the line
 # leaves that row. So the line turns about the other, until the loss stops falling at a new row.
-# cqrkit's simplex starts from a level line, and its first steps pick up two rows.
+# We start from a poor line, through the first two rows.
 
 # %%
-stage = ck.RefitStage(ck.Data(y, z=x), loss=ck.Quantile(0.5))
-steps = ck.compare_solvers(stage, "simplex", repeats=1, trace=True).trace[0].coefficients
-worst = []
-for step, vertex in enumerate(steps, start=1):
-    left = y - design @ vertex
-    held = np.abs(left) < 1e-6
-    if held.sum() == 2:
-        balance = np.linalg.solve(design[held].T, -design[~held].T @ np.sign(left[~held]) / 2)
-        worst.append(np.abs(balance).max())
-        print(f"Step {step}: the loss is {np.abs(left).sum() / 2:.2f}; duals {balance.round(2)}")
+pair, steps, worst = [0, 1], [], []
+while True:
+    steps.append(np.linalg.solve(design[pair], y[pair]))
+    left = y - design @ steps[-1]
+    others = np.setdiff1d(np.arange(25), pair)
+    balance = np.linalg.solve(design[pair].T, -design[others].T @ np.sign(left[others]) / 2)
+    worst.append(np.abs(balance).max())
+    print(f"Rows {pair}: the loss is {np.abs(left).sum() / 2:.2f}, the duals {balance.round(2)}")
+    if worst[-1] <= 0.5:
+        break
+    stays = pair[np.abs(balance).argmin()]
+    turned = {j: np.linalg.solve(design[[stays, j]], y[[stays, j]]) for j in others.tolist()}
+    pair = [stays, min(turned, key=lambda j: np.abs(y - design @ turned[j]).sum())]
+
+# %% [markdown]
+# cqrkit's own simplex takes such steps in any number of columns, and ends at the same line.
+
+# %%
+fit = ck.RefitStage(ck.Data(y, z=x), loss=ck.Quantile(0.5)).solve("simplex")
+print(steps[-1], fit.intercepts, fit.beta)
 
 # %%
 figure, (fits, signs) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for step, vertex in enumerate(steps, start=1):
-    style = {"color": "#0072B2", "lw": 2} if step == len(steps) else {"color": "0.6", "lw": 0.8}
-    fits.plot(x, design @ vertex, label=f"step {step}" * (step in (1, len(steps))), **style)
-fits.set(xlabel="x", ylabel="y", title="the simplex's lines")
+    colour = plt.cm.Blues(0.2 + 0.8 * step / len(steps))
+    fits.plot(x, design @ vertex, color=colour, label=f"step {step}")
+fits.set(xlabel="x", ylabel="y", title="the simplex's lines", ylim=(y.min() - 2, y.max() + 2))
 fits.legend(frameon=False)
 signs.set(xlabel="residual", ylabel="dual value", title="at the optimum", yticks=[-0.5, 0, 0.5])
 for ax, across, up in (fits, x, y), (signs, residuals, duals):

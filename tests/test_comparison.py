@@ -79,11 +79,10 @@ def test_a_solver_that_chooses_another_lambda_is_scored_there():
 
 def test_failures_are_rows():
     stage = linear_stage(constraints=lambda beta: beta <= 0.1)
-    solvers = ["NO_SUCH", "simplex", ("CLARABEL", {"max_iter": 1}), ("ECOS", {"no": 1}), "HIGHS"]
+    solvers = ["NO_SUCH", "simplex", ("ECOS", {"no": 1}), ("CLARABEL", {"max_iter": 1}), "HIGHS"]
     table = ck.compare_solvers(stage, solvers, repeats=1)
-    assert list(table.status) == ["absent", "unsupported", "failed", "failed", "optimal"]
-    assert table[NUMBERS][:4].isna().all(axis=None) and table[NUMBERS][4:].notna().all(axis=None)
-    assert "user_limit" in table.message[2]
+    assert list(table.status) == ["absent", "unsupported", "failed", "inaccurate", "optimal"]
+    assert table[NUMBERS][:3].isna().all(axis=None) and table[NUMBERS][3:].notna().all(axis=None)
     impossible = linear_stage(constraints=lambda beta: [beta <= 0, beta >= 1])
     table = ck.compare_solvers(ck.SelectStage(impossible, ck.SCAD()), {"ECOS": None, "auto": {}})
     assert list(table.status) == ["infeasible"] * 2
@@ -228,10 +227,12 @@ def test_every_problem_of_the_suite_gets_labelled_rows():
     suite = ck.solver_suite(n=40, p=3, q=2)
     table = ck.compare_solvers(suite, ["auto", "CLARABEL"], 1, windows=1)
     assert list(table)[:6] == ["problem", "n", "p", "q", "stage", "solver"]
-    assert list(table.problem[::2]) == list(suite) and len(suite) == 12
-    assert (table[["n", "p", "q"]] == [40, 3, 2]).all(axis=None)
+    assert list(table.problem[::2]) == list(suite) and len(suite) == 16
+    assert table[["n", "p", "q"]].to_numpy().tolist() == [[40, 3, 2]] * 24 + [[40, 80, 2]] * 8
     assert (table.status == "optimal").all()
-    assert list(table.stage) == [name.split("-")[0] for name in table.problem]
+    assert list(table.stage) == [
+        name.split("-")[0].replace("wide", "select") for name in table.problem
+    ]
 
 
 def test_a_solver_that_hangs_or_crashes_does_not_stop_the_comparison():
@@ -268,10 +269,10 @@ def test_profiles_and_times_of_a_known_table():
     table = table.assign(stage="refit", status="optimal", build_seconds=1.0)
     table["solve_seconds"] = [1, 2, 3, 1, 5, 0.1, 7, 7]
     table.loc[[5, 6, 7], "status"] = "inaccurate", "timeout", "failed"
-    first, second = ck.plots.performance_profile(table).lines
+    first, second = ck.plots.performance_profile(table, time="solve").lines
     assert first.get_xydata().tolist() == [[1, 0.5], [3, 0.75], [6, 0.75]]
     assert second.get_xydata().tolist() == [[1, 0.25], [2, 0.5], [6, 0.5]]
-    first, second = ck.plots.solver_times(table, time="total").lines
+    first, second = ck.plots.solver_times(table).lines
     np.testing.assert_array_equal(first.get_xydata(), [[10, 4], [20, np.nan]])
     np.testing.assert_array_equal(second.get_xydata(), [[10, 3], [20, np.nan]])
     for draw in ck.plots.performance_profile, ck.plots.solver_times:

@@ -163,7 +163,7 @@ def test_refusals():
     linear = ck.LocalStage(ck.Data(y, X.u, X[VARYING], X.z1), bandwidth=H)
     for action, message in (
         (lambda: ck.CurveLasso("cv"), "'bic' or a number"),
-        (lambda: model(curve_penalty=ck.Huber()).fit(X, y), "curve_penalty must be a CurveLasso"),
+        (lambda: model(curve_penalty=ck.Huber()).fit(X, y), "curve_penalty must be a penalty"),
         (lambda: ck.CurveSelectStage(linear), "without_linear"),
         (lambda: stage(ck.CurveLasso(exempt=VARYING)), "no varying column to act on"),
         (lambda: stage(ck.CurveLasso(exempt="z1")), "exempt has 'z1'"),

@@ -86,7 +86,8 @@ def repeated_measurements(naive, model, gap, widths, **_):
     assert widths["a new patient"] > 2 * widths["patient 7"]
 
 
-def duality_and_the_simplex(duals, residuals, on_line, design, y, primal, worst, **_):
+def duality_and_the_simplex(duals, residuals, on_line, design, y, primal, worst, steps, fit, **_):
+    np.testing.assert_allclose(steps[-1], [*fit.intercepts, *fit.beta])
     np.testing.assert_allclose(duals[~on_line], np.sign(residuals[~on_line]) / 2)
     np.testing.assert_allclose([*design.T @ duals, y @ duals], [0, 0, primal.value], atol=1e-8)
     assert on_line.sum() == 2 and min(worst[:-1]) > 0.5 > worst[-1]

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from samples import as_data, example1, local_values, objective_at
 
 import cqrkit as ck
+from cqrkit.solvers._resolver import Resolver
+from cqrkit.solvers._stats import SolveStats
 from cqrkit.solvers._with_cvxpy import CvxpySolver
 
 
@@ -217,3 +219,40 @@ def test_integer_variables_get_the_whole_problem():
     whole_number = {"constraints": lambda beta: [beta[2] == cp.Variable(integer=True)]}
     stage = ck.RefitStage(data, loss=ck.Quantile(), **whole_number)
     np.testing.assert_allclose(stage.solve().beta, stage.solve("HIGHS").beta, atol=1e-7)
+
+
+class Anchored(ck.ConvexPenalty):
+    """Sums of absolute values, written in several ways, that cannot all be 0."""
+
+    def expression(self, beta):
+        pairs = cp.reshape(beta[:4], (2, 2), order="C")
+        return cp.sum(cp.multiply([[1, 2], [3, 0.5]], cp.abs(pairs))) + 2 * cp.abs(beta[0] - 1) + 7
+
+
+@pytest.mark.parametrize("penalty", [Fused, Anchored])
+@pytest.mark.parametrize("has_index", [False, True])
+def test_a_generalised_lasso_is_solved_by_the_simplex(penalty, has_index):
+    X, y = ck.datasets.make_example2(n=80, errors="t3")
+    loss = ck.CompositeQuantile(taus=[0.2, 0.5, 0.9], weights=[1, 3, 2])
+    data = ck.Data(
+        y, X.u if has_index else None, z=X.filter(like="z"), weights=1 + np.arange(80) % 3
+    )
+    pilot = ck.LocalStage(data, loss, bandwidth=0.4).solve() if has_index else None
+    refit = ck.RefitStage(data, pilot, loss=None if has_index else loss)
+    for lam in (0.01, 0.3, 30):
+        stage = ck.SelectStage(refit, penalty(lam))
+        fit, problem = stage.solve(), stage.problem()
+        best = problem.solve("CLARABEL")
+        for name, variable in problem.var_dict.items():
+            variable.value = getattr(fit, name)
+        assert fit.solver == "simplex" and problem.objective.value == pytest.approx(best, rel=1e-7)
+
+
+def test_clarabels_arrays_are_rewritten_only_where_that_is_right():
+    x, a, b = cp.Variable(2), cp.Parameter(2, value=[1.0, 2.0]), cp.Parameter(2, value=[3.0, 0.0])
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(a, x) - b)))
+    resolver = Resolver(problem, [a, b])
+    a.value, b.value = [4.0, -2.0], [0.0, 6.0]
+    assert resolver.is_sound and resolver.solve(SolveStats())
+    np.testing.assert_allclose(x.value, [0, -3], atol=1e-7)
+    assert not Resolver(cp.Problem(cp.Minimize(cp.sum_squares(x - a - b))), [a, b]).is_sound

@@ -7,7 +7,7 @@ import time
 def startup():
     from common import in_new_process, row
 
-    row("process", "import (s)", "first fit (s)", head=True)
+    row("process", "import (s)", "first fit, with the libraries' import (s)", head=True)
     with tempfile.TemporaryDirectory() as cache:
         for name in "the first ever", "any later one":
             row(name, *in_new_process("startup", "measure()", NUMBA_CACHE_DIR=cache))

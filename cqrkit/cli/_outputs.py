@@ -64,10 +64,10 @@ def figure(model: Any, path: str) -> bytes:
     matplotlib.use("Agg")
     from matplotlib import pyplot
 
-    from ..plots import levels, overview
+    from ..plots import levels
 
-    draw = overview if getattr(model, "slopes", "common") == "common" else levels
-    drawn = draw(model).flat[0].figure
+    has_common_slopes = getattr(model, "slopes", "common") == "common"
+    drawn = (model.plot() if has_common_slopes else levels(model)).flat[0].figure
     content = io.BytesIO()
     try:
         drawn.savefig(content, format=Path(path).suffix[1:].lower(), dpi=150)

@@ -26,8 +26,11 @@ side by side.
 
 Convex penalties, terms and constraints
 ---------------------------------------
-cvxpy gets these unchanged, with a few rows in place of the loss. That small problem is compiled
-once for a path, or for a run of windows.
+With a check loss, a penalty that is a sum of absolute values of linear functions goes to the
+simplex, with a further row for each, if the rows times the levels times the unknowns are at most
+five million. Otherwise cvxpy gets them unchanged, with a few rows in place of the loss. That small
+problem is compiled once for a path, or for a run of windows. Later solves write their numbers
+straight into Clarabel's arrays.
 
 - A smooth loss is replaced by each Newton step's model, which has one row for each unknown. The
   tolerance is 1e-6, on the gradient; the objective's error is of the order of its square.

@@ -110,7 +110,8 @@ def _solve_sequence(
 ) -> int:
     """Work through the problems from ``tally[_PROBLEM]`` on. A later call resumes the work.
 
-    It pauses after ``budget`` multiplications, or with 0 after each pivot.
+    It pauses after ``budget`` multiplications, or with 0 after each pivot. Such a pivot sees every
+    row, since a new sample at each one would make the objective rise and fall.
     """
     p = len(rows.design)
     size = len(basis.ids)
@@ -148,7 +149,7 @@ def _solve_sequence(
                 tally[_AGE] = _STALE
                 continue
             wanted = int(1.4 * (count * size) ** 0.5 * 1.5 ** max(tally[_ROUNDS] - 1, 0))
-            wanted = count if 2 * wanted > count else wanted
+            wanted = count if 2 * wanted > count or budget == 0 else wanted
             if min(2 * wanted, count) + p >= len(near.ids):
                 return _NEEDS_ROOM
             found = gather(rows, basis, near, start, weights, fit, l1, wanted)

@@ -21,7 +21,9 @@ _MARK = "cqrkit_tolerance"
 def structured(function: _Function, *, tolerance: float = LARGEST_GAP) -> _Function: ...
 @overload
 def structured(*, tolerance: float = LARGEST_GAP) -> Callable[[_Function], _Function]: ...
-def structured(function: Any = None, *, tolerance: float = LARGEST_GAP) -> Any:
+def structured(
+    function: Callable[..., object] | None = None, *, tolerance: float = LARGEST_GAP
+) -> Any:
     """Mark a function as a solver that sees the regression. Use it as a decorator.
 
     It can then be the ``solver`` of a stage or of the estimator, and an entrant of

@@ -71,10 +71,10 @@ def compare_solvers(
     trace : bool, default False
         Adds the column ``trace``, which `plots.convergence` draws. Each cell is a table of
         ``iterations``, ``seconds`` and ``gap``, had every solve of the stage been stopped early.
-        It comes from a `structured` solver's reports, from the simplex's vertices, which share its
-        time evenly, or from running a cvxpy solver again under rising limits. Any other solver has
-        only its last point. With one solve, the first two also give ``coefficients``: any
-        intercepts, and then ``β``.
+        It comes from a `structured` solver's reports, from the simplex's vertices, or from running
+        a cvxpy solver again under rising limits. Any other solver has only its last point. With
+        one solve, the first two also give ``coefficients``: any intercepts, and then ``β``. A
+        traced simplex sees every row at each pivot, and its vertices share its usual time evenly.
 
     Returns
     -------
