@@ -4,7 +4,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from .support import _startup  # noqa: F401  # so that Ctrl-C is quiet while the command loads
+from .support import _stand_ins, _startup  # noqa: F401  # each acts as it is imported
 
 if TYPE_CHECKING:
     import cqrkit.datasets as datasets  # noqa: F401
@@ -200,6 +200,7 @@ if not TYPE_CHECKING:  # it would hide every misspelt name from a type checker
                 globals()[name] = getattr(import_module(f"{__name__}.{module}"), name)
                 return globals()[name]
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            import_module(f"{__name__}.formula")  # so that a subpackage has its modules too
             return import_module(f"{__name__}.{name}")
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -226,7 +226,11 @@ class Anchored(ck.ConvexPenalty):
 
     def expression(self, beta):
         pairs = cp.reshape(beta[:4], (2, 2), order="C")
-        return cp.sum(cp.multiply([[1, 2], [3, 0.5]], cp.abs(pairs))) + 2 * cp.abs(beta[0] - 1) + 7
+        return (
+            cp.sum(cp.multiply(np.array([[1, 2], [3, 0.5]]), cp.abs(pairs)))
+            + 2 * cp.abs(beta[0] - 1)
+            + 7
+        )
 
 
 @pytest.mark.parametrize("penalty", [Fused, Anchored])

@@ -13,7 +13,7 @@ import pytest
 from scripts import ROOT
 
 import cqrkit as ck
-from cqrkit.model._legacy import _GONE
+from cqrkit.support._stand_ins import _GONE
 
 PACKAGE = ROOT / "cqrkit"
 MODULES = {

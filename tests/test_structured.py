@@ -175,7 +175,8 @@ def test_importing_and_help_load_no_heavy_library():
     code = (
         "import sys, cqrkit; from cqrkit.cli import main; main(['--help']);"
         "assert not {'numpy', 'sklearn', 'cvxpy'} & set(sys.modules);"
-        "assert {*cqrkit.__all__, 'plots'} <= set(dir(cqrkit))"
+        "assert {*cqrkit.__all__, 'plots'} <= set(dir(cqrkit));"
+        "import cqrkit.tuning; cqrkit.stages.curve_select.CurveSelectStage"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
     assert all(getattr(ck, name).__name__ == name for name in ck.__all__)

@@ -1,14 +1,10 @@
 """Open the estimators that earlier releases pickled.
 
 Release 0.1.0 pickled its working objects, by the names of private modules and classes that are
-gone. Importing this module puts empty stand-ins under those names, so that pickle can load the
-attributes. `from_format_1` then turns them into the plain state of format 2.
-
-No real module may take one of these names again.
+gone. Pickle loads their attributes into the stand-ins of `support/_stand_ins.py`, and
+`from_format_1` turns those into the plain state of format 2.
 """
 
-import sys
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -25,29 +21,6 @@ from ..support._algebra import contrasts
 from ..support._frozen import frozen
 from ..support._identification import is_crowded
 from ..support._records import to_plain
-
-_GONE = {
-    "_encoding": ["Encoder"],
-    "_features": ["Features"],
-    "_tables": [],
-    "_tables.formula": ["Parts"],
-    "inference._bands": ["Centre"],
-    "inference._covariance": ["Uncertainty"],
-    "inference._scores": ["Factors"],
-    "solvers._cvxpy": ["Choice", "Effort"],
-    "stages._chain": ["Coefficients", "Fitted", "Settings"],
-    "stages._curves": ["GridCurves"],
-    "stages._extras": ["Extras"],
-    "stages._layout": ["Layout"],
-    "stages._linear": ["Linear"],
-    "stages._path": ["Path"],
-    "stages._sweep": ["Sweep"],
-    "stages._windows": ["Windows"],
-    "tuning": [],
-    "tuning._automatic": ["Tuned"],
-    "tuning._backfit": ["BackfitCurves"],
-    "tuning._bandwidth": ["BandwidthSearch"],
-}
 
 _DERIVED = (  # attributes of the estimator that follow from the rest
     "bandwidth_",
@@ -67,28 +40,6 @@ _DERIVED = (  # attributes of the estimator that follow from the rest
 )
 
 State = dict[str, Any]
-
-
-class _StandIn:
-    """Holds an old object's attributes, or as ``items`` those of an old named tuple."""
-
-    items: tuple[Any, ...]
-
-    def __new__(cls, *items: Any) -> "_StandIn":
-        made = super().__new__(cls)
-        if items:
-            made.items = items
-        return made
-
-
-def _add_stand_ins() -> None:
-    for name, classes in _GONE.items():
-        module = ModuleType(f"cqrkit.{name}", "Stands in for a module of release 0.1.0.")
-        vars(module).update({each: type(each, (_StandIn,), {}) for each in classes})
-        sys.modules[module.__name__] = module
-
-
-_add_stand_ins()
 
 
 def from_format_1(old: State) -> State:
