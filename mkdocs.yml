@@ -2,6 +2,7 @@
 site_name: cqrkit
 use_directory_urls: false  # so that the built site also opens without a server
 hooks: [docs/site/pages.py]
+extra_css: [site/wide.css]
 exclude_docs: |
   *.py
   __pycache__/
@@ -26,7 +27,7 @@ validation:
   anchors: warn
 
 nav:
-  - index.md
+  - Home: index.md
   - Start:
       - guide.md
       - Examples: examples/index.md

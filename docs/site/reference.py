@@ -86,6 +86,7 @@ def prose(text):
         target = link(found[1].removeprefix("cqrkit."))
         return found[0] if target is None else f"[{found[0]}](../{target})"
 
+    text = text.replace("::\n", ":\n")  # how a docstring announces a formula
     text = re.sub(r"^([^\s-].*)\n((?:    .*\n)+)", definition, text + "\n", flags=re.MULTILINE)
     text = re.sub(r"^(\w[\w, ]*) : (.*)$", r"\n**\1** *\2*\n", text, flags=re.MULTILINE)
     text = re.sub(r"^([^\s-].*\n)(?=- )", r"\1\n", text, flags=re.MULTILINE)  # Markdown needs a gap
@@ -95,7 +96,8 @@ def prose(text):
 def described(title, anchor, item, depth):
     """Write one object's heading, signature and docstring."""
     parts = [f"{'#' * depth} {title} {{#{anchor}}}"]
-    if callable(item) and not title.endswith(("Fit", "Summary", "Study", "Error", "Warning")):
+    is_exception = inspect.isclass(item) and issubclass(item, Exception)
+    if callable(item) and not is_exception and not title.endswith(("Fit", "Summary", "Study")):
         signature = inspect.signature(item)
         plain = [
             p.replace(annotation=p.empty) for k, p in signature.parameters.items() if k != "self"
