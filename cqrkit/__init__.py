@@ -69,7 +69,7 @@ if TYPE_CHECKING:
     from .theory._efficiency import efficiency
     from .theory._level_weights import optimal_weights
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "MCP",
