@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -20,7 +19,7 @@ from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
 from ..problems._groups import Groups
-from ..support._algebra import block_diag
+from ..support._algebra import block_diag, consecutive
 from ..support._columns import Predictors
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
@@ -191,8 +190,7 @@ class Design:
     @cached_property
     def places(self) -> list[slice]:
         """The coefficients of each term."""
-        ends = np.cumsum([0, *(term.size for term in self.terms)]).tolist()
-        return [slice(*pair) for pair in pairwise(ends)]
+        return consecutive(term.size for term in self.terms)
 
     @property
     def size(self) -> int:
@@ -286,8 +284,7 @@ class Design:
             for place, term in enumerate(self.terms)
             if isinstance(term.effect, Random)
         }
-        ends = pairwise(np.cumsum([0, *sizes.values()]).tolist())
-        return {place: slice(*pair) for place, pair in zip(sizes, ends, strict=True)}
+        return dict(zip(sizes, consecutive(sizes.values()), strict=True))
 
     @property
     def n_groups(self) -> int:

@@ -7,7 +7,7 @@ multiplied by the loss's curvature in those units, which makes λ mean the same 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -33,6 +33,7 @@ from ..solvers._chooser import Solvers
 from ..solvers._group_descent import GroupRidgeRegression
 from ..solvers._stats import SolveStats
 from ..support._algebra import block_diag, with_ridge
+from ..support._records import fields_of
 from ..support._stats import Array
 from ._joint import JointProblem
 from ._working import Point
@@ -188,7 +189,7 @@ class PenalisedJoint(ABC):
             roughness = working.penalty(named) if working.penalty else cp.Constant(0.0)
             return cp.hstack([roughness, *self._terms(named)])
 
-        shared = {each.name: getattr(working, each.name) for each in fields(Regression)}
+        shared = fields_of(working, Regression)
         return self._problem(shared | {"penalty": penalty})
 
 

@@ -13,7 +13,6 @@ from ..atoms._calling import users_method
 from ..atoms.losses import Loss
 from ..data import Data
 from ..effects._design import Design, Term
-from ..problems._compiler import has_integers
 from ..problems._expressions import times
 from ..problems._layout import Values
 from ..problems._regression import Regression, RidgeRegression
@@ -23,9 +22,9 @@ from ..problems._user_terms import UserTerms, as_list
 from ..problems._wrappers import Named
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
+from ..solvers._duals import user_duals
 from ..solvers._regression import with_unused_levels
 from ..solvers._stats import SolveStats
-from ..solvers._with_cvxpy import CvxpySolver
 from ..support._algebra import block_diag
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
@@ -212,20 +211,6 @@ class JointProblem:
         if len(groups := point.groups):
             groups = self._design.groups_to_user(inverse=True) @ groups
         return Point(point.offsets, coefficients, groups)
-
-
-def user_duals(
-    user: UserTerms, view: Values, working: Callable[[], Regression]
-) -> list[Array] | None:
-    """Give the dual values of the constraints that lead a working problem's, at its solution."""
-    if (zeros := user.duals_if_slack(view)) is not None:
-        return zeros
-    problem = working()
-    if has_integers(problem):
-        return None
-    assert problem.units is not None
-    duals = CvxpySolver(problem, SolverChoice(), SolveStats()).duals(problem)
-    return [problem.units.factor * each for each in duals[: user.count(view)]]
 
 
 def users_matrix(data: Data, design: Design, factors: Array | None = None) -> sparse.csr_array:

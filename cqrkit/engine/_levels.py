@@ -20,12 +20,13 @@ from ..problems._user_terms import UserTerms, as_list
 from ..problems._wrappers import Named
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
+from ..solvers._duals import user_duals
 from ..solvers._stats import SolveStats
 from ..support._algebra import block_diag
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
 from ._curves import SplineCurves
-from ._joint import JointProblem, functions_of_effects, joint_user_terms, user_duals, users_matrix
+from ._joint import JointProblem, functions_of_effects, joint_user_terms, users_matrix
 from ._layout import JointLayout
 from ._shrinkage import Shrinkage
 from ._working import Point, roughly_solved

@@ -6,7 +6,6 @@ docs/method.md defines it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from ..effects._design import Term
 from ..effects._priors import gentle_prior
 from ..effects.curve import Curve
 from ..problems._blocks import BlockMatrix
-from ..support._algebra import contrasts, pseudo_inverse, summing_by, with_ridge
+from ..support._algebra import consecutive, contrasts, pseudo_inverse, summing_by, with_ridge
 from ..support._columns import Predictors
 from ..support._stats import Array, group_scales, quantile, thin
 from ._averaging import Belief, LeastSquares, updated_penalty
@@ -320,5 +319,4 @@ def _term(curve: Curve) -> Term:
 
 
 def _places(terms: Sequence[Term]) -> list[slice]:
-    ends = np.cumsum([1, *(term.size for term in terms)]).tolist()
-    return [slice(*pair) for pair in pairwise(ends)]
+    return consecutive((term.size for term in terms), start=1)

@@ -26,6 +26,7 @@ from ..support._arguments import as_several, listing, positions
 from ..support._stats import Array, quantile
 from ..theory._density import density_at_quantiles
 from ..theory._level_functions import level_functions
+from ..theory._variance import level_covariance
 from ._chosen import chosen_data, is_robust
 from ._plain_model import PlainModel
 from ._residuals import errors
@@ -118,14 +119,13 @@ def _differences(fitted: Fitted) -> _Differences:
         density = density_at_quantiles(standardised, loss.taus, counts)
     # These sum to 0 once they are multiplied by the density, so they compare the levels.
     functions = level_functions(quantiles, density)[:, 1:]
-    between = np.minimum.outer(loss.taus, loss.taus) - np.outer(loss.taus, loss.taus)
     return _Differences(
         data=data,
         design=model.design,
         values=(functions.T * density) @ by_level,
         influence=matrix @ inverse_gram(matrix, counts / spread),
         scores=(loss.taus - (standardised[:, None] < quantiles)) @ functions,
-        score_covariance=functions.T @ between @ functions,
+        score_covariance=functions.T @ level_covariance(loss.taus) @ functions,
         df=(data.n - model.rank) ** (2 / 3),
     )
 

@@ -18,7 +18,7 @@ from ..model._automatic import common_fit
 from ..model._by_level import Shrunk
 from ..model._fitted import Fitted, per_fit
 from ..model._readings import Reading
-from ..support._algebra import noise_ratios
+from ..support._algebra import smoothing_bias
 from ..support._stats import Array
 from . import _iid
 from ._chosen import chosen_data, is_robust, kept
@@ -62,11 +62,7 @@ def posterior(fitted: Fitted) -> Posterior:
         with_levels = fit.matrix.transposed_times(data.counts * scores.score * together)
         of_levels = float(data.counts @ (scores.level_score * together) / data.n)
 
-    places = fit.design.places
-    bias = np.zeros(meat.shape)
-    ratios = noise_ratios(fit.inverse, fit.gram, meat, fit.penalty, places)
-    for place, ratio in zip(places, ratios, strict=True):
-        bias[place, place] = ratio * fit.penalty[place, place]
+    bias = smoothing_bias(fit.inverse, fit.gram, meat, fit.penalty, fit.design.places)
     readout = fit.design.to_user(data) @ fit.inverse
     intercept = fit.design.intercept(data)
     crossed = np.outer(intercept, readout @ with_levels + of_levels / 2 * intercept)

@@ -14,8 +14,9 @@ from ..problems._blocks import Block, BlockMatrix
 from ..problems._levels import LevelRegression
 from ..smoothers._level_curves import LevelCurves
 from ..solvers._newton import LevelLoss
-from ..support._algebra import noise_ratios, summing_by, with_ridge
+from ..support._algebra import smoothing_bias, summing_by, with_ridge
 from ..support._stats import Array
+from ..theory._variance import level_covariance
 from ._results import Posterior
 
 
@@ -72,10 +73,7 @@ def _of_unknowns(fitted: Shrunk) -> Array:
         for first in range(0, size * problem.basis.functions.shape[1], size)
         for place in [*design.places, slice(design.size, size)]
     ]
-    for place, ratio in zip(
-        places, noise_ratios(inverse, curvature, meat, penalty, places), strict=True
-    ):
-        meat[place, place] += ratio * penalty[place, place]
+    meat += smoothing_bias(inverse, curvature, meat, penalty, places)
     return inverse @ meat @ inverse * problem.shared.noise.scale**2
 
 
@@ -100,7 +98,7 @@ def _row_gradients(problem: LevelRegression) -> BlockMatrix:
 def level_correlation(fitted: Separate) -> Array:
     """Give the correlation between the levels' errors: that of their scores, summed by cluster."""
     data, taus = fitted.data, composite_loss(fitted.settings).taus
-    products = np.minimum.outer(taus, taus) - np.outer(taus, taus)
+    products = level_covariance(taus)
     if data.clusters is not None:
         sums = summing_by(data.clusters, data.counts) @ (
             taus - (data.y[:, None] < fitted.row_levels)

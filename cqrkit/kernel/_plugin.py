@@ -15,6 +15,7 @@ from ..atoms._scores import Levels
 from ..atoms._traits import is_check_loss
 from ..atoms.kernels import Kernel
 from ..atoms.losses import Loss
+from ..atoms.splines import Spline
 from ..data import Data
 from ..problems._blocks import BlockMatrix
 from ..smoothers._sample import Sample, neighbours_agree
@@ -67,7 +68,7 @@ def fit_reference(sample: Sample, loss: Loss) -> Reference:
     mean, sd = mean_sd(data.x, weights)
     x = (data.x - mean) / np.where(np.ptp(data.x, axis=0) > 0, sd, np.inf)
     most = max(_FEWEST_PIECES, _MOST_PIECES // (1 + x.shape[1]))
-    pieces = int(np.clip(20 * (len(x) / 200) ** 0.2, _FEWEST_PIECES, most))
+    pieces = int(np.clip(Spline.usual_pieces(len(x)), _FEWEST_PIECES, most))
     while True:
         smoother = _PSplines(data.u, x, weights, pieces)
         fit = first

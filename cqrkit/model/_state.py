@@ -7,7 +7,7 @@ A key may be added if its absence has a meaning. Any other change needs a new `F
 in `_legacy.py` that converts the old one.
 """
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ..data import Data
@@ -20,7 +20,7 @@ from ..selection._path import Path
 from ..solvers._stats import SolveStats
 from ..stages.refit import RefitFit
 from ..stages.select import SelectFit
-from ..support._records import from_plain, to_plain
+from ..support._records import fields_of, from_plain, to_plain
 from ..support._runtime import collect_warnings
 from ._by_level import ByLevel, Separate, Shrunk, composite_loss
 from ._fitted import Coefficients, Fitted, Origin
@@ -177,7 +177,7 @@ def _read_stages(state: State, data: Data, settings: Settings) -> Fitted:
 
 
 def _settings_state(settings: Settings) -> State:
-    state = {each.name: getattr(settings, each.name) for each in fields(settings)}
+    state = fields_of(settings)
     if (smoother := settings.smoother) is not None:
         state["smoother"] = {"kind": name_of(smoother), "options": to_plain(smoother)}
     return state

@@ -7,13 +7,13 @@ small dense problem for all the other coefficients.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from ..errors import DataError
+from ..support._algebra import consecutive
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array
 from ._blocks import Block, BlockMatrix
@@ -43,7 +43,7 @@ class Groups:
     @property
     def places(self) -> list[slice]:
         """The coefficients of each effect."""
-        return [slice(*ends) for ends in pairwise(np.cumsum([0, *self.sizes]).tolist())]
+        return consecutive(self.sizes)
 
     def for_each_group(self, by_effect: Array) -> Array:
         """Repeat each effect's value for its groups."""

@@ -1,7 +1,7 @@
 """A penalty that cvxpy gets as it is written: its expression, constraints and kinks."""
 
 import inspect
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -26,6 +26,7 @@ from ..solvers._chooser import for_whole
 from ..solvers._dispatch import run
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._stats import SolveStats
+from ..support._records import fields_of
 from ..support._stats import Array
 from ._kinks import Kinks, find_kinks
 from ._own_methods import asks_for_context, call, has_own_expression, own_method
@@ -168,7 +169,7 @@ class WrittenOutProblem(Penalised):
         object.__setattr__(penalty, "lam", lam)
         if "lam" in inspect.signature(penalty.expression).parameters:
             object.__setattr__(penalty, "expression", partial(penalty.expression, lam=lam))
-        shared = {each.name: getattr(self, each.name) for each in fields(Penalised)}
+        shared = fields_of(self, Penalised)
         start = replace(self.start, beta=first)
         return replace(ConvexProblem(**shared), penalty=penalty, start=start)
 

@@ -5,7 +5,7 @@ with parameters for the rows, and serves a whole path or a whole run of windows.
 """
 
 from copy import copy
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -18,6 +18,7 @@ from ..problems._compiler import STRONGEST, Compiled, working_problem
 from ..problems._constraints import verify
 from ..problems._regression import Condensed, Regression
 from ..problems._wrappers import is_mixed_integer
+from ..support._records import fields_of
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._dispatch import run
@@ -153,7 +154,7 @@ class Condenser:
             strongest = STRONGEST * len(problem.weights) * problem.loss.q
             l1 = np.zeros(len(tilt))
             l1[problem.n_intercepts :] = self._ratio * np.minimum(problem.l1, strongest)
-        shared = {each.name: getattr(self._anchor, each.name) for each in fields(Regression)}
+        shared = fields_of(self._anchor, Regression)
         return replace(
             Condensed(**shared, tilt=self._ratio * tilt @ self._matrix),
             response=(response - design @ self._shift)[:, None],

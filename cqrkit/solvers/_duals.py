@@ -1,15 +1,19 @@
 """The dual values of the user's constraints, worked out when they are asked for."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
 from ..problems._compiler import has_integers
+from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..problems._scaling import in_working_units
+from ..problems._user_terms import UserTerms
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._chooser import Solvers
 from ._stats import SolveStats
+from ._with_cvxpy import CvxpySolver
 
 
 class Duals:
@@ -34,11 +38,26 @@ class Duals:
         if not problem.user.constraints:
             return []
         (view,) = problem.layout.views(problem.named(self._row))
-        if (zeros := problem.user.duals_if_slack(view)) is not None:
-            return zeros
-        if has_integers(problem):
-            return None
-        working, units = in_working_units(problem, self._least_scale)
-        solvers = Solvers(working, SolverChoice(), SolveStats())
-        count = problem.user.count(view)
-        return [units.factor * each for each in solvers.duals(working)[:count]]
+        return user_duals(
+            problem.user, view, lambda: in_working_units(problem, self._least_scale)[0], Solvers
+        )
+
+
+def user_duals(
+    user: UserTerms,
+    view: Values,
+    working: Callable[[], Regression],
+    solver: type[Solvers | CvxpySolver] = CvxpySolver,
+) -> list[Array] | None:
+    """Give the dual values of the user's constraints at the solution ``view``, in the user's units.
+
+    ``working`` builds the problem in working units, which is needed only if a constraint binds.
+    """
+    if (zeros := user.duals_if_slack(view)) is not None:
+        return zeros
+    problem = working()
+    if has_integers(problem):
+        return None
+    assert problem.units is not None
+    duals = solver(problem, SolverChoice(), SolveStats()).duals(problem)
+    return [problem.units.factor * each for each in duals[: user.count(view)]]

@@ -17,6 +17,7 @@ from ..atoms.losses import CompositeQuantile
 from ..problems._family import Family
 from ..problems._regression import Regression
 from ..problems._wrappers import NEEDING_VARIABLES, contains, rewritten
+from ..support._algebra import consecutive
 from ..support._stats import Array
 from ._simplex import Simplex
 from ._solver import Solver
@@ -73,8 +74,7 @@ class PseudoRowSolver(Solver):
         rewritten(terms, collected)
         if not parts or sum(sizes) * problem.size > _MOST_ENTRIES:
             return None
-        absolute, ends = cp.Variable(sum(sizes)), np.cumsum(sizes).tolist()
-        places = iter(map(slice, [0, *ends], ends))
+        absolute, places = cp.Variable(sum(sizes)), iter(consecutive(sizes))
         linear = rewritten(terms, as_unknowns)
         if not linear.is_affine() or [v.id for v in linear.variables()] != [absolute.id]:
             return None

@@ -13,6 +13,7 @@ from ..atoms.losses import CompositeQuantile, Quantile, SquaredError
 from ..atoms.penalties import SCAD
 from ..data import Data
 from ..datasets import EXAMPLE1, EXAMPLE2, Design
+from ..kernel._local import EXAMPLE1_BANDWIDTH
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
 from ..stages.select import SelectStage
@@ -26,7 +27,7 @@ REFITS: dict[Literal["paper", "profile"], SCAD] = {
     "paper": SCAD(standardize=False),
     "profile": SCAD(),
 }
-BANDWIDTH = 0.128
+BANDWIDTH = EXAMPLE1_BANDWIDTH
 LOSSES: dict[str, SquaredError | CompositeQuantile] = {
     "LS": SquaredError(),
     "CQR9": CompositeQuantile(9),

@@ -1,7 +1,8 @@
 """Linear algebra that does not depend on the columns' units."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +46,11 @@ def with_ridge(matrix: Array) -> Array:
     return matrix + np.diag(1e-12 * np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
 
 
+def consecutive(sizes: Iterable[int], start: int = 0) -> list[slice]:
+    """Give the places of blocks of these sizes, which follow one another from ``start``."""
+    return [slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=start))]
+
+
 def block_diag(*blocks: Array) -> Array:
     """Give the block-diagonal matrix, several times as fast as SciPy's function for small ones."""
     matrix = np.zeros(np.sum([block.shape for block in blocks], axis=0))
@@ -83,3 +89,14 @@ def noise_ratios(
         if (usual := np.vdot(weighted, inverse[place] @ gram)) > 0:
             ratios[j] = np.vdot(weighted, inverse[place] @ meat) / usual
     return ratios
+
+
+def smoothing_bias(
+    inverse: Array, gram: Array, meat: Array, penalty: Array, places: Sequence[slice]
+) -> Array:
+    """Give each term's penalty times its `noise_ratios`: what a band adds to ``meat`` for bias."""
+    bias = np.zeros(meat.shape)
+    ratios = noise_ratios(inverse, gram, meat, penalty, places)
+    for place, ratio in zip(places, ratios, strict=True):
+        bias[place, place] = ratio * penalty[place, place]
+    return bias

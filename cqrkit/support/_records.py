@@ -13,6 +13,11 @@ from typing import Any, TypeVar, Union, get_args, get_origin, get_type_hints
 _Record = TypeVar("_Record")
 
 
+def fields_of(record: Any, kind: Any = None) -> dict[str, Any]:
+    """Give a dataclass's fields by name, or those of its base ``kind``. Nothing is copied."""
+    return {each.name: getattr(record, each.name) for each in fields(kind or record)}
+
+
 def to_plain(record: Any) -> Any:
     """Give a record as a dictionary, and so too the records within it. None stays None."""
     return None if record is None else _converted(record, type(record), reading=False)
