@@ -199,8 +199,22 @@ def test_the_data_choose_the_strength_of_an_effects_roughness():
         frame = {"y": size * means[group] + errors, "group": group}
         fitted = ck.fit("y ~ 1", frame, effects=[Groups("group")], loss=ck.SquaredError())
         freedom.append(fitted.curve_df_["Groups(group)"])
-    variances = np.array([0, 0.5, 3]) ** 2 * means.var()
-    assert freedom == pytest.approx(29 * variances / (variances + 1 / 10), abs=5)
+    # With F the groups' mean square over the errors', the likelihood of a share s of the freedom is
+    # (F s + log(1 − s)) / 2 for each group. The method charges 0.35 s, so s = 1 − 1 / (F − 0.7).
+    ratios = 1 + 10 * np.array([0, 0.5, 3]) ** 2 * means.var()
+    assert freedom == pytest.approx(29 * (1 - 1 / np.maximum(ratios - 0.7, 1)), abs=3)
+
+
+def test_rounding_does_not_part_rows_with_the_same_fit():
+    rng = np.random.default_rng(0)
+    group = np.arange(300) % 30
+    y = 0.5 * rng.normal(size=30)[group] + rng.normal(size=300)
+    freedom = []
+    for shift, factor in (0, 1), (0.1, 1), (0, 3), (1000, 0.7):
+        frame = {"y": shift + factor * y, "group": group}
+        fitted = ck.fit("y ~ 1", frame, effects=[Groups("group")], loss=ck.SquaredError())
+        freedom.append(fitted.curve_df_["Groups(group)"])
+    assert np.ptp(freedom) < 1e-6
 
 
 @pytest.mark.parametrize("index", ["", " | u"])

@@ -46,7 +46,10 @@ def location_scale(values: Array, weights: Array) -> tuple[float, float]:
 def group_scales(residuals: Array, fit: Array, weights: Array) -> Array:
     """Give each row the robust scale of its group. The groups lie between quantiles of the fit."""
     count = int(np.clip(len(fit) // _ROWS_TO_A_GROUP, 1, _MOST_GROUPS))
-    groups = quantile(fit, np.arange(1, count) / count, weights).searchsorted(fit)
+    edges = quantile(fit, np.arange(1, count) / count, weights)
+    # Rows with the same fit, such as those of a factor's level, must not be parted by rounding.
+    rounding = 1e-12 * (np.abs(edges) + np.abs(residuals).mean())
+    groups = (edges + rounding).searchsorted(fit)
     scales = np.empty(len(fit))
     for group in np.unique(groups):
         rows = groups == group
