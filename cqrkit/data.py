@@ -214,7 +214,7 @@ class Data:
 
     def residual_scale(self, residuals: Array) -> float:
         """Give a robust, positive scale of some residuals of these rows."""
-        return max(location_scale(residuals, self.weights)[1], self.rounding)
+        return max(location_scale(residuals, self.weights, self.rounding)[1], self.rounding)
 
     def compare_zones(self, index: Columns) -> None:
         """Warn if either these dates or the index's own have a time zone, and the others do not."""

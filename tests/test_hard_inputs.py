@@ -210,3 +210,13 @@ def test_a_constant_response_and_an_exact_fit(loss, slope):
     np.testing.assert_allclose(fitted.coef_, [slope, 0, 0, 0, 0, 0], atol=1e-6)
     np.testing.assert_allclose(fitted.predict(X), 3 + slope * X.z1, atol=1e-5)
     assert not fitted.coef_[1:].any()
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_residuals_that_differ_by_rounding_are_ties_for_a_penaltys_units(solver):
+    rng = np.random.default_rng(0)
+    columns, beta = 1.0 * (rng.normal(size=(200, 6)) > 0), [2, 1, 1, 0, 0, 0]
+    response = columns @ beta + rng.choice([-1, 0, 1], 200, p=[0.2, 0.6, 0.2])
+    for penalty, expected in (ck.ElasticNet(0.001), beta), (ck.SCAD(1000.0), 0):
+        fitted = ck.VaryingCoefficientRegressor(loss=ck.Quantile(), penalty=penalty, solver=solver)
+        np.testing.assert_allclose(fitted.fit(columns, response).coef_, expected, atol=1e-5)

@@ -166,6 +166,10 @@ def test_a_penalty_gives_its_closed_form():
     scad = np.where(t < 1, t, np.where(t < 3.7, (7.4 * t - t**2 - 1) / 5.4, 2.35))
     assert_allclose(ck.SCAD(1.0).value(size), scad, atol=1e-7)
     assert_allclose(ck.AdaptiveLasso(gamma=0.5).value(size, lam=2), 4 * np.sqrt(t), atol=1e-7)
+    far = ck.SCAD(1e-3).value([1e-3, 3, 1e6])
+    assert_allclose(far, 1e-6 * np.array([1, 2.35, 2.35]), rtol=1e-6)
+    with pytest.raises(ck.ParameterError, match="finite numbers"):
+        ck.SCAD(1.0).value([np.nan, 2])
     assert ck.ElasticNet(2.0, l1_ratio=1).value([1, -3]) == 8
     with pytest.raises(ck.ParameterError, match="no finite integral"):
         ck.AdaptiveLasso(1.0).value([1.0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, Literal
@@ -112,7 +113,8 @@ class ConcavePenalty(Penalty):
     def value(self, beta: ArrayLike, lam: float | None = None) -> Array:
         """Give ``p_λ(|β|)`` elementwise, which is the integral of `derivative` from 0.
 
-        ``lam`` defaults to the penalty's own, if that is a number.
+        ``lam`` defaults to the penalty's own, if that is a number. The values are taken as they
+        are: ``exempt``, ``groups`` and ``on`` play no part.
 
         Examples
         --------
@@ -121,18 +123,20 @@ class ConcavePenalty(Penalty):
         array([0.5  , 1.815, 2.35 ])
         """
         strength = _given_strength(self, lam, "value")
-        sizes, places = np.unique(np.abs(np.asarray(beta, float)), return_inverse=True)
+        given = np.abs(_finite(beta))
+        # The derivative may be 0 but for a short stretch, which one long integral would step over.
+        sizes = np.union1d(given, given.max(initial=0) * 0.5 ** np.arange(60))
 
         def slope(size: float) -> float:
             return float(weights_at(self, np.array([size]), strength, Grouping([])).l1[0])
 
-        parts = [quad(slope, *ends, full_output=True) for ends in pairwise(np.r_[0, sizes])]
+        parts = [quad(slope, *ends, epsabs=0, full_output=True) for ends in pairwise([0, *sizes])]
         if any(not error <= 1e-6 * max(part, 1) for part, error, *_ in parts):
             raise ParameterError(
                 f"{type(self).__name__}.derivative has no finite integral from 0, so the penalty "
                 "has no value; plot the derivative instead."
             )
-        return np.cumsum([part for part, *_ in parts])[places].reshape(np.shape(beta))
+        return np.asarray(np.cumsum([part for part, *_ in parts])[sizes.searchsorted(given)])
 
     def expression(
         self, beta: cp.Expression, context: PenaltyContext | ArrayLike, *, lam: float | None = None
@@ -310,8 +314,10 @@ class ConvexPenalty(Penalty):
         ``lam`` defaults to the penalty's own, if that is a number.
         """
         strength = _given_strength(self, lam, "value")
-        with users_method(self, "expression", "a vector alone, for value to be known"):
-            term = self.expression(cp.Constant(np.atleast_1d(np.asarray(beta, float))))
+        values = cp.Constant(np.atleast_1d(_finite(beta)))
+        needs = "a vector alone, whose entries have positions but no names, for value to be known"
+        with users_method(self, "expression", needs):
+            term = self.expression(values)
             return strength * float(term.value)
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
@@ -382,6 +388,13 @@ class GroupLasso(ConvexPenalty):
 
     def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
         return replace(self, groups=group_positions(self.groups, names, penalised))
+
+
+def _finite(beta: ArrayLike) -> Array:
+    with suppress(TypeError, ValueError):
+        if np.isfinite(values := np.asarray(beta, float)).all():
+            return values
+    raise ParameterError("value needs finite numbers as beta; leave out any that are missing.")
 
 
 def _given_strength(penalty: Penalty, lam: float | None, method: str) -> float:

@@ -162,6 +162,8 @@ def convergence(
     one_of("against", against, ["seconds", "iterations"])
     if table["solver"].duplicated().any():
         raise ParameterError("table has several stages or problems; pass the rows of one of them.")
+    if not all(isinstance(trace, pd.DataFrame) for trace in table["trace"]):
+        raise ParameterError("A table loses its traces in a CSV file; keep it with to_pickle.")
     ax = panel(ax)
     for k, (name, trace) in enumerate(zip(table["solver"], table["trace"], strict=True)):
         style, gaps = line_style(k), np.maximum(trace["gap"].to_numpy(), _LEAST_GAP)

@@ -123,7 +123,7 @@ def residual_scale(linear: Regression, answer: Answer, least_scale: float) -> fl
     centre = location_scale(residuals, linear.weights)[0]
     spent = min(np.count_nonzero(answer.beta) // linear.loss.q, len(residuals) // 2)
     rest = np.argsort(np.abs(residuals - centre))[spent:]
-    return max(location_scale(residuals[rest], linear.weights[rest])[1], least_scale)
+    return max(location_scale(residuals[rest], linear.weights[rest], least_scale)[1], least_scale)
 
 
 def _score_spread(linear: Regression, answer: Answer, least_scale: float) -> float:

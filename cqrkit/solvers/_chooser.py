@@ -5,7 +5,7 @@ import numpy as np
 from ..atoms.losses import Loss
 from ..errors import ParameterError
 from ..problems._family import Family
-from ..problems._regression import Regression
+from ..problems._regression import Regression, RidgeRegression
 from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice
@@ -83,6 +83,8 @@ def has_native_solver(loss: Loss) -> bool:
 def _obstacle_to_simplex(problem: Regression) -> str | None:
     if isinstance(problem, GroupedRegression):
         return "a group penalty"
+    if isinstance(problem, RidgeRegression):
+        return "the splines' roughness penalty"
     if problem.penalty is not None:
         return "a convex penalty"
     if problem.user or problem.penalty_constraints:

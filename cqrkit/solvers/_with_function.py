@@ -80,7 +80,8 @@ class FunctionSolver(CvxpySolver):
             raise SolverError(
                 self._refusal(f"raised {error!r}")
                 + ". It is called as solver(lp, **solver_options), and must return x, as does "
-                "lambda lp: scipy.optimize.linprog(**lp).x."
+                "lambda lp: scipy.optimize.linprog(**lp).x. Mark a function of the regression "
+                "itself with @ck.structured."
             ) from error
         seconds = time.perf_counter() - started
         iterations: Any = getattr(result, "nit", None)

@@ -125,7 +125,9 @@ class SelectStage(StageBase):
         reweighting steps this is the last step's problem.
 
         With ``cp.Parameter(nonneg=True)`` the problem is DPP, so cvxpy compiles it once for a whole
-        path. A concave penalty's weights are then parameters that follow the value of ``lam``.
+        path. A concave penalty's weights are then parameters that follow the value of ``lam``,
+        so give that a value first. They follow this very object: build the problem again rather
+        than copy or pickle it.
         """
         self.refuse_idle_methods(solving=False)
         if isinstance(lam, cp.Parameter):

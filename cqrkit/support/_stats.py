@@ -29,16 +29,17 @@ def quantile(values: Array, levels: ArrayLike, weights: Array) -> Array:
     return (values[order[low]] + values[order[high]]) / 2
 
 
-def location_scale(values: Array, weights: Array) -> tuple[float, float]:
+def location_scale(values: Array, weights: Array, rounding: float = 0.0) -> tuple[float, float]:
     """Give the median and a robust scale, which is 0 only for constant values.
 
     The scale is the median absolute deviation, in units of the normal standard deviation. When
-    over half the values are equal, it is taken over the others.
+    over half the values are equal, it is taken over the others. Values that differ by no more than
+    ``rounding`` count as equal, as the residuals of tied rows should.
     """
     centre = float(quantile(values, 0.5, weights))
     distance = np.abs(values - centre)
     scale = float(quantile(distance, 0.5, weights))
-    if scale == 0 and (apart := distance > 0).any():
+    if scale <= rounding and (apart := distance > rounding).any():
         scale = float(quantile(distance[apart], 0.5, weights[apart]))
     return centre, _MAD_TO_SD * scale
 
