@@ -495,10 +495,13 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         tau : float, optional
             One of the loss's levels, if each has its own slopes.
         derivative : {0, 1, 2}, default 0
-            With 1 it gives a spline's slope, for each unit of its column or each day.
+            With 1 it gives a spline's slope, for each day, or each unit of its argument: of
+            ``log(w)`` for ``s(log(w))``.
         group : optional
             A level of that factor, whose own curve is wanted. That is the sum of the intercept, the
             factor's linear columns, and every effect of the same column that applies to the level.
+            Effects of other columns count by their means over the rows, and so do the levels of
+            another factor that has a curve for each.
         versus : optional
             Another level, whose curve is subtracted.
 

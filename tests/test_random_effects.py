@@ -211,3 +211,18 @@ def test_too_many_crossed_groups_are_refused():
     frame = {"g": np.arange(20_000) % 4000, "h": rng.integers(3500, size=20_000)}
     with pytest.raises(ck.DataError, match="over the limit of 3,000"):
         ck.fit("y ~ re(g) + re(h)", frame | {"y": rng.normal(size=20_000)})
+
+
+def test_groups_of_one_row_do_not_pass_for_an_exact_fit():
+    rng = np.random.default_rng(1)
+    group = np.repeat(np.arange(300), [1] * 260 + [2] * 40)
+    x, errors = rng.normal(size=(2, len(group)))
+    frame = {"g": group, "x": x, "y": x + 2 * rng.normal(size=300)[group] + errors}
+    model = ck.fit("y ~ x + re(g)", frame)
+    # Generalised least squares, with the true variances.
+    design = np.c_[x, np.ones(len(x))]
+    precision = np.linalg.inv(np.eye(len(x)) + 4 * (group[:, None] == group))
+    best = np.sqrt(np.linalg.inv(design.T @ precision @ design)[0, 0])
+    assert model.coef_[0] == pytest.approx(1, abs=3 * best)
+    assert best < model.standard_errors()[0] < 1.5 * best
+    assert model.group_sd_["re(g)"] == pytest.approx(2, rel=0.2)

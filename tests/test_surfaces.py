@@ -123,6 +123,7 @@ def by_group(seed=0):
         ("y ~ b + s(a, by=g)", "g"),
         ("y ~ b + C(g) + s(a, by=g)", "g"),
         ("y ~ b + g + s(a) + s(a, by=g)", "g"),
+        ("y ~ b + C(g, Sum) + s(a, by=g)", "g"),
         ("y ~ b | C(g, Sum) | a", "C(g, Sum)"),
     ],
 )
@@ -137,6 +138,32 @@ def test_a_groups_own_curve_is_its_prediction_however_the_model_is_written(formu
     assert ((gap.lower < 2 + AGES["a"]) & (gap.upper > 2 + AGES["a"])).all()
     slope = model.effect(name, AGES, group="q", versus="r", derivative=1)
     assert slope.estimate.mean() == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ s(b, by=arm) + s(a, by=g)",
+        "y ~ s(a, by=g) + s(b, by=arm)",
+        "y ~ g + s(a, by=g) + s(b, by=arm)",
+        "y ~ I(g == 'p') + s(a, by=g) + s(b, by=arm)",
+        "y ~ s(b, by=g) + s(a, by=g)",
+        "y ~ s(a, by=g) + s(b)",
+        "y ~ s(b) + s(a) + s(b, by=g) + s(a, by=g)",
+        "y ~ s(a, by=g) | g | b",
+    ],
+)
+def test_a_groups_curve_keeps_its_level_whichever_term_holds_that(formula):
+    frame = by_group().assign(arm=lambda frame: np.resize(["x", "y"], len(frame)))
+    frame["y"] += 100
+    model = ck.fit(formula, frame)
+    assert model.residuals_.std() < 1.05 * frame.e.std()
+    own = model.effect("s(a, by=g)", AGES, group="p", level=0.999)
+    truth = 100 + np.sin(4 * AGES["a"]) + frame.b.mean()
+    gap = model.effect("s(a, by=g)", AGES, group="q", versus="r", level=0.999)
+    for band, expected in (own, truth), (gap, 2 + AGES["a"]):
+        assert ((band.lower < expected) & (expected < band.upper)).all()
+        assert (band.upper - band.lower).max() < 2
 
 
 def test_the_band_of_a_difference_is_about_as_wide_as_its_estimate_errs():

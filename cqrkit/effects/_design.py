@@ -137,16 +137,16 @@ class Design:
         with_constant = {j: multipliers[j] for j, each in enumerate(constants) if each is not None}
 
         terms = list(self.terms)
-        held = np.c_[data.x, data.z]
         if shares := _shares_of_intercept(with_constant, data):
             terms[0] = Term(terms[0].effect, np.empty((1, 0)), np.empty(0))
-        else:
-            held = np.c_[np.ones(len(held)), held]
+        held = np.column_stack(
+            [np.ones(len(data.y)), data.x, data.z, *(multipliers[j] for j in shares)]
+        )
         for j, (effect, basis, constant) in enumerate(zip(prepared, bases, constants, strict=True)):
             size, span = sizes[j], spans[j]
             if constant is None:
                 terms.append(Term(effect, np.eye(size) if span is None else span, np.zeros(size)))
-            elif effect.by is None or _combination(held, multipliers[j]) is not None:
+            elif j not in shares and _combination(held, multipliers[j]) is not None:
                 to_basis = centring(basis, constant, data.counts * multipliers[j] ** 2)
                 terms.append(Term(effect, to_basis, np.zeros(size - 1)))
             else:
@@ -438,18 +438,21 @@ def _shares_of_intercept(multipliers: dict[int, Array], data: Data) -> dict[int,
     """Give the combination of these multipliers that is 1, if they are to hold the intercept.
 
     Curves for all the groups of a factor do so in a model without an index, unless the groups have
-    linear columns too. Each curve is then its group's own, level and all.
+    linear columns too. Each curve is then its group's own, level and all. Of several such factors,
+    the first is taken.
     """
     if data.has_index:
         return {}
     linear = np.c_[np.ones(len(data.y)), data.z]
     free: dict[int, Array] = {}
     for j, by in multipliers.items():
-        is_new = not any(np.array_equal(by, other) for other in free.values())
-        if is_new and _combination(linear, by) is None:
+        earlier = np.column_stack([data.z, *free.values()])
+        if _combination(linear, by) is None and _combination(earlier, by) is None:
             free[j] = by
-    shares = _combination(np.column_stack([*free.values()]), linear[:, 0]) if free else None
-    return {} if shares is None else dict(zip(free, shares.tolist(), strict=True))
+        if j in free and (shares := _combination(np.c_[*free.values()], linear[:, 0])) is not None:
+            sizes = np.abs(shares) * [np.abs(each).max() for each in free.values()]
+            return {k: s for k, s, size in zip(free, shares, sizes, strict=True) if size > 1e-9}
+    return {}
 
 
 def _combination(columns: Array, target: Array) -> Array | None:

@@ -151,8 +151,16 @@ class WorkingRows:
         return float(self.weights @ self.factors**2)
 
     @cached_property
-    def _measured(self) -> slice:
-        return slice(None, None, 1 + len(self.response) // _MOST_MEASURED)
+    def _measured(self) -> Array:
+        """The rows whose residuals show the errors.
+
+        That of a row alone in its group only mirrors the group's effect. Such residuals would
+        shrink with the errors' scale, and the scale with them, until the fit passed through them.
+        """
+        rows = np.arange(len(self.response))
+        if self.groups is not None and not (alone := self.groups.alone(self.data.counts)).all():
+            rows = rows[~alone]
+        return rows[:: 1 + len(rows) // _MOST_MEASURED]
 
     @cached_property
     def _counts(self) -> Array:

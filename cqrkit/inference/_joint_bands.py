@@ -14,10 +14,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..effects._design import Term, basis_of
 from ..model._automatic import common_fit
 from ..model._by_level import Shrunk
 from ..model._fitted import Fitted, per_fit
-from ..model._readings import Reading
+from ..model._readings import Reading, averaging
 from ..support._algebra import smoothing_bias
 from ..support._stats import Array
 from . import _iid
@@ -80,16 +81,28 @@ def joint_limits(
     """Give the limits of a reading, at some values of its columns. A dropped curve counts as 0."""
     known, names = posterior(fitted), fitted.effects.names
     design, left = known.design, known.design.effects.names
-    places = {place: left.index(names[place]) for place in reading.weights if names[place] in left}
+    wanted = reading.weights | reading.averaged
+    places = {place: left.index(names[place]) for place in wanted if names[place] in left}
     every = np.arange(len(known.covariance))
     of_effects = [every[design.places[own]] for own in places.values()]
     linear = np.empty(0) if reading.linear is None else reading.linear[kept(fitted)]
     used = np.concatenate([*of_effects, design.size + np.arange(len(linear))])
     covariance = known.covariance[np.ix_(used, used)]
 
+    means = {}
+    for place in reading.averaged.keys() & places.keys():
+        rows, shares = averaging(fitted.curves, place)
+        term = design.terms[places[place]]
+        means[place] = shares @ basis_of(term.effect, rows) @ term.to_basis
+
     def columns_at(points: Sequence[Array]) -> Array:
+        def block(place: int, term: Term) -> Array:
+            if place in means:
+                return np.tile(means[place], (len(points[0]), 1))
+            return term.columns(points, reading.derivative)
+
         blocks = [
-            reading.weights[place] * design.terms[own].columns(points, reading.derivative)
+            wanted[place] * block(place, design.terms[own])
             for place, own in places.items()
             if design.terms[own].size
         ]

@@ -253,7 +253,8 @@ class Encoder:
             if len(term.factors) == 1 and is_factor(values.get(code)):
                 names = [n for n, (own, _) in self._multipliers.columns.items() if own == code]
                 for other, columns in made.items():  # such as g beside C(g)
-                    names += columns * (syntax.symbols([other]) == syntax.symbols([term]))
+                    if syntax.uncoded_symbols(other) == syntax.uncoded_symbols(term):
+                        names += columns
                 levels = values[code].__wrapped__.reset_index(drop=True).drop_duplicates()
                 rows = X[names].iloc[levels.index].to_dict("records")
                 found[readable(code)] = dict(zip(levels.tolist(), rows, strict=True))

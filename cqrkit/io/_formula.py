@@ -318,6 +318,12 @@ def has_coding(factor: Factor) -> bool:
     return isinstance(call, ast.Call) and len(call.args) + len(call.keywords) > 1
 
 
+def uncoded_symbols(term: Term) -> list[str]:
+    """List the names that a term reads, but for those of a coding: ``C(g, Sum)`` reads ``g``."""
+    is_coded = len(term.factors) == 1 and has_coding(term.factors[0])
+    return (is_coded and declared_factors([term])) or symbols([term])
+
+
 def used_as_text(terms: Iterable[Term]) -> list[str]:
     """List the columns that an expression treats as labels, as ``code.str[0]`` does."""
     return _matches(_AS_TEXT, terms)

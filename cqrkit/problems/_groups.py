@@ -45,6 +45,11 @@ class Groups:
         """The coefficients of each effect."""
         return consecutive(self.sizes)
 
+    def alone(self, counts: Array) -> Array:
+        """Mark the rows that some group has to itself. A count of 2 is the same row twice."""
+        members = self.matrix != 0
+        return (members @ (members.sum(axis=0) == 1)) & (counts < 2)
+
     def for_each_group(self, by_effect: Array) -> Array:
         """Repeat each effect's value for its groups."""
         return np.repeat(by_effect, self.sizes)
