@@ -108,7 +108,8 @@ def _differences(fitted: Fitted) -> _Differences:
     if resting / data.n * found.size > 2 * model.rank + np.sqrt(found.size) and not found.exact:
         raise DataError(
             f"The fitted quantiles rest on tied values of {data.y_name!r}, so their slopes move in "
-            "steps, which spoils the test. For counts or rounded values, fit with jitter=True."
+            "steps, which spoils the test. For counts or rounded values, fit with jitter=True. "
+            "If many rows share one value, such as 0, test a fit of the other rows."
         )
 
     spread = found.spread if is_robust(fitted) else np.ones(len(counts))
