@@ -47,24 +47,24 @@ class PseudoRowSolver(Solver):
     @cached_property
     def _penalty(self) -> tuple[AffineMap, AffineMap] | None:
         """Give the values within the absolute values, and the map from those to the terms."""
-        problem, parts, sizes = self.first, [], []
+        problem, parts = self.first, []
         assert problem.penalty is not None
         theta = cp.Variable(problem.size)
         terms = problem.penalty(problem.named(theta))
 
         def is_absolute(node: Any) -> bool:
             is_whole_norm = isinstance(node, cp.norm1) and node.axis is None
-            return (is_whole_norm or isinstance(node, cp.abs)) and not node.is_constant()
+            is_kink = (is_whole_norm or isinstance(node, cp.abs)) and not node.is_constant()
+            return is_kink and node.args[0].is_affine()
 
         def collected(node: Any) -> Any:
-            if is_absolute(node) and node.args[0].is_affine():
+            if is_absolute(node):
                 parts.append(node.args[0])
-                sizes.append(node.args[0].size)
                 return node
             return None
 
         def as_unknowns(node: Any) -> Any:
-            if not (is_absolute(node) and node.args[0].is_affine()):
+            if not is_absolute(node):
                 return None
             own = absolute[next(places)]
             return cp.reshape(own if isinstance(node, cp.abs) else cp.sum(own), node.shape, "F")
@@ -72,6 +72,7 @@ class PseudoRowSolver(Solver):
         if contains(terms, NEEDING_VARIABLES) or [v.id for v in terms.variables()] != [theta.id]:
             return None
         rewritten(terms, collected)
+        sizes = [part.size for part in parts]
         if not parts or sum(sizes) * problem.size > _MOST_ENTRIES:
             return None
         absolute, places = cp.Variable(sum(sizes)), iter(consecutive(sizes))
