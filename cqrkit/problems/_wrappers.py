@@ -15,7 +15,10 @@ from ..atoms._balance import at_values
 from ..errors import ParameterError
 from ..support._arguments import positions, term_of
 
-NEEDING_VARIABLES = (cp.perspective, SuppFuncAtom)
+# From cvxpy 1.10, `perspective` is a function that makes the atom, and no longer its class.
+_PERSPECTIVE = type(cp.perspective(cp.Variable(), cp.Variable(nonneg=True)))
+
+NEEDING_VARIABLES = (_PERSPECTIVE, SuppFuncAtom)
 """Atoms that cvxpy cannot copy, or whose meaning changes with an expression for a variable."""
 
 
@@ -37,6 +40,10 @@ class Named(Wrap):
 
     def get_bounds(self) -> tuple[Any, Any]:
         return np.full(self.shape, -np.inf), np.full(self.shape, np.inf)
+
+    def _supports_diffengine(self) -> bool:
+        """The default backend of cvxpy 1.10 knows atoms by their class names, so use another."""
+        return False
 
 
 class ByColumn(Named):
