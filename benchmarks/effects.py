@@ -1,6 +1,6 @@
 """Surfaces and random effects: their error, coverage and speed, beside mgcv and nlme.
 
-    python benchmarks/effects.py surfaces readings coverage speed growth orthodont
+    python benchmarks/effects.py surfaces readings coverage sizes speed growth orthodont
 
 Times are CPU times. No setting of the package was tuned on these designs.
 """
@@ -186,6 +186,28 @@ def growth(options):
     return pd.DataFrame(table).T.round(2)
 
 
+def sizes(options):
+    """The percentage of true hypotheses that the tests reject at 5%, beside random effects."""
+    table = {}
+    designs = (30, 10, np.inf, 0), (100, 4, 3, 0), (20, 25, np.inf, 0), (50, 10, np.inf, 0.6)
+    for groups, size, df, slope_sd in designs:
+        formula = "y ~ z + s(t) + s(t, by=x) + s(w) + re(g)" + " + re(g, by=x)" * (slope_sd > 0)
+        g, chances = np.repeat(np.arange(groups), size), []
+        for seed in range(options.samples):
+            rng = np.random.default_rng(seed)
+            t, x = rng.uniform(size=len(g)), rng.normal(size=len(g))
+            z, intercepts, slopes = rng.normal(size=(3, groups))[:, g]
+            y = np.sin(5 * t) + z + intercepts + (1 + slope_sd * slopes) * x
+            y += rng.standard_t(min(df, 1e6), len(g))
+            frame = {"y": y, "t": t, "x": x, "z": z, "w": rng.uniform(size=groups)[g], "g": g}
+            model = ck.fit(formula, frame)
+            tests = [*map(model.constancy_test, ["x", "s(w)"]), *map(model.equal_slopes_test, "zx")]
+            chances.append([test.p_value for test in tests])
+        table[f"{groups} groups of {size}"] = 100 * np.less(chances, 0.05).mean(axis=0)
+    index = ["constant x", "constant s(w)", "equal slopes of z", "equal slopes of x"]
+    return pd.DataFrame(table, index).T.round(1)
+
+
 def orthodont(options):
     """Potthoff and Roy's (1964) dental data, with an independent intercept and slope at age 11."""
     found, frame = with_r("Orthodont", pd.DataFrame(), "", options)
@@ -199,9 +221,8 @@ def orthodont(options):
 
 
 def main():
-    parts = {
-        part.__name__: part for part in (surfaces, readings, coverage, speed, growth, orthodont)
-    }
+    every = surfaces, readings, coverage, sizes, speed, growth, orthodont
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=parts)
     parser.add_argument("--samples", type=int, default=20)

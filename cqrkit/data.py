@@ -13,12 +13,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .errors import CqrkitWarning, DataError
+from .errors import CqrkitWarning, DataError, ExtrapolationWarning
 from .support._clusters import cluster_codes
 from .support._columns import (
     Columns,
     Predictors,
     as_dates,
+    parse_dates,
     read_matrix,
     read_vector,
     refuse_dates,
@@ -28,7 +29,7 @@ from .support._folds import FOLDS, deal_folds
 from .support._identification import check_identified
 from .support._runtime import warn
 from .support._stats import Array, location_scale, quantile, rough_location_scale
-from .support._types import Table
+from .support._types import IndexValues, Table
 
 __all__ = ["Data"]
 
@@ -139,9 +140,12 @@ class Data:
         self.zoned = index.zoned
         self.given_weights = given  # of the rows as given, before sorting and merging
         codes = [] if clusters is None else [cluster_codes(clusters, given > 0)]
-        table = np.vstack([*(block.T for block in blocks.values()), *codes])
+        table = np.vstack([*codes, *(block.T for block in blocks.values())])
         # held_at gives each given row's place among the rows as held, or -1 for a weight of 0.
-        table, self.weights, self.held_at = _sort_and_merge(table, given, key=int(self.has_index))
+        table, self.weights, self.held_at = _sort_and_merge(
+            table, given, len(codes) + self.has_index
+        )
+        held_codes, table = table[: len(codes)], table[len(codes) :]
         table.flags.writeable = False
         self.y = table[0]
         self.u = table[1]
@@ -151,9 +155,9 @@ class Data:
         if others.names:
             self.further_names = others.names
             self.further_dates = others.dates
-            self.further_columns = table[last : len(table) - len(codes)].T
+            self.further_columns = table[last:].T
         if codes:
-            self.clusters = table[-1].astype(np.int64)
+            self.clusters = self.renumbered(held_codes[0].astype(np.int64))
         if fixed is not None:
             self.fixed = read_matrix(fixed, "fixed").values
             if self.fixed.shape[1] != len(self.z_names):
@@ -225,6 +229,37 @@ class Data:
                     f"The {having} times of {self.u_name!r} have a time zone and the {lacking} "
                     f"ones do not, so the {lacking} ones are taken as UTC. Give a zone to both "
                     "or to neither, as with pandas' tz_localize."
+                )
+            )
+
+    def read_index(self, u: IndexValues | Columns, period: float | None = None) -> Array:
+        """Read new index values, and bring them into the fitted range or the first period."""
+        index = read_vector(parse_dates(u) if self.dated else u, "u")
+        values, start = index.values[:, 0], self.u[0]
+        if not self.has_index:
+            return np.zeros(len(values))
+        if index.dates[0] and not self.dated:
+            raise DataError(f"The index {self.u_name!r} was fitted on numbers; got dates.")
+        self.compare_zones(index)
+        if period is None:
+            self.warn_if_beyond(self.u_name, values, "each curve is held at its edge value")
+            return np.clip(values, start, self.u[-1])
+        # The end of the first period stays where it is, so that a grid over it keeps its order.
+        within = (start <= values) & (values <= start + period)
+        return np.where(within, values, start + (values - start) % period)
+
+    def warn_if_beyond(self, name: str, values: Array, outcome: str) -> None:
+        """Warn of new values that lie outside the fitted range of the index or a further column."""
+        ends = self.u[[0, -1]]
+        if name in self.further_names:
+            column = self.further[:, self.further_names.index(name)]
+            ends = np.array([column.min(), column.max()])
+        if count := np.count_nonzero(np.abs(values - np.clip(values, *ends)) > 1e-9 * np.ptp(ends)):
+            low, high = (show_value(end, self.is_date(name)) for end in ends)
+            warn(
+                ExtrapolationWarning(
+                    f"{count} of {len(values)} values of {name!r} lie outside the fitted range, "
+                    f"{low} to {high}; {outcome} there."
                 )
             )
 
@@ -344,13 +379,41 @@ class Data:
         """The number of clusters, or 0 if there are none."""
         return 0 if self.clusters is None else int(self.clusters.max()) + 1
 
+    @property
+    def row_order(self) -> Array:
+        """The rows in the order of the index or, if other curves' columns could be that, of ``y``.
+
+        Folds and subsamples follow it, so they do not depend on which curve comes first.
+        """
+        return np.argsort(self.y, kind="stable") if self.further_names else np.arange(len(self.y))
+
+    def renumbered(self, clusters: Array, rows: Array | slice = slice(None)) -> Array:
+        """Number the clusters of some rows by how far their columns, then ``y``, lie from the mean.
+
+        Folds and bootstrap weights are dealt out by number. So they depend on no label, and on
+        neither the order nor the units of the columns.
+        """
+        columns = self.columns | dict(zip(self.further_names, self.further.T, strict=True))
+        weights = self.counts if isinstance(rows, slice) else self.given_weights[self.held_at >= 0]
+        totals = np.bincount(clusters, weights)
+
+        def distances(column: Array) -> Array:
+            squares = (column[rows] - np.average(column[rows], weights=weights)) ** 2
+            return np.bincount(clusters, weights * squares) / (weights @ squares or 1.0)
+
+        own = sum(distances(columns[name]) for name in columns if name not in self.only_labels)
+        keys = np.round([distances(self.y), own + totals / totals.sum()], 11)
+        return np.argsort(np.lexsort([np.bincount(clusters, weights * self.y[rows]), *keys]))[
+            clusters
+        ]
+
     def draw_folds(self, rng: np.random.Generator, folds: int = FOLDS) -> Array:
         """Give each row a fold for cross-validation.
 
-        A cluster stays whole. Without clusters, every fold spreads evenly along the index.
+        A cluster stays whole. Without clusters, every fold spreads evenly along `row_order`.
         """
         if self.clusters is None:
-            return deal_folds(len(self.y), rng, folds)
+            return deal_folds(len(self.y), rng, folds)[np.argsort(self.row_order)]
         found, numbers = np.unique(self.clusters, return_inverse=True)
         return rng.permutation(deal_folds(len(found), rng, folds))[numbers]
 

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from .atoms._penalty import Penalty
+from .atoms._traits import level_place
 from .atoms.curve_penalties import CurvePenalty
 from .atoms.kernels import Kernel
 from .atoms.losses import Loss
@@ -29,19 +30,17 @@ from .io._features import Features
 from .model._arguments import read_settings, read_spread
 from .model._automatic import tune_and_fit
 from .model._calibration import DECILES, bounds_note, warn_if_off
-from .model._fitted import Fitted, Origin
+from .model._fit import Fit, Origin
 from .model._importance import importances
 from .model._jitter import jittered
 from .model._quantiles import centiles, predict_quantiles, read_taus
-from .model._readings import read_reading
 from .model._roles import data_names, read_effect_values, read_responses, read_rows, read_table
 from .model._state import Pickled, Result
-from .model.chains import chain_of
+from .model._targets import read_target
 from .report._record import summarise
-from .smoothers._level_curves import level_place
 from .summary import Summary
 from .support._arguments import listing, number
-from .support._columns import Predictors
+from .support._columns import Predictors, read_vector
 from .support._runtime import collect_warnings, warn
 from .support._stats import Array
 from .support._subclasses import DefaultProperty
@@ -108,10 +107,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     degree : {1, 2}, default 1
         Local linear or local quadratic fits.
     penalty : ConcavePenalty or ConvexPenalty, optional
-        Selects among the linear columns.
+        Selects among the linear columns. With shrunk slopes it sees the root mean square of each
+        column's slopes, so it keeps or drops a column at all the levels together.
     curve_penalty : CurveLasso, Structure, ConcavePenalty or ConvexPenalty, optional
-        Acts on each varying curve as a whole: a concave penalty on its root mean square, and a
-        convex one on its values along a grid.
+        Acts on each varying curve as a whole or, if there are none, on every curve. A concave
+        penalty sees its root mean square, and a convex one its values along a grid.
     beta_constraints : callable, optional
         Gives cvxpy constraints on ``beta``, ``fitted`` or ``residuals``, as in `RefitStage`.
     curve_constraints : callable, optional
@@ -151,7 +151,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     effect_names_ : list of str
         The baseline, the varying coefficients and the further effects, as `effect` names them.
     structure_ : dict
-        For each varying column: ``"zero"``, ``"constant"`` or ``"varying"``.
+        For each varying column, and by its name for any other curve that ``curve_penalty`` acts on:
+        ``"zero"``, ``"constant"`` or ``"varying"``.
     curve_df_ : dict or None
         With splines: each effect's degrees of freedom, under its name in the summary:
         ``"baseline"``, a varying column, or a further effect's own name.
@@ -333,25 +334,27 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self._made_columns = tuple(encoded.X.columns)
         return self
 
-    def _keep(self, fitted: Fitted, features: Features, encoder: Encoder | None) -> None:
+    def _keep(self, fitted: Fit, features: Features, encoder: Encoder | None) -> None:
         """Hold a result, and show it in the attributes that end in an underscore."""
         self._fitted = fitted
         self._features = features
         self._encoder = encoder
-        selection, smoother = fitted.linear.selection, fitted.settings.smoother
+        selection, effects = fitted.selection, fitted.effects
         self.coef_ = fitted.beta.copy()
         self.linear_names_ = list(fitted.data.z_names)
         self.varying_names_ = list(fitted.data.x_names)
-        self.smooth_names_ = [e.columns[0] for e in fitted.effects.further if is_plain_curve(e)]
-        self.effect_names_ = [fitted.effects.names[place] for place in fitted.effects.places]
+        self.smooth_names_ = [
+            effects[n].columns[0] for n in effects.further if is_plain_curve(effects[n])
+        ]
+        self.effect_names_ = list(effects)
         self.loss_ = fitted.settings.loss
-        self.bandwidth_ = getattr(smoother, "bandwidth", None)
-        self.bandwidth_search_ = getattr(smoother, "search", None)
-        self.curve_bandwidths_ = getattr(smoother, "curve_bandwidths", None)
+        self.bandwidth_ = getattr(fitted.settings.kernel, "bandwidth", None)
+        self.bandwidth_search_ = getattr(fitted, "search", None)
+        self.curve_bandwidths_ = getattr(fitted, "curve_bandwidths", None)
         self.q_scores_ = fitted.q_scores
         self.lambda_ = selection.lam if selection else None
         self.path_ = selection.path if selection else None
-        self.curve_path_ = fitted.curves.path
+        self.curve_path_ = fitted.curve_path
         self.n_dropped_ = fitted.origin.n_dropped
         self.solvers_ = fitted.solvers
         self.warnings_ = fitted.origin.warnings
@@ -360,7 +363,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         if features.named:
             self.feature_names_in_ = np.array(features.names, dtype=object)
 
-    def fitted_result(self) -> Fitted:
+    def fitted_result(self) -> Fit:
         if not hasattr(self, "_fitted"):
             raise NotFittedError("This model is not fitted yet; call fit(X, y) first.")
         return self._fitted
@@ -400,8 +403,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     @property
     def duals_(self) -> list[Array] | None:
         """The dual values of ``beta_constraints``, in the refit or the selection."""
-        fitted = self.fitted_result()
-        return chain_of(fitted.settings).duals(fitted)
+        return self.fitted_result().duals
 
     @DefaultProperty
     def level_coef_(self) -> Array:
@@ -411,19 +413,23 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     @property
     def structure_(self) -> dict[str, str]:
         """Whether each varying column's coefficient is "zero", "constant" or "varying"."""
-        return self.fitted_result().curves.structure
+        fitted = self.fitted_result()
+        effects, labels = fitted.effects, fitted.effects.labels
+        labels = {name: labels[name] for name in effects.index_curves[1:]}
+        labels = labels if fitted.settings.curve_penalty is None else effects.selectable
+        return {label: fitted.structure.get(name, "varying") for name, label in labels.items()}
 
     @property
     def penalty_variables_(self) -> dict[str, Array]:
         """The values of the penalty's own variables by name, in the units of its ``beta``."""
-        selection = self.fitted_result().linear.selection
+        selection = self.fitted_result().stages.selection
         return {} if selection is None else dict(selection.variables)
 
     @DefaultProperty
     def intercept_(self) -> float | None:
         """Without an index: the mean of the levels' intercepts. Otherwise see `baseline`."""
         fitted = self.fitted_result()
-        return None if fitted.data.has_index else float(fitted.curves.baseline([0.0])[0])
+        return None if fitted.data.has_index else float(fitted.index_curves(np.zeros(1))[0, 0])
 
     @DefaultProperty
     def fitted_(self) -> Array:
@@ -443,29 +449,35 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     def curve_df_(self) -> dict[str, float] | None:
         """With splines: each effect's degrees of freedom, under its name in the summary:
         ``"baseline"``, a varying column, or a further effect's own name."""
-        freedom = self.fitted_result().curves.df
-        return None if freedom is None else dict(freedom)
+        fitted = self.fitted_result()
+        labels = fitted.effects.short_labels
+        return (fitted.edf and {labels[name]: edf for name, edf in fitted.edf.items()}) or None
 
     @property
     def group_sd_(self) -> dict[str, float]:
         """The standard deviation of each random effect, by its name."""
-        return self.fitted_result().curves.group_deviations
+        return self.fitted_result().group_sd
 
     def baseline(self, u: IndexValues, *, tau: float | None = None) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts, or that of level ``tau``."""
         fitted = self.fitted_result()
         if tau is None:
-            return fitted.curves.baseline(u)
+            return fitted.index_curves(fitted.read_index(u))[:, 0]
         place = level_place(fitted.settings.loss, tau)
-        return fitted.curves.coefficients_at(fitted.curves.read_index(u))[:, place]
+        return fitted.intercepts(fitted.read_index(u))[:, place]
 
     def varying_coef(self, u: IndexValues, *, tau: float | None = None) -> Array:
         """Give ``α(u)`` as (m, number of varying columns), at the level ``tau`` if one is given."""
-        return self.fitted_at(tau).curves.varying_coef(u)
+        fitted = self.fitted_at(tau)
+        return fitted.index_curves(fitted.read_index(u))[:, 1:]
 
     def smooth_term(self, column: str, values: Table) -> Array:
         """Give a further smooth term at some values of its column, as (m,). Its mean is 0."""
-        return self.fitted_result().curves.smooth_term(column, values)
+        fitted = self.fitted_result()
+        if not fitted.settings.is_additive:
+            raise ParameterError('This model has no smooth terms; they need smoother="spline".')
+        name = fitted.effects.find_smooth_term(column)
+        return fitted.value(name, [read_vector(values, column).values[:, 0]])
 
     def effect(
         self,
@@ -512,10 +524,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """
         fitted = self.fitted_at(tau, own_curves=True)
         level, simultaneous = read_options(level, simultaneous)
-        reading = read_reading(fitted, name, derivative, group, versus)
-        values, labels = read_effect_values(reading.place, new, fitted, self._encoder)
-        estimate = reading.estimate(fitted, values)
-        lower, upper = effect_band(fitted, reading, values, level, simultaneous)
+        target = read_target(fitted, name, derivative, group, versus)
+        values, labels = read_effect_values(target.name, new, fitted, self._encoder)
+        estimate = target.value(fitted, values)
+        lower, upper = effect_band(fitted, target, values, level, simultaneous)
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, labels)
 
     def predict(self, X: Table) -> Array:
@@ -535,8 +547,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         kernel or linear fit without ``spread`` or ``taus``. It gives its own fitted levels, which
         lie a little too close, since they follow the rows that they were fitted to.
 
-        With slopes by level they are the fitted levels, sorted. Other levels are interpolated, or
-        beyond the outer ones follow the held-out rows' tails.
+        With slopes by level they are the fitted levels, sorted. Shrunk ones are first moved to
+        where the held-out rows put them. Other levels are interpolated, or beyond the outer ones
+        follow the held-out rows' tails.
 
         A `CalibrationWarning` says if they are clearly off on held-out rows, or if there are too
         few rows for a level. `plots.calibration` shows that check.

@@ -21,7 +21,7 @@ from .effects.random import Random
 from .effects.surface import Surface
 from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
-from .model._fitted import Origin
+from .model._fit import Origin
 from .support._arguments import as_several, instance, is_several, is_word, listing
 from .support._runtime import collect_warnings, warn
 from .support._types import Frame, Table
@@ -164,10 +164,11 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
     linear = {term: names for term, names in terms.items() if names[0] not in curves}
     if isinstance(arguments.get("penalty"), Penalty):
         arguments["penalty"] = _grouped(_exempting(arguments["penalty"], linear), linear)
+    by_factor = {each.by: each.multipliers for each in encoded.effects if each.by}
     if isinstance(arguments.get("curve_penalty"), CurvePenalty):
-        arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying)
+        arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying | by_factor)
     every = encoded.terms | {f"s({name})": [name] for name in encoded.smooth}
-    every = {each.by: each.multipliers for each in encoded.effects if each.by} | every
+    every = by_factor | every
     if isinstance(shape := arguments.get("shape"), Mapping):
         arguments["shape"] = {name: shape[key] for key in shape for name in _columns([key], every)}
     spread = arguments.get("spread")

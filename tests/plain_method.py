@@ -8,7 +8,7 @@ from collections import namedtuple
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.linalg import inv, slogdet, solve
+from numpy.linalg import inv, norm, slogdet, solve
 from scipy import linalg, stats
 from scipy.interpolate import BSpline
 
@@ -292,8 +292,12 @@ def spline_fit(u, x, z, y):
         scores = rounded_slope(residuals[:, None] - offsets, rounding).sum(axis=1) / curvature
         largest = 30 * (np.mean(fitted**2) + variance)
         each_noise = effect_noises(design, scores, variance, penalty, blocks)
+        estimate = solve(design.T @ design + penalty, design.T @ (fitted + scores))
+        sizes = [norm(design[:, j] @ (estimate[j] - estimate[j].mean())) for j in blocks]
+        order = np.argsort(sizes)[::-1]
+        each_noise, in_turn = np.array(each_noise)[order], [effects[j] for j in order]
         penalty = average_over_priors(
-            design, fitted + scores, each_noise, penalty, effects, largest, flat=0.06, charge=0.35
+            design, fitted + scores, each_noise, penalty, in_turn, largest, flat=0.06, charge=0.35
         )
         coefficients, offsets = minimise_rounded_loss(
             design, centred, curvature * penalty, rounding, coefficients, offsets
@@ -316,6 +320,7 @@ def spread_scores(residuals, scale, noise):
 def spread(residuals, columns, fitted):
     """Each row's scale, with a geometric mean of 1. The columns include the fit's own value."""
     n = len(residuals)
+    columns = [columns[j] for j in np.argsort(spread_p_values(residuals, columns, fitted))]
     bases = [Basis(column, int(6 * (n / 200) ** 0.2)) for column in columns]
     # A curve's coefficients sum to 0, so the unknowns are P c.
     curves = [
@@ -344,7 +349,7 @@ def spread(residuals, columns, fitted):
     return np.exp(log_scale)
 
 
-def is_clearly_unequal(residuals, columns, fitted):
+def spread_p_values(residuals, columns, fitted):
     n = len(residuals)
     scores = spread_scores(residuals, 1, noise_in_groups(residuals, fitted)[0])
     p_values = []
@@ -352,7 +357,11 @@ def is_clearly_unequal(residuals, columns, fitted):
         cosines = np.cos(np.pi * np.outer((stats.rankdata(column) - 0.5) / n, [1, 2, 3]))
         explained = cosines @ np.linalg.lstsq(cosines, scores, rcond=None)[0]
         p_values.append(stats.chi2.sf(np.sum(explained**2) / np.mean(scores**2), 3))
-    return min(p_values) < 0.01 / len(columns)
+    return p_values
+
+
+def is_clearly_unequal(residuals, columns, fitted):
+    return min(spread_p_values(residuals, columns, fitted)) < 0.01 / len(columns)
 
 
 # The robust covariance

@@ -9,7 +9,6 @@ from scipy import stats
 import cqrkit as ck
 from cqrkit.inference._plain_model import PlainModel
 from cqrkit.inference._tube import tube_multiplier
-from cqrkit.inference._window_bands import centre
 
 
 def truth(u):
@@ -37,18 +36,17 @@ def test_bands_hold_the_models_own_curves_and_nest():
 def test_least_squares_bands_have_the_variance_of_a_weighted_quadratic_fit():
     X, y = example1()
     X = X[["u", "x1", "x2"]].assign(x1=3 * X.x1 + 2)
-    known = centre(
-        model(loss=ck.SquaredError(), bandwidth=0.25, cov_type="iid").fit(X, y).fitted_result()
-    )
-    ratios = []
-    for g in 0, 11, -1:
-        t = (X.u.to_numpy()[:, None] - known.points[g]) / 0.25
+    fitted = model(loss=ck.SquaredError(), bandwidth=0.25, cov_type="iid").fit(X, y)
+    ends = X.u.min(), X.u.max()
+    bands = fitted.bands(ends, level=0.999)  # wide enough to hold the estimate unaided
+    for g, point in enumerate(ends):
+        t = (X.u.to_numpy()[:, None] - point) / 0.25
         design = np.hstack([t**k * np.c_[np.ones(200), X.x1, X.x2] for k in range(3)])
         weighted = design.T * np.maximum(1 - t[:, 0] ** 2, 0)
         rows = np.linalg.solve(weighted @ design, weighted)[:3]
-        assert known.values[g] == pytest.approx(rows @ y)
-        ratios.append(known.errors[g] / np.linalg.norm(rows, axis=1))
-    assert np.array(ratios) == pytest.approx(ratios[0][0])
+        assert (bands.lower + bands.upper)[g] / 2 == pytest.approx(rows @ y)
+        ratios = (bands.upper - bands.lower)[g] / np.linalg.norm(rows, axis=1)
+        assert ratios == pytest.approx(ratios[0])
 
 
 def test_large_samples_have_r1_for_the_baseline_and_r2_for_the_coefficients():
@@ -177,7 +175,7 @@ def test_the_constancy_test_of_least_squares_is_the_f_test():
     X, y = example1()
     fitted = model(loss=ck.SquaredError(), cov_type="iid").fit(X.assign(x1=X.x1 + 3), y)
     data = fitted.fitted_result().data
-    splines = PlainModel(data, fitted.fitted_result().smoother).design.terms[0].columns([data.u])
+    splines = PlainModel(fitted.fitted_result(), data).design.terms["s(u)"].columns([data.u])
     columns = np.c_[np.ones(200), data.x].T[:, :, None]
 
     def squares(constant):

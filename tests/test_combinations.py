@@ -20,7 +20,7 @@ OPTIONS = {
     "clusters": [None, None, "g"],
     "bounds": [None, (0, None)],
 }
-REASONS = "needs the check loss at several|would drop a column|does not serve a model with"
+REASON = "needs the check loss at several"
 
 
 def drawn(seed):
@@ -35,7 +35,7 @@ def drawn(seed):
     terms = rng.choice(TERMS, rng.integers(1, 4), replace=False)
     options = {name: values[rng.integers(len(values))] for name, values in OPTIONS.items()}
     if options["slopes"] != "common" and rng.uniform() < 0.8:
-        options |= {"loss": OPTIONS["loss"][0], "penalty": None}
+        options |= {"loss": OPTIONS["loss"][0]}
     return " + ".join(["y ~ z + idle", *terms]), frame, options
 
 
@@ -49,7 +49,7 @@ def test_the_invariances_hold_for_any_combination(seed):
     try:
         model = ck.fit(formula, frame, weights="count", **options)
     except ck.ParameterError as error:
-        assert any(reason in str(error) for reason in REASONS.split("|"))
+        assert REASON in str(error)
         return
     rows = pd.concat([frame[:4], frame[4:6].assign(g=99)])
     expected, errors = results(model, rows), model.standard_errors()

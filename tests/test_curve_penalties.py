@@ -10,8 +10,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import cqrkit as ck
-from cqrkit.engine._curve_selection import select_curves
-from cqrkit.solvers._choice import SolverChoice
+from cqrkit.model._additive import fit_additive
 
 VARYING = ["wave", "level", "idle"]
 GRID = np.linspace(0.05, 0.95, 19)
@@ -53,8 +52,8 @@ class Plain:
         noise = full.smoothness.noise
         self.multiplier = len(Y) * noise.curvature * noise.scale**2
         self.units = X[VARYING].std(ddof=0).to_numpy() / noise.scale
-        self.roots = full.smoothness.roots[1:]
-        self.joins = full.design.effects[0].breaks_
+        self.roots = [full.smoothness.roots[0][f"s(u, by={x})"] for x in VARYING]
+        self.joins = full.design.terms["s(u)"].effect.breaks_
         knots = np.r_[[self.joins[0]] * 3, self.joins, [self.joins[-1]] * 3]
         self.basis = BSpline(knots, np.eye(7), 3)
 
@@ -100,20 +99,20 @@ def test_total_variation_makes_curves_exactly_flat():
 @pytest.mark.parametrize("penalty", [ck.Lasso(0.3), Ridge(0.5), Variation(0.05)])
 def test_the_degrees_of_freedom_are_the_fits_divergence(penalty):
     fitted = fit(None, **SMALL).fitted_result()
-    full, data = fitted.linear.pilot, fitted.data
-    joint = fitted.smoother.problem(data, ck.SquaredError(), None, None, None)
+    data, settings = fitted.data, replace(fitted.settings, curve_penalty=penalty)
 
-    def solved(y):
-        problem = replace(joint, data=data.changed(y=y))
-        curves = select_curves(problem, full, penalty, SolverChoice(), None)
-        return curves, curves.centre_on(data) + data.z @ curves.beta
+    def solved(y):  # at the same smoothness
+        return fit_additive(data.changed(y=y), settings)
 
     # The fit sees y only through the design, so the trace needs only the design's directions.
-    directions = np.linalg.qr(joint.rows.matrix.tocsr().toarray())[0].T
-    curves, centre = solved(data.y)
-    trace = sum(each @ (solved(data.y + 0.02 * each)[1] - centre) / 0.02 for each in directions)
-    assert sum(curves.df.values()) + 1 == pytest.approx(trace, abs=0.1)
-    assert sum(curves.df.values()) < sum(full.df.values()) - 1
+    directions = np.linalg.qr(fitted.solution.design.users_matrix(data).toarray())[0].T
+    penalised = solved(data.y)
+    moved = (
+        solved(data.y + 0.02 * each).row_centres - penalised.row_centres for each in directions
+    )
+    trace = np.vdot(directions, list(moved)) / 0.02
+    assert sum(penalised.edf.values()) + 1 == pytest.approx(trace, abs=0.1)
+    assert sum(penalised.edf.values()) < sum(fitted.edf.values()) - 1
 
 
 def test_a_penalty_with_its_own_variables_has_no_known_freedom():
@@ -220,7 +219,6 @@ def test_what_a_curve_penalty_cannot_reach_is_said():
     X, y = ck.datasets.make_example1(n=150)
     frame, options = X.assign(y=y), {"curve_penalty": ck.Structure()}
     notes = ck.fit("y ~ s(z1) | x1 | u", frame, **options).summary().to_dict()["notes"]
-    assert "The curve penalty acts only on the curves of 'u', and not on 's(z1)'." in notes
-    for formula in ("y ~ z1 + z2", "y ~ s(u, by=x1) + s(u, by=x2)"):
-        with pytest.raises(ck.ParameterError, match=r"needs varying columns.*beside s\(u\)"):
-            ck.fit(formula, frame, smoother="spline", **options)
+    assert "The curve penalty acts only on 's(u, by=x1)', and not on 's(z1)'." in notes
+    with pytest.raises(ck.ParameterError, match="needs varying columns or curves"):
+        ck.fit("y ~ z1 + z2", frame, smoother="spline", **options)

@@ -64,7 +64,7 @@ def test_there_is_no_import_cycle():
 
 
 def test_inference_knows_no_particular_smoother():
-    particular = {"kernel", "engine"}
+    particular = {"kernel", "additive"}
     uses = [(p, o) for p, tree in MODULES.items() if p[0] == "inference" for o in imported(p, tree)]
     assert [(parts, other) for parts, other in uses if other[0] in particular] == []
 

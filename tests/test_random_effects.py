@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, sparse, stats
 
 import cqrkit as ck
-from cqrkit.problems._groups import GroupInverse
+from cqrkit.problems._groups import _GroupInverse
 
 SQUARES = ck.SquaredError()
 
@@ -79,7 +79,7 @@ def test_the_sparse_inverse_is_the_dense_one_for_nested_and_crossed_groups(seed,
     labels = rng.integers(12, size=40)
     Z = np.hstack([np.eye(size)[labels % size] * rng.normal(size=(40, 1)) for size in sizes])
     matrix = Z.T @ Z + np.eye(Z.shape[1])
-    inverse, expected = GroupInverse(sparse.csr_array(matrix), sizes), np.linalg.inv(matrix)
+    inverse, expected = _GroupInverse(sparse.csr_array(matrix), sizes), np.linalg.inv(matrix)
     assert_allclose(inverse @ np.eye(len(matrix)), expected, atol=1e-12)
     assert_allclose(inverse.quadratic_forms(sparse.csr_array(Z)), (Z @ expected * Z).sum(axis=1))
 
@@ -190,13 +190,9 @@ PLAIN = "y ~ within + s(u) + re(g)"
         ("y ~ g + re(g)", {}, None, "tell all the groups"),
         ("y ~ re(C(g))", {}, None, "as it is"),
         ("y ~ within:re(g)", {}, None, "stands by itself"),
-        (PLAIN, {"slopes": "shrunk"}, None, "few rows"),
         (PLAIN, {"cov_type": "iid"}, None, "independent"),
         (PLAIN, {"smoother": "kernel"}, None, "spline"),
-        ("y ~ re(g) | within | u", {"curve_penalty": ck.SCAD()}, None, "clusters="),
-        (PLAIN, {}, lambda model: model.bootstrap(5), "new groups"),
-        (PLAIN, {}, lambda model: model.constancy_test(), "clusters="),
-        (PLAIN, {}, lambda model: model.equal_slopes_test(), "clusters="),
+        (PLAIN, {}, lambda model: model.constancy_test("re(g)"), "no order"),
         (PLAIN, {}, lambda model: model.predict(table().assign(g=1)), "are text"),
     ],
 )

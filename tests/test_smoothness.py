@@ -32,9 +32,9 @@ def squared_error(curve, index=lambda u: u, noise=0.5, samples=16):
     [
         ("effects._priors._PEAK_CHANCE", 1e-300, [lambda u: 3 * np.exp(-((u - 0.4) ** 2) / 0.003)]),
         ("effects._priors._UNEVEN", np.inf, [np.log, lambda u: np.exp(6 * u)]),
-        ("engine._smoothness._COST", 0.0, [lambda u: 2 * u]),
-        ("engine._smoothness._FLAT_ODDS", 1e-300, [np.zeros_like]),
-        ("engine._averaging._FAINTEST", 0.01, [lambda u: 0.5 * u]),
+        ("additive._smoothness._COST", 0.0, [lambda u: 2 * u]),
+        ("additive._smoothness._FLAT_ODDS", 1e-300, [np.zeros_like]),
+        ("additive._averaging.MIN_PRIOR_VARIANCE", 0.01, [lambda u: 0.5 * u]),
     ],
 )
 def test_each_part_of_the_prior_lowers_the_error(constant, without, case, monkeypatch):
@@ -93,7 +93,7 @@ def test_bands_at_the_chosen_penalty_would_miss_what_noise_hides(monkeypatch):
         return np.mean(held)
 
     with_it = coverage()
-    monkeypatch.setattr("cqrkit.engine._smoothness._UNDERSMOOTHING", 1.0)
+    monkeypatch.setattr("cqrkit.additive._smoothness._UNDERSMOOTHING", 1.0)
     assert coverage() < 0.9 < with_it
 
 

@@ -170,10 +170,7 @@ def test_inference_adds_only_the_covariance_to_a_pickle(cov_type):
     stored = pickle.dumps(fitted)
     assert 0 < len(stored) - len(bare) < 300
     another_method = mock.Mock(return_value=mock.Mock(covariance=np.eye(3)))
-    with (
-        mock.patch("cqrkit.inference._intervals.sandwich", another_method),
-        mock.patch("cqrkit.inference._iid.uncertainty", another_method),
-    ):
+    with mock.patch("cqrkit.inference._intervals.sandwich", another_method):
         again = pickle.loads(pickle.dumps(pickle.loads(stored)))
         np.testing.assert_array_equal(again.covariance(), fitted.covariance())
         np.testing.assert_array_equal(pickle.loads(bare).covariance(), np.eye(3))
@@ -220,9 +217,12 @@ def at_most_half(fitted):
 def as_format_2(fitted, **choices):
     """Open a model as release 0.2.0 would have stored it."""
     state = fitted.__getstate__() | {"cqrkit_format": 2}
-    del state["fit"]["choices"]["fold_seed"]
-    del state["fit"]["curves"]["fingerprint"]
-    state["fit"]["choices"] |= choices
+    fit, now = state["fit"], state["fit"]["choices"]
+    options = {"rule": now["bandwidth_rule"], "search": None, "curve_bandwidths": None}
+    choices["smoother"] = {"kind": "kernel", "options": now["kernel"] | options}
+    fit["choices"] = without(now, "fold_seed", "kernel", "bandwidth_rule") | choices
+    fit["curves"] = without(fit["curves"], "fingerprint") | {"kind": "windows"}
+    del fit["parts"]
     opened = ck.VaryingCoefficientRegressor()
     opened.__setstate__(state)
     return opened

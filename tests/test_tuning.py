@@ -7,11 +7,8 @@ from samples import as_data, example1, model
 from scipy import stats
 
 import cqrkit as ck
+from cqrkit.kernel import _sample
 from cqrkit.kernel._plugin import kernel_constants
-from cqrkit.kernel._smoother import KernelSmoother
-from cqrkit.model._settings import Settings
-from cqrkit.model.chains._kernel import KernelChain
-from cqrkit.smoothers import _sample
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 
@@ -103,9 +100,9 @@ def test_a_subsample_is_rescaled_to_the_whole(rule, monkeypatch):
 
 def test_the_folds_of_a_tied_index_differ_as_random_ones_do():
     rng = np.random.default_rng(0)
-    data = ck.Data(rng.normal(size=5000), rng.integers(50, size=5000))
-    settings = Settings(smoother=KernelSmoother(bandwidth=5.0))
-    sample = KernelChain().trial_fit(data, settings).sample()
+    y, u = rng.normal(size=5000), rng.integers(50, size=(5000, 1))
+    sample = one_curve(bandwidth=5.0).fit(u, y).fitted_result().sample()
+    data = sample.data
     cells = pd.Series(data.y).groupby([data.u, sample.folds]).mean().unstack()
     assert cells.var(axis=1).mean() == pytest.approx(1 / 20, rel=0.3)
 

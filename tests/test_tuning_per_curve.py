@@ -9,6 +9,7 @@ from samples import as_data, example1, model
 import cqrkit as ck
 from cqrkit.kernel._backfit import backfit
 from cqrkit.kernel._local import LocalPolynomial
+from cqrkit.kernel._window_curves import Grid
 from cqrkit.solvers._choice import SolverChoice
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
@@ -55,11 +56,13 @@ def test_least_squares_backfitting_solves_its_fixed_point_equations():
             system[150 * j : 150 * (j + 1), 150 * k : 150 * (k + 1)] = smoother * columns[:, k]
     expected = np.linalg.solve(system, np.concatenate(sides)).reshape(3, 150).T
     local, how = LocalPolynomial(bandwidth=0.15), (ck.SquaredError(), SolverChoice())
-    curves = backfit(local.fit(data, *how), local, *how, widths)
-    assert np.abs(curves.varying_coef(data.u) - expected[:, 1:]).mean() < 0.02
-    assert (
-        np.abs(curves.levels_at(data.u, data.x)[:, 0] - (expected * columns).sum(1)).mean() < 0.02
-    )
+    start = local.fit(data, *how)
+    start = Grid(start.points, start.coefficients_at(start.points), start.solver)
+    points, coef, _ = backfit(start, data, local, *how, widths)
+    found = np.column_stack([np.interp(data.u, points, curve) for curve in coef.T])
+    assert np.abs(found - expected)[:, 1:].mean() < 0.02
+    fit = found[:, 0] + (found[:, 1:] * data.x).sum(axis=1)
+    assert np.abs(fit - (expected * columns).sum(axis=1)).mean() < 0.02
 
 
 def test_it_follows_shifts_and_rescalings_and_resists_an_outlier():

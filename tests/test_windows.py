@@ -83,7 +83,7 @@ def test_a_group_that_starts_halfway_does_not_smear_the_other(formula, arguments
     assert np.sqrt(np.mean((fitted.predict(new) - np.sin(8 * u)) ** 2)) < 0.08
     gaps = np.abs(fitted.varying_coef([0.05, 0.2, 0.6, 0.9])[:, 0])  # two carried over, two fitted
     assert gaps[0] == pytest.approx(gaps[1]) and gaps == pytest.approx(1, abs=0.7)
-    supported = fitted.fitted_result().curves.supported(np.array([0.1, 0.8]))[:, :2]
+    supported = fitted.fitted_result().supported(np.array([0.1, 0.8]))[:, :2]
     assert supported.tolist() == [["| b" in formula, False], [True, True]]
 
 

@@ -1,10 +1,10 @@
-"""The design of a list of effects: which coefficient belongs to which, and what it multiplies.
+"""The design of an additive model: which coefficient belongs to which term, and its column.
 
 Problems are solved for working coefficients. They belong to standardised multipliers and linear
 columns, so that no penalty depends on a column's zero or unit.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,13 +24,16 @@ from ..support._columns import Predictors
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
 from ._list import Effects, changed
+from ._plain import Constant
 from ._priors import Prior, centring
 from .curve import Curve
 from .effect import Effect
 from .random import Random
 from .surface import Surface
 
-_FURTHER_SHARE = 0.6  # a further curve's pieces, against the index's: its columns are dense
+_FEW_ROWS = 2000
+INTERCEPT, LINEAR = "(intercept)", "(linear)"
+"""The names of the two terms that the user does not see as effects."""
 
 
 @dataclass(frozen=True)
@@ -47,15 +50,16 @@ class Term:
         empty for a random effect, whose coefficients are kept apart as `Groups`.
     intercept : ndarray of shape (coefficients,)
         Its share of the user's coefficients that add 1 to every row's fit.
-    centre, scale : float
-        Of its multiplier. The centre is 0 unless another term can take up the shift.
+    centre, scale : float or ndarray
+        Of its multiplier, or of each linear column. The centre is 0 unless another term can take
+        up the shift.
     """
 
     effect: Effect
     to_basis: Array
     intercept: Array
-    centre: float = 0.0
-    scale: float = 1.0
+    centre: Any = 0.0
+    scale: Any = 1.0
 
     @property
     def size(self) -> int:
@@ -67,221 +71,206 @@ class Term:
         """Whether it leaves its constant to other terms."""
         return self.size < len(self.to_basis)
 
+    def basis_on(self, data: Data) -> Any:
+        """Its basis in the rows of some data. A small one is kept, since it is often needed."""
+        rows, basis = vars(self).get("_last", (None, None))
+        if rows is not data.u:
+            basis = basis_of(self.effect, columns_of(self.effect, data, data.predictors())[0])
+            if len(data.u) <= _FEW_ROWS:
+                vars(self)["_last"] = data.u, basis
+        return basis
+
     def columns(self, values: Sequence[Array], derivative: int = 0) -> Array:
-        """Give the map from its coefficients to the effect at some values, as (m, size).
+        """The map from its coefficients to the effect at some values, as (m, size).
 
         Only a curve has a ``derivative``.
         """
-        if derivative:
+        if derivative and self.effect.columns:
             assert isinstance(self.effect, Curve)
             return self.effect.bsplines.matrix(values[0], derivative) @ self.to_basis
-        return self.at(values, np.eye(self.size))
+        return self.at(values, np.eye(self.size)) * (not derivative)
 
     def at(self, values: Sequence[Array], coefficients: Array) -> Array:
-        """Give the effect at some values of its columns, before any multiplier."""
+        """The effect at some values of its columns, before any multiplier."""
         own = self.to_basis @ coefficients
-        if type(self.effect) is Curve:  # which is quicker without its basis
-            return self.effect.bsplines.curve(own, values[0])
-        return basis_of(self.effect, values, len(own)) @ own
+        if type(self.effect) is not Curve:
+            return basis_of(self.effect, values, len(own)) @ own
+        if (own == own[0]).all():  # B-splines would blur a constant by rounding
+            return np.repeat(own[:1], len(values[0]), axis=0)
+        return self.effect.bsplines.curve(own, values[0])  # which is quicker without its basis
 
 
 @dataclass(frozen=True)
 class Design:
-    """The terms of the index, then the further terms, and then any linear columns of the data."""
+    """A term for each effect, by its name, and last one for the linear columns.
 
-    terms: tuple[Term, ...]
-    n_curves: int  # the baseline and the varying coefficients
-    further_names: tuple[str, ...]  # of the data's further columns
+    If no curve holds the intercept, a term for that comes first.
+    """
+
+    terms: dict[str, Term]
 
     @classmethod
-    def of(cls, effects: Effects, data: Data, pieces: int = 0) -> Self:
-        """Prepare the effects on these rows, with about this many pieces along the index."""
-        baseline = _prepared(effects.of_index[0], [data.u], pieces)
-        size = basis_of(baseline, [data.u[:1]]).shape[1]
-        terms = [Term(baseline, np.eye(size), np.ones(size))]
-        for curve in effects.of_index[1:]:  # each takes what the baseline has learnt
-            learnt = changed(baseline, **vars(curve))
-            terms.append(Term(learnt, terms[0].to_basis, np.zeros(size)))
-        share = _FURTHER_SHARE if data.has_index else 1.0
-        design = cls(tuple(terms), len(terms), data.further_names)
-        _refuse_too_many(design.size, data)
-        if effects.further:
-            design = design._with_further(effects.further, data, round(share * pieces))
-        return design._standardised(data)
+    def of(cls, effects: Effects, data: Data, pieces: Mapping[str, int] | None = None) -> Self:
+        """Prepare the effects on these rows, with about so many pieces along each column.
 
-    def _with_further(self, effects: Sequence[Effect], data: Data, pieces: int) -> Self:
-        """Add terms. Each is centred if other columns span its constant, times its multiplier."""
-        prepared, bases, multipliers, spans = [], [], [], []
-        every = [*(term.effect for term in self.terms), *effects]
-        for effect in effects:
-            values, by = self.further_values(effect, data.further)
+        A term is centred if earlier ones, or the linear columns, span its constant times its
+        multiplier.
+        """
+        rows, ones = data.predictors(), np.ones(len(data.y))
+        prepared = _prepare_all(effects, data, pieces or {})
+        terms = {}
+        for name in effects.index_curves:
+            size = basis_of(prepared[name], [data.u[:1]]).shape[1]
+            share = np.full(size, float(name == effects.baseline))
+            terms[name] = Term(prepared[name], np.eye(size), share)
+        _refuse_too_many(sum(term.size for term in terms.values()), data)
+
+        bases, multipliers, spans = {}, {}, {}
+        for name in effects.further:
+            effect = prepared[name]
+            values, by = columns_of(effect, data, rows)
             if by is not None and (by.min() == by.max() or data.is_date(str(effect.by))):
-                raise DataError(f"In {effect.name!r}, by must be a column of numbers that varies.")
-            prepared.append(_prepared(effect, values, pieces))
+                raise DataError(f"In {name!r}, by must be a column of numbers that varies.")
             if isinstance(effect, Curve) and by is not None:
                 _require_slope(effect, values[0][by != 0])
-            bases.append(basis_of(prepared[-1], values))
-            multipliers.append(np.ones(len(data.y)) if by is None else by)
-            spans.append(prepared[-1].leave_to(every, data.counts * multipliers[-1] ** 2, *values))
+            bases[name], multipliers[name] = basis_of(effect, values), ones if by is None else by
+            weights = data.counts * multipliers[name] ** 2
+            spans[name] = effect.leave_to(list(effects.values()), weights, *values)
             if effect.is_random:
-                _require_repeats(effect, bases[-1], data)
-                spans[-1] = np.empty((0, 0))
-        sizes = [
-            (b if span is None else span).shape[1] for b, span in zip(bases, spans, strict=True)
-        ]
-        _refuse_too_many(self.size + sum(sizes), data)
-        constants = [
-            free_constant(effect, basis) if span is None else None
-            for effect, basis, span in zip(prepared, bases, spans, strict=True)
-        ]
-        with_constant = {j: multipliers[j] for j, each in enumerate(constants) if each is not None}
+                _require_repeats(effect, bases[name], data)
+                spans[name] = np.empty((0, 0))
+        sizes = {n: (bases[n] if span is None else span).shape[1] for n, span in spans.items()}
+        _refuse_too_many(sum(t.size for t in terms.values()) + sum(sizes.values()), data)
 
-        terms = list(self.terms)
-        if shares := _shares_of_intercept(with_constant, data):
-            terms[0] = Term(terms[0].effect, np.empty((1, 0)), np.empty(0))
-        held = np.column_stack(
-            [np.ones(len(data.y)), data.x, data.z, *(multipliers[j] for j in shares)]
-        )
-        for j, (effect, basis, constant) in enumerate(zip(prepared, bases, constants, strict=True)):
-            size, span = sizes[j], spans[j]
-            if constant is None:
-                terms.append(Term(effect, np.eye(size) if span is None else span, np.zeros(size)))
-            elif j not in shares and _combination(held, multipliers[j]) is not None:
-                to_basis = centring(basis, constant, data.counts * multipliers[j] ** 2)
-                terms.append(Term(effect, to_basis, np.zeros(size - 1)))
-            else:
-                terms.append(Term(effect, np.eye(size), shares.get(j, 0.0) * constant))
-                held = np.c_[held, multipliers[j]]
-        return replace(self, terms=tuple(terms))
+        constants = {n: free_constant(prepared[n], bases[n]) for n in bases if spans[n] is None}
+        shares: dict[str, float] = {}
+        if effects.baseline is None:
+            free = {n: multipliers[n] for n, each in constants.items() if each is not None}
+            shares = _shares_of_intercept(free, data)
+            terms[INTERCEPT] = Term(
+                Constant(), np.ones((1, int(not shares))), np.ones(int(not shares))
+            )
+        held = [ones, *(columns_of(prepared[n], data, rows)[1] for n in effects.index_curves[1:])]
+        held += [data.z, *(multipliers[name] for name in shares)]
+        for name, size in sizes.items():
+            effect, constant, by = prepared[name], constants.get(name), multipliers[name]
+            span = np.eye(size) if (own := spans[name]) is None else own
+            share = np.zeros(())
+            if constant is not None and name not in shares and _is_spanned(by, held):
+                span = centring(bases[name], constant, data.counts * by**2)
+            elif constant is not None:
+                share = shares.get(name, 0.0) * constant
+                held.append(by)
+            terms[name] = Term(effect, span, share + np.zeros(span.shape[1]))
 
-    def _standardised(self, data: Data) -> Self:
-        terms = list(self.terms)
-        for place, term in enumerate(terms):
-            if (by := self.values(place, data.predictors())[1]) is None:
-                continue
-            (centre,), (scale,) = _standard_units(by[:, None], data)
-            has_intercept = terms[0].size or term.effect.is_random
-            if self._twin(place) is None or term.is_centred or not has_intercept:
-                centre, scale = 0.0, np.sqrt(np.average(by**2, weights=data.weights))
-            terms[place] = replace(term, centre=float(centre), scale=float(scale))
-        return replace(self, terms=tuple(terms))
+        # A multiplier is centred too, if the same effect without one can take up the shift.
+        has_intercept = not shares
+        for name, term in terms.items():
+            if (by := columns_of(term.effect, data, rows)[1]) is not None:
+                (centre,), (scale,) = _standard_units(by[:, None], data)
+                if _twin(term, terms) is None or not (has_intercept or term.effect.is_random):
+                    centre, scale = 0.0, np.sqrt(np.average(by**2, weights=data.weights))
+                terms[name] = replace(term, centre=float(centre), scale=float(scale))
+        return cls(terms).on(data)
 
-    def _twin(self, place: int) -> int | None:
-        """Give the place of the term that is this one without its multiplier, if there is one."""
-        if place < self.n_curves:
-            return 0
-        own = self.terms[place].effect
-        for other, term in enumerate(self.terms):
-            plain = term.effect
-            is_whole = term.size + 1 >= len(term.to_basis)  # but for its constant
-            is_alike = plain.by is None and plain.columns == own.columns and own.has_basis_of(plain)
-            if is_whole and is_alike:
-                return other
-        return None
+    def on(self, data: Data) -> Self:
+        """The same effects, beside the linear columns of these data."""
+        count, units, old = len(data.z_names), _standard_units(data.z, data), self.terms.get(LINEAR)
+        if (
+            old
+            and old.effect.columns == data.z_names
+            and np.array_equal((old.centre, old.scale), units)
+        ):
+            return self
+        linear = Term(Effect(*data.z_names), np.eye(count), np.zeros(count), *units)
+        return type(self)(self.terms | {LINEAR: linear})
 
     # Where the coefficients lie
 
     @cached_property
-    def effects(self) -> Effects:
-        """The prepared effects."""
-        effects = tuple(term.effect for term in self.terms)
-        return Effects(effects[: self.n_curves], effects[self.n_curves :])
-
-    @cached_property
-    def places(self) -> list[slice]:
+    def places(self) -> dict[str, slice]:
         """The coefficients of each term."""
-        return consecutive(term.size for term in self.terms)
+        return dict(zip(self.terms, consecutive(t.size for t in self.terms.values()), strict=True))
 
     @property
     def size(self) -> int:
-        """The number of coefficients before the linear columns'."""
-        return self.places[-1].stop
+        """The number of coefficients, without the groups'."""
+        return self.places[LINEAR].stop
 
-    @property
-    def x_names(self) -> tuple[str, ...]:
-        """The varying columns."""
-        return tuple(str(term.effect.by) for term in self.terms[1 : self.n_curves])
+    @cached_property
+    def intercept(self) -> Array:
+        """The user's coefficients that add 1 to every row's fit."""
+        return np.concatenate([term.intercept for term in self.terms.values()])
 
-    def kept_for(self, data: Data) -> list[int]:
-        """Give the places of the terms that are left, in data that may lack varying columns."""
-        varying = [1 + self.x_names.index(name) for name in data.x_names]
-        return [0, *varying, *range(self.n_curves, len(self.terms))]
-
-    def for_data(self, data: Data) -> Self:
-        """Give the design for data that may lack some of the varying columns."""
-        terms = tuple(self.terms[place] for place in self.kept_for(data))
-        return replace(self, terms=terms, n_curves=1 + len(data.x_names))
-
-    def intercept(self, data: Data) -> Array:
-        """Give the user's coefficients that add 1 to every row's fit."""
-        return np.concatenate([*(t.intercept for t in self.terms), np.zeros(len(data.z_names))])
-
-    def to_user(self, data: Data) -> Array:
-        """Give the matrix that turns working coefficients into the user's.
+    @cached_property
+    def to_user(self) -> Array:
+        """The matrix that turns working coefficients into the user's.
 
         The user's baseline is the curve where every multiplier and linear column is 0.
         """
-        centres, scales = _standard_units(data.z, data)
-        own = np.repeat([term.scale for term in self.terms], [term.size for term in self.terms])
-        matrix = np.diag(1 / np.r_[own, scales])
-        intercept = self.intercept(data)
-        matrix[:, self.size :] -= np.outer(intercept, centres / scales)
-        for place, term in enumerate(self.terms):
-            if term.centre:
-                twin = self._twin(place)
+        scales = [np.broadcast_to(term.scale, term.size) for term in self.terms.values()]
+        matrix = np.diag(1 / np.concatenate(scales))
+        for name, term in self.terms.items():
+            place, shift = self.places[name], term.centre / term.scale
+            if name == LINEAR:
+                matrix[:, place] -= np.outer(self.intercept, shift)
+            elif shift and term.size:
+                twin = _twin(term, self.terms)
                 assert twin is not None
-                shift: Array = term.centre / term.scale * term.to_basis
+                shift = shift * term.to_basis
                 if self.terms[twin].is_centred:  # the shift's mean goes to the intercept
                     with_constant = np.c_[self.terms[twin].to_basis, np.ones(len(shift))]
                     shift = np.linalg.solve(with_constant, shift)
-                    matrix[:, self.places[place]] -= np.outer(intercept, shift[-1])
+                    matrix[:, place] -= np.outer(self.intercept, shift[-1])
                     shift = shift[:-1]
-                matrix[self.places[twin], self.places[place]] -= shift
+                matrix[self.places[twin], place] -= shift
         return matrix
+
+    @cached_property
+    def to_working(self) -> Array:
+        """The inverse of `to_user`."""
+        return np.linalg.inv(self.to_user)
 
     # The columns
 
-    def values(self, place: int, rows: Predictors) -> tuple[list[Array], Array | None]:
-        """Give the columns that one term reads in some rows, and its multiplier."""
-        if place < self.n_curves:
-            return [rows.u], rows.x[:, place - 1] if place else None
-        return self.further_values(self.terms[place].effect, rows.further)
-
-    def further_values(self, effect: Effect, further: Array) -> tuple[list[Array], Array | None]:
-        """Do as `values` for a further effect, given the further columns."""
-        columns = dict(zip(self.further_names, further.T, strict=True))
-        return [columns[str(name)] for name in effect.columns], columns.get(effect.by)  # type: ignore[arg-type]
-
-    def multiplier(self, place: int, rows: Predictors) -> Array | float:
-        """Give what multiplies one term's working columns in some rows."""
-        term, by = self.terms[place], self.values(place, rows)[1]
+    def multiplier(self, name: str, data: Data, rows: Predictors) -> Array | float:
+        """What multiplies one term's working columns, in some rows."""
+        term = self.terms[name]
+        by = columns_of(term.effect, data, rows)[1]
         return 1.0 if by is None else (by - term.centre) / term.scale
 
-    def matrix(self, data: Data, row_factors: Array | None = None) -> BlockMatrix:
-        """Give the working design, with each row multiplied by its factor."""
+    def matrix(self, data: Data, factors: Array | float = 1.0) -> BlockMatrix:
+        """The working design, with each row multiplied by its factor."""
         rows = data.predictors()
-        factors = np.ones(len(data.y)) if row_factors is None else row_factors
-        multipliers = np.empty((len(factors), len(self.terms)))
-        for place in range(len(self.terms)):
-            multipliers[:, place] = factors * self.multiplier(place, rows)
-        further = [
-            self.terms[place].columns(self.values(place, rows)[0]) * multipliers[:, place, None]
-            for place in range(self.n_curves, len(self.terms))
-            if place not in self.group_places
-        ]
-        others = np.hstack([*further, self.working_linear(data.z, data) * factors[:, None]])
-        splines = basis_of(self.terms[0].effect, [data.u])
-        count = self.n_curves if self.terms[0].size else 0
-        return BlockMatrix.of_products(splines, multipliers[:, :count], others)
+        terms = {name: term for name, term in self.terms.items() if term.size}
+        multipliers = np.empty((len(data.y), len(terms)), order="F")
+        bases: dict[str, Any] = {}
+        for j, (name, term) in enumerate(terms.items()):
+            multipliers[:, j] = factors * self.multiplier(name, data, rows)
+            if name == LINEAR:
+                bases[name] = (data.z - term.centre) / term.scale
+            elif (alike := next((n for n in bases if _are_alike(term, terms[n])), None)) is None:
+                bases[name] = term.basis_on(data)
+            else:
+                bases[name] = bases[alike]
+        spans = [term.to_basis for term in terms.values()]
+        return BlockMatrix.of_products(list(bases.values()), multipliers, spans)
+
+    def users_matrix(self, data: Data, factors: Array | float = 1.0) -> sparse.csr_array:
+        """The design that multiplies the user's coefficients, the groups' included."""
+        matrix = self.matrix(data, factors).tocsr() @ sparse.csr_array(self.to_working)
+        if (groups := self.groups(data, np.empty(0), factors)) is None:
+            return matrix
+        return sparse.hstack([matrix, groups.matrix @ self.groups_to_user(inverse=True)], "csr")
 
     # The random effects
 
     @cached_property
-    def group_places(self) -> dict[int, slice]:
-        """The place of each random term, and that of its coefficients among all the groups'."""
+    def group_places(self) -> dict[str, slice]:
+        """The place of each random effect's coefficients among all the groups'."""
         sizes = {
-            place: len(term.effect.groups_)
-            for place, term in enumerate(self.terms)
+            name: len(term.effect.groups_)
+            for name, term in self.terms.items()
             if isinstance(term.effect, Random)
         }
         return dict(zip(sizes, consecutive(sizes.values()), strict=True))
@@ -291,67 +280,104 @@ class Design:
         """The number of the random effects' coefficients."""
         return max((own.stop for own in self.group_places.values()), default=0)
 
-    def groups(
-        self, rows: Predictors, ridges: Array, factors: Array | float = 1.0
-    ) -> Groups | None:
-        """Give the working columns of any random effects, with each row times its factor."""
-        blocks = []
-        for place in self.group_places:
-            block = basis_of(self.terms[place].effect, self.values(place, rows)[0])
-            block.data *= factors * self.multiplier(place, rows)
-            blocks.append(block)
+    def groups(self, data: Data, ridges: Array, factors: Array | float = 1.0) -> Groups | None:
+        """The working columns of any random effects, with each row times its factor."""
+        blocks, rows = [], data.predictors()
+        for name in self.group_places:
+            effect = self.terms[name].effect
+            blocks.append(basis_of(effect, columns_of(effect, data, rows)[0]))
+            blocks[-1].data *= factors * self.multiplier(name, data, rows)
         sizes = tuple(block.shape[1] for block in blocks)
         return Groups(sparse.hstack(blocks, "csr"), sizes, ridges) if blocks else None
 
     def groups_to_user(self, inverse: bool = False) -> sparse.csr_array:
-        """Do as `to_user` for the groups' coefficients, or give that matrix's inverse."""
-        places = list(self.group_places)
-        by_effect = np.diag([1 / self.terms[place].scale for place in places])
-        for j, place in enumerate(places):
-            if centre := self.terms[place].centre:
-                by_effect[places.index(self._twin(place) or 0), j] = -centre * by_effect[j, j]
+        """The like of `to_user` for the groups' coefficients, or that matrix's inverse."""
+        names = list(self.group_places)
+        by_effect = np.diag([1 / self.terms[name].scale for name in names])
+        for j, term in enumerate(map(self.terms.__getitem__, names)):
+            if term.centre:
+                twin = names.index(str(_twin(term, self.terms)))
+                by_effect[twin, j] = -term.centre / term.scale
         by_effect = np.linalg.inv(by_effect) if inverse else by_effect
         sizes = [own.stop - own.start for own in self.group_places.values()]
         blocks = [
             [value * sparse.eye_array(size) if value else None for value in row]
             for row, size in zip(by_effect, sizes, strict=True)
         ]
-        return sparse.block_array(blocks, format="csr") if places else sparse.csr_array((0, 0))
+        return sparse.block_array(blocks, format="csr") if names else sparse.csr_array((0, 0))
 
-    def working_linear(self, values: Array, data: Data) -> Array:
-        """Give some values of the data's linear columns in their standard units."""
-        centres, scales = _standard_units(data.z, data)
-        return (values - centres) / scales
+    # What the effects ask for
 
-    def constant_of(self, place: int, data: Data) -> Array | None:
-        """Give coefficients that make one term's effect 1 in every row, if any do."""
-        if place < self.n_curves:  # B-splines sum to 1
-            return np.ones(self.terms[place].size)
-        columns = self.terms[place].columns(self.values(place, data.predictors())[0])
-        return _combination(columns, np.ones(len(columns)))
-
-    def priors(self, rows: float) -> list[Prior]:
-        """Give the penalties among which this many rows choose, for each term's coefficients."""
-        known: dict[object, Prior] = {}  # curves of the index with equal options share theirs
-        priors = []
-        for place, term in enumerate(self.terms):
-            key = getattr(term.effect, "spline", None) if place < self.n_curves else place
+    def priors(self, rows: float) -> dict[str, Prior]:
+        """The penalties among which this many rows choose, for each term's coefficients."""
+        known: dict[object, Prior] = {}  # curves with one basis and equal options share theirs
+        priors = {}
+        for name, term in self.terms.items():
+            effect = term.effect
+            key = (effect.spline, effect.breaks_.tobytes()) if type(effect) is Curve else name
             if key not in known:
-                with users_method(term.effect, "roughness", "no arguments"):
-                    known[key] = term.effect.smoothness_prior(len(term.to_basis), rows)
-            priors.append(known[key].carried(term.to_basis))
+                with users_method(effect, "roughness", "no arguments"):
+                    known[key] = effect.smoothness_prior(len(term.to_basis), rows)
+            priors[name] = known[key].carried(term.to_basis)
         return priors
 
-    def inequalities(self, data: Data) -> tuple[Array, Array]:
-        """Give ``A`` and ``b`` of the shapes, as ``A c ≥ b`` on the user's coefficients."""
-        pairs = [term.effect.shape_inequalities(len(term.to_basis)) for term in self.terms]
-        blocks = [own @ term.to_basis for (own, _), term in zip(pairs, self.terms, strict=True)]
-        matrix = block_diag(*blocks, np.empty((0, len(data.z_names))))
-        return matrix, np.concatenate([bounds for _, bounds in pairs])
+    def inequalities(self) -> tuple[Array, Array]:
+        """``A`` and ``b`` of the shapes, as ``A c ≥ b`` on the user's coefficients."""
+        blocks, bounds = [], []
+        for term in self.terms.values():
+            matrix, limits = term.effect.shape_inequalities(len(term.to_basis))
+            matrix = matrix @ term.to_basis
+            acts = np.abs(matrix).max(axis=1, initial=0) > 1e-9  # not so on a curve held constant
+            blocks.append(matrix[acts])
+            bounds.append(limits[acts])
+        return block_diag(*blocks), np.concatenate(bounds)
+
+
+def columns_of(effect: Effect, data: Data, rows: Predictors) -> tuple[list[Array], Array | None]:
+    """The columns that an effect reads in some rows, and its multiplier if it has one."""
+    if isinstance(effect, Constant):
+        return [rows.u], None
+    further = dict(zip(data.further_names, rows.further.T, strict=True))
+    values = [further.get(str(name), rows.u) for name in effect.columns]
+    if effect.by in data.x_names:
+        return values, rows.x[:, data.x_names.index(str(effect.by))]
+    return values, None if effect.by is None else further[str(effect.by)]
+
+
+def _are_alike(one: Term, other: Term) -> bool:
+    return one.effect.columns == other.effect.columns and one.effect.has_basis_of(other.effect)
+
+
+def _twin(term: Term, terms: dict[str, Term]) -> str | None:
+    """The name of the term that is this one without its multiplier, if there is one."""
+    for name, other in terms.items():
+        is_whole = other.size + 1 >= len(other.to_basis)  # but for its constant
+        if is_whole and other.effect.by is None and _are_alike(term, other):
+            return name
+    return None
+
+
+def _prepare_all(effects: Effects, data: Data, pieces: Mapping[str, int]) -> dict[str, Effect]:
+    prepared: dict[str, Effect] = {}
+    for name, effect in effects.items():
+        if name in effects.index_curves[1:]:  # each takes what the baseline has learnt
+            prepared[name] = changed(prepared[str(effects.baseline)], **vars(effect))
+            continue
+        values = columns_of(effect, data, data.predictors())[0]
+        for column, own in zip(effect.columns, values, strict=True):
+            if own.min() == own.max():
+                raise DataError(f"{column!r} is constant, so {name!r} cannot be fitted; drop it.")
+        prepared[name] = effect = deepcopy(effect)
+        with users_method(effect, "prepare", "a NumPy array for each column"):
+            if isinstance(effect, Curve) and type(effect).prepare is Curve.prepare:
+                effect.prepare_with_pieces(pieces.get(str(effect.columns[0]), 0), *values)
+            else:
+                effect.prepare(*values)
+    return prepared
 
 
 def basis_of(effect: Effect, values: Sequence[Array], size: int | None = None) -> Any:
-    """Give a prepared effect's basis, dense or sparse, once it is checked."""
+    """Evaluate and check a prepared effect's basis, which is dense or sparse."""
     with users_method(effect, "basis", "a NumPy array for each column"):
         basis: Any = effect.basis(*values)
         basis = _as_matrix(basis)
@@ -382,19 +408,6 @@ def _refuse_too_many(size: int, data: Data) -> None:
         )
 
 
-def _prepared(effect: Effect, values: Sequence[Array], pieces: int) -> Effect:
-    for name, column in zip(effect.columns, values, strict=False):
-        if column.min() == column.max():
-            raise DataError(f"{name!r} is constant, so {effect.name!r} cannot be fitted; drop it.")
-    twin = deepcopy(effect)
-    with users_method(effect, "prepare", "a NumPy array for each column"):
-        if isinstance(twin, Curve) and type(twin).prepare is Curve.prepare:
-            twin.prepare_with_pieces(pieces, *values)
-        else:
-            twin.prepare(*values)
-    return twin
-
-
 def _require_slope(curve: Curve, values: Array) -> None:
     """Refuse a curve whose straight line, which has no penalty, these values do not fix."""
     if values.min() == values.max():
@@ -414,13 +427,13 @@ def _require_repeats(effect: Effect, basis: Any, data: Data) -> None:
 
 
 def _standard_units(columns: Array, data: Data) -> tuple[Array, Array]:
-    """Give each column's mean, and its standard deviation or 1 if it is constant."""
+    """Each column's mean, and its standard deviation or 1 if it is constant."""
     centres, scales = mean_sd(columns, data.weights)
     return centres, np.where(np.ptp(columns, axis=0) > 0, scales, 1.0)
 
 
 def free_constant(effect: Effect, basis: Any) -> Array | None:
-    """Give coefficients that have no roughness and make the effect 1 in every row, if any do."""
+    """Find coefficients that have no roughness and make the effect 1 in every row, if any do."""
     size = basis.shape[1]
     ones = np.ones(size)
     if type(effect) in (Curve, Surface):  # B-splines sum to 1
@@ -430,33 +443,35 @@ def free_constant(effect: Effect, basis: Any) -> Array | None:
     if np.allclose(basis @ ones, 1) and np.abs(root @ ones).sum() <= 1e-7 * np.abs(root).sum():
         return ones
     free = null_space(root) if len(root) else np.eye(size)
-    shares = _combination(basis @ free, np.ones(basis.shape[0]))
+    shares = combination(basis @ free, np.ones(basis.shape[0]))
     return None if shares is None else free @ shares
 
 
-def _shares_of_intercept(multipliers: dict[int, Array], data: Data) -> dict[int, float]:
-    """Give the combination of these multipliers that is 1, if they are to hold the intercept.
+def _shares_of_intercept(multipliers: dict[str, Array], data: Data) -> dict[str, float]:
+    """Find the combination of these multipliers that is 1, if they are to hold the intercept.
 
     Curves for all the groups of a factor do so in a model without an index, unless the groups have
     linear columns too. Each curve is then its group's own, level and all. Of several such factors,
     the first is taken.
     """
-    if data.has_index:
-        return {}
     linear = np.c_[np.ones(len(data.y)), data.z]
-    free: dict[int, Array] = {}
+    free: dict[str, Array] = {}
     for j, by in multipliers.items():
         earlier = np.column_stack([data.z, *free.values()])
-        if _combination(linear, by) is None and _combination(earlier, by) is None:
+        if combination(linear, by) is None and combination(earlier, by) is None:
             free[j] = by
-        if j in free and (shares := _combination(np.c_[*free.values()], linear[:, 0])) is not None:
+        if j in free and (shares := combination(np.c_[*free.values()], linear[:, 0])) is not None:
             sizes = np.abs(shares) * [np.abs(each).max() for each in free.values()]
             return {k: s for k, s, size in zip(free, shares, sizes, strict=True) if size > 1e-9}
     return {}
 
 
-def _combination(columns: Array, target: Array) -> Array | None:
-    """Give the combination of some columns that is the target, if there is one."""
+def _is_spanned(column: Array, columns: list[Any]) -> bool:
+    return column is columns[0] or combination(np.column_stack(columns), column) is not None
+
+
+def combination(columns: Array, target: Array) -> Array | None:
+    """Find the combination of some columns that is the target, if there is one."""
     lengths = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     shares = np.linalg.lstsq(columns / lengths, target, rcond=None)[0] / lengths
     is_exact = np.linalg.norm(columns @ shares - target) <= 1e-9 * np.linalg.norm(target)

@@ -2,18 +2,19 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 from ..atoms.splines import Spline
 from ..data import Data
-from ..errors import ParameterError
+from ..errors import DataError, ParameterError
 from ..support._arguments import as_several, listing, positions
+from ..support._columns import Columns
 from ..support._stats import Array
 from ..support._subclasses import refuse_idle_methods
-from ._plain import Constant, RegressionSpline
+from ._plain import RegressionSpline
 from ._shapes import Shape
 from .curve import Curve
 from .effect import Effect
@@ -22,21 +23,16 @@ _METHODS = ["prepare", "basis", "roughness", "penalty", "constraints"]
 _SHAPES = '{"baseline": "increasing", "x": ["convex", (0, None)]}'
 
 
-@dataclass(frozen=True)
-class Effects:
-    """The effects of a model, each with its name and with its columns given by theirs.
+class Effects(dict[str, Effect]):
+    """The effects that the user sees, by their names. Each knows its columns by theirs.
 
-    Attributes
-    ----------
-    of_index : tuple of Effect
-        The baseline, and then a curve for each varying column. They share one basis. Without an
-        index there is only a `Constant`.
-    further : tuple of Effect
-        Those that read the data's further columns.
+    ``index_curves`` names those that the user calls the baseline and the varying coefficients.
+    They come first, and share one basis. Without an index there are none.
     """
 
-    of_index: tuple[Effect, ...]
-    further: tuple[Effect, ...] = ()
+    def __init__(self, effects: Iterable[Effect] = (), index_curves: Sequence[str] = ()) -> None:
+        super().__init__((str(effect.name), effect) for effect in effects)
+        self.index_curves = tuple(name for name in index_curves if name in self)
 
     @classmethod
     def of(
@@ -46,113 +42,138 @@ class Effects:
         spline: Spline | None = None,
         shape: Any = None,
     ) -> Self:
-        """Give every effect of the data: the given ones, and a curve for each role that they leave.
+        """Add to the given effects a curve for the index and for each varying column.
 
         ``spline`` fills in the curves' automatic options, and ``shape`` is the user's argument.
         """
         spline = spline or Spline()
         index = data.u_name if data.has_index else None
-        own, further = split_by_index(given, index, data.x_names, spline)
-        of_index: list[Effect] = [Constant()]
+        own, others = split_by_index(given, index, data.x_names, spline)
+        curves = []
         if data.has_index:
             baseline = with_options(own.get(None) or Curve(data.u_name), spline)
             shared = replace(spline, pieces=baseline.spline.pieces, period=baseline.spline.period)
-            curves = [own.get(x) or Curve(data.u_name, by=x) for x in data.x_names]
-            of_index = [baseline, *(with_options(each, shared) for each in curves)]
-        others = replace(spline, pieces="auto", period=None)
-        further = [with_options(each, others) for each in further]
-        named = _with_names([*of_index, *further])
-        effects = cls(tuple(named[: len(of_index)]), tuple(named[len(of_index) :]))
-        return effects._with_shapes(shape, data)
+            varying = [own.get(x) or Curve(data.u_name, by=x) for x in data.x_names]
+            curves = [baseline, *(with_options(each, shared) for each in varying)]
+        others = [
+            with_options(each, replace(spline, pieces="auto", period=None)) for each in others
+        ]
+        named = _with_names([*curves, *others])
+        effects = cls(named, [str(each.name) for each in named[: len(curves)]])
+        effects._set_shapes(shape, data)
+        return effects
 
-    def __iter__(self) -> Iterator[Effect]:
-        return iter(self.of_index + self.further)
-
-    def __len__(self) -> int:
-        return len(self.of_index) + len(self.further)
-
-    def __getitem__(self, place: int) -> Effect:
-        return (self.of_index + self.further)[place]
-
-    def mapped(self, change: Callable[[Effect], Effect]) -> "Effects":
-        """Give the list with each effect changed."""
-        return Effects(tuple(map(change, self.of_index)), tuple(map(change, self.further)))
+    def without(self, names: Container[str]) -> "Effects":
+        """The list without some effects."""
+        return Effects((self[name] for name in self if name not in names), self.index_curves)
 
     @property
-    def has_index(self) -> bool:
-        """Whether the baseline is a curve."""
-        return not isinstance(self.of_index[0], Constant)
+    def baseline(self) -> str | None:
+        """The name of the curve that holds the intercept, if one does."""
+        return next(iter(self.index_curves), None)
 
     @property
-    def places(self) -> range:
-        """The places of those that the user sees, which a mere intercept is not."""
-        return range(not self.has_index, len(self))
-
-    @property
-    def names(self) -> list[str]:
-        """Each one's name, such as ``s(age, by=dose)``."""
-        return [str(effect.name) for effect in self]
-
-    @property
-    def labels(self) -> list[str]:
-        """The names in a summary: ``baseline``, the varying columns, and the others' own names."""
-        varying = [str(curve.by) for curve in self.of_index[1:]]
-        further = self.names[len(self.of_index) :]
-        is_taken = "baseline" in varying + further + columns_read(self.further)
-        baseline = "(baseline)" if is_taken else "baseline"
-        return [baseline, *varying, *further]
-
-    @property
-    def keys(self) -> list[str]:
-        """The labels, but with a further curve of one column under that column's name."""
-        keys = self.labels
-        for place, effect in enumerate(self.further, len(self.of_index)):
-            column = str(effect.columns[0])
-            if effect.name == f"s({column})" and column not in keys:
-                keys[place] = column
-        return keys
-
-    def find(self, name: object) -> int | None:
-        """Give the place of the effect that has this name, label or key, if there is one."""
-        spellings: list[Sequence[object]] = [self.names, self.labels, self.keys]
-        spellings.append([_default_name(effect, with_period=True) for effect in self])
-        spellings.append([*self.of_index[0].columns, *[None] * len(self)])
-        for names in spellings:
-            for place in self.places:
-                if same_name(names[place], name):
-                    return place
-        return None
-
-    def on_varying(self, names: Sequence[str]) -> "Effects":
-        """Give the list for data that have only these varying columns."""
-        kept = (curve for curve in self.of_index if curve.by is None or curve.by in names)
-        return Effects(tuple(kept), self.further)
-
-    @property
-    def shapes(self) -> list[Shape]:
-        """What is asked of each whole curve."""
-        return [each.checked_shape() if isinstance(each, Curve) else Shape() for each in self]
-
-    @property
-    def named_shapes(self) -> dict[str, Shape]:
-        """The shapes that ask for anything, by their curves' keys."""
-        pairs = zip(self.keys, self.shapes, strict=True)
-        return {key: shape for key, shape in pairs if shape != Shape()}
-
-    def refuse_random(self, what: str, reason: str) -> None:
-        """Refuse something that cannot serve a model with random effects. Give the remedy too."""
-        if self.random:
-            raise ParameterError(f"{what} does not serve a model with {self.random[0]!r}: {reason}")
+    def further(self) -> list[str]:
+        """The names of all but the `index_curves`."""
+        return list(self)[len(self.index_curves) :]
 
     @property
     def random(self) -> list[str]:
         """The names of the random effects."""
-        return [str(effect.name) for effect in self.further if effect.is_random]
+        return [name for name, effect in self.items() if effect.is_random]
+
+    @property
+    def selectable(self) -> dict[str, str]:
+        """The curves that a curve penalty acts on, each with its name in ``structure_``.
+
+        They are those that have a multiplier or, if there are none, all.
+        """
+        curves = [name for name in self if type(self[name]).basis is Curve.basis]
+        labels = self.labels
+        varying = {name: labels[name] for name in curves if self[name].by is not None}
+        return varying or {name: name for name in curves}
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What a summary calls each: ``baseline``, a varying column, or its own name."""
+        labels = {name: name for name in self}
+        labels |= {name: str(self[name].by) for name in self.index_curves[1:]}
+        if self.baseline is not None:
+            taken = [*labels.values(), *columns_read([self[name] for name in self.further])]
+            is_taken = taken.count("baseline") > (self.baseline == "baseline")
+            labels[self.baseline] = "(baseline)" if is_taken else "baseline"
+        return labels
+
+    @property
+    def short_labels(self) -> dict[str, str]:
+        """The labels, but with a further curve of one column under that column's name."""
+        labels = self.labels
+        for name in self.further:
+            column = str(self[name].columns[0])
+            if name == f"s({column})" and column not in labels.values():
+                labels[name] = column
+        return labels
+
+    def find(self, given: object) -> str | None:
+        """The name of the effect that the user means by a name or a label, if there is one."""
+        spellings: list[Mapping[str, object]] = [
+            {name: name for name in self},
+            self.labels,
+            self.short_labels,
+            {name: _default_name(effect, with_period=True) for name, effect in self.items()},
+            {name: self[name].columns[0] for name in self.index_curves[:1]},
+        ]
+        found = (name for each in spellings for name in each if same_name(each[name], given))
+        return next(found, None)
+
+    def find_smooth_term(self, given: str) -> str:
+        """Do as `find` for a further effect of one column, and refuse anything else."""
+        name = self.find(given)
+        if name is None or name not in self.further or len(self[name].columns) > 1:
+            known = listing(self.short_labels[each] for each in self.further) or "none"
+            raise ParameterError(f"{given!r} is not a smooth term; this model has {known}.")
+        return name
+
+    def shape(self, name: str) -> Shape:
+        """What is asked of one whole curve."""
+        return curve.checked_shape() if isinstance(curve := self[name], Curve) else Shape()
+
+    @property
+    def shapes(self) -> dict[str, Shape]:
+        """The shapes that ask for anything, by their curves' short labels."""
+        labels = self.short_labels
+        return {labels[name]: shape for name in self if (shape := self.shape(name)) != Shape()}
 
     @property
     def uses_cvxpy(self) -> bool:
         """Whether an effect has a penalty or constraints that are written in cvxpy."""
-        return any(each.defines_method(m) for each in self for m in ("penalty", "constraints"))
+        methods = "penalty", "constraints"
+        return any(each.defines_method(m) for each in self.values() for m in methods)
+
+    @property
+    def period(self) -> float | None:
+        """The period of the index, if it has one."""
+        return next(iter(self[self.baseline].periods.values())) if self.baseline else None
+
+    def periods(self, column: str) -> list[float | None]:
+        """The distinct periods of the effects that read a column. None stands for no period."""
+        found = {each.periods[column] for each in self.values() if column in each.periods}
+        return sorted(found, key=lambda period: period or 0)
+
+    def check_new_values(self, data: Data, columns: Columns) -> Array:
+        """Refuse dates for numbers, and warn of values outside the fitted range of a column."""
+        for name, values, is_date in zip(
+            columns.names, columns.values.T, columns.dates, strict=True
+        ):
+            if is_date and not data.is_date(name):
+                raise DataError(f"{name!r} was fitted on numbers; got dates.")
+            further = (self[each] for each in self.further)
+            if bounded := [each for each in further if each.periods.get(name, 0) is None]:
+                outcome = "a curve is held at its edge value"
+                if not all(each.held_level for each in bounded):
+                    outcome = "an effect follows its basis"
+                data.warn_if_beyond(name, values, outcome)
+        return columns.values
 
     def as_regression_splines(
         self, size: int, quantiles: Callable[[Array, Array], Array]
@@ -162,41 +183,42 @@ class Effects:
         def smaller(effect: Effect) -> Effect:
             if not isinstance(effect, Curve):
                 return effect
-            if effect.spline.period is None or effect in self.of_index:
+            if effect.spline.period is None:
                 return RegressionSpline(effect, size, quantiles)
             return changed(effect, spline=replace(effect.spline, pieces=max(size, 4)))
 
-        return self.mapped(smaller)
+        return Effects(map(smaller, self.values()), self.index_curves)
 
-    def _with_shapes(self, argument: Any, data: Data) -> Self:
+    def _set_shapes(self, argument: Any, data: Data) -> None:
         if argument is None:
-            return self
+            return
         if isinstance(argument, str):
-            argument = {self.names[self.places[0]]: argument}
+            argument = {next(iter(self)): argument}
         if not isinstance(argument, Mapping):
             raise ParameterError(f"shape must be a dictionary such as {_SHAPES}; got {argument!r}.")
-        effects = list(self)
+        labels = self.short_labels
         for key, shape in argument.items():
-            place = self.find(key)
-            if place is None or not isinstance(curve := effects[place], Curve):
+            name = self.find(key)
+            if name is None or not isinstance(curve := self[name], Curve):
                 is_linear = key in data.z_names
                 remedy = (
                     "use beta_constraints for a linear column" if is_linear else "check its name"
                 )
                 raise ParameterError(
                     f"shape names {key!r}, which is not a curve; {remedy}. The curves are "
-                    f"{listing(self.keys[j] for j in self.places if isinstance(self[j], Curve))}."
+                    f"{listing(labels[each] for each in self if isinstance(self[each], Curve))}."
                 )
             if curve.shape is not None:
                 raise ParameterError(f"{key!r} is given a shape twice; keep one of the two.")
-            effects[place] = curve = changed(curve, shape=shape)
-            curve.checked_shape(self.keys[place])
-        count = len(self.of_index)
-        return replace(self, of_index=tuple(effects[:count]), further=tuple(effects[count:]))
+            self[name] = curve = changed(curve, shape=shape)
+            curve.checked_shape(labels[name])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Effects, (list(self.values()), self.index_curves)
 
 
 def read_effects(argument: Any, columns: Sequence[str]) -> tuple[list[Effect], list[str]]:
-    """Check the argument ``effects``. Give them, and the columns that it lists as linear."""
+    """Check the argument ``effects``. Returns them, and the columns that it lists as linear."""
     effects, linear = [], []
     for item in [] if argument is None else as_several(argument):
         if isinstance(item, str):
@@ -233,7 +255,7 @@ def is_plain_curve(effect: Effect) -> bool:
 def split_by_index(
     effects: Sequence[Effect], index: str | None, varying: Container[str], spline: Spline
 ) -> tuple[dict[Any, Curve], list[Effect]]:
-    """Give the curves that share the baseline's basis, by their multipliers, and the others.
+    """Part the curves that share the baseline's basis, by their multipliers, from the others.
 
     The baseline is the first plain curve of the index that has the period of ``spline``, or like
     it none. The columns that are ``varying`` may multiply a curve of the same pieces and period.
@@ -254,7 +276,7 @@ def split_by_index(
 
 
 def with_options(effect: Any, spline: Spline) -> Any:
-    """Give a curve the spline's options, wherever its own are automatic."""
+    """Fill in a curve's automatic options from the spline's."""
     if not isinstance(effect, Curve):
         return effect
     given = {
@@ -264,14 +286,14 @@ def with_options(effect: Any, spline: Spline) -> Any:
 
 
 def changed(effect: Any, **attributes: Any) -> Any:
-    """Give a copy of an effect with other attributes."""
+    """Copy an effect, with other attributes."""
     twin = copy(effect)
     vars(twin).update(attributes)
     return twin
 
 
 def renamed(effect: Effect, old: str, new: str) -> Effect:
-    """Give a copy of an effect that knows one column by another name."""
+    """Copy an effect, so that it knows one column by another name."""
     *columns, by = (new if name == old else name for name in (*effect.columns, effect.by))
     return changed(effect, columns=tuple(columns), by=by)
 
@@ -284,9 +306,11 @@ def _with_names(effects: list[Effect]) -> list[Effect]:
         name if counts[name] == 1 else effect.name or _default_name(effect, with_period=True)
         for effect, name in zip(effects, short, strict=True)
     ]
-    name, count = Counter(names).most_common(1)[0]
-    if count > 1:
-        raise ParameterError(f"The model has {name!r} twice; drop one, or give it another name=.")
+    for name, count in Counter(names).most_common(1):
+        if count > 1:
+            raise ParameterError(
+                f"The model has {name!r} twice; drop one, or give it another name=."
+            )
     return [changed(effect, name=name) for effect, name in zip(effects, names, strict=True)]
 
 

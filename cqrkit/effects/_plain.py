@@ -1,4 +1,4 @@
-"""Effects without a penalty: the constant, and the splines of fits that screen and test."""
+"""Effects without a penalty: the constant, and small regression splines."""
 
 from collections.abc import Callable
 
@@ -16,8 +16,8 @@ class Constant(Effect):
     def __init__(self) -> None:
         super().__init__(name="intercept")
 
-    def basis(self, *values: Array) -> sparse.csr_array:
-        return sparse.csr_array(np.ones((len(values[0]), 1)))
+    def basis(self, *values: Array) -> Array:
+        return np.ones((len(values[0]), 1))
 
 
 class RegressionSpline(Effect):
@@ -44,3 +44,6 @@ class RegressionSpline(Effect):
 
     def basis(self, *values: Array) -> sparse.csr_array:
         return BSpline.design_matrix(values[0], self._knots, self._degree)
+
+    def has_basis_of(self, other: Effect) -> bool:
+        return isinstance(other, RegressionSpline) and np.array_equal(other._knots, self._knots)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
@@ -111,8 +110,8 @@ class Curve(Effect):
         return True
 
     @property
-    def bounded_columns(self) -> Sequence[Column]:
-        return self.columns if self.spline.period is None else ()
+    def periods(self) -> dict[str, float | None]:
+        return {str(self.columns[0]): self.spline.cycle}
 
     def has_basis_of(self, other: Effect) -> bool:
         if not (type(other) is Curve and type(self) is Curve):
@@ -135,7 +134,7 @@ class Curve(Effect):
             self.breaks_ = BSplines.at_quantiles(distinct, pieces).breaks
         else:
             period = width(self.spline.period, "period")
-            phases(distinct, period, self.columns[0])  # refuses values that share one phase
+            distinct = np.unique(phases(distinct, period, self.columns[0]))
             self.breaks_ = BSplines.around(distinct[0], period, min(pieces, len(distinct))).breaks
 
     def smoothness_prior(self, size: int, rows: float) -> Prior:

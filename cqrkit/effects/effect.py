@@ -100,7 +100,7 @@ class Effect:
     # The rest serves the package itself, and is not part of the API.
 
     is_random: ClassVar[bool] = False
-    """Whether it has one sparse column for each group. The engine then eliminates them."""
+    """Whether it has one sparse column for each group. The solver then eliminates them."""
 
     @property
     def held_level(self) -> bool:
@@ -108,9 +108,9 @@ class Effect:
         return False
 
     @property
-    def bounded_columns(self) -> Sequence[Column]:
-        """The columns for which a value beyond the fitted range is an extrapolation."""
-        return () if self.is_random else self.columns
+    def periods(self) -> dict[str, float | None]:
+        """The period along each column that has an order; None where the effect does not repeat."""
+        return {} if self.is_random else dict.fromkeys(map(str, self.columns))
 
     def has_basis_of(self, other: Effect) -> bool:
         """Whether another prepared effect of the same columns is known to have its basis."""

@@ -129,8 +129,8 @@ class Surface(Effect):
         return True
 
     @property
-    def bounded_columns(self) -> Sequence[Column]:
-        return [column for margin in self.margins for column in margin.bounded_columns]
+    def periods(self) -> dict[str, float | None]:
+        return {str(c): m.spline.cycle for c, m in zip(self.columns, self.margins, strict=True)}
 
     def has_basis_of(self, other: Effect) -> bool:
         return isinstance(other, Surface) and all(

@@ -15,9 +15,9 @@ from scipy.linalg import qr
 from sklearn.linear_model import lasso_path
 
 from ..errors import DataError, ParameterError
-from ..model._by_level import need_own_stages
-from ..model._fitted import Fitted, per_fit
-from ..model.chains import chain_of
+from ..model._automatic import run
+from ..model._fit import Fit, per_fit, per_whole_fit
+from ..stages._refusals import refuse
 from ..support._arguments import number
 from ..support._limits import MAX_COLUMNS
 from ..support._runtime import collect_warnings, one_blas_thread, progress
@@ -40,13 +40,14 @@ class Refitted(NamedTuple):
     p_value: Array
 
 
-def refitted(fitted: Fitted, level: float, columns: Sequence[int]) -> Refitted:
-    """Give the unpenalised estimates of some coefficients, with their intervals."""
-    need_own_stages(fitted, "after_selection")
+def refitted(fitted: Fit, level: float, columns: Sequence[int]) -> Refitted:
+    """The unpenalised estimates of some coefficients, with their intervals."""
+    refuse({fitted.settings.slopes: True, "after_selection": True})
     number("level", level, below=1)
-    selection = fitted.linear.selection
-    if selection is None or not selection.stage.crowded:
-        return Refitted(*_table(_with_every_column(fitted), level)[list(columns)].T)
+    if not fitted.stages.is_crowded:
+        full = _with_every_column(fitted)
+        full = full if fitted.level is None else full.at_level(fitted.level)
+        return Refitted(*_table(full, level)[list(columns)].T)
     _require_few_free_columns(fitted)
     rows = []
     with collect_warnings(), one_blas_thread(), progress(len(columns), "intervals") as advance:
@@ -56,7 +57,7 @@ def refitted(fitted: Fitted, level: float, columns: Sequence[int]) -> Refitted:
     return Refitted(*np.reshape(rows, (-1, len(Refitted._fields))).T)
 
 
-def _require_few_free_columns(fitted: Fitted) -> None:
+def _require_few_free_columns(fitted: Fit) -> None:
     """Refuse a selection that a refit on a few columns cannot stand for."""
     if fitted.settings.beta_constraints is not None:
         raise ParameterError(
@@ -70,27 +71,27 @@ def _require_few_free_columns(fitted: Fitted) -> None:
         )
 
 
-def _most_controls(fitted: Fitted) -> int:
+def _most_controls(fitted: Fit) -> int:
     data = fitted.data
     return min(len(data.y) // _ROWS_TO_A_CONTROL, MAX_COLUMNS - 1 - len(data.x_names))
 
 
-def _table(fitted: Fitted, level: float) -> Array:
+def _table(fitted: Fit, level: float) -> Array:
     chances = np.where(withheld(fitted), np.nan, p_values(fitted))
     return np.c_[fitted.beta, standard_errors(fitted), conf_int(fitted, level), chances]
 
 
-@per_fit
-def _with_every_column(fitted: Fitted) -> Fitted:
+@per_whole_fit
+def _with_every_column(fitted: Fit) -> Fit:
     settings = fitted.settings
     if settings.penalty is None and settings.curve_penalty is None:
         return fitted
     settings = replace(settings, penalty=None, curve_penalty=None)
-    return chain_of(settings).run(fitted.data, settings)
+    return run(fitted.data, settings).with_origin(fitted.origin)
 
 
-def _by_double_selection(fitted: Fitted, column: int, level: float) -> Array:
-    """Give one row of `Refitted`. A column that others explain fully has an infinite interval."""
+def _by_double_selection(fitted: Fit, column: int, level: float) -> Array:
+    """One row of `Refitted`. A column that others explain fully has an infinite interval."""
     data, design = fitted.data, _unit_columns(fitted)
     ranked = dict.fromkeys([*_for_response(fitted).tolist(), *_predictors(design, column).tolist()])
     controls = np.array([each for each in ranked if each != column][: _most_controls(fitted)], int)
@@ -102,23 +103,22 @@ def _by_double_selection(fitted: Fitted, column: int, level: float) -> Array:
     used = np.isin(np.arange(design.shape[1]), [column, *controls[order[independent]]])
     given = fitted.settings
     settings = replace(given.for_trials(data), cov_type=given.cov_type, spread=given.spread)
-    refit = chain_of(settings).run(data.with_linear(used), settings)
+    refit = run(data.with_linear(used), settings)
     return _table(refit, level)[np.count_nonzero(used[:column])]
 
 
 @per_fit
-def _unit_columns(fitted: Fitted) -> Array:
-    """Give the columns without the curves, centred and of norm 1 under the rows' weights."""
-    assert fitted.linear.refit is not None
-    design, weights = fitted.linear.refit.stage.design, fitted.data.weights
+def _unit_columns(fitted: Fit) -> Array:
+    """The columns without the curves, centred and of norm 1 under the rows' weights."""
+    design, weights = fitted.profile.design, fitted.data.weights
     design = (design - weights @ design / weights.sum()) * np.sqrt(weights)[:, None]
     return np.asfortranarray(design / np.linalg.norm(design, axis=0))
 
 
 @per_fit
-def _for_response(fitted: Fitted) -> Array:
-    """Give the columns that were kept, the strongest first, and those that "auto" would add."""
-    data, selection = fitted.data, fitted.linear.selection
+def _for_response(fitted: Fit) -> Array:
+    """The columns that were kept, the strongest first, and those that "auto" would add."""
+    data, selection = fitted.data, fitted.stages.selection
     assert selection is not None
     sizes = np.abs(fitted.beta) * data.z.std(axis=0)
     missed = [data.z_names.index(name) for name in selection.missed]
@@ -126,7 +126,7 @@ def _for_response(fitted: Fitted) -> Array:
 
 
 def _predictors(design: Array, column: int) -> Array:
-    """Give the columns that a lasso finds to predict one column, the strongest first.
+    """The columns that a lasso finds to predict one column, the strongest first.
 
     Its strength is the noise times ``√(2 log(p) / n)``, which few unrelated columns exceed.
     """

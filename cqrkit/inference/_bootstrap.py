@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,9 @@ import numpy as np
 
 from ..data import Data
 from ..errors import CqrkitWarning
-from ..model._by_level import need_own_stages
-from ..model._fitted import Fitted
-from ..model._settings import Settings
-from ..model.chains import chain_of
+from ..model._fit import Fit
 from ..solvers._chooser import has_native_solver
+from ..stages._refusals import refuse
 from ..support._arguments import generator, number, whole_number, workers
 from ..support._clusters import cluster_codes
 from ..support._limits import MAX_SAMPLES
@@ -22,12 +21,10 @@ from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
 from ._checks import FEW_CLUSTERS, has_noisy_stretch
-from ._chosen import dropped_curves
-from ._curve_bands import assemble, need_index, read_options
-from ._gaps import carried_to
+from ._curve_bands import assemble, carried_to, need_index, read_options
+from ._plain_model import clusters_of
 from ._results import Bands
 
-_STEPS = 6  # the pilot's grid points to a bandwidth
 _LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
 
 
@@ -45,7 +42,7 @@ class Bootstrap:
     n_clusters = 0
 
     def __init__(
-        self, fitted: Fitted, points: Array, betas: Array, curves: Array, n_clusters: int
+        self, fitted: Fit, points: Array, betas: Array, curves: Array, n_clusters: int
     ) -> None:
         self.betas = betas
         self.n_clusters = n_clusters
@@ -57,19 +54,19 @@ class Bootstrap:
         return f"Bootstrap({len(self.betas)} samples, standard errors {self.standard_errors()})"
 
     def standard_errors(self) -> Array:
-        """Give the standard deviation of each linear coefficient over the refits, as (p,)."""
+        """The standard deviation of each linear coefficient over the refits, as (p,)."""
         return self.betas.std(axis=0, ddof=1)
 
     def conf_int(self, level: float = 0.95) -> Array:
-        """Give percentile intervals as (p, 2). They keep within any bounds on the coefficients."""
+        """Percentile intervals as (p, 2). They keep within any bounds on the coefficients."""
         return np.stack(_percentiles(self.betas, number("level", level, below=1)), axis=1)
 
     def p_values(self) -> Array:
-        """Give the least ``1 − level`` at which each percentile interval leaves out 0, as (p,)."""
+        """The least ``1 − level`` at which each percentile interval leaves out 0, as (p,)."""
         beyond = np.minimum((self.betas <= 0).sum(axis=0), (self.betas >= 0).sum(axis=0))
         return np.minimum(2 * (beyond + 1) / (len(self.betas) + 1), 1.0)
 
-    def belongs_to(self, fitted: Fitted) -> bool:
+    def belongs_to(self, fitted: Fit) -> bool:
         """Whether it was drawn from this fit. It serves the package, and is not part of the API."""
         own = self._fitted
         return np.array_equal(own.beta, fitted.beta) and np.array_equal(own.data.y, fitted.data.y)
@@ -77,7 +74,7 @@ class Bootstrap:
     def bands(
         self, u: IndexValues | None = None, level: float = 0.95, simultaneous: bool = False
     ) -> Bands:
-        """Give bands for the curves, with the arguments of the model's own ``bands``.
+        """Bands for the curves, with the arguments of the model's own ``bands``.
 
         Pointwise bands are percentiles of the refitted curves. Simultaneous ones are their mean
         plus and minus the multiple of their standard deviation that holds ``level`` of them whole.
@@ -96,7 +93,7 @@ class Bootstrap:
 
 
 def _percentiles(draws: Array, level: float) -> tuple[Array, Array]:
-    """Give the ends of an interval that holds a further draw with chance ``level``."""
+    """The ends of an interval that holds a further draw with chance ``level``."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
     return low, high
 
@@ -106,9 +103,8 @@ class _Draw:
     """One refit, as a function of its number. It holds only what a worker needs."""
 
     data: Data
-    settings: Settings
-    centre: Settings | None  # of the bands
-    varying: Array  # which curves the model kept
+    refit: Callable[[Array], Any]
+    varying: Array  # which curves the model kept, the baseline included
     clusters: Array | None  # in place of the data's own: a code for each given row that has weight
     seed: int
 
@@ -129,43 +125,28 @@ class _Draw:
         return drawn * (data.n / drawn.sum())
 
     def __call__(self, sample: int) -> tuple[Array, Array, Array]:
-        """Give ``β``, some index values, and the curves there."""
+        """Find ``β``, some index values, and the curves there."""
         seed = np.random.SeedSequence(self.seed, spawn_key=(sample,))
-        weights = self.weights(np.random.default_rng(seed))
-        data = self.data.changed(weights=weights, units=self.data.units)
-        beta = chain_of(self.settings).coefficients(data, self.settings).beta
-        if self.centre is None:
-            return beta, np.empty(0), np.empty(0)
-        centre = self.centre
-        rest = data.without_linear(beta)
-        assert centre.smoother is not None
-        constraints = self.settings.curve_constraints
-        curves = centre.smoother.fit(rest, centre.loss, centre.choice, constraints, self.varying)
-        values = curves.values_at(curves.points)
-        if values.shape[1] > 1 + self.varying.sum():  # a smoother may give a dropped curve as 0
-            values = values[:, np.r_[True, self.varying]]
-        return beta, curves.points, values
+        fit = self.refit(self.weights(np.random.default_rng(seed)))
+        if not self.data.has_index:
+            return fit.beta, np.empty(0), np.empty(0)
+        return fit.beta, fit.points, fit.index_curves(fit.points)[:, self.varying]
 
 
-def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
+def run(fitted: Fit, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
     """Refit with the model's bandwidth, loss and λ."""
-    need_own_stages(fitted, "the bootstrap")
-    fitted.effects.refuse_random(
-        "The bootstrap",
-        "new weights for the rows do not draw new groups. The model's own intervals allow for "
-        "the groups, and with clusters= they do so robustly.",
-    )
+    refuse({fitted.settings.slopes: True, "bootstrap": True})
     samples = whole_number("samples", samples, 2, MAX_SAMPLES)
     n_jobs = workers(n_jobs)
     seed = int(generator(random_state).integers(2**63))
-    data = fitted.data
-    settings = replace(fitted.settings, n_jobs=None)
-    centre = None
-    codes = None
-    count = data.n_clusters
-    if clusters is not None:
+    data, codes = fitted.data, None
+    if clusters is None:
+        data = data.changed(clusters=clusters_of(fitted), units=data.units)
+        count = data.n_clusters
+    else:
         used = data.held_at >= 0
         codes = cluster_codes(clusters, used, fitted.origin.rows)[used]
+        codes = data.renumbered(codes, data.given_rows)
         count = int(codes.max()) + 1
     if 0 < count < FEW_CLUSTERS:
         warn(
@@ -174,16 +155,10 @@ def run(fitted: Fitted, samples: Any, clusters: Any, n_jobs: Any, random_state: 
                 f"{FEW_CLUSTERS} or more."
             )
         )
-    if (selection := fitted.linear.selection) is not None:
-        settings = replace(settings, penalty=selection.held_penalty())
-    if settings.smoother is not None:
-        centre = settings.plain() if settings.curve_constraints is None else settings
-        noisy = has_noisy_stretch(fitted)
-        centre = replace(centre, smoother=fitted.smoother.for_bands(data, noisy_stretch=noisy))
-        settings = replace(settings, smoother=settings.smoother.coarse(data, _STEPS))
-    draw = _Draw(data, settings, centre, ~dropped_curves(fitted)[1:], codes, seed)
+    refit = fitted.refit(data.has_index and has_noisy_stretch(fitted))
+    draw = _Draw(data, refit, fitted.live_curves, codes, seed)
     # Only the built-in solvers release the GIL, and on few rows Python's own time dominates.
-    built_in = has_native_solver(settings.loss)
+    built_in = has_native_solver(fitted.settings.loss)
     prefer = "threads" if built_in and len(data.y) > 2000 else "processes"
     draws = parallel_map(draw, range(samples), n_jobs=n_jobs, label="bootstrap", prefer=prefer)
     betas, points, curves = zip(*draws, strict=True)

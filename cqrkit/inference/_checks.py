@@ -1,24 +1,21 @@
 """Check a fit's data against what its intervals assume, and say which p-values fail."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import uniform_filter1d
+from scipy.special import ndtr, ndtri
 
 from ..data import Data
-from ..model._fitted import Fitted, per_fit
-from ..support._stats import Array, location_scale, quantile
-from ._chosen import (
-    chosen_data,
-    identifying_shift,
-    is_robust,
-    kept,
-    refit_design,
-    solve_plainly,
-    unconstrained,
-)
-from ._intervals import standard_errors
-from ._residuals import errors, leverage, unrefined
+from ..model._additive import AdditiveFit
+from ..model._fit import Fit, per_fit, per_whole_fit
+from ..solvers._regression import RegressionSolver
+from ..solvers._stats import SolveStats
+from ..support._stats import Array, location_scale, mean_sd, quantile
+from ._errors import errors, is_robust
+from ._intervals import identifying_shift, standard_errors
 from ._sandwich import sandwich
 
 FEW_CLUSTERS = 15
@@ -28,14 +25,15 @@ _MOST_MOVE = 0.5  # standard errors, by which constraints on the curves may move
 _MOST_TIE_SHARE = 0.25  # of a variance, beyond which a p-value measures the ties
 _MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by twice as much
 _FEWEST_VALUES = 30
-_CLEAR = 2.5  # standard errors
+_CLEAR = 2.5  # standard errors, if only one order of the rows is examined
+_MOST_LINEAR = 10  # linear columns that are tried as the time within a group
 _LEAST = 0.1  # a correlation that is worth a note
 _CLOSE = 0.17  # the share of the errors that a curve takes up when it follows nearly every row
 _NEIGHBOURS = 31  # index values, over which such a curve is averaged
 
 
-def findings(fitted: Fitted) -> dict[str, float | None]:
-    """Give the size of what each check found in the residuals, or None if it found nothing."""
+def findings(fitted: Fit) -> dict[str, float | None]:
+    """The size of what each check found in the residuals, or None if it found nothing."""
     serial = serial_correlation(fitted)
     return {
         "spread_ratio": spread_ratio(fitted),
@@ -44,93 +42,105 @@ def findings(fitted: Fitted) -> dict[str, float | None]:
     }
 
 
-def has_noisy_stretch(fitted: Fitted) -> bool:
+def has_noisy_stretch(fitted: Fit) -> bool:
     """Whether the intervals are robust, and the errors' spread clearly changes along the index."""
     if not is_robust(fitted) or spread_ratio(fitted) is None:
         return False
     return repr(fitted.data.u_name) in errors(fitted).sources
 
 
-def spread_ratio(fitted: Fitted) -> float | None:
-    """Give a large spread over a small one, if the errors' spread is clearly unequal."""
+def spread_ratio(fitted: Fit) -> float | None:
+    """A large spread over a small one, if the errors' spread is clearly unequal."""
     found = errors(fitted)
     low, high = quantile(found.spread, [0.025, 0.975], fitted.data.counts)
     return float(high / low) if found.sources and high > _UNEQUAL * low else None
 
 
-@per_fit
-def shrunk(fitted: Fitted) -> Array:
-    """Tell on which kept columns the penalty still pulls."""
-    selection = fitted.linear.selection
-    if selection is None:
-        return np.zeros(len(fitted.beta), bool)
-    return selection.account.shrunk
+def far_from_zero(fitted: Fit) -> list[str]:
+    """Name the kept columns that make the baseline an extrapolation."""
+    data = fitted.data
+    used = np.r_[fitted.live_curves[1:], fitted.beta != 0]
+    columns = zip(data.x_names + data.z_names, [*data.x.T, *data.z.T], used, strict=True)
+    return [
+        name
+        for name, column, is_used in columns
+        if is_used and max(column.min(), -column.max()) > 2 * mean_sd(column, data.weights)[1]
+    ]
 
 
-def _only_identify(fitted: Fitted) -> bool:
+def _only_identify(fitted: Fit) -> bool:
     """Whether the constraints are equalities that do no more than identify collinear columns."""
-    fixed, refit = fitted.data.fixed, fitted.linear.refit
-    if fixed is None or refit is None or not kept(fitted).any():
+    if (fixed := fitted.data.fixed) is None or not fitted.kept.any():
         return False
-    problem = refit.stage.regression
+    problem = fitted.profile.regression
     built = problem.user.build(problem.layout.views(problem.layout.variables())[0])[0]
     if sum(each.size for each in built) > len(fixed):
         return False
-    fixed = fixed[:, kept(fitted)]
+    fixed = fixed[:, fitted.kept]
     return bool(np.abs(fixed @ identifying_shift(fitted)).max() <= 1e-6 * np.abs(fixed).max())
 
 
 @per_fit
-def constraints_bind(fitted: Fitted) -> bool:
+def constraints_bind(fitted: Fit) -> bool:
     """Whether the refit on the kept columns breaks the constraints when it is let off them."""
-    if fitted.settings.beta_constraints is None or fitted.linear.refit is None:
+    if fitted.settings.beta_constraints is None or not fitted.data.z_names:
         return False
+    if len(fitted.parts) > 1:
+        return any(map(constraints_bind, fitted.parts))
     if _only_identify(fitted):
         return False
-    columns = kept(fitted)
+    problem, choice = fitted.profile.regression, fitted.settings.plain().choice
+    free = RegressionSolver(
+        problem.on_columns(fitted.kept), fitted.data.rounding, choice, SolveStats()
+    )
     beta = np.zeros(len(fitted.beta))
-    intercepts, beta[columns] = solve_plainly(fitted, unconstrained(fitted, columns))
-    user = fitted.linear.refit.stage.regression.user
-    return not user.hold({"intercepts": intercepts, "beta": beta})
+    intercepts, beta[fitted.kept] = free.solve()
+    return not problem.user.hold({"intercepts": intercepts, "beta": beta})
 
 
 @per_fit
-def moved_by_curves(fitted: Fitted) -> Array:
-    """Tell which coefficients the curves' shapes or constraints have moved, in a joint fit."""
-    active = kept(fitted)
-    moved = np.zeros(len(active), bool)
-    settings, effects = fitted.settings, fitted.effects
+def moved_by_curves(fitted: Fit) -> Array:
+    """Tell which coefficients the curves' shapes or constraints have moved, in an additive fit."""
+    if len(fitted.parts) > 1:
+        return np.any(list(map(moved_by_curves, fitted.parts)), axis=0)
+    kept, settings, effects = fitted.kept, fitted.settings, fitted.effects
+    moved = np.zeros(len(kept), bool)
     constrained = settings.curve_constraints or settings.row_constraints or effects.uses_cvxpy
-    if not (settings.is_joint and active.any() and (constrained or effects.named_shapes)):
+    if not (isinstance(fitted, AdditiveFit) and kept.any() and (constrained or effects.shapes)):
         return moved
-    free = fitted.smoother.free_fit(chosen_data(fitted), settings.loss, settings.plain().choice)
-    allowed = _MOST_MOVE * standard_errors(fitted)[active] + fitted.data.rounding
-    moved[active] = np.abs(free.beta - fitted.beta[active]) > allowed
-    return moved & ~shrunk(fitted) & (not constraints_bind(fitted))
+    solution = fitted.solution
+    free = (
+        solution.shares
+        @ fitted.unconstrained(solution, solution.smoothness).level_coef[: len(solution.shares)]
+    )
+    allowed = _MOST_MOVE * standard_errors(fitted)[kept] + fitted.data.rounding
+    moved[kept] = np.abs(free - solution.beta) > allowed
+    return moved & ~fitted.shrunk_columns & (not constraints_bind(fitted))
 
 
 @per_fit
-def unsound(fitted: Fitted) -> dict[str, Array]:
-    """Give, for each cause that applies, a mask of the coefficients whose p-values it spoils.
+def unsound(fitted: Fit) -> dict[str, Array]:
+    """Find, for each cause that applies, a mask of the coefficients whose p-values it spoils.
 
     ``cov_type="iid"`` gives its formula's numbers whatever the data say, so it has none.
     """
     data = fitted.data
-    active = kept(fitted)
+    active = fitted.kept
     if not (is_robust(fitted) and active.any()):
         return {}
     tied, shared, lone = np.zeros((3, len(active)), bool)
-    known = sandwich(fitted)
-    lone[active] = known.lone
-    tied[active] = known.tie_variance > _MOST_TIE_SHARE * known.covariance.diagonal()
+    for part in filter(lambda part: part.kept.any(), fitted.parts):
+        known = sandwich(part)
+        lone[part.kept] |= known.lone
+        tied[part.kept] |= known.tie_variance > _MOST_TIE_SHARE * known.covariance.diagonal()
     if data.clusters is None and (serial := serial_correlation(fitted)):
-        of_columns = [neighbour_correlation(data, column) for column in refit_design(fitted).T]
-        least = max(_MOST_SHARED / serial.correlation, 2 / np.sqrt(len(data.distinct)))
-        shared[active] = np.greater(of_columns, least)
+        design = fitted.profile.design[:, active]
+        least = max(_MOST_SHARED / serial.correlation, 2 / np.sqrt(serial.order.count))
+        shared[active] = [serial.order.correlation(data, column) > least for column in design.T]
     causes = {
         "ties": tied,
         "correlation": shared,
-        "shrinkage": shrunk(fitted),
+        "shrinkage": fitted.shrunk_columns,
         "constraints": active & constraints_bind(fitted),
         "lone clusters": lone & (data.n_clusters >= 5),
         "curve constraints": moved_by_curves(fitted),
@@ -140,60 +150,118 @@ def unsound(fitted: Fitted) -> dict[str, Array]:
 
 
 @dataclass(frozen=True)
+class _Order:
+    """The rows in the order of one column, within any groups. Tied rows share a cell."""
+
+    column: str
+    within: str | None  # the column that names the groups
+    curves: list[str]  # the effects that can follow the errors in this order
+    cells: Array  # of each row
+    is_next: Array  # whether each cell but the first follows on from the one before
+
+    @cached_property
+    def count(self) -> int:
+        """The number of pairs of neighbours, and one."""
+        return int(self.is_next.sum()) + 1
+
+    def correlation(self, data: Data, values: Array) -> float:
+        """Correlate the sums of some values in each cell with those in the next."""
+        weights = data.counts
+        centred = values - np.average(values, weights=weights)
+        sums = np.bincount(self.cells, weights * centred) / np.sqrt(
+            np.bincount(self.cells, weights**2)
+        )
+        pairs = (sums[1:] * sums[:-1]) @ self.is_next * len(sums) / self.count
+        return float(pairs / (sums @ sums)) if sums.any() else 0.0
+
+    def detail(self, values: Array) -> Array:
+        """Take a moving average in this order out of the rows' values."""
+        means = np.bincount(self.cells, values) / np.bincount(self.cells)
+        series = np.split(means, np.flatnonzero(~self.is_next) + 1)
+        series = [each - np.linspace(each[0], each[-1], len(each)) for each in series]
+        details = [each - uniform_filter1d(each, _NEIGHBOURS, mode="nearest") for each in series]
+        return np.concatenate(details)[self.cells]
+
+
+def _orders(fitted: Fit) -> Iterator[_Order]:
+    """Yield the orders along each curve's column: of all the rows, and within each grouping."""
+    data, effects = fitted.data, fitted.effects
+    columns = data.columns | dict(zip(data.further_names, data.further.T, strict=True))
+    of_curves = sorted({column for effect in effects.values() for column in effect.periods})
+    groups = {
+        str(effects[name].columns[0]): fitted.columns_of(name)[0][0] for name in effects.random
+    }
+    linear = [name for name in sorted(data.z_names)[:_MOST_LINEAR] if name not in of_curves]
+    # Each grouping's name, its labels, the columns that may be its time, and its curves' `by`.
+    groupings: list[tuple[str | None, Array, list[str], list[str | None]]] = [
+        (None, np.zeros(len(data.y)), of_curves, [None])
+    ]
+    groupings += [(name, groups[name], of_curves + linear, []) for name in sorted(groups)]
+    for factor, levels in sorted(fitted.origin.factors.items()):
+        dummies = [name for name in next(iter(levels.values())) if name in columns]
+        if dummies and factor not in groups:
+            labels = np.sqrt(2 + np.arange(len(dummies))) @ [columns[name] for name in dummies]
+            groupings.append((factor, labels, of_curves, [None, *dummies]))
+    for within, labels, names, by in groupings:
+        for name in names:
+            keys = np.array([columns[name], labels])
+            order = np.lexsort(keys)
+            changes = np.diff(keys[:, order], prepend=np.nan) != 0
+            cells = np.empty(len(order), int)
+            cells[order] = np.cumsum(starts := changes.any(axis=0)) - 1
+            curves = [key for key, own in effects.items() if name in own.periods and own.by in by]
+            yield _Order(name, within, curves, cells, ~changes[1, starts][1:])
+
+
+@dataclass(frozen=True)
 class Serial:
     """A clear correlation between neighbours.
 
-    If the curves follow nearly every row, they hide it from their own residuals. It is then that
-    of a smoother fit's residuals, and ``ambiguous``: fine detail in the curves would give it too.
+    If a curve follows nearly every row, it hides that from its own residuals. It is then that
+    of a smoother fit's residuals, and ``ambiguous``: fine detail in the curve would give it too.
     """
 
     correlation: float
     ambiguous: bool
+    order: _Order
 
 
-@per_fit
-def serial_correlation(fitted: Fitted) -> Serial | None:
-    """Give the correlation along the index, if there clearly is one."""
-    data = fitted.data
-    if not data.has_index or len(data.distinct) < _FEWEST_VALUES or errors(fitted).exact:
+@per_whole_fit
+def serial_correlation(fitted: Fit) -> Serial | None:
+    """Find the order of the rows in which neighbours are most clearly correlated, if any are."""
+    data, effects, own, leverage = fitted.data, fitted.effects, fitted.unrefined, fitted.leverage
+    orders = [order for order in _orders(fitted) if order.count >= _FEWEST_VALUES]
+    if not orders or errors(fitted).exact:
         return None
-    own = unrefined(fitted)
-    pull = leverage(fitted)
-    count = len(data.distinct)
-    baseline_share = 1 / (1 + len(data.x_names))
-    # The baseline takes the same amount from neighbours, which makes their residuals disagree.
-    taken = (2 - pull.sharpness) * (data.counts @ pull.curves) * baseline_share / count
-    central = errors(fitted).central
-    residuals = own.residuals if central is None else central
-    correlation = _of_residuals(fitted, residuals) + taken / max(1 - taken, 0.5)
-    if taken > _CLOSE:
-        if count < len(data.y) / 2:  # many rows to an index value can bear a close fit
-            return None
-        baseline = own.curves.values_at(data.distinct)[:, 0]
-        trend = np.linspace(baseline[0], baseline[-1], count)
-        detail = baseline - trend - uniform_filter1d(baseline - trend, _NEIGHBOURS, mode="nearest")
-        correlation = _of_residuals(fitted, residuals + detail[_places(data)])
-    if correlation < max(_LEAST, _CLEAR / np.sqrt(count)):
-        return None
-    return Serial(min(correlation, 0.99), taken > _CLOSE)
+    edf = fitted.edf or dict.fromkeys(effects, 1.0)
+    total, whole = data.counts @ leverage.curves, np.nansum(list(edf.values())) or 1.0
+    clear = -ndtri(ndtr(-_CLEAR) / len(orders))
 
-
-def _of_residuals(fitted: Fitted, residuals: Array) -> float:
-    standardised = residuals / errors(fitted).spread
-    centre, scale = location_scale(standardised, fitted.data.counts)
-    return neighbour_correlation(
-        fitted.data, np.clip(standardised - centre, -2.5 * scale, 2.5 * scale)
-    )
-
-
-def neighbour_correlation(data: Data, values: Array) -> float:
-    """Correlate the sums of some values at each index value with those at the next."""
-    places = _places(data)
-    weights = data.counts
-    centred = values - np.average(values, weights=weights)
-    sums = np.bincount(places, weights * centred) / np.sqrt(np.bincount(places, weights**2))
-    return float(sums[1:] @ sums[:-1] / (sums @ sums)) if sums.any() else 0.0
-
-
-def _places(data: Data) -> Array:
-    return data.distinct.searchsorted(data.u)
+    found = []
+    for order in orders:
+        # A fit takes the same amount from neighbours, which makes their residuals disagree.
+        if order.within is None:
+            along = [name for name, effect in effects.items() if order.column in effect.periods]
+            share = np.nansum([edf[name] for name in order.curves or along]) / whole
+            taken = (2 - leverage.sharpness) * total * share / order.count
+        else:
+            taken = total / (len(order.is_next) + 1)
+        residuals = own.residuals if (central := errors(fitted).central) is None else central
+        is_close = taken > _CLOSE and bool(order.within is None or order.curves)
+        if is_close:
+            if order.count < len(data.y) / 2:  # many rows to a value can bear a close fit
+                continue
+            for name in (name for name in order.curves if len(effects[name].columns) == 1):
+                columns, by = fitted.columns_of(name)
+                residuals = residuals + order.detail(
+                    own.value(name, columns) * (1 if by is None else by)
+                )
+        standardised = residuals / errors(fitted).spread
+        centre, scale = location_scale(standardised, data.counts)
+        correlation = order.correlation(
+            data, np.clip(standardised - centre, -2.5 * scale, 2.5 * scale)
+        )
+        correlation += 0.0 if is_close else taken / max(1 - taken, 0.5)
+        if correlation >= max(_LEAST, clear / np.sqrt(order.count)):
+            found.append(Serial(min(correlation, 0.99), is_close, order))
+    return max(found, key=lambda each: each.correlation * each.order.count**0.5, default=None)

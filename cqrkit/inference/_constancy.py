@@ -9,18 +9,24 @@ of mean 0. The statistic is ``|Σ a_i|²``. Its law is taken to be the one that 
 ``a_i`` got a random sign, through a χ² law with the same first three moments.
 """
 
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
 from ..atoms._scores import Levels
 from ..atoms._traits import pulled_in
-from ..model._fitted import Fitted, per_fit
+from ..model._automatic import tune_and_fit
+from ..model._fit import Fit, per_whole_fit
+from ..support._algebra import summing_by
+from ..support._runtime import collect_warnings, one_blas_thread
 from ..support._stats import MOST_LEVERAGE, Array, location_scale
-from ._chosen import chosen_data, dropped_curves, is_robust
-from ._loss_scores import Scores
-from ._plain_model import PlainModel
-from ._residuals import errors
+from ._errors import errors, is_robust
+from ._loss_scores import LossScores
+from ._plain_model import PlainModel, clusters_of
 from ._results import HypothesisTest
 from ._row_scores import fitted_levels, modelled_curvature, row_scores
 
@@ -30,33 +36,39 @@ _ROWS_AT_ONCE = 20_000  # few enough to be made dense
 _LEVERAGE_POWER = 0.45  # 0.5 would undo the residuals' shrinkage; this holds the size better
 
 
-@per_fit
-def constancy_tests(fitted: Fitted) -> list[HypothesisTest]:
-    """Test each effect. A dropped curve is constant, and so is a mere intercept."""
-    live = np.r_[~dropped_curves(fitted), np.ones(len(fitted.effects.further), bool)]
-    selection = fitted.linear.selection
-    if is_robust(fitted) or (selection is not None and selection.stage.crowded):
-        data = chosen_data(fitted)
-    else:
-        data = fitted.data.with_varying(fitted.curves.kept_columns)
-    model = PlainModel(data, fitted.smoother)
-    places = range(not data.has_index, live.sum())
-    live[0] = data.has_index
+def constancy_test(fitted: Fit, names: Sequence[str]) -> HypothesisTest:
+    """Test that some effects are all constant. A dropped curve is."""
+    live = tuple(name for name in names if name not in fitted.dropped)
+    with collect_warnings(), one_blas_thread():
+        return _tester(fitted)(live) if live else HypothesisTest(0.0, 0, 1.0)
+
+
+@per_whole_fit
+def _tester(fitted: Fit) -> Callable[[tuple[str, ...]], HypothesisTest]:
+    if random := fitted.effects.random:
+        # Estimated effects would take up what a column that is constant within the groups lacks.
+        # So they go back into the errors, and the groups become clusters.
+        data = fitted.chosen_data
+        data = data.changed(clusters=clusters_of(fitted), weights=data.counts, row_precision=None)
+        effects = fitted.effects.without([*random, *fitted.dropped])
+        fitted = tune_and_fit(data, replace(fitted.settings.untuned().plain(), effects=effects))
+    data = fitted.chosen_data
+    if not (is_robust(fitted) or fitted.stages.is_crowded):
+        data = fitted.data.with_varying(fitted.live_curves[1:])
+    model = PlainModel(fitted, data)
     if is_robust(fitted) and not errors(fitted).exact:
-        tests = map(RobustTest(fitted, model).test, places)
-    else:
-        tests = map(lambda curve: _f_test(fitted, model, curve), places)
-    return [next(tests) if each else HypothesisTest(0.0, 0, 1.0) for each in live]
+        return _RobustTest(fitted, model).test
+    return partial(_f_test, fitted, model)
 
 
-def _f_test(fitted: Fitted, model: PlainModel, curve: int) -> HypothesisTest:
-    """Test one curve, 0 being the baseline, for errors that all follow one law.
+def _f_test(fitted: Fit, model: PlainModel, names: Sequence[str]) -> HypothesisTest:
+    """Test some effects, for errors that all follow one law.
 
     It is the F test of the columns, with the scores as the response: for least squares the
     classical one, and for check losses a rank-score test.
     """
     data = fitted.data
-    inverse, rank = model.null_inverse(curve, model.gram)
+    inverse, rank = model.null_inverse(names, model.gram)
     df = model.rank - rank
     spare = data.n - model.rank
     # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
@@ -64,7 +76,7 @@ def _f_test(fitted: Fitted, model: PlainModel, curve: int) -> HypothesisTest:
     fit -= data.weights @ fit / data.n
     residuals = fitted.residuals + fit - model.matrix @ (inverse @ model.moments(fit))
     for _ in range(_NEWTON_STEPS + 1):
-        scores = Scores(fitted, residuals)
+        scores = LossScores(fitted, residuals)
         if not (df and scores.scale):
             return HypothesisTest(0.0, df, 1.0)
         psi = scores.total()
@@ -80,10 +92,10 @@ def _f_test(fitted: Fitted, model: PlainModel, curve: int) -> HypothesisTest:
     return HypothesisTest(statistic, df, float(fdtrc(df, spare, statistic / df)))
 
 
-class RobustTest:
+class _RobustTest:
     """Tests each curve of one fit."""
 
-    def __init__(self, fitted: Fitted, model: PlainModel) -> None:
+    def __init__(self, fitted: Fit, model: PlainModel) -> None:
         self._fitted = fitted
         self._model = model
         self._sparse = model.matrix.tocsr()
@@ -100,14 +112,14 @@ class RobustTest:
         self._gram = model.matrix.gram(data.weights * self._curvature)
         self._expected = model.matrix.gram(self._scores.multiplicity * self._scores.variance)
 
-    def test(self, curve: int) -> HypothesisTest:
-        """Test one curve; 0 is the baseline."""
+    def test(self, names: Sequence[str]) -> HypothesisTest:
+        """Test some effects."""
         model, data = self._model, self._fitted.data
-        inverse = model.null_inverse(curve, self._gram)[0]
-        df = model.rank - model.null_inverse(curve, model.gram)[1]
+        inverse = model.null_inverse(names, self._gram)[0]
+        df = model.rank - model.null_inverse(names, model.gram)[1]
         if df <= 0:
             return HypothesisTest(0.0, 0, 1.0)
-        block = model.design.places[curve]
+        block = np.r_[tuple(model.design.places[name] for name in names)]
         tested = (np.eye(len(inverse)) - inverse @ self._gram)[:, block]
         variances, directions = np.linalg.eigh(tested.T @ self._expected @ tested)
         variances = np.maximum(variances[-df:], 1e-14 * variances[-1])
@@ -115,7 +127,7 @@ class RobustTest:
 
         scores = self._null_scores(inverse)
         total = float(np.sum((model.moments(scores) @ tested) ** 2))
-        scores *= data.precision / (1 - self._leverages(inverse)) ** _LEVERAGE_POWER
+        scores = self._enlarged(scores * data.precision, inverse)
         terms = (self._sparse * scores[:, None]).tocsr()
         copies = data.counts
         if data.clusters is not None:
@@ -132,7 +144,7 @@ class RobustTest:
         return HypothesisTest(float(statistic), df, float(p_value))
 
     def _null_scores(self, inverse: Array) -> Array:
-        """Fit the smaller model by Newton's method, and give its scores."""
+        """Fit the smaller model by Newton's method, and return its scores."""
         model, fitted, data = self._model, self._fitted, self._fitted.data
         # Start at the smaller model's nearest fit to ours, which gross outliers do not move.
         fit = data.y - fitted.residuals
@@ -158,15 +170,26 @@ class RobustTest:
             self._levels.among(residuals, data.weights).scores(residuals, steps) / self._scores.unit
         )
 
-    def _leverages(self, inverse: Array) -> Array:
-        data = self._fitted.data
+    def _enlarged(self, scores: Array, inverse: Array) -> Array:
+        """Undo the shrinkage of each row's residual, and of each cluster's mean, by leverage."""
+        data, matrix = self._fitted.data, self._model.matrix
         together = 1.0 if data.clusters is None else data.counts  # copies that err as one
-        forms = self._model.matrix.quadratic_forms(inverse)
-        return np.clip(forms * self._curvature * data.precision * together, 0, MOST_LEVERAGE)
+        forms = matrix.quadratic_forms(inverse) * self._curvature * data.precision * together
+        factors = (1 - np.clip(forms, 0, MOST_LEVERAGE)) ** -_LEVERAGE_POWER
+        if data.clusters is None:
+            return scores * factors
+        weights = data.weights * self._curvature
+        sums = matrix.sums(summing_by(data.clusters, weights))
+        shares = np.einsum("ij,ij->i", sums @ inverse, sums) / np.bincount(data.clusters, weights)
+        of_means = (1 - np.clip(shares, 0, MOST_LEVERAGE)) ** -0.5
+        means = np.bincount(data.clusters, data.counts * scores) / np.bincount(
+            data.clusters, data.counts
+        )
+        return (scores - means[data.clusters]) * factors + (means * of_means)[data.clusters]
 
 
 def _sign_moments(terms: sparse.csr_array, tested: Array, copies: Array) -> tuple[float, ...]:
-    """Give the mean, variance and third cumulant of ``|Σ ± a_i|²``, for ``a = terms @ tested``."""
+    """The mean, variance and third cumulant of ``|Σ ± a_i|²``, for ``a = terms @ tested``."""
     products, weighted = np.zeros((2, tested.shape[1], tested.shape[1]))
     cubes = 0.0
     for start in range(0, terms.shape[0], _ROWS_AT_ONCE):

@@ -13,11 +13,10 @@ from scipy.stats import rankdata
 
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
-from ..effects._design import Design
+from ..effects._design import LINEAR, Design, columns_of
+from ..effects._list import Effects
 from ..errors import DataError, ParameterError
-from ..model._automatic import common_fit
-from ..model._by_level import composite_loss
-from ..model._fitted import Fitted, per_fit
+from ..model._fit import Fit, per_whole_fit
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression
 from ..solvers._regression import each_level
@@ -27,9 +26,8 @@ from ..support._stats import Array, quantile
 from ..theory._density import density_at_quantiles
 from ..theory._level_functions import level_functions
 from ..theory._variance import level_covariance
-from ._chosen import chosen_data, is_robust
-from ._plain_model import PlainModel
-from ._residuals import errors
+from ._errors import errors, is_robust
+from ._plain_model import PlainModel, clusters_of
 from ._results import HypothesisTest
 
 _WAVES = 2  # along each column of an effect; every one more costs power and spoils the size
@@ -52,6 +50,7 @@ class _Differences:
     """
 
     data: Data
+    effects: Effects
     design: Design
     values: Array
     influence: Array
@@ -60,7 +59,7 @@ class _Differences:
     df: float
 
 
-def equal_slopes_test(fitted: Fitted, columns: Any) -> HypothesisTest:
+def equal_slopes_test(fitted: Fit, columns: Any) -> HypothesisTest:
     """Test some columns or effects, or with None all but the baseline."""
     loss = fitted.settings.loss
     if not isinstance(loss, CompositeQuantile) or loss.q == 1:
@@ -68,7 +67,6 @@ def equal_slopes_test(fitted: Fitted, columns: Any) -> HypothesisTest:
             f"equal_slopes_test compares quantile levels, and {loss!r} does not have several; fit "
             "with CompositeQuantile(taus=[...])."
         )
-    fitted = common_fit(fitted)
     found = _differences(fitted)
     data, readout = found.data, _readout(fitted, found, columns)
     if errors(fitted).exact:
@@ -89,15 +87,30 @@ def equal_slopes_test(fitted: Fitted, columns: Any) -> HypothesisTest:
                 f"{clusters} clusters can test at most {clusters - 1} differences at once, and "
                 f"this test has {len(gap)}; test one column, or use fewer levels."
             )
-        factor, df = (clusters - count) / clusters, clusters - count
+        factor = (clusters - count) / clusters
+        df = min(clusters - count, _effective_clusters(data, influence, len(found.values)))
     return HypothesisTest(statistic, count, float(fdtrc(count, df, factor * statistic / count)))
 
 
-@per_fit
-def _differences(fitted: Fitted) -> _Differences:
-    data, found = chosen_data(fitted), errors(fitted)
-    loss, counts = composite_loss(fitted.settings), data.counts
-    model = PlainModel(data, fitted.settings.smoother and fitted.smoother)
+def _effective_clusters(data: Data, influence: Array, contrasts: int) -> float:
+    """Satterthwaite's degrees of freedom of the covariance. Clusters that weigh alike all count."""
+    assert data.clusters is not None
+    whitened = np.linalg.qr(influence * np.sqrt(data.counts)[:, None])[0]
+    parts = np.array([summing_by(data.clusters, column) @ whitened for column in whitened.T])
+    noise = np.sum((contrasts * np.einsum("igi->g", parts)) ** 2) + contrasts * np.sum(parts**2)
+    size = contrasts * len(parts)
+    return float(size * (size + 1) / noise)
+
+
+@per_whole_fit
+def _differences(fitted: Fit) -> _Differences:
+    data, found, loss = fitted.chosen_data, errors(fitted), fitted.settings.loss
+    assert isinstance(loss, CompositeQuantile)
+    for name in fitted.effects.random:  # which are the same at every level
+        columns, by = fitted.columns_of(name)
+        data = data.changed(y=data.y - fitted.value(name, columns) * (1 if by is None else by))
+    data, counts = data.changed(clusters=clusters_of(fitted)), data.counts
+    model = PlainModel(fitted, data)
     matrix = model.matrix.tocsr().toarray()
     problem = Regression(data.y[:, None], matrix, counts, loss, linear_layout(0, matrix.shape[1]))
     by_level = np.array([own.beta for own, _ in each_level(problem, loss.taus, data.rounding)])
@@ -122,6 +135,7 @@ def _differences(fitted: Fitted) -> _Differences:
     functions = level_functions(quantiles, density)[:, 1:]
     return _Differences(
         data=data,
+        effects=model.effects,
         design=model.design,
         values=(functions.T * density) @ by_level,
         influence=matrix @ inverse_gram(matrix, counts / spread),
@@ -131,11 +145,11 @@ def _differences(fitted: Fitted) -> _Differences:
     )
 
 
-def _readout(fitted: Fitted, found: _Differences, columns: Any) -> Array:
-    """Give a row, on the working coefficients, for each number that is compared."""
+def _readout(fitted: Fit, found: _Differences, columns: Any) -> Array:
+    """Make a row, on the working coefficients, for each number that is compared."""
     data, design = found.data, found.design
-    effects, to_user = design.effects, design.to_user(data)
-    every = [*data.z_names, *effects.names[1:]]
+    effects, to_user = found.effects, design.to_user
+    every = [*data.z_names, *(name for name in effects if name != effects.baseline)]
     if not (wanted := every if columns is None else as_several(columns)):
         raise ParameterError(
             'This model has no slopes to compare; equal_slopes_test("baseline") tests whether the '
@@ -146,25 +160,25 @@ def _readout(fitted: Fitted, found: _Differences, columns: Any) -> Array:
         if not isinstance(name, str):
             name = fitted.data.z_names[positions("column", [name], fitted.data.z_names)[0]]
         if name in data.z_names:
-            rows.append(to_user[[design.size + data.z_names.index(name)]])
-        elif (place := effects.find(name)) is not None:
-            rows.append(_summaries(design, place, data) @ to_user[design.places[place]])
-        elif name in fitted.data.z_names + fitted.data.x_names:
+            rows.append(to_user[[design.places[LINEAR].start + data.z_names.index(name)]])
+        elif (own := effects.find(name)) is not None:
+            rows.append(_summaries(design, own, data) @ to_user[design.places[own]])
+        elif name in fitted.data.z_names or fitted.effects.find(name) in fitted.dropped:
             raise ParameterError(
                 f"Selection dropped {name!r}, so it cannot be tested; fit without the penalty."
             )
         else:
-            known = listing([*data.z_names, *(effects.labels[j] for j in effects.places)])
+            known = listing([*data.z_names, *effects.labels.values()])
             raise ParameterError(f"This model has no column or effect {name!r}; it has {known}.")
     return np.vstack(rows)
 
 
-def _summaries(design: Design, place: int, data: Data) -> Array:
-    """Give the map from an effect's coefficients to its sums with a few waves, over the rows."""
-    values, by = design.values(place, data.predictors())
+def _summaries(design: Design, name: str, data: Data) -> Array:
+    """The map from an effect's coefficients to its sums with a few waves, over the rows."""
+    values, by = columns_of(design.terms[name].effect, data, data.predictors())
     ranks = [(rankdata(column) - 0.5) / len(column) for column in values]
     waves = np.array([np.cos(np.pi * j * each) for each in ranks for j in range(1, _WAVES + 1)])
     waves -= np.average(waves, axis=1, weights=data.counts)[:, None]
-    if by is not None and not design.terms[place].is_centred:  # any other level is the intercept's
+    if by is not None and not design.terms[name].is_centred:  # any other level is the intercept's
         waves = np.vstack([np.ones(len(by)), waves])
-    return (waves * data.counts) @ design.terms[place].columns(values)
+    return (waves * data.counts) @ design.terms[name].columns(values)

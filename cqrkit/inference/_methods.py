@@ -7,20 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..errors import CqrkitWarning
-from ..model._automatic import common_fit
-from ..model._by_level import at_level
-from ..model._fitted import Fitted, Model
+from ..effects._list import same_name
+from ..errors import CqrkitWarning, ParameterError
+from ..model._fit import Fit, Model
+from ..model._targets import at_level, effects_by_factor
 from ..support._arguments import flag, positions
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Column, IndexValues, Seed, Table
 from ._after_selection import refitted
 from ._bootstrap import Bootstrap, run
-from ._chosen import is_robust
-from ._constancy import constancy_tests
+from ._constancy import constancy_test
 from ._curve_bands import bands, need_index
 from ._equal_slopes import equal_slopes_test
+from ._errors import is_robust
 from ._intervals import (
     asked_columns,
     conf_int,
@@ -39,7 +39,7 @@ class InferenceMethods(Model):
     n_jobs: int | None
     random_state: Seed
 
-    def fitted_at(self, tau: float | None, own_curves: bool = False) -> Fitted:
+    def fitted_at(self, tau: float | None, own_curves: bool = False) -> Fit:
         """Give the result at one level, or with None the whole. It is not part of the API."""
         return at_level(self.fitted_result(), tau, own_curves)
 
@@ -128,6 +128,7 @@ class InferenceMethods(Model):
         It is Koenker and Bassett's (1982) Wald test, on a separate fit for each level, whatever the
         model's own ``slopes``. With over four levels it tests a change of spread and two of shape,
         and not every difference. A curve is tested by its mean and two waves along its column.
+        The groups of random effects count as clusters.
 
         Parameters
         ----------
@@ -192,37 +193,43 @@ class InferenceMethods(Model):
         the null distribution by the one that random signs on the rows' scores, or on whole
         clusters, would give. With ``cov_type="iid"`` it is an F test.
 
-        The robust test warns if the residuals are correlated along the index, which spoils it.
-        With slopes by level, it tests the curves that the levels would share.
+        The robust test warns if the residuals are correlated between neighbours, which spoils it.
+        With slopes by level, it tests the curves that the levels would share. The groups of random
+        effects count as clusters.
 
         Parameters
         ----------
         column : str or int, optional
             A varying column, by name or by position among the varying columns, ``"baseline"``,
-            or any name in ``effect_names_``.
+            or any name in ``effect_names_``. A curve by a factor, such as ``"s(t, by=diet)"``, is
+            one test of all that factor's curves.
 
         Returns
         -------
         HypothesisTest or dict
             Without a column, the test of each effect by name, the baseline's first.
         """
-        fitted = common_fit(self.fitted_result())
-        effects = fitted.effects
-        if not fitted.data.has_effects:
+        fitted = self.fitted_result()
+        effects = fitted.effects.without(fitted.effects.random)
+        if not effects:
             need_index(fitted, "constancy_test")
-        if is_robust(fitted) and (note := correlation_note(fitted)):
+        if is_robust(fitted) and not fitted.effects.random and (note := correlation_note(fitted)):
             warn(CqrkitWarning(note))
         if column is None:
-            return {effects.labels[j]: constancy_tests(fitted)[j] for j in effects.places}
+            return {label: constancy_test(fitted, [name]) for name, label in effects.labels.items()}
         if not isinstance(column, str):
-            return constancy_tests(fitted)[
-                1 + positions("column", [column], fitted.data.x_names)[0]
-            ]
-        if len(own := fitted.origin.terms.get(column, [])) == 1:
-            column = own[0]
-        if (place := effects.find(column)) is None:
-            positions("column", [column], effects.labels[effects.places[0] :])  # raises the error
-        return constancy_tests(fitted)[place or 0]
+            (place,) = positions("column", [column], fitted.data.x_names)
+            return constancy_test(fitted, [effects.index_curves[1 + place]])
+        for own, (_, names) in effects_by_factor(fitted).items():
+            if same_name(own, column):
+                return constancy_test(fitted, names)
+        if len(columns := fitted.origin.terms.get(column, [])) == 1:
+            column = columns[0]
+        if fitted.effects.find(column) in fitted.effects.random:
+            raise ParameterError(f"{column!r} has no order to be constant along; see group_sd_.")
+        if (name := effects.find(column)) is None:
+            positions("column", [column], list(effects.labels.values()))  # raises the error
+        return constancy_test(fitted, [str(name)])
 
     def bootstrap(
         self,
@@ -237,6 +244,7 @@ class InferenceMethods(Model):
 
         It allows for unequal spread, for clusters and for constraints. A row of weight ``w`` gets
         a ``Gamma(w)`` weight; with clusters, all the rows of one share an exponential factor.
+        The groups of random effects count as clusters.
 
         The refits go through joblib. So with the ``dask`` extra they can run on a cluster, inside
         ``joblib.parallel_config(backend="dask")`` with ``n_jobs=-1``.

@@ -4,9 +4,7 @@ import numpy as np
 
 from ..atoms._keywords import keyword
 from ..atoms.penalties import ConvexPenalty
-from ..model._automatic import common_fit
-from ..model._by_level import ByLevel
-from ..model._fitted import Fitted
+from ..model._fit import Fit
 from ..support._arguments import listing
 from ..support._stats import Array
 from ._bootstrap import Bootstrap
@@ -15,25 +13,21 @@ from ._checks import (
     constraints_bind,
     moved_by_curves,
     serial_correlation,
-    shrunk,
     spread_ratio,
     unsound,
 )
-from ._chosen import is_robust
+from ._errors import errors, is_robust
 from ._intervals import is_exact
-from ._residuals import errors
 
 _HEAPED = 0.1  # the share of rows on one value of y, from which it is not continuous
 _MOST_SOURCES = 3
 
 
-def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = False) -> list[str]:
+def notes(fitted: Fit, bootstrap: Bootstrap | None = None, refitted: bool = False) -> list[str]:
     """Say what the checks found, for the formula's intervals or for a bootstrap's.
 
     A fit that passes them all has no note. ``refitted`` intervals allow for the selection.
     """
-    is_by_level = isinstance(fitted, ByLevel)
-    fitted = common_fit(fitted)  # whose residuals show the same of the data
     if is_exact(fitted):
         found: list[str | None] = [
             "The fit is exact, so its standard errors are 0 but for rounding."
@@ -43,7 +37,7 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = F
         if bootstrap is None or not bootstrap.n_clusters:
             checks += [correlation_note, _weights]
         allowed = is_robust(fitted) or bootstrap is not None
-        found = [] if is_by_level and allowed else [_unequal_spread(fitted, allowed)]
+        found = [] if fitted.is_by_level and allowed else [_unequal_spread(fitted, allowed)]
         found += [check(fitted) for check in checks]
     if bootstrap is None and constraints_bind(fitted):
         found.append(
@@ -54,9 +48,9 @@ def notes(fitted: Fitted, bootstrap: Bootstrap | None = None, refitted: bool = F
     return [note for note in found if note] + _penalty(fitted, refitted) + _curves(fitted)
 
 
-def withheld(fitted: Fitted, bootstrap: Bootstrap | None = None) -> Array:
+def withheld(fitted: Fit, bootstrap: Bootstrap | None = None) -> Array:
     """Tell which coefficients' p-values are known to be unsound."""
-    causes = dict(unsound(common_fit(fitted)))
+    causes = dict(unsound(fitted))
     if bootstrap is not None:
         causes.pop("constraints", None)
         if bootstrap.n_clusters:
@@ -64,17 +58,17 @@ def withheld(fitted: Fitted, bootstrap: Bootstrap | None = None) -> Array:
     return np.any([np.zeros(len(fitted.beta), bool), *causes.values()], axis=0)
 
 
-def _names(fitted: Fitted, columns: Array) -> str:
+def _names(fitted: Fit, columns: Array) -> str:
     return listing(np.array(fitted.data.z_names)[columns].tolist())
 
 
-def _withheld(fitted: Fitted, cause: str) -> str:
-    """Give a sentence on the p-values that a cause spoils, or nothing."""
+def _withheld(fitted: Fit, cause: str) -> str:
+    """A sentence on the p-values that a cause spoils, or nothing."""
     columns = unsound(fitted).get(cause)
     return "" if columns is None else f" There is no sound p-value for {_names(fitted, columns)}."
 
 
-def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
+def _unequal_spread(fitted: Fit, allowed: bool) -> str | None:
     if fitted.settings.spread is not None or (ratio := spread_ratio(fitted)) is None:
         return None
     sources = errors(fitted).sources[:_MOST_SOURCES]
@@ -90,7 +84,7 @@ def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
         'spread="auto" models it, and makes the estimates more precise.'
     )
     loss = fitted.settings.loss
-    if fitted.effects.random or not (loss.is_check_loss and loss.q > 1):
+    if not (loss.is_check_loss and loss.q > 1):
         return note
     return (
         f"{note} The slopes may differ between the levels too: equal_slopes_test() tests that, and "
@@ -98,28 +92,34 @@ def _unequal_spread(fitted: Fitted, allowed: bool) -> str | None:
     )
 
 
-def correlation_note(fitted: Fitted) -> str | None:
-    """Give the note on correlation along the index, unless there is none or clusters cover it."""
+def correlation_note(fitted: Fit) -> str | None:
+    """The note on correlation between neighbours, unless there is none or clusters cover it."""
     data = fitted.data
     if data.clusters is not None or (serial := serial_correlation(fitted)) is None:
         return None
+    order = serial.order
+    within = f" within each {order.within!r}" * (order.within is not None)
     finding = (
-        f"The residuals are correlated along {data.u_name!r}: neighbours have a correlation of "
-        f"about {serial.correlation:.2f}"
+        f"The residuals are correlated along {order.column!r}{within}: neighbours have a "
+        f"correlation of about {serial.correlation:.2f}"
     )
     if serial.ambiguous:
         finding += " around a smoother fit than this one, which follows nearly every row"
     # Blocks must be long enough for the correlation to die away, and many enough to average.
-    length = 4 / (1 - serial.correlation) * (len(data.distinct) / 50) ** (1 / 3)
-    blocks = max(int(len(data.distinct) / length), FEW_CLUSTERS)
+    length = 4 / (1 - serial.correlation) * (order.count / 50) ** (1 / 3)
+    blocks = max(int(order.count / length), FEW_CLUSTERS)
+    remedy = (
+        f"Cut {order.column!r} into about {blocks} blocks of neighbouring rows, and give the blocks"
+    )
+    if order.within is not None and np.sum(~order.is_next) + 1 >= FEW_CLUSTERS:
+        remedy = f"Give {order.within!r}"
     return (
         f"{finding}. Unless that is detail which the curves miss, they follow noise, the bands are "
-        f"too narrow and constancy_test finds false trends. Cut the index into about {blocks} "
-        "blocks of neighbouring rows, and give the blocks as clusters."
+        f"too narrow and constancy_test finds false trends. {remedy} as clusters."
     ) + _withheld(fitted, "correlation")
 
 
-def _ties(fitted: Fitted) -> str | None:
+def _ties(fitted: Fit) -> str | None:
     data = fitted.data
     ties = errors(fitted).ties
     if not fitted.settings.loss.is_check_loss:
@@ -149,7 +149,7 @@ def _ties(fitted: Fitted) -> str | None:
     ) + _withheld(fitted, "ties")
 
 
-def _few_clusters(fitted: Fitted) -> str | None:
+def _few_clusters(fitted: Fit) -> str | None:
     if not 0 < (count := fitted.data.n_clusters) < FEW_CLUSTERS:
         return None
     return (
@@ -158,7 +158,7 @@ def _few_clusters(fitted: Fitted) -> str | None:
     ) + _withheld(fitted, "few clusters")
 
 
-def _lone_clusters(fitted: Fitted) -> str | None:
+def _lone_clusters(fitted: Fit) -> str | None:
     if (columns := unsound(fitted).get("lone clusters")) is None:
         return None
     return (
@@ -168,7 +168,7 @@ def _lone_clusters(fitted: Fitted) -> str | None:
     )
 
 
-def _moved_by_curves(fitted: Fitted) -> str | None:
+def _moved_by_curves(fitted: Fit) -> str | None:
     if not (columns := moved_by_curves(fitted)).any():
         return None
     return (
@@ -178,7 +178,7 @@ def _moved_by_curves(fitted: Fitted) -> str | None:
     ) + _withheld(fitted, "curve constraints")
 
 
-def _weights(fitted: Fitted) -> str | None:
+def _weights(fitted: Fit) -> str | None:
     if fitted.data.clusters is not None or not (fitted.data.given_weights % 1).any():
         return None
     return (
@@ -187,8 +187,8 @@ def _weights(fitted: Fitted) -> str | None:
     )
 
 
-def _penalty(fitted: Fitted, refitted: bool) -> list[str]:
-    if fitted.linear.selection is None:
+def _penalty(fitted: Fit, refitted: bool) -> list[str]:
+    if all(part.selection is None for part in fitted.parts):
         return []
     if refitted:
         return [
@@ -200,23 +200,25 @@ def _penalty(fitted: Fitted, refitted: bool) -> list[str]:
         "choice, and a dropped coefficient has the interval [0, 0]. "
         "summary(after_selection=True) allows for that."
     ]
-    sizes, penalty = np.abs(fitted.beta[fitted.beta != 0]), fitted.linear.selection.stage.penalty
-    can_fuse = isinstance(penalty, ConvexPenalty) or keyword(penalty, "on") is not None
+    sizes, penalty = np.abs(fitted.beta[fitted.beta != 0]), fitted.settings.penalty
+    can_fuse = isinstance(penalty, ConvexPenalty) or (
+        penalty and keyword(penalty, "on") is not None
+    )
     if can_fuse and len(np.unique(sizes)) < len(sizes):
         out.append(
             "Coefficients that the penalty has fused keep their separate intervals. For one "
             "interval of their shared value, fit the sum of their columns."
         )
-    if shrunk(fitted).any():
+    if fitted.shrunk_columns.any():
         lacking = ", so they have no p-value" if "shrinkage" in unsound(fitted) else ""
         out.append(
-            f"The penalty shrinks {_names(fitted, shrunk(fitted))}, and the intervals do not allow "
-            f"for that bias{lacking}; refit the kept columns without a penalty."
+            f"The penalty shrinks {_names(fitted, fitted.shrunk_columns)}, and the intervals do "
+            f"not allow for that bias{lacking}; refit the kept columns without a penalty."
         )
     return out
 
 
-def _curves(fitted: Fitted) -> list[str]:
+def _curves(fitted: Fit) -> list[str]:
     settings = fitted.settings
     out = []
     if settings.curve_constraints is not None:
@@ -228,9 +230,11 @@ def _curves(fitted: Fitted) -> list[str]:
             "The bands are conditional on the curves that were kept; a dropped curve has the "
             "band [0, 0]."
         )
-        if further := [str(effect.name) for effect in fitted.effects.further]:
+        effects = fitted.effects
+        passed = [n for n in effects.further if n not in effects.selectable and effects[n].periods]
+        if passed:
             out.append(
-                f"The curve penalty acts only on the curves of {fitted.data.u_name!r}, and not on "
-                f"{listing(further)}."
+                f"The curve penalty acts only on {listing(effects.selectable)}, and not on "
+                f"{listing(passed)}."
             )
     return out

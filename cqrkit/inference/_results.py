@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from ..effects._design import Design
-from ..smoothers._curves import Curves
 from ..support._stats import Array
 
 
@@ -38,26 +36,6 @@ class Bands:
     def __repr__(self) -> str:
         kind = "simultaneous" if self.simultaneous else "pointwise"
         return f"Bands({100 * self.level:g}% {kind}, {self.names}, {len(self.u)} points)"
-
-
-@dataclass(frozen=True)
-class CurveVariances:
-    """The variance of each kept curve at each of ``G`` points, as (G, curves) arrays."""
-
-    own: Array
-    shared: Array  # (G − 1, curves): the covariance of neighbouring points
-    added: Array  # a further allowance, for ties
-    df: Array  # for Student's t
-
-
-@dataclass(frozen=True)
-class Posterior:
-    """The centre of the bands, and the covariance of its coefficients in the user's units."""
-
-    centre: Curves
-    design: Design
-    covariance: Array
-    df: float  # for Student's t
 
 
 @dataclass(frozen=True)

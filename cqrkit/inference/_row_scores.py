@@ -8,21 +8,22 @@ row's spread. It is steady, but wrong if their law changes in more than its spre
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from ..atoms._scores import Levels
 from ..atoms._traits import is_check_loss
-from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.losses import Loss
 from ..data import Data
-from ..model._fitted import Fitted, per_fit
+from ..model._additive import AdditiveFit
+from ..model._fit import Fit, per_whole_fit
 from ..support._algebra import summing_by
 from ..support._stats import CURVATURE_STEP, MOST_WIDENINGS, Array, quantile
 from ..theory._density import density_at_quantiles
-from ._loss_scores import FINE, one_slope
-from ._residuals import Errors, errors, leverage, unrefined
-from ._ties import weights_count_rows
+from ._errors import Errors, errors, is_robust, weights_count_rows
+from ._loss_scores import FINE, attained_level, error_factors, one_slope
 
 _DRAWS = 400  # quantiles of the standardised errors, over which the modelled curvature is averaged
 _TABLE_STEP = 0.1  # of the log of the spread, between the values at which it is worked out
@@ -42,16 +43,17 @@ class RowScores:
 
     Attributes
     ----------
-    score : ndarray
-        ``Σ_k ψ_k``, the loss's derivative. Where a row's own says little, its size is modelled.
-    level_score : ndarray
-        What the mean of the intercepts responds to besides. It is 0 for a loss of one level.
+    scores : ndarray of shape (n, draws, kinds)
+        The first kind is ``Σ_k ψ_k``, the loss's derivative. Where a row's own says little, its
+        size is modelled. With common slopes the second is what the mean of the intercepts responds
+        to besides. With shrunk ones there is a kind for each function of the level. Robust scores
+        are one draw. For ``cov_type="iid"``, two draws have the cross-products of the errors' law.
     variance : ndarray
         The variance of the score, by a model. It sets only degrees of freedom.
     roughness : ndarray
         The variance of the squared score, over its squared mean.
-    curvature : ndarray
-        ``Σ_k E ψ'_k``.
+    by_level : ndarray of shape (n, q) or (n, 1)
+        The curvature ``E ψ'_k``, or with common slopes its sum. It is None if all rows are alike.
     kernel_noise, model_noise : ndarray, float
         The relative variances of a row's curvature: its own, and that which all rows share.
     unit : float
@@ -59,20 +61,24 @@ class RowScores:
     """
 
     data: Data
-    score: Array
-    level_score: Array
+    scores: Array
     variance: Array
     roughness: Array
-    curvature: Array
+    by_level: Any
     kernel_noise: Array
     model_noise: float
     unit: float
 
     @cached_property
+    def curvature(self) -> Any:
+        """Each row's sum of ``by_level``."""
+        return None if self.by_level is None else self.by_level.sum(axis=1)
+
+    @cached_property
     def _members(self) -> sparse.csc_array:
         """A matrix with a row for each cluster, which adds up its rows."""
         assert self.data.clusters is not None
-        return summing_by(self.data.clusters, np.ones(len(self.score)))
+        return summing_by(self.data.clusters, np.ones(len(self.scores)))
 
     @cached_property
     def multiplicity(self) -> Array:
@@ -85,83 +91,105 @@ class RowScores:
         members = self._members if rows == slice(None) else self._members[:, rows]
         return members @ values
 
-    def independent(self, terms: Array, rows: slice = slice(None)) -> tuple[slice, Array]:
-        """Turn (m, k) terms of a weighted sum into ones whose cross-products give its covariance.
+    def independent(self, weights: Array, rows: slice = slice(None)) -> tuple[slice, Array]:
+        """Turn some rows' (m, kinds, k) weights into terms whose cross-products are a covariance.
 
-        They belong to rows, or else to clusters. The slice says to which.
+        The terms, as (m, draws, k), belong to rows or else to clusters. The slice says to which.
         """
-        weights = self.data.counts[rows, None]
+        terms = self.scores[rows, :, : weights.shape[1]] @ weights
+        counts = self.data.counts[rows, None, None]
         if self.data.clusters is None:
-            return slice(*rows.indices(len(self.score))[:2]), terms * np.sqrt(weights)
-        sums = self.cluster_sums(terms * weights, rows)
-        return slice(0, len(sums)), sums
+            return slice(*rows.indices(len(self.scores))[:2]), terms * np.sqrt(counts)
+        sums = self.cluster_sums((terms * counts)[:, 0], rows)
+        return slice(0, len(sums)), sums[:, None]
 
 
-@per_fit
-def row_scores(fitted: Fitted) -> RowScores:
+@per_whole_fit
+def row_scores(fitted: Fit) -> RowScores:
     """Work out the rows' terms."""
-    data = fitted.data
-    loss = fitted.settings.loss
-    found = errors(fitted)
-    weights = data.counts
-    ones = np.ones(len(data.y))
-    zeros = np.zeros(len(data.y))
-    if found.exact:
-        return RowScores(data, zeros, zeros, zeros, zeros, ones, zeros, 0.0, 1.0)
-    spread = found.spread
-    pull = leverage(fitted)
+    data, loss, weights = fitted.data, fitted.settings.loss, fitted.data.counts
+    ones, zeros = np.ones(len(data.y)), np.zeros(len(data.y))
+    functions = fitted.solution.smoothness.functions if isinstance(fitted, AdditiveFit) else None
+    if not is_robust(fitted):
+        r1, r2, r12 = (getattr(error_factors(fitted), name) for name in ("r1", "r2", "r12"))
+        values, vectors = np.linalg.eigh([[r2, r12 - r2], [r12 - r2, r1 - 2 * r12 + r2]])
+        draws = np.broadcast_to((vectors * np.sqrt(np.maximum(values, 0))).T, (len(ones), 2, 2))
+        return RowScores(data, draws, zeros, zeros, None, zeros, 0.0, 1.0)
+    if (found := errors(fitted)).exact:
+        nothing = np.zeros((len(ones), 1, 2 if functions is None else functions.shape[1]))
+        flat = (
+            np.full((len(ones), 1), 1.0)
+            if functions is None
+            else np.full((len(ones), loss.q), 1 / loss.q)
+        )
+        return RowScores(data, nothing, zeros, zeros, flat, zeros, 0.0, 1.0)
+
+    spread, leverage = found.spread, fitted.leverage
+    tau = float(loss.taus[0]) if is_check_loss(loss) and loss.q == 1 else None
+    if tau is not None and found.held_out:
+        tau = attained_level(tau, found.values, weights)
     if loss.is_squared_error:
-        score, level_score, modelled, kernel = found.values, zeros, ones, ones
+        scores, modelled, kernel = np.c_[found.values, zeros], ones, ones
     else:
-        levels = fitted_levels(fitted, found)
+        levels, step = fitted_levels(fitted, found), FINE * spread
+        if isinstance(fitted, AdditiveFit) and functions is not None:
+            step = fitted.solution.smoothness.noise.width / data.precision  # it steadies contrasts
         modelled, shares = modelled_curvature(levels, found, weights)
         kernel = levels.curvatures(found.values, _kernel_widths(found, spread))
-        score, level_score = _scores(levels, found, weights, shares)
-        if is_check_loss(loss) and loss.q == 1 and not found.ties.flat:
+        scores = _scores(levels, found, weights, shares, functions, step)
+        if tau is not None and not found.ties.flat:
             # A kernel flattens the density at the one level on which everything then rests.
-            level = _single_level(loss, found, weights)
-            (density,) = density_at_quantiles(found.values / spread, [level], weights)
+            (density,) = density_at_quantiles(found.values / spread, [tau], weights)
             factor = density / np.average(modelled * spread, weights=weights)
             modelled, kernel = factor * modelled, factor * kernel
+
     noise = np.average(((kernel - modelled) * spread) ** 2, weights=weights)
     noise /= np.average(modelled * spread, weights=weights) ** 2
-    trust = 1 / (1 + _CAUTION * noise * weights * pull.variance)
-    model_noise = noise * (1 - np.average(trust, weights=weights)) ** 2 + 0.5 * (noise > 0)
+    parameters = weights * leverage.variance * (1 if functions is None else functions.shape[1])
+    powell_weight = 1 / (1 + _CAUTION * noise * parameters)
+    model_noise = noise * (1 - np.average(powell_weight, weights=weights)) ** 2 + 0.5 * (noise > 0)
+
+    by_level = (modelled + powell_weight * (kernel - modelled))[:, None]
+    if functions is not None:  # the law's shape may change from row to row
+        gaps = found.values[:, None] - np.outer(levels.stretch, levels.offsets)
+        own = np.maximum(loss.curvature_at(gaps, _kernel_widths(found, spread)[:, None]), 0)
+        by_level = np.outer(modelled * (1 - powell_weight), shares) + powell_weight[:, None] * own
 
     # A row that the fit follows closely has a residual that says little about its error.
+    score = scores[:, 0]
     variance = _score_variance(loss, found, weights, score)
-    assumed = pull.shrinkage * (1 if weights_count_rows(data) else weights) > _FOLLOWED
-    if is_check_loss(loss) and loss.q == 1:  # the score of one quantile has a known variance
-        level = _single_level(loss, found, weights)
-        variance = np.full(len(score), level * (1 - level))
+    assumed = leverage.shrinkage * (1 if weights_count_rows(data) else weights) > _FOLLOWED
+    if tau is not None:  # the score of one quantile has a known variance
+        variance = np.full(len(score), tau * (1 - tau))
         assumed |= data.clusters is None
     kurtosis = np.average((score**2 / variance) ** 2, weights=weights)
     kurtosis /= np.average(score**2 / variance, weights=weights) ** 2 or 1.0
-    score = np.where(assumed, np.copysign(np.sqrt(variance), score), score)
+    score[assumed] = np.copysign(np.sqrt(variance), score)[assumed]
     if (count := data.n_clusters) and not found.by_cluster:
-        score *= np.sqrt(count / (count - 1))
+        scores[:, : 1 if functions is None else None] *= np.sqrt(count / (count - 1))
+    if functions is not None:  # HC1's factor, since a column has a free slope for each function
+        scores /= np.sqrt(1 - min(fitted.kept.sum() * functions.shape[1] / found.size, 0.5))
 
     unit = float(np.average(modelled, weights=data.weights))
     factor = data.precision / unit
     return RowScores(
         data=data,
-        score=factor * score,
-        level_score=factor * level_score,
+        scores=(factor[:, None] * scores)[:, None],
         variance=factor**2 * variance,
         roughness=np.clip(kurtosis - 1, 0, 2) * ~assumed,
-        curvature=(modelled + trust * (kernel - modelled)) / unit,
-        kernel_noise=noise * trust**2,
+        by_level=by_level / unit,
+        kernel_noise=noise * powell_weight**2,
         model_noise=float(model_noise / found.size),
         unit=unit,
     )
 
 
-def fitted_levels(fitted: Fitted, found: Errors) -> Levels:
-    """Give the levels among the errors. A local fit draws them apart where those spread more."""
+def fitted_levels(fitted: Fit, found: Errors) -> Levels:
+    """Place the levels among the errors. A local fit draws them apart where those spread more."""
     data, loss = fitted.data, fitted.settings.loss
     if loss.q == 1:
         return Levels(loss, np.zeros(1))
-    by_row = unrefined(fitted).row_levels
+    by_row = fitted.unrefined.levels_on(data)
     by_row -= by_row.mean(axis=1, keepdims=True)
     offsets = data.counts @ by_row / data.n
     stretch = np.ones(len(data.y))
@@ -170,27 +198,13 @@ def fitted_levels(fitted: Fitted, found: Errors) -> Levels:
     return Levels(loss, offsets, stretch).among(found.values, data.counts)
 
 
-def attained_level(loss: CompositeQuantile, held_out: Array, weights: Array) -> float:
-    """Give the level that the fit of a single quantile attains on new rows.
-
-    With few rows beyond it in each window, a fit lies nearer the median than its level says, and
-    varies as a fit at that milder level does.
-    """
-    below = np.average(held_out < 0, weights=weights)
-    return float(np.median([below, loss.taus[0], 0.5]))
-
-
-def _single_level(loss: CompositeQuantile, found: Errors, weights: Array) -> float:
-    return attained_level(loss, found.values, weights) if found.held_out else float(loss.taus[0])
-
-
 def _kernel_widths(found: Errors, spread: Array) -> Array:
-    """Give how far Powell's kernel reaches at these spreads. It spans the step between any ties."""
+    """How far Powell's kernel reaches at these spreads. It spans the step between any ties."""
     return np.maximum(CURVATURE_STEP * found.size ** (-1 / 3) * spread, 2 * found.ties.step)
 
 
 def modelled_curvature(levels: Levels, found: Errors, weights: Array) -> tuple[Array, Array]:
-    """Give each row's modelled curvature, and each level's share of it in a typical row."""
+    """Each row's modelled curvature, and each level's share of it in a typical row."""
     draws = quantile(found.values / found.spread, (np.arange(_DRAWS) + 0.5) / _DRAWS, weights)
     # Dividing a row by its stretch leaves a function of one number, which is tabulated.
     logarithms = np.log(found.spread / levels.stretch)
@@ -211,22 +225,27 @@ def modelled_curvature(levels: Levels, found: Errors, weights: Array) -> tuple[A
     return np.interp(logarithms, grid, totals) / found.spread, typical / (typical.sum() or 1.0)
 
 
-def _scores(levels: Levels, found: Errors, weights: Array, shares: Array) -> tuple[Array, Array]:
-    """Give each row's score, and its further pull on the mean of the intercepts.
-
-    Each intercept responds to its own level's score over that level's share of the curvature.
-    """
-    loss, step = levels.loss, FINE * found.spread
-    used = loss.used_levels & (shares > 0)
-    responses = used / np.where(used, shares, 1) / max(used.sum(), 1)
-    score = levels.scores(found.values, step)
-    level_score = levels.scores(found.values, step, responses)
-    if not loss.is_check_loss and np.ptp(score) <= 1e-9 * np.abs(score).max():
+def _scores(
+    levels: Levels,
+    found: Errors,
+    weights: Array,
+    shares: Array,
+    functions: Array | None,
+    step: Array,
+) -> Array:
+    """Each row's scores, as (n, kinds). ``shares`` are the levels' shares of the curvature."""
+    loss, used = levels.loss, levels.loss.used_levels & (shares > 0)
+    mixes = functions
+    if mixes is None:  # an intercept responds to its own level's score over that level's share
+        mixes = np.c_[np.ones(loss.q), used / np.where(used, shares, 1) / max(used.sum(), 1)]
+    scores = np.column_stack([levels.scores(found.values, step, m) for m in mixes.T])
+    if not loss.is_check_loss and np.ptp(scores[:, 0]) <= 1e-9 * np.abs(scores[:, 0]).max():
         raise one_slope(loss)
     if found.ties.flat:  # the tied rows' scores may be anywhere between two slopes
-        score -= np.average(score, weights=weights)
-        level_score -= np.average(level_score, weights=weights)
-    return score, (level_score - score) * (loss.q > 1)
+        scores -= np.average(scores, axis=0, weights=weights)
+    if functions is None:
+        scores[:, 1] = (scores[:, 1] - scores[:, 0]) * (loss.q > 1)
+    return scores
 
 
 def _score_variance(loss: Loss, found: Errors, weights: Array, score: Array) -> Array:

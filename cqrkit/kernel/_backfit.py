@@ -7,11 +7,11 @@ import numpy as np
 
 from ..atoms.losses import Loss
 from ..data import Data
-from ..smoothers._curves import Curves, GridCurves, interpolate
 from ..solvers._choice import SolverChoice
 from ..support._runtime import collect_warnings, progress, warn
-from ..support._stats import Array, location_scale, mean_sd
+from ..support._stats import Array, interpolate, location_scale, mean_sd
 from ._local import LocalPolynomial
+from ._window_curves import Grid
 
 _STEPS_PER_BANDWIDTH = 8
 _MOST_SWEEPS = 8
@@ -19,29 +19,14 @@ _INSET = 1 / 3  # the share of a window that a straight end covers
 _INSET_ROWS = 25  # the most rows that it covers
 
 
-class BackfitCurves(GridCurves):
-    """The result of `backfit`. ``start`` is the fit at the common bandwidth."""
-
-    def __init__(self, start: Curves, points: Array, coef: Array, solver: str) -> None:
-        super().__init__(start.data, points, coef, solver)
-        self._start = start
-        self.path = start.path
-
-    @property
-    def kept_columns(self) -> Array:
-        return self._start.kept_columns
-
-    def supported(self, u: Array) -> Array:
-        return self._start.supported(u)
-
-    @property
-    def unrefined(self) -> Curves:
-        return self._start
-
-
 def backfit(
-    start: Curves, local: LocalPolynomial, loss: Loss, choice: SolverChoice, bandwidths: Array
-) -> BackfitCurves:
+    start: Grid,
+    data: Data,
+    local: LocalPolynomial,
+    loss: Loss,
+    choice: SolverChoice,
+    bandwidths: Array,
+) -> Grid:
     """Fit each curve to the response less the others, until they settle.
 
     The varying columns are centred, so the first bandwidth is that of ``α0(u) + mean(x)'α(u)``
@@ -50,8 +35,10 @@ def backfit(
 
     Parameters
     ----------
-    start : Curves
-        The curves at the common bandwidth. Its data are the ones fitted.
+    start : Grid
+        The curves at the common bandwidth.
+    data : Data
+        Without linear columns.
     local : LocalPolynomial
         Gives the kernel and the degree.
     loss : Loss
@@ -59,10 +46,9 @@ def backfit(
     bandwidths : ndarray of shape (1 + d,)
         The baseline's, then each varying column's. An infinite one keeps its curve at 0.
     """
-    q = start.q
-    known = start.coefficients_at(start.points)
-    mean = mean_sd(start.data.x, start.data.weights)[0]
-    data = start.data.changed(x=start.data.x - mean)
+    q, known = loss.q, start.coef
+    mean = mean_sd(data.x, data.weights)[0]
+    data = data.changed(x=data.x - mean)
     baseline = known[:, :q].mean(axis=1)
     curves = [(start.points, each) for each in (baseline + known[:, q:] @ mean, *known[:, q:].T)]
     columns = [1.0, *data.x.T]
@@ -95,7 +81,7 @@ def backfit(
     coef = np.column_stack([np.interp(points, *curve) for curve in curves])
     gaps = interpolate(start.points, known[:, :q] - baseline[:, None], points)
     intercepts = gaps + (coef[:, 0] - coef[:, 1:] @ mean)[:, None]
-    return BackfitCurves(start, points, np.c_[intercepts, coef[:, 1:]], max(solvers, key=len))
+    return Grid(points, np.c_[intercepts, coef[:, 1:]], max(solvers, key=len))
 
 
 def one_curve(data: Data, j: int, response: Array) -> Data:

@@ -1,18 +1,19 @@
 """The common bandwidth, by five-fold cross-validation or by the plug-in rule."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..atoms.losses import Loss
 from ..data import Data
 from ..errors import CqrkitWarning
-from ..smoothers._sample import Sample
+from ..solvers._choice import SolverChoice
 from ..support._runtime import progress, warn
 from ..support._stats import Array
 from ._local import LocalPolynomial
 from ._plugin import plug_in
+from ._sample import Sample
 
 _RUNG = 2 ** (1 / 8)  # the ratio of neighbouring candidates
 _STRIDE = 4  # candidates in one step of the search: about a factor of 1.4
@@ -44,18 +45,26 @@ def plug_in_bandwidth(sample: Sample, local: LocalPolynomial, loss: Loss) -> flo
     return settle(chosen, allowed, sample, local, "The plug-in rule chose the bandwidth")
 
 
+def for_comparing_losses(sample: Sample, local: LocalPolynomial, loss: Loss) -> LocalPolynomial:
+    """A quick fit whose bandwidth suits the sample's rows: the given one, or the plug-in rule's."""
+    if local.bandwidth is not None:
+        bandwidth = local.bandwidth / shrinkage(sample, local)
+    else:
+        allowed = ladder(sample.data, local, 1.1)
+        bandwidth = float(np.clip(plug_in(sample, local, loss), allowed[0], allowed[-1]))
+    return replace(local, bandwidth=bandwidth).coarse(sample.data)
+
+
 def cross_validate(
     sample: Sample,
     local: LocalPolynomial,
     loss: Loss,
-    held_out_levels: Callable[[float], Callable[[Array], Array]],
-    n_jobs: int | None,
+    choice: SolverChoice,
 ) -> BandwidthSearch:
     """Score bandwidths for the curves by the model's own loss, with ``β`` held at a first fit.
 
     The search starts at the plug-in bandwidth, and walks until the best has a worse one on either
     side. That costs a few fits, and passes over the chance dips of a noisy score far away.
-    ``held_out_levels(bandwidth)`` gives the function that predicts a fold from the other rows.
     """
     rest = sample.data
     allowed = ladder(rest, local, _RUNG)
@@ -65,7 +74,9 @@ def cross_validate(
     def add(rung: int) -> None:
         if (rung := min(max(rung, 0), len(allowed) - 1)) in scores:
             return
-        residuals = sample.held_out_residuals(held_out_levels(float(allowed[rung])), n_jobs)
+        trial = replace(local, bandwidth=float(allowed[rung])).coarse(rest)
+        levels = partial(trial.held_out_levels, rest, loss=loss, choice=choice.on_one_worker())
+        residuals = sample.held_out_residuals(levels, choice.n_jobs)
         total = float((rest.weights @ loss.value_at(np.nan_to_num(residuals))).sum())
         scores[rung] = max(total / rest.n, floor)
         advance(1)

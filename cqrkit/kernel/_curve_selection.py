@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
+from ..selection._curve_path import CurveCourse
 from ..selection._path import Path, first_least
 from ..selection._walk import DECADES
-from ..smoothers._curve_path import CurveCourse
 from ..solvers._chooser import Solvers
 from ..support._runtime import parallel_map
 from ..support._stats import Array

@@ -6,11 +6,11 @@ give every variance, in a form that stays right at the edges and where the index
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data import Data
-from ..smoothers._smoother import Influence, LinearMap
 from ..support._algebra import pseudo_inverse
 from ..support._stats import Array
 from ._design import local_design, working_columns
@@ -18,6 +18,23 @@ from ._windows import Windows
 
 _LEAST_SPARE = 4
 _ALIASED = 1e-9  # the share of a column's squares that the columns before it leave
+
+
+class LinearMap(NamedTuple):
+    """What the variances need of ``S``, the map from ``y`` to ``α0(u) + x'α(u)`` at the rows."""
+
+    trace: float  # of S: the curves' degrees of freedom
+    square_trace: float  # of S'S
+    adjoint: Array  # S' applied to some columns
+    leverage: Array  # (n,): S_ii / w_i, what one copy of a row adds to its own fit
+
+
+class WindowInfluence(NamedTuple):
+    """How the rows of one window move the baseline and the varying curves at its centre."""
+
+    rows: slice
+    weights: Array  # (rows, 2, 1 + d): of each row's score, and of its level score
+    spare: float  # the effective rows less the parameters: degrees of freedom for Student's t
 
 
 @dataclass(frozen=True)
@@ -77,7 +94,7 @@ def _readout(data: Data, length: int) -> Array:
 
 def window_influences(
     windows: Windows, points: Array, widths: Array, curvature: Array | None
-) -> Iterator[Influence]:
+) -> Iterator[WindowInfluence]:
     """Yield the rows' influence on the curves at each point."""
     data = windows.data
     weights = data.weights if curvature is None else data.weights * curvature
@@ -85,10 +102,12 @@ def window_influences(
         kernel = window.kernel
         counts = data.weights[window.rows]
         size = len(window.basis)
-        linear = (_readout(data, size) @ window.inverse @ window.basis) * kernel
-        mean = kernel / (kernel @ weights[window.rows])
+        own = np.zeros((2, 1 + len(data.x_names), len(kernel)))
+        own[0] = (_readout(data, size) @ window.inverse @ window.basis) * kernel
+        own[1, 0] = kernel / (kernel @ weights[window.rows])
         effective_rows = (kernel @ counts) ** 2 / (kernel**2 @ counts)
-        yield Influence(window.rows, linear, mean, max(effective_rows - size, _LEAST_SPARE))
+        spare = max(effective_rows - size, _LEAST_SPARE)
+        yield WindowInfluence(window.rows, own.transpose(2, 0, 1), spare)
 
 
 def window_map(
@@ -96,10 +115,15 @@ def window_map(
     points: Array,
     widths: Array,
     columns: Array,
-    curvature: Array | None,
-    linear_at: Array | None,
+    curvature: Array | None = None,
+    linear_at: Array | None = None,
 ) -> LinearMap:
-    """Pass once over the windows, joining their fits by straight lines. ``S`` is never formed."""
+    """Pass once over the windows, joining their fits by straight lines. ``S`` is never formed.
+
+    With linear columns, ``S`` is that of the pilot, read at the values ``linear_at`` of those
+    columns, by default 0. ``curvature`` multiplies the rows' weights, in the fit and in the inner
+    product for which ``S'`` is the adjoint.
+    """
     data = windows.data
     weights = data.weights if curvature is None else data.weights * curvature
     square_trace = 0.0

@@ -11,7 +11,6 @@ from ..data import Data
 from ..errors import ParameterError
 from ..problems._regression import Regression
 from ..problems._user_terms import UserTerms
-from ..smoothers._curves import lattice
 from ..solvers._choice import SolverChoice
 from ..solvers._dispatch import first_order_warning
 from ..solvers._stats import SolveStats
@@ -24,7 +23,7 @@ from ..support._types import Constraints, Terms
 from ._design import WindowLayout, local_design
 from ._runs import settle_window
 from ._sweep import Sweep
-from ._window_curves import WindowCurves
+from ._window_curves import WindowCurves, level_fits
 from ._windows import Windows
 
 _MOST_EXACT = 2000  # distinct index values
@@ -74,6 +73,17 @@ class LocalPolynomial:
         if self.bandwidth is None:
             sized = replace(self, bandwidth=self.starting_bandwidth(data))
         return replace(sized, grid=sized.points(data, steps))
+
+    def held_out_levels(self, data: Data, held: Array, loss: Loss, choice: SolverChoice) -> Array:
+        """Fit without the rows of a mask, and predict each level at them, as (m, q).
+
+        It is NaN if the other rows share one index value.
+        """
+        trained = data.subset(~held)
+        if len(trained.y) == 0 or len(trained.distinct) < 2:
+            return np.full((np.count_nonzero(held), loss.q), np.nan)
+        u = np.clip(data.u[held], *trained.u[[0, -1]])
+        return level_fits(self.fit(trained, loss, choice).coefficients_at(u), data.x[held])
 
     def read_grid(self, data: Data, loss: Loss) -> tuple[Array, bool]:
         """Give the points at which to solve, and whether new index values are solved too."""
@@ -155,12 +165,25 @@ class LocalPolynomial:
         return solve_windows(sweep, self.bandwidth, *self.read_grid(data, loss))
 
 
+def lattice(data: Data, step: float) -> Array:
+    """Evenly spaced points next to the data, or its distinct values if those are few."""
+    values = data.distinct
+    low = values[0]
+    span = values[-1] - values[0]
+    count = np.ceil(span / step)
+    cells = np.minimum(np.floor((values - low) * (count / span)), count - 1)
+    cells = cells[np.r_[True, cells[1:] > cells[:-1]]]
+    points = low + np.union1d(cells, cells + 1) * (span / count)
+    points[-1] = values[-1]
+    return points if len(points) < len(values) else values
+
+
 def solve_windows(sweep: Sweep, bandwidth: float, points: Array, exact: bool) -> WindowCurves:
     """Solve at each point, and warn if windows were widened or lacked a column."""
     stats = SolveStats()
     swept = sweep.solve(points, sweep.windows.widths(points, bandwidth), stats)
     curves = WindowCurves(sweep, bandwidth, points, exact, sweep.completed(points, swept), stats)
-    if warning := curves.doubt():
+    if warning := curves.warning():
         warn(warning)
     if stats.tolerance:
         warn(first_order_warning(sweep.choice, stats.tolerance))

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..atoms.losses import Loss, SquaredError
-from ..smoothers._sample import Sample
 from ..solvers._choice import SolverChoice
 from ..support._runtime import parallel_map
 from ..support._stats import Array
@@ -13,6 +12,7 @@ from ._backfit import one_curve, smooth
 from ._bandwidth import ladder, settle
 from ._local import LocalPolynomial
 from ._plugin import Reference, fit_reference
+from ._sample import Sample
 
 _RATIO = 1.2  # between neighbouring candidates
 

@@ -18,9 +18,9 @@ from ..atoms.losses import Loss
 from ..atoms.splines import Spline
 from ..data import Data
 from ..problems._blocks import BlockMatrix
-from ..smoothers._sample import Sample, neighbours_agree
-from ..support._stats import Array, location_scale, mean_sd, quantile
+from ..support._stats import Array, location_scale, mean_sd, neighbours_agree, quantile
 from ._local import LocalPolynomial
+from ._sample import Sample
 
 _SPLINE_DEGREE = 5  # so that a fourth derivative exists
 _ORDER = 3  # of the penalised differences
@@ -91,7 +91,7 @@ def _overlooks(reference: Reference, fit: Array) -> bool:
     if np.average(residuals**2, weights=data.weights) < reference.variance / 4:  # an exact fit
         return False
     scores = reference.columns * (data.weights * residuals)[:, None]
-    return neighbours_agree(data, scores, standard_errors=3)
+    return neighbours_agree(data.u, scores, standard_errors=3)
 
 
 def _bulk(data: Data) -> Array:
@@ -129,7 +129,7 @@ class _PSplines:
         self.knots = u[0] + np.arange(-_SPLINE_DEGREE, pieces + _SPLINE_DEGREE + 1) * step
         basis = BSpline.design_matrix(u, self.knots, _SPLINE_DEGREE, extrapolate=True)
         columns = np.c_[np.ones(len(u)), x]
-        self.matrix = BlockMatrix.of_products(basis, columns, columns[:, :0])
+        self.matrix = BlockMatrix.of_products([basis] * count, columns)
         self.gram = self.matrix.gram(weights / weights.sum())
         self.differences = np.diff(np.eye(basis.shape[1]), _ORDER, axis=0)
         self.lams = np.full(count, 0.1 / weights.sum())

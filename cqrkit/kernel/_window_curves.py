@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data import Data
 from ..errors import ParameterError, WindowWarning
 from ..problems._user_terms import UserTerms
-from ..smoothers._curves import GridCurves, Pilot, interpolate
 from ..solvers._stats import SolveStats
 from ..support._arguments import listing
-from ..support._stats import Array, thin
+from ..support._stats import Array, interpolate, thin
+from ..support._types import IndexValues
 from ._design import WindowLayout
 from ._influence import window_map
 from ._sweep import Sweep, Swept
@@ -23,7 +24,34 @@ _TRACE_POINTS = 50  # windows from which the degrees of freedom are counted
 _MOST_FINGERPRINTS = 50  # index values at which a constraint that takes u is checked for a change
 
 
-class WindowCurves(Pilot):
+class Grid(NamedTuple):
+    """Curves that are given at rising points, and joined by straight lines."""
+
+    points: Array
+    coef: Array  # (G, q + d): the intercepts, and then α
+    solver: str
+
+
+def level_fits(coef: Array, x: Array) -> Array:
+    """``α0_k + x'α`` as (m, q), from each row's intercepts and ``α``."""
+    q = coef.shape[1] - x.shape[1]
+    return coef[:, :q] + np.einsum("ij,ij->i", coef[:, q:], x)[:, None]
+
+
+def mean_curves(coef: Array, q: int) -> Array:
+    """The baseline and ``α`` as (m, 1 + d), from ``q`` intercepts and ``α``."""
+    return np.column_stack([coef[:, :q].mean(axis=1), coef[:, q:]])
+
+
+def with_dropped(values: Array, kept: Array, fill: float = 0.0) -> Array:
+    """Put a column back for each dropped curve. The varying curves' columns come last."""
+    used = np.r_[np.ones(values.shape[1] - kept.sum(), bool), kept]
+    out = np.full((len(values), len(used)), fill, values.dtype)
+    out[:, used] = values
+    return out
+
+
+class WindowCurves:
     """The local fits at some points.
 
     With ``exact``, a further window is solved wherever a curve is asked for. Otherwise the points
@@ -59,7 +87,18 @@ class WindowCurves(Pilot):
         self.slope = swept.coef[:, places["slope"]]
         self.beta = swept.coef[:, places["beta"]]
 
+    def baseline(self, u: IndexValues) -> Array:
+        """The mean of the intercepts at each index value, as (m,)."""
+        return self.coefficients_at(self.data.read_index(u))[:, : self.q].mean(axis=1)
+
+    def varying_coef(self, u: IndexValues) -> Array:
+        """``α(u)``, as (m, number of varying columns)."""
+        return self.coefficients_at(self.data.read_index(u))[:, self.q :]
+
+    # The rest serves the package itself, and is not part of the API.
+
     def coefficients_at(self, u: Array) -> Array:
+        """The intercepts and then ``α``, as (m, q + d), at index values within the range."""
         size = self.q + len(self.data.x_names)
         out = interpolate(self.points, self.swept.coef[:, :size], u).copy()
         if self.exact and (new := self.points[np.searchsorted(self.points, u)] != u).any():
@@ -68,7 +107,7 @@ class WindowCurves(Pilot):
         return out
 
     def _between(self, points: Array) -> Array:
-        """Give the curves at index values that no row has.
+        """Find the curves at index values that no row has.
 
         Each gets a window of its own if that is well filled. Otherwise the fits on either side are
         joined by a straight line.
@@ -103,11 +142,11 @@ class WindowCurves(Pilot):
             )
 
     def supported(self, u: Array) -> Array:
+        """Mark where the rows say something of the baseline and of each ``α``, as (m, 1 + d)."""
         if self.swept.unsupported is None:
             return np.ones((len(u), 1 + len(self.data.x_names)), bool)
         return interpolate(self.points, self.swept.unsupported.astype(float), u) == 0
 
-    @property
     def curve_parameters(self) -> float:
         """The trace of the least-squares smoother, without the linear columns."""
         data = self.data.with_linear(np.zeros(len(self.data.z_names), bool))
@@ -117,6 +156,7 @@ class WindowCurves(Pilot):
         return window_map(windows, points, widths, data.z, None, None).trace
 
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
+        """The refit's response ``y*`` as (n, q), and its design ``d`` as (n, p)."""
         intercepts, alpha, design = self.intercepts, self.alpha, data.z
         if profile:
             # These terms cancel the error that the local β leaves in the curves. They are
@@ -134,8 +174,17 @@ class WindowCurves(Pilot):
         response += partial[:, None]
         return response, design
 
-    def doubt(self) -> WindowWarning | None:
-        """Give one warning about the windows that lacked a column or were widened, if any were."""
+    def refit_curves(self, beta: Array, profile: bool) -> Grid:
+        """The curves that go with ``β`` in the refit stage, so that they give its fitted values."""
+        coef = np.hstack([self.intercepts, self.alpha])
+        if profile:
+            moved = np.einsum("gp,gpj->gj", self.beta - beta, self.swept.projection)
+            coef[:, : self.q] += moved[:, :1]
+            coef[:, self.q :] += moved[:, 1:]
+        return Grid(self.points, coef, self.solver)
+
+    def warning(self) -> WindowWarning | None:
+        """One warning about the windows that lacked a column or were widened, if any were."""
         sentences = " ".join(filter(None, [self._lack(), self._widening()]))
         return WindowWarning(sentences) if sentences else None
 
@@ -169,19 +218,3 @@ class WindowCurves(Pilot):
             f"widened from {self.bandwidth:.3g} to at most {self.bandwidths.max():.3g}. The curves "
             "are less certain there; a larger bandwidth or a transformed index avoids this."
         )
-
-
-class RefitCurves(GridCurves):
-    """The curves that go with ``β`` in the refit stage, so that they give its fitted values."""
-
-    def __init__(self, pilot: WindowCurves, beta: Array, profile: bool) -> None:
-        coef = np.hstack([pilot.intercepts, pilot.alpha])
-        if profile:
-            moved = np.einsum("gp,gpj->gj", pilot.beta - beta, pilot.swept.projection)
-            coef[:, : pilot.q] += moved[:, :1]
-            coef[:, pilot.q :] += moved[:, 1:]
-        super().__init__(pilot.data.without_linear(beta), pilot.points, coef, pilot.solver)
-        self._pilot = pilot
-
-    def supported(self, u: Array) -> Array:
-        return self._pilot.supported(u)

@@ -1,1 +1,1 @@
-"""The order of the stages, the automatic choices, and the fitted result."""
+"""The estimators as functions that return a `Fit`, their automatic choices, and storage."""

@@ -5,17 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from ..atoms._keywords import keyword
+from ..atoms._traits import read_slopes
 from ..atoms.curve_penalties import CurveLasso, Structure
+from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.penalties import ConcavePenalty
+from ..atoms.splines import Spline
 from ..data import Data
+from ..effects._list import Effects
 from ..effects._shapes import is_bounds, read_shape
-from ..engine._shrinkage import read_slopes
 from ..errors import DataError, ParameterError
+from ..kernel._local import LocalPolynomial
 from ..problems._user_terms import as_list
+from ..selection._curve_path import validate_curve_penalty
+from ..selection._own_methods import has_own_expression, own_method
 from ..selection._penalised import validate_penalty
-from ..smoothers._curve_path import validate_curve_penalty
+from ..selection._start import starts_sparse
 from ..solvers._choice import SolverChoice
 from ..stages._idle_methods import refuse_idle_atom_methods
+from ..stages._refusals import refuse
 from ..support._arguments import (
     fixed_seed,
     flag,
@@ -23,65 +32,77 @@ from ..support._arguments import (
     is_word,
     one_of,
     positions,
+    whole_number,
+    width,
 )
 from ._settings import Settings
-from .chains import read_smoother
+
+_KERNEL_DEFAULTS = {
+    "kernel": None,
+    "bandwidth": "cv",
+    "degree": 1,
+    "grid": "auto",
+    "refit": "profile",
+}
 
 
 def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     """Check every argument of the estimator before any work is done."""
     refuse_idle_atom_methods(arguments.values())
-    if arguments["curve_penalty"] is not None and not data.x_names:
-        raise ParameterError(
-            "curve_penalty needs varying columns, and this model has none. Name them as in "
-            '"y ~ z | a + b | u", or as s(u, by=a) beside s(u); or drop it.'
-        )
     loss = CompositeQuantile() if arguments["loss"] is None else arguments["loss"]
+    instance("loss", loss, Loss, "CompositeQuantile(9)")
+    if not (is_spline := isinstance(arguments["smoother"], Spline)):
+        others = "'auto' or a Spline, such as Spline(period=24)"
+        one_of("smoother", arguments["smoother"], ["kernel", "spline"], others)
+    as_given = "penalty curve_penalty beta_constraints curve_constraints spread"
+    as_given += " solver solver_options n_jobs random_state"
     settings = Settings(
-        loss=instance("loss", loss, Loss, "CompositeQuantile(9)"),
-        smoother=read_smoother(arguments, data),
-        penalty=arguments["penalty"],
-        curve_penalty=arguments["curve_penalty"],
-        beta_constraints=arguments["beta_constraints"],
-        curve_constraints=arguments["curve_constraints"],
+        loss=loss,
+        **(_spline_options if is_spline else _kernel_options)(arguments, data),
+        **{name: arguments[name] for name in as_given.split()},
         refit=one_of("refit", arguments["refit"], ["profile", "paper"]),
         cov_type=one_of("cov_type", arguments["cov_type"], ["robust", "iid"]),
         jitter=flag("jitter", arguments["jitter"]),
-        spread=arguments["spread"],
-        solver=arguments["solver"],
-        solver_options=arguments["solver_options"],
-        n_jobs=arguments["n_jobs"],
-        random_state=arguments["random_state"],
         fold_seed=fixed_seed(arguments["random_state"]),
         slopes=read_slopes(arguments["slopes"], loss),
         bounds=_read_bounds(arguments["bounds"], data),
         holds_out_clusters=not data.labels,  # a random effect is predicted from its own group
     )
-    if settings.slopes == "shrunk":
-        _refuse_beside_shrinkage(settings)
-    effects = settings.effects_of(data)
-    if settings.curve_penalty is not None:
-        effects.refuse_random(
-            "curve_penalty",
-            "its solvers hold every coefficient in one dense matrix. Select the curves with the "
-            "groups as clusters=, and then fit those that stay.",
-        )
-    if settings.cov_type == "iid":
-        effects.refuse_random('cov_type="iid"', "it takes the rows as independent. Drop it.")
-    if isinstance(settings.penalty, CurveLasso | Structure):
-        name = type(settings.penalty).__name__
-        raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")
-    if settings.penalty is not None:
-        validate_penalty(settings.penalty)
-    if settings.curve_penalty is not None:
-        validate_curve_penalty("curve_penalty", settings.curve_penalty, not settings.is_joint)
-    SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
-    if data.clusters is not None and settings.cov_type == "iid":
+    penalty, on_curves = settings.penalty, settings.curve_penalty
+    if on_curves is not None and not (data.x_names or settings.effects.selectable):
         raise ParameterError(
-            'cov_type="iid" takes the rows as independent; with clusters, drop it.'
+            "curve_penalty needs varying columns or curves, and this model has none. Name them as "
+            'in "y ~ z | a + b | u" or "y ~ s(a) + s(b)"; or drop it.'
         )
-    if settings.spread is not None and settings.cov_type == "iid":
-        raise ParameterError('cov_type="iid" takes the spread as equal; with spread=, drop it.')
+    if isinstance(penalty, CurveLasso | Structure):
+        name = type(penalty).__name__
+        raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")
+    if penalty is not None:
+        validate_penalty(penalty)
+    if on_curves is not None:
+        validate_curve_penalty("curve_penalty", on_curves, not settings.is_additive)
+    SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
+    refuse(
+        {
+            "kernel": not is_spline,
+            "windows": settings.kernel,
+            "rows in windows": settings.kernel and settings.row_constraints,
+            "per-curve": settings.bandwidth_rule == "per-curve",
+            "shape": arguments["shape"] is not None,
+            "curve_constraints": settings.curve_constraints is not None,
+            "curve_penalty": on_curves is not None,
+            "no linear columns": not data.z_names,
+            "many columns": starts_sparse(data, penalty),
+            "penalty on one slope": settings.slopes == "shrunk" and _needs_one_slope(penalty),
+            "two shrinking penalties": penalty is not None
+            and not isinstance(on_curves, CurveLasso | Structure | None),
+            "random effects": settings.effects.random,
+            "clusters": data.clusters is not None,
+            "spread": settings.spread is not None,
+            settings.slopes: True,
+            settings.cov_type: True,
+        }
+    )
     # The fitted values exist with or without linear columns.
     all_on_rows = 0 < len(settings.row_constraints) == len(as_list(settings.beta_constraints))
     for name, present, needed in (
@@ -94,22 +115,52 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
     return settings
 
 
-def _refuse_beside_shrinkage(settings: Settings) -> None:
-    if settings.smoother is not None and not settings.is_joint:
-        raise ParameterError(
-            'slopes="shrunk" is one problem for all the rows, and kernel windows are fitted one by '
-            'one; use smoother="spline", or slopes="separate".'
-        )
-    for name in ("penalty", "curve_penalty"):
-        if getattr(settings, name) is not None:
+def _kernel_options(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
+    kernel = Epanechnikov() if arguments["kernel"] is None else arguments["kernel"]
+    instance("kernel", kernel, Kernel, "Epanechnikov()")
+    degree = whole_number("degree", arguments["degree"], 1, 2)
+    if isinstance(grid := arguments["grid"], str):
+        one_of("grid", grid, ["auto", "exact"], "some index values")
+    rule = "given"
+    bandwidth = arguments["bandwidth"]
+    if isinstance(bandwidth, str):
+        rule = one_of("bandwidth", bandwidth, ["cv", "plugin", "per-curve"], "a number above 0")
+        bandwidth = None
+    elif data.has_index or bandwidth is not None:
+        bandwidth = width(bandwidth)
+    if not data.has_index:
+        return {"bandwidth_rule": rule}
+    local = LocalPolynomial(kernel, bandwidth, degree, grid)
+    local.refuse_huge_windows(data, getattr(arguments["loss"], "q", CompositeQuantile().q))
+    return {"kernel": local, "bandwidth_rule": rule}
+
+
+def _spline_options(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
+    spline = arguments["smoother"]
+    for name, default in _KERNEL_DEFAULTS.items():
+        if not (isinstance(arguments[name], type(default)) and arguments[name] == default):
             raise ParameterError(
-                f'A {name} would drop a column that changes only the spread, which slopes="shrunk" '
-                'is there to find. Drop it, or use slopes="separate", which selects at each level.'
+                f"{name}= belongs to the kernel smoother; drop it. A spline's options are "
+                "those of Spline(pieces, order=, roughness=, period=)."
             )
-    if settings.cov_type == "iid":
+    if spline.period is not None and not data.has_index:
         raise ParameterError(
-            'cov_type="iid" takes the slopes as common; with slopes="shrunk", drop it.'
+            "A Spline's period is that of the index, and this model has none; give one, or "
+            "give the period to a Curve."
         )
+    shape = arguments["shape"] if data.has_effects else None
+    return {"spline": spline, "effects": Effects.of(data, arguments["effects"], spline, shape)}
+
+
+def _needs_one_slope(penalty: Any) -> bool:
+    """Whether a penalty makes sense only for one vector of coefficients."""
+    if penalty is None:
+        return False
+    is_written_out = isinstance(penalty, ConcavePenalty) and has_own_expression(penalty)
+    has_keywords = keyword(penalty, "on") is not None or not is_word(
+        keyword(penalty, "initial"), "auto"
+    )
+    return is_written_out or has_keywords or own_method(penalty, "constraints") is not None
 
 
 def _read_bounds(argument: Any, data: Data) -> tuple[float, float]:

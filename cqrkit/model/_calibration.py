@@ -14,8 +14,7 @@ from ..support._clusters import design_effect
 from ..support._columns import show_value
 from ..support._runtime import warn
 from ..support._stats import Array, quantile
-from ._by_level import ByLevel, composite_loss
-from ._fitted import Fitted
+from ._fit import Fit
 from ._held_out import held_out_levels
 from ._quantiles import quantiles_about, read_taus, scatter
 
@@ -64,7 +63,7 @@ class Calibration:
         return part.chance < FALSE_ALARMS / (len(self.parts) * len(self.taus))
 
 
-def calibration(fitted: Fitted, taus: Array | None) -> Calibration:
+def calibration(fitted: Fit, taus: Array | None) -> Calibration:
     """Check these levels, or with None what ``predict_quantiles`` gives without any."""
     key = f"calibration {taus if taus is None else taus.tolist()}"
     if key not in fitted.known:
@@ -72,7 +71,7 @@ def calibration(fitted: Fitted, taus: Array | None) -> Calibration:
     return fitted.known[key]
 
 
-def _checked(fitted: Fitted, asked: Array | None) -> Calibration:
+def _checked(fitted: Fit, asked: Array | None) -> Calibration:
     rows, levels = held_out_levels(fitted)
     data, taus = fitted.data, read_taus(asked, fitted)
     predictors, weights = data.predictors(rows), data.counts[rows]
@@ -110,7 +109,7 @@ def _checked(fitted: Fitted, asked: Array | None) -> Calibration:
     return Calibration(taus, parts)
 
 
-def warn_if_off(fitted: Fitted, asked: Array | None) -> None:
+def warn_if_off(fitted: Fit, asked: Array | None) -> None:
     """Warn if the rows cannot support these levels, or else if one is clearly off somewhere."""
     taus = read_taus(asked, fitted)
     size = scatter(fitted).law.size
@@ -138,7 +137,7 @@ def warn_if_off(fitted: Fitted, asked: Array | None) -> None:
         )
 
 
-def bounds_note(fitted: Fitted, quantiles: Array) -> str | None:
+def bounds_note(fitted: Fit, quantiles: Array) -> str | None:
     """Offer bounds, if these quantiles are negative although the response never is."""
     data = fitted.data
     if data.y.min() < 0 or not (quantiles < -data.rounding).any():
@@ -153,7 +152,7 @@ def _percent(tau: float) -> str:
     return f"{100 * tau:.6g}%"
 
 
-def _place(fitted: Fitted, part: Part) -> str:
+def _place(fitted: Fit, part: Part) -> str:
     data = fitted.data
     if part.source is None:
         return "in all"
@@ -163,11 +162,11 @@ def _place(fitted: Fitted, part: Part) -> str:
     return f"where {name} is {low}" if low == high else f"where {name} is from {low} to {high}"
 
 
-def _remedy(fitted: Fitted, asked: Array | None, tau: float) -> str:
+def _remedy(fitted: Fit, asked: Array | None, tau: float) -> str:
     """Name the next more flexible model."""
     settings = fitted.settings
-    if isinstance(fitted, ByLevel):
-        if np.abs(composite_loss(settings).taus - tau).min() > 1e-9:
+    if fitted.is_by_level:
+        if np.abs(fitted.taus - tau).min() > 1e-9:
             return "Fit that level itself, with loss=CompositeQuantile(taus=[...])"
         if settings.slopes == "shrunk":
             return 'Try slopes="separate", or a curve for a column that is now linear'

@@ -10,15 +10,22 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..additive._spread import (
+    QUIET,
+    Spread,
+    SpreadFit,
+    column_names,
+    examine_spread,
+    spread_columns,
+)
 from ..atoms.losses import CompositeQuantile
-from ..engine._spread import QUIET, Spread, SpreadFit, examine_spread, spread_columns
 from ..errors import ParameterError
+from ..problems._regression import refuse_many_residuals
 from ..support._arguments import vector
 from ..support._clusters import design_effect
 from ..support._columns import Predictors
 from ..support._stats import Array, location_scale, quantile, thin
-from ._by_level import ByLevel, composite_loss
-from ._fitted import Fitted, per_fit
+from ._fit import Fit, per_fit
 from ._held_out import held_out_levels, held_out_residuals
 
 DRIFTING = np.array([0.15, 0.5, 0.85])
@@ -45,7 +52,7 @@ class ErrorLaw:
 
     @classmethod
     def of(cls, residuals: Array, weights: Array, clusters: Array | None = None) -> Self:
-        """Give the k-th of n residuals the level ``k / (n + 1)``: a new one's chance to be less.
+        """Put the k-th of n residuals at the level ``k / (n + 1)``: a new one's chance to be less.
 
         With clusters, ``n`` is the number of independent rows that the residuals amount to.
         """
@@ -65,7 +72,7 @@ class ErrorLaw:
         return cls(np.repeat(residuals, 2), levels, float(ends[-1] / unit))
 
     def quantiles(self, taus: Array) -> Array:
-        """Give each quantile as a mean over nearby levels, which is steadier than one residual."""
+        """Estimate each quantile as a mean over nearby levels, which is steadier than one row."""
         reach = np.minimum(
             1.5 * np.sqrt(taus * (1 - taus) / self.size), np.minimum(taus, 1 - taus) / 2
         )
@@ -78,26 +85,30 @@ class Scatter:
     """The spread of the held-out residuals, if it is modelled, and their law once divided by it.
 
     With slopes by level, the law is that of a row's place from its lowest level, at 0, to its
-    highest, at 1. ``width`` is then the mean distance between those two.
+    highest, at 1. ``width`` is then the mean distance between those two. Shrunk levels follow
+    their own rows and lie too close, so each moves by its entry of ``shifts`` times that distance.
     """
 
     spread: Spread | None
     law: ErrorLaw
     width: float = 0.0
+    shifts: Array | None = None
 
 
 @per_fit
-def scatter(fitted: Fitted) -> Scatter:
-    """Give the fit's scatter."""
-    if isinstance(fitted, ByLevel):
+def scatter(fitted: Fit) -> Scatter:
+    """Work out the fit's scatter."""
+    if fitted.is_by_level:
         return _among_levels(fitted)
     residuals = held_out_residuals(fitted)
     data, settings = fitted.data, fitted.settings
     if settings.spread is None:
-        rows = thin(np.arange(len(residuals)), _MOST_ROWS)
+        rows = thin(data.row_order, _MOST_ROWS)
         law = ErrorLaw.of(residuals[rows], data.counts[rows], _some(fitted, data.clusters, rows))
         return Scatter(None, law)
-    test = examine_spread(data, fitted.row_centres, residuals, settings.spread, settings.period)
+    test = examine_spread(
+        data, fitted.row_centres, residuals, settings.spread, settings.effects or None
+    )
     found = SpreadFit(test)
     errors = found.standardised(test.clusters if settings.holds_out_clusters else None)
     noisy = found.is_noisy
@@ -107,22 +118,64 @@ def scatter(fitted: Fitted) -> Scatter:
     return Scatter(found.spread, replace(law, drift=_drift(found, errors, law)))
 
 
-def _some(fitted: Fitted, clusters: Array | None, rows: Array) -> Array | None:
+def spread_and_sources(
+    fitted: Fit, centre: Array, errors: Array, size: float, step: float
+) -> tuple[Array, list[str]]:
+    """Fit the spread of errors that amount to ``size`` rows. Name what it clearly changes with."""
+    data, settings = fitted.data.with_linear(fitted.kept), fitted.settings
+    effects, weights = (
+        settings.effects if settings.is_additive else None,
+        data.counts * (size / data.n),
+    )
+    test = examine_spread(data, centre, errors, "auto", effects, weights=weights, step=step)
+    names = [*map(repr, column_names(data)), "the fitted value"]
+    spread = SpreadFit(test).spread.at(spread_columns(data.predictors(), centre))
+    return spread, list(dict.fromkeys(names[j] for j in test.sources))
+
+
+def _some(fitted: Fit, clusters: Array | None, rows: Array) -> Array | None:
     return clusters[rows] if clusters is not None and fitted.settings.holds_out_clusters else None
 
 
-def _among_levels(fitted: ByLevel) -> Scatter:
+def _among_levels(fitted: Fit) -> Scatter:
     data = fitted.data
     rows, levels = held_out_levels(fitted)
     levels = np.sort(levels, axis=1)
+    usual = float(
+        np.average(np.maximum(np.ptp(levels, axis=1), data.rounding), weights=data.counts[rows])
+    )
+    shifts = None
+    if fitted.settings.slopes == "shrunk":
+        shifts = _shifts(fitted, rows, levels, usual)
+        levels = _shifted(fitted, levels, shifts, usual)
     widths = np.maximum(levels[:, -1] - levels[:, 0], data.rounding)
-    usual = float(np.average(widths, weights=data.counts[rows]))
     within = np.clip(data.y[rows], levels[:, 0], levels[:, -1])
     units = np.maximum(_tail_units(fitted, levels, usual), data.rounding)
     places = (within - levels[:, 0]) / widths + (data.y[rows] - within) / units
     noisy = units >= QUIET * usual  # where the levels coincide, a row has no place among them
     clusters = _some(fitted, data.clusters, rows[noisy])
-    return Scatter(None, ErrorLaw.of(places[noisy], data.counts[rows][noisy], clusters), usual)
+    return Scatter(
+        None, ErrorLaw.of(places[noisy], data.counts[rows][noisy], clusters), usual, shifts
+    )
+
+
+def _shifts(fitted: Fit, rows: Array, levels: Array, usual: float) -> Array:
+    """Each level's quantile of its held-out residuals, in units of the rows' outer intervals."""
+    data = fitted.data
+    units = np.maximum(_tail_units(fitted, levels, usual), data.rounding)
+    noisy = units >= QUIET * usual
+    scaled, weights = (
+        ((data.y[rows, None] - levels) / units[:, None])[noisy],
+        data.counts[rows][noisy],
+    )
+    pairs = zip(scaled.T, fitted.taus, strict=True)
+    return np.array([quantile(own, tau, weights) for own, tau in pairs])
+
+
+def _shifted(fitted: Fit, levels: Array, shifts: Array | None, usual: float) -> Array:
+    if shifts is None:
+        return levels
+    return np.sort(levels + np.outer(_tail_units(fitted, levels, usual), shifts), axis=1)
 
 
 def _drift(found: SpreadFit, residuals: Array, law: ErrorLaw) -> Array | None:
@@ -155,7 +208,7 @@ def stretched(values: Array, anchors: Array, targets: Array) -> Array:
     return targets @ shares + slopes[:, None] * beyond
 
 
-def read_taus(taus: object, fitted: Fitted) -> Array:
+def read_taus(taus: object, fitted: Fit) -> Array:
     """Check the argument ``taus``. By default they are the loss's levels."""
     loss = fitted.settings.loss
     if taus is None:
@@ -171,12 +224,13 @@ def read_taus(taus: object, fitted: Fitted) -> Array:
     return levels
 
 
-def predict_quantiles(fitted: Fitted, rows: Predictors, taus: Array | None) -> Array:
-    """Give the response's quantiles as (m, levels). None stands for the loss's own levels."""
-    return quantiles_about(fitted, rows, fitted.levels(rows), taus)
+def predict_quantiles(fitted: Fit, rows: Predictors, taus: Array | None) -> Array:
+    """Predict the response's quantiles as (m, levels). None stands for the loss's own levels."""
+    refuse_many_residuals(len(rows.u), len(read_taus(taus, fitted)))
+    return quantiles_about(fitted, rows, fitted.quantiles(rows), taus)
 
 
-def quantiles_about(fitted: Fitted, rows: Predictors, levels: Array, taus: Array | None) -> Array:
+def quantiles_about(fitted: Fit, rows: Predictors, levels: Array, taus: Array | None) -> Array:
     """Do as `predict_quantiles`, given these rows' fit at each of the loss's levels."""
     if not fitted.effects.random:
         return fitted.within_bounds(_in_known_groups(fitted, rows, levels, taus))
@@ -184,21 +238,21 @@ def quantiles_about(fitted: Fitted, rows: Predictors, levels: Array, taus: Array
     # which is exact if both are normal.
     taus = read_taus(taus, fitted)
     found = _in_known_groups(fitted, rows, levels, np.r_[taus, 0.5])
-    distances = np.hypot(found[:, :-1] - found[:, -1:], fitted.curves.unseen_reach(rows, taus))
+    distances = np.hypot(found[:, :-1] - found[:, -1:], fitted.new_group_halfwidth(rows, taus))
     return fitted.within_bounds(found[:, -1:] + np.sign(taus - 0.5) * distances)
 
 
-def _in_known_groups(fitted: Fitted, rows: Predictors, levels: Array, taus: Array | None) -> Array:
+def _in_known_groups(fitted: Fit, rows: Predictors, levels: Array, taus: Array | None) -> Array:
     settings = fitted.settings
-    if isinstance(fitted, ByLevel):
+    if fitted.is_by_level:
         return _through_levels(fitted, np.sort(levels, axis=1), read_taus(taus, fitted))
-    if taus is None and settings.spread is None and not settings.is_joint:
+    if taus is None and settings.spread is None and not settings.is_additive:
         return np.sort(levels, axis=1)  # a plain kernel fit has a curve for each level
     return _about_centre(fitted, rows, levels.mean(axis=1), read_taus(taus, fitted))
 
 
-def _about_centre(fitted: Fitted, rows: Predictors, centre: Array, taus: Array) -> Array:
-    """Give the centre plus the spread times the standardised errors' quantiles."""
+def _about_centre(fitted: Fit, rows: Predictors, centre: Array, taus: Array) -> Array:
+    """The centre plus the spread times the standardised errors' quantiles."""
     loss = fitted.settings.loss
     own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
     spread, law = scatter(fitted).spread, scatter(fitted).law
@@ -217,9 +271,11 @@ def _about_centre(fitted: Fitted, rows: Predictors, centre: Array, taus: Array) 
     return centre[:, None] + errors
 
 
-def _through_levels(fitted: ByLevel, levels: Array, taus: Array) -> Array:
+def _through_levels(fitted: Fit, levels: Array, taus: Array) -> Array:
     """Join rising levels by straight lines in the normal score, and add the held-out tails."""
-    own = composite_loss(fitted.settings).taus
+    own = fitted.taus
+    if fitted.settings.slopes == "shrunk":
+        levels = _shifted(fitted, levels, scatter(fitted).shifts, scatter(fitted).width)
     within = np.clip(taus, own[0], own[-1])
     found = stretched(ndtri(within), ndtri(own), levels)
     if (np.abs(taus - within) < 1e-12).all():
@@ -229,17 +285,17 @@ def _through_levels(fitted: ByLevel, levels: Array, taus: Array) -> Array:
     return found + np.outer(_tail_units(fitted, levels, scatter(fitted).width), beyond)
 
 
-def _tail_units(fitted: Fitted, levels: Array, usual: float) -> Array:
-    """Give each row's distance between its outer levels, unless that would bend a shape."""
+def _tail_units(fitted: Fit, levels: Array, usual: float) -> Array:
+    """Each row's distance between its outer levels, unless that would bend a shape."""
     return np.full(len(levels), usual) if _has_shapes(fitted) else levels[:, -1] - levels[:, 0]
 
 
-def _has_shapes(fitted: Fitted) -> bool:
-    return bool(fitted.effects.named_shapes) or fitted.settings.curve_constraints is not None
+def _has_shapes(fitted: Fit) -> bool:
+    return bool(fitted.effects.shapes) or fitted.settings.curve_constraints is not None
 
 
-def centiles(fitted: Fitted, rows: Predictors, y: Array) -> Array:
-    """Give the level of each response among its row's quantiles, or the middle one of several."""
+def centiles(fitted: Fit, rows: Predictors, y: Array) -> Array:
+    """Find the level of each response among its row's quantiles, or the middle one of several."""
     size = scatter(fitted).law.size
     loss = fitted.settings.loss
     reach = -ndtri(0.5 / (size + 1))  # half of the way beyond the most extreme row
@@ -256,7 +312,7 @@ def centiles(fitted: Fitted, rows: Predictors, y: Array) -> Array:
 
 
 def _crossing(gaps: Array, is_before: Array, grid: Array) -> Array:
-    """Give where each row of rising gaps passes 0, just after the last place that a mask marks."""
+    """Find where each row of rising gaps passes 0, just after the last place that a mask marks."""
     after = np.clip(is_before.sum(axis=1), 1, len(grid) - 1)
     low, high = (gaps[np.arange(len(gaps)), place] for place in (after - 1, after))
     share = np.divide(-low, high - low, out=1.0 * is_before[:, -1], where=high > low)

@@ -29,7 +29,8 @@ from ..io._features import Features, read_training
 from ..io._labels import as_codes
 from ..problems._layout import linear_layout
 from ..problems._user_terms import UserTerms, as_list, asks_for_rows
-from ..smoothers._curve_path import suits_windows
+from ..selection._curve_path import suits_windows
+from ..stages._refusals import refuse
 from ..support._arguments import as_several, is_word, listing, positions
 from ..support._columns import (
     Predictors,
@@ -42,7 +43,7 @@ from ..support._columns import (
 )
 from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array
-from ._fitted import Fitted
+from ._fit import Fit
 
 if TYPE_CHECKING:
     from ..io._encoding import Encoder
@@ -84,12 +85,11 @@ def read_table(
             index, smoother, effects = _first_curve_as_index(effects, linear, smoother)
         own, further = split_by_index(effects, index, set(names) - set(linear), smoother)
         varying += [name for name in own if name is not None and name not in varying]
-    elif effects:
-        raise ParameterError(
-            "An effect such as s(w) spans all rows, and kernel windows are fitted one by one; "
-            'use smoother="spline".'
-        )
-    read = columns_read(further)
+    else:
+        refuse({"kernel": True, "effects": effects})
+    is_periodic = isinstance(smoother, Spline) and smoother.cycle is not None and index is not None
+    # A periodic index is held as its phases, so the column itself is kept beside it.
+    read = list(dict.fromkeys([*columns_read(further), *[str(index)] * is_periodic]))
     not_linear = {index, *varying, *read} - set(linear)
     features = Features(
         names,
@@ -103,7 +103,7 @@ def read_table(
     if index is not None and not table.named:  # `Data` calls an index that has no name "u"
         effects = [renamed(effect, index, "u") for effect in effects]
         others = replace(others, names=tuple("u" if name == index else name for name in read))
-    if isinstance(smoother, Spline) and smoother.cycle is not None and u.values.size:
+    if is_periodic and u.values.size:
         u = replace(u, values=phases(u.values, smoother.cycle, index))
     roles = response, u if u.names else None, x, z, weights
     fixed = _fixed_functions(arguments["beta_constraints"], z.names)
@@ -115,6 +115,8 @@ def read_table(
             raise DataError(f"{clash[0]!r} holds labels, so it can only name groups.")
         only = tuple(name for name in labels if name not in numbers)
         data = data.changed(labels=labels, only_labels=only)
+        if data.clusters is not None:
+            data = data.changed(clusters=data.renumbered(data.clusters))
     return features, data, {**arguments, "smoother": smoother, "effects": effects}
 
 
@@ -195,14 +197,16 @@ def _first_curve_as_index(
     return None, spline, effects
 
 
-def read_rows(table: Any, features: Features, fitted: Fitted) -> Predictors:
+def read_rows(table: Any, features: Features, fitted: Fit) -> Predictors:
     """Read a table to predict for."""
     u, x, z, further = features.split(features.read(table, fitted.data.labels))
     refuse_dates(x)
     refuse_dates(z)
-    inside = fitted.curves.read_index(u) if u.names else np.zeros(len(z.values))
+    inside = fitted.read_index(u) if u.names else np.zeros(len(z.values))
     further = replace(further, names=fitted.data.further_names)
-    return Predictors(inside, x.values, z.values, fitted.curves.read_further(further))
+    return Predictors(
+        inside, x.values, z.values, fitted.effects.check_new_values(fitted.data, further)
+    )
 
 
 def read_responses(y: Any, count: int) -> Array:
@@ -216,16 +220,16 @@ def read_responses(y: Any, count: int) -> Array:
 
 
 def read_effect_values(
-    place: int, new: Any, fitted: Fitted, encoder: "Encoder | None"
+    name: str, new: Any, fitted: Fit, encoder: "Encoder | None"
 ) -> tuple[list[Array], pd.Index | None]:
     """Read one effect's columns from a table. Give labels for the rows too."""
     effects, data = fitted.effects, fitted.data
-    names = tuple(map(str, effects[place].columns))
-    of_index = place < len(effects.of_index)
+    names = tuple(map(str, effects[name].columns))
+    of_index = name in effects.index_curves
     dated = [data.dated if of_index else data.is_date(each) for each in names]
     if new is None:
-        values = fitted.curves.shown_points(place, _GRID_POINTS)
-        shown = {name: data.as_given(name, own) for name, own in zip(names, values, strict=True)}
+        values = fitted.shown_points(name, _GRID_POINTS)
+        shown = {each: data.as_given(each, own) for each, own in zip(names, values, strict=True)}
         return values, pd.DataFrame(shown).set_index([*names]).index
     columns = [
         read_vector(
@@ -238,12 +242,12 @@ def read_effect_values(
     if len({len(column.values) for column in columns}) > 1:
         raise DataError(f"The columns {listing(names)} differ in length; make them agree.")
     if of_index:
-        values = [fitted.curves.read_index(columns[0])]
+        values = [fitted.read_index(columns[0])]
     else:
         named = [
             replace(column, names=(each,)) for each, column in zip(names, columns, strict=True)
         ]
-        values = [fitted.curves.read_further(column)[:, 0] for column in named]
+        values = [effects.check_new_values(data, column)[:, 0] for column in named]
     return values, new.index if isinstance(new, pd.DataFrame | pd.Series) else None
 
 

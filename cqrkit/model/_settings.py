@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ..additive._smoothness import Smoothness
 from ..atoms._penalty import Penalty
 from ..atoms.curve_penalties import CurvePenalty
 from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._list import Effects
+from ..kernel._local import LocalPolynomial
 from ..problems._user_terms import asks_for_rows
-from ..smoothers._smoother import Smoother
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import has_native_solver
 from ..support._arguments import generator
@@ -26,7 +28,11 @@ class Settings:
     """In a fitted model these hold the choices that were made, except for λ."""
 
     loss: Loss = field(default_factory=CompositeQuantile)
-    smoother: Smoother | None = None  # None for a linear model
+    kernel: LocalPolynomial | None = None  # of the paper's estimator, if the model has an index
+    bandwidth_rule: str = "given"  # or "cv", "plugin" or "per-curve"
+    effects: Effects = field(default_factory=Effects)  # of an additive model
+    spline: Spline = field(default_factory=Spline)  # which filled in their options
+    smoothness: Smoothness | None = None  # of those effects, once it is chosen
     penalty: Penalty | None = None
     curve_penalty: CurvePenalty | None = None
     beta_constraints: Constraints = None
@@ -51,41 +57,32 @@ class Settings:
         return SolverChoice(self.solver, self.solver_options, self.n_jobs)
 
     @property
-    def is_joint(self) -> bool:
+    def is_additive(self) -> bool:
         """Whether one problem gives ``β`` and every curve."""
-        return self.smoother is not None and self.smoother.is_joint
-
-    @property
-    def period(self) -> float | None:
-        """The length of the index after which its curves repeat, if they do."""
-        return None if self.smoother is None else self.smoother.period
+        return bool(self.effects) or self.slopes == "shrunk"
 
     @property
     def row_constraints(self) -> list[Callable[..., Any]]:
         """Those of ``beta_constraints`` that ask for ``fitted`` or ``residuals``."""
         return asks_for_rows(self.beta_constraints)
 
-    def effects_of(self, data: Data) -> Effects:
-        """Give the model's effects."""
-        return Effects.of(data) if self.smoother is None else self.smoother.effects_of(data)
-
     def held_out_folds(self, data: Data, count: int = FOLDS) -> Array:
-        """Give each row its fold for held-out residuals. They are the same at every call."""
+        """Deal the rows into folds for held-out residuals. They are the same at every call."""
         return data.draw_folds(generator(self.fold_seed), count)
 
     def plain(self) -> "Settings":
-        """Give the settings without penalties or constraints, on the fastest solver."""
-        plain = Settings(
-            self.loss,
-            self.smoother,
-            n_jobs=self.n_jobs,
-            random_state=self.random_state,
-            fold_seed=self.fold_seed,
-        )
-        if has_native_solver(self.loss):
-            return plain
-        return replace(plain, solver=self.solver, solver_options=self.solver_options)
+        """The settings without penalties or constraints, with common slopes and a fast solver."""
+        kept = "loss kernel bandwidth_rule effects spline smoothness n_jobs random_state fold_seed"
+        kept += "" if has_native_solver(self.loss) else " solver solver_options"
+        return Settings(**{name: getattr(self, name) for name in kept.split()})
 
     def for_trials(self, data: Data) -> "Settings":
-        """Give plain settings with a coarse smoother."""
-        return replace(self.plain(), smoother=self.smoother and self.smoother.coarse(data))
+        """Plain settings, with any kernel fit on a coarse grid."""
+        return replace(self.plain(), kernel=self.kernel and self.kernel.coarse(data))
+
+    def untuned(self) -> "Settings":
+        """The settings with the bandwidth or the smoothness still to be chosen."""
+        kernel = self.kernel
+        if kernel is not None and self.bandwidth_rule != "given":
+            kernel = replace(kernel, bandwidth=None)
+        return replace(self, kernel=kernel, smoothness=None)

@@ -10,32 +10,26 @@ in `_legacy.py` that converts the old one.
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from ..additive._smoothness import Smoothness
 from ..data import Data
-from ..engine._levels import LevelProblem
-from ..engine._shrinkage import Shrinkage
+from ..effects._list import Effects
 from ..errors import CqrkitError
 from ..io._features import Features
-from ..selection._account import Account
-from ..selection._path import Path
-from ..solvers._stats import SolveStats
-from ..stages.refit import RefitFit
-from ..stages.select import SelectFit
+from ..kernel._local import LocalPolynomial
 from ..support._records import fields_of, from_plain, to_plain
 from ..support._runtime import collect_warnings
-from ._by_level import ByLevel, Separate, Shrunk, composite_loss
-from ._fitted import Coefficients, Fitted, Origin
-from ._legacy import from_format_1, from_format_2
-from ._linear_stages import refit_stage, select_stage
+from ._additive import AdditiveFit
+from ._fit import Fit, Origin, State
+from ._legacy import from_format_1, from_format_2, from_format_3
+from ._paper import KernelFit
 from ._quantiles import Scatter, scatter
+from ._separate import Stack
 from ._settings import Settings
-from ._wide import screened
-from .chains import CHAINS, chain_of, name_of
-from .chains._chain import State
 
 if TYPE_CHECKING:
     from ..io._encoding import Encoder
 
-FORMAT = 3
+FORMAT = 4
 """`_legacy.py` says how the earlier formats differ."""
 
 # These are kept so that a later method does not change what the user saw.
@@ -45,7 +39,7 @@ _KEPT_IF_KNOWN = ["kept_covariance", "covariance_by_function"]
 class Result(NamedTuple):
     """What ``fit`` leaves on an estimator."""
 
-    fitted: Fitted
+    fitted: Fit
     features: Features
     encoder: "Encoder | None"  # of a formula
 
@@ -58,7 +52,7 @@ class Pickled(NamedTuple):
     result: Result | None
 
     def state(self) -> dict[str, Any]:
-        """Give it as plain data."""
+        """Write it as plain data."""
         state = {
             "cqrkit_format": FORMAT,
             "attributes": self.attributes,
@@ -85,6 +79,8 @@ class Pickled(NamedTuple):
             state = from_format_1(state)
         if stored_format <= 2:
             state = from_format_2(state)
+        if stored_format <= 3:
+            state = from_format_3(state)
         result = None if state["fit"] is None else _read_result(state)
         return cls(state["attributes"], state["made_columns"], result)
 
@@ -98,42 +94,33 @@ def _read_result(state: dict[str, Any]) -> Result:
     return Result(from_state(state["fit"]), from_plain(Features, state["features"]), encoder)
 
 
-def to_state(fitted: Fitted) -> State:
+def to_state(fitted: Fit) -> State:
     """Write a fit as plain data."""
     settings = fitted.settings
-    keeps_scatter = settings.spread is not None or settings.is_joint or isinstance(fitted, ByLevel)
+    keeps_scatter = settings.spread is not None or settings.is_additive or fitted.is_by_level
     return _fit_state(fitted) | {
         "origin": to_plain(fitted.origin),
         "scatter": to_plain(scatter(fitted)) if keeps_scatter else None,
     }
 
 
-def _fit_state(fitted: Fitted) -> State:
-    state = {
+def _fit_state(fitted: Fit) -> State:
+    settings = fitted.settings
+    choices = fields_of(settings) | {
+        "kernel": to_plain(settings.kernel),
+        "effects": (list(settings.effects.values()), settings.effects.index_curves),
+        "smoothness": to_plain(settings.smoothness),
+    }
+    return fitted.state() | {
         "data": fitted.data.state(),
-        "choices": _settings_state(fitted.settings),
-        "known": {name: fitted.known[name] for name in _KEPT_IF_KNOWN if name in fitted.known},
-    }
-    if isinstance(fitted, Separate):
-        return state | {"parts": list(map(_fit_state, fitted.parts))}
-    if isinstance(fitted, Shrunk):
-        return state | {
-            "shrinkage": to_plain(fitted.problem.shrinkage),
-            "solution": fitted.solution,
-            "solvers": sorted(fitted.stats.solvers),
-        }
-    linear = fitted.linear
-    chain = chain_of(fitted.settings)
-    return state | {
-        "pilot": linear.pilot and chain.curves_state(linear.pilot),
-        "refit": linear.refit and _linear_state(linear.refit),
-        "selection": linear.selection and _selection_state(linear.selection),
-        "curves": chain.curves_state(fitted.curves),
+        "choices": choices,
         "q_scores": fitted.q_scores,
+        "known": {name: fitted.known[name] for name in _KEPT_IF_KNOWN if name in fitted.known},
+        "parts": list(map(_fit_state, fitted.parts)) if isinstance(fitted, Stack) else None,
     }
 
 
-def from_state(state: State) -> Fitted:
+def from_state(state: State) -> Fit:
     """Undo `to_state`."""
     fitted = _read_fit(state, from_plain(Origin, state["origin"]))
     if stored := state.get("scatter"):
@@ -141,67 +128,20 @@ def from_state(state: State) -> Fitted:
     return fitted
 
 
-def _read_fit(state: State, origin: Origin) -> Fitted:
-    data = Data.from_state(state["data"])
-    settings = _read_settings(state["choices"])
-    fitted: Fitted
-    if settings.slopes == "separate":
-        fitted = Separate.of(data, settings, [_read_fit(part, origin) for part in state["parts"]])
-    elif settings.slopes == "shrunk":
-        shrinkage = from_plain(Shrinkage, state["shrinkage"])
-        problem = LevelProblem(data, composite_loss(settings), shrinkage)
-        fitted = Shrunk.of(settings, problem, state["solution"], SolveStats.of(state["solvers"]))
+def _read_fit(state: State, origin: Origin) -> Fit:
+    data, choices = Data.from_state(state["data"]), dict(state["choices"])
+    choices["kernel"] = from_plain(LocalPolynomial, choices["kernel"])
+    choices["effects"] = Effects(*choices["effects"])
+    choices["smoothness"] = from_plain(Smoothness, choices["smoothness"])
+    settings = Settings(**choices)
+    fitted: Fit
+    if state["parts"] is not None:
+        fits = tuple(_read_fit(part, origin) for part in state["parts"])
+        fitted = Stack(data=data, settings=settings, fits=fits)
     else:
-        fitted = _read_stages(state, data, settings)
-    fitted = replace(fitted, origin=origin)
-    fitted.known.update(state.get("known", {}))
+        with collect_warnings():  # the stages gave theirs when the model was fitted
+            kind = AdditiveFit if settings.is_additive else KernelFit
+            fitted = kind.from_state(state, data, settings)
+    fitted = replace(fitted, origin=origin, q_scores=state["q_scores"])
+    fitted.known.update(state["known"])
     return fitted
-
-
-def _read_stages(state: State, data: Data, settings: Settings) -> Fitted:
-    chain = chain_of(settings)
-    linear = Coefficients()
-    with collect_warnings():  # the stages gave theirs when the model was fitted
-        if pilot := state["pilot"]:
-            linear = Coefficients(chain.read_pilot(pilot, screened(data, settings), settings))
-        if refit := state["refit"]:
-            stage = refit_stage(data, settings, linear)
-            stats = SolveStats.of(refit["solvers"])
-            linear = replace(
-                linear, refit=RefitFit(stage, refit["intercepts"], refit["beta"], stats)
-            )
-        if selection := state["selection"]:
-            linear = replace(linear, selection=_read_selection(selection, settings, linear))
-        curves = chain.read_curves(state["curves"], data, settings, linear)
-    return Fitted(data, settings, linear, curves, state["q_scores"])
-
-
-def _settings_state(settings: Settings) -> State:
-    state = fields_of(settings)
-    if (smoother := settings.smoother) is not None:
-        state["smoother"] = {"kind": name_of(smoother), "options": to_plain(smoother)}
-    return state
-
-
-def _read_settings(state: State) -> Settings:
-    if (stored := state["smoother"]) is None:
-        return Settings(**state)
-    smoother = from_plain(CHAINS[stored["kind"]].smoother_class, stored["options"])
-    return Settings(**{**state, "smoother": smoother})
-
-
-def _linear_state(fit: RefitFit | SelectFit) -> State:
-    return {"intercepts": fit.intercepts, "beta": fit.beta, "solvers": sorted(fit.stats.solvers)}
-
-
-def _selection_state(fit: SelectFit) -> State:
-    path = to_plain(fit.path)
-    return {**_linear_state(fit), "lam": fit.lam, "path": path, "account": to_plain(fit.account)}
-
-
-def _read_selection(state: State, settings: Settings, linear: Coefficients) -> SelectFit:
-    stage = select_stage(settings, linear)
-    path = from_plain(Path, state["path"])
-    account = from_plain(Account, state.get("account"))
-    answer = state["intercepts"], state["beta"]
-    return SelectFit(stage, *answer, state["lam"], path, SolveStats.of(state["solvers"]), account)

@@ -9,7 +9,7 @@ from scipy.special import betaincinv
 
 from ..model._calibration import DECILES, Calibration, Part
 from ..model._calibration import calibration as checked
-from ..model._fitted import Model
+from ..model._fit import Model
 from ..model._quantiles import read_taus
 from ..support._stats import Array
 from ._canvas import BLUE, GUIDE, RED, Panels, index_axis, label, panels, result

@@ -14,7 +14,7 @@ from scipy.optimize import isotonic_regression
 
 from ..data import Data
 from ..errors import ParameterError
-from ..model._fitted import Fitted, Model
+from ..model._fit import Fit, Model
 from ..support._arguments import instance, listing, printable
 from ..support._columns import as_dates
 from ..support._stats import Array, quantile
@@ -33,7 +33,7 @@ _DASHES = ("-", "--", "-.", (0, (1, 1)))
 _LONGEST = 32  # characters in a label
 
 
-def result(model: Model) -> Fitted:
+def result(model: Model) -> Fit:
     """Give the fit behind a model."""
     if not isinstance(model, Model):
         raise ParameterError(

@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 
 from ..effects.surface import Surface
 from ..errors import CqrkitWarning, DataError, ParameterError
-from ..inference._chosen import dropped_curves, far_from_zero
+from ..inference._checks import far_from_zero
 from ..inference._curve_bands import effect_band, read_options
-from ..model._fitted import Fitted, Model
-from ..model._readings import Reading
+from ..model._fit import Fit, Model
+from ..model._targets import Target
 from ..support._arguments import as_several, positions
 from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array, quantile, thin
@@ -77,78 +77,82 @@ def curves(
     effects = fitted.effects
     if not fitted.data.has_effects:
         raise ParameterError("This model has no index, so it has no curves; use model.plot().")
-    first = effects.places[0]
-    given = range(len(effects.places)) if names is None else as_several(names)
-    found = [name if (j := effects.find(name)) is None else j - first for name in given]
-    wanted = [first + j for j in positions("names", found, effects.labels[first:])]
+    labels = effects.labels
+    given = list(effects) if names is None else as_several(names)
+    found = [
+        name if (own := effects.find(name)) is None else list(effects).index(own) for name in given
+    ]
+    wanted = [list(effects)[j] for j in positions("names", found, list(labels.values()))]
     if not wanted:
         raise ParameterError("names is empty; name some curves, or leave it out to draw all.")
     options = None if level is None else read_options(level, simultaneous)
     axes = panels(ax, len(wanted))
     with collect_warnings() as doubts:
-        for each, place in zip(axes, wanted, strict=True):
-            if effects[place].is_random:
-                _groups(each, fitted, place, options)
-            elif isinstance(effects[place], Surface):
-                _contours(each, fitted, place)
-            elif len(effects[place].columns) > 1:
-                _points(each, fitted, place)
+        for each, name in zip(axes, wanted, strict=True):
+            if effects[name].is_random:
+                _groups(each, fitted, name, options)
+            elif isinstance(effects[name], Surface):
+                _contours(each, fitted, name)
+            elif len(effects[name].columns) > 1:
+                _points(each, fitted, name)
             else:
-                _curve(each, fitted, place, options)
+                _curve(each, fitted, name, options)
     for doubt in {str(doubt): doubt for doubt in doubts}.values():  # the curves share theirs
         warn(doubt)
     return axes
 
 
-def _curve(ax: Axes, fitted: Fitted, place: int, options: tuple[float, bool] | None) -> None:
+def _curve(ax: Axes, fitted: Fit, name: str, options: tuple[float, bool] | None) -> None:
     """Draw an effect of one column. ``options`` are the band's level, and whether it is whole."""
     data, effects = fitted.data, fitted.effects
-    name = str(effects[place].columns[0])
-    (column,) = fitted.curves.columns_of(place)[0]
-    of_index = place < len(effects.of_index)
+    column_name = str(effects[name].columns[0])
+    (column,) = fitted.columns_of(name)[0]
+    of_index, is_baseline = name in effects.index_curves, name == effects.baseline
     if of_index:
         values = index_points(data, _POINTS)
-        supported = fitted.curves.supported(values)[:, place]
-        ax.set_ylabel(_curve_label(effects.labels[place]) if place else _baseline_label(fitted))
+        supported = fitted.supported(values)[:, effects.index_curves.index(name)]
+        ax.set_ylabel(
+            _baseline_label(fitted) if is_baseline else _curve_label(effects.labels[name])
+        )
     else:
-        (values,) = fitted.curves.shown_points(place, 2 * _POINTS)
+        (values,) = fitted.shown_points(name, 2 * _POINTS)
         supported = np.ones(len(values), bool)
-        ax.set_ylabel(label(effects.names[place]))
-    heights = fitted.curves.effect_at(place, [values])
-    shown = column_axis(ax, data, name, values)
+        ax.set_ylabel(label(name))
+    heights = fitted.value(name, [values])
+    shown = column_axis(ax, data, column_name, values)
     _line(ax, shown, heights, supported)
-    if of_index and dropped_curves(fitted)[place]:
+    if name in fitted.dropped:
         ax.text(0.5, 0.6, "dropped", transform=ax.transAxes, ha="center")
-        ax.set(ylim=(-1, 1), yticks=[0])
-    elif options is not None and (band := _band(fitted, place, values, *options)) is not None:
+        ax.set(ylim=(heights[0] - 1, heights[0] + 1), yticks=[heights[0]])
+    elif options is not None and (band := _band(fitted, name, values, *options)) is not None:
         ax.fill_between(shown, *band.T, color=BLUE, alpha=0.2, linewidth=0)
         bulk = quantile(column, [0.01, 0.99], data.weights)
         if values[0] <= bulk[0] and bulk[1] <= values[-1]:  # a periodic curve shows one period
-            _trim(ax, (bulk[0] <= values) & (values <= bulk[1]), heights, band, place > 0)
+            _trim(ax, (bulk[0] <= values) & (values <= bulk[1]), heights, band, not is_baseline)
         if fitted.settings.curve_constraints is not None and of_index:
             ax.set_title("the band ignores the constraints", **_REMARK)
-    if of_index and place and fitted.curves.constant_columns[place - 1]:
+    if fitted.structure.get(name) == "constant":
         ax.set_title("constant", **{**_REMARK, "loc": "left"})
-    if place:
+    if not is_baseline:
         ax.axhline(0, **GUIDE)
     marks = np.unique(column)
-    _rug(ax, column_axis(ax, data, name, marks[marks <= values[-1]]))
+    _rug(ax, column_axis(ax, data, column_name, marks[marks <= values[-1]]))
     ax.margins(x=0.02, y=0.1)
 
 
-def _contours(ax: Axes, fitted: Fitted, place: int) -> None:
+def _contours(ax: Axes, fitted: Fit, name: str) -> None:
     """Draw a surface as a map, with its rows as dots."""
-    effect, data = fitted.effects[place], fitted.data
-    grid = fitted.curves.shown_points(place, _MAP_POINTS)
-    rows = np.column_stack(fitted.curves.columns_of(place)[0])
+    effect, data = fitted.effects[name], fitted.data
+    grid = fitted.shown_points(name, _MAP_POINTS)
+    rows = np.column_stack(fitted.columns_of(name)[0])
     points = np.column_stack(grid)
     low, spans = points.min(axis=0), np.ptp(points, axis=0)
     for j, column in enumerate(effect.columns):
-        if column not in effect.bounded_columns:  # one period is shown
+        if effect.periods[str(column)] is not None:  # one period is shown
             rows[:, j] = low[j] + (rows[:, j] - low[j]) % spans[j]
     is_far = KDTree(rows / spans).query(points / spans)[0] > _TOO_FAR
     square = (round(len(points) ** 0.5), -1)
-    heights = np.ma.array(fitted.curves.effect_at(place, grid), mask=is_far).reshape(square)
+    heights = np.ma.array(fitted.value(name, grid), mask=is_far).reshape(square)
     first, second = map(str, effect.columns)
 
     def drawn(values: Array) -> tuple[Array, Array]:
@@ -161,29 +165,29 @@ def _contours(ax: Axes, fitted: Fitted, place: int) -> None:
     ax.figure.colorbar(filled, ax=ax, label=label(effect.name))
 
 
-def _groups(ax: Axes, fitted: Fitted, place: int, options: tuple[float, bool] | None) -> None:
+def _groups(ax: Axes, fitted: Fit, name: str, options: tuple[float, bool] | None) -> None:
     """Draw a random effect's groups from the lowest to the highest, or of many an even choice."""
-    effect = fitted.effects[place]
-    (codes,) = fitted.curves.shown_points(place, 0)
-    heights = fitted.curves.effect_at(place, [codes])
+    effect = fitted.effects[name]
+    (codes,) = fitted.shown_points(name, 0)
+    heights = fitted.value(name, [codes])
     ranks = thin(np.arange(len(codes)), _MOST_GROUPS)
     shown = np.argsort(heights)[ranks]
-    if options is not None and (band := _band(fitted, place, codes[shown], *options)) is not None:
+    if options is not None and (band := _band(fitted, name, codes[shown], *options)) is not None:
         ax.vlines(1 + ranks, *band.T, color=BLUE, alpha=0.35, linewidth=1)
     ax.plot(1 + ranks, heights[shown], "o", color=BLUE, markersize=2.5)
     ax.axhline(0, **GUIDE)
-    name = str(effect.columns[0])
-    ax.set(xlabel=f"{label(name)}, ranked", ylabel=label(effect.name))
+    column = str(effect.columns[0])
+    ax.set(xlabel=f"{label(column)}, ranked", ylabel=label(effect.name))
     if len(codes) <= _MOST_NAMED:
-        names = map(label, fitted.data.as_given(name, codes[shown]))
+        names = map(label, fitted.data.as_given(column, codes[shown]))
         ax.set_xticks(1 + ranks, list(names), rotation=90, fontsize="x-small")
 
 
-def _points(ax: Axes, fitted: Fitted, place: int) -> None:
+def _points(ax: Axes, fitted: Fit, name: str) -> None:
     """Draw an effect of several columns at the fit's rows, against the first two."""
-    effect = fitted.effects[place]
-    values = fitted.curves.shown_points(place, _POINTS)
-    heights = fitted.curves.effect_at(place, values)
+    effect = fitted.effects[name]
+    values = fitted.shown_points(name, _POINTS)
+    heights = fitted.value(name, values)
     shown = column_axis(ax, fitted.data, str(effect.columns[0]), values[0])
     points = ax.scatter(shown, values[1], c=heights, s=12, linewidths=0)
     ax.set_ylabel(label(effect.columns[1]))
@@ -216,20 +220,18 @@ def _curve_label(name: str) -> str:
     return "coefficient of" + (" " if len(name) <= 16 else "\n") + label(name)
 
 
-def _baseline_label(fitted: Fitted) -> str:
+def _baseline_label(fitted: Fit) -> str:
     """Say where the baseline stands when that is far from the data, which widens its band."""
     if not (far := far_from_zero(fitted)):
         return "baseline"
     return f"baseline\n(at {label(far[0]) if len(far) == 1 else 'all columns'} = 0)"
 
 
-def _band(
-    fitted: Fitted, place: int, values: Array, level: float, simultaneous: bool
-) -> Array | None:
-    """Give the limits as (m, 2), with NaN for infinite ones."""
-    reading = Reading.of_effect(place)
+def _band(fitted: Fit, name: str, values: Array, level: float, simultaneous: bool) -> Array | None:
+    """The limits as (m, 2), with NaN for infinite ones."""
+    target = Target.of_effect(name)
     try:
-        band = np.column_stack(effect_band(fitted, reading, [values], level, simultaneous))
+        band = np.column_stack(effect_band(fitted, target, [values], level, simultaneous))
     except (DataError, ParameterError) as error:  # the curves are still worth showing
         warn(CqrkitWarning(f"The curves are drawn without bands. {error}"))
         return None

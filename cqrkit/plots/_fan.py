@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,12 +12,12 @@ from numpy.typing import ArrayLike
 from ..data import Data
 from ..errors import ParameterError
 from ..model._calibration import DECILES
-from ..model._fitted import Fitted, Model
+from ..model._fit import Fit, Model
 from ..model._quantiles import predict_quantiles, read_taus
-from ..support._arguments import instance, number, positions
+from ..support._arguments import instance, is_number, listing, number, positions
 from ..support._columns import Predictors
 from ..support._stats import Array, quantile, thin
-from ._canvas import BLUE, GREY, index_axis, index_points, label, name_line_ends, panel, result
+from ._canvas import BLUE, GREY, column_axis, index_points, label, name_line_ends, panel, result
 
 _POINTS = 150
 _MOST_MARKS = 3000
@@ -27,21 +28,23 @@ def fan(
     ax: Axes | None = None,
     *,
     taus: ArrayLike = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
-    at: Mapping[str, float] | None = None,
+    at: Mapping[str, Hashable] | None = None,
 ) -> Axes:
     """Draw the quantiles of the response along the index, over the data.
 
-    The other columns are held at their medians. Each row is then drawn where it would lie at those
-    values: as far from the median, in units of its own spread, as it does at its own values.
+    Without an index it goes along the first curve's column. The other columns are held at their
+    medians. Each row is then drawn where it would lie at those values: as far from the median, in
+    units of its own spread, as it does at its own values.
 
     Parameters
     ----------
     model : VaryingCoefficientRegressor
-        Fitted, with an index. With ``spread="auto"`` the fan widens and narrows with the data.
+        Fitted, with a curve. With ``spread="auto"`` the fan widens and narrows with the data.
     ax : Axes, optional
     taus : array_like, default (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
     at : dict, optional
-        Other values to hold columns at, by their names.
+        Other values to hold columns at, by their names. A factor that multiplies a curve takes one
+        of its levels, and only that level's rows are then drawn.
 
     Returns
     -------
@@ -58,19 +61,24 @@ def fan(
     """
     fitted = result(model)
     data = fitted.data
-    if not data.has_index:
+    curves_of = [name for name, effect in fitted.effects.items() if len(effect.periods) == 1]
+    if not curves_of:
         raise ParameterError("This model has no index to draw a fan along; use predict_quantiles.")
     levels = np.unique(read_taus(taus, fitted))
-    held = _held_values(data, at)
-    u = index_points(data, _POINTS)
+    (name,), (column,) = fitted.effects[curves_of[0]].periods, fitted.columns_of(curves_of[0])[0]
+    held, in_group, others = _held_values(fitted, name, at)
+    if data.has_index:
+        u, column = index_points(data, _POINTS), data.u
+    else:
+        u = np.linspace(column[in_group].min(), column[in_group].max(), 2 * _POINTS)
     curves = predict_quantiles(fitted, _along(u, held, data), levels)
-    rows = thin(np.arange(len(data.y)), _MOST_MARKS)
-    marks = _moved(fitted, rows, held) if len(held) else data.y[rows]
+    rows = thin(np.flatnonzero(in_group), _MOST_MARKS)
+    marks = _moved(fitted, rows, column[rows], held) if len(held) else data.y[rows]
 
     ax = panel(ax, (6.0, 4.0))
     style = {"s": 6, "color": GREY, "alpha": min(0.6, 20 / np.sqrt(len(rows))), "linewidths": 0}
-    ax.scatter(index_axis(ax, data, data.u[rows]), marks, zorder=2, **style)  # type: ignore[arg-type]
-    shown = index_axis(ax, data, u)
+    ax.scatter(column_axis(ax, data, name, column[rows]), marks, zorder=2, **style)  # type: ignore[arg-type]
+    shown = column_axis(ax, data, name, u)
     for k in range(len(levels) // 2):
         ax.fill_between(shown, curves[:, k], curves[:, -1 - k], color=BLUE, alpha=0.12, linewidth=0)
     for tau, curve in zip(levels, curves.T, strict=True):
@@ -78,8 +86,9 @@ def fan(
     ax.set_ylabel(label(data.y_name))
     remarks = []
     if at:
-        remarks.append("at " + ", ".join(f"{label(name)} = {at[name]:g}" for name in at))
-    if len(at or {}) < len(held):
+        given = {key: f"{value:g}" if is_number(value) else value for key, value in at.items()}
+        remarks.append("at " + ", ".join(f"{label(key)} = {label(given[key])}" for key in at))
+    if others:
         remarks.append("other columns at their medians")
     if far := _frame(ax, curves, marks, levels):
         remarks.append(f"{far:,} off the scale")
@@ -87,16 +96,27 @@ def fan(
     return ax
 
 
-def _held_values(data: Data, at: Mapping[str, float] | None) -> dict[str, float]:
-    """Give a value for each column but the index."""
-    others = list(data.columns.items())[1:]
-    values = {name: float(quantile(column, 0.5, data.counts)) for name, column in others}
-    if at is not None:
-        instance("at", at, Mapping, "{'x': 1}")  # type: ignore[type-abstract]
-        names = list(values)
-        for place, value in zip(positions("at", list(at), names), at.values(), strict=True):
-            values[names[place]] = number(f"at[{names[place]!r}]", value, above=-np.inf)
-    return values
+def _held_values(fitted: Fit, along: str, at: Any) -> tuple[dict[str, float], Array, bool]:
+    """Find a value for each column but one.
+
+    Returns a mask of the rows in any named level of a factor too, and whether a median was needed.
+    """
+    data, given = fitted.data, {}
+    columns = {name: column for name, column in data.columns.items() if name != along}
+    in_group = np.ones(len(data.y), bool)
+    for key, value in instance("at", {} if at is None else at, Mapping, "{'x': 1}").items():  # type: ignore[type-abstract]
+        if (levels := fitted.origin.factors.get(key)) is None:
+            name = list(columns)[positions("at", [key], list(columns))[0]]
+            given[name] = number(f"at[{name!r}]", value, above=-np.inf)
+        elif any(value == level for level in levels):
+            own = {name: code for name, code in levels[value].items() if name in columns}
+            in_group &= np.all([columns[name] == code for name, code in own.items()], axis=0)
+            given |= own
+        else:
+            raise ParameterError(f"at[{key!r}] must be one of {listing(levels)}; got {value!r}.")
+    weights = data.counts[in_group]
+    medians = {name: float(quantile(own[in_group], 0.5, weights)) for name, own in columns.items()}
+    return medians | given, in_group, len(given) < len(medians)
 
 
 def _along(u: Array, held: dict[str, float], data: Data) -> Predictors:
@@ -104,20 +124,21 @@ def _along(u: Array, held: dict[str, float], data: Data) -> Predictors:
         columns = [np.full(len(u), held[name]) if name in held else u for name in names]
         return np.column_stack([np.empty((len(u), 0)), *columns])
 
-    return Predictors(u, table(data.x_names), table(data.z_names), table(data.further_names))
+    index = u if data.has_index else np.zeros(len(u))
+    return Predictors(index, table(data.x_names), table(data.z_names), table(data.further_names))
 
 
-def _moved(fitted: Fitted, rows: Array, held: dict[str, float]) -> Array:
-    """Give some responses as they would be at the held values of the other columns."""
+def _moved(fitted: Fit, rows: Array, u: Array, held: dict[str, float]) -> Array:
+    """Some responses as they would be at the held values of the other columns."""
     data = fitted.data
     own = predict_quantiles(fitted, data.predictors(rows), DECILES)
-    there = predict_quantiles(fitted, _along(data.u[rows], held, data), DECILES)
+    there = predict_quantiles(fitted, _along(u, held, data), DECILES)
     stretch = (np.ptp(there, axis=1) + data.rounding) / (np.ptp(own, axis=1) + data.rounding)
     return there[:, 1] + stretch * (data.y[rows] - own[:, 1])
 
 
 def _frame(ax: Axes, curves: Array, marks: Array, levels: Array) -> int:
-    """Name each curve at its right end. Leave gross outliers off the axes, and give their count."""
+    """Name each curve at its right end. Leave gross outliers off the axes, and count them."""
     reach = max(np.ptp(curves), np.subtract(*np.quantile(marks, [0.95, 0.05])))
     low, high = curves.min() - reach, curves.max() + reach
     if far := np.count_nonzero((marks < low) | (marks > high)):

@@ -10,11 +10,9 @@ from matplotlib.axes import Axes
 
 from ..atoms._traits import is_check_loss
 from ..errors import CqrkitWarning, ParameterError
-from ..inference._chosen import chosen_data
 from ..inference._intervals import conf_int, with_terms_expanded
 from ..model._automatic import common_fit, tune_and_fit
-from ..model._by_level import ByLevel, composite_loss
-from ..model._fitted import Fitted, Model, per_fit
+from ..model._fit import Fit, Model, per_fit
 from ..support._arguments import as_several, positions
 from ..support._runtime import warn
 from ..support._stats import Array, thin
@@ -80,7 +78,7 @@ def levels(
             f"This plot compares quantile levels, and {loss!r} does not have several; fit with "
             "CompositeQuantile(9)."
         )
-    by_level = fitted if isinstance(fitted, ByLevel) else _separate_fit(fitted)
+    by_level = fitted if fitted.is_by_level else _separate_fit(fitted)
     common = common_fit(fitted)
     wanted = _wanted(by_level, with_terms_expanded(fitted, names))
     linear = by_level.data.z_names
@@ -101,22 +99,23 @@ def levels(
 
 
 @per_fit
-def _separate_fit(fitted: Fitted) -> Fitted:
-    settings = fitted.settings
-    smoother = settings.smoother and settings.smoother.for_retuning()
-    own = replace(settings.plain(), smoother=smoother, slopes="separate")
-    return tune_and_fit(chosen_data(fitted), replace(own, cov_type=settings.cov_type))
+def _separate_fit(fitted: Fit) -> Fit:
+    settings, varying = fitted.settings, fitted.effects.index_curves[1:]
+    effects = settings.effects.without([name for name in fitted.dropped if name in varying])
+    own = replace(settings.untuned().plain(), effects=effects, slopes="separate")
+    data = fitted.chosen_data
+    data = data.changed(weights=data.counts, row_precision=None)
+    return tune_and_fit(data, replace(own, cov_type=settings.cov_type))
 
 
-def _wanted(fitted: Fitted, names: Column | Sequence[Column] | None) -> list[str]:
-    """Give the linear columns' names, and those of the effects of one column."""
+def _wanted(fitted: Fit, names: Column | Sequence[Column] | None) -> list[str]:
+    """List the linear columns' names, and those of the effects of one column."""
     effects, linear = fitted.effects, fitted.data.z_names
-    curves = [j for j in effects.places if len(effects[j].columns) == 1]
-    every = [*linear, *(effects.names[j] for j in curves if not effects[j].is_random)]
+    curves = [name for name, each in effects.items() if len(each.columns) == 1 and each.periods]
+    every = [*linear, *curves]
     if names is not None:
         found = [
-            name if name in linear or (j := effects.find(name)) is None else effects.names[j]
-            for name in as_several(names)
+            name if name in linear else effects.find(name) or name for name in as_several(names)
         ]
         every = [every[j] for j in positions("names", found, every)]
     if not every:
@@ -127,8 +126,8 @@ def _wanted(fitted: Fitted, names: Column | Sequence[Column] | None) -> list[str
     return every
 
 
-def _coefficient(ax: Axes, fitted: Fitted, place: int, limits: Array | None) -> None:
-    taus = composite_loss(fitted.settings).taus
+def _coefficient(ax: Axes, fitted: Fit, place: int, limits: Array | None) -> None:
+    taus = fitted.taus
     marker = "o" if len(taus) <= _MOST_MARKERS else None
     ax.plot(
         taus,
@@ -146,15 +145,15 @@ def _coefficient(ax: Axes, fitted: Fitted, place: int, limits: Array | None) -> 
     ax.set(xlim=(0, 1), xlabel="level τ")
 
 
-def _curves(ax: Axes, fitted: Fitted, common: Fitted, name: str) -> None:
-    taus, place = composite_loss(fitted.settings).taus, fitted.effects.names.index(name)
-    values = fitted.curves.shown_points(place, _POINTS)
-    shown = column_axis(ax, fitted.data, str(fitted.effects[place].columns[0]), values[0])
+def _curves(ax: Axes, fitted: Fit, common: Fit, name: str) -> None:
+    taus = fitted.taus
+    values = fitted.shown_points(name, _POINTS)
+    shown = column_axis(ax, fitted.data, str(fitted.effects[name].columns[0]), values[0])
     some = thin(np.arange(len(taus)), _MOST_CURVES)
-    heights = np.array([fitted.at_level(k).curves.effect_at(place, values) for k in some])
+    heights = np.array([fitted.at_level(k).value(name, values) for k in some])
     lines = ax.plot(shown, heights.T, color=BLUE, linewidth=1)
     lines[0].set_label(f"{fitted.settings.slopes} levels")
-    ax.plot(shown, common.curves.effect_at(common.effects.names.index(name), values), **_COMMON)
+    ax.plot(shown, common.value(name, values), **_COMMON)
     ax.margins(x=0.01)
     bottom, top = ax.get_ylim()
     names = [f"{100 * tau:.3g}%" for tau in taus[some]]

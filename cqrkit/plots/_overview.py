@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..model._fitted import Fitted, Model
+from ..model._fit import Fit, Model
 from ..report._record import summarise
 from ..summary import Summary
 from ..support._stats import Array, mean_sd
@@ -43,7 +43,7 @@ def overview(model: Model, ax: Panels = None) -> Array:
     fitted = result(model)
     data = fitted.data
     paths = list(found_paths(fitted))
-    first = max(len(fitted.effects.places), 1)
+    first = max(len(fitted.effects), 1)
     count = first + len(paths)
     # The names of the columns stand beside the axes, and take this many inches.
     margin = 0.07 * max((len(label(name)) for name in data.x_names + data.z_names), default=0)
@@ -60,7 +60,7 @@ def overview(model: Model, ax: Panels = None) -> Array:
     return axes
 
 
-def _coefficients(fitted: Fitted, ax: Axes) -> None:
+def _coefficients(fitted: Fit, ax: Axes) -> None:
     """Draw the coefficients and their intervals, each for one standard deviation of its column."""
     data = fitted.data
     table = Summary(summarise(fitted, 0.95)).coefficients

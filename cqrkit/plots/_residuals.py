@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ..atoms.losses import CompositeQuantile
-from ..model._by_level import ByLevel
-from ..model._fitted import Fitted, Model
+from ..model._fit import Fit, Model
 from ..support._stats import Array, location_scale, quantile, thin
 from ._canvas import BLUE, GREY, GUIDE, RED, Panels, index_axis, label, line_style, panels, result
 
@@ -85,15 +84,15 @@ def residuals(model: Model, ax: Panels = None) -> Array:
     return axes
 
 
-def _levels(fitted: Fitted, rows: Array) -> tuple[Array, Array]:
+def _levels(fitted: Fit, rows: Array) -> tuple[Array, Array]:
     """Give some levels of a composite loss, and their intercepts less the baseline."""
     loss = fitted.settings.loss
     if not isinstance(loss, CompositeQuantile) or loss.q == 1:
         return np.empty(0), np.empty((len(rows), 0))
     data = fitted.data
-    intercepts = fitted.curves.coefficients_at(data.u[rows])[:, : loss.q]
-    if isinstance(fitted, ByLevel):  # whose levels lie otherwise where all the columns are 0
-        own = fitted.levels(data.predictors(rows))
+    intercepts = fitted.intercepts(data.u[rows])
+    if fitted.is_by_level:  # whose levels lie otherwise where all the columns are 0
+        own = fitted.quantiles(data.predictors(rows))
         intercepts += np.average(own - intercepts, axis=0, weights=data.weights[rows])
     intercepts = np.sort(intercepts, axis=1)
     some = thin(np.arange(loss.q), _MOST_LEVELS)

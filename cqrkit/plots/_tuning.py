@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import ParameterError
-from ..model._fitted import Fitted, Model
+from ..model._fit import Fit, Model
 from ..selection._path import Path
 from ..support._arguments import one_of
 from ..support._stats import Array, mean_sd
@@ -34,13 +34,13 @@ _SCORE_STRIP = (0.74, 0.98)  # the heights that the score takes, as fractions of
 _PATH_STRIP = (0.03, 0.68)
 
 
-def found_paths(fitted: Fitted) -> dict[Literal["linear", "curves"], Path]:
+def found_paths(fitted: Fit) -> dict[Literal["linear", "curves"], Path]:
     """Give the paths of the penalties whose λ was chosen."""
     paths: dict[Literal["linear", "curves"], Path] = {}
-    if (selection := fitted.linear.selection) and selection.path:
+    if (selection := fitted.selection) and selection.path:
         paths["linear"] = selection.path
-    if fitted.curves.path:
-        paths["curves"] = fitted.curves.path
+    if fitted.curve_path:
+        paths["curves"] = fitted.curve_path
     return paths
 
 
@@ -83,8 +83,14 @@ def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | N
         example = "penalty=SCAD()" if linear else "curve_penalty=CurveLasso()"
         raise ParameterError(f"This model has no such path; fit it with {example}, lam not fixed.")
     ax = panel(ax)
-    sizes = found.betas * mean_sd(data.z if linear else data.x, data.weights)[1]
-    _draw_sizes(ax, found, sizes, data.z_names if linear else data.x_names)
+    names, sd = list(data.z_names), mean_sd(data.z, data.weights)[1]
+    if not linear:
+        names = list(fitted.effects.selectable.values())
+        multipliers = (fitted.columns_of(name)[1] for name in fitted.effects.selectable)
+        sd = np.array(
+            [1 if x is None else mean_sd(x[:, None], data.weights)[1][0] for x in multipliers]
+        )
+    _draw_sizes(ax, found, found.betas * sd, tuple(names))
     ax.set_ylabel(
         "coefficient × s.d." if linear else "curve's r.m.s. × s.d.", y=np.mean(_PATH_STRIP)
     )
@@ -161,7 +167,7 @@ def bandwidth(model: Model, ax: Panels = None) -> Axes:
     """
     fitted = result(model)
     data = fitted.data
-    search = getattr(fitted.settings.smoother, "search", None)
+    search = getattr(fitted, "search", None)
     if search is None:
         raise ParameterError(
             'This model has no bandwidth search; fit it with an index and bandwidth="cv".'

@@ -19,8 +19,8 @@ from ._constraints import normalised
 from ._domains import domain_of, value_of, violation
 from ._expressions import block_diagonal, level_fits, times
 from ._layout import Values
-from ._levels import LevelRegression
 from ._regression import Condensed, Regression
+from ._ridge import RidgeRegression
 from ._wrappers import Named, is_mixed_integer, without_faulty_bounds
 
 STRONGEST = 1e3  # an L1 weight, for each of a problem's residuals, that is as good as infinite
@@ -85,8 +85,8 @@ def named_problem(
     """
     variables = problem.layout.variables() if variables is None else variables
     slopes = problem.layout.slopes(variables)
-    if isinstance(problem, LevelRegression):
-        fit = problem.fits(slopes)
+    if slopes is not None and slopes.ndim == 2:  # each level has a row of its own
+        fit = problem.design @ slopes.T
     else:
         row_fit = None if slopes is None else times(problem.design, slopes)
         fit = level_fits(row_fit, variables.get("intercepts"), len(problem.weights), problem.loss.q)
@@ -127,10 +127,8 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
     theta = cp.Variable(places.size)
     owner = np.repeat(np.arange(len(problems)), [len(each.weights) for each in problems])
     parameters = _parameters(first) if reusable or isinstance(first, Condensed) else {}
-    if isinstance(first, LevelRegression):  # which is never one of a batch
-        by_level = cp.Variable((q, first.design.shape[1]))
-        fit = first.fits(by_level)
-        ties = [by_level == cp.reshape(first.basis.matrix @ theta, by_level.shape, order="C")]
+    if isinstance(first, RidgeRegression):  # which is never one of a batch
+        fit, ties = first.fit_in_cvxpy(theta)
     else:
         row_fit, ties = _row_fit(problems, theta, places[:, count:], owner, parameters)
         intercepts = theta[places[:, :count].ravel()] if count else None

@@ -1,10 +1,11 @@
-"""The coefficients of random effects: very many, but sparse, and each with a ridge penalty.
+"""The normal equations of a design beside random effects.
 
-No matrix has a row and a column for every group. The groups are eliminated instead, which leaves a
-small dense problem for all the other coefficients.
+The groups' coefficients are very many, but their columns are sparse and each has a ridge penalty.
+So they are eliminated, which leaves a small dense problem for all the other coefficients.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,11 +14,10 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import DataError
-from ..support._algebra import consecutive
+from ..support._algebra import consecutive, with_ridge
 from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array
-from ._blocks import Block, BlockMatrix
-from ._regression import RidgeRegression
+from ._blocks import Block, BlockMatrix, Lazy
 
 _ENTRIES_AT_ONCE = 1 << 20  # of a dense matrix that is made only for a moment
 
@@ -34,53 +34,169 @@ class Groups:
         Each effect's number of groups.
     ridges : ndarray
         Each effect's ``λ``.
+    copies : ndarray or float
+        How many times each group counts. The bootstrap draws that.
     """
 
     matrix: sparse.csr_array
     sizes: tuple[int, ...]
     ridges: Array
-
-    @property
-    def places(self) -> list[slice]:
-        """The coefficients of each effect."""
-        return consecutive(self.sizes)
+    copies: Array | float = 1.0
 
     def alone(self, counts: Array) -> Array:
         """Mark the rows that some group has to itself. A count of 2 is the same row twice."""
         members = self.matrix != 0
         return (members @ (members.sum(axis=0) == 1)) & (counts < 2)
 
-    def for_each_group(self, by_effect: Array) -> Array:
-        """Repeat each effect's value for its groups."""
-        return np.repeat(by_effect, self.sizes)
-
     def by_effect(self, values: Array) -> Array:
         """Add up the groups' values within each effect."""
-        return np.array([values[place].sum(axis=0) for place in self.places])
+        return np.array([values[place].sum(axis=0) for place in consecutive(self.sizes)])
 
     @cached_property
     def penalty(self) -> Array:
         """The diagonal of ``Λ``."""
-        return self.for_each_group(self.ridges)
+        return np.repeat(self.ridges, self.sizes) * self.copies
 
-    @cached_property
-    def _penalty_matrix(self) -> Any:
-        return sparse.diags_array(self.penalty, format="csr")
+
+class NormalEquations:
+    """The matrix ``[[A, C'], [C, Z'WZ + Λ]]``, whose second part belongs to the groups.
+
+    Without groups it is just ``A``.
+
+    Attributes
+    ----------
+    shifts : ndarray
+        ``E = (Z'WZ + Λ)⁻¹C``: how the groups' coefficients follow the others.
+    gram : ndarray
+        ``A − C'E``: the matrix that is left for those others.
+    """
+
+    def __init__(
+        self, dense: Array, groups: Groups | None = None, mixed: Any = None, of_groups: Any = None
+    ) -> None:
+        self._dense = dense
+        self._mixed = np.empty((0, len(dense))) if groups is None else mixed
+        self._of_groups = of_groups
+        self._eliminate(groups)
+
+    def _eliminate(self, groups: Groups | None) -> None:
+        self.groups = groups
+        self.shifts, self.gram = self._mixed, self._dense
+        if groups is not None:
+            self._block = self._of_groups + sparse.diags_array(groups.penalty, format="csr")
+            self._inverse = _GroupInverse(self._block, groups.sizes)
+            self.shifts = self._inverse @ self._mixed
+            self.gram = self._dense - self._mixed.T @ self.shifts
 
     def with_ridges(self, ridges: Array) -> Self:
-        """Give it another penalty."""
-        return replace(self, ridges=ridges)
+        """The same equations, with another penalty for each random effect."""
+        changed = copy(self)
+        changed._eliminate(self.groups and replace(self.groups, ridges=ridges))
+        return changed
 
-    def weighted(self, weights: Array) -> Any:
-        """Give ``Z'W``."""
-        return (self.matrix.T * weights).tocsr()
+    def diagonal(self) -> Array:
+        """The whole matrix's diagonal."""
+        dense = self._dense.diagonal()
+        return np.r_[dense, self._block.diagonal()] if self.groups else dense
 
-    def inverse(self, products: Any) -> "GroupInverse":
-        """Give ``(Z'WZ + Λ)⁻¹``, from ``Z'WZ``."""
-        return GroupInverse(products + self._penalty_matrix, self.sizes)
+    def __matmul__(self, vector: Array) -> Array:
+        if self.groups is None:
+            return self._dense @ vector
+        first, last = np.split(vector, [len(self._dense)])
+        return np.r_[
+            self._dense @ first + last @ self._mixed, self._mixed @ first + self._block @ last
+        ]
+
+    def solve(self, moments: Array, solve_dense: Callable[[Array, Array], Array]) -> Array:
+        """Find all the unknowns. ``solve_dense(gram, moments)`` finds those but the groups'."""
+        if self.groups is None:
+            return solve_dense(self.gram, moments)
+        first, last = moments[: len(self.gram)], moments[len(self.gram) :]
+        dense = solve_dense(self.gram, first - self.shifts.T @ last)
+        return np.concatenate([dense, self._inverse @ last - self.shifts @ dense])
+
+    def group_variances(self, inverse: Array, readout: Any = None) -> Array:
+        """The posterior variance of each group's coefficient, or of each row of a sparse readout.
+
+        ``inverse`` is that of `gram` plus its penalty. The errors have variance 1.
+        """
+        if self.groups is None:
+            return np.empty(0)
+        if readout is None:
+            own, shifts = self._inverse.diagonal(), self.shifts
+        else:
+            own, shifts = self._inverse.quadratic_forms(readout), readout @ self.shifts
+        return own + np.einsum("ij,ij->i", shifts @ inverse, shifts)
+
+    def group_edf(self, inverse: Array) -> Array:
+        """Each group's degrees of freedom: the share of its effect that its rows determine."""
+        penalty = self.groups.penalty if self.groups else 0.0
+        return np.maximum(1 - penalty * self.group_variances(inverse), 0)
+
+    @property
+    def group_influence(self) -> Array:
+        """``λ E``: each group's true effect moves the moments of the others by its row of this."""
+        return self.shifts * (self.groups.penalty[:, None] if self.groups else 1.0)
 
 
-class GroupInverse:
+class LeastSquares(NormalEquations):
+    """Those of a weighted least-squares fit on a design ``D`` and any groups."""
+
+    def __init__(self, design: BlockMatrix, groups: Groups | None, weights: Array) -> None:
+        self.design = design
+        self.weights = weights
+        if groups is None:
+            super().__init__(design.gram(weights))
+        else:
+            weighted = (groups.matrix.T * weights).tocsr()
+            mixed, of_groups = design.sums(weighted), weighted @ groups.matrix
+            super().__init__(design.gram(weights), groups, mixed, of_groups)
+
+    def inverse(self, penalty: Array) -> Array:
+        """The inverse of `gram` plus a penalty."""
+        return np.linalg.inv(with_ridge(self.gram + penalty))
+
+    def moments(self, response: Array) -> Array:
+        """``(D, Z)'Wy``, for a response or for each column of one."""
+        weighted = (self.weights * response.T).T
+        dense = self.design.transposed_times(weighted)
+        if self.groups is None:
+            return dense
+        return np.concatenate([dense, self.groups.matrix.T @ weighted])
+
+    def reduced(self, moments: Array) -> Array:
+        """The moments that go with `gram`."""
+        return moments[: len(self.gram)] - self.shifts.T @ moments[len(self.gram) :]
+
+    def coefficients(self, moments: Array, penalty: Array) -> list[Array]:
+        """Solve with a penalty. Returns the design's coefficients, and the groups'."""
+        found = self.solve(moments, lambda gram, b: np.linalg.solve(with_ridge(gram + penalty), b))
+        return np.split(found, [len(self.gram)])
+
+    def fit(self, dense: Array, of_groups: Array) -> Array:
+        """``D c + Z b``."""
+        return self.design @ dense + (self.groups.matrix @ of_groups if self.groups else 0.0)
+
+    def leverages(self, inverse: Array) -> Array:
+        """What one unit of a row's weight adds to its own fit."""
+        own = self._inverse.quadratic_forms(self.groups.matrix) if self.groups else 0.0
+        return self.rows().quadratic_forms(inverse) + own
+
+    def rows(self, eliminated: bool = True) -> BlockMatrix:
+        """``D − ZE``, whose products with the errors move the moments; or ``D`` in its blocks."""
+        if self.groups is None:
+            return self.design
+        design, groups, columns = self.design, self.groups.matrix, np.arange(len(self.gram))
+
+        def blocks() -> Iterator[Block]:
+            for run in _runs(*design.shape):
+                own = design.contracted(design.sparse_basis[run].toarray().T).T
+                yield Block(run, columns, own - groups[run] @ self.shifts if eliminated else own)
+
+        return BlockMatrix(Lazy(blocks), design.shape)
+
+
+class _GroupInverse:
     """The inverse of a sparse matrix that has a block for each effect, of these ``sizes``.
 
     An effect's own block is diagonal, so the largest is eliminated at once. If the next effect is
@@ -107,7 +223,7 @@ class GroupInverse:
             mixed = matrix[first][:, ~first]
             self._shifts = sparse.diags_array(self._diagonal) @ mixed
             rest = matrix[~first][:, ~first] - mixed.T @ self._shifts
-            self._rest = GroupInverse(rest.tocsr(), np.delete(sizes, largest).tolist())
+            self._rest = _GroupInverse(rest.tocsr(), np.delete(sizes, largest).tolist())
 
     def __matmul__(self, vectors: Array) -> Array:
         if self._dense is not None:
@@ -120,7 +236,7 @@ class GroupInverse:
         return product
 
     def quadratic_forms(self, rows: Any) -> Array:
-        """Give ``z' M⁻¹ z`` for each row ``z`` of a sparse matrix."""
+        """``z' M⁻¹ z`` for each row ``z`` of a sparse matrix."""
         if self._dense is not None:
             parts = (rows[run] for run in _runs(*rows.shape))
             return np.concatenate([(part * (part @ self._dense)).sum(axis=1) for part in parts])
@@ -130,163 +246,10 @@ class GroupInverse:
         return own.power(2) @ self._diagonal + self._rest.quadratic_forms(rest - own @ self._shifts)
 
     def diagonal(self) -> Array:
-        """Give the inverse's diagonal."""
+        """The inverse's diagonal."""
         return self.quadratic_forms(sparse.eye_array(len(self._is_first), format="csr"))
 
 
 def _runs(rows: int, width: int) -> Iterator[slice]:
     length = _ENTRIES_AT_ONCE // max(width, 1)
     return (slice(start, start + length) for start in range(0, rows, length))
-
-
-class WeightedGroups:
-    """A design ``D`` beside the groups, with the cross-products for some weights ``W``."""
-
-    def __init__(self, design: BlockMatrix, groups: Groups, weights: Array) -> None:
-        self.design = design
-        self.weights = weights
-        weighted = groups.weighted(weights)
-        self.of_groups = weighted @ groups.matrix
-        self.mixed = (weighted @ design.as_sparse).toarray()
-        self.of_design = design.gram(weights)
-
-
-class Reduced:
-    """A weighted least-squares problem in the dense coefficients. This base has no groups.
-
-    Attributes
-    ----------
-    matrix : BlockMatrix
-        Its design.
-    gram : ndarray
-        Its cross-products.
-    """
-
-    def __init__(self, design: BlockMatrix, weights: Array) -> None:
-        self.matrix = design
-        self.weights = weights
-
-    @cached_property
-    def gram(self) -> Array:
-        return self.matrix.gram(self.weights)
-
-    def moments(self, response: Array) -> Array:
-        """Give the design's weighted products with a response, or with each column of one."""
-        return self.matrix.transposed_times((self.weights * response.T).T)
-
-    def effects(self, response: Array) -> Array:
-        """Give the groups' coefficients for a response that the dense part has left."""
-        return response[:0]
-
-    def smoothed(self, inverse: Array, response: Array) -> Array:
-        """Give the whole fit to a response. ``inverse`` is that of the gram plus its penalty."""
-        return self.matrix @ (inverse @ self.moments(response))
-
-    def forms(self, inverse: Array) -> Array:
-        """Give what one unit of a row's weight adds to its own fit."""
-        return self.matrix.quadratic_forms(inverse)
-
-    def freedom(self, inverse: Array) -> Array:
-        """Give each group's degrees of freedom: the share of its effect that its rows determine."""
-        return np.empty(0)
-
-    def group_covariance(self, deviations: Array) -> Array | float:
-        """Give what effects of these standard deviations add to the moments' covariance."""
-        return 0.0
-
-
-class Eliminated(Reduced):
-    """What is left for ``D``'s coefficients, once the groups' are fitted.
-
-    With ``E = (Z'WZ + Λ)⁻¹Z'WD``, it has the design ``D − ZE``. Each group moves the moments too,
-    by ``λ E_g`` times its true effect.
-    """
-
-    def __init__(self, products: WeightedGroups, groups: Groups) -> None:
-        self.products = products
-        self.groups = groups
-        self.inverse = groups.inverse(products.of_groups)
-        self.shifts = self.inverse @ products.mixed  # E
-        self.gram = products.of_design - products.mixed.T @ self.shifts
-        rows = _RowsWithout(products.design.as_sparse, groups.matrix, self.shifts)
-        super().__init__(BlockMatrix(rows, products.design.shape), products.weights)
-
-    def moments(self, response: Array) -> Array:
-        weighted = (self.weights * response.T).T
-        of_groups = self.groups.matrix.T @ weighted
-        return self.products.design.transposed_times(weighted) - self.shifts.T @ of_groups
-
-    def effects(self, response: Array) -> Array:
-        return self.inverse @ (self.groups.matrix.T @ (self.weights * response.T).T)
-
-    def smoothed(self, inverse: Array, response: Array) -> Array:
-        dense = self.products.design @ (inverse @ self.moments(response))
-        return dense + self.groups.matrix @ self.effects(response - dense)
-
-    def forms(self, inverse: Array) -> Array:
-        return super().forms(inverse) + self.inverse.quadratic_forms(self.groups.matrix)
-
-    def freedom(self, inverse: Array) -> Array:
-        variances = self._own_variances + np.einsum("ij,ij->i", self.shifts @ inverse, self.shifts)
-        return np.maximum(1 - self.groups.penalty * variances, 0)
-
-    @cached_property
-    def _own_variances(self) -> Array:
-        return self.inverse.diagonal()
-
-    @property
-    def pulls(self) -> Array:
-        """``λ E``."""
-        return self.groups.penalty[:, None] * self.shifts
-
-    def group_covariance(self, deviations: Array) -> Array:
-        terms = self.pulls * self.groups.for_each_group(deviations)[:, None]
-        return terms.T @ terms
-
-
-def reduced(design: BlockMatrix, groups: Groups | None, weights: Array) -> Reduced:
-    """Eliminate any groups from a design, under these weights."""
-    if groups is None:
-        return Reduced(design, weights)
-    return Eliminated(WeightedGroups(design, groups, weights), groups)
-
-
-@dataclass(frozen=True)
-class _RowsWithout:
-    """The rows of ``D − ZE``, a few at a time: it is dense, and too large to keep."""
-
-    design: sparse.csr_array
-    groups: sparse.csr_array
-    shifts: Array
-
-    def __iter__(self) -> Iterator[Block]:
-        columns = np.arange(self.design.shape[1])
-        for run in _runs(*self.design.shape):
-            yield Block(run, columns, self.design[run].toarray() - self.groups[run] @ self.shifts)
-
-
-@dataclass(frozen=True)
-class BesideGroups:
-    """The design ``(D, Z)``, for the solvers that take a whole sparse matrix."""
-
-    dense: BlockMatrix
-    groups: Groups
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of rows and columns."""
-        return self.dense.shape[0], self.dense.shape[1] + sum(self.groups.sizes)
-
-    def tocsr(self) -> sparse.csr_array:
-        """Give the matrix itself."""
-        return sparse.hstack([self.dense.as_sparse, self.groups.matrix], "csr")
-
-
-@dataclass(frozen=True, kw_only=True)
-class MixedRegression(RidgeRegression):
-    """Its design is a `BesideGroups`, whose ridges add to the penalty.
-
-    ``root``, ``centre`` and ``limits`` concern only the dense part's coefficients.
-    """
-
-    design: BesideGroups

@@ -118,19 +118,13 @@ class Regression:
         return isinstance(self.design, np.ndarray)
 
     def in_blocks(self, theta: Array, length: int) -> Iterator[tuple[Block, Array]]:
-        """Yield some rows at a time, with their residuals as (rows, q).
-
-        A dense design is cut into runs of this length.
-        """
-        intercepts, coefficients = self.split(theta)
-        if self.is_dense:
-            runs = (slice(at, at + length) for at in range(0, len(self.weights), length))
-            blocks: Any = (Block(rows, _EVERY, self.design[rows]) for rows in runs)
-        else:
-            blocks = self.design.blocks
-        for block in blocks:
-            fit = (intercepts[:, None] + block.values @ coefficients[block.columns]).T
-            yield block, np.subtract(self.response[block.rows], fit, out=fit)
+        """Yield about this many rows at a time, with their residuals as (rows, q)."""
+        for start in range(0, len(self.weights), length):
+            rows = slice(start, start + length)
+            yield (
+                Block(rows, _EVERY, self.design[rows]),
+                self.residuals_at(*self.split(theta), rows),
+            )
 
     def total_loss(self, intercepts: Array, coefficients: Array) -> float:
         """Give the objective's first sum."""
@@ -152,19 +146,6 @@ class Regression:
 
 
 @dataclass(frozen=True, kw_only=True)
-class RidgeRegression(Regression):
-    """A problem whose ``penalty`` and ``penalty_constraints`` are also given as numbers.
-
-    The penalty is ``‖root @ (b − centre)‖² / 2``. The constraints are that the intercepts sum to 0,
-    and that ``A b ≥ bounds`` for the pair in ``limits``.
-    """
-
-    root: Array
-    centre: Array
-    limits: tuple[Array, Array]
-
-
-@dataclass(frozen=True, kw_only=True)
 class Condensed(Regression):
     """A few rows, and the term ``tilt'θ``, in place of a larger problem's loss.
 
@@ -182,9 +163,14 @@ class Condensed(Regression):
 def validate_loss(loss: Any, rows: int, stage: str) -> Loss:
     """Give a loss that the stage can minimise on this many rows."""
     instance("loss", loss, Loss, "CompositeQuantile(9)").validate_for(stage)
-    if rows * loss.q > MAX_RESIDUALS:
+    refuse_many_residuals(rows, loss.q)
+    return loss
+
+
+def refuse_many_residuals(rows: int, levels: int) -> None:
+    """Refuse a table of rows by levels that would not fit in memory."""
+    if rows * levels > MAX_RESIDUALS:
         raise ParameterError(
-            f"{rows:,} rows at {loss.q:,} levels exceed the limit of {MAX_RESIDUALS:,} "
+            f"{rows:,} rows at {levels:,} levels exceed the limit of {MAX_RESIDUALS:,} "
             "residuals; use fewer levels."
         )
-    return loss

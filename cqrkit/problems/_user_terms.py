@@ -4,7 +4,7 @@ import difflib
 import inspect
 import re
 import textwrap
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
 from typing import Any
 
@@ -334,6 +334,13 @@ def asks_for_rows(given: Any) -> list[Callable[..., Any]]:
     """Give those of the user's functions that ask for ``fitted`` or ``residuals``."""
     functions = filter(callable, as_list(given))
     return [each for each in functions if set(argument_names(each)) & set(ROW_NAMES)]
+
+
+def taking(function: Callable[..., Any], names: Iterable[str]) -> Callable[..., Any]:
+    """Make a function of any number of arguments ask for the variables of these names."""
+    parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names]
+    function.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return function
 
 
 def as_list(given: Any) -> list[Any]:

@@ -11,17 +11,17 @@ from ..atoms.losses import CompositeQuantile
 from ..errors import DataError, ParameterError
 from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
-from ..inference._checks import findings
-from ..inference._chosen import dropped_curves, far_from_zero, kept
+from ..inference._checks import far_from_zero, findings
 from ..inference._intervals import asked_columns, conf_int, p_values, standard_errors
 from ..inference._notes import notes as inference_notes
 from ..inference._notes import withheld
-from ..model._automatic import common_fit
-from ..model._by_level import ByLevel, Separate, Shrunk, composite_loss, need_own_stages
+from ..model._additive import AdditiveFit
 from ..model._calibration import bounds_note
-from ..model._fitted import Fitted
+from ..model._fit import Fit
+from ..model._paper import KernelFit
 from ..model._quantiles import predict_quantiles
 from ..selection._path import asked_rule
+from ..stages._refusals import refuse
 from ..support._arguments import flag, instance, is_number, listing, number
 from ..support._stats import Array, quantile, thin
 
@@ -36,7 +36,7 @@ Record = dict[str, Any]
 
 
 def summarise(
-    fitted: Fitted,
+    fitted: Fit,
     level: float,
     bootstrap: Bootstrap | None = None,
     after_selection: bool = False,
@@ -44,7 +44,7 @@ def summarise(
 ) -> Record:
     """Gather the results, with intervals at this level for these linear columns."""
     level = number("level", level, below=1)
-    data, settings, selection = fitted.data, fitted.settings, fitted.linear.selection
+    data, settings = fitted.data, fitted.settings
     if bootstrap is not None:
         instance("bootstrap", bootstrap, Bootstrap, "model.bootstrap()")
         if not bootstrap.belongs_to(fitted):
@@ -53,13 +53,7 @@ def summarise(
         raise ParameterError("bootstrap and after_selection each give intervals; give only one.")
     wanted = asked_columns(fitted, columns)
     coefficients, notes = _coefficient_rows(fitted, level, bootstrap, after_selection, wanted)
-    smoothing = dict.fromkeys(_SMOOTHER_KEYS)
-    if data.has_effects and not isinstance(fitted, Separate):  # whose levels each have their own
-        crowded = selection is not None and selection.stage.crowded  # no window held every column
-        smoothing |= fitted.smoother.describe(data.without_linear(fitted.beta) if crowded else data)
-    own_bandwidths = smoothing.pop("curve_bandwidths", None)
-    if own_bandwidths is None:
-        own_bandwidths = [smoothing["bandwidth"]] * (1 + len(data.x_names))
+
     record = {
         "format": _FORMAT,
         "response": data.y_name,
@@ -72,10 +66,10 @@ def summarise(
         "q_rule": "given" if fitted.q_scores is None else "cv",
         "taus": settings.loss.taus if isinstance(settings.loss, CompositeQuantile) else None,
         "slopes": settings.slopes,
-        "tau": _single_level(fitted),
-        "level_coefficients": fitted.level_betas if isinstance(fitted, ByLevel) else None,
+        "tau": None if fitted.level is None else fitted.taus[fitted.level],
+        "level_coefficients": fitted.level_betas if fitted.is_by_level else None,
         "bounds": list(settings.bounds) if np.isfinite(settings.bounds).any() else None,
-        **smoothing,
+        **(dict.fromkeys(_SMOOTHER_KEYS) | _smoothing(fitted)),
         "spread": _spread(fitted),
         "refit": settings.refit if "pilot" in fitted.solvers else None,
         "penalty": _linear_penalty(fitted),
@@ -87,11 +81,11 @@ def summarise(
         "clusters": (data.n_clusters if bootstrap is None else bootstrap.n_clusters) or None,
         "bootstrap_samples": None if bootstrap is None else len(bootstrap.betas),
         "after_selection": after_selection,
-        "checks": findings(common_fit(fitted)),
+        "checks": findings(fitted),
         "coefficients": coefficients,
-        "intercept": None if data.has_index else fitted.curves.values_at(np.zeros(1))[0, 0],
-        "intercepts": None if data.has_index else fitted.curves.coefficients_at(np.zeros(1))[0],
-        "curves": _curves(fitted, own_bandwidths),
+        "intercept": None if data.has_index else fitted.index_curves(np.zeros(1))[0, 0],
+        "intercepts": None if data.has_index else fitted.intercepts(np.zeros(1))[0],
+        "curves": _curves(fitted),
         "notes": _selection_notes(fitted) + notes + _baseline_notes(fitted) + _range(fitted),
         "warnings": fitted.origin.warnings,
     }
@@ -99,15 +93,14 @@ def summarise(
 
 
 def _coefficient_rows(
-    fitted: Fitted,
+    fitted: Fit,
     level: float,
     bootstrap: Bootstrap | None,
     after_selection: bool,
     wanted: list[int],
 ) -> tuple[list[Record], list[str]]:
-    """Give a row for each linear coefficient, and the notes on the intervals of those wanted."""
-    if after_selection:
-        need_own_stages(fitted, "after_selection")
+    """Make a row for each linear coefficient, and the notes on the intervals of those wanted."""
+    refuse({fitted.settings.slopes: True, "after_selection": after_selection})
     beta = fitted.beta
     refits = np.full(len(beta), np.nan)
     figures = np.full((len(beta), 4), np.nan)
@@ -121,7 +114,7 @@ def _coefficient_rows(
     except (DataError, ParameterError) as error:  # the estimates are still worth showing
         figures[:] = np.nan
         notes = [f"There are no standard errors. {error}"]
-    dropped = ~kept(fitted)
+    dropped = ~fitted.kept
     columns = dict(zip(COLUMNS, [beta, *figures.T, dropped], strict=True))
     if after_selection:
         columns["refitted"] = refits
@@ -131,8 +124,8 @@ def _coefficient_rows(
     ], notes
 
 
-def _intervals(fitted: Fitted, level: float, bootstrap: Bootstrap | None) -> Array:
-    """Give each coefficient's standard error, interval and p-value, as (p, 4)."""
+def _intervals(fitted: Fit, level: float, bootstrap: Bootstrap | None) -> Array:
+    """Each coefficient's standard error, interval and p-value, as (p, 4)."""
     if bootstrap is not None:
         errors = bootstrap.standard_errors()
         ends = bootstrap.conf_int(level)
@@ -145,70 +138,84 @@ def _intervals(fitted: Fitted, level: float, bootstrap: Bootstrap | None) -> Arr
     return np.column_stack([errors, ends, chances])
 
 
-def _curves(fitted: Fitted, bandwidths: Any) -> list[Record]:
-    """Give a row for each effect: its range and its mean over the fit's rows."""
-    data, curves, effects = fitted.data, fitted.curves, fitted.effects
-    further = range(len(effects.of_index), len(effects))
-    values = [*curves.values_at(data.u).T]
-    values += [curves.effect_at(place, curves.columns_of(place)[0]) for place in further]
-    dropped = np.r_[dropped_curves(fitted), np.zeros(len(further), bool)]
-    constant = np.r_[False, curves.constant_columns, np.zeros(len(further), bool)]
-    bandwidths = [*bandwidths, *[None] * len(further)]
+def _smoothing(fitted: Fit) -> Record:
+    """The options of the smoother. Separate slopes have none, since each level has its own."""
+    settings = fitted.settings
+    if isinstance(fitted, KernelFit) and (local := settings.kernel) is not None:
+        return {
+            "window_size": fitted.window_size,
+            "kernel": type(local.kernel).__name__,
+            "degree": local.degree,
+            "bandwidth": local.bandwidth,
+            "bandwidth_rule": settings.bandwidth_rule,
+        }
+    if not (isinstance(fitted, AdditiveFit) and fitted.effects):
+        return {}
+    spline = {
+        "pieces": next(iter(fitted.pieces), 0),
+        "period": settings.spline.cycle,
+        "order": settings.spline.order,
+        "roughness": settings.spline.roughness,
+        "shapes": {name: str(shape) for name, shape in fitted.effects.shapes.items()},
+    }
+    return {"spline": spline}
+
+
+def _curves(fitted: Fit) -> list[Record]:
+    """A row for each effect: its range and its mean over the fit's rows."""
+    data, effects = fitted.data, fitted.effects
+    values = dict(zip(effects.index_curves, fitted.index_curves(data.u).T, strict=False))
+    bandwidths = dict.fromkeys(effects)
+    if isinstance(fitted, KernelFit) and (local := fitted.settings.kernel) is not None:
+        own = fitted.curve_bandwidths
+        own = np.full(len(effects), local.bandwidth) if own is None else own
+        bandwidths = dict(zip(effects, own, strict=True))
     rows = []
-    for place in effects.places:
-        mean = np.average(values[place], weights=data.counts)
-        is_centred = place in further and abs(mean) <= 1e-9 * np.ptp(values[place])
+    for name, label in effects.labels.items():
+        own = values[name] if name in values else fitted.value(name, fitted.columns_of(name)[0])
+        mean = np.average(own, weights=data.counts)
+        is_centred = name not in values and abs(mean) <= 1e-9 * np.ptp(own)
         rows.append(
             {
-                "name": effects.labels[place],
-                "lowest": values[place].min(),
+                "name": label,
+                "lowest": own.min(),
                 "mean": 0.0 if is_centred else mean,
-                "highest": values[place].max(),
-                "bandwidth": bandwidths[place],
-                "df": curves.df and curves.df[effects.keys[place]],
-                "dropped": dropped[place],
-                "constant": constant[place],
-                "group_sd": curves.group_deviations.get(effects.names[place]),
-                "groups": len(curves.shown_points(place, 0)[0])
-                if effects[place].is_random
-                else None,
+                "highest": own.max(),
+                "bandwidth": bandwidths[name],
+                "df": fitted.edf and fitted.edf[name],
+                "dropped": fitted.structure.get(name) == "zero",
+                "constant": fitted.structure.get(name) == "constant",
+                "group_sd": fitted.group_sd.get(name),
+                "groups": len(fitted.shown_points(name, 0)[0]) if name in effects.random else None,
             }
         )
     return rows
 
 
-def _spread(fitted: Fitted) -> Record | None:
-    """Give the spread's columns, and how far it weights the rows: the 95% point over the 5% one."""
-    given, data = fitted.settings.spread, fitted.data
-    if isinstance(fitted, Shrunk):  # which always looks for one
-        given, data = given or "auto", fitted.problem.shared.data
-    elif isinstance(fitted, Separate):
-        data = fitted.parts[len(fitted.parts) // 2].data
-    if given is None:
+def _spread(fitted: Fit) -> Record | None:
+    """The spread's columns, and how far it weights the rows: the 95% point over the 5% one."""
+    given, data = fitted.settings.spread, fitted.parts[len(fitted.parts) // 2].data
+    if given is None and fitted.settings.slopes != "shrunk":  # which always looks for one
         return None
     low, high = quantile(data.precision, [0.05, 0.95], data.counts)
-    return {"columns": None if given == "auto" else list(given), "weight_ratio": high / low}
+    return {
+        "columns": list(given) if isinstance(given, tuple) else None,
+        "weight_ratio": high / low,
+    }
 
 
-def _single_level(fitted: Fitted) -> float | None:
-    """Give the level whose results these are, if it is one level of a shrunk fit."""
-    if not (isinstance(fitted, Shrunk) and fitted.whole):
-        return None
-    return float(fitted.curves.shares @ composite_loss(fitted.settings).taus)
-
-
-def _range(fitted: Fitted) -> list[str]:
+def _range(fitted: Fit) -> list[str]:
     """Look for negative quantiles, if the model is one for the whole distribution."""
     data = fitted.data
-    if data.y.min() < 0 or (fitted.settings.spread is None and not isinstance(fitted, ByLevel)):
+    if data.y.min() < 0 or (fitted.settings.spread is None and not fitted.is_by_level):
         return []
     rows = data.predictors(thin(np.arange(len(data.y)), _ROWS_LOOKED_AT))
     note = bounds_note(fitted, predict_quantiles(fitted, rows, _LOW_LEVEL))
     return [note] if note else []
 
 
-def _selection_notes(fitted: Fitted) -> list[str]:
-    if (selection := fitted.linear.selection) is None:
+def _selection_notes(fitted: Fit) -> list[str]:
+    if (selection := fitted.stages.selection) is None:
         return []
     if not selection.missed:
         return selection.notes
@@ -219,11 +226,11 @@ def _selection_notes(fitted: Fitted) -> list[str]:
     ]
 
 
-def _baseline_notes(fitted: Fitted) -> list[str]:
+def _baseline_notes(fitted: Fit) -> list[str]:
     loss = fitted.settings.loss
     name = "baseline" if fitted.data.has_index else "intercept"
     notes = []
-    if isinstance(loss, CompositeQuantile) and loss.q > 1 and _single_level(fitted) is None:
+    if isinstance(loss, CompositeQuantile) and loss.q > 1 and fitted.level is None:
         notes.append(
             f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
             "predictions are therefore not the conditional mean."
@@ -236,17 +243,17 @@ def _baseline_notes(fitted: Fitted) -> list[str]:
     return notes
 
 
-def _linear_penalty(fitted: Fitted) -> Record | None:
+def _linear_penalty(fitted: Fit) -> Record | None:
     name = _describe(fitted.settings.penalty)
-    if isinstance(fitted, Separate) and (own := _linear_penalty(fitted.parts[0])):
+    if len(fitted.parts) > 1 and (own := _linear_penalty(fitted.parts[0])):
         return own if own["rule"] == "given" else own | {"lambda": None}
-    if (selection := fitted.linear.selection) is None:
+    if (selection := fitted.selection) is None:
         return None
     return {"name": name, "lambda": selection.lam, "rule": selection.rule}
 
 
-def _curve_penalty(fitted: Fitted) -> Record | None:
-    penalty, path = fitted.settings.curve_penalty, fitted.curves.path
+def _curve_penalty(fitted: Fit) -> Record | None:
+    penalty, path = fitted.settings.curve_penalty, fitted.curve_path
     if penalty is None:
         return None
     if is_number(penalty.lam):

@@ -55,7 +55,13 @@ def _curve_basis(data: Data, effects: Effects) -> Array:
     rows = len(data.y)
     if not data.has_effects:
         return np.empty((rows, 0))
-    size = int(min(3 * rows**0.2 + 0.5, _MOST_FUNCTIONS, _SHARE * rows / len(effects)))
+    size = int(
+        min(
+            3 * rows**0.2 + 0.5,
+            _MOST_FUNCTIONS,
+            _SHARE * rows / (len(effects) + (not data.has_index)),
+        )
+    )
     plain = effects.as_regression_splines(
         size, lambda values, levels: np.quantile(np.unique(values), levels)
     )

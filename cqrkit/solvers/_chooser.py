@@ -5,7 +5,8 @@ import numpy as np
 from ..atoms.losses import Loss
 from ..errors import ParameterError
 from ..problems._family import Family
-from ..problems._regression import Regression, RidgeRegression
+from ..problems._regression import Regression
+from ..problems._ridge import RidgeRegression
 from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice

@@ -1,18 +1,17 @@
 """Newton's method for a joint problem with a group lasso, whose steps are by block descent."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
 from numba import uint64
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
-from ..problems._regression import Regression, RidgeRegression
-from ..support._algebra import block_diag, contrasts
+from ..problems._regression import Regression
+from ..problems._ridge import RidgeRegression
 from ..support._stats import Array
 from ._compiled import compiled
-from ._newton import Minimiser, Model
+from ._newton import Model
 from ._ridge import RidgeSolver
 
 _MOST_SWEEPS = 20_000
@@ -23,60 +22,47 @@ _MOST_STEPS = 50  # of Newton's method for one group's norm
 
 @dataclass(frozen=True, kw_only=True)
 class GroupRidgeRegression(RidgeRegression):
-    """It has the further term ``Σ_g lam[1 + g] ‖v_g‖``, where ``b − centre = basis @ (free, v)``.
+    """It has the further term ``Σ_g lam[1 + g] ‖v_g‖``, where ``θ − centre = basis @ (free, v)``.
 
     ``basis`` is square. Its first columns are free of that term, and group ``g`` has those from
-    ``edges[g]`` to ``edges[g + 1]``.
+    ``edges[g]`` to ``edges[g + 1]``. ``readout`` holds the rows of its inverse that give ``v``.
     """
 
     basis: Array
+    readout: Array
     edges: Array
 
 
 class GroupDescentSolver(RidgeSolver):
     """Solves a `GroupRidgeRegression`, unless one of its inequalities binds."""
 
-    kinds = (GroupRidgeRegression,)
+    @staticmethod
+    def knows_penalty(problem: Regression) -> bool:
+        return isinstance(problem, GroupRidgeRegression)
 
-    def minimiser(self, problem: Regression) -> Minimiser:
-        assert isinstance(problem, GroupRidgeRegression)
-        return partial(_minimise, problem, *self._bases)
+    def step(self, problem: GroupRidgeRegression, model: Model) -> Array:
+        """Most groups stay at 0, so only those that have left it, or are pulled, take part."""
+        assert problem.units is not None
+        basis, weights = problem.basis, problem.lam[1:] / problem.units.factor
+        free = problem.edges[0]
+        starts, sizes = problem.edges[:-1] - free, np.diff(problem.edges)
 
-    @cached_property
-    def _bases(self) -> tuple[Array, Array]:
-        """Columns that span the unknowns whose intercepts keep their sum, and the map to ``v``."""
-        problem = self.first
-        assert isinstance(problem, GroupRidgeRegression)
-        basis = block_diag(contrasts(problem.n_intercepts).T, problem.basis)
-        return basis, np.linalg.inv(problem.basis)[problem.edges[0] :]
+        def norms(values: Array) -> Array:
+            return np.sqrt(np.add.reduceat(values**2, starts))
 
-
-def _minimise(problem: GroupRidgeRegression, basis: Array, readout: Array, model: Model) -> Array:
-    """Minimise the model and the groups' term, or give NaN.
-
-    Most groups stay at 0, so only those that have left it, or are pulled from it, take part.
-    """
-    assert problem.units is not None
-    weights = problem.lam[1:] / problem.units.factor
-    free = basis.shape[1] - len(readout)
-    starts, sizes = problem.edges[:-1] - problem.edges[0], np.diff(problem.edges)
-
-    def norms(values: Array) -> Array:
-        return np.sqrt(np.add.reduceat(values**2, starts))
-
-    values = readout @ (model.centre[problem.n_intercepts :] - problem.centre)
-    active = (norms(values) > _ROUNDING * np.abs(values).max()) | (weights == 0)
-    active |= norms(model.gradient @ basis[:, free:]) > weights
-    while True:
-        used = np.repeat(active, sizes)
-        columns = basis[:, np.r_[np.ones(free, bool), used]]
-        hessian, gradient = columns.T @ model.hessian @ columns, model.gradient @ columns
-        edges = np.r_[0, np.cumsum(sizes[active])]
-        step = columns @ _step(hessian, gradient, values[used], edges, weights[active])
-        pulled = norms((model.gradient + model.hessian @ step) @ basis[:, free:]) > weights
-        if not (pulled & ~active).any():
-            return model.centre + step
-        active |= pulled
+        values = problem.readout @ (model.centre - problem.centre)
+        active = (norms(values) > _ROUNDING * np.abs(values).max()) | (weights == 0)
+        active |= norms(model.gradient @ basis[:, free:]) > weights
+        while True:
+            used = np.repeat(active, sizes)
+            columns = basis[:, np.r_[np.ones(free, bool), used]]
+            hessian, gradient = columns.T @ model.hessian @ columns, model.gradient @ columns
+            edges = np.r_[0, np.cumsum(sizes[active])]
+            step = columns @ _step(hessian, gradient, values[used], edges, weights[active])
+            pulled = norms((model.gradient + model.hessian @ step) @ basis[:, free:]) > weights
+            if not (pulled & ~active).any():
+                return step
+            active |= pulled
 
 
 def _step(hessian: Array, gradient: Array, start: Array, edges: Array, weights: Array) -> Array:

@@ -7,13 +7,12 @@ that error says when to stop, and the other parts never have to be evaluated.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..atoms._calculus import SmoothForm
 from ..problems._blocks import Block
-from ..problems._levels import LevelRegression
 from ..problems._regression import Regression
 from ..support._stats import Array
 
@@ -37,7 +36,7 @@ class Model(NamedTuple):
 
     centre: Array
     gradient: Array
-    hessian: Array
+    hessian: Any  # an array, or the `NormalEquations` of a ridge problem
 
 
 Minimiser = Callable[[Model], Array]
@@ -59,65 +58,34 @@ class SmoothLoss:
         problem, count = self.problem, self.problem.n_intercepts
         gradient = np.zeros(len(theta))
         size = 0.0
-        for (rows, columns, design), residuals in self._blocks(theta):
+        for (rows, _, design), residuals in self._blocks(theta):
             pulls = self.form.derivative(residuals).T * problem.weights[rows]
             gradient[:count] -= pulls[:count].sum(axis=1)
-            gradient[count:][columns] -= pulls.sum(axis=0) @ design
+            gradient[count:] -= pulls.sum(axis=0) @ design
             size += float(np.abs(pulls).sum())
         return gradient, size
 
-    def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
+    def hessian(self, theta: Array, damping: float) -> tuple[Any, float]:
         """Give the damped Hessian, and the error that rounded residuals put in a gradient."""
         problem, count = self.problem, self.problem.n_intercepts
         hessian = np.zeros((len(theta), len(theta)))
         by_level = np.zeros(count)
         rounding = 0.0
-        for (rows, columns, design), residuals in self._blocks(theta):
+        for (rows, _, design), residuals in self._blocks(theta):
             bends = self.form.damped_curvature(residuals, damping).T * problem.weights[rows]
             by_row = bends.sum(axis=0)
-            square = (columns, columns) if problem.is_dense else (columns[:, None], columns)
             by_level += bends[:count].sum(axis=1)
-            hessian[:count, count:][:, columns] += bends[:count] @ design
-            hessian[count:, count:][square] += (design.T * by_row) @ design
+            hessian[:count, count:] += bends[:count] @ design
+            hessian[count:, count:] += (design.T * by_row) @ design
             rounding += float((bends * (1 + np.abs(problem.response[rows].T))).sum())
         hessian[range(count), range(count)] = by_level
         hessian[count:, :count] = hessian[:count, count:].T
         hessian[np.diag_indices_from(hessian)] *= 1 + RIDGE
         return hessian, ROUNDING * rounding
 
-
-@dataclass(frozen=True)
-class LevelLoss(SmoothLoss):
-    """The same, for a problem in which each level has its own coefficients."""
-
-    problem: LevelRegression
-
-    def gradient(self, theta: Array) -> tuple[Array, float]:
-        problem = self.problem
-        by_level = np.zeros((problem.loss.q, problem.design.shape[1]))
-        size = 0.0
-        for (rows, columns, design), residuals in self._blocks(theta):
-            pulls = self.form.derivative(residuals).T * problem.weights[rows]
-            by_level[:, columns] -= pulls @ design
-            size += float(np.abs(pulls).sum())
-        return problem.basis.gradient(by_level), size
-
-    def hessian(self, theta: Array, damping: float) -> tuple[Array, float]:
-        problem = self.problem
-        by_level = np.zeros((problem.loss.q, *[problem.design.shape[1]] * 2))
-        rounding = 0.0
-        for (rows, columns, design), residuals in self._blocks(theta):
-            bends = self.form.damped_curvature(residuals, damping).T * problem.weights[rows]
-            by_level[:, columns[:, None], columns] += [(design.T * each) @ design for each in bends]
-            rounding += float((bends * (1 + np.abs(problem.response[rows].T))).sum())
-        return problem.basis.hessian(by_level), ROUNDING * rounding
-
-
-def loss_of(problem: Regression, form: SmoothForm) -> SmoothLoss:
-    """Give the loss of a problem of either kind."""
-    if isinstance(problem, LevelRegression):
-        return LevelLoss(problem, form)
-    return SmoothLoss(problem, form)
+    def norm(self, error: Array, hessian: Any, size: float) -> float:
+        """Measure an error in a gradient whose terms have this total size."""
+        return float(np.abs(error).max())
 
 
 class Newton:
@@ -178,7 +146,7 @@ class Newton:
         step = self.proposal - self.theta
         predicted = gradient + hessian @ step
         actual, size = self._gradient(loss, self.proposal)
-        excess = float(np.abs(actual - predicted).max()) - rounding
+        excess = loss.norm(actual - predicted, hessian, size) - rounding
         if excess <= 0:
             self.theta = self.proposal
             return 0.0

@@ -8,13 +8,14 @@ import numpy as np
 from ..atoms._calculus import QuadraticPieces
 from ..atoms.losses import CompositeQuantile
 from ..problems._family import Family
-from ..problems._groups import MixedRegression
 from ..problems._regression import Regression
+from ..problems._ridge import RidgeRegression
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._condenser import Condenser
-from ._newton import Newton, SmoothLoss, loss_of
+from ._newton import Newton, SmoothLoss
 from ._pooling import Pools, sensitivities
+from ._ridge import LevelLoss
 from ._solver import Solver
 from ._stats import SolveStats
 
@@ -43,7 +44,8 @@ class _CondensingSolver(Solver):
     @staticmethod
     def has_other_parts(problem: Regression) -> bool:
         """Whether a problem has a convex penalty, a term or a constraint."""
-        if problem.magnification is not None or isinstance(problem, MixedRegression):
+        has_groups = isinstance(problem, RidgeRegression) and problem.groups is not None
+        if problem.magnification is not None or has_groups:
             return False
         return problem.penalty is not None or bool(problem.user)
 
@@ -121,7 +123,8 @@ class ProximalNewtonSolver(_CondensingSolver):
     ) -> Array:
         form = problem.loss.smooth_form
         assert form is not None
-        theta = newton.solve(loss_of(problem, form), _OPTIMAL)
+        is_ridge = isinstance(problem, RidgeRegression)
+        theta = newton.solve((LevelLoss if is_ridge else SmoothLoss)(problem, form), _OPTIMAL)
         if not snap or np.isnan(theta).any():
             return theta
         # The mean loss of a residual is about 1 in working units, unless there are gross outliers.

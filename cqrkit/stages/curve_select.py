@@ -11,18 +11,20 @@ import numpy as np
 
 from ..atoms.curve_penalties import CurveLasso, CurvePenalty
 from ..atoms.penalties import ConcavePenalty
+from ..effects._list import Effects
 from ..errors import ParameterError
 from ..kernel._curve_selection import choose_curves, kept_at
+from ..kernel._local import lattice
 from ..kernel._screen import STAGE, ConcaveScreen, Screen
+from ..kernel._window_curves import level_fits, with_dropped
+from ..selection._curve_path import misfit, penalised_curves, validate_curve_penalty
 from ..selection._path import Path
-from ..smoothers._curve_path import misfit, penalised_curves, validate_curve_penalty
-from ..smoothers._curves import Curves, lattice
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, strength
 from ..support._runtime import collect_warnings
 from ..support._stats import Array
-from ..support._types import SolverName, SolverOptions
+from ..support._types import IndexValues, SolverName, SolverOptions
 from ._edited import Issued
 from ._statement import StageBase, Statement, counted
 from .local import LocalFit, LocalStage
@@ -81,7 +83,7 @@ class CurveSelectStage(StageBase):
                 f"The {STAGE} stage takes no linear columns; build its LocalStage on "
                 "data.without_linear(beta)."
             )
-        self._penalised = penalised_curves(penalty, data)
+        self._penalised = penalised_curves(penalty, Effects.of(data) if data.x_names else Effects())
         radius = min(stage.polynomial.radius, data.span / 2)
         self._coarse = lattice(data, radius / _STEPS_PER_BANDWIDTH)
         self._issued = Issued(STAGE)
@@ -93,7 +95,7 @@ class CurveSelectStage(StageBase):
             full = replace(self.local.polynomial, grid=self._coarse).fit(
                 data, self.local.loss, choice
             )
-        fit = full.levels_at(data.u, data.x).mean(axis=1)
+        fit = level_fits(full.coefficients_at(data.u), data.x).mean(axis=1)
         scale = data.residual_scale(data.y - fit)
         arguments = full, scale, self._penalised, self.local.user
         if isinstance(self.penalty, ConcavePenalty):
@@ -178,12 +180,12 @@ class CurveSelectStage(StageBase):
         """Score the curves of a mask, each of which has this many parameters."""
         data = self.local.data
         refit = self.local.on_columns(kept, self._coarse).solve_with(choice)
-        levels = refit.levels_at(data.u, refit.data.x)
+        levels = level_fits(refit.coefficients_at(data.u), refit.data.x)
         cost = parameters * max(np.log(data.n / parameters), 1) / data.n
         return misfit(self.local.loss, data, levels, fit, scale) + kept.sum() * cost
 
 
-class CurveSelectFit(Curves):
+class CurveSelectFit:
     """The solution of a `CurveSelectStage`. A dropped curve is exactly 0.
 
     Attributes
@@ -228,19 +230,13 @@ class CurveSelectFit(Curves):
         self.exact = local.exact
         self.solver = stats.label
 
-    @property
-    def kept_columns(self) -> Array:
-        return self.kept
+    def baseline(self, u: IndexValues) -> Array:
+        """The mean of the intercepts at each index value, as (m,)."""
+        return self.local.baseline(u)
 
-    def supported(self, u: Array) -> Array:
-        out = np.ones((len(u), 1 + len(self.kept)), bool)
-        out[:, np.r_[True, self.kept]] = self.local.supported(u)
-        return out
+    def varying_coef(self, u: IndexValues) -> Array:
+        """``α(u)``, as (m, number of varying columns)."""
+        return with_dropped(self.local.varying_coef(u), self.kept)
 
     def __repr__(self) -> str:
         return f"CurveSelectFit(kept={self.local.data.x_names}, lam={self.lam:g}, {self.solver})"
-
-    def coefficients_at(self, u: Array) -> Array:
-        out = np.zeros((len(u), self.q + len(self.kept)))
-        out[:, np.r_[np.ones(self.q, bool), self.kept]] = self.local.coefficients_at(u)
-        return out

@@ -5,11 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import cvxpy as cp
-import numpy as np
 
+from ..additive._layout import STAGE, JointLayout, level_shares
+from ..additive._problem import JointProblem
+from ..additive._rows import Point
+from ..additive._smoothness import (
+    choose_shrinkage,
+    choose_smoothness,
+    first_pieces,
+    without_shrinkage,
+)
+from ..additive._solution import Solution
+from ..atoms._traits import level_place, read_slopes
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.splines import Spline
 from ..data import Data
@@ -18,22 +28,9 @@ from ..effects._list import Effects, columns_read, read_effects, split_by_index
 from ..effects._shapes import ShapeArgument
 from ..effects.curve import Curve
 from ..effects.effect import Effect
-from ..engine._curves import SplineCurves
-from ..engine._joint import STAGE, JointProblem, functions_of_effects, joint_user_terms
-from ..engine._layout import JointLayout
-from ..engine._levels import LevelLayout, LevelProblem, level_user_terms
-from ..engine._shrinkage import (
-    choose_shrinkage,
-    read_slopes,
-    refuse_random_effects,
-    without_shrinkage,
-)
-from ..engine._smoothness import choose_smoothness, first_pieces
-from ..engine._working import Point
 from ..errors import ParameterError
 from ..problems._regression import validate_loss
-from ..problems._user_terms import UserTerms, as_list
-from ..smoothers._level_curves import LevelCurves, level_place
+from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
 from ..solvers._stats import SolveStats
 from ..support._arguments import instance, is_number, one_of, positions
@@ -42,6 +39,7 @@ from ..support._identification import require_determined
 from ..support._stats import Array
 from ..support._types import Column, Constraints, SolverName, SolverOptions, Terms
 from ._edited import Issued
+from ._refusals import refuse
 from ._statement import StageBase, Statement, counted, loss_of
 
 __all__ = ["JointFit", "JointStage", "LevelFit"]
@@ -132,15 +130,9 @@ class JointStage(StageBase):
                 'A joint stage needs an index or effects, or slopes="shrunk"; for a linear model '
                 "with common slopes use RefitStage(data, loss=...)."
             )
-        if slopes == "separate" and self.data.has_effects:
-            raise ParameterError(
-                "Separate curves each have a smoothness of their own, so they are not one problem; "
-                'use slopes="shrunk", or a JointStage with Quantile(tau) for each level.'
-            )
+        refuse({"separate": slopes == "separate", "one problem for curves": self.data.has_effects})
         require_determined(self.data)
         self._effects = Effects.of(self.data, given, self.spline, shape)
-        if slopes == "shrunk":
-            refuse_random_effects(self._effects)
         if not (is_number(rounding) and float(rounding) >= 0):
             one_of("rounding", rounding, ["auto"], "a number of 0 or more")
         self._width = None if isinstance(rounding, str) else float(rounding)
@@ -155,33 +147,26 @@ class JointStage(StageBase):
         """Try the user's functions, so that a mistake shows at once. Add the effects' own."""
         data, constraints, terms = self.data, self._constraints, self._terms
         design = Design.of(self._effects, data, first_pieces(data, self._effects, self.spline))
-        if self.slopes != "common":
-            assert isinstance(self.loss, CompositeQuantile)
-            by_level = LevelLayout.of(JointLayout.of(design, 1, data.z_names), self.loss, data)
-            return level_user_terms(by_level, constraints, terms, [], with_effects=True)
-        layout = JointLayout.of(design, self.loss.q, data.z_names)
-        joint_user_terms(data, layout, constraints, terms).need_intercepts(self.loss.used_levels)
-        return joint_user_terms(
-            data,
-            layout,
-            as_list(constraints) + functions_of_effects(design, "constraints"),
-            as_list(terms) + functions_of_effects(design, "penalty"),
-        )
+        shares = None if self.slopes == "common" else level_shares(self.loss)
+        layout = JointLayout.of(design, data, self.loss.q, shares)
+        layout.user_terms(constraints, terms).need_intercepts(self.loss.used_levels)
+        return layout.user_terms(constraints, terms, with_effects=True)
 
     @cached_property
-    def _tuned(self) -> tuple[JointProblem | LevelProblem, Any]:
+    def _tuned(self) -> tuple[JointProblem, Point]:
         """The problem, and a start for it."""
         data, loss, width = self.data, self.loss, self._width
-        user = self._constraints, self._terms
         if self.slopes == "common":
-            smoothness, point = choose_smoothness(data, loss, self._effects, self.spline, width)
-            return JointProblem(data, loss, smoothness, *user, width != 0), point
-        assert isinstance(loss, CompositeQuantile)
-        if self.slopes == "shrunk":
-            shrinkage, start = choose_shrinkage(data, loss, self._effects, self.spline, None, width)
+            smoothness, start = choose_smoothness(data, loss, self._effects, self.spline, width)
         else:
-            shrinkage, start = without_shrinkage(data, loss, width)
-        return LevelProblem(data, loss, shrinkage, *user, rounds_corners=width != 0), start
+            assert isinstance(loss, CompositeQuantile)
+            data, smoothness, start = (
+                choose_shrinkage(data, loss, self._effects, self.spline, None, width)
+                if self.slopes == "shrunk"
+                else without_shrinkage(data, loss, width)
+            )
+        user = self._constraints, self._terms
+        return JointProblem(data, loss, smoothness, *user, rounds_corners=width != 0), start
 
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
@@ -203,11 +188,8 @@ class JointStage(StageBase):
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
         joint, start = self._tuned
-        fit: JointFit | LevelFit
-        if isinstance(joint, LevelProblem):
-            fit = LevelFit(self, joint, joint.solve(choice, stats, start), stats)
-        else:
-            fit = JointFit(self, joint, joint.solve(choice, stats, start), stats)
+        kind = JointFit if self.slopes == "common" else LevelFit
+        fit = kind(self, joint, self._effects, joint.solve(choice, stats, start), stats)
         fit.warn_if_unsupported()
         return fit
 
@@ -216,10 +198,8 @@ class JointStage(StageBase):
         joint = self._tuned[0]
         solved = self._issued.read(problem, joint.layout)
         stats = SolveStats({solved.solver})
-        if isinstance(joint, LevelProblem):
-            return LevelFit(self, joint, joint.from_row(solved.row), stats, solved.duals)
-        solution = joint.with_every_level(joint.rows.split(solved.row))
-        return JointFit(self, joint, solution, stats, solved.duals)
+        kind = JointFit if self.slopes == "common" else LevelFit
+        return kind(self, joint, self._effects, joint.from_row(solved.row), stats, solved.duals)
 
     def statement(self) -> Statement:
         data, effects = self.data, self._effects
@@ -232,11 +212,11 @@ class JointStage(StageBase):
         formula, loss = loss_of(self.loss, " − ".join(filter(None, parts)))
         if self.loss.is_check_loss and self._width != 0:
             loss += " with rounded corners"
-        curves = sum(isinstance(each, Curve) for each in effects)
+        curves = sum(isinstance(each, Curve) for each in effects.values())
         sizes = [counted(len(data.y), "row"), *[counted(curves, "cubic spline")] * bool(curves)]
-        sizes += [str(each.name) for each in effects.further if not isinstance(each, Curve)]
+        sizes += [name for name in effects if not isinstance(effects[name], Curve)]
         sizes += [counted(len(data.z_names), "linear column"), loss]
-        sizes += [f"{name} {shape}" for name, shape in effects.named_shapes.items()]
+        sizes += [f"{name} {shape}" for name, shape in effects.shapes.items()]
         definitions = [f"α_j{k}(u) = B(u)'c_j{k}"] * data.has_index
         definitions += [f"f_m{k}(w) = B_m(w)'c_m{k}"] * bool(effects.further)
         definitions += ["Σ_k a_k = 0"] * has_offsets
@@ -254,7 +234,32 @@ class JointStage(StageBase):
         )
 
 
-class JointFit(SplineCurves):
+class _StageSolution(Solution):
+    """What `JointFit` and `LevelFit` share."""
+
+    def __init__(
+        self,
+        stage: JointStage,
+        joint: JointProblem,
+        effects: Effects,
+        point: Point,
+        stats: SolveStats,
+        duals: list[Array] | None = None,
+    ) -> None:
+        super().__init__(joint.data, stage.loss, effects, joint.smoothness, point, stats)
+        self.stage = stage
+        self.variables: dict[str, Array] = joint.layout.split(joint.to_row(point))
+        functions = {"constraints": frozen(joint.constraints), "terms": frozen(joint.terms)}
+        self._joint = replace(joint, **functions)
+        self._duals = duals
+
+    @cached_property
+    def duals(self) -> list[Array] | None:
+        """An array for each constraint: how fast the objective falls as it is relaxed."""
+        return self._joint.duals(self.point) if self._duals is None else self._duals
+
+
+class JointFit(_StageSolution):
     """The solution of a `JointStage`. It gives ``baseline(u)`` and ``varying_coef(u)``.
 
     Attributes
@@ -282,37 +287,17 @@ class JointFit(SplineCurves):
     'x1'
     """
 
-    def __init__(
-        self,
-        stage: JointStage,
-        joint: JointProblem,
-        solution: Point,
-        stats: SolveStats,
-        duals: list[Array] | None = None,
-    ) -> None:
-        super().__init__(stage.data, stage.loss, joint.smoothness, solution, stats)
-        self.stage = stage
-        self.intercepts = solution.offsets
-        row = np.r_[
-            solution.offsets[stage.loss.used_levels], solution.coefficients, solution.groups
-        ]
-        self.variables: dict[str, Array] = joint.layout.split(row)
-        self._joint = replace(
-            joint, constraints=frozen(joint.constraints), terms=frozen(joint.terms)
-        )
-        self._duals = duals
-
-    @cached_property
-    def duals(self) -> list[Array] | None:
-        """An array for each constraint: how fast the objective falls as it is relaxed."""
-        return self._joint.duals(self.solution) if self._duals is None else self._duals
+    @property
+    def intercepts(self) -> Array:
+        """The levels' offsets from the baseline."""
+        return self.point.offsets
 
     def __repr__(self) -> str:
-        freedom = ", ".join(f"{name} {value:.1f}" for name, value in self.df.items())
+        freedom = ", ".join(f"{name} {value:.1f}" for name, value in (self.df or {}).items())
         return f"JointFit(df: {freedom}; {self.solver})"
 
 
-class LevelFit(LevelCurves):
+class LevelFit(_StageSolution):
     """The solution of a `JointStage` whose levels have their own slopes.
 
     Its ``baseline(u)`` and ``varying_coef(u)`` are the mean over the levels.
@@ -339,45 +324,14 @@ class LevelFit(LevelCurves):
     array([ True,  True])
     """
 
-    def __init__(
-        self,
-        stage: JointStage,
-        joint: LevelProblem,
-        solution: Array,
-        stats: SolveStats,
-        duals: list[Array] | None = None,
-    ) -> None:
-        freedom = joint.freedom if stage.data.has_effects else lambda: None
-        super().__init__(joint.level_curves(solution, stats), joint.layout.shares, freedom)
-        self.stage = stage
-        self.level_coef = solution[:, joint.layout.design.size :]
-        self.beta = self.shares @ self.level_coef
-        self.variables: dict[str, Array] = joint.layout.split(joint.to_row(solution))
-        self._joint = replace(
-            joint, constraints=frozen(joint.constraints), terms=frozen(joint.terms)
-        )
-        self._solution = solution
-        self._duals = duals
-
-    def at_level(self, tau: float) -> SplineCurves:
-        """Give one level's ``baseline(u)``, ``varying_coef(u)`` and ``beta``."""
-        found = self.by_level[level_place(self.stage.loss, tau)]
-        assert isinstance(found, SplineCurves)
-        return found
+    def at_level(self, tau: float) -> Solution:
+        """One level's ``baseline(u)``, ``varying_coef(u)`` and ``beta``."""
+        return self.on_level(level_place(self.loss, tau))
 
     @cached_property
     def quantiles(self) -> Array:
         """Each row's fit at each level."""
-        return self._joint.layout.rows @ self._solution.T
-
-    @cached_property
-    def duals(self) -> list[Array] | None:
-        """An array for each constraint: how fast the objective falls as it is relaxed."""
-        return self._joint.duals(self._solution) if self._duals is None else self._duals
-
-    def warn_if_unsupported(self) -> None:
-        """Warn as `JointFit` does. Every level has the same rows."""
-        self.at_level(self._joint.loss.taus[0]).warn_if_unsupported()
+        return self.fits(self.data.predictors(self.data.given_rows))
 
     def __repr__(self) -> str:
         return f"LevelFit({self.q} levels, {self.stage.slopes}; {self.solver})"

@@ -232,7 +232,7 @@ class LocalStage(StageBase):
         changed.polynomial = replace(self.polynomial, guarded=guarded)
         return changed
 
-    def doubt_grid(self) -> None:
+    def warn_if_grid_is_coarse(self) -> None:
         """Warn if the user's grid leaves rows over a bandwidth from every point."""
         if isinstance(self.polynomial.grid, str):
             return

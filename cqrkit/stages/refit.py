@@ -5,7 +5,7 @@ from __future__ import annotations
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Protocol, runtime_checkable
 
 import cvxpy as cp
 import numpy as np
@@ -17,7 +17,6 @@ from ..problems._layout import linear_layout
 from ..problems._regression import Regression, validate_loss
 from ..problems._row_fit import RowFit
 from ..problems._user_terms import UserTerms
-from ..smoothers._curves import Pilot
 from ..solvers._choice import SolverChoice
 from ..solvers._duals import Duals
 from ..solvers._regression import Answer, RegressionSolver, every_intercept
@@ -34,6 +33,20 @@ from .local import LocalFit
 __all__ = ["RefitFit", "RefitStage"]
 
 _OFF_CENTRE = 2.0  # standard deviations
+
+
+@runtime_checkable
+class _Pilot(Protocol):
+    """Curves that were fitted beside the linear columns, from which ``β`` can be refitted."""
+
+    data: Data
+    loss: Loss
+
+    def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
+        """The refit's response ``y*`` as (n, q), and its design ``d`` as (n, p)."""
+
+    def curve_parameters(self) -> float:
+        """The degrees of freedom that all the curves take together."""
 
 
 class RefitStage(StageBase):
@@ -93,7 +106,7 @@ class RefitStage(StageBase):
     def __init__(
         self,
         data: Data,
-        pilot: Pilot | None = None,
+        pilot: _Pilot | None = None,
         refit: Literal["profile", "paper"] = "profile",
         *,
         loss: Loss | None = None,
@@ -130,8 +143,9 @@ class RefitStage(StageBase):
                 warn(CqrkitWarning(f"{message}; {advice}."))
             return
         kept = mean_sd(self.design, data.weights)[1] / sd
+        others = [name for name in data.further_names if not data.has_index or name != data.u_name]
         source = f"the index {data.u_name!r}" * data.has_index
-        source = " or ".join(filter(None, [source, listing(data.further_names)]))
+        source = " or ".join(filter(None, [source, listing(others)]))
         if len(lost := names[kept < 1e-7].tolist()):
             raise DataError(
                 f"{listing(lost)} is a function of {source} and the varying "
@@ -276,16 +290,17 @@ class RefitFit:
         return stage.data.residual_scale(stage.response.mean(axis=1) - stage.design @ self.beta)
 
 
-def _validate_pilot(data: Data, pilot: Pilot | None, loss: Loss | None) -> Pilot:
-    if not isinstance(pilot, Pilot):
+def _validate_pilot(data: Data, pilot: _Pilot | None, loss: Loss | None) -> _Pilot:
+    if not isinstance(pilot, _Pilot):
         pilot = instance("pilot", pilot, LocalFit, "LocalStage(data, bandwidth=h).solve()")
     fitted = pilot.data
     if not data.has_effects or (fitted.x_names, fitted.z_names) != (data.x_names, data.z_names):
         raise ParameterError("The pilot was fitted on other columns; solve a LocalStage on these.")
-    if isinstance(loss, Loss) and loss.q != pilot.q:
+    if isinstance(loss, Loss) and loss.q != pilot.loss.q:
         raise ParameterError(
-            f"The loss has {loss.q} levels and the pilot has {pilot.q}; give both the same levels."
+            f"The loss has {loss.q} levels and the pilot has {pilot.loss.q}; give both the "
+            "same levels."
         )
     if isinstance(pilot, LocalFit):
-        pilot.stage.doubt_grid()
+        pilot.stage.warn_if_grid_is_coarse()
     return pilot

@@ -229,7 +229,7 @@ class SelectStage(StageBase):
     def scorer(self, problem: Penalised) -> Scorer:
         """Give what scores the problem's answers."""
         data, pilot = self.refit.data, self.refit.pilot
-        return Scorer(problem, data, lambda: 1.0 if pilot is None else pilot.curve_parameters)
+        return Scorer(problem, data, lambda: 1.0 if pilot is None else pilot.curve_parameters())
 
     def changed(self, start: RefitFit | None, lam: Strength) -> SelectStage:
         """Give the stage with this unpenalised fit and this λ."""

@@ -13,7 +13,6 @@ import pandas as pd
 from ..errors import ParameterError
 from ..estimator import VaryingCoefficientRegressor
 from ..solvers._choice import SolverChoice
-from ..stages.curve_select import CurveSelectFit
 from ..stages.joint import JointStage
 from ..stages.local import LocalStage
 from ..stages.refit import RefitStage
@@ -241,13 +240,16 @@ def _named(sources: Any) -> Mapping[Any, Any]:
 def _stages(source: Any) -> dict[str, Any]:
     if isinstance(source, VaryingCoefficientRegressor):
         fitted = source.fitted_result()
-        linear, curves = fitted.linear, fitted.curves
-        fits: dict[str, Any] = {"pilot": linear.pilot, "refit": linear.refit}
-        fits["select"] = linear.selection
-        if linear.selection is not None and linear.selection.stage.crowded:
+        own = fitted.stages
+        fits: dict[str, Any] = {"pilot": own.pilot, "refit": own.refit, "select": own.selection}
+        if own.is_crowded:
             del fits["refit"]  # there is no unpenalised fit
-        fits["curves"] = curves.local if isinstance(curves, CurveSelectFit) else curves
-        if stages := {name: fit.stage for name, fit in fits.items() if hasattr(fit, "stage")}:
+        if getattr(fitted, "curves", None) and getattr(fitted, "grid", None) is None:
+            fits["curves"] = getattr(fitted, "windows", None)
+        stages = {name: fit.stage for name, fit in fits.items() if hasattr(fit, "stage")}
+        if not (stages or fitted.is_by_level) and fitted.data.z_names:
+            stages = {"refit": fitted.profile}
+        if stages:
             return stages
         raise ParameterError(
             "This model's curves come from no single stage; pass a LocalStage or a JointStage."

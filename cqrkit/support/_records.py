@@ -36,6 +36,8 @@ def _converted(value: Any, kind: Any, reading: bool) -> Any:
         return _converted(value, options[0], reading)
     if get_origin(kind) is tuple and options[-1:] == [...]:
         return tuple(_converted(each, options[0], reading) for each in value)
+    if get_origin(kind) is dict:
+        return {key: _converted(each, options[1], reading) for key, each in value.items()}
     if not _is_private_record(kind):
         return value
     kinds = _fields(kind)

@@ -82,3 +82,25 @@ def rough_location_scale(columns: list[Array]) -> tuple[Array, Array]:
 def thin(values: Array, most: int) -> Array:
     """Give at most this many values, evenly spread from the first to the last."""
     return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]
+
+
+def neighbours_agree(column: Array, scores: Array, standard_errors: float) -> bool:
+    """Whether neighbouring values of a column have clearly alike scores, in any of (n, k).
+
+    That is the mark of a wiggle too fine for the splines that left these scores.
+    """
+    order = np.argsort(column, kind="stable")
+    sums = np.add.reduceat(scores[order], np.flatnonzero(np.diff(column[order], prepend=-np.inf)))
+    products = sums[1:] * sums[:-1]
+    return bool((products.sum(axis=0) > standard_errors * np.linalg.norm(products, axis=0)).any())
+
+
+def interpolate(points: Array, values: Array, u: Array) -> Array:
+    """Join the rows of ``values`` by straight lines, and hold them level past the ends."""
+    if len(points) == len(u) and np.array_equal(points, u):
+        return values
+    flat = values.reshape(len(points), -1)
+    out = np.empty((flat.shape[1], len(u)))
+    for row, column in zip(out, flat.T, strict=True):
+        row[:] = np.interp(u, points, column)
+    return out.T.reshape(len(u), *values.shape[1:])

@@ -1,0 +1,1 @@
+"""Fit any list of effects as one convex problem, with penalised splines for the curves."""

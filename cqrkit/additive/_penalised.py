@@ -1,0 +1,532 @@
+"""The joint problem with a penalty on whole curves or columns, as a function of λ.
+
+Coefficients here are **standard** ones: the working coefficients over the residuals' scale. So a
+curve is in residual scales for each standard deviation of its column. With slopes by level, the
+penalty takes a curve's or a column's coefficients for all the functions of the level together.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cholesky, null_space
+
+from ..atoms._context import PenaltyContext
+from ..atoms._reweighting import Grouping, weights_at
+from ..atoms.curve_penalties import CurveLasso, Structure
+from ..atoms.penalties import ConvexPenalty
+from ..effects._design import LINEAR, basis_of, columns_of
+from ..problems._blocks import BlockMatrix
+from ..problems._compiler import STRONGEST
+from ..problems._expressions import times
+from ..problems._layout import Values
+from ..problems._ridge import RidgeRegression
+from ..problems._user_terms import as_list
+from ..selection._convex import checked_term
+from ..selection._kinks import find_kinks
+from ..selection._own_methods import call, own_df, own_method
+from ..selection._penalised import last_step
+from ..solvers._choice import SolverChoice
+from ..solvers._chooser import Solvers
+from ..solvers._group_descent import GroupRidgeRegression
+from ..solvers._stats import SolveStats
+from ..support._algebra import block_diag, with_ridge
+from ..support._records import fields_of
+from ..support._stats import Array
+from ._layout import GRID_STEPS
+from ._problem import JointProblem
+from ._rows import Point
+
+_ZERO = 1e-6  # residual scales: what a solver leaves of a part of a curve that is 0
+_ROUNDING = 1e-9  # of the largest norm: what arithmetic leaves of a part that is exactly 0
+_SETTLED = 1e-6  # a change in the coefficients, relative to the largest
+_NUDGE = 1e-7  # residual scales: the step over which a user's penalty's curvature is measured
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A curve, or a group of linear columns, that a penalty may drop.
+
+    Attributes
+    ----------
+    name : str
+        Of its term.
+    index : ndarray of shape (functions, size)
+        Where its coefficients lie among the unknowns.
+    squares : ndarray of shape (size, size)
+        The matrix that gives its mean square over the rows.
+    parts : list of ndarray
+        The maps whose norms are penalised: one, or those of a curve's mean and of the rest.
+    level : "penalised", "free" or None
+        Whether a curve's mean is penalised or belongs to the intercept, if it has one.
+    unit : float
+        The user's coefficient over the standard one.
+    count : int
+        The linear columns that it holds.
+    """
+
+    name: str
+    index: Array
+    squares: Array
+    parts: list[Array]
+    level: str | None
+    unit: float
+    count: int = 1
+
+    def size(self, theta: Array) -> float:
+        """Its root mean square."""
+        own = theta[self.index]
+        own = own - own[:, :1] if self.level == "free" else own
+        return float(np.sqrt(max(np.sum(own @ self.squares * own), 0)))
+
+    def kind(self, theta: Array) -> int:
+        """0 if it is dropped, 1 for a linear column or a constant, 2 for a curve that varies."""
+        own = theta[self.index]
+        if self.level is None:
+            return int(own.any()) * (1 if self.name == LINEAR else 2)
+        return 2 if np.ptp(own, axis=1).any() else int(self.level == "penalised" and own.any())
+
+
+def curve_candidates(joint: JointProblem, names: Sequence[str], splits: bool) -> list[Candidate]:
+    """Describe some curves. With ``splits``, a curve's mean is penalised apart from the rest.
+
+    A curve's squared norm is its mean square plus its roughness penalty over ``n`` (Meier, van de
+    Geer and Bühlmann 2009). Without the second term, noise in every B-spline would pull it from 0.
+    """
+    rows, smoothness, found = joint.rows, joint.smoothness, []
+    known: dict[object, Array] = {}
+    for name in names:
+        term: Any = smoothness.design.terms[name]
+        if (key := (*term.effect.periods.items(), term.effect.breaks_.tobytes())) not in known:
+            values = columns_of(term.effect, rows.data, rows.data.predictors())[0]
+            basis = BlockMatrix.of_products([basis_of(term.effect, values)], rows.factors[:, None])
+            known[key] = basis.gram(rows.weights) / rows.total_weight
+        means = known[key].sum(axis=0)  # B-splines sum to 1
+        variances = term.to_basis.T @ (known[key] - np.outer(means, means)) @ term.to_basis
+        level = None if term.is_centred else "free" if term.intercept.any() else "penalised"
+
+        whitenings = []
+        for roots in smoothness.roots:
+            roughness = roots[name].T @ roots[name] / rows.total_weight
+            root = cholesky(with_ridge((known[key] if level else variances) + roughness))
+            if level:  # the first row then gives the mean, and the others the rest
+                constant = root.sum(axis=1) / np.linalg.norm(root.sum(axis=1))
+                root = np.c_[constant, null_space(constant[None])].T @ root
+            whitenings.append(root[1:] if level == "free" else root)
+        cuts = [1] if splits and level == "penalised" else []
+        parts = [
+            block_diag(*own) for own in zip(*(np.split(w, cuts) for w in whitenings), strict=True)
+        ]
+        squares = known[key] if level == "penalised" else variances
+        index, unit = _index(joint, name), joint.noise.scale / term.scale
+        found.append(Candidate(name, index, squares, parts, level, unit))
+    return found
+
+
+def column_candidates(joint: JointProblem, groups: Sequence[Sequence[int]]) -> list[Candidate]:
+    """Describe some groups of linear columns. A norm is the root mean square of their slopes."""
+    every, scales = _index(joint, LINEAR), joint.smoothness.design.terms[LINEAR].scale
+    found = []
+    for group in map(list, groups):
+        index, count = every[:, group], len(group)
+        parts = [np.eye(index.size) / np.sqrt(count)]
+        unit = joint.noise.scale / scales[group].mean()
+        found.append(Candidate(LINEAR, index, np.eye(count) / count, parts, None, unit, count))
+    return found
+
+
+def _index(joint: JointProblem, name: str) -> Array:
+    design, count = joint.smoothness.design, len(joint.smoothness.roots)
+    places = np.arange(count * design.size).reshape(count, -1)
+    return joint.loss.q - count + places[:, design.places[name]]
+
+
+class Bend(NamedTuple):
+    """How a penalty acts on one candidate near a solution."""
+
+    directions: Array  # columns that span the changes which no kink holds back
+    curvature: Array  # the second derivatives along them, before the multiplier
+
+
+class PenalisedJoint(ABC):
+    """Solves at one λ after another. Each kind of penalty has a subclass.
+
+    A solution is the unknowns of the joint problem in standard units, and ``full`` is the one
+    without the penalty. The penalty on curves is multiplied by the loss's curvature, which makes λ
+    mean the same for every loss. That on linear columns has the factor ``n q`` of `SelectStage`.
+    """
+
+    def __init__(
+        self,
+        joint: JointProblem,
+        full: Point,
+        penalty: Any,
+        candidates: Sequence[Candidate],
+        choice: SolverChoice,
+        stats: SolveStats,
+    ) -> None:
+        self.joint = joint
+        self.penalty = penalty
+        self.candidates = candidates
+        self.choice = choice
+        self.stats = stats
+        self._solvers: Solvers | None = None
+        self.working = working = joint.working(joint.in_working_units(full))
+        assert working.start is not None and working.units is not None
+        self._factor = working.units.factor
+        self._centre = np.pad(working.centre, (0, working.size - len(working.centre)))
+        self.full = self._last = working.start - self._centre
+        noise = joint.noise
+        self._is_linear = candidates[0].name == LINEAR
+        self._curvature = joint.loss.q / noise.scale if self._is_linear else noise.curvature
+        self._multiplier = self._curvature * joint.rows.total_weight * noise.scale**2
+
+    @abstractmethod
+    def solve(self, lam: float) -> Array:
+        """Find the solution. What the penalty makes 0 or constant is exactly so."""
+
+    @abstractmethod
+    def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
+        """Each candidate's `Bend`, or None where the penalty does not tell it."""
+
+    @abstractmethod
+    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+        """The terms that the weights of `_solution` multiply."""
+
+    def _constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
+        return []
+
+    def post_selection_fit(self, theta: Array, lam: float) -> tuple[Array, float]:
+        """The fit that a solution stands for, and the λ that still acts on it."""
+        return theta, lam
+
+    def is_shrunk(self, lam: float) -> Array:
+        """Mark the candidates on which the penalty pulls."""
+        return np.full(len(self.candidates), lam > 0)
+
+    def in_users_units(self, theta: Array) -> Point:
+        """Undo the standard units."""
+        return self.joint.solution_of(self.working, theta + self._centre)
+
+    def loss(self, theta: Array) -> float:
+        """The sum of the losses and `group_penalty`, in the user's units."""
+        total = self.working.total_loss(np.empty(0), theta + self._centre)
+        return self._factor * total + self.group_penalty(theta)
+
+    def group_penalty(self, theta: Array) -> float:
+        """What any random effects pay for taking up a part of the fit."""
+        groups, own = self.working.groups, theta[len(self.working.centre) :]
+        return 0.0 if groups is None else float(self._factor * groups.penalty @ own**2 / 2)
+
+    def edf(self, theta: Array, lam: float) -> Array:
+        """Each unknown's share of the trace of the fit's slope in the response."""
+        rows, smoothness = self.joint.rows, self.joint.smoothness
+        count = self.working.patterns.shape[1]
+        grams = [
+            (rows.ungrouped if j else rows).equations.gram for j in range(len(smoothness.roots))
+        ]
+        gram = block_diag(np.eye(count), *grams)
+        penalty = block_diag(np.zeros((count, count)), *map(smoothness.penalty, range(len(grams))))
+
+        # Each candidate's coefficients give way to as many directions as it has, and the rest to 0.
+        span, added = np.eye(len(gram)), np.zeros(gram.shape)
+        unknown = np.zeros(len(gram), bool)
+        strength = rows.total_weight * self._curvature / smoothness.noise.curvature
+        for each, bend in zip(self.candidates, self._bends(theta, lam), strict=True):
+            index = each.index.ravel()
+            if (kind := each.kind(theta)) == 0 or (kind == 1 and each.level):
+                width = int(kind == 1 or each.level == "free")
+                directions = np.kron(np.eye(len(each.index)), np.ones((len(each.squares), width)))
+                bend = Bend(directions, np.zeros((directions.shape[1],) * 2))
+            if bend is None:
+                unknown[index] = True
+                continue
+            used = index[: bend.directions.shape[1]]
+            span[:, index] = 0
+            span[index[:, None], used] = bend.directions
+            added[used[:, None], used] = strength * bend.curvature
+        free = np.flatnonzero(span.any(axis=0))
+        span = sparse.csr_array(span[:, free])
+        gram = span.T @ gram @ span
+        penalty = span.T @ penalty @ span + added[np.ix_(free, free)]
+        shares = np.zeros(len(unknown))
+        shares[free] = np.linalg.solve(with_ridge(gram + penalty), gram).diagonal()
+        return np.where(unknown, np.nan, shares)
+
+    def _solution(self, weights: Array) -> Array:
+        """Solve with these weights for the terms."""
+        lam = np.r_[1.0, self._multiplier * weights]
+        problem = replace(self._whole, lam=lam, start=self._last + self._centre)
+        if self._solvers is None:
+            self._solvers = Solvers(problem, self.choice, self.stats)
+        self._last = self._solvers.solve(problem) - self._centre
+        return self._last.copy()
+
+    @cached_property
+    def _whole(self) -> RidgeRegression:
+        """The problem whose penalty is a vector: the roughness, and then the further terms."""
+        working, joint = self.working, self.joint
+        design, functions = joint.smoothness.design, joint.smoothness.functions
+
+        def standard(named: Values) -> cp.Expression:
+            own = joint.layout.coefficients(named)
+            own = own if functions is None else np.linalg.pinv(functions) @ own
+            own = times(design.to_working / joint.noise.scale, own.T).flatten("F")
+            return cp.hstack([np.zeros(working.patterns.shape[1]), own])
+
+        def penalty(named: Values) -> cp.Expression:
+            roughness = working.penalty(named) if working.penalty else cp.Constant(0.0)
+            return cp.hstack([roughness, *self._terms(standard(named))])
+
+        def constraints(named: Values) -> list[cp.Constraint]:
+            assert working.penalty_constraints is not None
+            return working.penalty_constraints(named) + self._constraints(standard(named))
+
+        return replace(working, penalty=penalty, penalty_constraints=constraints)
+
+
+class PenalisedNorms(PenalisedJoint):
+    """A weighted sum of the norms of the candidates' parts."""
+
+    def solve(self, lam: float) -> Array:
+        def settled(one: Array, other: Array) -> bool:
+            return bool(np.abs(one - other).max() <= _SETTLED * max(np.abs(other).max(), 1))
+
+        def about(theta: Array) -> Array:
+            return self._weights(theta, lam)
+
+        return self._exact(last_step(self.penalty, self.full, about, self._exact, settled))
+
+    def post_selection_fit(self, theta: Array, lam: float) -> tuple[Array, float]:
+        """Refit what a `CurveLasso` or a `Structure` selects, without it (the relaxed lasso)."""
+        if not isinstance(self.penalty, CurveLasso | Structure):
+            return theta, lam
+        kept = self._by_candidate(self._norms(theta) > 0)
+        for own in kept:
+            own[0] = own.any()  # a curve that varies has its mean too
+        if (key := np.concatenate(kept).tobytes()) not in self._refits:
+            last = self._last
+            self._refits[key] = self._exact(np.where(np.concatenate(kept), 0.0, self._strongest))
+            self._last = last
+        return self._refits[key], 0.0
+
+    def is_shrunk(self, lam: float) -> Array:
+        return np.array([own.any() for own in self._by_candidate(self._weights(self.full, lam))])
+
+    @cached_property
+    def _refits(self) -> dict[bytes, Array]:
+        return {}
+
+    @cached_property
+    def _parts(self) -> list[tuple[Candidate, Array]]:
+        return [(each, part) for each in self.candidates for part in each.parts]
+
+    def _by_candidate(self, values: Array) -> list[Array]:
+        return np.split(values, np.cumsum([len(each.parts) for each in self.candidates])[:-1])
+
+    def _norms(self, theta: Array) -> Array:
+        norms = np.array([np.linalg.norm(part @ theta[c.index.ravel()]) for c, part in self._parts])
+        return np.where(norms > _ROUNDING * max(norms.max(), 1), norms, 0.0)
+
+    @cached_property
+    def _strongest(self) -> float:
+        """A weight that no part withstands, unless a constraint holds it away from 0."""
+        return STRONGEST * max(1.0, *(each.size(self.full) for each in self.candidates))
+
+    def _weights(self, first: Array, lam: float) -> Array:
+        sizes = np.maximum(self._norms(first), 1e-12)
+        if isinstance(self.penalty, CurveLasso | Structure):
+            return np.minimum(lam / sizes, self._strongest)
+        counts, units = np.array([(each.count, each.unit) for each in self.candidates]).T
+        if self.penalty.standardize:
+            weights = weights_at(self.penalty, sizes, lam, Grouping([])).l1
+        else:
+            weights = weights_at(self.penalty, sizes * units, lam, Grouping([])).l1
+            weights *= units / self.joint.noise.scale if self._is_linear else 1 / units
+        return np.minimum(counts * weights, self._strongest)
+
+    def _exact(self, weights: Array) -> Array:
+        theta = self._solution(weights)
+        is_zero = self._by_candidate((self._norms(theta) <= _ZERO) & (weights > 0))
+        for each, zeros in zip(self.candidates, is_zero, strict=True):
+            if zeros[-1]:  # it is flat, and may keep its mean
+                has_mean = each.level == "free" or not zeros[0]
+                theta[each.index] = theta[each.index].mean(axis=1, keepdims=True) * has_mean
+        return theta
+
+    def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
+        weights = self._weights(self.full if getattr(self.penalty, "steps", 1) == 1 else theta, lam)
+        bends: list[Bend | None] = []
+        for each, own in zip(self.candidates, self._by_candidate(weights), strict=True):
+            whitening = np.vstack(each.parts)
+            values = whitening @ theta[each.index.ravel()]
+            norm = np.linalg.norm(values) or 1.0
+            across = np.eye(len(values)) - np.outer(values, values) / norm**2
+            curvature = own[-1] / norm * whitening.T @ across @ whitening
+            bends.append(Bend(np.eye(each.index.size), curvature))
+        return bends
+
+    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+        return [cp.norm(times(part, standard[each.index.ravel()])) for each, part in self._parts]
+
+    @cached_property
+    def _whole(self) -> RidgeRegression:
+        every = np.eye(len(self.working.centre))
+        taken = np.concatenate([each.index.ravel() for each in self.candidates])
+        free, penalised, readout = [np.delete(every, taken, axis=1)], [], []
+        for each in self.candidates:
+            own, whitening = every[:, each.index.ravel()], np.vstack(each.parts)
+            if each.level == "free":
+                free.append(own @ np.kron(np.eye(len(each.index)), np.ones((len(each.squares), 1))))
+            penalised.append(own @ np.linalg.pinv(whitening))
+            readout.append(whitening @ own.T)
+        sizes = [sum(each.shape[1] for each in free), *(len(part) for _, part in self._parts)]
+        return GroupRidgeRegression(
+            **fields_of(super()._whole),
+            basis=np.hstack(free + penalised),
+            readout=np.vstack(readout),
+            edges=np.cumsum(sizes),
+        )
+
+
+class PenalisedSizes(PenalisedJoint):
+    """A convex penalty of the linear columns' sizes: the root mean squares of their slopes."""
+
+    def solve(self, lam: float) -> Array:
+        theta = self._solution(np.array([lam]))
+        for each in self.candidates:
+            theta[each.index] *= each.size(theta) > 10 * _ZERO
+        return theta
+
+    @cached_property
+    def _sizes(self) -> tuple[cp.Variable, Array, PenaltyContext]:
+        """Upper bounds on the sizes, the units in which the penalty sees them, and its context."""
+        units = np.array([1.0 if self.penalty.standardize else c.unit for c in self.candidates])
+        sizes = cp.Variable(len(units), name="beta")
+        context = PenaltyContext(units * [each.size(self.full) for each in self.candidates])
+        checked_term(self.penalty, sizes, context)
+        return sizes, units, context
+
+    def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
+        sizes = (each.index.size for each in self.candidates)
+        return [Bend(np.eye(size), np.zeros((size, size))) for size in sizes]
+
+    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+        sizes, _, context = self._sizes
+        scale = 1.0 if self.penalty.standardize else self.joint.noise.scale
+        return [call(self.penalty.expression, sizes, context) / scale]
+
+    def _constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
+        sizes, units, _ = self._sizes
+        norms = cp.hstack([cp.norm(standard[each.index.ravel()]) for each in self.candidates])
+        return [cp.multiply(units, norms) <= sizes]
+
+
+class PenalisedValues(PenalisedJoint):
+    """A user's convex penalty of each curve's values on a grid, for each function of the level."""
+
+    def solve(self, lam: float) -> Array:
+        theta = self._solution(np.array([lam]))
+        for index, own in self._each:
+            theta[index] = own.exact(theta[index])
+        return theta
+
+    @cached_property
+    def _own(self) -> list[list["_OwnPenalty"]]:
+        found = []
+        for each in self.candidates:
+            term: Any = self.joint.smoothness.design.terms[each.name]
+            grid = term.effect.bsplines.grid(GRID_STEPS)
+            basis = term.columns([grid]) * (1.0 if self.penalty.standardize else each.unit)
+            if each.level == "free":  # the intercept is no part of the curve
+                values = columns_of(term.effect, self.joint.data, self.joint.data.predictors())[0]
+                means = self.joint.data.counts @ basis_of(term.effect, values) / self.joint.data.n
+                basis -= basis.sum(axis=1, keepdims=True) * means
+            found.append(
+                [_OwnPenalty(self.penalty, basis, self.full[at], grid) for at in each.index]
+            )
+        return found
+
+    @property
+    def _each(self) -> list[tuple[Array, "_OwnPenalty"]]:
+        pairs = zip(self.candidates, self._own, strict=True)
+        return [pair for each, own in pairs for pair in zip(each.index, own, strict=True)]
+
+    def edf(self, theta: Array, lam: float) -> Array:
+        if own_method(self.penalty, "df") is None:
+            return super().edf(theta, lam)
+        shares = super().edf(self.full, 0.0)
+        for index, own in self._each:
+            shares[index] = own_df(self.penalty, own.basis @ theta[index], own.context) / len(index)
+        return shares
+
+    def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
+        found: list[Bend | None] = []
+        for each, own in zip(self.candidates, self._own, strict=True):
+            bends: Any = [o.bend(theta[at], lam) for at, o in zip(each.index, own, strict=True)]
+            is_known = all(bend is not None for bend in bends)
+            found.append(
+                Bend(*(block_diag(*b) for b in zip(*bends, strict=True))) if is_known else None
+            )
+        return found
+
+    def _called(self, method: Callable[..., Any], standard: cp.Expression) -> list[Any]:
+        return [call(method, times(own.basis, standard[at]), own.context) for at, own in self._each]
+
+    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+        return [sum(self._called(self.penalty.expression, standard))]
+
+    def _constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
+        if (method := own_method(self.penalty, "constraints")) is None:
+            return []
+        return [each for own in self._called(method, standard) for each in as_list(own)]
+
+
+class _OwnPenalty:
+    """A user's penalty on one curve, as a function of that curve's standard coefficients."""
+
+    def __init__(self, penalty: ConvexPenalty, basis: Array, first: Array, grid: Array) -> None:
+        self.basis = basis
+        self.context = PenaltyContext(basis @ first, u=grid)
+        self._values = cp.Variable(len(grid), name="curve")
+        self._term = checked_term(penalty, self._values, self.context)
+        is_alone = [each.id for each in self._term.variables()] == [self._values.id]
+        self._is_readable = is_alone and not own_method(penalty, "constraints")
+        self._kinks = find_kinks(self._term, self._values, basis) if self._is_readable else None
+        self._noise = np.ones(len(first))
+
+    def exact(self, coefficients: Array) -> Array:
+        """Make exact the zeros and the ties that the solver has found."""
+        if self._kinks is not None:
+            coefficients = self._kinks.exact(coefficients, self._noise)
+        if np.abs(coefficients).max() <= _ZERO:
+            return 0.0 * coefficients
+        if np.ptp(coefficients) <= _ZERO:
+            return np.full(len(coefficients), coefficients.mean())
+        return coefficients
+
+    def bend(self, coefficients: Array, lam: float) -> Bend | None:
+        """The kinks give the directions, and differences of the gradient give the curvature."""
+        if not self._is_readable:
+            return None
+        directions = np.eye(len(coefficients))
+        if self._kinks is not None:
+            directions = self._kinks.free_directions(coefficients, self._noise)
+        count = directions.shape[1]
+        if self._term.is_pwl() or not count:
+            return Bend(directions, np.zeros((count, count)))
+        nudged = [self._gradient(coefficients + _NUDGE * each) for each in directions.T]
+        rises = (np.array(nudged) - self._gradient(coefficients)) @ directions / _NUDGE
+        return Bend(directions, lam * (rises + rises.T) / 2)
+
+    def _gradient(self, coefficients: Array) -> Array:
+        self._values.value = self.basis @ coefficients
+        gradient = self._term.grad[self._values]
+        if gradient is None:  # at the edge of the penalty's domain
+            return np.full(len(coefficients), np.nan)
+        return gradient.toarray().ravel() @ self.basis

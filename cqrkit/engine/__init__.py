@@ -1,1 +1,0 @@
-"""Fit any list of effects, and the linear columns, as one convex problem."""

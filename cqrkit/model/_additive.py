@@ -1,0 +1,487 @@
+"""The additive estimator: every effect, ``β`` and any slopes by level, in one problem."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import combinations_with_replacement
+from typing import Any, Self
+
+import cvxpy as cp
+import numpy as np
+
+from ..additive._layout import estimators_constraints
+from ..additive._path import ColumnSelection, CurveSelection, select_columns, select_curves
+from ..additive._problem import JointProblem
+from ..additive._rows import Point
+from ..additive._smoothness import Smoothness, choose_shrinkage, choose_smoothness
+from ..additive._solution import Solution
+from ..atoms.losses import CompositeQuantile
+from ..data import Data
+from ..effects._design import LINEAR
+from ..effects.curve import Curve
+from ..problems._groups import LeastSquares
+from ..problems._user_terms import argument_names, as_list
+from ..problems._wrappers import ByColumn
+from ..selection._path import Path
+from ..solvers._stats import SolveStats
+from ..stages.refit import RefitStage
+from ..support._algebra import block_diag, consecutive, smoothing_bias, with_ridge
+from ..support._arguments import generator
+from ..support._columns import Predictors
+from ..support._folds import held_out_rows
+from ..support._records import from_plain, to_plain
+from ..support._stats import MOST_LEVERAGE, Array
+from ..support._types import Constraints
+from ._fit import Fit, GroupInfluence, Influence, Leverage, State
+from ._settings import Settings
+from ._stages import Stages, refit_and_select, refit_stage, screened
+
+_STEPS = 3  # points to a piece, between which straight lines follow a curve well
+
+
+def fit_additive(
+    data: Data, settings: Settings, earlier: Smoothness | None = None
+) -> "AdditiveFit":
+    """Choose the smoothness unless it is known, solve, and select.
+
+    ``earlier`` was chosen for the same rows under other weights.
+    """
+    loss, effects, spline, penalty = (
+        settings.loss,
+        settings.effects,
+        settings.spline,
+        settings.penalty,
+    )
+    is_shrunk, start = settings.slopes == "shrunk", None
+    if settings.smoothness is None:
+        if is_shrunk:
+            assert isinstance(loss, CompositeQuantile)
+            data, smoothness, start = choose_shrinkage(data, loss, effects, spline, settings.spread)
+        else:
+            first = screened(data, settings)
+            smoothness, start = choose_smoothness(first, loss, effects, spline, earlier=earlier)
+        settings = replace(settings, smoothness=smoothness)
+
+    # Common slopes are selected by the paper's stages, with the joint fit as their pilot. Those
+    # cannot move the curves, so constraints on the rows must be met by the pilot first.
+    stages, rest, on_beta = Stages(), data, settings.beta_constraints
+    if penalty is not None and data.z_names and not is_shrunk:
+        on_rows = as_list(on_beta) if settings.row_constraints else []
+        on_pilot = on_rows if settings.pilot_columns is None else None
+        pilot = _solve(_problem(screened(data, settings), settings, on_pilot), settings, start)
+        stages = refit_and_select(data, settings, pilot)
+        rest, start = data.without_linear(stages.beta), None
+        on_beta = [_with_fixed_beta(each, data, stages.beta) for each in on_rows]
+
+    joint = _problem(rest, settings, on_beta)
+    solution, of_curves, of_columns = _solve(joint, settings, start), None, None
+    folds = partial(data.draw_folds, generator(settings.random_state))
+    if (on_curves := settings.curve_penalty) is not None:
+        solution, of_curves = select_curves(joint, solution, on_curves, settings.choice, folds)
+    if stages.selection is not None:
+        kept = stages.beta != 0
+        solution = solution.with_linear(data.with_linear(kept), stages.beta[None, kept])
+    elif penalty is not None and data.z_names:
+        joint = _problem(data, replace(settings, smoothness=solution.smoothness), on_beta)
+        solution, of_columns = select_columns(joint, solution, penalty, settings.choice, folds)
+    return AdditiveFit(
+        data=data,
+        settings=settings,
+        stages=stages,
+        solution=solution,
+        of_curves=of_curves,
+        of_columns=of_columns,
+    )
+
+
+def _problem(data: Data, settings: Settings, on_beta: Constraints) -> JointProblem:
+    """The problem in which the estimator's constraints hold, with shrunk slopes at each level."""
+    assert settings.smoothness is not None
+    smoothness, is_common = settings.smoothness.on(data), settings.smoothness.functions is None
+    used = settings.loss.used_levels if is_common else np.ones(1, bool)
+    own = estimators_constraints(smoothness.design, data, used, on_beta, settings.curve_constraints)
+    if is_common:
+        return JointProblem(data, settings.loss, smoothness, own)
+    return JointProblem(data, settings.loss, smoothness, at_each_level=own)
+
+
+def _solve(joint: JointProblem, settings: Settings, start: Point | None = None) -> Solution:
+    stats = SolveStats()
+    point = joint.solve(settings.choice, stats, start)
+    return Solution(joint.data, settings.loss, settings.effects, joint.smoothness, point, stats)
+
+
+def _with_fixed_beta(function: Callable[..., Any], data: Data, beta: Array) -> Callable[..., Any]:
+    """Rewrite one of ``beta_constraints`` for a fit of the curves alone, to ``y − z'β``."""
+    linear_part = (data.z @ beta)[data.given_rows]
+    fixed = ByColumn(cp.Constant(beta), "beta", data.z_names)
+
+    def constraints(fitted: Any, residuals: Any) -> list[cp.Constraint]:
+        values = {"fitted": fitted + linear_part, "residuals": residuals}
+        built = as_list(function(*(values.get(name, fixed) for name in argument_names(function))))
+        return [each for each in built if each.variables()]  # the selection has met the others
+
+    return constraints
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdditiveFit(Fit):
+    """A `Solution` on the columns and the curves that are left in the model."""
+
+    solution: Solution
+    of_curves: CurveSelection | None = None
+    of_columns: ColumnSelection | None = None
+    level_of: "AdditiveFit | None" = None  # the whole fit, if this one reads a single level
+
+    @cached_property
+    def kept(self) -> Array:
+        names = set(self.solution.data.z_names)
+        return np.array([name in names for name in self.data.z_names], bool)
+
+    @property
+    def level_betas(self) -> Array:
+        betas = np.zeros((self.solution.q, len(self.kept)))
+        betas[:, self.kept] = self.solution.level_coef
+        return betas
+
+    @property
+    def beta(self) -> Array:
+        beta = np.zeros(len(self.kept))
+        beta[self.kept] = self.solution.beta
+        return beta
+
+    def quantiles(self, rows: Predictors) -> Array:
+        solution = self.solution
+        return solution.fits(rows._replace(z=rows.z[:, self.kept])) + solution.point.offsets
+
+    def centre(self, rows: Predictors) -> Array:
+        return self.solution.centre(rows._replace(z=rows.z[:, self.kept]))
+
+    def levels_on(self, data: Data) -> Array:
+        return self.solution.levels_on(data.with_linear(self.kept))
+
+    def value(self, name: str, values: Sequence[Array], derivative: int = 0) -> Array:
+        return self.solution.effect_at(name, values, derivative)
+
+    def index_curves(self, u: Array) -> Array:
+        return self.solution.index_curves(u)
+
+    def intercepts(self, u: Array) -> Array:
+        return self.solution.intercepts_at(u)
+
+    def supported(self, u: Array) -> Array:
+        return np.column_stack([self.solution.supported(n, u) for n in self.effects.index_curves])
+
+    def shown_points(self, name: str, count: int) -> list[Array]:
+        if name in self.effects.index_curves:
+            return super().shown_points(name, count)
+        effect = self.solution.design.terms[name].effect
+        return effect.shown_points(count, *self.columns_of(name)[0])
+
+    @property
+    def points(self) -> Array:
+        """Rising index values, between which straight lines follow the curves well."""
+        baseline = next(iter(self.solution.design.terms.values())).effect
+        return baseline.bsplines.grid(_STEPS) if isinstance(baseline, Curve) else np.zeros(1)
+
+    @property
+    def pieces(self) -> list[int]:
+        """Those of each curve."""
+        effects = (term.effect for term in self.solution.design.terms.values())
+        return [each.bsplines.pieces for each in effects if isinstance(each, Curve)]
+
+    @property
+    def resolution(self) -> float:
+        return self.data.bulk_span / (0.4 * max(self.pieces))
+
+    @property
+    def structure(self) -> dict[str, str]:
+        return {} if self.of_curves is None else self.of_curves.structure
+
+    @property
+    def curve_path(self) -> Path | None:
+        return None if self.of_curves is None else self.of_curves.path
+
+    @property
+    def selection(self) -> Any:
+        return self.of_columns or self.stages.selection
+
+    @property
+    def shrunk_columns(self) -> Array:
+        return super().shrunk_columns if self.of_columns is None else self.of_columns.shrunk
+
+    @cached_property
+    def edf(self) -> dict[str, float] | None:
+        if self.level_of is not None:
+            return self.level_of.edf
+        found = {} if self.of_curves is None else self.of_curves.edf
+        if not found.keys() >= self.effects.keys():
+            rest = self.data.without_linear(self.beta)  # a curve's count leaves the columns out
+            rest = self.solution.data if self.is_by_level else rest
+            smoothness = self.solution.smoothness.on(rest)
+            found = smoothness.edf(smoothness.rows(rest, self.settings.loss)) | found
+        return {name: found[name] for name in self.effects} or None
+
+    @property
+    def group_sd(self) -> dict[str, float]:
+        return self.solution.group_sd
+
+    def new_group_halfwidth(self, rows: Predictors, taus: Array) -> Array:
+        return self.solution.new_group_halfwidth(rows, taus)
+
+    @property
+    def solvers(self) -> dict[str, str]:
+        last = "joint" if self.stages.selection is None else "curves"
+        return self.stages.solvers | {last: self.solution.solver}
+
+    @property
+    def duals(self) -> list[Array] | None:
+        settings, functions = self.settings, as_list(self.settings.beta_constraints)
+        if self.stages.selection or self.is_by_level or not (functions or self.data.z_names):
+            return super().duals
+        joint = _problem(
+            self.data, replace(settings, smoothness=self.solution.smoothness), functions
+        )
+        return joint.duals(self.solution.point, len(functions))
+
+    @cached_property
+    def profile(self) -> RefitStage:
+        if self.stages.refit is not None:
+            return self.stages.refit.stage
+        solution = self.solution
+        rows = self.level_betas[: len(solution.shares)]
+        pilot = solution.with_linear(self.data, rows) if self.effects else None
+        return refit_stage(self.data, self.settings, pilot)
+
+    def warn_if_undetermined(self) -> None:
+        """Warn of curves without support, and of linear columns that the curves nearly absorb."""
+        self.solution.warn_if_unsupported()
+        if self.data.z_names and self.effects:
+            _ = self.profile  # whose stage checks its design
+
+    @property
+    def whole(self) -> "AdditiveFit":
+        return self.level_of or self
+
+    def at_level(self, place: int) -> Fit:
+        if not self.is_by_level:
+            return self
+        return replace(
+            self, solution=self.solution.on_level(place), level=place, level_of=self.whole
+        )
+
+    # How the rows move it
+
+    def unconstrained(self, solution: Solution, smoothness: Smoothness) -> Solution:
+        """Solve again from a solution, without any shape, constraint or cvxpy penalty."""
+        plain = self.settings.plain()
+        joint = JointProblem(solution.data, plain.loss, smoothness, is_free=True)
+        return _solve(joint, plain, joint.in_working_units(solution.point))
+
+    @cached_property
+    def for_intervals(self) -> "AdditiveFit":
+        """The unconstrained fit with weaker penalties, on which intervals and bands are centred."""
+        solution = self.solution
+        if self.level_of is not None:
+            solution = self.level_of.for_intervals.solution.on_level(self.level or 0)
+        elif self.is_by_level:
+            solution = self.unconstrained(solution, solution.smoothness.for_intervals())
+        else:  # β is held, since it has next to no smoothing bias
+            rest = solution.with_linear(self.data.without_linear(self.beta), np.empty((1, 0)))
+            rest = self.unconstrained(rest, rest.smoothness.for_intervals())
+            solution = rest.with_linear(solution.data, solution.beta[None])
+        return replace(self, solution=solution)
+
+    def _least_squares(self, curvature: Array | None = None) -> LeastSquares:
+        """The equations that the shared effects have, to first order."""
+        data, smoothness = self.solution.data, self.solution.smoothness
+        weights = data.weights if curvature is None else data.weights * curvature.sum(axis=1)
+        ridges = np.array([each.ridge for each in smoothness.groups]) / smoothness.row_weight
+        design = smoothness.design
+        return LeastSquares(design.matrix(data), design.groups(data, ridges), weights)
+
+    @property
+    def _penalty(self) -> Array:
+        """The penalty that goes with those equations."""
+        return self.solution.smoothness.penalty() / self.solution.smoothness.row_weight
+
+    @cached_property
+    def leverage(self) -> Leverage:
+        fit = self._least_squares()
+        inverse = fit.inverse(self._penalty)
+        hat, of_groups = inverse @ fit.gram, fit.group_edf(inverse)
+        ratio = (np.vdot(hat, hat.T) + of_groups @ of_groups) / (np.trace(hat) + of_groups.sum())
+        own = self.data.precision * fit.leverages(inverse)
+        return Leverage(np.zeros(len(own)), own, min(float(ratio), 1.0))  # one map holds β too
+
+    def influence(self, curvature: Array | None) -> Influence:
+        """The columns of ``D (D'fD + S)⁻¹`` that belong to ``β``."""
+        every = self.coefficient_influence(curvature, for_intervals=self.is_by_level)[0]
+        design = self.solution.design
+        picks = np.kron(self.function_shares, np.eye(design.size)[design.places[LINEAR]]).T
+        readouts = [each @ picks for each in every.readouts[: len(self.function_shares)]]
+        groups = every.groups and every.groups._replace(weights=every.groups.weights @ readouts[0])
+        weights = [rows @ each for rows, each in zip(every.designs, readouts, strict=False)]
+        return Influence.of_weights(weights, groups)
+
+    @property
+    def function_shares(self) -> Array:
+        """The weight of each function of the level in this fit's coefficients."""
+        functions = self.solution.smoothness.functions
+        return np.ones(1) if functions is None else self.solution.shares @ functions
+
+    def coefficient_influence(self, curvature: Any, for_intervals: bool) -> tuple[Influence, float]:
+        """That on every function's coefficients, perhaps under the bands' weaker penalties.
+
+        Returns the degrees of freedom of the shared effects too.
+        """
+        smoothness, fit = self.solution.smoothness, self._least_squares(curvature)
+        smoothness = smoothness.for_intervals() if for_intervals else smoothness
+        design, count, size = smoothness.design, len(smoothness.roots), smoothness.design.size
+        penalty = block_diag(*map(smoothness.penalty, range(count))) / smoothness.row_weight
+        designs = [fit.rows(eliminated=not j) for j in range(count)]  # groups act on the first
+
+        blocks = np.zeros((count, size, count, size))
+        blocks[0, :, 0] = fit.gram
+        for first, second in list(combinations_with_replacement(range(count), 2))[1:]:
+            products = smoothness.functions[:, [first, second]].prod(axis=1)  # type: ignore[index]
+            weights = self.data.weights * (curvature @ products)
+            own = designs[first].gram(weights, designs[second])
+            blocks[first, :, second], blocks[second, :, first] = own, own.T
+        gram = blocks.reshape(penalty.shape)
+        inverse = np.linalg.inv(with_ridge(gram + penalty))
+        readouts = np.vsplit(inverse @ block_diag(*[design.to_user.T] * count), count)
+        if not self.is_by_level:  # the baseline is the mean of the levels, which errs otherwise
+            designs.append(designs[0].column(1 / self.data.n))
+            readouts.append(design.intercept[None])
+
+        def bias(meat: Array) -> Array:
+            places = consecutive([term.size for term in design.terms.values()] * count)
+            own = smoothing_bias(inverse, gram, meat[: len(gram), : len(gram)], penalty, places)
+            return np.pad(own, (0, len(meat) - len(gram)))
+
+        groups = self._group_influence(fit, inverse[:size, :size])
+        return Influence(designs, readouts, groups, bias), float(
+            np.vdot(inverse[:size], gram[:size])
+        )
+
+    def _group_influence(self, fit: LeastSquares, inverse: Array) -> GroupInfluence | None:
+        if fit.groups is None:
+            return None
+        design, weights = self.solution.design, fit.group_influence
+        sd = np.repeat(
+            [each.deviation for each in self.solution.smoothness.groups], fit.groups.sizes
+        )
+        leverages = np.minimum(np.einsum("ij,ij->i", weights @ inverse, fit.shifts), MOST_LEVERAGE)
+        estimates = design.groups_to_user(inverse=True) @ self.solution.point.groups
+        lowest, highest = np.full((2, len(sd)), [[self.data.n_clusters], [-1]])
+        if (clusters := self.data.clusters) is not None:
+            members = fit.groups.matrix.tocoo()
+            np.minimum.at(lowest, members.col, clusters[members.row])
+            np.maximum.at(highest, members.col, clusters[members.row])
+        edf = fit.group_edf(inverse)
+        return GroupInfluence(
+            weights,
+            sd,
+            estimates / np.sqrt(1 - leverages),
+            np.where(lowest == highest, lowest, -1),
+            [(own, float(edf[own] @ edf[own])) for own in design.group_places.values()],
+        )
+
+    def group_variances(self, name: str, labels: Array) -> Array:
+        """Henderson's (1975) error variances of some groups' effects; a new group's is σ²."""
+        smoothness = self.solution.smoothness
+        design, fit = smoothness.design, self._least_squares()
+        assert fit.groups is not None
+        sd = np.repeat([each.deviation for each in smoothness.groups], fit.groups.sizes)
+        picks: Any = design.terms[name].effect.basis(labels)
+        to_user = design.groups_to_user()[design.group_places[name]]
+        variances = fit.group_variances(fit.inverse(self._penalty), picks @ to_user)
+        variances *= fit.groups.ridges[0] * sd[0] ** 2  # the errors' variance
+        return np.where(picks.data > 0, variances, to_user[[0]].power(2) @ sd**2)
+
+    def held_out(self, folds: Array, anchored: bool) -> Array:
+        solution = self.solution
+        joint = JointProblem(solution.data, solution.loss, solution.smoothness)
+        without = joint.without_rows(solution.point)
+
+        def predict(held: Array) -> Array:
+            fold = solution.changed(solution.data, solution.smoothness, without(held))
+            return fold.fits(solution.data.predictors(held)) + fold.point.offsets.mean()
+
+        return held_out_rows(predict, folds, n_jobs=1, label="held-out residuals")
+
+    def leave_one_out(self, columns: Array) -> Array:
+        betas = self.level_betas[: len(self.solution.shares), columns]
+        return self.solution.with_linear(self.data.with_linear(columns), betas).leave_one_out(
+            self.residuals
+        )
+
+    def refit(self, noisy_stretch: bool) -> Callable[[Array], Fit]:
+        settings = replace(self.settings, n_jobs=None, curve_penalty=None)
+        whole = self.settings.smoothness
+        assert whole is not None
+        settings = replace(settings, smoothness=whole.restricted(self.structure))
+        if self.stages.selection is not None:
+            settings = replace(settings, penalty=self.stages.selection.held_penalty())
+        elif self.of_columns is not None:
+            assert settings.penalty is not None
+            settings = replace(settings, penalty=replace(settings.penalty, lam=self.of_columns.lam))
+        return partial(_refit, self.data, settings, self.level)
+
+    # Storage
+
+    def state(self) -> State:
+        def plain(solution: Solution) -> State:
+            return {"point": to_plain(solution.point), "solvers": sorted(solution.stats.solvers)}
+
+        return self.stages.state() | {
+            "pilot": self.stages.pilot and plain(self.stages.pilot),
+            "solution": plain(self.solution),
+            "kept": self.kept,
+            "of_curves": to_plain(self.of_curves),
+            "of_columns": to_plain(self.of_columns),
+        }
+
+    @classmethod
+    def from_state(cls, state: State, data: Data, settings: Settings) -> Self:
+        """Undo `state`."""
+
+        def solution(own: State, rows: Data, structure: dict[str, str]) -> Solution:
+            assert settings.smoothness is not None
+            smoothness = settings.smoothness.restricted(structure).on(rows)
+            found = from_plain(Point, own["point"]), SolveStats.of(own["solvers"])
+            return Solution(rows, settings.loss, settings.effects, smoothness, *found)
+
+        pilot = state["pilot"] and solution(state["pilot"], screened(data, settings), {})
+        of_curves = from_plain(CurveSelection, state["of_curves"])
+        structure = of_curves.structure if of_curves else {}
+        return cls(
+            data=data,
+            settings=settings,
+            stages=Stages.from_state(state, data, settings, pilot),
+            solution=solution(state["solution"], data.with_linear(state["kept"]), structure),
+            of_curves=of_curves,
+            of_columns=from_plain(ColumnSelection, state["of_columns"]),
+        )
+
+
+def _refit(data: Data, settings: Settings, level: int | None, weights: Array) -> Fit:
+    """Fit under other weights. A group whose rows count twice is two groups, with two effects."""
+    smoothness: Any = settings.smoothness
+    if (groups := smoothness.design.groups(data, np.empty(0))) is not None:
+        members = groups.matrix != 0
+        before = np.maximum(data.weights @ members, np.finfo(float).tiny)
+        smoothness = replace(smoothness, group_copies=np.maximum(weights @ members / before, 1e-9))
+    data = data.changed(weights=weights, units=data.units)
+    weaker = replace(settings, smoothness=smoothness.for_intervals())
+    if settings.slopes == "shrunk":
+        fit = fit_additive(data, weaker)
+        return fit if level is None else fit.at_level(level)
+    fit = fit_additive(data, replace(settings, smoothness=smoothness))
+    if not data.has_index:
+        return fit
+    if weaker.curve_constraints is None:
+        weaker = weaker.plain()
+    curves = _solve(_problem(data.without_linear(fit.beta), weaker, None), weaker)
+    return replace(fit, solution=curves.with_linear(fit.solution.data, fit.solution.beta[None]))

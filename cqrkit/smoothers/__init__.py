@@ -1,1 +1,0 @@
-"""Ways to fit curves. Each implements `Smoother`, and has its own tuning."""

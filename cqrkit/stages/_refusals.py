@@ -1,0 +1,81 @@
+"""The features that do not go together, each pair with its reason and a remedy."""
+
+from collections.abc import Mapping
+
+from ..errors import ParameterError
+
+_BY_WINDOW = (
+    "With {}, the curves are fitted window by window, which cannot keep a constraint on fitted or "
+    'residuals; use smoother="spline".'
+)
+
+_REFUSED = {
+    # A kernel fit is many small problems, so it cannot hold anything that spans all the rows.
+    ("kernel", "effects"): (
+        "An effect such as s(w) spans all rows, and kernel windows are fitted one by one; use "
+        'smoother="spline".'
+    ),
+    ("kernel", "shape"): (
+        "shape= is about whole curves, and kernel windows are fitted one by one; use "
+        'smoother="spline".'
+    ),
+    ("windows", "shrunk"): (
+        'slopes="shrunk" is one problem for all the rows, and kernel windows are fitted one by '
+        'one; use smoother="spline", or slopes="separate".'
+    ),
+    ("kernel", "derivative or group"): (
+        "A derivative, or a group's own curve, needs the curves' coefficients in one problem; fit "
+        'with smoother="spline".'
+    ),
+    ("per-curve", "curve_constraints"): (
+        'bandwidth="per-curve" fits the curves one at a time, so it cannot hold curve_constraints; '
+        'use bandwidth="cv" or a number.'
+    ),
+    ("rows in windows", "no linear columns"): _BY_WINDOW.format("no linear columns"),
+    ("rows in windows", "curve_constraints"): _BY_WINDOW.format("curve_constraints"),
+    ("rows in windows", "curve_penalty"): _BY_WINDOW.format("a curve_penalty"),
+    ("rows in windows", "per-curve"): _BY_WINDOW.format('bandwidth="per-curve"'),
+    ("rows in windows", "many columns"): _BY_WINDOW.format("so many linear columns"),
+    # Its formulas assume independent errors that all follow one law.
+    ("iid", "shrunk"): 'cov_type="iid" takes the slopes as common; with slopes="shrunk", drop it.',
+    ("iid", "random effects"): (
+        'cov_type="iid" takes the rows as independent; with random effects, drop it.'
+    ),
+    ("iid", "clusters"): 'cov_type="iid" takes the rows as independent; with clusters, drop it.',
+    ("iid", "spread"): 'cov_type="iid" takes the spread as equal; with spread=, drop it.',
+    # Shrinkage is estimated from a fit without a penalty, and gives a column several slopes.
+    ("shrunk", "many columns"): (
+        'slopes="shrunk" learns from a fit with every column how far the levels differ, and these '
+        "columns are too many for the rows. Select with common slopes first, or use "
+        'slopes="separate".'
+    ),
+    ("shrunk", "penalty on one slope"): (
+        'With slopes="shrunk" a penalty acts on the size of each column\'s slopes over the levels, '
+        "so it cannot take on=, initial=, constraints, or a concave penalty's own expression. Drop "
+        'that, or use slopes="separate".'
+    ),
+    ("shrunk", "two shrinking penalties"): (
+        'With slopes="shrunk" the curves are selected before the columns, so the shrinkage of this '
+        "curve_penalty would be lost. Use CurveLasso() or Structure(), which only select."
+    ),
+    # Separate slopes are several models, each with its own tuning.
+    ("separate", "one problem for curves"): (
+        "Separate curves each have a smoothness of their own, so they are not one problem; use "
+        'slopes="shrunk", or a JointStage with Quantile(tau) for each level.'
+    ),
+    ("separate", "bootstrap"): 'With slopes="separate", the bootstrap is for one level; give tau.',
+    ("separate", "after_selection"): (
+        'With slopes="separate", after_selection is for one level; give tau.'
+    ),
+    ("crossed groups", "groups as clusters"): (
+        "This takes the groups of the random effects as independent clusters, and crossed groups "
+        "tie all the rows together. Give the most nearly independent groups as clusters=."
+    ),
+}
+
+
+def refuse(features: Mapping[str, object]) -> None:
+    """Raise an error if two features that are marked true do not go together."""
+    for pair, reason in _REFUSED.items():
+        if all(features.get(each) for each in pair):
+            raise ParameterError(reason)
