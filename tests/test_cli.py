@@ -183,7 +183,7 @@ def test_case_in_the_header_counts_only_where_it_tells_columns_apart(run, table)
 
 def test_an_error_in_a_term_names_the_row_as_a_spreadsheet_does(run):
     Path("data.csv").write_text("title\n\ny,z\n1,2\n2,0\n3,5\n")
-    assert "row 5" in run("fit", "data.csv", "y ~ log(z)")[2]
+    assert "on line 5" in run("fit", "data.csv", "y ~ log(z)")[2]
 
 
 def test_rows_left_out_get_a_warning_and_keep_their_place(run, table):

@@ -150,7 +150,7 @@ def test_odd_names(frame, name):
     result = encode(formula, frame.rename(columns={"z": name}))
     assert list(result.X) == [name, f"scale({name})", "u"]
     assert_array_equal(result.X[name], frame.z)
-    assert variables(formula) == (["y", name, "u"], [])
+    assert variables(formula)[:2] == (["y", name, "u"], [])
 
 
 def test_a_column_named_like_a_term_stays_apart(frame):
@@ -161,7 +161,10 @@ def test_a_column_named_like_a_term_stays_apart(frame):
 
 def test_variables():
     formula = "np.log(y) ~ C(`a b`, Sum) + C(type) + C(z > 1) | bs(x, df=4) + R.Style | u"
-    assert variables(formula) == (["y", "a b", "type", "z", "x", "R.Style", "u"], ["a b", "type"])
+    assert variables(formula)[:2] == (
+        ["y", "a b", "type", "z", "x", "R.Style", "u"],
+        ["a b", "type"],
+    )
 
 
 @pytest.mark.parametrize(

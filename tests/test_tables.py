@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 from cqrkit.errors import CqrkitWarning, DataError, ParameterError
-from cqrkit.tools._reader import TableFile, read_table
+from cqrkit.io._reader import TableFile
 
 CLEAN = "y,body mass,town\n1.5,1200,Köln\n-2.25,35,Bonn\n0.5,4,Bonn\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
@@ -30,9 +30,12 @@ CELLS = [list(FRAME), *FRAME.to_numpy().tolist()]
 def read(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "table"
 
-    def read(content, **options):
+    def read(content, columns=None, factors=(), along=(), **options):
+        """Read every column. The header is found by ``columns``, or else by ``y``."""
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
+        file = TableFile(path, columns or ["y"], **options)
+        table = file.read(columns or file.names, factors, along, others=True)
+        return table.reset_index(drop=True)
 
     return read
 
@@ -83,13 +86,22 @@ def test_names_find_the_header_below_a_wide_preamble(read):
 
 
 def test_a_guessed_code_page_is_announced(read):
-    with pytest.warns(CqrkitWarning, match="cp1252.*'Köln'.*--encoding"):
+    with pytest.warns(CqrkitWarning, match="Windows-125.*'Köln'.*--encoding"):
         assert_frame_equal(read(CLEAN.encode("cp1252")), FRAME)
     assert_frame_equal(read(CLEAN.encode("cp850"), encoding="cp850"), FRAME)
+    with pytest.raises(DataError, match="line 2 is not valid utf-8"):
+        read(CLEAN.encode("cp850"), encoding="utf-8")
 
 
 @pytest.mark.parametrize(
-    ("name", "page"), [("вес", "cp1251"), ("体重", "cp932"), ("věk", "cp1250")]
+    ("name", "page"),
+    [
+        ("вес", "cp1251"),
+        ("体重", "cp932"),
+        ("věk", "cp1250"),
+        ("año", "cp1252"),
+        ("Größe", "mac_roman"),
+    ],
 )
 def test_names_settle_the_code_page(read, name, page):
     assert list(read(f"y,{name}\n1,2\n".encode(page), columns=[name])) == ["y", name]
@@ -137,9 +149,8 @@ def test_clock_changes_keep_the_true_interval(read):
         ("y,x\nkg,cm\n1,2\n3,4\n", "'kg' on line 2"),
         ("y;x\n1;1,234\n2;2,345\n", "'1,234' on line 2.*--decimal"),
         ("y;x\n1;1.234\n2;2.345\n", "'1.234' on line 2.*--decimal"),
-        ("version;x\n1.2;1,234\n", "'1,234' on line 2.*--decimal"),
-        ('picks,x\n"1,2",1.234\n', "'1.234' on line 2.*--decimal"),
-        ("y,g\n1,é\n2,é\n".encode() + b"3,\xe9\n", "mostly UTF-8, but line 4"),
+        ("y;x\n1.2;1,234\n", "'1,234' on line 2.*--decimal"),
+        ('y,x\n"1,2",1.234\n', "'1.234' on line 2.*--decimal"),
         ("y;x\n1;1,5\n2;2.5\n3;3,5\n", "'2.5' on line 3.*decimal mark"),
         ("y,t\n1,01/02/2024\n2,03/04/2024\n", "'01/02/2024' on line 2.*day or the month"),
         ("y,t\n1,2024-01-01\n2,2024-02-30\n", "'2024-02-30' on line 3"),
@@ -154,12 +165,12 @@ def test_clock_changes_keep_the_true_interval(read):
         ("id,y\na,1\nb,2\nTotal,3\n", "Line 4 starts with 'Total'"),
         ("1,2\n3,4\n", "Add a header"),
         ("y,x\n", "no rows of data"),
-        ("y,g\n1,a\n2,b\0\n", "line 3 has the character"),
+        ("y,g\n1,a\n2,b\0\n", "not readable as text"),
         ("", "empty"),
         ("\n\n", "empty"),
         (gzip.compress(CLEAN.encode(), mtime=0), "not readable as text"),
-        (b"PK\x03\x04cut short", "not a readable xlsx"),
-        (b"\xd0\xcf\x11\xe0", r"old \.xls"),
+        (b"PK\x03\x04cut short", "not a readable workbook"),
+        (b"\xd0\xcf\x11\xe0", "password"),
     ],
 )
 def test_unclear_files_are_refused_in_one_line(read, content, message):
@@ -188,8 +199,8 @@ def test_sheets(read):
     content = workbook(notes=[["About"], ["this"]], data=CELLS)
     for options in ({"columns": ["y"]}, {"sheet": "data"}, {"sheet": "3"}):
         assert_frame_equal(read(content, **options), FRAME)
-    with pytest.raises(DataError, match=r"'notes', 'data'.*--sheet"):
-        read(content)
+    with pytest.raises(DataError, match=r"'old', 'new'.*--sheet"):
+        read(workbook(old=CELLS, new=CELLS))
     with pytest.raises(DataError, match="no sheet 'date'"):
         read(content, sheet="date")
 
@@ -197,7 +208,9 @@ def test_sheets(read):
 def test_workbook_cells(read):
     day = datetime.datetime(2024, 1, 2)
     rows = [["y", "t", "ok", "f"], [1.234, day, True, "=A2"], ["2,5", day, False, "=A3"]]
-    frame = read(workbook(data=rows), columns=["y", "t", "ok"])
+    with pytest.raises(DataError, match="--decimal"):
+        read(workbook(data=rows), columns=["y"])
+    frame = read(workbook(data=rows), columns=["y", "t", "ok"], decimal=",")
     assert frame.iloc[:, :3].to_numpy().tolist() == [[1.234, day, True], [2.5, day, False]]
     with pytest.raises(DataError, match=r"'f' has a formula on line 2.*Open.*save"):
         read(workbook(data=rows), columns=["f"])
@@ -213,7 +226,7 @@ def test_bad_options(read, options):
 
 def test_an_absent_file(tmp_path):
     with pytest.raises(DataError, match=r"absent\.csv.*No such file"):
-        read_table(tmp_path / "absent.csv")
+        TableFile(tmp_path / "absent.csv", ["y"])
 
 
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)
@@ -258,7 +271,7 @@ def with_results(results, calculated=False):
     return edited(content, **changes)
 
 
-@pytest.mark.parametrize("results", [[0, 0, 0], ["", "", ""], [5, "", 6]])
+@pytest.mark.parametrize("results", [[0, 0, 0], [1, 0], ["", "", ""], [5, "", 6]])
 @pytest.mark.parametrize("factors", [[], ["f"]])
 def test_formulas_that_were_never_calculated_are_refused(read, results, factors):
     with pytest.raises(DataError, match=r"'f' has a formula on line \d .*Open.*save"):
@@ -274,14 +287,12 @@ def test_a_title_that_was_never_calculated(read):
 def test_calculated_formulas_are_read(read):
     assert read(with_results([0, 0], calculated=True)).f.tolist() == [0, 0]
     assert read(with_results([1, 2.5])).f.tolist() == [1, 2.5]
-    with pytest.warns(CqrkitWarning, match="line 3 with the result 0"):
-        assert read(with_results([1, 0])).f.tolist() == [1, 0]
 
 
 def test_every_cell_of_an_array_formula_counts_as_a_formula(read):
     content = workbook(data=[["y", "a", "b"], [1, "=X", 0], [2, 0, 0]])
     array = (r"<f>X</f>(<v ?/>|<v></v>)", '<f t="array" ref="B2:C3">X</f><v>0</v>')
-    with pytest.raises(DataError, match="'b' has a formula on line 2"):
+    with pytest.raises(DataError, match="array formula was never calculated"):
         read(edited(content, sheet2=array), columns=["b"])
 
 
@@ -314,7 +325,7 @@ def test_merged_cells_hold_the_value_shown(read):
 
 def test_time_cells(read):
     evening, late = datetime.time(18, 30), datetime.timedelta(hours=25, minutes=30)
-    rows = [["t", "span"], [evening, late], [datetime.time(0), datetime.timedelta(minutes=45)]]
+    rows = [["y", "span"], [evening, late], [datetime.time(0), datetime.timedelta(minutes=45)]]
     assert read(workbook(data=rows)).to_numpy().tolist() == [
         [evening, 25.5],
         [datetime.time(0), 0.75],
@@ -357,9 +368,9 @@ def test_dates_that_can_be_read_in_one_way_only(read, written, meant):
         (["1/2/11", "3/4/11"], "2011-02-01 or 2011-01-02.*--date-format"),
         (["11/01/31", "11/02/01", "11/02/13"], "--date-format"),
         (["30/01/11", "31/02/11", "13/03/11"], "'31/02/11' on line 3"),
-        (["13/1/11", "1/13/11"], "where a date is expected"),
+        (["13/1/11", "1/13/11"], "A date is expected"),
         (["2011-01-31 18:00Z", "2011-01-31 19:00"], "no time zone"),
-        (["18:00", "18:75"], "'18:75' on line 3, where a time"),
+        (["18:00", "18:75"], "'18:75' on line 3. A time"),
         (["59:30", "1:02:10"], "hours or minutes"),
     ],
 )
@@ -428,19 +439,25 @@ def test_codes_that_are_equal_as_numbers_stay_apart(read, codes):
     "note", ["x" * 140_000, '"' + "a,\n" * 50_000 + 'z"'], ids=["bare", "quoted"]
 )
 def test_a_long_cell_is_read(read, note):
-    limit = csv.field_size_limit()
     frame = read(f'y,note,"x"\n1,{note},2\n3,short,4\n', columns=["y", "x"])
     assert frame.to_numpy().tolist() == [[1, note.strip('"'), 2], [3, "short", 4]]
-    assert csv.field_size_limit() == limit
 
 
 def test_a_wide_files_names_are_known_before_its_body_is_read(tmp_path):
     names = [f"x{j}" for j in range(3000)]
-    rows = ["A title", "A note", "and", "two", "more", ";".join(names), *[";".join("1" * 3000)] * 9]
+    rows = [
+        "A title",
+        "A note",
+        "and",
+        "two",
+        "more",
+        ";".join(names),
+        *[";".join("1" * 3000)] * 40,
+    ]
     (tmp_path / "wide").write_text("\n".join([*rows, '"never closed']))
     assert TableFile(tmp_path / "wide", ["x1", "x2999"]).names == names
     (tmp_path / "wide").write_text("\n".join(rows))
-    assert TableFile(tmp_path / "wide", ["x2999"]).read(["x2999"]).shape == (9, 1)
+    assert TableFile(tmp_path / "wide", ["x2999"]).read(["x2999"]).shape == (40, 1)
 
 
 def test_a_file_too_large_for_memory_is_refused_unread(read, monkeypatch):
@@ -466,3 +483,39 @@ def test_row_names_without_quotes_are_read_with_a_warning(read):
         assert read("y x\n1 0.5 7\n2 1.5 8\n").x.tolist() == [7, 8]
     with pytest.raises(DataError, match=r"Line 2.* has 3 field"):  # names are never repeated
         read("y x\n1 0.5 7\n1 1.5 8\n")
+
+
+def test_rs_row_names_are_no_variable(read):
+    assert list(read('"","y","x"\n"1",2,3\n"2",4,5\n', columns=["y", "x"])) == [
+        "column 1",
+        "y",
+        "x",
+    ]
+    with pytest.raises(DataError, match="The columns are 'y', 'x'"):  # for which "." stands
+        read('"","y","x"\n"1",2,3\n"2",4,5\n', columns=["y", "other"])
+
+
+def test_an_ods_workbook(read):
+    FRAME.to_excel(stream := io.BytesIO(), engine="odf", index=False)
+    assert_frame_equal(read(stream.getvalue()), FRAME)
+
+
+@pytest.mark.parametrize("label", ["Total (all)", "Totaal", ""])
+def test_a_last_row_of_sums_is_refused(read, label):
+    content = "id,y,x\na,1.5,3\nb,-2,0\nc,4,1\nd,7,2\n" + label
+    with pytest.raises(DataError, match="Line 6 equals the columns' sums"):
+        read(content + ",10.5,6\n", columns=["y", "x"])
+    assert len(read(content + ",10.5,1\n", columns=["y", "x"])) == 5
+
+
+@pytest.mark.parametrize("days", [["20040101", "20040201"], ["01.2004", "02.2004"]])
+def test_numbers_that_spell_dates(read, days):
+    content = "y,t\n1,{}\n2,{}\n".format(*days)
+    assert read(content, along=["t"]).t.tolist() == [pd.Timestamp(2004, m, 1) for m in (1, 2)]
+    with pytest.warns(CqrkitWarning, match="read as numbers.*--date-format"):
+        assert read(content).t.tolist() == list(map(float, days))
+
+
+def test_a_line_counts_the_breaks_within_cells(read):
+    with pytest.raises(DataError, match="'oops' on line 5"):
+        read('y,note\n1,"a\nb"\n2,c\noops,d\n')

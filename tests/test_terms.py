@@ -127,7 +127,7 @@ def test_new_times_are_put_in_the_fitted_zone_and_must_have_one(frame, formula):
             encoder.transform(other)
     with pytest.raises(DataError, match="the fitted times had none"):
         encode(formula, naive).encoder.transform(frame)
-    with pytest.raises(DataError, match="Other rows have a time zone"):
+    with pytest.raises(DataError, match="no time zone, and other rows have one"):
         encode(formula, frame.assign(t=[naive.t[0], *frame.t[1:]]))
 
 

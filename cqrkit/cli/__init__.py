@@ -20,7 +20,7 @@ _INTERRUPTED = 130
 _PIPE_CLOSED = 141
 
 _COMMANDS = {
-    "fit": "fit a formula to a CSV, TSV or xlsx file",
+    "fit": "fit a formula to a CSV file or a workbook",
     "demo": "fit scikit-learn's diabetes data, and draw the result",
     "study": "regenerate the tables of Kai, Li and Zou (2011), beside the published ones",
     "bench": "compare solvers on a suite of problems, and draw their profiles",

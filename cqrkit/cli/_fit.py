@@ -1,9 +1,6 @@
 """``cqrkit fit``: from a file and a formula to a summary, a figure, predictions and JSON."""
 
-import gc
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -152,7 +149,7 @@ def run_command(args: Namespace) -> None:
     targets = outputs.check_paths(paths, args.file)
     arguments = _model_arguments(args)
 
-    with collect_warnings() as doubts, _collector_paused():
+    with collect_warnings() as doubts:
         table = _read(args)
     for doubt in doubts:
         warn(doubt)
@@ -187,30 +184,18 @@ def _model_arguments(args: Namespace) -> dict[str, Any]:
 def _read(args: Namespace) -> "pd.DataFrame":
     """Read the columns that the model uses, and for the predictions' file all the others."""
     from ..io._formula import variables
-    from ..tools._reader import TableFile
+    from ..io._reader import TableFile
 
     penalised = args.penalty is not None
     reserved = [name for name in (args.weights, args.clusters) if name is not None]
-    named, _ = variables(args.formula, penalised=penalised)
+    named = variables(args.formula, penalised=penalised)[0]
     file = TableFile(args.file, named + reserved, **{name: getattr(args, name) for name in _LAYOUT})
     # What "." stands for is known from the header, so a model too wide is refused before the body.
     free = [name for name in file.names if name not in reserved]
-    used, factors = variables(args.formula, free, penalised=penalised)
+    used, factors, along = variables(args.formula, free, penalised=penalised)
     if args.clusters is not None and args.clusters not in used:
         factors.append(args.clusters)
-    return file.read(used + reserved, factors, others=args.predictions is not None)
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Keep the garbage collector from scanning a file's cells again and again as they are made."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+    return file.read(used + reserved, factors, along, others=args.predictions is not None)
 
 
 def _with_predictions(

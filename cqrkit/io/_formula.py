@@ -354,8 +354,8 @@ def _matches(pattern: re.Pattern[str], terms: Iterable[Term]) -> list[str]:
 
 def variables(
     formula: str, columns: Sequence[str] = (), *, penalised: bool = False
-) -> tuple[list[str], list[str]]:
-    """Return the columns that a formula reads, and those of them that it takes as labels.
+) -> tuple[list[str], list[str], set[str]]:
+    """List the columns that a formula reads, those that it takes as labels, and its curves' own.
 
     A ``.`` is expanded over ``columns``.
     """
@@ -366,4 +366,5 @@ def variables(
     names = (readable(name) for name in symbols(terms) if name in bare or name not in HELPERS)
     used = list(dict.fromkeys(names))
     groups = [name for name in parts.grouping if name not in used]
-    return used + groups, declared_factors(terms) + used_as_text(terms) + groups
+    along = used_as_quantity(parts) - used_in_expressions(terms)
+    return used + groups, declared_factors(terms) + used_as_text(terms) + groups, along

@@ -6,7 +6,6 @@ Every column here is without missing values.
 import datetime
 import unicodedata
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, Literal
 
 import numpy as np
@@ -15,17 +14,19 @@ from pandas.api import types
 
 from ..errors import CqrkitWarning, DataError
 from ..support._arguments import listing, quote
-from ..support._columns import ZONE
 from ..support._runtime import warn
 from . import _dates as dates
-from ._cells import NUMBER, YEAR_FIRST, looks_numeric, mostly, sample_of, to_number
-from ._messages import backticked
+from ._cells import CODE, NUMBER, looks_numeric, mostly, to_number
+from ._messages import backticked, fault, or_factor, where
 
 Kind = Literal["number", "date", "time", "label"]
 
 
-def kind_of(column: pd.Series, as_label: bool, as_quantity: bool) -> Kind:
-    """Judge a column, which the formula may use ``as_label`` or ``as_quantity``, or as either."""
+def kind_of(column: pd.Series, as_label: bool, as_quantity: bool, may_be_factor: bool) -> Kind:
+    """Judge a column, which the formula may use ``as_label`` or ``as_quantity``.
+
+    It ``may_be_factor`` if it is a predictor that no expression computes with.
+    """
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "label"
     content = types.infer_dtype(column)
@@ -43,20 +44,19 @@ def kind_of(column: pd.Series, as_label: bool, as_quantity: bool) -> Kind:
         )
     if as_label:
         return "label"
-    cells = [str(cell).strip() for cell in sample_of(column.array)]
-    if mostly(dates.looks_like_date if as_quantity else YEAR_FIRST.fullmatch, cells):
+    cells = column.to_numpy(object)
+    if mostly(dates.looks_like_date if as_quantity else dates.YEAR_FIRST.fullmatch, cells):
         return "date"
-    if as_quantity and mostly(dates.looks_like_time, cells):
+    if as_quantity and mostly(dates.TIME.fullmatch, cells):
         return "time"
-    return "number" if mostly(looks_numeric, cells) else "label"
-
-
-def fault(column: pd.Series, place: int, remedy: str) -> DataError:
-    """Make the error for the cell at this position."""
-    return DataError(
-        f"Column {quote(column.name)} has {quote(column.iloc[place])} in row "
-        f"{quote(column.index[place])}. {remedy}."
-    )
+    if not mostly(looks_numeric, cells):
+        return "label"
+    if may_be_factor and any(CODE.fullmatch(str(cell)) for cell in column.unique()):
+        return "label"  # a leading zero marks codes, such as postcodes
+    if may_be_factor and content == "string" and not np.isnan(to_number(cells[0].strip(), ".")):
+        doubt = f"Column {quote(column.name)} holds text such as {quote(cells[0])}"
+        warn(CqrkitWarning(f"{doubt}, and is fitted as numbers. Convert it{or_factor(column)}."))
+    return "number"
 
 
 def as_quantities(column: pd.Series, declared: bool) -> pd.Series:
@@ -85,54 +85,8 @@ def to_numbers(column: pd.Series, may_be_factor: bool = True) -> np.ndarray:
             values[place] = to_number(text, ".")
         else:
             remedy = "A number is expected: correct it, or mark it as missing"
-            if may_be_factor:
-                remedy += f", or fit with C({backticked(str(column.name))}) if it is a factor"
-            raise fault(column, place, remedy)
+            raise fault(column, place, remedy + or_factor(column) * may_be_factor)
     return values
-
-
-def as_hours(column: pd.Series) -> pd.Series:
-    """Give times of day as hours since midnight. Numbers are hours already."""
-    if types.is_numeric_dtype(column):
-        return as_quantities(column, declared=False)
-    codes, times = pd.factorize(column)
-    hours = np.array([dates.to_hours(str(time).strip()) for time in times], dtype=float)[codes]
-    if np.isnan(hours).any():
-        raise fault(column, int(np.argmax(np.isnan(hours))), "A time such as 18:30 is expected")
-    return pd.Series(hours, column.index, name=column.name)
-
-
-def as_dates(
-    column: pd.Series, custom: dates.Custom | None
-) -> tuple[pd.Series, dates.Custom | None]:
-    """Give dates, and the custom by which text was read. A known ``custom`` is followed."""
-    if types.is_datetime64_any_dtype(column):
-        return column, None
-    if types.is_numeric_dtype(column):
-        raise fault(column, 0, "A date is expected")
-    codes, cells = pd.factorize(column)
-    texts = [str(cell).strip() for cell in cells]
-    zoned = all(getattr(cell, "tzinfo", None) for cell in cells)
-    if zoned or len({bool(ZONE.search(text)) and text[-6:] for text in texts}) == 1:
-        with suppress(ValueError):
-            found = pd.to_datetime(texts, format="ISO8601", utc=zoned)
-            if not found.hasnans:
-                return pd.Series(found[codes], column.index, name=column.name), None
-
-    def refuse(place: int, remedy: str) -> DataError:
-        return fault(column, int(np.argmax(codes == place)), remedy)
-
-    first, *others = dates.readings(texts, custom)
-    if None in first.dates:
-        raise refuse(first.dates.index(None), "A date such as 2024-12-31 is expected")
-    if others:
-        remedy = "The day or the month could come first: convert the column with pd.to_datetime"
-        raise refuse(first.first_difference(others[0]), remedy)
-    moments: list[datetime.datetime] = [date for date in first.dates if date]
-    naive = [date.tzinfo is None for date in moments]
-    if any(naive) and not all(naive):
-        raise refuse(naive.index(True), "Other rows have a time zone: give it one too")
-    return pd.Series(dates.as_column(moments)[codes], column.index, name=column.name), first.custom
 
 
 def in_zone(column: pd.Series, zone: datetime.tzinfo | None) -> pd.Series:
@@ -172,8 +126,8 @@ def in_levels(
     unseen = np.flatnonzero(found < 0)
     if len(unseen) and closed:
         raise DataError(
-            f"{quote(name)} has the unknown level {quote(seen[unseen[0]])} in row "
-            f"{quote(rows[int(np.argmax(codes == unseen[0]))])}. "
+            f"{quote(name)} has the unknown level {quote(seen[unseen[0]])} "
+            f"{where(rows, int(np.argmax(codes == unseen[0])))}. "
             f"The known levels are {listing(levels)}."
         )
     found[unseen] = len(levels) + np.arange(len(unseen))

@@ -3,10 +3,15 @@
 import difflib
 from collections.abc import Iterable
 
+import pandas as pd
+
 from ..errors import DataError
 from ..support._arguments import listing, quote
 
 _MAX_FILE_BYTES = 2 * 10**9
+
+LINE = "line of the file"
+"""The name of an index that holds the rows' lines, which messages then call so."""
 
 
 def reason(error: BaseException) -> str:
@@ -17,6 +22,22 @@ def reason(error: BaseException) -> str:
 def backticked(name: str) -> str:
     """Spell a column name as a formula needs it."""
     return name if name.isidentifier() else f"`{name}`"
+
+
+def where(rows: pd.Index, place: int) -> str:
+    """Name the row at this position."""
+    return f"on line {rows[place]}" if rows.name == LINE else f"in row {quote(rows[place])}"
+
+
+def fault(column: pd.Series, place: int, remedy: str) -> DataError:
+    """Make the error for the cell at this position."""
+    found = f"{quote(column.iloc[place])} {where(column.index, place)}"
+    return DataError(f"Column {quote(column.name)} has {found}. {remedy}.")
+
+
+def or_factor(column: pd.Series) -> str:
+    """End a remedy with the way to make this column a factor."""
+    return f", or write C({backticked(str(column.name))}) if the column is a factor"
 
 
 def no_such_column(name: str, known: Iterable[str]) -> DataError:

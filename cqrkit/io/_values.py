@@ -12,7 +12,7 @@ from formulaic.utils.cast import as_columns
 
 from ..errors import CqrkitError, DataError, ParameterError
 from ..support._arguments import quote
-from ._messages import reason
+from ._messages import reason, where
 from ._names import readable
 
 _FROM_R = {"factor": "C", "ordered": "C", "ns": "cr", "ifelse": "np.where", "pmin": "np.minimum"}
@@ -114,6 +114,6 @@ def _unwrap(value: Any) -> Any:
 def _require(fine: np.ndarray, fault: str, name: str, rows: pd.Index) -> None:
     if not fine.all():
         raise DataError(
-            f"{quote(name)} gives {fault} in row {quote(rows[int(np.argmin(fine))])} "
+            f"{quote(name)} gives {fault} {where(rows, int(np.argmin(fine)))} "
             f"({int((~fine).sum())} of {len(rows)} rows). Change the term, or remove those rows."
         )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from . import _formula as syntax
 from . import _kinds as kinds
-from ._dates import Custom
+from ._dates import Custom, as_dates, as_hours
 from ._names import readable
 from ._sizes import check_levels
 
@@ -50,9 +50,14 @@ class Variables:
                 self.kinds[name] = "number"
                 continue
             column = data[name]
-            self.kinds[name] = kinds.kind_of(column, name in as_label, name in as_quantity)
+            self.kinds[name] = kinds.kind_of(
+                column,
+                name in as_label,
+                name in as_quantity,
+                name in as_factor - as_quantity - computed,
+            )
             if self.kinds[name] == "date":
-                dates, self.customs[name] = kinds.as_dates(column, None)
+                dates, self.customs[name] = as_dates(column)
                 self.zones[name] = dates.dt.tz
             elif self.kinds[name] == "label" and name not in as_quantity:
                 if name in as_factor:
@@ -87,12 +92,12 @@ class Variables:
 
     def _column(self, column: pd.Series) -> pd.Series:
         name = column.name
-        if self.kinds[name] == "number":
+        if self.kinds[name] == "time" and not pd.api.types.is_numeric_dtype(column):
+            return as_hours(column)
+        if self.kinds[name] in ("number", "time"):
             return kinds.as_quantities(column, name in self.declared)
-        if self.kinds[name] == "time":
-            return kinds.as_hours(column)
         if self.kinds[name] == "date":
-            dates, _ = kinds.as_dates(column, self.customs.get(name))
+            dates, _ = as_dates(column, self.customs.get(name))
             return kinds.in_zone(dates, self.zones[name]) if name in self.zones else dates
         if (known := self.levels.get(name)) is None:
             return kinds.as_labels(column).cat.remove_unused_categories()

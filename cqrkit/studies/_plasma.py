@@ -58,9 +58,9 @@ class Variant(NamedTuple):
 
 def read_plasma(path: str | PathLike[str]) -> tuple[pd.DataFrame, pd.Series]:
     """Give the women's rows, with the measured columns standardised and the factors as dummies."""
-    from ..tools._reader import read_table
+    from ..io._reader import TableFile
 
-    table = read_table(path, columns=COLUMNS)[COLUMNS]
+    table = TableFile(path, COLUMNS).read(COLUMNS)[COLUMNS].reset_index(drop=True)
     for name in table.columns:
         values = table[name]
         if values.dtype.kind not in "iuf":
