@@ -40,7 +40,7 @@ from .model._targets import read_target
 from .report._record import summarise
 from .summary import Summary
 from .support._arguments import listing, number
-from .support._columns import Predictors, read_vector
+from .support._columns import Predictors, read_vector, warn_if_reordered
 from .support._runtime import collect_warnings, warn
 from .support._stats import Array
 from .support._subclasses import DefaultProperty
@@ -305,6 +305,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             )
         with collect_warnings() as collected:
             arguments = {name: getattr(self, name, value) for name, value in _defaults().items()}
+            warn_if_reordered(X, y=y, sample_weight=sample_weight, clusters=clusters)
             features, data, arguments = read_table(X, y, sample_weight, clusters, arguments)
             arguments["spread"] = read_spread(
                 arguments["spread"], features.names, data_names(features, data)
@@ -588,6 +589,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             On the scale that was fitted: for ``log(wage) ~ …``, the logarithms.
         """
         fitted = self.fitted_result()
+        warn_if_reordered(X, y=y)
 
         def of_rows(rows: Predictors, complete: Array) -> Array:
             values = read_responses(y, len(complete))[complete]

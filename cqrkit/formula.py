@@ -23,6 +23,7 @@ from .errors import CqrkitWarning, ParameterError
 from .estimator import VaryingCoefficientRegressor
 from .model._fit import Origin
 from .support._arguments import as_several, instance, is_several, is_word, listing
+from .support._columns import warn_if_reordered
 from .support._runtime import collect_warnings, warn
 from .support._types import Frame, Table
 
@@ -125,6 +126,7 @@ def fit(
         for each in effects
     ]
     with collect_warnings() as doubts:
+        warn_if_reordered(frame, weights=weights, clusters=clusters)
         encoded = encode(
             formula, frame, context, keep, reserved, penalised=penalised, effects=calls
         )
@@ -142,7 +144,7 @@ def fit(
         encoded,
         None if given is None else given[encoded.rows],
         Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms, encoded.factors),
-        None if labels is None else labels[encoded.rows],
+        None if labels is None else labels[encoded.rows].set_axis(encoded.X.index),
     )
 
 

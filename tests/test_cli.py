@@ -18,9 +18,7 @@ from numpy.testing import assert_allclose
 from samples import example1
 
 import cqrkit as ck
-from cqrkit.cli import _options as options
-from cqrkit.cli import _outputs as outputs
-from cqrkit.cli import main
+from cqrkit.cli import _options as options, _outputs as outputs, main
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "y ~ z1 + group | x1 | u"
@@ -324,3 +322,9 @@ def test_the_demo(run):
     status, out, err = run("demo")
     assert (status, err) == (0, "") and "Dropped" in out and "log_triglycerides" in out
     assert Path("cqrkit-demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_bounds_may_be_negative_and_names_may_have_dots(run, table):
+    table.rename(columns={"z1": "z.1"}).to_csv("data.csv")  # with the rows' names, as R writes
+    status, out, _ = run("fit", "data.csv", "y ~ . + s(z.1)", "--bounds", "-90..90", "--json", "-")
+    assert status == 0 and "z.1" in out and "column 1" not in out

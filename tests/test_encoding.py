@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
@@ -150,7 +149,7 @@ def test_odd_names(frame, name):
     result = encode(formula, frame.rename(columns={"z": name}))
     assert list(result.X) == [name, f"scale({name})", "u"]
     assert_array_equal(result.X[name], frame.z)
-    assert variables(formula)[:2] == (["y", name, "u"], [])
+    assert variables(formula, ())[:2] == (["y", name, "u"], [])
 
 
 def test_a_column_named_like_a_term_stays_apart(frame):
@@ -161,7 +160,7 @@ def test_a_column_named_like_a_term_stays_apart(frame):
 
 def test_variables():
     formula = "np.log(y) ~ C(`a b`, Sum) + C(type) + C(z > 1) | bs(x, df=4) + R.Style | u"
-    assert variables(formula)[:2] == (
+    assert variables(formula, ())[:2] == (
         ["y", "a b", "type", "z", "x", "R.Style", "u"],
         ["a b", "type"],
     )

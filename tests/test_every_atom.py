@@ -12,8 +12,7 @@ import numpy as np
 import pytest
 from convex_atoms import FUNCTIONS, symmetric, value_inside
 from cvxpy.transforms.partial_optimize import partial_optimize
-from hypothesis import given, reject, settings
-from hypothesis import strategies as st
+from hypothesis import given, reject, settings, strategies as st
 from samples import local_values
 
 import cqrkit as ck

@@ -6,8 +6,7 @@ from unittest import mock
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from samples import as_data, example1, local_values, objective_at
 
 import cqrkit as ck

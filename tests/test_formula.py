@@ -200,7 +200,10 @@ def test_clusters_are_a_columns_name_or_labels(frame):
     errors = expected.summary().coefficients.std_error
     labels = [None, *(f"school {j:02}" for j in school[1:])]
     table = X.assign(y=frame.y).set_axis(np.arange(200)[::-1])
-    for data, clusters in (table.assign(school=labels), "school"), (table, pd.Series(labels)):
+    for data, clusters in (
+        (table.assign(school=labels), "school"),
+        (table, pd.Series(labels, table.index)),
+    ):
         with pytest.warns(ck.CqrkitWarning, match="1 of 200"):
             fitted = ck.fit("y ~ .", data, clusters=clusters)
         assert fitted.linear_names_ == ["z1", "z2"]
@@ -243,3 +246,62 @@ def test_a_penalty_selects_among_more_columns_than_rows():
     assert_array_equal(np.flatnonzero(fitted.coef_), [7])
     with pytest.raises(ck.DataError, match=r"600 columns.*with a penalty"):
         ck.fit("y ~ .", table)
+
+
+def curved(n=60):
+    rng = np.random.default_rng(0)
+    t = rng.uniform(size=n)
+    return pd.DataFrame({"y": np.sin(5 * t) + rng.normal(size=n), "t": t, "g": np.arange(n) % 3})
+
+
+def test_names_with_dots_are_columns_within_calls_too():
+    frame = curved()
+    dotted = frame.rename(columns={"t": "t.1", "g": "plot.id"}).assign(**{"body.mass": frame.t + 1})
+    plain = ck.fit("y ~ s(t) + re(g) + I(1 / (t.values + 1))", frame)
+    model = ck.fit("y ~ s(t.1) + re(plot.id) + I(1 / body.mass)", dotted)
+    assert_allclose(model.predict(dotted), plain.predict(frame))
+
+
+@pytest.mark.parametrize(
+    ("effect", "remedy"),
+    [
+        ("t + (1|g)", r"re\(g\)"),
+        ("(1 + t | g)", r"re\(g, by=x\)"),
+        ("s(t, g)", r"te\(a, b\)"),
+        ("s(t, k=10)", "pieces=7"),
+        ("s(g, bs='re')", r"re\(g\)"),
+    ],
+)
+def test_rs_spellings_get_their_equivalents(effect, remedy):
+    with pytest.raises(ck.ParameterError, match=remedy):
+        ck.fit(f"y ~ {effect}", curved())
+
+
+def test_postcodes_are_a_factor_and_other_digits_get_a_warning():
+    frame = curved().assign(zip=lambda rows: np.array(["02139", "10001", "94110"])[rows.g])
+    assert_allclose(ck.fit("y ~ zip", frame).coef_, ck.fit("y ~ C(g)", frame).coef_)
+    assert len(ck.fit("y ~ s(t, by=zip)", frame).effect_names_) == 3
+    with pytest.warns(ck.CqrkitWarning, match=r"fitted as numbers.*C\(g\)"):
+        assert len(ck.fit("y ~ g", frame.assign(g=frame.g.astype(str))).coef_) == 1
+
+
+@pytest.mark.parametrize("form", ["%Y-%m", "%b %Y", "%m/%Y", "%m.%Y", "%Y%m%d", "%B %Y"])
+def test_months_are_dates_along_a_curve(form):
+    frame = curved().assign(t=pd.date_range("2004-01", periods=60, freq="MS"))
+    written = frame.assign(t=frame.t.dt.strftime(form))
+    assert_allclose(
+        ck.fit("y ~ s(t)", written).predict(written), ck.fit("y ~ s(t)", frame).predict(frame)
+    )
+
+
+def test_a_series_in_another_order_is_paired_by_position_with_a_warning():
+    frame = curved()
+    X, model = frame[["t"]].sort_values("t"), ck.VaryingCoefficientRegressor()
+    by_position = model.fit(X, frame.y.to_numpy()).coef_
+    with pytest.warns(ck.CqrkitWarning, match="y has the table's index in another order"):
+        assert_allclose(model.fit(X, frame.y).coef_, by_position)
+    with pytest.warns(ck.CqrkitWarning, match="another order"):
+        model.centile(X, frame.y)
+    for name in "weights", "clusters":
+        with pytest.warns(ck.CqrkitWarning, match=f"{name} has the table's index"):
+            ck.fit("y ~ t", frame.sort_values("t"), **{name: frame.g + 1})

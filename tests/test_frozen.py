@@ -2,6 +2,7 @@
 
 import os
 import pickle
+import subprocess
 import sys
 from collections import defaultdict, namedtuple
 from dataclasses import dataclass
@@ -196,3 +197,38 @@ def test_a_change_that_cannot_be_copied_is_refused(monkeypatch):
             each.varying_coef(BETWEEN)
     monkeypatch.setenv("HIGH", "0.5")
     np.testing.assert_array_equal(fitted.varying_coef(BETWEEN), before)
+
+
+OUTSIDE = """
+import pickle, sys
+import cvxpy as cp, numpy as np
+import cqrkit as ck
+
+def ordered(alpha):
+    return [alpha[0] <= t, t <= alpha[1]]
+
+at = np.linspace(0.1, 0.9, 17)
+if sys.argv[1] == "store":
+    t = [cp.Variable() for _ in range(20_000)][-1]  # so that a new process has not reached its id
+    model = ck.VaryingCoefficientRegressor(
+        "u", ["x1", "x2"], loss=ck.Quantile(), bandwidth=0.2, curve_constraints=ordered
+    ).fit(*ck.datasets.make_example1(n=100))
+    open("stored", "wb").write(pickle.dumps((pickle.dumps(model), model.varying_coef(at))))
+else:
+    model, curves = pickle.load(open("stored", "rb"))
+    np.testing.assert_allclose(pickle.loads(model).varying_coef(at), curves, atol=1e-5)
+"""
+
+
+def test_a_variable_from_outside_the_constraint_survives_in_a_new_process(tmp_path):
+    for step in "store", "open":
+        subprocess.run([sys.executable, "-c", OUTSIDE, step], cwd=tmp_path, check=True)
+
+
+def test_a_variable_with_the_id_of_one_of_ours_stays_apart():
+    def ordered(alpha, clashes):
+        t = cp.Variable(var_id=alpha.variables()[0].id if clashes else None)
+        return [alpha[0] <= t, t <= alpha[1]]
+
+    one, two = (fit(curve_constraints=partial(ordered, clashes=each)) for each in (False, True))
+    np.testing.assert_allclose(two.varying_coef(BETWEEN), one.varying_coef(BETWEEN), atol=1e-5)

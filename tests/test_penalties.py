@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import CLARABEL
 from cvxpy.reductions.solvers.solving_chain import SolvingChain
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from samples import as_data, example1, model, objective_at
 from sklearn import linear_model
 

@@ -8,8 +8,7 @@ import joblib
 import numpy as np
 import pytest
 from cvxpy.reductions.solvers.conic_solvers.ecos_conif import ECOS
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from samples import model, objective_at
 
 import cqrkit as ck

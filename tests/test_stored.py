@@ -115,7 +115,7 @@ def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(releas
     named = classes_named(pickle.dumps(opened))
     ours = {name for module, name in named if module.startswith("cqrkit")}
     assert ours - set(ck.__all__) <= {"Frozen", "FrozenAttributes", "Constant"}
-    assert not any(module.startswith("cvxpy") for module, _ in named)
+    assert not any(module.startswith(("cvxpy", "formulaic")) for module, _ in named)
 
 
 @pytest.mark.parametrize(("release", "name"), STORED)

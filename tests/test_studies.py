@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from samples import model
 from scipy import stats
 
@@ -350,3 +351,16 @@ def test_rates_records_and_the_table():
 def test_bad_sizes_and_records_are_refused(options, message):
     with pytest.raises(ck.ParameterError, match=message):
         several(**options)
+
+
+class Configured(ck.VaryingCoefficientRegressor):
+    def fit(self, X, y):
+        assert sklearn.get_config()["transform_output"] == "pandas"
+        return super().fit(X, y)
+
+
+def test_workers_have_the_configuration_and_latex_keeps_names_as_text():
+    methods = {"top_5%": Configured("u", ["x1", "x2"], loss=ck.SquaredError(), bandwidth=0.3)}
+    with sklearn.config_context(transform_output="pandas"):
+        study = ck.studies.run_study(methods, errors="t3", samples=2, n=60, n_jobs=2)
+    assert r"top\_5\%" in study.table().iloc[:, :2].to_latex()

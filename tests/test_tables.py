@@ -11,8 +11,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from pandas.testing import assert_frame_equal
 
 from cqrkit.errors import CqrkitWarning, DataError, ParameterError
@@ -34,7 +33,7 @@ def read(tmp_path_factory):
         """Read every column. The header is found by ``columns``, or else by ``y``."""
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         file = TableFile(path, columns or ["y"], **options)
-        table = file.read(columns or file.names, factors, along, others=True)
+        table = file.read(columns or ["y", *file.names], factors, along, others=True)
         return table.reset_index(drop=True)
 
     return read

@@ -8,8 +8,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from formulaic import Formula
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 from scipy import stats

@@ -14,6 +14,7 @@ os.environ.update(
 )
 
 import beyond
+import files
 import large
 import linear
 import peers
@@ -39,6 +40,7 @@ def main():
         "growth": large.growth,
         "grid": large.grid,
         "workers": large.workers,
+        "files": files.files,
         "startup": startup.startup,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -52,6 +53,16 @@ def _parser(argv: Sequence[str]) -> argparse.ArgumentParser:
     return parser
 
 
+def _with_negative_values(argv: Sequence[str]) -> list[str]:
+    """Join ``--bounds -10..20`` by ``=``, since argparse takes such a value for an option."""
+    words: list[str] = []
+    for word in argv:
+        if words and re.fullmatch(r"--[\w-]+", words[-1]) and re.match(r"-[\d.]", word):
+            word = f"{words.pop()}={word}"
+        words.append(word)
+    return words
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command on these arguments, by default the process's, and give its exit status.
 
@@ -63,7 +74,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     0
     """
     try:
-        parser = _parser(sys.argv[1:] if argv is None else argv)
+        argv = _with_negative_values(sys.argv[1:] if argv is None else argv)
+        parser = _parser(argv)
         _startup.finish()
         terminal.spell_out_what_cannot_be_shown()
         try:

@@ -22,8 +22,7 @@ from ..studies._entrants import DEFAULT_SOLVERS
 from ..support._arguments import number, whole_number
 from ..support._files import replace_files
 from ..support._runtime import progress
-from . import _outputs as outputs
-from . import _terminal as terminal
+from . import _outputs as outputs, _terminal as terminal
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -5,8 +5,7 @@ from argparse import ArgumentParser, Namespace
 from ..atoms.penalties import SCAD
 from ..formula import fit
 from ..support._files import replace_files
-from . import _outputs as outputs
-from . import _terminal as terminal
+from . import _outputs as outputs, _terminal as terminal
 
 _NAMES = {
     "target": "progression",

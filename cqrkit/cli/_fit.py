@@ -14,9 +14,7 @@ from ..summary import Summary
 from ..support._files import replace_files
 from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array
-from . import _options as options
-from . import _outputs as outputs
-from . import _terminal as terminal
+from . import _options as options, _outputs as outputs, _terminal as terminal
 from ._fit_notes import NOTES
 
 if TYPE_CHECKING:
@@ -188,7 +186,8 @@ def _read(args: Namespace) -> "pd.DataFrame":
 
     penalised = args.penalty is not None
     reserved = [name for name in (args.weights, args.clusters) if name is not None]
-    named = variables(args.formula, penalised=penalised)[0]
+    named = variables(args.formula, None, penalised=penalised)[0]
+    named += [name.partition(".")[0] for name in named if "." in name]  # t, for t.dt.hour
     file = TableFile(args.file, named + reserved, **{name: getattr(args, name) for name in _LAYOUT})
     # What "." stands for is known from the header, so a model too wide is refused before the body.
     free = [name for name in file.names if name not in reserved]

@@ -7,16 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.materializers.types import FactorValues
+from formulaic import FactorValues, ModelSpec, SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from ..errors import CqrkitWarning, DataError
+from ..errors import CqrkitError, CqrkitWarning, DataError
 from ..support._arguments import quote
 from ..support._runtime import warn
-from . import _formula as syntax
-from . import _frames as frames
-from . import _sizes as sizes
+from . import _formula as syntax, _frames as frames, _sizes as sizes
 from ._evaluator import Evaluator
 from ._kinds import in_levels
 from ._messages import no_such_column
@@ -111,7 +108,9 @@ class Encoder:
         self._parts = parts
         self._variables = variables
         self._evaluator = evaluator
-        self._spec: Any = None  # formulaic's record of how it coded the terms
+        self._spec: Any = None  # formulaic's record of how it coded the terms, which is not stored
+        self._categories: dict[str, list[Any]] = {}  # each coded factor's fitted levels
+        self._titles: list[str] = []  # of formulaic's columns
         self._plain: list[str] = []  # the columns that go into the model as they are
         self._places: dict[str, int] = {}  # among formulaic's columns and then the plain ones
         self._index: str | None = None
@@ -119,10 +118,11 @@ class Encoder:
         self._multipliers = Multipliers()
 
     def state(self) -> dict[str, Any]:
-        """Give what it learnt, for a stored model. Keys may be added, but never changed."""
-        own = {"spec": self._spec, "plain": self._plain, "places": self._places}
-        own |= {"index": self._index, "formula": self.formula, "read": self._read}
-        own |= {"parts": tuple(self._parts._replace(calls=())), "by": vars(self._multipliers)}
+        """Write what it learnt as plain data, which any later formulaic can be given."""
+        own: dict[str, Any] = {"categories": self._categories, "titles": self._titles}
+        own |= {"plain": self._plain, "places": self._places, "index": self._index}
+        own |= {"formula": self.formula, "read": self._read}
+        own |= {"terms": self._parts.as_text(), "by": vars(self._multipliers)}
         return {**own, **vars(self._variables), **vars(self._evaluator)}
 
     @classmethod
@@ -134,9 +134,13 @@ class Encoder:
                 **{each.name: state[each.name] for each in fields(kind) if each.name in state}
             )
 
-        parts = syntax.Parts(*state["parts"])
+        if "spec" in state:  # up to release 0.3.0, a pickle held formulaic's own objects
+            spec, old = state["spec"], syntax.Parts(*state["parts"])
+            state = {**state, "terms": old.as_text(), "titles": list(spec.column_names)}
+            state["categories"] = _categories(spec)
+        parts = syntax.Parts.from_text(state["terms"])
         encoder = cls(state["formula"], parts, restored(Variables), restored(Evaluator))
-        encoder._spec = state["spec"]
+        encoder._categories, encoder._titles = state["categories"], state["titles"]
         encoder._plain = state.get("plain", [])
         encoder._places = state["places"]
         encoder._index = state["index"]
@@ -212,6 +216,7 @@ class Encoder:
         self._check_values(values, len(data), penalised)
         sizes.check_terms(parts.linear, parts.varying, values, len(data), penalised)
         matrix = self._expand(values, len(data))
+        self._categories, self._titles = _categories(self._spec), list(self._spec.column_names)
         self._match_levels(values, data)  # C(levels=...) may have left some out
         made = self._name_columns(matrix.shape[1])
         varying = [name for term in parts.varying for name in made[term]]
@@ -335,15 +340,10 @@ class Encoder:
                 sizes.check_levels(readable(key), width(value), n_rows, penalised)
 
     def _match_levels(self, values: dict[str, Any], data: pd.DataFrame) -> None:
-        for key, (_, state) in self._spec.encoder_state.items():
-            if "categories" in state:
-                value = values[key]
-                matched = in_levels(
-                    value.__wrapped__, state["categories"], readable(key), data.index
-                )
-                values[key] = FactorValues(
-                    pd.Series(matched), metadata=value.__formulaic_metadata__
-                )
+        for key, levels in self._categories.items():
+            matched = in_levels(values[key].__wrapped__, levels, readable(key), data.index)
+            metadata = values[key].__formulaic_metadata__
+            values[key] = FactorValues(pd.Series(matched), metadata=metadata)
 
     def _expand(self, values: dict[str, Any], n_rows: int) -> np.ndarray:
         """Let formulaic code the factors and multiply out the terms, beside an intercept."""
@@ -358,13 +358,17 @@ class Encoder:
         numeric = {k: np.zeros(n_rows) if is_date(v) else v for k, v in values.items()}
         with explained("the formula's terms"):
             matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=numeric)
-            if self._spec is None:
-                self._spec = matrix.model_spec
-            return np.asarray(matrix.__wrapped__, dtype=float)
+        if self._titles and self._titles != list(matrix.model_spec.column_names):
+            raise CqrkitError(
+                "This version of formulaic makes other columns of the formula than the one that "
+                "fitted the model. Install that version, or fit the model again."
+            )
+        self._spec = matrix.model_spec
+        return np.asarray(matrix, dtype=float)
 
     def _name_columns(self, n_coded: int) -> dict[Term, list[str]]:
         """Give each term's columns, and note where they stand."""
-        titles = [*self._spec.column_names, *self._plain]
+        titles = [*self._titles, *self._plain]
         plain = {code: [place] for place, code in enumerate(self._plain, n_coded)}
         made: dict[Term, list[str]] = {}
         for term in self._parts.linear + self._parts.varying + self._parts.indexed_by:
@@ -388,6 +392,13 @@ class Encoder:
             if is_date(values.get(code)):
                 X[column] = values[code].array
         return X
+
+
+def _categories(spec: ModelSpec) -> dict[str, list[Any]]:
+    states = {key: state for key, (_, state) in spec.encoder_state.items()}
+    return {
+        key: list(state["categories"]) for key, state in states.items() if "categories" in state
+    }
 
 
 def _with_groups(X: pd.DataFrame, groups: dict[str, pd.Series], rows: np.ndarray) -> pd.DataFrame:

@@ -12,8 +12,7 @@ from formulaic.parser.types import Factor, Term
 
 from ..errors import DataError
 from ..support._arguments import quote
-from . import _expressions as expressions
-from . import _formula as syntax
+from . import _expressions as expressions, _formula as syntax
 from ._names import readable
 from ._transforms import FUNCTIONS
 from ._values import checked, explained

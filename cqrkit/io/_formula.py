@@ -14,13 +14,16 @@ from ..support._arguments import quote
 from ._messages import reason
 from ._names import alias, readable
 from ._sizes import MOST_TERMS, check_columns, too_many_terms
-from ._terms import Expansion, Node, TermError, TooManyTerms
+from ._terms import Node, TermError, expand
 
 _SHAPE = (
     "Write 'y ~ linear | varying | index', 'y ~ linear | index' or 'y ~ linear', "
     "with 1 for an empty part and `backticks` around names with spaces."
 )
-_QUOTED = re.compile(r"""`([^`]+)`|\bQ\(\s*(["'])(.+?)\2\s*\)|"[^"]*"|'[^']*'""")
+_NAME = re.compile(  # in backticks or Q(), or with dots; strings are matched to pass over them
+    r"""`([^`]+)`|\bQ\(\s*(["'])(.+?)\2\s*\)|"[^"]*"|'[^']*'"""
+    r"|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)(?![\w.(])"
+)
 _DECLARED = re.compile(r"(?<![\w.])C\((?:data=)?(\w+)[,)]")
 _AS_TEXT = re.compile(r"(?<![\w.])(\w+)\.(?:str\b|cat\b|astype\((?:str|'str'|'category')\))")
 _BY_CODES = re.compile(r"(?<![\w.])(\w+)\.cat\.")
@@ -35,6 +38,10 @@ _EFFECTS = {  # each function's number of columns, and its options
     "s": (1, ("shape", "period", "pieces", "order", "roughness", "name")),
     "te": (2, ("period", "pieces", "roughness", "name")),
     "re": (1, ("name",)),
+}
+_FROM_MGCV = {
+    "k": "; for mgcv's k=10, write pieces=7",
+    "bs": "; for mgcv's bs='re' write re(g), and for bs='cc' give the period",
 }
 GROUPING = "re"  # the function whose column holds labels
 
@@ -72,6 +79,22 @@ class Parts(NamedTuple):
         """Every term that a prediction needs."""
         return [*self.predictors, *self.multipliers]
 
+    def as_text(self) -> dict[str, list[Any]]:
+        """Write what a prediction needs as plain data: each factor is its code and its kind."""
+        text: dict[str, list[Any]] = {"grouping": list(self.grouping)}
+        for role in ("response", "linear", "varying", "indexed_by", "smooth", "multipliers"):
+            terms = getattr(self, role)
+            text[role] = [[(f.expr, f.eval_method.value) for f in term.factors] for term in terms]
+        return text
+
+    @classmethod
+    def from_text(cls, text: dict[str, list[Any]]) -> "Parts":
+        """Undo `as_text`."""
+        parts: dict[str, Any] = {"grouping": text["grouping"]}
+        for role in text.keys() - parts.keys():
+            parts[role] = [Term(Factor(c, eval_method=m) for c, m in term) for term in text[role]]
+        return cls(**parts)
+
 
 def lookup(name: str) -> Term:
     """Give the term that is one column of the frame."""
@@ -80,7 +103,7 @@ def lookup(name: str) -> Term:
 
 def parse(
     formula: str,
-    columns: Sequence[str] = (),
+    columns: Sequence[str] | None = (),
     *,
     penalised: bool = False,
     own: Container[str] = (),
@@ -89,33 +112,44 @@ def parse(
     """Parse and check a formula. A ``.`` stands for the ``columns`` that no other part uses.
 
     A ``penalised`` model may have more terms. ``own`` names the user's functions, which hide
-    those of the effects.
+    those of the effects. If the ``columns`` are not known yet, any name with dots is taken for one.
     """
     if not isinstance(formula, str):
         raise ParameterError(f"A formula is a string; got {type(formula).__name__}. {_SHAPE}")
     try:
-        parts = _expand(_trees(formula), columns, own, effects)
+        parts = _expand(_trees(_with_aliases(formula, columns)), columns or (), own, effects)
         check_columns(len(parts.linear), len(parts.varying), penalised)
         _check(parts)
     except TermError as error:
         raise ParameterError(
             f"Cannot use the formula {quote(formula)}: {error}. {_SHAPE}"
         ) from None
-    except TooManyTerms as error:
-        raise too_many_terms(*error.args) from None
     return parts
 
 
+def _with_aliases(formula: str, columns: Sequence[str] | None) -> str:
+    """Spell quoted names, and columns such as ``body.mass``, so that Python reads them as names."""
+    known = set(columns or ())
+
+    def spelt(match: re.Match[str]) -> str:
+        is_column = match[4] in known or (columns is None and match[4])
+        name = match[4] if is_column else match[1] or match[3]
+        return f" {alias(name)} " if name else match[0]
+
+    return _NAME.sub(spelt, formula)
+
+
 @lru_cache(maxsize=1)  # the command parses its formula before and after it opens the file
-def _trees(formula: str) -> dict[str, Node]:
+def _trees(text: str) -> dict[str, Node]:
     """Give the syntax tree of each part that the formula has."""
-    text = _QUOTED.sub(lambda m: f" {alias(m[1] or m[3])} " if m[1] or m[3] else m[0], formula)
+    if re.search(r"[~+]\s*\(\s*[01]\s*(\+[^|()]*)?\||\+\s*\([^|()]*\|", text):
+        raise TermError("write re(g) for (1 | g), and re(g, by=x) for a random slope")
     if "~" not in text:
         raise TermError("it has no '~'")
     if re.search(r"[~|]\s*(\||$)", text):
         raise TermError("a part is blank")
     if max(map(text.count, "+-:*/")) > MOST_TERMS:
-        raise TooManyTerms
+        raise too_many_terms()
     try:
         root = DefaultFormulaParser().get_ast(text)
     except Exception as error:
@@ -139,9 +173,9 @@ def _expand(
     trees: dict[str, Node], columns: Sequence[str], own: Container[str], effects: Sequence[Call]
 ) -> Parts:
     # A first pass leaves "." empty, to learn which columns the formula names outright.
-    expansions = {role: Expansion((), MOST_TERMS) for role in trees}
+    expansions = {role: expand(tree) for role, tree in trees.items()}
     named: dict[str, list[Term]] = {"varying": [], "indexed_by": []}
-    named |= {role: expansions[role].terms(tree) for role, tree in trees.items()}
+    named |= {role: each.terms for role, each in expansions.items()}
     written = _effect_calls(named, [name for name in _EFFECTS if name not in own])
     calls = [*written.values(), *effects]
     read = list(dict.fromkeys(t for c in calls if c.function != GROUPING for t in c.columns))
@@ -162,7 +196,7 @@ def _expand(
                 map(readable, symbols(taken + (named["linear"] if role != "linear" else [])))
             )
             free = [alias(name) for name in columns if name and name not in used]
-            terms[role] = Expansion(free, MOST_TERMS).terms(trees[role])
+            terms[role] = expand(trees[role], free).terms
     for term, (inner, by, options, function) in written.items():
         absorbed = [each for each in inner if each in terms["linear"] and function != GROUPING]
         if absorbed and by is None and "period" not in options:
@@ -209,11 +243,11 @@ def _effect_call(function: str, call: ast.expr) -> Call:
     columns = "one column" if count == 1 else "two columns"
     usage = f"{function}() takes {columns}, and then by name any of by, {', '.join(names)}"
     if not (isinstance(call, ast.Call) and len(call.args) == count):
-        raise TermError(usage)
+        raise TermError(usage + "; for a surface, write te(a, b)" * (function == "s"))
     given = {str(keyword.arg): keyword.value for keyword in call.keywords}
     by = given.pop("by", None)
-    if given.keys() - set(names):
-        raise TermError(usage)
+    if unknown := sorted(given.keys() - set(names)):
+        raise TermError(usage + "".join(_FROM_MGCV.get(name, "") for name in unknown))
     if function == GROUPING and not isinstance(call.args[0], ast.Name | ast.Constant):
         raise TermError("re() takes a column as it is; make any combined labels beforehand")
     try:
@@ -353,7 +387,7 @@ def _matches(pattern: re.Pattern[str], terms: Iterable[Term]) -> list[str]:
 
 
 def variables(
-    formula: str, columns: Sequence[str] = (), *, penalised: bool = False
+    formula: str, columns: Sequence[str] | None, *, penalised: bool = False
 ) -> tuple[list[str], list[str], set[str]]:
     """List the columns that a formula reads, those that it takes as labels, and its curves' own.
 

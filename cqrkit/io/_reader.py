@@ -39,7 +39,7 @@ class TableFile:
     ----------
     path : str or path
     names : sequence of str
-        Columns that must exist. The header is the row that holds the most of them.
+        Columns that may be used. The header is the row that holds the most of them.
     sheet : str or int, optional
         A sheet's name, or its position from 1.
     encoding, delimiter, decimal : str, optional
@@ -98,7 +98,6 @@ class TableFile:
             name = "".join(self._titles[place : place + 1]) or f"column {place + 1}"
             self._places[f"{name} (column {place + 1})" if name in self._places else name] = place
         self.names = [name for name, place in self._places.items() if place or self._titles[0]]
-        self._require(names)
 
     def read(
         self,
@@ -205,7 +204,7 @@ class TableFile:
         # The header alone, or the data alone, may end each line with a spare delimiter.
         lengths = Counter(len(cells) for _, cells in self._head if len(cells) >= named)
         allowed = {width, *(length for length, _ in lengths.most_common(1))}
-        lines, grid, last = [], [], []
+        lines, grid, last = [], [], [""]
         while chunk := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
             for line, last in chunk:
                 if self._delimiter and (len(last) not in allowed or any(last[width:])):

@@ -1,156 +1,108 @@
 """Multiply out the terms of a formula, and stop as soon as there are too many.
 
-formulaic gives the syntax tree. Its own expansion has no limit, takes ``30**5`` steps for
-``(x0 + … + x29)**5``, and takes time quadratic in the length of a sum.
+formulaic gives the syntax tree and the product of two terms. Its own expansion takes ``30**5``
+steps for ``(x0 + … + x29)**5``, and time quadratic in the length of a sum, which a penalised model
+of 10,000 columns cannot afford.
 """
 
-from collections.abc import Iterable, Sequence
-from itertools import chain
-from typing import TypeAlias
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
 
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
 from ._messages import backticked
 from ._names import readable
+from ._sizes import MOST_TERMS, too_many_terms
 
 Node: TypeAlias = ASTNode | Token
-_Sum = dict[frozenset[str], tuple[str, ...]]  # each term's factors, as a set and in their order
+_Sum = dict[Term, None]  # an ordered set
 
 _MOST_FACTORS = 100
-_MOST_PRODUCTS = 500_000
+_MOST_PRODUCTS = 200_000
 
 
 class TermError(Exception):
     """The operators make no sense here. The message is the cause."""
 
 
-class TooManyTerms(Exception):
-    """The expansion passed its limit. The argument, if any, is the number of terms."""
+class Expansion(NamedTuple):
+    """One part of a formula, multiplied out."""
+
+    terms: list[Term]  # main effects first, and without the intercept
+    has_dot: bool
+    removed: list[str]  # the bare names that followed a minus sign
 
 
-class Expansion:
-    """Expands one part of a formula.
+def expand(root: Node, dot: Sequence[str] = ()) -> Expansion:
+    """Expand one part, in which ``.`` stands for some columns."""
+    if len(dot) > MOST_TERMS:
+        raise too_many_terms(len(dot))
+    nodes = [root]
+    for node in nodes:  # a list, since a long sum is too deep for recursion
+        nodes.extend(getattr(node, "args", ()))
+    sums: dict[int, _Sum] = {}
+    has_dot, removed = False, list[str]()
 
-    Parameters
-    ----------
-    dot : sequence of str
-        The names that ``.`` stands for.
-    most : int
-        The most terms that the part, or any product in it, may have.
+    def value(node: Node) -> _Sum:
+        return {Term([node.to_factor()]): None} if isinstance(node, Token) else sums.pop(id(node))
 
-    Attributes
-    ----------
-    has_dot : bool
-        Whether a ``.`` was met.
-    removed : list of str
-        The bare names that followed a minus sign.
-    """
-
-    def __init__(self, dot: Sequence[str], most: int) -> None:
-        self._dot = dot
-        self._most = most
-        self._factors: dict[str, Factor] = {}
-        self._products = 0
-        self.has_dot = False
-        self.removed: list[str] = []
-
-    def terms(self, root: Node) -> list[Term]:
-        """Give the terms, main effects first, and without the intercept."""
-        nodes = [root]
-        for node in nodes:  # a list, since a long sum is too deep for recursion
-            nodes.extend(getattr(node, "args", ()))
-        sums: dict[int, _Sum] = {}
-        for node in reversed(nodes):
-            if isinstance(node, ASTNode):
-                sums[id(node)] = self._apply(node, [self._of(each, sums) for each in node.args])
-        expanded = sorted(self._of(root, sums).values(), key=len)
-        if len(expanded) > self._most:
-            raise TooManyTerms(sum(names != ("1",) for names in expanded))
-        return [Term(map(self._factor, names)) for names in expanded if names != ("1",)]
-
-    def _of(self, node: Node, sums: dict[int, _Sum]) -> _Sum:
-        if isinstance(node, ASTNode):
-            return sums.pop(id(node))
-        factor = node.to_factor()
-        self._factors[factor.expr] = factor
-        return _sum_of([[factor.expr]])
-
-    def _factor(self, name: str) -> Factor:
-        return self._factors.get(name) or Factor(name, eval_method="lookup")
-
-    def _apply(self, node: ASTNode, operands: list[_Sum]) -> _Sum:
-        symbol = node.operator.symbol
+    for node in (each for each in reversed(nodes) if isinstance(each, ASTNode)):
+        symbol, operands = node.operator.symbol, list(map(value, node.args))
         if symbol == ".":
-            self.has_dot = True
-            if len(self._dot) > self._most:
-                raise TooManyTerms(len(self._dot))
-            return {frozenset([name]): (name,) for name in self._dot}
-        if symbol in "~|":
-            raise TermError(f"'{symbol}' is out of place")
-        if len(operands) == 1:
-            return operands[0] if symbol == "+" else {}
-        left, right = operands
-        if symbol == "+":
-            return _add(left, right)
+            has_dot = True
+            sums[id(node)] = {Term([Factor(name, eval_method="lookup")]): None for name in dot}
+            continue
+        left, right = operands if len(operands) == 2 else ({}, *operands)
         if symbol == "-":
-            for key, (name, *others) in right.items():
-                left.pop(key, None)
-                if not others and self._factor(name).eval_method.value == "lookup":
-                    self.removed.append(name)
-            return left
-        if symbol in ("**", "^"):
-            return self._power(node, left, right)
-        if symbol in (":", "*"):
-            if left == right:
-                _refuse_power_of_one_term(node, left, "2")
-            product = self._product(left, right)
-            return product if symbol == ":" else _add(_add(left, right), product)
-        outer, inner = (left, right) if symbol == "/" else (right, left)
-        return _add(outer, self._product(_sum_of([chain(*outer.values())]), inner))
+            bare = (term.factors[0] for term in right if len(term.factors) == 1)
+            removed += [each.expr for each in bare if each.eval_method.value == "lookup"]
+        sums[id(node)] = _combined(node, left, right)
+    terms = sorted((term for term in value(root) if term != "1"), key=lambda t: len(t.factors))
+    if len(terms) > MOST_TERMS:
+        raise too_many_terms(len(terms))
+    return Expansion(terms, has_dot, removed)
 
-    def _power(self, node: ASTNode, base: _Sum, exponent: _Sum) -> _Sum:
-        times = " + ".join(chain(*exponent.values()))
-        _refuse_power_of_one_term(node, base, times)
+
+def _combined(node: ASTNode, left: _Sum, right: _Sum) -> _Sum:
+    symbol = node.operator.symbol
+    if symbol in "~|":
+        raise TermError(f"'{symbol}' is out of place")
+    if symbol == "+":
+        left.update(right)  # in place, so that a long sum takes linear time
+        return left
+    if symbol == "-":
+        for term in right:
+            left.pop(term, None)
+        return left
+    is_power = symbol in ("**", "^")
+    times = " + ".join(map(str, right)) if is_power else "2"
+    if (is_power or (symbol in ":*" and left == right)) and isinstance(node.args[0], Token):
+        name = readable(*left)  # a term crossed with itself is that term, which nobody means
+        shown = name if node.args[0].kind.value == "python" else backticked(name)
+        raise TermError(f"a power needs I(), as in I({shown}**{readable(times)})")
+    if is_power:
         if not times.isdecimal() or int(times) == 0:
             raise TermError("a sum's power must be a positive whole number")
-        power = base
-        for _ in range(min(int(times), len(base)) - 1):
-            power = self._product(power, base)
+        power = left
+        for _ in range(min(int(times), len(left)) - 1):
+            power = _product(power, left)
         return power
-
-    def _product(self, left: _Sum, right: _Sum) -> _Sum:
-        if max(map(len, left), default=0) + max(map(len, right), default=0) > _MOST_FACTORS:
-            raise TermError(f"a term has more than {_MOST_FACTORS} factors")
-        self._products += len(left) * len(right)
-        if self._products > _MOST_PRODUCTS:
-            raise TooManyTerms
-        product: _Sum = {}
-        for first_key, first in left.items():
-            for second_key, second in right.items():
-                if (key := first_key | second_key) not in product:
-                    product[key] = tuple(dict.fromkeys(first + second))
-            if len(product) > self._most:
-                raise TooManyTerms
-        return product
+    if symbol in ":*":
+        return _product(left, right) if symbol == ":" else left | right | _product(left, right)
+    outer, inner = (left, right) if symbol == "/" else (right, left)
+    whole = Term(factor for term in outer for factor in term.factors)
+    return outer | _product({whole: None} if outer else {}, inner)
 
 
-def _sum_of(terms: Iterable[Iterable[str]]) -> _Sum:
-    distinct = (tuple(dict.fromkeys(names)) for names in terms)
-    return {frozenset(names): names for names in distinct if names}
-
-
-def _add(left: _Sum, right: _Sum) -> _Sum:
-    """Add to the left sum in place, so that a long sum takes linear time."""
-    for key, names in right.items():
-        left.setdefault(key, names)
-    return left
-
-
-def _refuse_power_of_one_term(node: ASTNode, base: _Sum, exponent: str) -> None:
-    """A term crossed with itself is that term, which nobody means by ``x**2`` or ``x * x``."""
-    if isinstance(node.args[0], Token):
-        (name,) = chain(*base.values())
-        shown = (
-            readable(name) if node.args[0].kind.value == "python" else backticked(readable(name))
-        )
-        raise TermError(f"a power needs I(), as in I({shown}**{readable(exponent)})")
+def _product(left: _Sum, right: _Sum) -> _Sum:
+    widest = (max((len(term.factors) for term in each), default=0) for each in (left, right))
+    if sum(widest) > _MOST_FACTORS:
+        raise TermError(f"a term has more than {_MOST_FACTORS} factors")
+    if len(left) * len(right) > _MOST_PRODUCTS:
+        raise too_many_terms()
+    product: _Sum = {}
+    for first in left:
+        product |= {first * second: None for second in right}
+        if len(product) > MOST_TERMS:
+            raise too_many_terms()
+    return product

@@ -5,7 +5,7 @@ from functools import wraps
 from numbers import Real
 from typing import Any
 
-from formulaic.materializers.types import FactorValues
+from formulaic import FactorValues
 from formulaic.transforms import TRANSFORMS
 
 from ..errors import DataError

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.materializers.types import FactorValues
+from formulaic import FactorValues
 from formulaic.utils.cast import as_columns
 
 from ..errors import CqrkitError, DataError, ParameterError

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from . import _formula as syntax
-from . import _kinds as kinds
+from . import _formula as syntax, _kinds as kinds
 from ._dates import Custom, as_dates, as_hours
 from ._names import readable
 from ._sizes import check_levels

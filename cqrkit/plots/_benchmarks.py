@@ -52,7 +52,7 @@ def solver_times(
     --------
     >>> import cqrkit as ck
     >>> suite = ck.solver_suite("refit", n=[50, 100], q=1, difficulty="plain")
-    >>> table = ck.compare_solvers(suite, ["auto", "ECOS"], repeats=1)
+    >>> table = ck.compare_solvers(suite, ["auto", "CLARABEL"], repeats=1)
     >>> ck.plots.solver_times(table).get_xlabel()
     'rows, n'
     """
@@ -110,7 +110,7 @@ def performance_profile(
     --------
     >>> import cqrkit as ck
     >>> suite = ck.solver_suite("refit", n=50, q=1)
-    >>> table = ck.compare_solvers(suite, ["auto", "ECOS"], repeats=1)
+    >>> table = ck.compare_solvers(suite, ["auto", "CLARABEL"], repeats=1)
     >>> ck.plots.performance_profile(table).get_ylabel()
     'problems solved'
     """
@@ -154,7 +154,7 @@ def convergence(
     --------
     >>> import cqrkit as ck
     >>> (stage,) = ck.solver_suite("refit", n=50, difficulty="plain").values()
-    >>> table = ck.compare_solvers(stage, ["auto", "ECOS"], repeats=1, trace=True)
+    >>> table = ck.compare_solvers(stage, ["auto", "CLARABEL"], repeats=1, trace=True)
     >>> ck.plots.convergence(table, against="iterations").get_ylabel()
     'relative objective gap'
     """

@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv
 
-from ..model._calibration import DECILES, Calibration, Part
-from ..model._calibration import calibration as checked
+from ..model._calibration import DECILES, Calibration, Part, calibration as checked
 from ..model._fit import Model
 from ..model._quantiles import read_taus
 from ..support._stats import Array

@@ -108,7 +108,7 @@ def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
     --------
     >>> import cqrkit as ck
     >>> X, y = ck.datasets.make_example2(n=50)
-    >>> table = ck.compare_solvers(ck.RefitStage(ck.Data(y, z=X)), ["auto", "ECOS"], repeats=1)
+    >>> table = ck.compare_solvers(ck.RefitStage(ck.Data(y, z=X)), ["auto", "CLARABEL"], repeats=1)
     >>> ck.plots.solvers(table).get_xlabel()
     'seconds'
     """

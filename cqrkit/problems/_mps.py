@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Protocol
 
 import cvxpy as cp
@@ -17,21 +19,10 @@ from ..support._types import FilePath, IndexValues
 from ._programme import Conversion, LinearProgramme
 
 _Labels = Mapping[str, Sequence[str]]
-_KEYWORDS = {  # a reader takes a line that starts with one of these for a new section
-    *("NAME", "OBJSENSE", "OBJSENCE", "OBJNAME", "MIN", "MAX", "ROWS", "COLUMNS", "RHS", "RANGES"),
-    *("BOUNDS", "BOUND", "SOS", "SETS", "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION"),
-    *(
-        "INDICATORS",
-        "GENCONS",
-        "PWLOBJ",
-        "PWLNAM",
-        "PWLCON",
-        "DELAYEDROWS",
-        "MODELCUTS",
-        "USERCUTS",
-    ),
-    *("LAZYCONS", "MARKER", "ENDATA", "MINIMIZE", "MAXIMIZE"),
-}
+_SECTIONS = re.compile(  # a reader takes a line that starts with one of these for a new section
+    "NAME|OBJ(SEN[SC]E|NAME)|(MIN|MAX)(IMIZE)?|ROWS|COLUMNS|RHS|RANGES|BOUNDS?|SOS|SETS|MARKER"
+    "|QUADOBJ|QC?MATRIX|[QC]SECTION|INDICATORS|(GEN|LAZY)CONS|PWL...|DELAYEDROWS|.+CUTS|ENDATA"
+)
 
 
 class Stage(Protocol):
@@ -65,15 +56,15 @@ def write_mps(source: Stage | cp.Problem, path: FilePath, u0: IndexValues | None
     >>> stage = ck.RefitStage(ck.Data([1, 3, 4, 8], z=[0, 1, 2, 3]), loss=ck.Quantile(0.5))
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     ck.write_mps(stage, path := pathlib.Path(folder, "median.mps"))
-    ...     path.read_text().splitlines()[:2]
-    ['NAME cqrkit', 'ROWS']
+    ...     path.read_text().split()[:3]
+    ['NAME', 'cqrkit', 'ROWS']
     """
     target = check_output(path)
     problem, labels = _problem_and_labels(source, u0)
     conversion = Conversion(problem, "An MPS file holds")
     names = _column_names(problem, conversion, labels)
-    lines = _lines(conversion.programme, names, isinstance(problem.objective, cp.Maximize))
-    replace_files({target: (f"{line}\n".encode() for line in lines)})
+    maximises = isinstance(problem.objective, cp.Maximize)
+    replace_files({target: [_as_mps(conversion.programme, names, maximises)]})
 
 
 def _problem_and_labels(source: Any, u0: Any) -> tuple[cp.Problem, _Labels]:
@@ -96,34 +87,27 @@ def _problem_and_labels(source: Any, u0: Any) -> tuple[cp.Problem, _Labels]:
     return (build(u0) if local else build()), labels
 
 
-def _lines(programme: LinearProgramme, names: list[str], maximise: bool) -> Iterator[str]:
-    """Give the file's lines. Numbers are written in full, so they read back exactly."""
-    matrix = sparse.vstack([programme.A_eq, programme.A_ub], format="csc")
-    limits = [*programme.b_eq.tolist(), *programme.b_ub.tolist()]
-    sign = -1 if maximise else 1
-    yield "NAME cqrkit"
-    if maximise:
-        yield from ("OBJSENSE", " MAX")
-    yield from ("ROWS", " N cost")
-    for i in range(len(limits)):
-        yield f" {'E' if i < len(programme.b_eq) else 'L'} r{i}"
-    yield "COLUMNS"
-    for j, cost in enumerate((sign * programme.c).tolist()):
-        if programme.integrality[j]:
-            yield " marker 'MARKER' 'INTORG'"
-        yield f" {names[j]} cost {cost!r}"
-        span = slice(matrix.indptr[j], matrix.indptr[j + 1])
-        for i, value in zip(matrix.indices[span], matrix.data[span].tolist(), strict=True):
-            yield f" {names[j]} r{i} {value!r}"
-        if programme.integrality[j]:
-            yield " marker 'MARKER' 'INTEND'"
-    yield "RHS"
-    yield f" rhs cost {-sign * programme.constant!r}"  # the format keeps the constant negated
-    yield from (f" rhs r{i} {value!r}" for i, value in enumerate(limits) if value)
-    yield "BOUNDS"
-    for name, is_boolean in zip(names, np.isfinite(programme.bounds[:, 1]), strict=True):
-        yield f" {'BV' if is_boolean else 'FR'} bound {name}"
-    yield "ENDATA"
+def _as_mps(programme: LinearProgramme, names: list[str], maximises: bool) -> bytes:
+    import highspy
+
+    matrix, sign = sparse.vstack([programme.A_eq, programme.A_ub], "csc"), -1 if maximises else 1
+    lp = highspy.HighsLp()
+    lp.num_row_, lp.num_col_ = matrix.shape
+    lp.model_name_, lp.col_names_ = "cqrkit", names
+    lp.sense_, lp.offset_ = highspy.ObjSense(sign), sign * programme.constant
+    lp.col_cost_, (lp.col_lower_, lp.col_upper_) = sign * programme.c, programme.bounds.T
+    lp.row_lower_ = np.r_[programme.b_eq, np.full(len(programme.b_ub), -np.inf)]
+    lp.row_upper_ = np.r_[programme.b_eq, programme.b_ub]
+    lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+    lp.a_matrix_.value_ = matrix.data
+    lp.integrality_ = list(map(highspy.HighsVarType, programme.integrality.tolist()))
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    with TemporaryDirectory() as folder:
+        path = Path(folder, "problem.mps")
+        if highspy.HighsStatus.kError in (highs.passModel(lp), highs.writeModel(str(path))):
+            raise ParameterError("HiGHS cannot write this problem; rescale its largest numbers.")
+        return path.read_bytes()
 
 
 def _column_names(problem: cp.Problem, conversion: Conversion, labels: _Labels) -> list[str]:
@@ -141,6 +125,6 @@ def _column_names(problem: cp.Problem, conversion: Conversion, labels: _Labels) 
             names[j] = re.sub(r"[^\w\[\]().,:+-]", "_", full, flags=re.ASCII)[:200]
     taken = set[str]()
     for j, name in enumerate(names):
-        names[j] = f"{name}#{j}" if name in taken or name.upper() in _KEYWORDS else name
+        names[j] = f"{name}#{j}" if name in taken or _SECTIONS.fullmatch(name.upper()) else name
         taken.add(name)
     return names

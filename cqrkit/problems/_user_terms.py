@@ -31,6 +31,7 @@ from ._wrappers import (
     contains,
     own_variables,
     refuse_transforms,
+    renumber_foreign_variables,
     substituted,
 )
 
@@ -149,7 +150,6 @@ class UserTerms:
         If one problem is to hold those of many points, each point gets its own copy of the user's
         variables. Otherwise a variable that was made outside the function would tie them together.
         """
-        newest = cp.Variable().id
         ties = []
         if self._needs_variables:
             given = {k: v for k, v in values.items() if k in self._shapes}
@@ -161,8 +161,10 @@ class UserTerms:
         ]
         terms = list(self._call(self.terms, values))
         own = own_variables(constraints + terms, values.values()) if is_one_of_many else []
-        if made_outside := [each for each in own if each.id < newest]:
-            copies = {each.id: cp.Variable(each.shape, **each.attributes) for each in made_outside}
+        if own:  # those that a second call gives again were made outside
+            again = own_variables(self._call(self.constraints + self.terms, values), [])
+            outside = [each for each in own if any(each is other for other in again)]
+            copies = {each.id: cp.Variable(each.shape, **each.attributes) for each in outside}
             constraints = [substituted(each, copies) for each in constraints]
             terms = [substituted(each, copies) for each in terms]
         return constraints + ties, terms
@@ -258,7 +260,9 @@ class UserTerms:
                     f"In the {self.stage} stage, a constraint or term raised {error!r}; write it "
                     f"with cvxpy's atoms. The variables' shapes are: {shapes}."
                 ) from error
-            yield from result if isinstance(result, list | tuple) else [result]
+            parts = result if isinstance(result, list | tuple) else [result]
+            renumber_foreign_variables(parts, values.values())
+            yield from parts
 
     def _wanted(self, function: Callable[..., Any], values: Mapping[str, Any]) -> list[str]:
         names = argument_names(function)

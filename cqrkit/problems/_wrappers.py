@@ -117,6 +117,25 @@ def own_variables(parts: Iterable[Any], given: Iterable[Any]) -> list[cp.Variabl
     return list(found.values())
 
 
+def renumber_foreign_variables(parts: Iterable[Any], given: Iterable[Any]) -> None:
+    """Give a new id to each variable whose id is another's, or has not been handed out yet.
+
+    cvxpy tells variables apart by ids that hold within one process. A variable that comes from a
+    pickle, or is sent to a worker, keeps its id from another.
+    """
+    owners = {
+        v.id: v for each in given if isinstance(each, cp.Expression) for v in each.variables()
+    }
+    newest, waiting = cp.Variable().id, list(parts)
+    for part in waiting:
+        if type(part) is not cp.Variable:
+            waiting += getattr(part, "args", ())
+        elif owners.get(part.id) is not part:
+            if part.id in owners or part.id >= newest:
+                part.id = cp.Variable().id
+            owners[part.id] = part
+
+
 def substituted(node: Any, by_id: Mapping[int, cp.Expression]) -> Any:
     """Give an expression or a constraint with other expressions in place of some variables."""
     return rewritten(node, lambda part: by_id.get(part.id) if type(part) is cp.Variable else None)

@@ -13,8 +13,7 @@ from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
 from ..inference._checks import far_from_zero, findings
 from ..inference._intervals import asked_columns, conf_int, p_values, standard_errors
-from ..inference._notes import notes as inference_notes
-from ..inference._notes import withheld
+from ..inference._notes import notes as inference_notes, withheld
 from ..model._additive import AdditiveFit
 from ..model._calibration import bounds_note
 from ..model._fit import Fit

@@ -56,7 +56,7 @@ def compare_solvers(
         with a bandwidth each and splines are not compared; for splines, pass a `JointStage`.
     solvers : list or dict, optional
         Each is a solver as in ``solver=``, or a pair ``(solver, options)``. A dict's keys label
-        them. By default ``"auto"``, ``"CLARABEL"``, ``"ECOS"`` and ``"HIGHS"``.
+        them. By default ``"auto"``, ``"CLARABEL"``, ``"HIGHS"`` and, if installed, ``"ECOS"``.
     repeats : int, default 3
         The times are medians of this many runs, after an untimed one with ``"auto"``.
     windows : int, default 20

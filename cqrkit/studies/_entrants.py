@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 from ..errors import ParameterError, SolverError
@@ -9,7 +10,7 @@ from ..solvers._choice import SolverChoice, name_of
 from ..support._arguments import is_several
 from ..support._types import SolverName, SolverOptions
 
-DEFAULT_SOLVERS = ("auto", "CLARABEL", "ECOS", "HIGHS")
+DEFAULT_SOLVERS = ("auto", "CLARABEL", *["ECOS"] * bool(find_spec("ecos")), "HIGHS")
 
 
 class Entrant(NamedTuple):
@@ -35,7 +36,7 @@ def read_entrants(solvers: Any) -> dict[str, Entrant]:
             label = f"{stem} {count}"
         entrants[label] = entrant
     if not entrants:
-        raise ParameterError('solvers is empty; give some, as in ["auto", "ECOS"].')
+        raise ParameterError('solvers is empty; give some, as in ["auto", "HIGHS"].')
     return entrants
 
 

@@ -217,7 +217,7 @@ class Study:
         for name in given.columns.difference(given.columns + "_se", sort=False):
             errors = given.get(f"{name}_se", np.full(len(given), np.nan))
             cells[name.replace("_", " ")] = list(map(cell, given[name], errors))
-        return pd.DataFrame(cells, given.index)
+        return _TextTable(cells, given.index)
 
     def _misses(self, setting: _Setting, method: str) -> Array:
         return self._groups[setting, method][self._columns].to_numpy() - self.design.beta
@@ -243,6 +243,17 @@ class Study:
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis(
             self.estimates.index.names[:-1]
         )
+
+
+class _TextTable(pd.DataFrame):
+    """A frame whose ``to_latex`` escapes ``_`` and ``%`` in the names, unless it is told not to."""
+
+    @property
+    def _constructor(self) -> type:
+        return _TextTable
+
+    def to_latex(self, *arguments: Any, escape: bool = True, **options: Any) -> Any:
+        return super().to_latex(*arguments, escape=escape, **options)
 
 
 def _by_setting(frame: pd.DataFrame) -> dict[tuple[_Setting, str], Any]:

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..errors import DataError
+from ..errors import CqrkitWarning, DataError
 from ._arguments import listing
 from ._limits import MAX_COLUMNS, MAX_PENALISED_COLUMNS
+from ._runtime import warn
 from ._stats import Array
 
 _LARGEST = 1e100  # squares of anything larger overflow in sums
@@ -65,6 +66,21 @@ def too_many_columns(label: str, count: int) -> DataError:
         f"{label} has {count:,} columns and the limit is {MAX_COLUMNS}, or "
         f"{MAX_PENALISED_COLUMNS:,} linear ones with a penalty such as SCAD(); drop some."
     )
+
+
+def warn_if_reordered(table: Any, **columns: Any) -> None:
+    """Warn of a Series that has the table's row labels in another order."""
+    rows: Any = getattr(table, "index", None)
+    for name, column in columns.items():
+        own: Any = getattr(column, "index", None)
+        is_comparable = hasattr(rows, "isin") and hasattr(own, "isin") and len(own) == len(rows)
+        if is_comparable and not own.equals(rows) and own.isin(rows).all() and rows.isin(own).all():
+            warn(
+                CqrkitWarning(
+                    f"{name} has the table's index in another order, and rows are paired by "
+                    f"position. To pair them by label, give {name}.loc[table.index]."
+                )
+            )
 
 
 def read_matrix(

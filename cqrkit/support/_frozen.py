@@ -6,6 +6,10 @@ then a ``cvxpy.Parameter``, an array or an attribute may have changed, and the m
 The copy follows the names in the function's code, through the user's own functions, objects,
 classes and modules. It does not enter installed libraries. A class or a module keeps its identity
 wherever the code does more with it than read its attributes.
+
+A round trip through cloudpickle would be shorter, but it leaves an importable function, class or
+module to read the current values. It would also put bytecode into stored models, which then open
+only in one version of Python.
 """
 
 import dis

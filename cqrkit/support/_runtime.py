@@ -11,6 +11,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 import joblib
+import sklearn
 from threadpoolctl import ThreadpoolController
 
 from ..errors import CqrkitWarning
@@ -91,10 +92,15 @@ def one_blas_thread() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _quietly(function: Callable[[_Item], _Result], item: _Item) -> _Result:
+def _quietly(function: Callable[[_Item], _Result], item: _Item, config: dict[str, Any]) -> _Result:
+    """Run a task under the caller's configuration of scikit-learn.
+
+    Its own ``Parallel`` would do that too, but it also resets the warning filters, which all
+    threads share.
+    """
     token = _in_progress.set(True)
     try:
-        with collect_warnings():
+        with collect_warnings(), sklearn.config_context(**config):
             return function(item)
     finally:
         _in_progress.reset(token)
@@ -127,7 +133,8 @@ def parallel_map(
             result = function(items[0])
         yield result
         return
-    tasks = (joblib.delayed(_quietly)(function, item) for item in items)
+    config = sklearn.get_config()
+    tasks = (joblib.delayed(_quietly)(function, item, config) for item in items)
     with progress(len(items), label) as advance, one_blas_thread():
         results = _workers(n_jobs, prefer)(tasks)
         try:

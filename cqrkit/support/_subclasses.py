@@ -1,4 +1,8 @@
-"""Users' subclasses: refuse a method that would be ignored, and leave room for their attributes."""
+"""Users' subclasses: refuse a method that would be ignored, and leave room for their attributes.
+
+A list of reserved names is not enough, since a subclass may have a helper called ``weight`` or
+``derivative``. So the code of its other methods is searched for the name.
+"""
 
 import difflib
 import inspect
