@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import filterfalse
 from typing import Any, Self
 
 import numpy as np
@@ -100,7 +101,7 @@ def mostly(test: Callable[[str], object], cells: Any) -> bool:
 
 
 def _present(cells: Iterable[str]) -> list[str]:
-    return [cell for cell in cells if cell not in _MISSING_NUMBER]
+    return list(filterfalse(_MISSING_NUMBER.__contains__, cells))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import chain, islice
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 
@@ -26,7 +27,8 @@ Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 
 _HEAD_ROWS = 200  # among which the header is sought
 _SAMPLE = 20_000  # characters, which show the delimiter
-_CELLS_AT_ONCE = 100_000
+_HEAD_CELLS = 100_000
+_ROWS_AT_ONCE = 256  # so that they stay in the processor's cache
 _MOST_CELLS = 250_000_000  # in the columns that are read; each takes about 30 bytes
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SUMMARY = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
@@ -124,13 +126,13 @@ class TableFile:
         self._require(used)
         places = {name: place for name, place in self._places.items() if others or name in used}
         lines, grid = self._body(list(places.values()))
-        samples = zip(*(self._padded(cells) for _, cells in self._head), strict=False)
+        samples = zip(*(self._padded([*cells]) for _, cells in self._head), strict=False)
         conventions = Conventions.of(self._decimal, self._delimiter, samples)
         codes, unseen, dated = self._codes(), set(self._missing), False
 
         values = {}
         for place, name in enumerate(places):
-            cells = [cell for chunk in grid for cell in chunk[:, place].tolist()]
+            cells = list(chain.from_iterable(chunk[:, place].tolist() for chunk in grid))
             if UNCALCULATED in cells and name in used:
                 raise DataError(
                     f"Column {quote(name)} has a formula on line {lines[cells.index(UNCALCULATED)]}"
@@ -195,7 +197,8 @@ class TableFile:
         return codes
 
     def _padded(self, cells: list[str]) -> list[str]:
-        return cells + [""] * (len(self._titles) - len(cells))
+        cells += [""] * (len(self._titles) - len(cells))
+        return cells
 
     def _body(self, places: list[int]) -> tuple[pd.Index, list[np.ndarray]]:
         """Read the rows' lines, and their cells at some places as a few compact arrays."""
@@ -205,15 +208,15 @@ class TableFile:
         lengths = Counter(len(cells) for _, cells in self._head if len(cells) >= named)
         allowed = {width, *(length for length, _ in lengths.most_common(1))}
         lines, grid, last = [], [], [""]
-        while chunk := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
+        pick = itemgetter(*places)
+        while chunk := list(islice(rows, _ROWS_AT_ONCE)):
             for line, last in chunk:
                 if self._delimiter and (len(last) not in allowed or any(last[width:])):
                     raise _ragged((line, last), self._line, width)
             lines.append(np.array([line for line, _ in chunk]))
-            padded = (self._padded(cells) for _, cells in chunk)
-            taken = [[cells[place] for place in places] for cells in padded]
-            grid.append(np.array(taken, np.dtypes.StringDType()))
-            if sum(each.size for each in grid) > _MOST_CELLS:
+            taken = [pick(self._padded(cells)) for _, cells in chunk]
+            grid.append(np.array(taken, np.dtypes.StringDType()).reshape(len(chunk), -1))
+            if len(grid) * grid[0].size > _MOST_CELLS:
                 raise DataError(
                     f"The command reads {_MOST_CELLS:,} cells at most. Fit a sample, or count "
                     "identical rows in a column for --weights."
@@ -279,7 +282,9 @@ def _lines(raw: bytes, encoding: str) -> Iterator[str]:
         ) from None
     may_be_invalid = "\ufffd".encode() not in raw  # or an earlier program left that character
     for number, line in enumerate(stream, 1):
-        if "\0" in line or ("\ufffd" in line and may_be_invalid):
+        if "\0" in line:
+            raise _not_text(f"line {number} has a NUL character")
+        if "\ufffd" in line and may_be_invalid:
             raise _not_text(f"line {number} is not valid {encoding}")
         yield line.strip("\ufeff\x1a").replace("\r\n", "\n")
 
@@ -334,7 +339,7 @@ def _find_header(
             folded = _tidy("\1".join(cells)).casefold()  # all at once, for a row of thousands
             count = len(wanted.intersection(map(str.strip, folded.split("\1"))))
             merits.append((count, len(cells) - cells.count("")))
-            if sum(filled for _, filled in merits) > _CELLS_AT_ONCE:
+            if sum(filled for _, filled in merits) > _HEAD_CELLS:
                 break
         if head:
             best = merits.index(max(merits))
