@@ -292,7 +292,8 @@ def _lines(raw: bytes, encoding: str) -> Iterator[str]:
 def _delimiter(given: str | None, lines: Iterator[str]) -> str:
     if given is None:
         sample = "".join(islice(lines, _HEAD_ROWS))[:_SAMPLE]
-        dialect = clevercsv.Sniffer().detect(sample, delimiters=list(",;\t| "))
+        candidates = [*",;|", "\t" if "\t" in sample else " "]
+        dialect = clevercsv.Sniffer().detect(sample, delimiters=candidates)
         return getattr(dialect, "delimiter", "") or ","
     delimiter = _SPELLED.get(given, given)
     if len(delimiter) != 1 or delimiter in '"\r\n':
