@@ -52,10 +52,9 @@ from .errors import (
 )
 from .estimator import VaryingCoefficientRegressor as VaryingCoefficientRegressor
 from .formula import fit as fit
-from .problems._mps import write_mps as write_mps
-from .problems._plain import PlainRegression as PlainRegression
-from .problems._programme import LinearProgramme as LinearProgramme
+from .problems._programme import LinearProgramme as LinearProgramme, write_mps as write_mps
 from .solvers._structured import structured as structured
+from .solvers._with_function import PlainRegression as PlainRegression
 from .stages.curve_select import CurveSelectStage as CurveSelectStage
 from .stages.joint import JointStage as JointStage
 from .stages.local import LocalStage as LocalStage
@@ -63,7 +62,6 @@ from .stages.refit import RefitStage as RefitStage
 from .stages.select import SelectStage as SelectStage
 from .studies._comparison import compare_solvers as compare_solvers
 from .studies._suite import solver_suite as solver_suite
-from .theory._efficiency import efficiency as efficiency
-from .theory._level_weights import optimal_weights as optimal_weights
+from .theory._efficiency import efficiency as efficiency, optimal_weights as optimal_weights
 
 __version__: str

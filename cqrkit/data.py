@@ -14,7 +14,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .errors import CqrkitWarning, DataError, ExtrapolationWarning
-from .support._clusters import cluster_codes
 from .support._columns import (
     Columns,
     Predictors,
@@ -25,7 +24,7 @@ from .support._columns import (
     refuse_dates,
     show_value,
 )
-from .support._folds import FOLDS, deal_folds
+from .support._folds import FOLDS, cluster_codes, deal_folds
 from .support._identification import check_identified
 from .support._runtime import warn
 from .support._stats import Array, location_scale, quantile, rough_location_scale

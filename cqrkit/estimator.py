@@ -26,17 +26,22 @@ from .errors import CalibrationWarning, CqrkitWarning, NotFittedError, Parameter
 from .inference._bootstrap import Bootstrap
 from .inference._curve_bands import effect_band, read_options
 from .inference._methods import InferenceMethods
-from .io._features import Features
-from .model._arguments import read_settings, read_spread
 from .model._automatic import tune_and_fit
 from .model._calibration import DECILES, bounds_note, warn_if_off
 from .model._fit import Fit, Origin
-from .model._importance import importances
 from .model._jitter import jittered
 from .model._quantiles import centiles, predict_quantiles, read_taus
-from .model._roles import data_names, read_effect_values, read_responses, read_rows, read_table
+from .model._roles import (
+    Features,
+    data_names,
+    read_effect_values,
+    read_responses,
+    read_rows,
+    read_table,
+)
+from .model._settings import read_settings, read_spread
 from .model._state import Pickled, Result
-from .model._targets import read_target
+from .model._targets import importances, read_target
 from .report._record import summarise
 from .summary import Summary
 from .support._arguments import listing, number

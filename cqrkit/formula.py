@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .atoms._context import group_positions
 from .atoms._keywords import changed_keywords, keyword
-from .atoms._penalty import Penalty
+from .atoms._penalty import Penalty, group_positions
 from .atoms.curve_penalties import CurvePenalty
 from .atoms.penalties import GroupLasso
 from .effects._list import changed, read_effects

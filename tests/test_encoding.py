@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 from cqrkit.errors import CqrkitError, DataError, ParameterError
 from cqrkit.io._encoding import encode
 from cqrkit.io._formula import variables
-from cqrkit.support._limits import MAX_COLUMNS
+from cqrkit.support._arguments import MAX_COLUMNS
 
 
 def sample(n=30):

@@ -11,7 +11,7 @@ from samples import as_data, example1, local_values, objective_at
 
 import cqrkit as ck
 from cqrkit.solvers._resolver import Resolver
-from cqrkit.solvers._stats import SolveStats
+from cqrkit.solvers._solver import SolveStats
 from cqrkit.solvers._with_cvxpy import CvxpySolver
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from cqrkit import CompositeQuantile
 from cqrkit.errors import DataError, ParameterError
-from cqrkit.theory._level_weights import adaptive_weights, optimal_weights
+from cqrkit.theory._efficiency import adaptive_weights, optimal_weights
 
 DECILES = np.arange(1, 10) / 10
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.selection._likelihood import Likelihood
+from cqrkit.selection._criteria import Likelihood
 
 Model = ck.VaryingCoefficientRegressor
 

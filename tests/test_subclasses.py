@@ -187,7 +187,7 @@ class WithAnIdleMethod(ck.Huber):
 
 
 def test_a_stored_model_opens_whatever_methods_its_loss_has():
-    with mock.patch("cqrkit.stages._idle_methods.refuse_idle_methods"):  # as release 0.2.0 fitted
+    with mock.patch("cqrkit.stages._refusals.refuse_idle_methods"):  # as release 0.2.0 fitted
         fitted = model(loss=WithAnIdleMethod(1.0)).fit(X, y)
     opened = pickle.loads(pickle.dumps(fitted))
     assert_allclose(opened.predict(X), fitted.predict(X))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import cqrkit as ck
 from cqrkit.kernel import _sample
-from cqrkit.kernel._plugin import kernel_constants
+from cqrkit.kernel._bandwidth import kernel_constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
 

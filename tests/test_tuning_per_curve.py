@@ -7,8 +7,8 @@ import pytest
 from samples import as_data, example1, model
 
 import cqrkit as ck
-from cqrkit.kernel._backfit import backfit
 from cqrkit.kernel._local import LocalPolynomial
+from cqrkit.kernel._per_curve import backfit
 from cqrkit.kernel._window_curves import Grid
 from cqrkit.solvers._choice import SolverChoice
 

@@ -9,18 +9,16 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..atoms._calling import users_method
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import LINEAR, Design, Term
 from ..effects.curve import Curve
-from ..problems._expressions import times
+from ..problems._expressions import Named, times
 from ..problems._layout import Layout, Values, linear_layout
-from ..problems._row_fit import RowFit
-from ..problems._user_terms import UserTerms, as_list, asks_for_rows, taking
-from ..problems._wrappers import Named
+from ..problems._user_terms import RowFit, UserTerms, as_list, asks_for_rows, taking
 from ..support._algebra import block_diag
 from ..support._stats import Array
+from ..support._subclasses import users_method
 from ..support._types import Constraints, Terms
 from ._rows import Point
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..atoms._context import group_positions
 from ..atoms._keywords import changed_keywords, keyword
-from ..atoms._penalty import Penalty, lam_values
+from ..atoms._penalty import Penalty, group_positions, lam_values
 from ..atoms._traits import pulled_in
 from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
 from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
@@ -18,8 +17,7 @@ from ..effects._design import LINEAR
 from ..errors import ParameterError
 from ..selection._criteria import criterion_value
 from ..selection._curve_path import CurveCourse, misfit, penalised_curves
-from ..selection._path import Path, asked_rule, first_least
-from ..selection._walk import DECADES
+from ..selection._path import DECADES, Path, asked_rule, first_least
 from ..solvers._choice import SolverChoice
 from ..support._algebra import noise_ratios
 from ..support._arguments import is_number, not_exempt

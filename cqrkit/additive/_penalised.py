@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, null_space
 
-from ..atoms._context import PenaltyContext
+from ..atoms._penalty import PenaltyContext
 from ..atoms._reweighting import Grouping, weights_at
 from ..atoms.curve_penalties import CurveLasso, Structure
 from ..atoms.penalties import ConvexPenalty
@@ -33,8 +33,8 @@ from ..selection._own_methods import call, own_df, own_method
 from ..selection._penalised import last_step
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
-from ..solvers._group_descent import GroupRidgeRegression
-from ..solvers._stats import SolveStats
+from ..solvers._ridge import GroupRidgeRegression
+from ..solvers._solver import SolveStats
 from ..support._algebra import block_diag, with_ridge
 from ..support._records import fields_of
 from ..support._stats import Array

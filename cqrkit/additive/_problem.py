@@ -12,18 +12,16 @@ from scipy.linalg import null_space
 
 from ..atoms.losses import Loss
 from ..data import Data
-from ..problems._expressions import times
+from ..problems._expressions import Named, times
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..problems._ridge import RidgeRegression
 from ..problems._units import MatrixUnits
 from ..problems._user_terms import as_list
-from ..problems._wrappers import Named
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
-from ..solvers._duals import user_duals
-from ..solvers._regression import with_unused_levels
-from ..solvers._stats import SolveStats
+from ..solvers._regression import user_duals, with_unused_levels
+from ..solvers._solver import SolveStats
 from ..support._algebra import block_diag
 from ..support._stats import Array
 from ..support._types import Constraints, Terms

@@ -7,9 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import null_space
 
-from ..atoms._calculus import QuadraticPieces, SmoothForm
-from ..atoms._scores import Levels
-from ..atoms._traits import is_check_loss
+from ..atoms._loss import QuadraticPieces, SmoothForm
+from ..atoms._traits import Levels, is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.smoothed_quantile import SmoothedQuantile
 from ..data import Data

@@ -21,7 +21,7 @@ from ..effects._priors import Prior, columns_prior
 from ..effects.curve import Curve
 from ..errors import DataError, ParameterError
 from ..support._algebra import block_diag, with_ridge
-from ..support._limits import MAX_COEFFICIENTS
+from ..support._arguments import MAX_COEFFICIENTS
 from ..support._stats import Array, neighbours_agree
 from ..theory._level_functions import MOST_FUNCTIONS, level_functions
 from ._averaging import Hyperprior, Moments, updated_penalty

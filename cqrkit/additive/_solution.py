@@ -15,7 +15,7 @@ from ..data import Data
 from ..effects._design import LINEAR, basis_of, columns_of
 from ..effects._list import Effects
 from ..errors import CqrkitWarning
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._columns import Predictors, read_vector
 from ..support._runtime import warn
 from ..support._stats import Array

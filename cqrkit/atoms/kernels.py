@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import ParameterError
 from ..support._stats import Array
-from ._calling import users_method
+from ..support._subclasses import users_method
 
 __all__ = ["Biweight", "Epanechnikov", "Gaussian", "Kernel", "Triangular", "Tricube", "Uniform"]
 

@@ -10,12 +10,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import is_word, number, one_of, vector, whole_number
-from ..support._limits import MAX_LEVELS
+from ..support._arguments import MAX_LEVELS, is_word, number, one_of, vector, whole_number
 from ..support._stats import Array
-from ._calculus import QuadraticPieces, SmoothForm
-from ._loss import Loss
-from ._piecewise import PiecewiseQuadratic, known_threshold, validate_threshold
+from ._loss import (
+    Loss,
+    PiecewiseQuadratic,
+    QuadraticPieces,
+    SmoothForm,
+    known_threshold,
+    validate_threshold,
+)
 
 __all__ = [
     "CompositeQuantile",

@@ -16,12 +16,10 @@ from scipy.integrate import quad
 from ..errors import ParameterError
 from ..support._arguments import is_number, listing, number, one_of, whole_number
 from ..support._stats import Array
-from ._calling import users_method
-from ._context import PenaltyContext, group_positions
+from ..support._subclasses import users_method
 from ._keywords import keyword, with_keywords
-from ._linear_map import overlap, penalised_values
-from ._penalty import Groups, Penalty
-from ._reweighting import MOST_STEPS, Grouping, weights_at
+from ._penalty import Groups, Penalty, PenaltyContext, group_positions
+from ._reweighting import MOST_STEPS, Grouping, overlap, penalised_values, weights_at
 
 __all__ = [
     "MCP",

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
 from ..support._stats import Array
-from ._calculus import QuadraticPieces
-from ._loss import Loss
-from ._piecewise import PiecewiseQuadratic, known_threshold, validate_threshold
+from ._loss import Loss, PiecewiseQuadratic, QuadraticPieces, known_threshold, validate_threshold
 from .losses import CompositeQuantile
 
 __all__ = ["SmoothedQuantile"]

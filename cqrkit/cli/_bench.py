@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from ..errors import ParameterError
-from ..problems._mps import write_mps
+from ..problems._programme import write_mps
 from ..solvers._choice import SolverChoice
 from ..stages.local import LocalStage
 from ..studies import _suite as suite
 from ..studies._comparison import TOLERANCE, Comparison
-from ..studies._entrants import DEFAULT_SOLVERS
+from ..studies._timing import DEFAULT_SOLVERS
 from ..support._arguments import number, whole_number
 from ..support._files import replace_files
 from ..support._runtime import progress

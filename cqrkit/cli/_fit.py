@@ -1,24 +1,179 @@
 """``cqrkit fit``: from a file and a formula to a summary, a figure, predictions and JSON."""
 
-from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..atoms.losses import CompositeQuantile, Expectile, Huber, Quantile, SquaredError
+from ..atoms.penalties import MCP, SCAD, AdaptiveLasso, ElasticNet, GroupLasso, Lasso
+from ..atoms.smoothed_quantile import SmoothedQuantile
 from ..atoms.splines import Spline
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..estimator import VaryingCoefficientRegressor
 from ..formula import fit
 from ..solvers._choice import SolverChoice
 from ..summary import Summary
+from ..support._arguments import is_number, one_of
 from ..support._files import replace_files
 from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array
-from . import _options as options, _outputs as outputs, _terminal as terminal
-from ._fit_notes import NOTES
+from . import _outputs as outputs, _terminal as terminal
 
 if TYPE_CHECKING:
     import pandas as pd
+
+NOTES = """\
+A formula is Python code, so use only formulas that you trust.
+
+reading FILE:
+  It is delimited text, or an xlsx, xls or ods workbook, of up to 2 GB. The
+  header is the row that holds the formula's names.
+  - UTF-8, UTF-16 and legacy code pages are read. A guessed code page gets a
+    warning.
+  - A title above the header, blank rows and spaces around names are skipped.
+    The header may be in other capitals than the formula.
+  - If every row has one field more than the header, the first is the row's name,
+    as R's write.table has it. Between commas, such names must be in quotes.
+    A first column without a title is left out of ".".
+  - Decimal commas and thousands separators are read. If 1,234 could be either,
+    give --decimal.
+  - An empty cell, NA, NaN, NULL and errors such as #REF! are missing values.
+    Among numbers, so are ".", "-" and "?".
+  - A word, a unit or a currency sign among numbers is an error. Write C(name)
+    if the column is a factor. Codes such as 007, or 1.1 beside 1.10, are then
+    kept as written.
+  - Dates such as 2011-01-31, 1/31/11 and 31 Jan 2011 are read. If the day and
+    the month could be swapped, give --date-format. Years of two digits are put
+    in the centuries that keep them closest together, ending by 2039. In the
+    column of a curve, 2011-01, Jan 2011, 01/2011 and 20110131 are dates too.
+  - Times such as 18:30 and 6:30 pm are read as 18.5 hours. Times with several
+    offsets from UTC are converted to UTC.
+  - A merged cell holds its value in each of its rows.
+  - A spreadsheet formula that was never calculated is an error. Open the
+    workbook and save it.
+  - These are errors too: a row with too few or too many cells, a last row of
+    totals, and a used name given twice.
+
+saving files:
+  The paths are checked before the fit. The JSON file holds the summary's
+  record and the "formula". The predictions file is the table with a further
+  column "prediction", and one such as "quantile_0.9" for each of --quantiles,
+  in UTF-8 with commas and decimal points. Text that starts with =, +, - or @
+  gets an apostrophe in front, so that a spreadsheet does not run it as a
+  formula. With slopes by level, the figure shows the levels.
+
+exit status:
+  0 for success, 1 for a failure, 2 for a wrong option, 130 after Ctrl-C, and
+  141 if the output's pipe closed. Errors and warnings go to standard error,
+  one line each.
+"""
+
+
+# Losses, penalties, shapes and the like, as they are typed on the command line.
+
+_LOSSES: dict[str, Callable[..., Any]] = {
+    "cqr": CompositeQuantile,
+    "adaptive-cqr": lambda q=None: CompositeQuantile(q, weights="adaptive"),
+    "quantile": Quantile,
+    "median": Quantile,
+    "squared": SquaredError,
+    "huber": Huber,
+    "expectile": Expectile,
+    "smoothed-cqr": SmoothedQuantile,
+}
+PENALTIES: dict[str, Callable[..., Any]] = {
+    "none": lambda: None,
+    "scad": SCAD,
+    "mcp": MCP,
+    "lasso": Lasso,
+    "adaptive-lasso": AdaptiveLasso,
+    "elastic-net": ElasticNet,
+    "group-scad": partial(SCAD, groups="terms"),
+    "group-mcp": partial(MCP, groups="terms"),
+    "group-lasso": GroupLasso,
+}
+_WITHOUT_VALUE = ("median", "squared", "none")
+
+
+def number_or_word(text: str) -> int | float | str:
+    """Read a number if the text is one. Whoever takes the value checks it."""
+    for kind in (int, float):
+        with suppress(ValueError):
+            if is_number(value := kind(text)):
+                return value
+    return text.lower()
+
+
+def loss(text: str) -> Any:
+    """Read ``--loss``."""
+    return _atom(text, _LOSSES)
+
+
+def penalty(text: str) -> Any:
+    """Read ``--penalty``."""
+    return _atom(text, PENALTIES)
+
+
+def count(text: str) -> int:
+    """Read ``--bootstrap``."""
+    if not text.isdecimal() or int(text) < 2:
+        raise ArgumentTypeError(f"give the number of samples, such as 200; got {text!r}")
+    return int(text)
+
+
+def shape(text: str) -> tuple[str, list[Any]]:
+    """Read one ``--shape``, such as ``x=increasing,0..1``. Without a name it is the baseline's."""
+    *curve, wishes = re.split(r"[=:](?=[^=:]*$)", text)
+    return "".join(curve).strip() or "baseline", [_wish(each) for each in wishes.split(",")]
+
+
+def _wish(text: str) -> Any:
+    """Give bounds as a pair. The estimator checks any word."""
+    return bounds(text) if ".." in text else text.strip().lower()
+
+
+def bounds(text: str) -> tuple[float | None, float | None]:
+    """Read ``--bounds``, or those of a shape."""
+    try:
+        low, high = text.strip().split("..", 1)
+        return float(low) if low else None, float(high) if high else None
+    except ValueError:
+        raise ArgumentTypeError(f"write bounds as 0..1, 0.. or ..1; got {text!r}") from None
+
+
+def levels(text: str) -> list[float]:
+    """Read ``--quantiles``."""
+    with suppress(ValueError):
+        taus = [float(each) for each in text.split(",")]
+        if all(0 < tau < 1 for tau in taus):
+            return taus
+    raise ArgumentTypeError(f"give levels between 0 and 1, such as 0.1,0.5,0.9; got {text!r}")
+
+
+def terms(text: str) -> list[str]:
+    """Read one ``--spread``: terms between commas. A comma in brackets or backticks is a term's."""
+    return [
+        term.strip() for term in re.findall(r"(?:`[^`]*`|\((?:[^()]|\([^()]*\))*\)|[^,])+", text)
+    ]
+
+
+def _atom(text: str, kinds: Mapping[str, Callable[..., Any]]) -> Any:
+    name, colon, value = text.lower().partition(":")
+    try:
+        kind = kinds[one_of("the name", name, list(kinds))]
+        if colon and name in _WITHOUT_VALUE:
+            raise ParameterError(f"{name} takes no value.")
+        return kind(number_or_word(value)) if colon else kind()
+    except ParameterError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+# ``cqrkit fit``: from a file and a formula to a summary, a figure, predictions and JSON.
 
 _MODEL = (
     *("weights", "clusters", "loss", "slopes", "bounds"),
@@ -43,7 +198,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add(
         "--loss",
-        type=options.loss,
+        type=loss,
         metavar="NAME[:VALUE]",
         help="cqr[:Q] (default, Q = 9), adaptive-cqr[:Q], quantile:TAU, median, squared, "
         "huber[:DELTA], expectile[:TAU] or smoothed-cqr[:Q]",
@@ -56,23 +211,23 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add(
         "--penalty",
-        type=options.penalty,
+        type=penalty,
         metavar="NAME[:LAMBDA]",
-        help=f"{', '.join(options.PENALTIES)}; LAMBDA is a number, auto, bic, hbic or cv",
+        help=f"{', '.join(PENALTIES)}; LAMBDA is a number, auto, bic, hbic or cv",
     )
     add("--solver", default="auto", metavar="NAME", help="auto (default), simplex, ECOS, ...")
     add("--weights", metavar="COLUMN", help="how many times each row counts")
     add("--jitter", action="store_true", help="break the ties of a count with seeded noise")
     add(
         "--spread",
-        type=options.terms,
+        type=terms,
         action="extend",
         metavar="TERMS",
         help="model the errors' spread: auto, or the terms it depends on, between commas",
     )
     add(
         "--bounds",
-        type=options.bounds,
+        type=bounds,
         metavar="LOW..HIGH",
         help="the response's range, such as 0.. or 0..100, which no prediction leaves",
     )
@@ -85,14 +240,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add(
         "--bandwidth",
-        type=options.number_or_word,
+        type=number_or_word,
         default="cv",
         metavar="H",
         help="of the kernel: a number in the index's units, cv (default), plugin or per-curve",
     )
     add(
         "--shape",
-        type=options.shape,
+        type=shape,
         action="append",
         metavar="[CURVE=]SHAPE",
         help="of a spline, by default the baseline: increasing, decreasing, convex, concave, or "
@@ -103,7 +258,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--clusters", metavar="COLUMN", help="rows with the same label here may be correlated")
     add(
         "--bootstrap",
-        type=options.count,
+        type=count,
         nargs="?",
         const=_SAMPLES,
         metavar="N",
@@ -128,7 +283,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--predictions", metavar="PATH", help="the table with its predictions, as CSV")
     add(
         "--quantiles",
-        type=options.levels,
+        type=levels,
         metavar="LEVELS",
         help="add these quantiles to the predictions, such as 0.1,0.5,0.9",
     )

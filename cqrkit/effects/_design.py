@@ -14,15 +14,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import null_space
 
-from ..atoms._calling import users_method
 from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
 from ..problems._groups import Groups
 from ..support._algebra import block_diag, consecutive
+from ..support._arguments import MAX_COEFFICIENTS
 from ..support._columns import Predictors
-from ..support._limits import MAX_COEFFICIENTS
 from ..support._stats import Array, mean_sd
+from ..support._subclasses import users_method
 from ._list import Effects, changed
 from ._plain import Constant
 from ._priors import Prior, centring

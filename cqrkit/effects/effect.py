@@ -11,10 +11,10 @@ from cvxpy.constraints import Equality, Inequality
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from ..atoms._calling import users_method
 from ..errors import ParameterError
 from ..problems._user_terms import as_list
 from ..support._stats import Array, thin
+from ..support._subclasses import users_method
 from ..support._types import Column
 from ._priors import Prior
 

@@ -18,8 +18,7 @@ from ..errors import DataError, ParameterError
 from ..model._automatic import run
 from ..model._fit import Fit, per_fit, per_whole_fit
 from ..stages._refusals import refuse
-from ..support._arguments import number
-from ..support._limits import MAX_COLUMNS
+from ..support._arguments import MAX_COLUMNS, number
 from ..support._runtime import collect_warnings, one_blas_thread, progress
 from ..support._stats import Array
 from ._intervals import conf_int, p_values, standard_errors

@@ -14,16 +14,15 @@ from ..errors import CqrkitWarning
 from ..model._fit import Fit
 from ..solvers._chooser import has_native_solver
 from ..stages._refusals import refuse
-from ..support._arguments import generator, number, whole_number, workers
-from ..support._clusters import cluster_codes
-from ..support._limits import MAX_SAMPLES
+from ..support._arguments import MAX_SAMPLES, generator, number, whole_number, workers
+from ..support._folds import cluster_codes
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import IndexValues
 from ._checks import FEW_CLUSTERS, has_noisy_stretch
 from ._curve_bands import assemble, carried_to, need_index, read_options
+from ._intervals import Bands
 from ._plain_model import clusters_of
-from ._results import Bands
 
 _LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
 

@@ -12,7 +12,7 @@ from ..data import Data
 from ..model._additive import AdditiveFit
 from ..model._fit import Fit, per_fit, per_whole_fit
 from ..solvers._regression import RegressionSolver
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._stats import Array, location_scale, mean_sd, quantile
 from ._errors import errors, is_robust
 from ._intervals import identifying_shift, standard_errors

@@ -17,18 +17,16 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc, fdtrc
 
-from ..atoms._scores import Levels
-from ..atoms._traits import pulled_in
+from ..atoms._traits import Levels, pulled_in
 from ..model._automatic import tune_and_fit
 from ..model._fit import Fit, per_whole_fit
 from ..support._algebra import summing_by
 from ..support._runtime import collect_warnings, one_blas_thread
 from ..support._stats import MOST_LEVERAGE, Array, location_scale
 from ._errors import errors, is_robust
-from ._loss_scores import LossScores
+from ._intervals import HypothesisTest
 from ._plain_model import PlainModel, clusters_of
-from ._results import HypothesisTest
-from ._row_scores import fitted_levels, modelled_curvature, row_scores
+from ._row_scores import LossScores, fitted_levels, modelled_curvature, row_scores
 
 _NEWTON_STEPS = 3
 

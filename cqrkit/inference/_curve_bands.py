@@ -19,13 +19,12 @@ from ..model._fit import Fit, per_fit
 from ..model._paper import KernelFit
 from ..model._separate import Stack
 from ..model._targets import Target, averaging
-from ..support._arguments import instance, number
-from ..support._limits import MAX_BAND_WINDOWS
+from ..support._arguments import MAX_BAND_WINDOWS, instance, number
 from ..support._runtime import collect_warnings, one_blas_thread, warn
 from ..support._stats import Array, interpolate
 from ._checks import has_noisy_stretch
 from ._errors import errors, is_robust
-from ._results import Bands
+from ._intervals import Bands
 from ._row_scores import RowScores, row_scores
 from ._sandwich import coefficient_covariance, covariance_of_mean, sandwich
 from ._tube import band_multiplier, path_length

@@ -11,8 +11,7 @@ from formulaic.parser.types import ASTNode, Factor, Term
 
 from ..errors import ParameterError
 from ..support._arguments import quote
-from ._messages import reason
-from ._names import alias, readable
+from ._messages import alias, readable, reason
 from ._sizes import MOST_TERMS, check_columns, too_many_terms
 from ._terms import Node, TermError, expand
 

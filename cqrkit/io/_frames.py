@@ -10,8 +10,8 @@ from pandas.api import types
 
 from ..errors import DataError
 from ..support._arguments import quote
-from ._kinds import to_numbers
 from ._messages import fault, no_such_column, reason
+from ._variables import to_numbers
 
 
 def column_names(frame: Any) -> list[str]:

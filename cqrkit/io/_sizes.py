@@ -7,9 +7,8 @@ from typing import Any
 from formulaic.parser.types import Term
 
 from ..errors import DataError
-from ..support._arguments import quote
-from ..support._limits import MAX_COLUMNS, MAX_PENALISED_COLUMNS
-from ._names import readable
+from ..support._arguments import MAX_COLUMNS, MAX_PENALISED_COLUMNS, quote
+from ._messages import readable
 from ._values import is_factor, width
 
 MOST_TERMS = 2 * MAX_PENALISED_COLUMNS

@@ -10,8 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from ._messages import backticked
-from ._names import readable
+from ._messages import backticked, readable
 from ._sizes import MOST_TERMS, too_many_terms
 
 Node: TypeAlias = ASTNode | Token

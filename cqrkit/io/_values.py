@@ -12,8 +12,7 @@ from formulaic.utils.cast import as_columns
 
 from ..errors import CqrkitError, DataError, ParameterError
 from ..support._arguments import quote
-from ._messages import reason, where
-from ._names import readable
+from ._messages import readable, reason, where
 
 _FROM_R = {"factor": "C", "ordered": "C", "ns": "cr", "ifelse": "np.where", "pmin": "np.minimum"}
 _FROM_R |= {"pmax": "np.maximum"}

@@ -13,8 +13,7 @@ import numpy as np
 from ..data import Data
 from ..support._algebra import pseudo_inverse
 from ..support._stats import Array
-from ._design import local_design, working_columns
-from ._windows import Windows
+from ._windows import Windows, local_design, working_columns
 
 _LEAST_SPARE = 4
 _ALIASED = 1e-9  # the share of a column's squares that the columns before it leave

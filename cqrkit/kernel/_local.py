@@ -12,19 +12,16 @@ from ..errors import ParameterError
 from ..problems._regression import Regression
 from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
-from ..solvers._dispatch import first_order_warning
-from ..solvers._stats import SolveStats
-from ..support._arguments import is_word, one_of, vector
+from ..solvers._solver import SolveStats
+from ..solvers._with_cvxpy import first_order_warning
+from ..support._arguments import MAX_WINDOW_WORK, is_word, one_of, vector
 from ..support._columns import read_vector
-from ..support._limits import MAX_WINDOW_WORK
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
-from ._design import WindowLayout, local_design
-from ._runs import settle_window
-from ._sweep import Sweep
+from ._sweep import Sweep, settle_window
 from ._window_curves import WindowCurves, level_fits
-from ._windows import Windows
+from ._windows import WindowLayout, Windows, local_design
 
 _MOST_EXACT = 2000  # distinct index values
 _STEPS_PER_BANDWIDTH = 20

@@ -1,11 +1,12 @@
-"""The group lasso on a quadratic approximation of the local problems, whose size is free of n.
+"""Choose among the kernel's varying curves, along the path of a group lasso.
 
 In standard units a window's coefficients are those of ``s^k (1, x)``, with ``s = (u − u0) / h`` and
 ``x`` standardised, over the residuals' scale. The levels' intercepts enter through their mean.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import cvxpy as cp
@@ -22,14 +23,17 @@ from ..problems._layout import Layout, Values
 from ..problems._regression import Regression
 from ..problems._units import MatrixUnits
 from ..problems._user_terms import UserTerms
+from ..selection._curve_path import CurveCourse
+from ..selection._path import DECADES, Path, first_least
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
 from ..solvers._group_lasso import BlockGroups, GroupedRegression, GroupLassoSolver
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..solvers._with_cvxpy import CvxpySolver
+from ..support._runtime import parallel_map
 from ..support._stats import Array, mean_sd
-from ._design import WindowLayout, local_design
 from ._window_curves import WindowCurves
+from ._windows import WindowLayout, local_design
 
 STAGE = "curve selection"
 
@@ -270,3 +274,55 @@ def _masses(points: Array, u: Array, weights: Array) -> Array:
     left = np.minimum(place.astype(int), len(points) - 2)
     right = weights * (place - left)
     return np.bincount(np.r_[left, left + 1], np.r_[weights - right, right], len(points))
+
+
+def kept_at(screen: Screen, lam: float, solvers: Solvers) -> Array:
+    """Give a mask of the curves that stay at one λ above 0."""
+    return (screen.solve(lam, solvers) > 0) | ~screen.penalised
+
+
+def choose_curves(
+    screen: Screen, solvers: Solvers, bic: Callable[[Array], float], n_jobs: int | None
+) -> tuple[Array, Path]:
+    """Give the mask of curves with the least ``bic`` among those on the path, and the path."""
+    course = _ScreenCourse(screen, solvers)
+    lambdas = course.lambdas(course.top())
+    norms = np.array([course.solve(lam) for lam in lambdas.tolist()])
+    sets = (norms > 0) | ~screen.penalised
+    distinct, back = np.unique(sets, axis=0, return_inverse=True)
+    found = parallel_map(bic, list(distinct), n_jobs=n_jobs, label="sets of curves")
+    scores = np.array(list(found))[back.ravel()]
+    path = Path(lambdas, norms, sets.sum(axis=1), scores, None, first_least(scores))
+    return sets[path.best], path
+
+
+class _ScreenCourse(CurveCourse[Array]):
+    """It runs until every curve is in. A solution is the curves' norms."""
+
+    def __init__(self, screen: Screen, solvers: Solvers) -> None:
+        self._screen = screen
+        self._norms = cache(lambda lam: screen.solve(lam, solvers))
+
+    def solve(self, lam: float) -> Array:
+        return self._norms(lam)
+
+    def zeros(self, solution: Array) -> Array:
+        return solution[self._screen.penalised] == 0
+
+    def agree(self, one: Array, other: Array, tolerance: float) -> bool:
+        return bool(np.allclose(one, other, rtol=tolerance, atol=0))
+
+    def count(self, lam: float) -> int:
+        return int(np.count_nonzero(~self.zeros(self.solve(lam))))
+
+    def top(self) -> float:
+        """Give the λ with the fewest curves. The screen knows it, unless constraints bind."""
+        top = 1.1 * max(self._screen.lambda_max(), 1e-12)
+        if self.count(top):  # constraints hold some curve away from 0, for a while or for good
+            return min((top * 10**k for k in range(5)), key=self.count)
+        return top
+
+    def is_last(self, steps: dict[float, Array]) -> bool:
+        lam = min(steps)
+        least = max(1e-4 * self._screen.sizes.min() ** 2, max(steps) / 10**DECADES)
+        return bool(lam <= least or not self.zeros(steps[lam]).any())

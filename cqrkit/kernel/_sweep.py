@@ -1,28 +1,289 @@
 """Solve the local problem at many points."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import comb
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import Loss
-from ..problems._family import Family
 from ..problems._layout import Layout
-from ..problems._regression import Regression
+from ..problems._regression import Family, Regression
 from ..problems._units import Units
 from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers, choose
+from ..solvers._least_squares import regress
 from ..solvers._regression import every_intercept
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
+from ..solvers._windows import parabola_products, parabola_weights
 from ..support._frozen import snapshot
 from ..support._runtime import parallel_map
 from ..support._stats import Array
-from ._design import WindowLayout
-from ._runs import Block, Run, split_into_runs
-from ._support import carry_over
-from ._windows import Windows
+from ._windows import (
+    WindowLayout,
+    Windows,
+    carry_over,
+    distances,
+    extrapolated,
+    local_design,
+    working_columns,
+)
+
+# Runs of neighbouring windows, which share one design.
+#
+# The design of a run is written about one anchor, in working units, with ``s = (u − anchor) /
+# unit`` in place of each window's own distance. Moving the window's centre only reparametrises it,
+# so each solve can start from the last.
+
+_BLOCK = 1 << 17  # kernel weights held at once, to stay in the processor's cache
+_ALIASED = 1e-6  # a column's unexplained variance in a window, in working units
+_NEVER_ENOUGH = 1e100  # the same, for a column that is to be left out
+MOST_PRODUCTS = 1 << 19  # numbers held at once
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some windows of a run. Window ``j`` has ``weights[j, i]`` on the run's row ``first + i``."""
+
+    part: slice
+    first: int
+    spans: Array  # (W, 2): the range of ``i`` in which the weights may be positive
+    weights: Array  # defined within the spans only
+    least_squares: Array  # (W, P): the coefficients of y on the design
+    projection: Array  # (W, p, curve columns): those of each z on the curves' columns
+    aliased: Array  # (W, P): the columns that the earlier ones explain, or that are left out
+    distances: Array  # (W,): of each centre from its rows, in their standard deviations
+
+
+@dataclass(frozen=True)
+class Run:
+    """Neighbouring windows."""
+
+    windows: Windows
+    points: Array
+    widths: Array
+    bounds: Array
+    unit: float
+
+    @cached_property
+    def rows(self) -> slice:
+        """The rows of the data in any of the windows."""
+        return slice(int(self.bounds[:, 0].min()), int(self.bounds[:, 1].max()))
+
+    @property
+    def anchor(self) -> float:
+        """The index value about which the design is written."""
+        return float(self.points[0] + self.points[-1]) / 2
+
+    def table(self) -> Array:
+        """Give the design's columns and then the response, as rows."""
+        data = self.windows.data
+        s = (data.u[self.rows] - self.anchor) / self.unit
+        columns = working_columns(data, self.rows)
+        return local_design(s, columns, len(data.x_names), self.windows.degree)
+
+    def blocks(self, table: Array) -> Iterator[Block]:
+        """Yield the windows' kernel weights and least-squares fits."""
+        windows = self.windows
+        rows = self.rows
+        size = len(table)
+        data = windows.data
+        free = windows.n_curve_columns
+        bounds = self.bounds - rows.start
+        longest = int((bounds[:, 1] - bounds[:, 0]).max())
+        count = max(1, min(_BLOCK // (longest + 200), MOST_PRODUCTS // size**2))
+        arrays = data.u[rows], data.weights[rows], table, self.points, self.widths
+        moments = moments_for(windows.kernel)(windows.kernel, *arrays)
+        stretch = np.minimum(self.widths, data.span)[:, None] / self.unit
+        powers = np.arange(size - 1) // (1 + len(data.x_names)) * (np.arange(size - 1) < free)
+        floors = (_ALIASED * stretch ** (2 * np.arange(windows.degree + 1))).take(powers, axis=1)
+        n_curves = 1 + len(data.x_names)
+        offsets = (self.points - self.anchor) / self.unit
+        starts = np.arange(0, len(bounds), count)
+        firsts = np.minimum.reduceat(bounds[:, 0], starts).tolist()
+        lasts = np.maximum.reduceat(bounds[:, 1], starts).tolist()
+        for start, first, last in zip(starts.tolist(), firsts, lasts, strict=True):
+            part = slice(start, start + count)
+            spans = bounds[part] - first
+            weights, grams = moments.of(part, slice(first, last), spans)
+            away = distances(grams, offsets[part], n_curves)
+            if windows.guarded:
+                left_out = extrapolated(grams, offsets[part], n_curves, windows.degree)
+                if left_out is not None:
+                    floors[part, :free][left_out] = _NEVER_ENOUGH
+            projection = np.empty((len(spans), size - 1 - free, free))
+            aliased = np.empty((len(spans), size - 1), bool)
+            regress(grams, floors[part], projection, aliased)
+            yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased, away)
+
+    def lacking(self, block: Block) -> Array:
+        """Give the first curve column that each window lacks and is to be widened for, or -1.
+
+        A window of few rows may lack a column by chance. Widening a fuller one for the sake of one
+        curve would smear the others.
+        """
+        windows = self.windows
+        needed = 1 + len(windows.data.x_names) if windows.guarded else windows.n_curve_columns
+        narrow = block.aliased[:, :needed].any(axis=1)
+        if not narrow.any():
+            return np.full(len(block.aliased), -1)
+        narrow &= self.widths[block.part] < windows.widest
+        if windows.guarded:
+            narrow &= block.spans[:, 1] - block.spans[:, 0] < 2 * windows.fewest_rows
+        return np.where(narrow, block.aliased.argmax(axis=1), -1)
+
+    def recentre(self, curves: Array, points: Array) -> Array:
+        """Rewrite coefficients of the curves' columns about each point, and for the user's ``x``.
+
+        ``curves`` has a point on its first axis and a column on its last. In the result the
+        columns are ``(u − point)^k (1, x)``, and the response is still in working units.
+        """
+        data, degree = self.windows.data, self.windows.degree
+        centres, scales = data.units
+        d = len(data.x_names)
+        unscale = np.diag(np.concatenate([[1.0], 1 / scales[:d]]))
+        unscale[0, 1:] = -centres[:d] / scales[:d]
+        out = unscale @ curves.T.reshape(degree + 1, 1 + d, curves.size // curves.shape[-1])
+        out = out.reshape(degree + 1, -1, len(points))
+        s = (points - self.anchor) / self.unit
+        for j in range(degree + 1):
+            for k in range(j + 1, degree + 1):
+                out[j] += comb(k, j) * s ** (k - j) * out[k]
+            out[j] /= self.unit**j
+        return out.reshape(curves.shape[::-1]).T
+
+    def to_user(self, theta: Array, points: Array) -> Array:
+        """Turn rows of (intercepts, the other columns' coefficients) into the user's units."""
+        data, free = self.windows.data, self.windows.n_curve_columns
+        centres, scales = data.units
+        d = len(data.x_names)
+        q = theta.shape[1] - (free - 1) - len(data.z_names)
+        curves = theta[:, q - 1 : q - 1 + free].copy()
+        curves[:, 0] = 0.0
+        curves = self.recentre(curves, points)
+        beta = theta[:, q - 1 + free :] / scales[d:-1]
+        intercepts = theta[:, :q] + (curves[:, 0] - beta @ centres[d:-1])[:, None]
+        out = scales[-1] * np.hstack([intercepts, curves[:, 1:], beta])
+        out[:, :q] += centres[-1]
+        return out
+
+    def projection_to_user(self, projection: Array) -> Array:
+        """Give ``Γ`` of shape (W, p, 1 + d), with ``ẑ = Γ (1, x)`` at each window's centre."""
+        data = self.windows.data
+        centres, scales = data.units
+        d = len(data.x_names)
+        if not data.z_names:
+            return projection[..., : 1 + d]
+        out = self.recentre(projection, self.points)[..., : 1 + d] * scales[d:-1, None]
+        out[..., 0] += centres[d:-1]
+        return out
+
+
+def split_into_runs(windows: Windows, points: Array, widths: Array, most_work: float) -> list[Run]:
+    """Split rising points into runs, each near its anchor and with at most so many rows in all."""
+    bounds = windows.bounds(points, widths)
+    units = np.minimum(widths, windows.data.span)
+    work = np.cumsum(bounds[:, 1] - bounds[:, 0])
+    length = 8 if len(windows.data.u) <= 5000 else 2  # in bandwidths
+    runs = []
+    start = 0
+    while start < len(points):
+        unit = units[start]
+        stop = min(
+            np.searchsorted(points, points[start] + length * unit, "right"),
+            max(np.searchsorted(work, work[start] + most_work), start + 8),
+        )
+        unlike = np.flatnonzero(np.abs(np.log(units[start:stop] / unit)) > 0.7)
+        part = slice(start, start + unlike[0] if len(unlike) else stop)
+        runs.append(Run(windows, points[part], widths[part], bounds[part], float(unit)))
+        start = part.stop
+    return runs
+
+
+def settle_window(windows: Windows, point: float, bandwidth: float) -> tuple[float, Array]:
+    """Give one window's bandwidth after any widening, and a mask of the columns that it drops."""
+    points = np.array([point])
+    widths = windows.widths(points, bandwidth)
+    while True:
+        (run,) = split_into_runs(windows, points, widths, np.inf)
+        block = next(run.blocks(run.table()))
+        if run.lacking(block)[0] < 0:
+            return float(widths[0]), block.aliased[0]
+        widths = windows.wider(widths)
+
+
+class Moments:
+    """For any kernel. ``table`` has a row for each column of the data."""
+
+    def __init__(
+        self, kernel: Kernel, u: Array, weights: Array, table: Array, points: Array, widths: Array
+    ) -> None:
+        self._kernel = kernel
+        self._table = table
+        # Copies are contiguous and writable, so that the compiled code has one signature.
+        self._u = np.array(u)
+        self._weights = np.array(weights)
+        self._points = np.array(points)
+        self._widths = np.array(widths)
+
+    def of(self, part: slice, rows: slice, spans: Array) -> tuple[Array, Array]:
+        """Give weights as (W, rows) and cross-products as (W, columns, columns).
+
+        Only the weights within ``spans``, which count from ``rows.start``, are defined.
+        """
+        t = self._u[rows] - self._points[part, None]
+        t *= 1 / self._widths[part, None]
+        weights = np.require(self._kernel.weight(t) * self._weights[rows], float, ["C"])
+        table = self._table[:, rows]
+        size = len(self._table)
+        if len(weights) > 2 * size and size * table.size < MOST_PRODUCTS:
+            products = (table[:, None] * table).reshape(size * size, -1)
+            return weights, (weights @ products.T).reshape(-1, size, size)
+        grams = np.empty((len(weights), size, size))
+        for gram, row, (low, high) in zip(grams, weights, spans, strict=True):
+            np.matmul(table[:, low:high] * row[low:high], table[:, low:high].T, out=gram)
+        return weights, grams
+
+
+class _ParabolaMoments(Moments):
+    """For Epanechnikov's kernel, whose cross-products cost the same for any bandwidth."""
+
+    _ready = slice(0, 0)  # the windows whose cross-products are in hand
+    _grams = np.empty(0)
+
+    def of(self, part: slice, rows: slice, spans: Array) -> tuple[Array, Array]:
+        weights = np.empty((len(spans), rows.stop - rows.start))
+        windows = self._points[part], self._widths[part], spans
+        parabola_weights(self._u[rows], self._weights[rows], *windows, weights)
+        if part.stop > self._ready.stop:
+            count = max(len(spans), MOST_PRODUCTS // len(self._table) ** 2)
+            self._ready = slice(part.start, part.start + count)
+            self._grams = self._products(self._points[self._ready], self._widths[self._ready])
+        return weights, self._grams[part.start - self._ready.start :][: len(spans)]
+
+    def _products(self, points: Array, widths: Array) -> Array:
+        size = len(self._table)
+        spans = np.empty((len(points), 2), np.int64)
+        spans[:, 0] = np.searchsorted(self._u, points - widths, "right")
+        spans[:, 1] = np.searchsorted(self._u, points + widths)
+        rows = slice(spans.min(), spans.max())
+        data = self._u[rows], self._weights[rows], np.ascontiguousarray(self._table[:, rows].T)
+        sums = np.empty((4, size * size))
+        grams = np.zeros((len(points), size * size))
+        parabola_products(*data, points, widths, spans - rows.start, sums, grams)
+        return grams.reshape(-1, size, size)
+
+
+def moments_for(kernel: Kernel) -> type[Moments]:
+    """Give the fastest class that suits the kernel."""
+    return _ParabolaMoments if type(kernel).weight is Epanechnikov.weight else Moments
+
+
+# Solve the local problem at many points.
 
 _NATIVE_WORK = 2e8  # residuals in a run, which is one worker's task
 _CVXPY_WORK = 2e5

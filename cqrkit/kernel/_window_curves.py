@@ -11,13 +11,13 @@ import numpy as np
 from ..data import Data
 from ..errors import ParameterError, WindowWarning
 from ..problems._user_terms import UserTerms
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._arguments import listing
 from ..support._stats import Array, interpolate, thin
 from ..support._types import IndexValues
-from ._design import WindowLayout
 from ._influence import window_map
 from ._sweep import Sweep, Swept
+from ._windows import WindowLayout
 
 _FARTHEST = 3.0  # of a well-filled window's centre from its rows, in their standard deviations
 _TRACE_POINTS = 50  # windows from which the degrees of freedom are counted

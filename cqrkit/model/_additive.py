@@ -19,11 +19,11 @@ from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import LINEAR
 from ..effects.curve import Curve
+from ..problems._expressions import ByColumn
 from ..problems._groups import LeastSquares
 from ..problems._user_terms import argument_names, as_list
-from ..problems._wrappers import ByColumn
 from ..selection._path import Path
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..stages.refit import RefitStage
 from ..support._algebra import block_diag, consecutive, smoothing_bias, with_ridge
 from ..support._arguments import generator

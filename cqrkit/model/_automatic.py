@@ -20,11 +20,11 @@ from ..support._frozen import frozen
 from ..support._identification import require_determined
 from ..support._runtime import collect_warnings, parallel_map, progress, warn
 from ..support._stats import Array, quantile
-from ..theory._level_weights import adaptive_weights
+from ..theory._efficiency import adaptive_weights
 from ._additive import AdditiveFit, fit_additive
 from ._fit import Fit, per_whole_fit
-from ._held_out import held_out_residuals
 from ._paper import KernelFit, fit_kernel
+from ._quantiles import held_out_residuals
 from ._separate import Stack
 from ._settings import Settings
 from ._stages import Stages, refit_stage, screened, with_pilot_columns

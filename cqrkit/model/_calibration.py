@@ -10,13 +10,12 @@ import numpy as np
 from scipy.special import betainc
 
 from ..errors import CalibrationWarning
-from ..support._clusters import design_effect
 from ..support._columns import show_value
+from ..support._folds import design_effect
 from ..support._runtime import warn
 from ..support._stats import Array, quantile
 from ._fit import Fit
-from ._held_out import held_out_levels
-from ._quantiles import quantiles_about, read_taus, scatter
+from ._quantiles import held_out_levels, quantiles_about, read_taus, scatter
 
 FALSE_ALARMS = 0.02  # the chance that any level of a right model is called off in any part
 _PARTS = 5

@@ -16,7 +16,7 @@ from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import columns_of
 from ..effects._list import Effects
-from ..kernel._sample import Sample, draw_sample
+from ..kernel._bandwidth import Sample, draw_sample
 from ..problems._blocks import BlockMatrix
 from ..selection._path import Path
 from ..stages.refit import RefitStage

@@ -10,16 +10,15 @@ import numpy as np
 
 from ..data import Data
 from ..errors import InfeasibleError, SolverError
-from ..kernel._backfit import backfit
 from ..kernel._bandwidth import BandwidthSearch, cross_validate, plug_in_bandwidth
 from ..kernel._influence import LinearMap, WindowInfluence, window_influences, window_map
 from ..kernel._local import LocalPolynomial
-from ..kernel._per_curve import curve_bandwidths
+from ..kernel._per_curve import backfit, curve_bandwidths
 from ..kernel._sweep import Swept
 from ..kernel._window_curves import Grid, WindowCurves, level_fits, mean_curves, with_dropped
 from ..selection._path import Path
 from ..solvers._choice import SolverChoice
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..stages.curve_select import CurveSelectFit, CurveSelectStage
 from ..stages.local import LocalFit, LocalStage
 from ..support._algebra import inverse_gram, leverages

@@ -1,4 +1,4 @@
-"""Predict the response's quantiles at any levels, from how held-out responses scatter about a fit.
+"""Predict quantiles of the response, from residuals as large as those of new rows.
 
 That scatter is their spread, and the law of the standardised errors. It is worked out when first
 needed, and then stored with the model.
@@ -22,11 +22,57 @@ from ..atoms.losses import CompositeQuantile
 from ..errors import ParameterError
 from ..problems._regression import refuse_many_residuals
 from ..support._arguments import vector
-from ..support._clusters import design_effect
 from ..support._columns import Predictors
+from ..support._folds import FOLDS, design_effect, held_out_rows
 from ..support._stats import Array, location_scale, quantile, thin
-from ._fit import Fit, per_fit
-from ._held_out import held_out_levels, held_out_residuals
+from ._fit import MANY_ROWS, Fit, per_fit
+from ._stages import linear_moves
+
+_MOST_CHECKED = 20_000  # rows on which predicted quantiles are checked
+
+# Leverages describe a least-squares fit on given columns. With many columns they miss the rows
+# that a check loss fits exactly, and what the selection has learnt from each row.
+_FEW_COLUMNS = 0.1  # to a row
+_SHARE_OF_SPARE = 0.1  # the rows in a fold, over those that the kept columns leave spare
+_MOST_FOLDS = 40  # each costs a fit
+
+
+@per_fit
+def held_out_residuals(fitted: Fit) -> Array:
+    """Each row's residual from a fit that did not use it or its cluster, or an estimate of that."""
+    data, settings, kept = fitted.data, fitted.settings, fitted.beta != 0
+    if np.count_nonzero(kept) > _FEW_COLUMNS * len(data.y):
+        # A fit's error grows as its spare rows run out, so a fold takes only a share of those.
+        spare = max(len(data.y) - int(np.count_nonzero(kept)), 1)
+        count = min(round(len(data.y) / (_SHARE_OF_SPARE * spare)), len(data.y), _MOST_FOLDS)
+        move = linear_moves(fitted.profile, fitted.stages, fitted.beta, settings, "select")
+        folds, label = settings.held_out_folds(data, count), "held-out residuals"
+        moves = held_out_rows(move, folds, n_jobs=settings.n_jobs, label=label)
+        return fitted.leave_one_out(np.zeros_like(kept)) - moves
+    if data.clusters is not None and settings.holds_out_clusters:
+        return data.y - fitted.held_out(settings.held_out_folds(data), anchored=True)[:, 0]
+    return fitted.leave_one_out(kept)
+
+
+@per_fit
+def held_out_levels(fitted: Fit) -> tuple[Array, Array]:
+    """The places of some rows, and their levels from fits that did not use them."""
+    data, settings = fitted.data, fitted.settings
+    rows = thin(data.row_order, _MOST_CHECKED)
+    if settings.slopes == "separate":
+        return rows, np.column_stack([held_out_levels(part)[1] for part in fitted.parts])
+    levels = fitted.quantiles(data.predictors(rows))
+    if settings.slopes == "common":
+        return rows, levels + (fitted.residuals - held_out_residuals(fitted))[rows, None]
+    data = data if settings.holds_out_clusters else data.changed(clusters=None)
+    if len(data.y) >= 2 * FOLDS and (
+        fitted.effects.random or (data.n_clusters or len(data.y)) <= MANY_ROWS
+    ):
+        levels = fitted.held_out(settings.held_out_folds(data), anchored=True)[rows]
+    return rows, levels
+
+
+# Predict the response's quantiles at any levels, from how held-out responses scatter about a fit.
 
 DRIFTING = np.array([0.15, 0.5, 0.85])
 """The levels whose standardised quantiles may drift with the columns, as skewness does."""

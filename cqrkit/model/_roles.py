@@ -1,15 +1,17 @@
-"""Give each column of the user's table its role: index, varying, linear, or read by an effect."""
+"""Read a table ``X``, and give each of its columns its role in the model."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from cvxpy.constraints import Equality, Zero
+from sklearn.exceptions import DataConversionWarning
 
-from ..atoms._linear_map import AffineMap
+from ..atoms._reweighting import AffineMap
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._bsplines import phases
@@ -25,14 +27,13 @@ from ..effects.curve import Curve
 from ..effects.effect import Effect
 from ..effects.random import Random
 from ..errors import CqrkitError, DataError, ParameterError
-from ..io._features import Features, read_training
-from ..io._labels import as_codes
 from ..problems._layout import linear_layout
 from ..problems._user_terms import UserTerms, as_list, asks_for_rows
 from ..selection._curve_path import suits_windows
 from ..stages._refusals import refuse
-from ..support._arguments import as_several, is_word, listing, positions
+from ..support._arguments import MAX_COLUMNS, as_several, is_word, listing, positions
 from ..support._columns import (
+    Columns,
     Predictors,
     count_columns,
     parse_dates,
@@ -41,12 +42,116 @@ from ..support._columns import (
     refuse_dates,
     too_many_columns,
 )
-from ..support._limits import MAX_COLUMNS
 from ..support._stats import Array
 from ._fit import Fit
 
 if TYPE_CHECKING:
     from ..io._encoding import Encoder
+
+_UNSEEN = -1.0
+_EXACT = 2**53  # whole numbers beyond this differ by less than floats can tell
+
+
+def learn_labels(column: Any) -> Array | None:
+    """Give a column's sorted labels, or None if its own numbers or dates can serve as codes."""
+    values = np.asarray(column)
+    if values.dtype.kind in "fbM" or (
+        values.dtype.kind in "iu" and abs(values).max(initial=0) < _EXACT
+    ):
+        return None
+    return np.asarray(pd.factorize(values, sort=True)[1])
+
+
+def as_codes(column: Any, labels: Array | None, name: str) -> Any:
+    """Give each label's place among the fitted ones: −1 if it is new, and NaN if missing."""
+    if labels is None:
+        return column
+    values = np.atleast_1d(np.asarray(column))
+    missing = pd.isna(values)
+    if len(given := values[~missing]) and _is_text(given[:1]) != _is_text(labels):
+        fitted = "text" if _is_text(labels) else "not text"
+        if not (pd.Index(labels).get_indexer(given[:1]) >= 0).all():
+            raise DataError(
+                f"The fitted labels of {name!r} are {fitted}, such as {labels[0]!r}; got "
+                f"{given[0]!r}. Give the same type, or every group would count as a new one."
+            )
+    codes = pd.Index(labels).get_indexer(values)
+    return np.where(missing, np.nan, np.where(codes < 0, _UNSEEN, codes))
+
+
+def _is_text(values: Iterable[object]) -> bool:
+    return isinstance(next(iter(values)), str)
+
+
+@dataclass(frozen=True)
+class Features:
+    """The columns of the training table, and the role of each."""
+
+    names: tuple[str, ...]
+    named: bool
+    index: list[int]
+    varying: list[int]
+    linear: list[int]
+    further: list[int]  # which effects read; each may have another role too
+
+    def split(self, table: Columns) -> tuple[Columns, ...]:
+        """Give the index, the varying, the linear and the further columns."""
+        return tuple(map(table.take, (self.index, self.varying, self.linear, self.further)))
+
+    def read(self, table: Any, labels: Mapping[str, Array | None]) -> Columns:
+        """Read a new table. A frame's columns are found by name. ``labels`` are those of `Data`."""
+
+        def coded(_: list[str], columns: list[Any]) -> list[Any]:
+            pairs = zip(self.names, columns, strict=False)
+            known = [as_codes(column, labels.get(name), name) for name, column in pairs]
+            return known + columns[len(known) :]
+
+        given = tuple(getattr(table, "columns", self.names))
+        if self.named and given != self.names:
+            present = set(given)
+            if missing := [name for name in self.names if name not in present]:
+                raise DataError(f"X lacks {listing(missing)}, which the model was fitted on.")
+            table = table[list(self.names)]
+        columns = read_matrix(table, "X", allow_vector=False, recode=coded if labels else None)
+        if len(columns.names) != len(self.names):
+            raise DataError(
+                f"X has {len(columns.names)} features, but VaryingCoefficientRegressor is "
+                f"expecting {len(self.names)} features as input; give the columns it was fitted on."
+            )
+        return columns
+
+
+def read_training(
+    X: Any, y: Any, groups: Sequence[Any] = ()
+) -> tuple[Columns, Columns, dict[str, Array | None]]:
+    """Check the arguments of ``fit``. Give the labels of the columns that name ``groups`` too."""
+    labels: dict[str, Array | None] = {}
+
+    def coded(names: list[str], columns: list[Any]) -> list[Any]:
+        for j in positions("Random", list(dict.fromkeys(groups)), names):
+            labels[names[j]] = learn_labels(columns[j])
+        pairs = zip(names, columns, strict=True)
+        return [as_codes(column, labels.get(name), name) for name, column in pairs]
+
+    if y is None:
+        raise DataError("fit requires y to be passed, but the target y is None; give the response.")
+    columns = read_matrix(X, "X", allow_vector=False, recode=coded if groups else None)
+    response = read_vector(y, "y")
+    names = columns.names
+    n = len(columns.values)
+    if not names and not hasattr(X, "columns"):
+        raise DataError(
+            f"X has 0 feature(s) (shape=({n}, 0)) while a minimum of 1 is required; add a column."
+        )
+    if len(response.values) != n:
+        raise DataError(f"X has {n} rows and y has {len(response.values)}; make them agree.")
+    if not hasattr(y, "columns") and np.ndim(np.asarray(y)) == 2:
+        message = "A column-vector y was passed when a 1d array was expected; it is read as one."
+        warnings.warn(message, DataConversionWarning, stacklevel=3)
+    return columns, response, labels
+
+
+# Give each column of the user's table its role: index, varying, linear, or read by an effect.
 
 _GRID_POINTS = 101
 

@@ -1,4 +1,4 @@
-"""The estimator's arguments as the stages need them, once they are checked."""
+"""Check the estimator's arguments, and hold them as the stages need them."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,17 +7,38 @@ from typing import Any
 import numpy as np
 
 from ..additive._smoothness import Smoothness
+from ..atoms._keywords import keyword
 from ..atoms._penalty import Penalty
-from ..atoms.curve_penalties import CurvePenalty
+from ..atoms._traits import read_slopes
+from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
+from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
+from ..atoms.penalties import ConcavePenalty
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._list import Effects
+from ..effects._shapes import is_bounds, read_shape
+from ..errors import DataError, ParameterError
 from ..kernel._local import LocalPolynomial
-from ..problems._user_terms import asks_for_rows
+from ..problems._user_terms import as_list, asks_for_rows
+from ..selection._curve_path import validate_curve_penalty
+from ..selection._own_methods import has_own_expression, own_method
+from ..selection._penalised import validate_penalty
+from ..selection._start import starts_sparse
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import has_native_solver
-from ..support._arguments import generator
+from ..stages._refusals import refuse, refuse_idle_atom_methods
+from ..support._arguments import (
+    fixed_seed,
+    flag,
+    generator,
+    instance,
+    is_word,
+    one_of,
+    positions,
+    whole_number,
+    width,
+)
 from ..support._folds import FOLDS
 from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions
@@ -86,3 +107,159 @@ class Settings:
         if kernel is not None and self.bandwidth_rule != "given":
             kernel = replace(kernel, bandwidth=None)
         return replace(self, kernel=kernel, smoothness=None)
+
+
+# Check the estimator's arguments, and turn them into `Settings`.
+
+_KERNEL_DEFAULTS = {
+    "kernel": None,
+    "bandwidth": "cv",
+    "degree": 1,
+    "grid": "auto",
+    "refit": "profile",
+}
+
+
+def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
+    """Check every argument of the estimator before any work is done."""
+    refuse_idle_atom_methods(arguments.values())
+    loss = CompositeQuantile() if arguments["loss"] is None else arguments["loss"]
+    instance("loss", loss, Loss, "CompositeQuantile(9)")
+    if not (is_spline := isinstance(arguments["smoother"], Spline)):
+        others = "'auto' or a Spline, such as Spline(period=24)"
+        one_of("smoother", arguments["smoother"], ["kernel", "spline"], others)
+    as_given = "penalty curve_penalty beta_constraints curve_constraints spread"
+    as_given += " solver solver_options n_jobs random_state"
+    settings = Settings(
+        loss=loss,
+        **(_spline_options if is_spline else _kernel_options)(arguments, data),
+        **{name: arguments[name] for name in as_given.split()},
+        refit=one_of("refit", arguments["refit"], ["profile", "paper"]),
+        cov_type=one_of("cov_type", arguments["cov_type"], ["robust", "iid"]),
+        jitter=flag("jitter", arguments["jitter"]),
+        fold_seed=fixed_seed(arguments["random_state"]),
+        slopes=read_slopes(arguments["slopes"], loss),
+        bounds=_read_bounds(arguments["bounds"], data),
+        holds_out_clusters=not data.labels,  # a random effect is predicted from its own group
+    )
+    penalty, on_curves = settings.penalty, settings.curve_penalty
+    if on_curves is not None and not (data.x_names or settings.effects.selectable):
+        raise ParameterError(
+            "curve_penalty needs varying columns or curves, and this model has none. Name them as "
+            'in "y ~ z | a + b | u" or "y ~ s(a) + s(b)"; or drop it.'
+        )
+    if isinstance(penalty, CurveLasso | Structure):
+        name = type(penalty).__name__
+        raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")
+    if penalty is not None:
+        validate_penalty(penalty)
+    if on_curves is not None:
+        validate_curve_penalty("curve_penalty", on_curves, not settings.is_additive)
+    SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
+    refuse(
+        {
+            "kernel": not is_spline,
+            "windows": settings.kernel,
+            "rows in windows": settings.kernel and settings.row_constraints,
+            "per-curve": settings.bandwidth_rule == "per-curve",
+            "shape": arguments["shape"] is not None,
+            "curve_constraints": settings.curve_constraints is not None,
+            "curve_penalty": on_curves is not None,
+            "no linear columns": not data.z_names,
+            "many columns": starts_sparse(data, penalty),
+            "penalty on one slope": settings.slopes == "shrunk" and _needs_one_slope(penalty),
+            "two shrinking penalties": penalty is not None
+            and not isinstance(on_curves, CurveLasso | Structure | None),
+            "random effects": settings.effects.random,
+            "clusters": data.clusters is not None,
+            "spread": settings.spread is not None,
+            settings.slopes: True,
+            settings.cov_type: True,
+        }
+    )
+    # The fitted values exist with or without linear columns.
+    all_on_rows = 0 < len(settings.row_constraints) == len(as_list(settings.beta_constraints))
+    for name, present, needed in (
+        ("shape", data.has_effects, "an index"),
+        ("beta_constraints", data.z_names or all_on_rows, "linear columns"),
+        ("curve_constraints", data.has_index, "an index"),
+    ):
+        if arguments[name] is not None and not present:
+            raise ParameterError(f"{name} needs {needed}, and this model has none; drop it.")
+    return settings
+
+
+def _kernel_options(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
+    kernel = Epanechnikov() if arguments["kernel"] is None else arguments["kernel"]
+    instance("kernel", kernel, Kernel, "Epanechnikov()")
+    degree = whole_number("degree", arguments["degree"], 1, 2)
+    if isinstance(grid := arguments["grid"], str):
+        one_of("grid", grid, ["auto", "exact"], "some index values")
+    rule = "given"
+    bandwidth = arguments["bandwidth"]
+    if isinstance(bandwidth, str):
+        rule = one_of("bandwidth", bandwidth, ["cv", "plugin", "per-curve"], "a number above 0")
+        bandwidth = None
+    elif data.has_index or bandwidth is not None:
+        bandwidth = width(bandwidth)
+    if not data.has_index:
+        return {"bandwidth_rule": rule}
+    local = LocalPolynomial(kernel, bandwidth, degree, grid)
+    local.refuse_huge_windows(data, getattr(arguments["loss"], "q", CompositeQuantile().q))
+    return {"kernel": local, "bandwidth_rule": rule}
+
+
+def _spline_options(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
+    spline = arguments["smoother"]
+    for name, default in _KERNEL_DEFAULTS.items():
+        if not (isinstance(arguments[name], type(default)) and arguments[name] == default):
+            raise ParameterError(
+                f"{name}= belongs to the kernel smoother; drop it. A spline's options are "
+                "those of Spline(pieces, order=, roughness=, period=)."
+            )
+    if spline.period is not None and not data.has_index:
+        raise ParameterError(
+            "A Spline's period is that of the index, and this model has none; give one, or "
+            "give the period to a Curve."
+        )
+    shape = arguments["shape"] if data.has_effects else None
+    return {"spline": spline, "effects": Effects.of(data, arguments["effects"], spline, shape)}
+
+
+def _needs_one_slope(penalty: Any) -> bool:
+    """Whether a penalty makes sense only for one vector of coefficients."""
+    if penalty is None:
+        return False
+    is_written_out = isinstance(penalty, ConcavePenalty) and has_own_expression(penalty)
+    has_keywords = keyword(penalty, "on") is not None or not is_word(
+        keyword(penalty, "initial"), "auto"
+    )
+    return is_written_out or has_keywords or own_method(penalty, "constraints") is not None
+
+
+def _read_bounds(argument: Any, data: Data) -> tuple[float, float]:
+    if argument is None:
+        return -np.inf, np.inf
+    pair = argument.tolist() if isinstance(argument, np.ndarray) else argument
+    if not is_bounds(pair):
+        raise ParameterError(
+            f"bounds must be a pair such as (0, None) or (0, 100); got {argument!r}."
+        )
+    shape = read_shape(data.y_name, pair)
+    if outside := data.counts @ ((data.y < shape.low) | (data.y > shape.high)):
+        raise DataError(
+            f"{data.y_name!r} runs from {data.y.min():g} to {data.y.max():g}, and {outside:g} of "
+            f"its values lie outside bounds={argument!r}; widen them, or mend those rows."
+        )
+    return shape.low, shape.high
+
+
+def read_spread(
+    argument: Any, columns: Sequence[str], names: Sequence[str]
+) -> str | tuple[str, ...] | None:
+    """Check the argument ``spread``, and give any of these columns by the data's ``names``."""
+    if argument is None or is_word(argument, "auto"):
+        return argument
+    if isinstance(argument, bool) or not (found := positions("spread", argument, columns)):
+        raise ParameterError(f'spread must be None, "auto" or a list of columns; got {argument!r}.')
+    return tuple(names[j] for j in found)

@@ -18,7 +18,7 @@ from ..selection._path import Path
 from ..selection._screening import screen, without_curves
 from ..selection._start import starts_sparse
 from ..solvers._regression import RegressionSolver
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..stages.refit import RefitFit, RefitStage
 from ..stages.select import SelectFit, SelectStage
 from ..support._arguments import not_exempt

@@ -14,7 +14,6 @@ from ..additive._smoothness import Smoothness
 from ..data import Data
 from ..effects._list import Effects
 from ..errors import CqrkitError
-from ..io._features import Features
 from ..kernel._local import LocalPolynomial
 from ..support._records import fields_of, from_plain, to_plain
 from ..support._runtime import collect_warnings
@@ -23,6 +22,7 @@ from ._fit import Fit, Origin, State
 from ._legacy import from_format_1, from_format_2, from_format_3
 from ._paper import KernelFit
 from ._quantiles import Scatter, scatter
+from ._roles import Features
 from ._separate import Stack
 from ._settings import Settings
 
@@ -88,7 +88,7 @@ class Pickled(NamedTuple):
 def _read_result(state: dict[str, Any]) -> Result:
     encoder = None
     if state["encoder"] is not None:
-        from ..io._encoding import Encoder  # formulaic is slow to import
+        from ..io._encoding import Encoder
 
         encoder = Encoder.from_state(state["encoder"])
     return Result(from_state(state["fit"]), from_plain(Features, state["features"]), encoder)

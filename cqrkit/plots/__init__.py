@@ -6,12 +6,11 @@ settings are left as they are.
 """
 
 from ._benchmarks import convergence, performance_profile, solver_times
-from ._calibration import calibration
 from ._comparisons import efficiency, solvers
 from ._curves import curves
-from ._fan import fan
 from ._levels import levels
 from ._overview import overview
+from ._quantiles import calibration, fan
 from ._residuals import residuals
 from ._tuning import bandwidth, path
 

@@ -12,8 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
-from ..support._arguments import listing, one_of, whole_number
-from ..support._limits import MAX_LEVELS
+from ..support._arguments import MAX_LEVELS, listing, one_of, whole_number
 from ..support._types import ErrorLaw
 from ..theory._efficiency import efficiency as relative_efficiency
 from ._canvas import (

@@ -15,13 +15,18 @@ from scipy import sparse
 
 from ..atoms._balance import balanced
 from ..support._stats import Array
-from ._constraints import normalised
-from ._domains import domain_of, value_of, violation
-from ._expressions import block_diagonal, level_fits, times
+from ._constraints import domain_of, normalised, value_of, violation
+from ._expressions import (
+    Named,
+    block_diagonal,
+    is_mixed_integer,
+    level_fits,
+    times,
+    without_faulty_bounds,
+)
 from ._layout import Values
 from ._regression import Condensed, Regression
 from ._ridge import RidgeRegression
-from ._wrappers import Named, is_mixed_integer, without_faulty_bounds
 
 STRONGEST = 1e3  # an L1 weight, for each of a problem's residuals, that is as good as infinite
 _LONGEST_NAME = 120  # characters of a penalty that is printed in full

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from ..errors import DataError
 from ..support._algebra import consecutive, with_ridge
-from ..support._limits import MAX_COEFFICIENTS
+from ..support._arguments import MAX_COEFFICIENTS
 from ..support._stats import Array
 from ._blocks import Block, BlockMatrix, Lazy
 

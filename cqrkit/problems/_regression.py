@@ -1,4 +1,4 @@
-"""The one description of a problem. Every stage writes one, and every solver reads one."""
+"""The one description of a problem, which every stage writes and every solver reads."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -9,12 +9,11 @@ import numpy as np
 
 from ..atoms.losses import Loss
 from ..errors import ParameterError
-from ..support._arguments import instance
-from ..support._limits import MAX_RESIDUALS
-from ..support._stats import Array
+from ..support._arguments import MAX_RESIDUALS, instance
+from ..support._stats import Array, mean_sd, rough_location_scale
 from ._blocks import Block
 from ._layout import Layout, Values, linear_layout
-from ._units import Units
+from ._units import ColumnUnits, Units
 from ._user_terms import UserTerms
 
 _ROWS_AT_ONCE = 8192  # so that the residuals stay in the processor's cache
@@ -174,3 +173,117 @@ def refuse_many_residuals(rows: int, levels: int) -> None:
             f"{rows:,} rows at {levels:,} levels exceed the limit of {MAX_RESIDUALS:,} "
             "residuals; use fewer levels."
         )
+
+
+_NEARLY_ZERO = 1e-6  # in working units
+
+
+@dataclass(frozen=True)
+class Family:
+    """Member ``j`` gives row ``first + i`` of ``shared`` the weight ``weights[j, i]``.
+
+    Neighbouring members have similar answers, so a solver can start each from the last.
+
+    Attributes
+    ----------
+    shared : Regression
+        In working units. Its own weights are not used.
+    first : int
+    spans : ndarray of shape (W, 2)
+        The range of ``i`` in which a member has weights. They are undefined outside it.
+    weights : ndarray of shape (W, rows)
+    dropped : ndarray of bool, shape (W, p)
+        The columns whose coefficients a member holds at 0.
+    least_squares : ndarray of shape (W, 1 + p)
+        Each member's least-squares fit: one intercept, then the coefficients.
+    describe : callable
+        Gives a member's layout and its units.
+    """
+
+    shared: Regression
+    first: int
+    spans: Array
+    weights: Array
+    dropped: Array
+    least_squares: Array
+    describe: Callable[[int], tuple[Layout, Units]]
+
+    def member(self, j: int) -> Regression:
+        """Give one member by itself: on its rows of positive weight, the largest of which is 1."""
+        low, high = self.spans[j]
+        places = low + np.flatnonzero(self.weights[j, low:high])
+        weights = self.weights[j, places]
+        layout, units = self.describe(j)
+        # The user's constraints may forbid a 0. Then a dropped coefficient is only pulled hard.
+        strength = (
+            100.0 * len(places) * self.shared.loss.q if self.shared.user.constraints else np.inf
+        )
+        return replace(
+            self.shared,
+            response=self.shared.response[self.first + places],
+            design=self.shared.design[self.first + places],
+            weights=weights / weights.max(),
+            layout=layout,
+            l1=np.where(self.dropped[j], strength, 0.0) if self.dropped[j].any() else None,
+            units=replace(units, factor=units.factor * weights.max()),
+        )
+
+    def windows(self, members: Array) -> tuple[int, Array, Array, Array]:
+        """Give ``first``, and these members' ``spans``, ``weights`` and ``dropped``."""
+        part = slice(None) if len(members) == len(self.spans) else members  # a slice is no copy
+        return self.first, self.spans[part], self.weights[part], self.dropped[part]
+
+    def zero_dropped(self, members: Array, theta: Array) -> None:
+        """In these members' ``theta``, clear what a solver left of each dropped coefficient."""
+        slopes = theta[:, self.shared.n_intercepts :]
+        slopes[self.dropped[members] & (np.abs(slopes) < _NEARLY_ZERO)] = 0.0
+
+    def is_feasible(self, j: int, theta: Array) -> bool:
+        """Whether these numbers satisfy the user's constraints on one member."""
+        layout, units = self.describe(j)
+        return replace(self.shared, layout=layout, units=units).is_feasible(theta)
+
+
+def in_working_units(problem: Regression, least_scale: float) -> tuple[Regression, ColumnUnits]:
+    """Scale the response and a dense design, and centre them if there are intercepts.
+
+    Levels of weight 0 are left out. ``least_scale`` is the size of a rounding error in the
+    response, below which its scale is not taken.
+    """
+    has_intercepts = problem.n_intercepts > 0
+    means, deviations = mean_sd(problem.design, problem.weights)
+    centres = means if has_intercepts else np.zeros(len(means))
+    sizes = np.hypot(deviations, means - centres)
+    scales = np.where(sizes > 0, sizes, 1.0)
+    # Solvers read a column, or a level, at a time. So these are built transposed.
+    design = (problem.design.T - centres[:, None]) / scales[:, None]
+
+    middle_level = problem.response[:, problem.response.shape[1] // 2]
+    (median,), (spread,) = rough_location_scale([middle_level])
+    centre = median if has_intercepts else 0.0
+    scale = max(spread, abs(median - centre), least_scale)
+    used = problem.loss.used_levels
+    levels = problem.response.T
+    if len(levels) > 1 and not used.all():
+        levels = levels[used]
+    response = np.subtract(levels, centre, order="C")
+    response /= scale
+
+    loss, loss_factor = problem.loss.in_units(scale)
+    mean_weight = problem.weights.mean()
+    n_intercepts = loss.q if has_intercepts else 0
+    units = ColumnUnits(loss_factor * mean_weight, n_intercepts, centre, scale, centres, scales)
+    layout = problem.layout
+    if n_intercepts != problem.n_intercepts:
+        layout = replace(layout, all_shapes={**layout.all_shapes, "intercepts": (n_intercepts,)})
+    working = replace(
+        problem,
+        response=response.T,
+        design=design.T,
+        weights=problem.weights / mean_weight,
+        loss=loss,
+        layout=layout,
+        l1=None if problem.l1 is None else units.l1_to_working(problem.l1),
+        units=units,
+    )
+    return working, units

@@ -1,4 +1,4 @@
-"""The user's constraints and objective terms: callables of a stage's variables."""
+"""A user's constraints and terms, and the variables that they may ask for."""
 
 import difflib
 import inspect
@@ -6,25 +6,23 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Constraint, Inequality
 
 from ..atoms._balance import at_values
+from ..data import Data
 from ..errors import CqrkitWarning, NotConvexError, ParameterError
 from ..support._arguments import listing, required_arguments
 from ..support._frozen import frozen
 from ..support._runtime import warn
 from ..support._stats import Array
 from ..support._types import Constraints, Terms
-from ._constraints import without_infinities
-from ._domains import domain_of, value_of, violation
-from ._expressions import times
-from ._layout import Layout, Shapes
-from ._row_fit import ROW_NAMES, RowFit
-from ._wrappers import (
+from ._constraints import domain_of, value_of, violation, without_infinities
+from ._expressions import (
     NEEDING_VARIABLES,
     ByColumn,
     Named,
@@ -33,7 +31,43 @@ from ._wrappers import (
     refuse_transforms,
     renumber_foreign_variables,
     substituted,
+    times,
 )
+from ._layout import Layout, Shapes, Values
+
+ROW_NAMES = ("fitted", "residuals")
+
+
+@dataclass(frozen=True)
+class RowFit:
+    """The prediction ``offset + design @ coefficients + mean(intercepts)``, in the user's units.
+
+    Its rows are those that the user gave, in their order, without any of weight 0.
+    """
+
+    response: Array
+    offset: Array
+    design: Any
+    coefficients: str  # the name of the variable that the design multiplies
+
+    @classmethod
+    def of(cls, data: Data, offset: Array, design: Any, coefficients: str) -> Self:
+        """Take an offset and a design for the rows as ``data`` holds them."""
+        rows = data.given_rows
+        return cls(data.observed[rows], offset[rows], design[rows], coefficients)
+
+    def variables(self, values: Values) -> Values:
+        """Give both as expressions of a stage's own variables."""
+        fitted = cp.Constant(self.offset)
+        if self.coefficients in values:
+            fitted += times(self.design, values[self.coefficients])
+        if "intercepts" in values:
+            intercepts = values["intercepts"]
+            fitted += intercepts @ np.full(intercepts.size, 1 / intercepts.size)
+        return {"fitted": fitted, "residuals": self.response - fitted}
+
+
+# The user's constraints and objective terms: callables of a stage's variables.
 
 _BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
 _BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}

@@ -9,14 +9,13 @@ import numpy as np
 from ..atoms._penalty import lam_values
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
-from ..solvers._stats import SolveStats
-from ..support._limits import MAX_COLUMNS
+from ..solvers._solver import SolveStats
+from ..support._arguments import MAX_COLUMNS
 from ..support._runtime import progress
 from ..support._stats import Array
 from ._criteria import Scorer
-from ._path import Path, asked_rule, first_least
+from ._path import DECADES, Course, Path, asked_rule, first_least
 from ._penalised import Penalised, Solve
-from ._walk import DECADES, Course
 
 _BEYOND_BEST = 10  # columns past twice the best model's, after which no better one is expected
 _INTERPOLATING = 1e-3  # of the smallest model's loss

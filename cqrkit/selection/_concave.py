@@ -1,17 +1,25 @@
-"""A concave penalty at work: a weighted lasso, or a weighted group lasso, at each λ."""
+"""A concave penalty at work: a weighted lasso on the coefficients or on functions of them."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
-from ..atoms._reweighting import Grouping, Weights, weights_at
+from ..atoms._keywords import keyword
+from ..atoms._reweighting import AffineMap, Grouping, Weights, penalised_values, weights_at
+from ..problems._compiler import STRONGEST
+from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
-from ..solvers._regression import Answer
-from ..solvers._stats import SolveStats
+from ..solvers._chooser import for_whole
+from ..solvers._regression import Answer, RegressionSolver
+from ..solvers._solver import SolveStats
 from ..support._stats import Array
 from ._columns import ColumnSolver, WeightedProblem, WholeSolver, weighted_solver
+from ._kinks import Kinks
 from ._penalised import Penalised, Solve
 
 _VANISHING = 1e-12  # a λ at which only an infinite weight still holds a column back
@@ -81,3 +89,91 @@ class ConcaveProblem(Penalised):
 
     def _last_weights(self, solver: WholeSolver | ColumnSolver, lam: float) -> Weights:
         return self.last_step(lambda beta: self._weights(beta, lam), solver.solve)
+
+
+# A concave penalty on linear functions of the coefficients, or on groups that overlap.
+
+
+class MappedProblem(Penalised):
+    """Each step is a generalised lasso: a weighted sum of absolute values and of norms."""
+
+    def regression(self, lam: float) -> Regression:
+        solve = self._weighted_solver(SolverChoice(), SolveStats())
+        weights = self.last_step(lambda beta: self._weights(beta, lam), solve)
+        return replace(self.linear, penalty=self._sizes, lam=weights)
+
+    def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
+        solve = self._weighted_solver(choice, stats)
+        return lambda lam: solve(self.last_step(lambda beta: self._weights(beta, lam), solve))
+
+    def value(self, lam: float) -> float:
+        sizes = self._sizes({"beta": cp.Constant(self.start.beta)}).value
+        return float(self._weights(self.start.beta, lam) @ sizes)
+
+    def counted_df(self, beta: Array) -> float:
+        return Kinks(self._values).df(beta, self.noise)
+
+    def shrunk(self, beta: Array, lam: float) -> Array:
+        values, first = self._values, self.start.beta if self.penalty.steps == 1 else beta
+        pulls, by_group = weights_at(self.penalty, values(first), lam, self._grouping)
+        pulls[self._grouping.columns] = self._grouping.spread(by_group)
+        is_pulled = (pulls > 0) & (np.abs(values(beta)) > 1e-9 * (abs(values.matrix) @ abs(beta)))
+        return (is_pulled @ abs(values.matrix) > 0) & (beta != 0)
+
+    @cached_property
+    def _given(self) -> tuple[AffineMap, Grouping]:
+        names = [self.names[j] for j in np.flatnonzero(self.penalised).tolist()]
+        return penalised_values(keyword(self.penalty, "on"), self.groups, names)
+
+    @property
+    def _grouping(self) -> Grouping:
+        return self._given[1]
+
+    @cached_property
+    def _values(self) -> AffineMap:
+        """The values in the penalty's units, as a map of every coefficient in the data's.
+
+        So ``on`` compares coefficients as the user sees them. Each value is standardised as a
+        whole, and one that is a single coefficient gets that coefficient's usual units.
+        """
+        given = self._given[0]
+        picked = sparse.eye_array(len(self.units), format="csr")[np.flatnonzero(self.penalised)]
+        values = AffineMap(given.matrix @ picked, given.offset)
+        if not self.penalty.standardize:
+            return values
+        return values.times((values.matrix.power(2) @ self.units**-2) ** -0.5)
+
+    @cached_property
+    def _alone(self) -> Array:
+        """The positions of the values that are in no group."""
+        return np.setdiff1d(np.arange(len(self._values.offset)), self._grouping.columns)
+
+    def _sizes(self, named: Values) -> cp.Expression:
+        """Give the size of each value that stands alone, and then each group's norm."""
+        parts = [cp.abs(self._values.rows(self._alone)(named["beta"]))] if len(self._alone) else []
+        if self._grouping:
+            parts.append(self._grouping.expression(self._values(named["beta"])))
+        return cp.hstack(parts)
+
+    def _weights(self, beta: Array, lam: float) -> Array:
+        """Give a weight for each of `_sizes`. An infinite one becomes as good as infinite."""
+        grouping = self._grouping
+        l1, by_group = weights_at(self.penalty, self._values(beta), lam, grouping)
+        by_group[np.isinf(l1[[group[0] for group in grouping.members]])] = np.inf
+        weights = np.r_[l1[self._alone], by_group]
+        strongest = max(STRONGEST, weights[np.isfinite(weights)].max(initial=0))
+        return self.multiplier * np.minimum(weights, strongest)
+
+    def _weighted_solver(
+        self, choice: SolverChoice, stats: SolveStats
+    ) -> Callable[[Array], Answer]:
+        ones = np.ones(len(self._alone) + len(self._grouping.counts))
+        first = replace(self.linear, penalty=self._sizes, lam=ones)
+        solver = RegressionSolver(first, self.least_scale, for_whole(self.linear, choice), stats)
+        kinks = Kinks(self._values)
+
+        def solve(weights: Array) -> Answer:
+            intercepts, beta = solver.solve(lam=weights)
+            return Answer(intercepts, kinks.exact(beta, self.noise))
+
+        return solve

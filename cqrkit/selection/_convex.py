@@ -10,24 +10,23 @@ import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from scipy import sparse
 
-from ..atoms._calling import users_method
-from ..atoms._context import PenaltyContext
 from ..atoms._keywords import changed_keywords, keyword
+from ..atoms._penalty import PenaltyContext
 from ..atoms.penalties import ConvexPenalty, ElasticNet, GroupLasso
 from ..errors import NotConvexError, ParameterError
-from ..problems._domains import domain_of, value_of
-from ..problems._expressions import times
+from ..problems._constraints import domain_of, value_of
+from ..problems._expressions import own_variables, times
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..problems._user_terms import as_list, validate_term
-from ..problems._wrappers import own_variables
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import for_whole
-from ..solvers._dispatch import run
 from ..solvers._regression import Answer, RegressionSolver
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
+from ..solvers._with_cvxpy import run
 from ..support._records import fields_of
 from ..support._stats import Array
+from ..support._subclasses import users_method
 from ._kinks import Kinks, find_kinks
 from ._own_methods import asks_for_context, call, has_own_expression, own_method
 from ._penalised import Penalised, Solve

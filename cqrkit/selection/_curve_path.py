@@ -19,8 +19,7 @@ from ..errors import ParameterError
 from ..support._arguments import as_several, is_number, is_word, not_exempt
 from ..support._stats import Array
 from ._own_methods import has_own_expression, own_method
-from ._path import asked_rule
-from ._walk import Course, Solution
+from ._path import Course, Solution, asked_rule
 
 _HALVINGS = 5  # of a step of the path in which several curves enter
 

@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 
-from ..atoms._linear_map import AffineMap
+from ..atoms._reweighting import AffineMap
 from ..support._stats import Array
 
 # By class name, because cvxpy exports many of these only as functions.

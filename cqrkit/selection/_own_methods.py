@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..atoms._calling import users_method
-from ..atoms._context import PenaltyContext
 from ..atoms._keywords import keyword
-from ..atoms._penalty import Penalty
+from ..atoms._penalty import Penalty, PenaltyContext
 from ..atoms.penalties import ConcavePenalty
 from ..errors import ParameterError
 from ..problems._user_terms import asks_for_rows
 from ..support._arguments import is_number
 from ..support._stats import Array
-from ..support._subclasses import idle_methods, names_reached, refuse_idle_methods
+from ..support._subclasses import idle_methods, names_reached, refuse_idle_methods, users_method
 
 
 def own_method(penalty: Penalty, name: str) -> Callable[..., Any] | None:

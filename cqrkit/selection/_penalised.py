@@ -9,8 +9,7 @@ from typing import Any, Self, TypeVar
 import cvxpy as cp
 import numpy as np
 
-from ..atoms._context import PenaltyContext
-from ..atoms._penalty import Penalty
+from ..atoms._penalty import Penalty, PenaltyContext
 from ..atoms._reweighting import MOST_STEPS
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import ParameterError, SolverError
@@ -19,7 +18,7 @@ from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, RegressionSolver
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._arguments import instance
 from ..support._stats import Array, mean_sd
 from ._own_methods import own_df, own_method

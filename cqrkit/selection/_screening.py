@@ -13,7 +13,7 @@ from ..effects._list import Effects
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._stats import Array
 from ._beta_path import choose
 from ._concave import ConcaveProblem

@@ -17,13 +17,12 @@ from ..problems._regression import Regression
 from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._arguments import positions, vector
 from ..support._identification import is_crowded
 from ..support._stats import Array, location_scale, mean_sd
 from ..theory._variance import level_covariance
-from ._columns import WeightedProblem, weighted_solver
-from ._scores import slopes_around
+from ._columns import WeightedProblem, slopes_around, weighted_solver
 
 _ROWS_TO_A_STRAY = 10  # the lasso lets in about one column of noise for this many rows
 _MOST_STRAYS = 50

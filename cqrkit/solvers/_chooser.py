@@ -4,24 +4,20 @@ import numpy as np
 
 from ..atoms.losses import Loss
 from ..errors import ParameterError
-from ..problems._family import Family
-from ..problems._regression import Regression
+from ..problems._regression import Family, Regression
 from ..problems._ridge import RidgeRegression
-from ..support._limits import MAX_COLUMNS
+from ..support._arguments import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice
-from ._group_descent import GroupDescentSolver
 from ._group_lasso import GroupedRegression, GroupLassoSolver
 from ._least_squares import LeastSquaresSolver
-from ._ridge import RidgeSolver
-from ._solver import Solver
-from ._stats import SolveStats
+from ._ridge import GroupDescentSolver, RidgeSolver
+from ._simplex import SimplexSolver
+from ._solver import Solver, SolveStats
 from ._with_cvxpy import CvxpySolver
-from ._with_function import FunctionSolver
+from ._with_function import FunctionSolver, StructuredSolver, TracedSimplex
 from ._with_newton import NewtonSolver
 from ._with_pseudo_rows import PseudoRowSolver
-from ._with_simplex import SimplexSolver
-from ._with_structured import StructuredSolver, TracedSimplex
 from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
 
 _AUTOMATIC: tuple[type[Solver], ...] = (

@@ -16,16 +16,15 @@ from ..atoms.losses import Loss, SquaredError
 from ..errors import InfeasibleError, SolverError
 from ..problems._compiler import STRONGEST, Compiled, working_problem
 from ..problems._constraints import verify
+from ..problems._expressions import is_mixed_integer
 from ..problems._regression import Condensed, Regression
-from ..problems._wrappers import is_mixed_integer
 from ..support._records import fields_of
 from ..support._stats import Array
 from ._choice import SolverChoice
-from ._dispatch import run
 from ._newton import Model
 from ._resolver import Resolver
-from ._stats import SolveStats
-from ._with_cvxpy import dual_values, snapped
+from ._solver import SolveStats
+from ._with_cvxpy import dual_values, run, snapped
 
 _MOST_ENTRIES = 1e7  # of a matrix that cvxpy builds while it compiles
 

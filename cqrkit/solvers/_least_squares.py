@@ -8,8 +8,7 @@ from numba import uint64
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import lsq_linear
 
-from ..problems._family import Family
-from ..problems._regression import Regression
+from ..problems._regression import Family, Regression
 from ..support._stats import Array
 from ._compiled import compiled
 from ._solver import Solver

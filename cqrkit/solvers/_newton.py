@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..atoms._calculus import SmoothForm
+from ..atoms._loss import SmoothForm
 from ..problems._blocks import Block
 from ..problems._regression import Regression
 from ..support._stats import Array

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import uint64
 
-from ..atoms._calculus import QuadraticPieces
+from ..atoms._loss import QuadraticPieces
 from ..support._stats import Array
 from ._compiled import add_rows, compiled, dot_rows, fill, inner
 from ._newton import FLAT_ENOUGH, LEAST_DAMPING, MOST_TRIALS, RIDGE, ROUNDING, TOLERANCE, most_steps

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..problems._wrappers import without_values
+from ..problems._expressions import without_values
 from ..support._stats import Array
-from ._dispatch import FIRST_OPTIONS
-from ._stats import SolveStats
+from ._solver import SolveStats
+from ._with_cvxpy import FIRST_OPTIONS
 
 _SOLVER = "CLARABEL"
 

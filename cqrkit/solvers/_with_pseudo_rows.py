@@ -12,11 +12,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..atoms._linear_map import AffineMap
+from ..atoms._reweighting import AffineMap
 from ..atoms.losses import CompositeQuantile
-from ..problems._family import Family
-from ..problems._regression import Regression
-from ..problems._wrappers import NEEDING_VARIABLES, contains, rewritten
+from ..problems._expressions import NEEDING_VARIABLES, contains, rewritten
+from ..problems._regression import Family, Regression
 from ..support._algebra import consecutive
 from ..support._stats import Array
 from ._simplex import Simplex

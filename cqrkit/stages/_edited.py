@@ -10,9 +10,9 @@ import numpy as np
 
 from ..errors import InfeasibleError, ParameterError, SolverError
 from ..problems._compiler import named_problem
+from ..problems._expressions import substituted
 from ..problems._layout import Layout, Values
 from ..problems._regression import Regression
-from ..problems._wrappers import substituted
 from ..support._stats import Array
 
 

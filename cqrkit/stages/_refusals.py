@@ -1,8 +1,15 @@
-"""The features that do not go together, each pair with its reason and a remedy."""
+"""What is refused: features that do not go together, and methods that nothing would call."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+from ..atoms._penalty import Penalty
+from ..atoms.curve_penalties import CurveLasso, Structure
+from ..atoms.kernels import Kernel
+from ..atoms.losses import Loss
+from ..atoms.splines import Spline
 from ..errors import ParameterError
+from ..selection._own_methods import refuse_idle_penalty_methods
+from ..support._subclasses import refuse_idle_methods
 
 _BY_WINDOW = (
     "With {}, the curves are fitted window by window, which cannot keep a constraint on fitted or "
@@ -79,3 +86,19 @@ def refuse(features: Mapping[str, object]) -> None:
     for pair, reason in _REFUSED.items():
         if all(features.get(each) for each in pair):
             raise ParameterError(reason)
+
+
+def refuse_idle_atom_methods(arguments: Iterable[object]) -> None:
+    """Check each atom among a stage's or the estimator's arguments.
+
+    A stage's constructor must not do this, or a stored model might not open.
+    """
+    for atom in arguments:
+        if isinstance(atom, Penalty):
+            refuse_idle_penalty_methods(atom)
+        elif isinstance(atom, Loss):
+            refuse_idle_methods(atom, ["expression"] + ["derivative"] * (not atom.is_check_loss))
+        elif isinstance(atom, Kernel):
+            refuse_idle_methods(atom, ["weight"])
+        elif isinstance(atom, CurveLasso | Structure | Spline):
+            refuse_idle_methods(atom)

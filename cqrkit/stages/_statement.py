@@ -18,7 +18,7 @@ from ..problems._user_terms import UserTerms
 from ..support._arguments import printable
 from ..support._subclasses import idle_methods
 from ..support._types import IndexValues
-from ._idle_methods import refuse_idle_atom_methods
+from ._refusals import refuse_idle_atom_methods
 
 _LONGEST_LINE = 72  # characters of plain words
 _SYMBOLS = {

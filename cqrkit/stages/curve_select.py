@@ -13,14 +13,13 @@ from ..atoms.curve_penalties import CurveLasso, CurvePenalty
 from ..atoms.penalties import ConcavePenalty
 from ..effects._list import Effects
 from ..errors import ParameterError
-from ..kernel._curve_selection import choose_curves, kept_at
 from ..kernel._local import lattice
-from ..kernel._screen import STAGE, ConcaveScreen, Screen
+from ..kernel._screen import STAGE, ConcaveScreen, Screen, choose_curves, kept_at
 from ..kernel._window_curves import level_fits, with_dropped
 from ..selection._curve_path import misfit, penalised_curves, validate_curve_penalty
 from ..selection._path import Path
 from ..solvers._choice import SolverChoice
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._arguments import instance, strength
 from ..support._runtime import collect_warnings
 from ..support._stats import Array

@@ -32,7 +32,7 @@ from ..errors import ParameterError
 from ..problems._regression import validate_loss
 from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
 from ..support._arguments import instance, is_number, one_of, positions
 from ..support._frozen import frozen
 from ..support._identification import require_determined

@@ -14,16 +14,15 @@ from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss, SquaredError
 from ..data import Data
 from ..errors import CqrkitWarning, ParameterError
-from ..kernel._design import WindowLayout
 from ..kernel._local import LocalPolynomial, solve_windows
 from ..kernel._sweep import Sweep, Swept
 from ..kernel._window_curves import WindowCurves
+from ..kernel._windows import WindowLayout
 from ..problems._regression import validate_loss
 from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
-from ..solvers._duals import Duals
-from ..solvers._regression import every_intercept
-from ..solvers._stats import SolveStats
+from ..solvers._regression import Duals, every_intercept
+from ..solvers._solver import SolveStats
 from ..support._arguments import instance, whole_number, width
 from ..support._columns import read_vector
 from ..support._identification import require_determined

@@ -15,12 +15,10 @@ from ..data import Data
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression, validate_loss
-from ..problems._row_fit import RowFit
-from ..problems._user_terms import UserTerms
+from ..problems._user_terms import RowFit, UserTerms
 from ..solvers._choice import SolverChoice
-from ..solvers._duals import Duals
-from ..solvers._regression import Answer, RegressionSolver, every_intercept
-from ..solvers._stats import SolveStats
+from ..solvers._regression import Answer, Duals, RegressionSolver, every_intercept
+from ..solvers._solver import SolveStats
 from ..support._arguments import instance, listing, one_of
 from ..support._identification import require_determined
 from ..support._runtime import warn

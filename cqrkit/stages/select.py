@@ -11,28 +11,24 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..atoms._context import group_positions
 from ..atoms._keywords import changed_keywords, keyword
-from ..atoms._linear_map import overlap
-from ..atoms._penalty import Penalty, Strength
+from ..atoms._penalty import Penalty, Strength, group_positions
+from ..atoms._reweighting import overlap
 from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
 from ..errors import ParameterError
 from ..problems._user_terms import UserTerms, as_list
-from ..selection._account import Account, account_of
+from ..selection._account import Account, account_of, penalty_statement
 from ..selection._beta_path import best_by_auto, choose
-from ..selection._concave import ConcaveProblem
+from ..selection._concave import ConcaveProblem, MappedProblem
 from ..selection._convex import ConvexProblem, WrittenOutProblem, check_before_solving
 from ..selection._criteria import Scorer
-from ..selection._mapped import MappedProblem
 from ..selection._own_methods import has_own_expression, own_method
 from ..selection._path import Path
 from ..selection._penalised import Penalised, validate_penalty
 from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
-from ..selection._wording import penalty_statement
 from ..solvers._choice import SolverChoice
-from ..solvers._duals import Duals
-from ..solvers._regression import Answer
-from ..solvers._stats import SolveStats
+from ..solvers._regression import Answer, Duals
+from ..solvers._solver import SolveStats
 from ..support._arguments import generator, instance, is_number, not_exempt, strength
 from ..support._identification import check_columns
 from ..support._stats import Array

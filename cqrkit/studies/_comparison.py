@@ -20,10 +20,9 @@ from ..stages.select import SelectStage
 from ..support._arguments import flag, is_number, is_several, number, whole_number
 from ..support._runtime import collect_warnings, progress
 from ..support._types import SolverName, SolverOptions
-from . import _traces as traces
-from ._entrants import read_entrants
+from . import _timing as traces
 from ._scoring import Answers, Score, answers_of, base_of, score
-from ._timing import Run, Timer, solve_quietly
+from ._timing import Run, Timer, read_entrants, solve_quietly
 
 TOLERANCE = 1e-5
 _LABELS = ["problem", "n", "p", "q"]

@@ -13,7 +13,7 @@ from ..errors import DataError
 from ..estimator import VaryingCoefficientRegressor
 from ..support._runtime import parallel_map
 from ..support._stats import Array
-from . import _published
+from . import _report as _published
 from ._report import aligned
 from ._simulations import REFITS
 

@@ -18,6 +18,7 @@ from sklearn.base import clone
 from ..datasets import ERRORS, EXAMPLE1, Design
 from ..errors import CqrkitWarning, ParameterError, SolverError
 from ..support._arguments import (
+    MAX_SAMPLES,
     as_several,
     instance,
     is_several,
@@ -26,7 +27,6 @@ from ..support._arguments import (
     whole_number,
     workers,
 )
-from ..support._limits import MAX_SAMPLES
 from ..support._runtime import parallel_map, warn
 from ..support._stats import Array
 from ..support._types import ErrorLaw

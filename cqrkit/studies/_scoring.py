@@ -9,13 +9,12 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 
 from ..atoms._balance import at_values
 from ..errors import SolverError
-from ..kernel._design import WindowLayout
-from ..problems._constraints import normalised
-from ..problems._domains import domain_of, value_of, violation
-from ..problems._wrappers import own_variables
+from ..kernel._windows import WindowLayout
+from ..problems._constraints import domain_of, normalised, value_of, violation
+from ..problems._expressions import own_variables
 from ..solvers._choice import SolverChoice
-from ..solvers._dispatch import run
-from ..solvers._stats import SolveStats
+from ..solvers._solver import SolveStats
+from ..solvers._with_cvxpy import run
 from ..stages.joint import JointStage
 from ..stages.local import LocalStage
 from ..stages.select import SelectStage

@@ -1,22 +1,83 @@
-"""Run one solver on one stage: in this process or, under a time limit, in another."""
+"""Run the solvers of a comparison on one stage, and record their times and their progress."""
 
 import os
 import signal
 import threading
 import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from importlib.util import find_spec
 from pickle import PicklingError
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
 from ..solvers._choice import SolverChoice, UncheckedOptions, name_of
-from ..solvers._stats import Iterate
+from ..solvers._solver import Iterate
+from ..support._arguments import is_several
 from ..support._runtime import collect_warnings, progress
-from ._entrants import Entrant
+from ..support._types import SolverName, SolverOptions
 from ._scoring import Answers, answers_of
+
+DEFAULT_SOLVERS = ("auto", "CLARABEL", *["ECOS"] * bool(find_spec("ecos")), "HIGHS")
+
+
+class Entrant(NamedTuple):
+    """The arguments of a stage's ``solve``."""
+
+    solver: SolverName
+    options: SolverOptions
+
+
+def read_entrants(solvers: Any) -> dict[str, Entrant]:
+    """Give each solver and its options under a label."""
+    entrants: dict[str, Entrant] = {}
+    for given_label, entry in _labelled(solvers):
+        entrant = Entrant(*entry) if _is_pair(entry) else Entrant(entry, None)
+        with suppress(SolverError):  # an absent solver gets a row
+            SolverChoice(*entrant)
+        label = stem = given_label or _label(entrant)
+        count = 1
+        while label in entrants:  # different functions may share a name, as lambdas do
+            if not callable(entrant.solver) or entrants[label].solver is entrant.solver:
+                raise ParameterError(f"solvers has {label} twice; give it once, and raise repeats.")
+            count += 1
+            label = f"{stem} {count}"
+        entrants[label] = entrant
+    if not entrants:
+        raise ParameterError('solvers is empty; give some, as in ["auto", "HIGHS"].')
+    return entrants
+
+
+def _labelled(solvers: Any) -> list[tuple[str, Any]]:
+    """Give each entry, with the user's label for it or an empty one."""
+    if isinstance(solvers, Mapping):  # from solvers to options, or from labels to solvers
+        return [
+            ("", (key, value)) if isinstance(value, Mapping | None) else (str(key), value)
+            for key, value in solvers.items()
+        ]
+    if solvers is None:
+        solvers = DEFAULT_SOLVERS
+    elif not is_several(solvers) or _is_pair(solvers):
+        solvers = [solvers]
+    return [("", entry) for entry in solvers]
+
+
+def _is_pair(entry: Any) -> bool:
+    has_two = isinstance(entry, tuple | list) and len(entry) == 2
+    return has_two and isinstance(entry[1], Mapping | None)
+
+
+def _label(entrant: Entrant) -> str:
+    options = ", ".join(f"{key}={value!r}" for key, value in (entrant.options or {}).items())
+    return name_of(entrant.solver) + (f"({options})" if options else "")
+
+
+# Run one solver on one stage: in this process or, under a time limit, in another.
 
 _SHARE_OF_LIMIT = 0.8  # after which a solver that reports is stopped, in time to keep its answer
 
@@ -160,3 +221,45 @@ def _once(
         answers=answers_of(stage, fit, windows),
         iterates=fit.stats.traces,
     )
+
+
+COLUMNS = ["iterations", "seconds", "gap"]
+
+_LIMITS = {  # the option that stops each of cvxpy's solvers
+    "CLARABEL": "max_iter",
+    "ECOS": "max_iters",
+    "HIGHS": "simplex_iteration_limit",
+    "OSQP": "max_iter",
+    "SCS": "max_iters",
+}
+_MOST_RERUNS = 12
+
+
+def of_iterates(solves: list[list[Iterate]], seconds: float) -> pd.DataFrame:
+    """Give a row for each ``k``, with every solve stopped after ``k`` iterations.
+
+    Iterates that have no time of their own share these ``seconds`` evenly.
+    """
+    lengths = np.array([len(solve) for solve in solves])
+    times, gaps = np.zeros((2, lengths.max()))
+    for solve in solves:
+        padding = 0, lengths.max() - len(solve)
+        times += np.pad([each.seconds for each in solve], padding, "edge")
+        gaps = np.maximum(gaps, np.pad([each.gap for each in solve], padding, "edge"))
+    counts = np.minimum.outer(np.arange(1, lengths.max() + 1), lengths).sum(axis=1)
+    if np.isnan(times).any():
+        times = seconds * counts / counts[-1]
+    trace = pd.DataFrame(dict(zip(COLUMNS, (counts, times, gaps), strict=True)))
+    if len(solves) == 1:
+        trace["coefficients"] = [each.coefficients for each in solves[0]]
+    return trace
+
+
+def stopped_early(entrant: Entrant, iterations: float) -> Iterator[Entrant]:
+    """Yield a cvxpy solver with rising limits below these iterations. Any other yields nothing."""
+    choice = SolverChoice(*entrant)
+    is_cvxpys = isinstance(entrant.solver, str) and not (choice.auto or choice.simplex)
+    if is_cvxpys and choice.name in _LIMITS and iterations > 1:
+        for limit in np.unique(np.geomspace(1, iterations - 1, _MOST_RERUNS).round()):
+            options = {**(entrant.options or {}), _LIMITS[choice.name]: int(limit)}
+            yield Entrant(entrant.solver, options)

@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ..errors import CqrkitWarning, DataError
-from ._arguments import listing
-from ._limits import MAX_COLUMNS, MAX_PENALISED_COLUMNS
+from ._arguments import MAX_COLUMNS, MAX_PENALISED_COLUMNS, listing
 from ._runtime import warn
 from ._stats import Array
 

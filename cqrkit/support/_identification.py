@@ -9,9 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from ..errors import DataError
-from ._arguments import listing
+from ._arguments import MAX_COLUMNS, MAX_PENALISED_COLUMNS, listing
 from ._columns import Columns
-from ._limits import MAX_COLUMNS, MAX_PENALISED_COLUMNS
 from ._stats import Array, rough_location_scale
 
 _COLLINEAR = 1e-11  # the share of a column's variance that the others leave unexplained

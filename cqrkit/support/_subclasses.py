@@ -1,4 +1,4 @@
-"""Users' subclasses: refuse a method that would be ignored, and leave room for their attributes.
+"""Users' subclasses: call their methods, and refuse one that would be ignored.
 
 A list of reserved names is not enough, since a subclass may have a helper called ``weight`` or
 ``derivative``. So the code of its other methods is searched for the name.
@@ -7,11 +7,12 @@ A list of reserved names is not enough, since a subclass may have a helper calle
 import difflib
 import inspect
 from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from types import CellType, CodeType
 from typing import Any, Generic, TypeVar
 
-from ..errors import ParameterError
+from ..errors import CqrkitError, ParameterError
 from ._arguments import listing
 
 _Value = TypeVar("_Value")
@@ -122,3 +123,16 @@ class DefaultProperty(Generic[_Value]):
 
     def __get__(self, instance: Any, owner: type | None = None) -> _Value:
         return self if instance is None else self._function(instance)  # type: ignore[return-value]
+
+
+@contextmanager
+def users_method(atom: object, method: str, given: str) -> Iterator[None]:
+    """Turn any other error into one that names the method and says what it is ``given``."""
+    try:
+        yield
+    except CqrkitError:
+        raise
+    except Exception as error:
+        raise ParameterError(
+            f"{type(atom).__name__}.{method} raised {error!r}; it must work on {given}."
+        ) from error
