@@ -30,7 +30,10 @@ def by_hand(term, constraints=lambda beta: []):
     beta, intercept = cp.Variable(6), cp.Variable()
     loss = cp.norm1(Y - Z.to_numpy() @ beta - intercept) / 2
     problem = cp.Problem(cp.Minimize(loss + N * term(beta)), constraints(beta))
-    problem.solve("ECOS", abstol=1e-9, reltol=1e-9)
+    if "ECOS" in cp.installed_solvers():
+        problem.solve("ECOS", abstol=1e-9, reltol=1e-9)
+    else:
+        problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     return beta.value
 
 

@@ -87,7 +87,8 @@ class JointProblem:
             own = layout.coefficients(named)
             if functions is not None:
                 own = (np.linalg.pinv(functions) @ own).flatten("C")
-            to_working = sparse.block_diag([design.to_working] * len(self.smoothness.roots), "csr")
+            blocks = [sparse.coo_array(design.to_working)] * len(self.smoothness.roots)
+            to_working = sparse.block_diag(blocks, "csr")
             whole = sparse.csr_array(root @ to_working)
             if (groups := self.rows.groups) is not None:
                 ridges = sparse.diags_array(np.sqrt(self.noise.curvature * groups.penalty))
@@ -155,7 +156,8 @@ class JointProblem:
             limits = matrix @ to_row[self.loss.q :], bounds
         else:
             of_offsets = sparse.csr_array(np.kron(bare.patterns, design.intercept[:, None]))
-            by_level = sparse.hstack([of_offsets, sparse.kron(functions, design.to_user)], "csr")
+            of_functions = sparse.kron(functions, sparse.coo_array(design.to_user))
+            by_level = sparse.hstack([of_offsets, of_functions], "csr")
             each_level = sparse.kron(sparse.eye_array(self.loss.q), matrix, "csr")
             limits = (each_level @ by_level).toarray(), np.tile(bounds, self.loss.q)
             places = np.arange(by_level.shape[0]).reshape(self.loss.q, -1)
