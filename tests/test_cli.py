@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose
 from samples import example1
 
 import cqrkit as ck
-from cqrkit.cli import _options as options, _outputs as outputs, main
+from cqrkit.cli import _fit as options, _outputs as outputs, main
 
 ROOT = Path(__file__).parents[1]
 FORMULA = "y ~ z1 + group | x1 | u"

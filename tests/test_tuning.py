@@ -7,7 +7,7 @@ from samples import as_data, example1, model
 from scipy import stats
 
 import cqrkit as ck
-from cqrkit.kernel import _sample
+from cqrkit.kernel import _bandwidth
 from cqrkit.kernel._bandwidth import kernel_constants
 
 pytestmark = pytest.mark.filterwarnings("ignore::cqrkit.errors.WindowWarning")
@@ -92,7 +92,7 @@ def test_a_fine_wiggle_is_not_overlooked(rule):
 @pytest.mark.parametrize("rule", ["cv", "plugin"])
 def test_a_subsample_is_rescaled_to_the_whole(rule, monkeypatch):
     table, response = sine(16_000, stats.norm(scale=0.5))
-    monkeypatch.setattr(_sample, "_MOST_ROWS", 1000)
+    monkeypatch.setattr(_bandwidth, "_MOST_ROWS", 1000)
     optimum = (15 * 0.25 / (16_000 * (2 * np.pi) ** 4 / 2)) ** 0.2  # the subsample's is 1.74 times
     fitted = one_curve(bandwidth=rule, loss=ck.SquaredError()).fit(table, response)
     assert fitted.bandwidth_ == pytest.approx(optimum, rel=0.3)

@@ -21,8 +21,8 @@ from ..support._stats import Array
 from ..support._types import IndexValues
 from ._checks import FEW_CLUSTERS, has_noisy_stretch
 from ._curve_bands import assemble, carried_to, need_index, read_options
-from ._intervals import Bands
 from ._plain_model import clusters_of
+from ._results import Bands
 
 _LEAST_WEIGHT = 1e-6  # of a row's own; a draw of 0 would empty a window
 

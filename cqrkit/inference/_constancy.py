@@ -24,8 +24,8 @@ from ..support._algebra import summing_by
 from ..support._runtime import collect_warnings, one_blas_thread
 from ..support._stats import MOST_LEVERAGE, Array, location_scale
 from ._errors import errors, is_robust
-from ._intervals import HypothesisTest
 from ._plain_model import PlainModel, clusters_of
+from ._results import HypothesisTest
 from ._row_scores import LossScores, fitted_levels, modelled_curvature, row_scores
 
 _NEWTON_STEPS = 3

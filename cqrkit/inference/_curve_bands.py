@@ -24,7 +24,7 @@ from ..support._runtime import collect_warnings, one_blas_thread, warn
 from ..support._stats import Array, interpolate
 from ._checks import has_noisy_stretch
 from ._errors import errors, is_robust
-from ._intervals import Bands
+from ._results import Bands
 from ._row_scores import RowScores, row_scores
 from ._sandwich import coefficient_covariance, covariance_of_mean, sandwich
 from ._tube import band_multiplier, path_length

@@ -27,8 +27,8 @@ from ..theory._density import density_at_quantiles
 from ..theory._level_functions import level_functions
 from ..theory._variance import level_covariance
 from ._errors import errors, is_robust
-from ._intervals import HypothesisTest
 from ._plain_model import PlainModel, clusters_of
+from ._results import HypothesisTest
 
 _WAVES = 2  # along each column of an effect; every one more costs power and spoils the size
 

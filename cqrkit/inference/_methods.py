@@ -22,8 +22,6 @@ from ._curve_bands import bands, need_index
 from ._equal_slopes import equal_slopes_test
 from ._errors import is_robust
 from ._intervals import (
-    Bands,
-    HypothesisTest,
     asked_columns,
     conf_int,
     covariance,
@@ -32,6 +30,7 @@ from ._intervals import (
     with_terms_expanded,
 )
 from ._notes import correlation_note
+from ._results import Bands, HypothesisTest
 
 
 class InferenceMethods(Model):

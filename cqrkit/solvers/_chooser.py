@@ -12,12 +12,12 @@ from ._choice import SolverChoice
 from ._group_lasso import GroupedRegression, GroupLassoSolver
 from ._least_squares import LeastSquaresSolver
 from ._ridge import GroupDescentSolver, RidgeSolver
-from ._simplex import SimplexSolver
 from ._solver import Solver, SolveStats
 from ._with_cvxpy import CvxpySolver
 from ._with_function import FunctionSolver, StructuredSolver, TracedSimplex
 from ._with_newton import NewtonSolver
 from ._with_pseudo_rows import PseudoRowSolver
+from ._with_simplex import SimplexSolver
 from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
 
 _AUTOMATIC: tuple[type[Solver], ...] = (

@@ -15,9 +15,9 @@ from ..problems._user_terms import UserTerms
 from ..support._stats import Array, quantile
 from ._choice import SolverChoice
 from ._chooser import Solvers
-from ._simplex import SimplexSolver
 from ._solver import SolveStats
 from ._with_cvxpy import CvxpySolver
+from ._with_simplex import SimplexSolver
 
 
 class Answer(NamedTuple):

@@ -20,10 +20,10 @@ from ..problems._regression import Family, Regression
 from ..support._arguments import is_number, vector
 from ..support._stats import Array
 from ._choice import SolverChoice
-from ._simplex import SimplexSolver
 from ._solver import Iterate, Solver, SolveStats
 from ._structured import LARGEST_GAP
 from ._with_cvxpy import SNAPS, CvxpySolver, run
+from ._with_simplex import SimplexSolver
 
 
 @dataclass(frozen=True, eq=False)
