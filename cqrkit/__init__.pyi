@@ -2,6 +2,7 @@
 
 from . import datasets as datasets, plots as plots, studies as studies
 from .atoms.curve_penalties import CurveLasso as CurveLasso, Structure as Structure
+from .atoms.function_penalty import Penalty as Penalty
 from .atoms.kernels import (
     Biweight as Biweight,
     Epanechnikov as Epanechnikov,
@@ -32,6 +33,7 @@ from .atoms.penalties import (
 )
 from .atoms.smoothed_quantile import SmoothedQuantile as SmoothedQuantile
 from .atoms.splines import Spline as Spline
+from .atoms.tune import Tune as Tune
 from .data import Data as Data
 from .effects.curve import Curve as Curve
 from .effects.effect import Effect as Effect

@@ -93,6 +93,7 @@ class Data:
     further_columns: Array | None = None
     row_precision: Array | None = None  # set by `with_precision`
     fixed: Array | None = None
+    frame: Any = None  # the user's table, row for row, if a constraint or a penalty asks for it
     jitter: Array | None = None  # the noise that was added to y
     # For each column of a random effect's groups, the labels that its codes count. They are None
     # for numbers and dates, which serve as they are.

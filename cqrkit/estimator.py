@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import is_dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -13,7 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from .atoms._penalty import Penalty
+from .atoms._sums import BasePenalty
 from .atoms._traits import level_place
 from .atoms.curve_penalties import CurvePenalty
 from .atoms.kernels import Kernel
@@ -43,6 +44,7 @@ from .model._settings import read_settings, read_spread
 from .model._state import Pickled, Result
 from .model._targets import importances, read_target
 from .report._record import summarise
+from .selection._path import Path
 from .summary import Summary
 from .support._arguments import listing, number
 from .support._columns import Predictors, read_vector, warn_if_reordered
@@ -111,14 +113,16 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         A number in the index's units (days for dates), or the rule that chooses it.
     degree : {1, 2}, default 1
         Local linear or local quadratic fits.
-    penalty : ConcavePenalty or ConvexPenalty, optional
-        Selects among the linear columns. With shrunk slopes it sees the root mean square of each
-        column's slopes, so it keeps or drops a column at all the levels together.
+    penalty : ConcavePenalty, ConvexPenalty or Penalty, or a sum of these, optional
+        The first two select among the linear columns. With shrunk slopes they see the root mean
+        square of each column's slopes, so they keep or drop a column at all the levels together.
+        A `Penalty` acts on whichever variables its function names.
     curve_penalty : CurveLasso, Structure, ConcavePenalty or ConvexPenalty, optional
         Acts on each varying curve as a whole or, if there are none, on every curve. A concave
         penalty sees its root mean square, and a convex one its values along a grid.
     beta_constraints : callable, optional
         Gives cvxpy constraints on ``beta``, ``fitted`` or ``residuals``, as in `RefitStage`.
+        Beside one of those it may ask for your table, ``X``, as a `Penalty` may.
     curve_constraints : callable, optional
         Gives pointwise constraints on the final curves, as in `LocalStage`.
     refit : "profile" or "paper", default "profile"
@@ -174,6 +178,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         With ``CompositeQuantile("cv")``: each candidate's held-out score.
     path_, curve_path_ : Path or None
         The path of the penalty and of the curve penalty, unless λ was fixed.
+    penalty_ : penalty or None
+        The chosen penalty, in which λ and any `Tune` are numbers. Like ``lambda_``, it is None
+        where each level chooses its own.
     penalty_variables_ : dict of ndarray
         The values of any variables that ``penalty`` made for itself, by name.
     duals_ : list of ndarray or None
@@ -227,7 +234,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         kernel: Kernel | None = None,
         bandwidth: Width | Literal["cv", "plugin", "per-curve"] = "cv",
         degree: Literal[1, 2] = 1,
-        penalty: Penalty | None = None,
+        penalty: BasePenalty | None = None,
         curve_penalty: CurvePenalty | None = None,
         beta_constraints: Constraints = None,
         curve_constraints: Constraints = None,
@@ -302,6 +309,17 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             A label for each row. Inference then allows for correlation within a cluster, and
             cross-validation holds out whole clusters.
         """
+        return self._fit(X, y, sample_weight, clusters, lambda: X)
+
+    def _fit(
+        self,
+        X: Table,
+        y: Table,
+        sample_weight: Table | None,
+        clusters: Table | None,
+        frame: Callable[[], Table],
+    ) -> Self:
+        """Do `fit`. ``frame`` gives the user's own table, from which a formula may have made X."""
         if self._made_columns and tuple(getattr(X, "columns", ())) != self._made_columns:
             raise ParameterError(
                 "This model came from a formula, which fit does not apply: it takes only the "
@@ -316,6 +334,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
                 arguments["spread"], features.names, data_names(features, data)
             )
             settings = read_settings(arguments, data)
+            if settings.asks_for_frame:
+                data = data.changed(frame=deepcopy(frame()))
             if settings.jitter:
                 data = jittered(data, settings.random_state)
             fitted = tune_and_fit(data, settings)
@@ -331,10 +351,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         encoded: Encoded,
         weights: Array | None,
         origin: Origin,
-        clusters: Table | None = None,
+        clusters: Table | None,
+        frame: Callable[[], Table],
     ) -> Self:
         """Fit the columns that a formula made. It serves `cqrkit.fit`, and is not in the API."""
-        self.fit(encoded.X, encoded.y, weights, clusters)
+        self._fit(encoded.X, encoded.y, weights, clusters, frame)
         origin = replace(origin, warnings=origin.warnings + self.warnings_)
         self._keep(self._fitted.with_origin(origin), self._features, encoded.encoder)
         self._made_columns = tuple(encoded.X.columns)
@@ -359,8 +380,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         self.curve_bandwidths_ = getattr(fitted, "curve_bandwidths", None)
         self.q_scores_ = fitted.q_scores
         self.lambda_ = selection.lam if selection else None
-        self.path_ = selection.path if selection else None
-        self.curve_path_ = fitted.curve_path
+        self.path_ = _named(selection and selection.path, self.linear_names_)
+        self.curve_path_ = _named(fitted.curve_path, effects.selectable.values())
         self.n_dropped_ = fitted.origin.n_dropped
         self.solvers_ = fitted.solvers
         self.warnings_ = fitted.origin.warnings
@@ -424,6 +445,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         labels = {name: labels[name] for name in effects.index_curves[1:]}
         labels = labels if fitted.settings.curve_penalty is None else effects.selectable
         return {label: fitted.structure.get(name, "varying") for name, label in labels.items()}
+
+    @DefaultProperty
+    def penalty_(self) -> BasePenalty | None:
+        """The chosen penalty, in which λ and any `Tune` are numbers."""
+        return self.fitted_result().chosen_penalty
 
     @property
     def penalty_variables_(self) -> dict[str, Array]:
@@ -661,6 +687,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         from .plots import overview
 
         return overview(self, ax)
+
+
+def _named(path: Path | None, names: Iterable[str]) -> Path | None:
+    """Name the columns of a path that was stored without names."""
+    return path and replace(path, names=path.names or tuple(names))
 
 
 @cache

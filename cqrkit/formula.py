@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .atoms._keywords import changed_keywords, keyword
-from .atoms._penalty import Penalty, group_positions
+from .atoms._penalty import group_positions
+from .atoms._sums import BasePenalty, each_part
 from .atoms.curve_penalties import CurvePenalty
 from .atoms.penalties import GroupLasso
 from .effects._list import changed, read_effects
@@ -144,6 +145,7 @@ def fit(
         None if given is None else given[encoded.rows],
         Origin([str(doubt) for doubt in doubts], n_dropped, encoded.rows, terms, encoded.factors),
         None if labels is None else labels[encoded.rows].set_axis(encoded.X.index),
+        lambda: frames.whole(frame)[encoded.rows],
     )
 
 
@@ -163,11 +165,15 @@ def _with_columns(arguments: dict[str, Any], terms: _Terms, encoded: Encoded) ->
     varying = {term: names for term, names in terms.items() if names[0] in encoded.varying}
     curves = {*encoded.varying, *encoded.smooth} - set(encoded.also_linear)
     linear = {term: names for term, names in terms.items() if names[0] not in curves}
-    if isinstance(arguments.get("penalty"), Penalty):
-        arguments["penalty"] = _grouped(_exempting(arguments["penalty"], linear), linear)
+    if isinstance(arguments.get("penalty"), BasePenalty):
+        arguments["penalty"] = each_part(
+            arguments["penalty"], lambda part: _grouped(_exempting(part, linear), linear)
+        )
     by_factor = {each.by: each.multipliers for each in encoded.effects if each.by}
     if isinstance(arguments.get("curve_penalty"), CurvePenalty):
-        arguments["curve_penalty"] = _exempting(arguments["curve_penalty"], varying | by_factor)
+        arguments["curve_penalty"] = each_part(
+            arguments["curve_penalty"], lambda part: _exempting(part, varying | by_factor)
+        )
     every = encoded.terms | {f"s({name})": [name] for name in encoded.smooth}
     every = by_factor | every
     if isinstance(shape := arguments.get("shape"), Mapping):

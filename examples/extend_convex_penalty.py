@@ -1,35 +1,36 @@
 # %% [markdown]
-# # A new convex penalty
+# # A new convex penalty, with its proximal map
 #
-# A convex penalty is one method that gives a cvxpy expression. The fused lasso suits columns that
-# have an order, such as lags: it pulls neighbouring coefficients to one value.
+# SLOPE (Bogdan and others 2015) gives the largest coefficient the largest weight, and so on down.
+# Its expression defines it. Its proximal map is optional, and makes a path on more columns than
+# rows take about a second.
 
 # %%
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 import cqrkit as ck
 
 
-class Fused(ck.ConvexPenalty):
+class Slope(ck.ConvexPenalty):
     def expression(self, beta):
-        return cp.norm1(cp.diff(beta))
+        return cp.dotsort(cp.abs(beta), np.linspace(2, 0.5, beta.size))
 
+    def prox(self, values, step):
+        order, sizes = np.argsort(-np.abs(values)), np.empty(len(values))
+        lowered = np.abs(values)[order] - step * np.linspace(2, 0.5, len(values))
+        sizes[order] = isotonic_regression(lowered, increasing=False).x
+        return np.sign(values) * np.maximum(sizes, 0)
 
-# %% [markdown]
-# The first four lags have the coefficient 1, and the last four have −0.5. `standardize=False`
-# fuses the coefficients in their own units. BIC counts a fused value once.
 
 # %%
 rng = np.random.default_rng(0)
-X, y = ck.datasets.make_example1(n=200, errors="t3", random_state=0)
-lags = [f"lag{j}" for j in range(1, 9)]
-X[lags] = rng.normal(size=(200, 8))
-y = y + X[lags] @ np.repeat([1, -0.5], 4)
+X = rng.normal(size=(80, 120))
+y = X[:, :4] @ [3, -3, 2, 2] + rng.standard_t(3, 80)
 
-penalty = Fused(standardize=False, exempt=["z1", "z2", "z3"])
-model = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.128, penalty=penalty)
-print(model.fit(X, y).summary())
+model = ck.VaryingCoefficientRegressor(penalty=Slope(standardize=False)).fit(X, y)
+print(np.flatnonzero(model.coef_), model.solvers_["select"])
 ck.plots.path(model)
 plt.show()

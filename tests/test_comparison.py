@@ -191,7 +191,7 @@ def test_functions_are_labelled_scored_and_counted():
         linear_stage(loss=ck.SquaredError()), {"mine": solvers[0], "LS": "auto"}, 1
     )
     assert list(table.solver) == ["mine", "LS"] and list(table.status) == ["unsupported", "optimal"]
-    assert table.iterations.isna().all()
+    assert np.isnan(table.iterations[0]) and table.iterations[1] == 1  # one Newton step
 
 
 def test_a_joint_stage_without_roughness_is_linear():

@@ -167,7 +167,7 @@ def test_refusals():
         (lambda: ck.CurveSelectStage(linear), "without_linear"),
         (lambda: stage(ck.CurveLasso(exempt=VARYING)), "no varying column to act on"),
         (lambda: stage(ck.CurveLasso(exempt="z1")), "exempt has 'z1'"),
-        (lambda: stage().solve("simplex"), "cannot take a group penalty"),
+        (lambda: stage().solve("simplex"), "cannot take a convex penalty"),
         (lambda: stage().problem(-1), "0 or more"),
     ):
         with pytest.raises(ck.ParameterError, match=message):
@@ -179,17 +179,18 @@ def test_refusals():
 
 
 @pytest.mark.parametrize("penalty", [ck.CurveLasso(), ck.CurveLasso(exempt="x2")])
-def test_the_direct_solver_agrees_with_cvxpy(penalty):
+def test_two_solvers_agree(penalty):
     selection = stage(penalty, loss=ck.SquaredError(), grid=POINTS, h=0.2)
-    direct, conic = selection.solve(), selection.solve("ECOS")
-    assert (direct.solver, conic.solver) == ("direct", "ECOS")
-    np.testing.assert_allclose(direct.path.betas, conic.path.betas, atol=1e-4)
-    np.testing.assert_array_equal(direct.path.df, conic.path.df)
+    auto, conic = selection.solve(), selection.solve("ECOS")
+    assert (auto.solver, conic.solver) == ("newton + CLARABEL", "ECOS")
+    np.testing.assert_allclose(auto.path.betas, conic.path.betas, atol=1e-4)
+    np.testing.assert_array_equal(auto.path.df, conic.path.df)
 
 
-def test_constraints_that_never_bind_need_no_cvxpy_solve():
+def test_constraints_that_never_bind_change_nothing():
     fit = stage(constraints=lambda alpha: [cp.abs(alpha) <= 50], grid=POINTS, h=0.2).solve()
-    assert fit.solver == "simplex + direct"
+    assert fit.local.solver == "simplex"
+    np.testing.assert_array_equal(fit.kept, stage(grid=POINTS, h=0.2).solve().kept)
 
 
 @pytest.mark.parametrize("bandwidth", ["cv", "plugin", "per-curve"])

@@ -10,8 +10,6 @@ from hypothesis import given, settings, strategies as st
 from samples import as_data, example1, local_values, objective_at
 
 import cqrkit as ck
-from cqrkit.solvers._resolver import Resolver
-from cqrkit.solvers._solver import SolveStats
 from cqrkit.solvers._with_cvxpy import CvxpySolver
 
 
@@ -249,13 +247,3 @@ def test_a_generalised_lasso_is_solved_by_the_simplex(penalty, has_index):
         for name, variable in problem.var_dict.items():
             variable.value = getattr(fit, name)
         assert fit.solver == "simplex" and problem.objective.value == pytest.approx(best, rel=1e-7)
-
-
-def test_clarabels_arrays_are_rewritten_only_where_that_is_right():
-    x, a, b = cp.Variable(2), cp.Parameter(2, value=[1.0, 2.0]), cp.Parameter(2, value=[3.0, 0.0])
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(cp.multiply(a, x) - b)))
-    resolver = Resolver(problem, [a, b])
-    a.value, b.value = [4.0, -2.0], [0.0, 6.0]
-    assert resolver.is_sound and resolver.solve(SolveStats())
-    np.testing.assert_allclose(x.value, [0, -3], atol=1e-7)
-    assert not Resolver(cp.Problem(cp.Minimize(cp.sum_squares(x - a - b))), [a, b]).is_sound

@@ -33,7 +33,7 @@ def test_cvxpy_tells_variables_apart_by_an_id_that_can_be_set_for_problems_wrapp
     assert cp.Problem(cp.Minimize(x - y), [x >= 2, y <= 1]).solve("CLARABEL") == pytest.approx(1)
 
 
-def test_cvxpy_shows_its_arrays_and_places_for_problems_programme_and_solvers_resolver():
+def test_cvxpy_shows_its_arrays_and_places_for_problems_programme():
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
     x = cp.Variable(2)

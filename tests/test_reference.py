@@ -37,5 +37,5 @@ def test_reference_case(case, solver):
     np.testing.assert_allclose(model.baseline(EXPECTED["at"]), case["baseline"], **close)
     np.testing.assert_allclose(model.varying_coef(EXPECTED["at"]), case["alpha"], **close)
     np.testing.assert_array_equal(model.coef_ == 0, np.array(case["beta"]) == 0)
-    built_in = "direct" if taus is None else "simplex"
+    built_in = "newton" if taus is None else "simplex"
     assert set(model.solvers_.values()) == {built_in if solver == "auto" else solver}

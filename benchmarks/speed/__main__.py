@@ -18,6 +18,7 @@ import files
 import large
 import linear
 import peers
+import proximal
 import startup
 import with_cvxpy
 from common import Absent
@@ -34,6 +35,9 @@ def main():
         "smooth": beyond.smooth,
         "convex": beyond.convex,
         "own": beyond.own_penalty,
+        "proximal": proximal.proximal,
+        "plain": proximal.without_prox,
+        "rehline": proximal.rehline,
         "constrained": beyond.constrained,
         "million": beyond.million,
         "linear": linear.linear,

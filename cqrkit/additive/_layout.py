@@ -13,9 +13,10 @@ from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import LINEAR, Design, Term
 from ..effects.curve import Curve
-from ..problems._expressions import Named, times
+from ..errors import ParameterError
+from ..problems._expressions import ByColumn, Named, times
 from ..problems._layout import Layout, Values, linear_layout
-from ..problems._user_terms import RowFit, UserTerms, as_list, asks_for_rows, taking
+from ..problems._user_terms import RowFit, UserTerms, argument_names, as_list, asks_for_rows, taking
 from ..support._algebra import block_diag
 from ..support._stats import Array
 from ..support._subclasses import users_method
@@ -169,13 +170,40 @@ class JointLayout(Layout):
             constraints += [taking(constraints_of_levels, self.shapes)] * bool(own)
             terms += [taking(terms_of_levels, self.shapes)] * bool(own_terms)
 
-        def row_fit() -> RowFit:
-            return RowFit.of(data, np.zeros(len(data.y)), self.rows, "coefficients")
-
         main = "alpha" if data.x_names else "baseline" if data.has_index else "coefficients"
         return UserTerms(
-            STAGE, constraints, terms, self, main if data.has_effects else "beta", row_fit
+            STAGE, constraints, terms, self, main if data.has_effects else "beta", self._row_fit
         )
+
+    def _row_fit(self) -> RowFit:
+        return RowFit.of(self.data, np.zeros(len(self.data.y)), self.rows, "coefficients")
+
+    def penalty_term(self, function: Callable[..., Any]) -> UserTerms:
+        """Check the function of a `Penalty`, which may ask for ``curve_coef`` too."""
+        names = argument_names(function)
+        if "curve_coef" not in names or not self.data.x_names:
+            return UserTerms("select", None, function, self, None, self._row_fit)
+        curves = list(self.design.terms.items())[1 : 1 + len(self.data.x_names)]
+        if len({len(term.to_basis) for _, term in curves if term.size > 1}) > 1:
+            raise ParameterError(
+                "curve_coef needs the varying curves to share one basis; give them the same "
+                "pieces and period, as with smoother=Spline(10)."
+            )
+        size = max(len(term.to_basis) for _, term in curves)
+        readouts = [np.broadcast_to(term.to_basis, (size, term.size)) for _, term in curves]
+        readout = np.zeros((size * len(curves), self.one_level.size - 1))
+        own = slice(self.design.places[curves[0][0]].start, self.design.places[curves[-1][0]].stop)
+        readout[:, own] = block_diag(*readouts)
+
+        def with_curve_coef(coefficients: Any, *others: Any) -> Any:
+            matrix = cp.reshape(times(readout, coefficients), (len(curves), size), order="C")
+            given = list(others)
+            by_name = ByColumn(matrix, "curve_coef", self.data.x_names, axis=0)
+            given.insert(names.index("curve_coef"), by_name)
+            return function(*given)
+
+        asked = taking(with_curve_coef, ["coefficients", *(n for n in names if n != "curve_coef")])
+        return UserTerms("select", None, asked, self, None, self._row_fit)
 
 
 def level_shares(loss: Any) -> Array:
@@ -213,7 +241,10 @@ def estimators_constraints(
     is imposed at each point of the grid.
     """
     layout = JointLayout.of(design, data, int(used.sum()))
-    functions = [each if asks_for_rows(each) else _on_beta(each, data) for each in as_list(on_beta)]
+    functions = [
+        each if asks_for_rows(each, or_frame=True) else _on_beta(each, data)
+        for each in as_list(on_beta)
+    ]
     layout.user_terms(functions).need_intercepts(used)
     if on_curves is None:
         return functions

@@ -3,26 +3,35 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import compress
+from math import isclose
 from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
-from ..atoms._keywords import changed_keywords, keyword
-from ..atoms._penalty import Penalty, group_positions, lam_values
+from ..atoms._reweighting import overlap
+from ..atoms._sums import candidates_of, parts_of, variables_of
 from ..atoms._traits import pulled_in
-from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
-from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
+from ..atoms.curve_penalties import CurveLasso, Structure
+from ..atoms.function_penalty import Penalty
+from ..atoms.losses import CompositeQuantile
+from ..atoms.penalties import ConvexPenalty, GroupLasso
 from ..data import Data
 from ..effects._design import LINEAR
+from ..effects._list import Effects
 from ..errors import ParameterError
-from ..selection._criteria import criterion_value
+from ..problems._layout import Values
+from ..problems._regression import Regression
 from ..selection._curve_path import CurveCourse, misfit, penalised_curves
-from ..selection._path import DECADES, Path, asked_rule, first_least
+from ..selection._path import DECADES, Path, Tunable, asked_rule, choose
+from ..selection._penalised import Part, following
 from ..solvers._choice import SolverChoice
+from ..solvers._solver import SolveStats
 from ..support._algebra import noise_ratios
-from ..support._arguments import is_number, not_exempt
 from ..support._folds import over_folds
 from ..support._stats import Array
+from ._functions import PenalisedFunction, PenalisedLevels, PenalisedSum
 from ._penalised import (
     Candidate,
     PenalisedJoint,
@@ -31,6 +40,7 @@ from ._penalised import (
     PenalisedValues,
     column_candidates,
     curve_candidates,
+    index_of,
 )
 from ._problem import JointProblem
 from ._rows import slopes_of
@@ -39,6 +49,7 @@ from ._solution import Solution
 _BEYOND_BEST = 5  # curves or parts of them, after which no better model is expected
 _LONG_STEPS = 3  # to a factor of 10 in λ, for a penalty that has the same fit at many λ
 _ALIKE = 1e-5  # residual scales: a difference of coefficients that is a solver's tolerance
+_SAME_LOSS = 1e-7  # the same for the loss, relatively
 _SPENT = 0.1  # a likelihood ratio against the unpenalised fit, at which the path ends
 
 
@@ -49,84 +60,100 @@ class CurveSelection:
     structure: dict[str, str]  # "zero" or "constant", for each curve that does not vary
     edf: dict[str, float]  # of each term but the random ones; NaN if the penalty does not tell it
     path: Path | None
+    candidate: int = 0  # the position of the chosen penalty, among those of any `Tune`
 
 
 @dataclass(frozen=True)
 class ColumnSelection:
-    """What a penalty has made of the linear columns, with slopes by level."""
+    """What the estimator's ``penalty`` has made of the linear columns, in the joint problem."""
 
     lam: float
     rule: str
     path: Path | None
     shrunk: Array  # marks the kept columns on which the penalty still pulls
+    candidate: int = 0
 
 
-def select_curves(
+def select(
     joint: JointProblem,
     full: Solution,
-    penalty: CurvePenalty,
+    penalty: Any,
+    of_curves: bool,
     choice: SolverChoice,
     draw_folds: Callable[[], Array],
-) -> tuple[Solution, CurveSelection | None]:
-    """Solve the problem with a penalty on its curves. ``full`` is its solution without."""
-    names = list(full.effects.selectable)
-    penalised = penalised_curves(penalty, full.effects)
+) -> tuple[Solution, CurveSelection | None, ColumnSelection | None]:
+    """Solve with a ``penalty``, or with a ``curve_penalty``. ``full`` is the solution without.
+
+    The solution that it gives lacks the columns and the curves that were dropped.
+    """
+    courses = [
+        JointCourse(joint, full, each, of_curves, choice, full.stats)
+        for each in candidates_of(penalty)
+    ]
+    is_idle = not courses[0].problem.candidates or courses[0].penalty.lam == 0
+    if of_curves and is_idle and len(courses) == len(parts_of(penalty)) == 1:
+        return full, None, None
+    place, lam, rule, path = choose(courses, draw_folds)
+    course, design = courses[place], full.design
+    step, solution = course.step(lam), course.solution(course.fit_at(lam))
+
+    curves = None
+    if kinds := {c.name: c.kind(step.fit) for c in course.problem.candidates if not c.columns}:
+        structure = {name: ("zero", "constant")[kind] for name, kind in kinds.items() if kind < 2}
+        shares = step.edf[course.problem.working.patterns.shape[1] :].reshape(-1, design.size)
+        edf = {name: float(shares[:, own].sum()) for name, own in design.places.items()}
+        edf = {name: edf[name] for name in edf if name not in design.group_places}
+        curves = CurveSelection(structure, edf, path if of_curves else None, place * of_curves)
+        solution = solution.restricted(structure)
+    if of_curves:
+        return solution, curves, None
+    kept = np.count_nonzero(solution.level_coef, axis=0) > 0
+    shrunk = course.problem.is_shrunk(lam)[index_of(joint, LINEAR)].any(axis=0) & kept
+    slopes = solution.level_coef[: len(solution.shares), kept]
+    solution = solution.with_linear(joint.data.with_linear(kept), slopes)
+    return solution, curves, ColumnSelection(lam, rule, path, shrunk, place)
+
+
+def _on_curves(joint: JointProblem, effects: Effects, penalty: Any) -> list[Candidate]:
+    """The curves that a curve penalty acts on."""
+    names = list(effects.selectable)
+    penalised = penalised_curves(penalty, effects)
     if isinstance(penalty, CurveLasso):  # a curve whose bounds keep it from 0 always stays
-        penalised &= [shape.low <= 0 <= shape.high for shape in map(full.effects.shape, names)]
-    if not penalised.any() or (is_number(penalty.lam) and penalty.lam == 0):
-        return full, None
-    kind = PenalisedValues if isinstance(penalty, ConvexPenalty) else PenalisedNorms
-    every = curve_candidates(joint, names, splits=isinstance(penalty, Structure))
-    walker = _Walker(kind, joint, full, penalty, every, penalised, choice)
-    step, path = walker.chosen(draw_folds)
-
-    kinds = {each.name: each.kind(step.fit) for each in walker.problem.candidates}
-    structure = {name: ("zero", "constant")[kind] for name, kind in kinds.items() if kind < 2}
-    shares = step.edf[walker.problem.working.patterns.shape[1] :].reshape(-1, full.design.size)
-    edf = {name: float(shares[:, place].sum()) for name, place in full.design.places.items()}
-    edf = {name: edf[name] for name in edf if name not in full.design.group_places}
-    return walker.solution(step.fit).restricted(structure), CurveSelection(structure, edf, path)
+        penalised &= [shape.low <= 0 <= shape.high for shape in map(effects.shape, names)]
+    return curve_candidates(joint, list(compress(names, penalised)), isinstance(penalty, Structure))
 
 
-def select_columns(
+def _problem_of_part(
     joint: JointProblem,
     full: Solution,
-    penalty: Penalty,
+    scale: float,
+    penalty: Any,
+    of_curves: bool,
     choice: SolverChoice,
-    draw_folds: Callable[[], Array],
-) -> tuple[Solution, ColumnSelection]:
-    """Solve the problem with a penalty that keeps or drops a column at all levels together."""
-    data, names = joint.data, joint.data.z_names
-    is_penalised = not_exempt(penalty.exempt, names)
-    if not is_penalised.any():
-        raise ParameterError(
-            "The penalty has no linear column to act on; drop it, or exempt fewer columns."
-        )
-    groups = None if isinstance(penalty, ConvexPenalty) else keyword(penalty, "groups")
-    if type(penalty) is GroupLasso:
-        groups, criterion = penalty.groups or "terms", keyword(penalty, "criterion")
-        lasso = Lasso(penalty.lam, standardize=penalty.standardize)
-        penalty = changed_keywords(lasso, criterion=criterion)
-    elif isinstance(penalty, ConvexPenalty):
-        penalty = penalty.for_columns(names, is_penalised)
-    positions = group_positions([] if groups is None else groups, names, is_penalised)
-    members = [np.flatnonzero(is_penalised)[group] for group in positions]
-    if len(np.concatenate(members)) > is_penalised.sum():
-        raise ParameterError('With slopes="shrunk" the groups must not overlap; merge them.')
-
-    kind = PenalisedSizes if isinstance(penalty, ConvexPenalty) else PenalisedNorms
-    every = column_candidates(joint, [each.tolist() for each in members])
-    walker = _Walker(kind, joint, full, penalty, every, np.ones(len(every), bool), choice)
-    step, path = walker.chosen(draw_folds)
-
-    kept, shrunk = ~is_penalised, np.zeros(len(names), bool)
-    for each, own, pulled in zip(every, members, walker.problem.is_shrunk(step.lam), strict=True):
-        kept[own], shrunk[own] = each.kind(step.fit) > 0, pulled
-    rule = asked_rule(penalty)
-    rule = "given" if path is None else "criterion" if callable(rule) else rule
-    solution = walker.solution(step.fit)
-    solution = solution.with_linear(data.with_linear(kept), solution.level_coef[:, kept])
-    return solution, ColumnSelection(step.lam, rule, path, shrunk & kept)
+    stats: SolveStats,
+) -> PenalisedJoint:
+    """Find what one penalty acts on, and the kind of problem that it makes."""
+    kind: type[PenalisedJoint]
+    names = joint.data.z_names
+    if asked := variables_of(penalty, joint.smoothness.functions is not None and not of_curves):
+        kind = PenalisedFunction if isinstance(penalty, Penalty) else PenalisedLevels
+        candidates = column_candidates(joint, [[j] for j in range(len(names)) if not of_curves])
+        if of_curves or asked - {"beta", "level_coef", "intercepts", "X"}:
+            live = [n for n in full.effects.selectable if full.design.terms[n].size > 1]
+            candidates += curve_candidates(joint, live, splits=False)
+    elif of_curves:
+        kind = PenalisedValues if isinstance(penalty, ConvexPenalty) else PenalisedNorms
+        candidates = _on_curves(joint, full.effects, penalty)
+    else:
+        part = Part.of(scale, penalty, names)
+        part = part.as_grouped_lasso() if type(penalty) is GroupLasso else part
+        penalty, columns = part.penalty, np.flatnonzero(part.penalised)
+        kind = PenalisedSizes if isinstance(penalty, ConvexPenalty) else PenalisedNorms
+        groups = [[j] for j in range(len(columns))] if kind is PenalisedSizes else part.groups
+        if overlap(groups):
+            raise ParameterError("In the joint problem the groups must not overlap; merge them.")
+        candidates = column_candidates(joint, [columns[group].tolist() for group in groups])
+    return kind(joint, full.point, penalty, candidates, choice, stats, scale)
 
 
 class _Step(NamedTuple):
@@ -138,33 +165,45 @@ class _Step(NamedTuple):
     edf: Array  # of each unknown in that fit
 
 
-class _Walker(CurveCourse[Array]):
-    """Solves a penalised problem at many λ, and scores the solutions.
-
-    The path reports on ``every`` candidate, and the penalty acts on those of a mask.
-    """
+class JointCourse(CurveCourse[Array], Tunable):
+    """Solves the joint problem with a penalty at many λ, and scores the solutions."""
 
     def __init__(
         self,
-        kind: type[PenalisedJoint],
         joint: JointProblem,
         full: Solution,
         penalty: Any,
-        every: list[Candidate],
-        penalised: Array,
+        of_curves: bool,
         choice: SolverChoice,
+        stats: SolveStats,
     ) -> None:
-        candidates = [each for each, is_in in zip(every, penalised, strict=True) if is_in]
-        self.problem = kind(joint, full.point, penalty, candidates, choice, full.stats)
-        self._full, self._every, self._penalised = full, every, penalised
+        parts = [
+            _problem_of_part(joint, full, scale, part, of_curves, choice, stats)
+            for scale, part in parts_of(penalty)
+        ]
+        self.problem = parts[0]
+        if len(parts) > 1:
+            acted_on = {c.name: c for part in parts for c in part.candidates if not c.columns}
+            columns = sorted({j for part in parts for c in part.candidates for j in c.columns})
+            every = column_candidates(joint, [[j] for j in columns]) + list(acted_on.values())
+            self.problem = PenalisedSum(penalty, parts, every)
+        self.penalty = penalty
+        self.rule = asked_rule(penalty)
+        self._every = self.problem.candidates  # which the scores count
+        if of_curves:
+            splits = isinstance(penalty, Structure)
+            self._every = curve_candidates(joint, list(full.effects.selectable), splits)
+        self._full, self._of_curves = full, of_curves
         self._data, self._noise = joint.data, joint.smoothness.noise
         self._solutions: dict[float, Array] = {}
         self._edfs: dict[tuple[bytes, float], Array] = {}
         self._score: Callable[[float], float] | None = None
         if isinstance(penalty, CurveLasso | Structure):
             self.per_decade = _LONG_STEPS
-            rule = {"auto": self._auto, "bic": self._bic}.get(asked_rule(penalty))
-            self._score = None if rule is None else cache(lambda lam: rule(self._step(lam)))
+            rule = {"auto": self._auto, "bic": self._bic}.get(self.rule)
+            self._score = None if rule is None else cache(lambda lam: rule(self.step(lam)))
+        elif self.rule == "hbic":  # here it is "auto" that charges for the search
+            self.rule = "auto"
 
     def solve(self, lam: float) -> Array:
         if lam not in self._solutions:
@@ -172,62 +211,82 @@ class _Walker(CurveCourse[Array]):
         return self._solutions[lam]
 
     def solution(self, theta: Array) -> Solution:
-        """Read some unknowns as a fit."""
-        full = self._full
-        return full.changed(full.data, full.smoothness, self.problem.in_users_units(theta))
+        """Read some unknowns as a fit. A column that they drop is exactly 0 in it."""
+        full, point = self._full, self.problem.in_users_units(theta)
+        for each in self.problem.candidates:
+            if each.columns and not each.kind(theta):
+                point.coefficients[:, full.design.places[LINEAR].start + np.array(each.columns)] = 0
+        return full.changed(full.data, full.smoothness, point)
 
-    def _step(self, lam: Any) -> _Step:
-        solution = self.solve(float(lam))
+    def fit_at(self, lam: float) -> Array:
+        """The unknowns of the fit that a λ stands for."""
+        return self.problem.post_selection_fit(self.solve(lam), lam)[0]
+
+    def step(self, lam: float) -> _Step:
+        """Give one point of the path."""
+        solution = self.solve(lam)
         fit, effective_lambda = self.problem.post_selection_fit(solution, lam)
         if (key := (fit.tobytes(), effective_lambda)) not in self._edfs:
             self._edfs[key] = self.problem.edf(fit, effective_lambda)
-        return _Step(float(lam), solution, fit, self._edfs[key])
+        return _Step(lam, solution, fit, self._edfs[key])
 
-    def chosen(self, draw_folds: Callable[[], Array]) -> tuple[_Step, Path | None]:
-        """Solve at the penalty's own λ, or walk the path and choose one by the penalty's rule."""
-        problem, penalty = self.problem, self.problem.penalty
-        if is_number(penalty.lam):
-            return self._step(penalty.lam), None
-        lambdas = lam_values(penalty.lam)
-        if lambdas is None:
-            lambdas = self.lambdas(self._top())
-        steps = [self._step(lam) for lam in lambdas.tolist()]
-        if self._every[0].name == LINEAR:
-            betas = np.array([self._beta(step.fit) for step in steps])
-        else:
-            betas = np.array([[c.size(s.solution) * c.unit for c in self._every] for s in steps])
-        df = np.array([self._edf_by_candidate(step).sum() for step in steps])
-        losses = np.array([problem.loss(step.fit) for step in steps])
+    def path(self, lambdas: Array | None) -> Path:
+        lambdas = self.lambdas(self._top()) if lambdas is None else lambdas
+        steps = [self.step(lam) for lam in lambdas.tolist()]
+        shown = [self._shown(step) for step in steps]
+        betas = np.array([list(each.values()) for each in shown])
+        df = np.array([self._edf_by_candidate(step.edf).sum() for step in steps])
+        if isinstance(self.penalty, CurveLasso):
+            penalised = {each.name for each in self.problem.candidates}
+            df = np.count_nonzero((betas > 0) | [c.name not in penalised for c in self._every], 1)
+        losses = np.array([self.problem.loss(step.fit) for step in steps])
         bic = np.array([self._bic(step) for step in steps])
+        return Path(lambdas, betas, df, bic, None, 0, None, losses, tuple(shown[0]))
 
-        rule, cv, given = asked_rule(penalty), None, None
-        if callable(rule):
-            rows = zip(steps, losses, df, betas, strict=True)
-            scores = given = np.array([self._given(rule, *each) for each in rows])
-        elif rule == "cv" or np.isnan(df).any():
-            cv = self._held_out(lambdas, draw_folds())
-            scores = np.log(np.maximum(cv, np.finfo(float).tiny))
-        elif rule == "bic":
-            scores = bic
-        else:
-            scores = given = np.array([self._auto(step) for step in steps])
-        if isinstance(penalty, CurveLasso):
-            df = np.count_nonzero((betas > 0) | ~self._penalised, axis=1)
-        best = first_least(scores)
-        return steps[best], Path(lambdas, betas, df, bic, cv, best, given, losses)
+    def _shown(self, step: _Step) -> dict[str, float]:
+        """What the path shows: the linear coefficients, and the sizes of the curves."""
+        shown, names, loss = {}, self._data.z_names, self._full.loss
+        if not self._of_curves:
+            solution = self.solution(step.fit)
+            shown = dict(zip(names, solution.beta, strict=True))
+            if isinstance(loss, CompositeQuantile) and "level_coef" in self._asked:
+                labels = [f"{name} at {tau:g}" for name in names for tau in loss.taus]
+                shown = dict(zip(labels, solution.level_coef.T.ravel(), strict=True))
+        labels_of = self._full.effects.selectable
+        curves = (each for each in self._every if not each.columns)
+        return shown | {labels_of[c.name]: c.size(step.solution) * c.unit for c in curves}
 
-    def _beta(self, theta: Array) -> Array:
-        beta = self.solution(theta).beta
-        start = self.problem.working.places[0].start + self._full.design.places[LINEAR].start
-        return beta * (theta[start : start + len(beta)] != 0)
+    @cached_property
+    def _asked(self) -> set[str]:
+        return variables_of(self.penalty, self._full.smoothness.functions is not None)
+
+    def regression(self, lam: float) -> Regression:
+        """Give the problem at one λ, in the user's units."""
+        return self.problem.regression(lam)
+
+    def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
+        """Give it with parameters for its strengths, which follow the value of ``lam``."""
+        return following(self.regression, lam, np.inf)
+
+    def auto(self, path: Path) -> Array:
+        return np.array([self._auto(self.step(lam)) for lam in path.lambdas.tolist()])
+
+    def facts(self, lam: float) -> dict[str, Any]:
+        data, count = self._data, sum(each.count for each in self.problem.candidates)
+        residuals = data.y[:, None] - self._levels(self.fit_at(lam), data)
+        return {"n": data.n, "p": count, "residuals": residuals}
 
     # Where the path runs
 
     def zeros(self, solution: Array) -> Array:
-        return np.array([each.kind(solution) == 0 for each in self.problem.candidates])
+        return np.array([each.kind(solution) == 0 for each in self.problem.candidates] or [False])
 
     def agree(self, one: Array, other: Array, tolerance: float) -> bool:
-        own = np.concatenate([each.index.ravel() for each in self.problem.candidates])
+        own: Any = slice(None)
+        if not self.problem.acts_anywhere:
+            own = np.concatenate([each.index.ravel() for each in self.problem.candidates])
+        elif isclose(self.problem.loss(one), self.problem.loss(other), rel_tol=_SAME_LOSS):
+            return True  # a check loss may have many minimisers
         size = np.abs(self.problem.full[own]).max()
         return bool(np.abs(one - other)[own].max() <= max(tolerance * size, _ALIKE))
 
@@ -245,9 +304,7 @@ class _Walker(CurveCourse[Array]):
 
     def _top(self) -> float:
         """Find a λ past which the fit shrinks no further, within a factor of 10 of the least."""
-        full = self.problem.full
-        first = 10.0 ** np.ceil(np.log10(max(1e-3, *(each.size(full) for each in self._every))))
-        lam = self.saturating(float(first), full, patience=1)
+        lam = self.saturating(self.problem.first_lam(), self.problem.full, patience=1)
         for _ in range(DECADES):  # each solve is dear, so do not walk where nothing changes
             if self._is_spent(lam) or not self.agree(self.solve(lam), self.solve(lam / 10), 0):
                 break
@@ -255,8 +312,10 @@ class _Walker(CurveCourse[Array]):
         return lam
 
     def _is_spent(self, lam: float) -> bool:
-        """Whether the fit is so near the unpenalised one that no smaller λ could score better."""
-        return self._likelihood_ratio(self._step(lam)) <= _SPENT
+        """Whether the fit is so near that at λ = 0 that no smaller λ could score better."""
+        is_sum = isinstance(self.problem, PenalisedSum)  # some of whose parts may stay
+        end = self._likelihood_ratio(self.step(0.0)) if is_sum else 0.0
+        return self._likelihood_ratio(self.step(lam)) - end <= _SPENT
 
     def _count(self, theta: Array) -> int:
         """Count the parts that are not 0. A curve that varies has all of its own."""
@@ -264,18 +323,27 @@ class _Walker(CurveCourse[Array]):
 
     # The scores
 
-    def _edf_by_candidate(self, step: _Step) -> Array:
-        """A curve that holds the intercept is not charged for that."""
+    def _edf_by_candidate(self, edf: Array) -> Array:
+        """The intercepts are not counted. Last comes all else that the penalty may act on."""
         free = [len(each.index) * (each.level == "free") for each in self._every]
-        return np.array([step.edf[each.index].sum() for each in self._every]) - free
+        own = np.array([edf[each.index].sum() for each in self._every]) - free
+        if not self.problem.acts_anywhere:
+            return own
+        return np.r_[own, np.maximum(edf.sum() - own.sum() - self.problem.joint.loss.q, 0)]
 
     def _charge(self, step: _Step) -> float:
         """``Σ_j df_j log(n / df_j)``.
 
-        A curve that varies counts as at least two, since its smoothness was fitted too.
+        A curve that varies counts as at least two, since its smoothness was fitted too. With
+        separate slopes, a departure from the levels' mean slope lowers only some levels' loss. So
+        it is charged by the mean over the levels (Jiang, Wang and Bondell 2013).
         """
-        least = [each.kind(step.fit) * each.count for each in self._every]
-        edf = np.maximum(self._edf_by_candidate(step), least)
+        edf = step.edf.copy()
+        if self.problem.joint.is_separate:
+            edf[self.problem.working.places[0].stop :] /= self.problem.joint.loss.q
+        edf = self._edf_by_candidate(edf)
+        if not self.problem.acts_anywhere:
+            edf = np.maximum(edf, [each.kind(step.fit) * each.count for each in self._every])
         return float(edf @ np.maximum(np.log(self._data.n / np.maximum(edf, 1)), 1))
 
     def _bic(self, step: _Step) -> float:
@@ -287,7 +355,7 @@ class _Walker(CurveCourse[Array]):
     def _auto(self, step: _Step) -> float:
         """The extended BIC (Chen and Chen 2008), with the loss as a likelihood ratio."""
         parts = sum(len(each.parts) for each in self.problem.candidates)
-        search = self._count(step.fit) * np.log(parts)
+        search = self._count(step.fit) * np.log(max(parts, 1))
         return float(self._likelihood_ratio(step) + self._charge(step) + search)
 
     def _likelihood_ratio(self, step: _Step) -> float:
@@ -307,20 +375,10 @@ class _Walker(CurveCourse[Array]):
         problem = rows.moments(0 * scores, scores, noise.variance)
         assert problem.meat is not None
         inverse = rows.equations.inverse(self._full.smoothness.penalty())
-        places = [
-            self._full.design.places[name] for name in {c.name for c in self.problem.candidates}
-        ]
+        names = {each.name for each in self.problem.candidates} or {*self._full.design.terms}
+        places = [own for name, own in self._full.design.places.items() if name in names]
         ratios = noise_ratios(inverse, problem.gram, problem.meat, problem.gram, places)
         return float(2 / (noise.curvature * max(noise.variance, ratios.mean())))
-
-    def _given(
-        self, criterion: Callable[..., float], step: _Step, loss: float, df: float, beta: Array
-    ) -> float:
-        data, count = self._data, sum(each.count for each in self.problem.candidates)
-        residuals = data.y[:, None] - self._levels(step.fit, data)
-        values: dict[str, Any] = {"loss": loss, "df": df, "n": data.n, "p": count, "lam": step.lam}
-        values |= {"beta": beta.copy(), "residuals": residuals}
-        return criterion_value(criterion, values, self.problem.penalty)
 
     def _levels(self, theta: Array, data: Data) -> Array:
         return self.solution(theta).levels_on(data)
@@ -329,16 +387,16 @@ class _Walker(CurveCourse[Array]):
     def _centre(self) -> Array:
         return self._full.centre(self._data.predictors())
 
-    def _held_out(self, lambdas: Array, folds: Array) -> Array:
-        """Each λ's mean loss on rows that its fit has not seen. The smoothness stays."""
+    def held_out(self, lambdas: Array, folds: Array) -> Array:
+        """A fold's rows get the weight 0, so that constraints still see them. Smoothness stays."""
         problem, data, full = self.problem, self._data, self._full
         response = pulled_in(full.loss, data.y, self._centre, self._noise.scale)
 
         def losses(held: Array) -> list[float]:
-            joint, rows = replace(problem.joint, data=data.subset(~held)), data.subset(held)
-            options = problem.choice, problem.stats
-            start = joint.solve(*options, joint.in_working_units(full.point))
-            fold = type(problem)(joint, start, problem.penalty, problem.candidates, *options)
+            trained = data.changed(weights=data.weights * ~held, units=data.units)
+            joint, rows = replace(problem.joint, data=trained), data.subset(held)
+            start = joint.solve(problem.choice, problem.stats, joint.in_working_units(full.point))
+            fold = problem.on(joint, start)
             found = []
             for lam in lambdas.tolist():
                 point = fold.in_users_units(fold.post_selection_fit(fold.solve(lam), lam)[0])

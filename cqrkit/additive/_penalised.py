@@ -8,8 +8,8 @@ penalty takes a curve's or a column's coefficients for all the functions of the 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -25,12 +25,13 @@ from ..problems._blocks import BlockMatrix
 from ..problems._compiler import STRONGEST
 from ..problems._expressions import times
 from ..problems._layout import Values
+from ..problems._regression import Regression
 from ..problems._ridge import RidgeRegression
 from ..problems._user_terms import as_list
 from ..selection._convex import checked_term
 from ..selection._kinks import find_kinks
 from ..selection._own_methods import call, own_df, own_method
-from ..selection._penalised import last_step
+from ..selection._penalised import last_step, reweights
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
 from ..solvers._ridge import GroupRidgeRegression
@@ -42,10 +43,12 @@ from ._layout import GRID_STEPS
 from ._problem import JointProblem
 from ._rows import Point
 
-_ZERO = 1e-6  # residual scales: what a solver leaves of a part of a curve that is 0
+ZERO = 1e-6  # residual scales: what a solver leaves of a part of a curve that is 0
 _ROUNDING = 1e-9  # of the largest norm: what arithmetic leaves of a part that is exactly 0
 _SETTLED = 1e-6  # a change in the coefficients, relative to the largest
 _NUDGE = 1e-7  # residual scales: the step over which a user's penalty's curvature is measured
+
+_Problem = TypeVar("_Problem", bound=Regression)
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ class Candidate:
         Whether a curve's mean is penalised or belongs to the intercept, if it has one.
     unit : float
         The user's coefficient over the standard one.
-    count : int
-        The linear columns that it holds.
+    columns : tuple of int
+        The positions of the linear columns that it holds.
     """
 
     name: str
@@ -76,7 +79,12 @@ class Candidate:
     parts: list[Array]
     level: str | None
     unit: float
-    count: int = 1
+    columns: tuple[int, ...] = ()
+
+    @property
+    def count(self) -> int:
+        """The number of its columns. A curve counts as one."""
+        return len(self.columns) or 1
 
     def size(self, theta: Array) -> float:
         """Its root mean square."""
@@ -123,24 +131,25 @@ def curve_candidates(joint: JointProblem, names: Sequence[str], splits: bool) ->
             block_diag(*own) for own in zip(*(np.split(w, cuts) for w in whitenings), strict=True)
         ]
         squares = known[key] if level == "penalised" else variances
-        index, unit = _index(joint, name), joint.noise.scale / term.scale
+        index, unit = index_of(joint, name), joint.noise.scale / term.scale
         found.append(Candidate(name, index, squares, parts, level, unit))
     return found
 
 
 def column_candidates(joint: JointProblem, groups: Sequence[Sequence[int]]) -> list[Candidate]:
     """Describe some groups of linear columns. A norm is the root mean square of their slopes."""
-    every, scales = _index(joint, LINEAR), joint.smoothness.design.terms[LINEAR].scale
+    every, scales = index_of(joint, LINEAR), joint.smoothness.design.terms[LINEAR].scale
     found = []
     for group in map(list, groups):
         index, count = every[:, group], len(group)
         parts = [np.eye(index.size) / np.sqrt(count)]
         unit = joint.noise.scale / scales[group].mean()
-        found.append(Candidate(LINEAR, index, np.eye(count) / count, parts, None, unit, count))
+        found.append(Candidate(LINEAR, index, np.eye(count) / count, parts, None, unit, (*group,)))
     return found
 
 
-def _index(joint: JointProblem, name: str) -> Array:
+def index_of(joint: JointProblem, name: str) -> Array:
+    """Give the places of a term's coefficients among the unknowns, as (functions, size)."""
     design, count = joint.smoothness.design, len(joint.smoothness.roots)
     places = np.arange(count * design.size).reshape(count, -1)
     return joint.loss.q - count + places[:, design.places[name]]
@@ -150,7 +159,15 @@ class Bend(NamedTuple):
     """How a penalty acts on one candidate near a solution."""
 
     directions: Array  # columns that span the changes which no kink holds back
-    curvature: Array  # the second derivatives along them, before the multiplier
+    curvature: Array  # the second derivatives in its coefficients, before the multiplier
+
+
+class Freedom(NamedTuple):
+    """The same for all the unknowns but the groups'."""
+
+    span: Array
+    curvature: Array  # in the units of the rows' cross-products
+    unknown: Array  # marks the unknowns of which the penalty tells neither
 
 
 class PenalisedJoint(ABC):
@@ -161,6 +178,8 @@ class PenalisedJoint(ABC):
     mean the same for every loss. That on linear columns has the factor ``n q`` of `SelectStage`.
     """
 
+    acts_anywhere = False  # or only on the candidates
+
     def __init__(
         self,
         joint: JointProblem,
@@ -169,8 +188,11 @@ class PenalisedJoint(ABC):
         candidates: Sequence[Candidate],
         choice: SolverChoice,
         stats: SolveStats,
+        scale: float = 1.0,
     ) -> None:
         self.joint = joint
+        self.start = full
+        self.scale = scale
         self.penalty = penalty
         self.candidates = candidates
         self.choice = choice
@@ -181,24 +203,59 @@ class PenalisedJoint(ABC):
         self._factor = working.units.factor
         self._centre = np.pad(working.centre, (0, working.size - len(working.centre)))
         self.full = self._last = working.start - self._centre
-        noise = joint.noise
-        self._is_linear = candidates[0].name == LINEAR
-        self._curvature = joint.loss.q / noise.scale if self._is_linear else noise.curvature
-        self._multiplier = self._curvature * joint.rows.total_weight * noise.scale**2
+        self._is_linear = all(each.name == LINEAR for each in candidates)
+        self.loss_size = joint.given_loss.size_at(joint.noise.scale)
 
-    @abstractmethod
+    def on(self, joint: JointProblem, full: Point) -> Self:
+        """Give the problem for other rows, whose solution without the penalty is ``full``."""
+        options = self.choice, self.stats, self.scale
+        return type(self)(joint, full, self.penalty, self.candidates, *options)
+
+    @property
+    def multiplier(self) -> float:
+        noise = self.joint.noise
+        of_a_row = noise.curvature * noise.scale**2
+        of_a_row = self.joint.loss.q * self.loss_size if self._is_linear else of_a_row
+        return self.scale * self.joint.rows.total_weight * of_a_row
+
+    def first_lam(self) -> float:
+        """Give a power of 10 from which to look for the λ of the smallest model."""
+        sizes = (each.size(self.full) for each in self.candidates)
+        return float(10.0 ** np.ceil(np.log10(max([1e-3, *sizes]))))
+
     def solve(self, lam: float) -> Array:
         """Find the solution. What the penalty makes 0 or constant is exactly so."""
+        return self._solution(self._last_weights(lam))
+
+    def _last_weights(self, lam: float) -> Array:
+        def settled(one: Array, other: Array) -> bool:
+            return bool(np.abs(one - other).max() <= _SETTLED * max(np.abs(other).max(), 1))
+
+        about = partial(self.weights, lam=lam)
+        return last_step(self.penalty, self.full, about, self._solution, settled)
+
+    def weights(self, first: Array, lam: float) -> Array:
+        """Give a weight for each of `terms`. A concave penalty takes them at ``first``."""
+        return np.array([lam])
 
     @abstractmethod
+    def terms(self, named: Values, standard: cp.Expression) -> list[cp.Expression]:
+        """The terms, of the named variables or of the standard coefficients."""
+
+    @abstractmethod
+    def exact(self, theta: Array, weights: Array) -> Array:
+        """Clear what a solver has left of the parts that are 0."""
+
+    def exact_row(self, row: Array) -> Array:
+        """Do the same for the variables in the user's units."""
+        return row
+
     def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
         """Each candidate's `Bend`, or None where the penalty does not tell it."""
+        sizes = (each.index.size for each in self.candidates)
+        return [Bend(np.eye(size), np.zeros((size, size))) for size in sizes]
 
-    @abstractmethod
-    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
-        """The terms that the weights of `_solution` multiply."""
-
-    def _constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
+    def constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
         return []
 
     def post_selection_fit(self, theta: Array, lam: float) -> tuple[Array, float]:
@@ -206,12 +263,30 @@ class PenalisedJoint(ABC):
         return theta, lam
 
     def is_shrunk(self, lam: float) -> Array:
-        """Mark the candidates on which the penalty pulls."""
-        return np.full(len(self.candidates), lam > 0)
+        """Mark the unknowns on which the penalty pulls."""
+        pulls = np.zeros(len(self.full), bool)
+        for each, weight in zip(self.candidates, self._pulls(lam), strict=True):
+            pulls[each.index] = weight > 0
+        return pulls
+
+    def _pulls(self, lam: float) -> Sequence[float]:
+        return [lam] * len(self.candidates)
+
+    def row_of(self, theta: Array) -> Array:
+        """Give the layout's row, in the user's units."""
+        assert self.working.units is not None
+        return self.working.units.to_user(theta + self._centre)
 
     def in_users_units(self, theta: Array) -> Point:
         """Undo the standard units."""
-        return self.joint.solution_of(self.working, theta + self._centre)
+        return self.joint.from_row(self.exact_row(self.row_of(theta)))
+
+    def of_row(self, row: Array, lam: float) -> Array:
+        """Give the solution for which another solver has found this row of the layout."""
+        start = self.joint.in_working_units(self.joint.from_row(row))
+        working = self.joint.working(start)
+        theta = working.start - np.pad(working.centre, (0, working.size - len(working.centre)))
+        return self.exact(theta, self.weights(self.full, lam))
 
     def loss(self, theta: Array) -> float:
         """The sum of the losses and `group_penalty`, in the user's units."""
@@ -225,82 +300,92 @@ class PenalisedJoint(ABC):
 
     def edf(self, theta: Array, lam: float) -> Array:
         """Each unknown's share of the trace of the fit's slope in the response."""
-        rows, smoothness = self.joint.rows, self.joint.smoothness
-        count = self.working.patterns.shape[1]
-        grams = [
-            (rows.ungrouped if j else rows).equations.gram for j in range(len(smoothness.roots))
-        ]
-        gram = block_diag(np.eye(count), *grams)
-        penalty = block_diag(np.zeros((count, count)), *map(smoothness.penalty, range(len(grams))))
+        span, curvature, unknown = self.freedom(theta, lam)
+        return np.where(unknown, np.nan, self._shares(span, curvature))
 
-        # Each candidate's coefficients give way to as many directions as it has, and the rest to 0.
-        span, added = np.eye(len(gram)), np.zeros(gram.shape)
-        unknown = np.zeros(len(gram), bool)
-        strength = rows.total_weight * self._curvature / smoothness.noise.curvature
+    def unpenalised_edf(self) -> Array:
+        """The same without the penalty."""
+        return self._shares(np.eye(len(self.working.centre)), 0.0)
+
+    def _shares(self, span: Any, curvature: Array | float) -> Array:
+        rows, smoothness = self.joint.rows, self.joint.smoothness
+        count, functions = self.working.patterns.shape[1], range(len(smoothness.roots))
+        grams = [(rows.ungrouped if j else rows).equations.gram for j in functions]
+        gram = block_diag(np.eye(count), *grams)
+        penalty = block_diag(np.zeros((count, count)), *map(smoothness.penalty, functions))
+        span = sparse.csr_array(span)
+        hessian = with_ridge(span.T @ (gram + penalty + curvature) @ span)
+        return span.multiply(np.linalg.solve(hessian, span.T @ gram).T).sum(axis=1)
+
+    def freedom(self, theta: Array, lam: float) -> Freedom:
+        """Each candidate's coefficients give way to as many directions as it has."""
+        size, noise = len(self.working.centre), self.joint.noise
+        span, curvature, unknown = np.eye(size), np.zeros((size, size)), np.zeros(size, bool)
+        strength = self.multiplier / (noise.curvature * noise.scale**2)
         for each, bend in zip(self.candidates, self._bends(theta, lam), strict=True):
             index = each.index.ravel()
             if (kind := each.kind(theta)) == 0 or (kind == 1 and each.level):
                 width = int(kind == 1 or each.level == "free")
                 directions = np.kron(np.eye(len(each.index)), np.ones((len(each.squares), width)))
-                bend = Bend(directions, np.zeros((directions.shape[1],) * 2))
+                bend = Bend(directions, np.zeros((len(index), len(index))))
             if bend is None:
                 unknown[index] = True
                 continue
-            used = index[: bend.directions.shape[1]]
             span[:, index] = 0
-            span[index[:, None], used] = bend.directions
-            added[used[:, None], used] = strength * bend.curvature
-        free = np.flatnonzero(span.any(axis=0))
-        span = sparse.csr_array(span[:, free])
-        gram = span.T @ gram @ span
-        penalty = span.T @ penalty @ span + added[np.ix_(free, free)]
-        shares = np.zeros(len(unknown))
-        shares[free] = np.linalg.solve(with_ridge(gram + penalty), gram).diagonal()
-        return np.where(unknown, np.nan, shares)
+            span[index[:, None], index[: bend.directions.shape[1]]] = bend.directions
+            curvature[index[:, None], index] = strength * bend.curvature
+        return Freedom(span[:, span.any(axis=0)], curvature, unknown)
 
     def _solution(self, weights: Array) -> Array:
         """Solve with these weights for the terms."""
-        lam = np.r_[1.0, self._multiplier * weights]
-        problem = replace(self._whole, lam=lam, start=self._last + self._centre)
+        problem = self._weighted(self._whole, weights)
         if self._solvers is None:
             self._solvers = Solvers(problem, self.choice, self.stats)
-        self._last = self._solvers.solve(problem) - self._centre
-        return self._last.copy()
+        self._last = self._solvers.solve(replace(problem, start=self._last + self._centre))
+        self._last = self._last - self._centre
+        return self.exact(self._last.copy(), weights)
+
+    def _weighted(self, problem: _Problem, weights: Array) -> _Problem:
+        return replace(problem, lam=np.r_[1.0, self.multiplier * weights])
+
+    def regression(self, lam: float) -> Regression:
+        """Give the problem in the user's units. With several steps it is the last step's."""
+        return self._weighted(self._with_terms(self.joint.regression()), self._last_weights(lam))
+
+    def duals(self, solution: Point, lam: float) -> list[Array] | None:
+        """Give the dual values of the user's constraints."""
+        return self.joint.duals(
+            solution, working=lambda: self._weighted(self._whole, self._last_weights(lam))
+        )
 
     @cached_property
     def _whole(self) -> RidgeRegression:
-        """The problem whose penalty is a vector: the roughness, and then the further terms."""
-        working, joint = self.working, self.joint
+        return self._with_terms(self.working)
+
+    def _with_terms(self, plain: _Problem) -> _Problem:
+        """Make a problem's penalty a vector: the roughness, and then the further terms."""
+        joint = self.joint
         design, functions = joint.smoothness.design, joint.smoothness.functions
 
         def standard(named: Values) -> cp.Expression:
             own = joint.layout.coefficients(named)
             own = own if functions is None else np.linalg.pinv(functions) @ own
             own = times(design.to_working / joint.noise.scale, own.T).flatten("F")
-            return cp.hstack([np.zeros(working.patterns.shape[1]), own])
+            return cp.hstack([np.zeros(self.working.patterns.shape[1]), own])
 
         def penalty(named: Values) -> cp.Expression:
-            roughness = working.penalty(named) if working.penalty else cp.Constant(0.0)
-            return cp.hstack([roughness, *self._terms(standard(named))])
+            roughness = plain.penalty(named) if plain.penalty else cp.Constant(0.0)
+            return cp.hstack([roughness, *self.terms(named, standard(named))])
 
         def constraints(named: Values) -> list[cp.Constraint]:
-            assert working.penalty_constraints is not None
-            return working.penalty_constraints(named) + self._constraints(standard(named))
+            assert plain.penalty_constraints is not None
+            return plain.penalty_constraints(named) + self.constraints(standard(named))
 
-        return replace(working, penalty=penalty, penalty_constraints=constraints)
+        return replace(plain, penalty=penalty, penalty_constraints=constraints)
 
 
 class PenalisedNorms(PenalisedJoint):
     """A weighted sum of the norms of the candidates' parts."""
-
-    def solve(self, lam: float) -> Array:
-        def settled(one: Array, other: Array) -> bool:
-            return bool(np.abs(one - other).max() <= _SETTLED * max(np.abs(other).max(), 1))
-
-        def about(theta: Array) -> Array:
-            return self._weights(theta, lam)
-
-        return self._exact(last_step(self.penalty, self.full, about, self._exact, settled))
 
     def post_selection_fit(self, theta: Array, lam: float) -> tuple[Array, float]:
         """Refit what a `CurveLasso` or a `Structure` selects, without it (the relaxed lasso)."""
@@ -311,12 +396,12 @@ class PenalisedNorms(PenalisedJoint):
             own[0] = own.any()  # a curve that varies has its mean too
         if (key := np.concatenate(kept).tobytes()) not in self._refits:
             last = self._last
-            self._refits[key] = self._exact(np.where(np.concatenate(kept), 0.0, self._strongest))
+            self._refits[key] = self._solution(np.where(np.concatenate(kept), 0.0, self._strongest))
             self._last = last
         return self._refits[key], 0.0
 
-    def is_shrunk(self, lam: float) -> Array:
-        return np.array([own.any() for own in self._by_candidate(self._weights(self.full, lam))])
+    def _pulls(self, lam: float) -> Sequence[float]:
+        return [own.max() for own in self._by_candidate(self.weights(self.full, lam))]
 
     @cached_property
     def _refits(self) -> dict[bytes, Array]:
@@ -338,7 +423,7 @@ class PenalisedNorms(PenalisedJoint):
         """A weight that no part withstands, unless a constraint holds it away from 0."""
         return STRONGEST * max(1.0, *(each.size(self.full) for each in self.candidates))
 
-    def _weights(self, first: Array, lam: float) -> Array:
+    def weights(self, first: Array, lam: float) -> Array:
         sizes = np.maximum(self._norms(first), 1e-12)
         if isinstance(self.penalty, CurveLasso | Structure):
             return np.minimum(lam / sizes, self._strongest)
@@ -347,12 +432,11 @@ class PenalisedNorms(PenalisedJoint):
             weights = weights_at(self.penalty, sizes, lam, Grouping([])).l1
         else:
             weights = weights_at(self.penalty, sizes * units, lam, Grouping([])).l1
-            weights *= units / self.joint.noise.scale if self._is_linear else 1 / units
+            weights *= units / self.loss_size if self._is_linear else 1 / units
         return np.minimum(counts * weights, self._strongest)
 
-    def _exact(self, weights: Array) -> Array:
-        theta = self._solution(weights)
-        is_zero = self._by_candidate((self._norms(theta) <= _ZERO) & (weights > 0))
+    def exact(self, theta: Array, weights: Array) -> Array:
+        is_zero = self._by_candidate((self._norms(theta) <= ZERO) & (weights > 0))
         for each, zeros in zip(self.candidates, is_zero, strict=True):
             if zeros[-1]:  # it is flat, and may keep its mean
                 has_mean = each.level == "free" or not zeros[0]
@@ -360,7 +444,7 @@ class PenalisedNorms(PenalisedJoint):
         return theta
 
     def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
-        weights = self._weights(self.full if getattr(self.penalty, "steps", 1) == 1 else theta, lam)
+        weights = self.weights(theta if reweights(self.penalty) else self.full, lam)
         bends: list[Bend | None] = []
         for each, own in zip(self.candidates, self._by_candidate(weights), strict=True):
             whitening = np.vstack(each.parts)
@@ -371,7 +455,7 @@ class PenalisedNorms(PenalisedJoint):
             bends.append(Bend(np.eye(each.index.size), curvature))
         return bends
 
-    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+    def terms(self, named: Values, standard: cp.Expression) -> list[cp.Expression]:
         return [cp.norm(times(part, standard[each.index.ravel()])) for each, part in self._parts]
 
     @cached_property
@@ -397,31 +481,28 @@ class PenalisedNorms(PenalisedJoint):
 class PenalisedSizes(PenalisedJoint):
     """A convex penalty of the linear columns' sizes: the root mean squares of their slopes."""
 
-    def solve(self, lam: float) -> Array:
-        theta = self._solution(np.array([lam]))
+    def exact(self, theta: Array, weights: Array) -> Array:
         for each in self.candidates:
-            theta[each.index] *= each.size(theta) > 10 * _ZERO
+            theta[each.index] *= each.size(theta) > 10 * ZERO
         return theta
 
     @cached_property
     def _sizes(self) -> tuple[cp.Variable, Array, PenaltyContext]:
         """Upper bounds on the sizes, the units in which the penalty sees them, and its context."""
         units = np.array([1.0 if self.penalty.standardize else c.unit for c in self.candidates])
-        sizes = cp.Variable(len(units), name="beta")
-        context = PenaltyContext(units * [each.size(self.full) for each in self.candidates])
+        sizes = cp.Variable(len(units), name="sizes")
+        initial = units * [each.size(self.full) for each in self.candidates]
+        names = [self.joint.data.z_names[each.columns[0]] for each in self.candidates]
+        context = PenaltyContext(initial, names, scales=units / [c.unit for c in self.candidates])
         checked_term(self.penalty, sizes, context)
         return sizes, units, context
 
-    def _bends(self, theta: Array, lam: float) -> list[Bend | None]:
-        sizes = (each.index.size for each in self.candidates)
-        return [Bend(np.eye(size), np.zeros((size, size))) for size in sizes]
-
-    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+    def terms(self, named: Values, standard: cp.Expression) -> list[cp.Expression]:
         sizes, _, context = self._sizes
-        scale = 1.0 if self.penalty.standardize else self.joint.noise.scale
+        scale = 1.0 if self.penalty.standardize else self.loss_size
         return [call(self.penalty.expression, sizes, context) / scale]
 
-    def _constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
+    def constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
         sizes, units, _ = self._sizes
         norms = cp.hstack([cp.norm(standard[each.index.ravel()]) for each in self.candidates])
         return [cp.multiply(units, norms) <= sizes]
@@ -430,8 +511,7 @@ class PenalisedSizes(PenalisedJoint):
 class PenalisedValues(PenalisedJoint):
     """A user's convex penalty of each curve's values on a grid, for each function of the level."""
 
-    def solve(self, lam: float) -> Array:
-        theta = self._solution(np.array([lam]))
+    def exact(self, theta: Array, weights: Array) -> Array:
         for index, own in self._each:
             theta[index] = own.exact(theta[index])
         return theta
@@ -447,8 +527,9 @@ class PenalisedValues(PenalisedJoint):
                 values = columns_of(term.effect, self.joint.data, self.joint.data.predictors())[0]
                 means = self.joint.data.counts @ basis_of(term.effect, values) / self.joint.data.n
                 basis -= basis.sum(axis=1, keepdims=True) * means
+            scale = 1 / each.unit if self.penalty.standardize else 1.0
             found.append(
-                [_OwnPenalty(self.penalty, basis, self.full[at], grid) for at in each.index]
+                [_OwnPenalty(self.penalty, basis, self.full[at], grid, scale) for at in each.index]
             )
         return found
 
@@ -460,7 +541,7 @@ class PenalisedValues(PenalisedJoint):
     def edf(self, theta: Array, lam: float) -> Array:
         if own_method(self.penalty, "df") is None:
             return super().edf(theta, lam)
-        shares = super().edf(self.full, 0.0)
+        shares = self.unpenalised_edf()
         for index, own in self._each:
             shares[index] = own_df(self.penalty, own.basis @ theta[index], own.context) / len(index)
         return shares
@@ -478,10 +559,10 @@ class PenalisedValues(PenalisedJoint):
     def _called(self, method: Callable[..., Any], standard: cp.Expression) -> list[Any]:
         return [call(method, times(own.basis, standard[at]), own.context) for at, own in self._each]
 
-    def _terms(self, standard: cp.Expression) -> list[cp.Expression]:
+    def terms(self, named: Values, standard: cp.Expression) -> list[cp.Expression]:
         return [sum(self._called(self.penalty.expression, standard))]
 
-    def _constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
+    def constraints(self, standard: cp.Expression) -> list[cp.Constraint]:
         if (method := own_method(self.penalty, "constraints")) is None:
             return []
         return [each for own in self._called(method, standard) for each in as_list(own)]
@@ -490,9 +571,11 @@ class PenalisedValues(PenalisedJoint):
 class _OwnPenalty:
     """A user's penalty on one curve, as a function of that curve's standard coefficients."""
 
-    def __init__(self, penalty: ConvexPenalty, basis: Array, first: Array, grid: Array) -> None:
+    def __init__(
+        self, penalty: ConvexPenalty, basis: Array, first: Array, grid: Array, scale: float
+    ) -> None:
         self.basis = basis
-        self.context = PenaltyContext(basis @ first, u=grid)
+        self.context = PenaltyContext(basis @ first, u=grid, scales=np.full(len(grid), scale))
         self._values = cp.Variable(len(grid), name="curve")
         self._term = checked_term(penalty, self._values, self.context)
         is_alone = [each.id for each in self._term.variables()] == [self._values.id]
@@ -504,9 +587,9 @@ class _OwnPenalty:
         """Make exact the zeros and the ties that the solver has found."""
         if self._kinks is not None:
             coefficients = self._kinks.exact(coefficients, self._noise)
-        if np.abs(coefficients).max() <= _ZERO:
+        if np.abs(coefficients).max() <= ZERO:
             return 0.0 * coefficients
-        if np.ptp(coefficients) <= _ZERO:
+        if np.ptp(coefficients) <= ZERO:
             return np.full(len(coefficients), coefficients.mean())
         return coefficients
 
@@ -517,12 +600,12 @@ class _OwnPenalty:
         directions = np.eye(len(coefficients))
         if self._kinks is not None:
             directions = self._kinks.free_directions(coefficients, self._noise)
-        count = directions.shape[1]
-        if self._term.is_pwl() or not count:
-            return Bend(directions, np.zeros((count, count)))
+        if self._term.is_pwl() or not directions.size:
+            return Bend(directions, np.zeros((len(directions),) * 2))
         nudged = [self._gradient(coefficients + _NUDGE * each) for each in directions.T]
         rises = (np.array(nudged) - self._gradient(coefficients)) @ directions / _NUDGE
-        return Bend(directions, lam * (rises + rises.T) / 2)
+        back = np.linalg.pinv(directions)
+        return Bend(directions, lam * back.T @ (rises + rises.T) @ back / 2)
 
     def _gradient(self, coefficients: Array) -> Array:
         self._values.value = self.basis @ coefficients

@@ -60,6 +60,12 @@ class JointProblem:
         noise = self.smoothness.noise
         return noise if self.rounds_corners else noise._replace(width=0.0)
 
+    @property
+    def is_separate(self) -> bool:
+        """Whether each level has slopes of its own, which nothing holds near the others'."""
+        roots = [root for each in self.smoothness.roots[1:] for root in each.values()]
+        return bool(roots) and not any(root.any() for root in roots)
+
     @cached_property
     def layout(self) -> JointLayout:
         """The names of the unknowns."""
@@ -233,10 +239,20 @@ class JointProblem:
 
         return solve
 
-    def duals(self, solution: Point, functions: int | None = None) -> list[Array] | None:
-        """The dual values of ``constraints`` in the user's units, or of the first few functions."""
+    def duals(
+        self,
+        solution: Point,
+        functions: int | None = None,
+        working: Callable[[], Regression] | None = None,
+    ) -> list[Array] | None:
+        """The dual values of ``constraints`` in the user's units, or of the first few functions.
+
+        ``working`` builds the problem, if a penalty has added to it.
+        """
         if not self.constraints:
             return []
         user = self.layout.user_terms(as_list(self.constraints)[:functions])
         view = self.layout.views(self.layout.split(self.to_row(solution)))[0]
-        return user_duals(user, view, lambda: self.working(self.in_working_units(solution)))
+        return user_duals(
+            user, view, working or (lambda: self.working(self.in_working_units(solution)))
+        )

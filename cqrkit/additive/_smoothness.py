@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import null_space
 
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.splines import Spline
@@ -398,8 +399,10 @@ def without_shrinkage(
 ) -> tuple[Data, Smoothness, Point]:
     """The like of `choose_shrinkage` for a linear model whose levels all have free slopes."""
     smoothness, start = choose_smoothness(data, loss, Effects(), Spline(), width)
-    smoothness = replace(smoothness, roots=smoothness.roots * loss.q, functions=np.eye(loss.q))
-    return data, smoothness, Point(np.zeros(loss.q), np.tile(start.coefficients, (loss.q, 1)))
+    functions = np.c_[np.ones(loss.q), np.sqrt(loss.q) * null_space(np.ones((1, loss.q)))]
+    smoothness = replace(smoothness, roots=smoothness.roots * loss.q, functions=functions)
+    coefficients = np.pad(start.coefficients, [(0, loss.q - 1), (0, 0)])
+    return data, smoothness, Point(np.zeros(loss.q), coefficients)
 
 
 def _refuse_too_many(design: Design, q: int) -> None:

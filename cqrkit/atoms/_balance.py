@@ -20,6 +20,7 @@ _FAIR = 100.0  # sizes within this factor of 1 are left alone
 _DEGREES = {
     **dict.fromkeys(["abs", "maximum", "minimum", "max", "min", "sum_largest"], 1),
     **dict.fromkeys(["norm1", "norm_inf", "Pnorm", "GeoMean", "geo_mean"], 1),
+    **dict.fromkeys(["normNuc", "sigma_max"], 1),
     **dict.fromkeys(["quad_over_lin", "QuadForm", "huber", "HuberAtom"], 2),
 }
 """By class name, because cvxpy exports many of these only as functions."""

@@ -11,9 +11,13 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, field
 from functools import wraps
+from itertools import product
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
+
+from ..errors import ParameterError
+from .tune import Tune
 
 DEFAULTS: dict[str, Any] = {"groups": None, "initial": "auto", "criterion": None, "on": None}
 
@@ -60,16 +64,19 @@ def changed_keywords(atom: Any, **values: Any) -> Any:
 def with_keywords(kind: _Class) -> _Class:
     """Let a dataclass's ``__init__`` take the keywords, and its ``repr`` show them."""
     own: Any = vars(kind)
-    initialise = own.get("__init__")
-    if not inspect.isfunction(initialise) or hasattr(initialise, "__signature__"):
-        return kind
-    if "_keywords" not in (initialise.__kwdefaults__ or {}):  # written by hand
+    initialise: Any = own.get("__init__")
+    if not is_generated(initialise) or hasattr(initialise, "__signature__"):
         return kind
     changed: Any = kind
     changed.__init__ = _taking_keywords(initialise)
     if "__repr__" in own:
         changed.__repr__ = _showing_keywords(own["__repr__"])
     return kind
+
+
+def is_generated(initialise: Any) -> bool:
+    """Whether the ``__init__`` of a class that takes the keywords is a dataclass's own."""
+    return "_keywords" in (getattr(inspect.unwrap(initialise), "__kwdefaults__", None) or {})
 
 
 def _taking_keywords(initialise: Callable[..., None]) -> Callable[..., None]:
@@ -80,7 +87,16 @@ def _taking_keywords(initialise: Callable[..., None]) -> Callable[..., None]:
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
         given = {name: kwargs.pop(name) for name in free if name in kwargs}
         kwargs["_keywords"] = _merged(kwargs.get("_keywords", ()), given)
-        initialise(self, *args, **kwargs)
+        if not any(isinstance(each, Tune) for each in (*args, *kwargs.values())):
+            return initialise(self, *args, **kwargs)
+        # The class's own checks see each value in turn, and then the `Tune` takes its place again.
+        arguments = dict(list(signature.bind(self, *args, **kwargs).arguments.items())[1:])
+        tuned = {name: each for name, each in arguments.items() if isinstance(each, Tune)}
+        if "exempt" in tuned:
+            raise ParameterError("exempt cannot be tuned; compare its values with GridSearchCV.")
+        for values in product(*(each.values for each in tuned.values())):
+            initialise(self, **arguments | dict(zip(tuned, values, strict=True)))
+        vars(self).update(tuned)
 
     shown = [each for each in signature.parameters.values() if each.name != "_keywords"]
     for name in free:

@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import cvxpy as cp
 import numpy as np
@@ -172,6 +172,10 @@ class Loss:
     array of shape ``(n, q)``. It is then minimised by Newton's method, which is far faster. The
     derivative is checked against the expression; if they differ, cqrkit warns and does without it.
 
+    A smooth, convex loss that no cvxpy atom gives may be written in NumPy alone. It then defines
+    ``value(self, residuals)`` and ``derivative``, and no expression. Only ``solver="auto"`` can
+    minimise it, and its stages have no ``problem()``.
+
     Attributes
     ----------
     q : int
@@ -193,13 +197,30 @@ class Loss:
 
     def expression(self, residuals: cp.Expression) -> cp.Expression:
         """Give the loss of each residual: a convex expression of the same shape, ``(n, q)``."""
-        raise ParameterError(f"{type(self).__name__} must define expression(self, residuals).")
+        if self.has_expression:
+            raise ParameterError(
+                f"{type(self).__name__} must define expression(self, residuals), or else both "
+                "value and derivative in NumPy."
+            )
+        raise ParameterError(
+            f"{type(self).__name__} is written in NumPy, so cvxpy cannot be given it. It has no "
+            'problem(), and is solved only with solver="auto", and only where Newton\'s method '
+            "converges. For anything else, define expression(self, residuals)."
+        )
+
+    @property
+    def has_expression(self) -> bool:
+        """False for a loss that is written in NumPy alone. It is not part of the API."""
+        is_given = getattr(self.expression, "__func__", None) is not Loss.expression
+        return is_given or _given(self, "value") is None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
     def value_at(self, residuals: Array) -> Array:
-        """Evaluate `expression` on numbers."""
+        """Evaluate the loss on numbers."""
+        if not self.has_expression:
+            return np.asarray(_given(self, "value")(residuals), float)
         return np.asarray(self.expression(cp.Constant(residuals)).value)
 
     def derivative_at(self, residuals: Array, step: float | Array) -> Array:
@@ -214,6 +235,8 @@ class Loss:
 
     def validate_for(self, stage: str) -> None:
         """Refuse a loss that a stage cannot minimise."""
+        if not self.has_expression:
+            return _validate_numpy_loss(self)
         residuals = cp.Variable((3, self.q))
         with users_method(self, "expression", "cvxpy expressions, so write it with cvxpy's atoms"):
             value = self.expression(residuals)
@@ -242,7 +265,7 @@ class Loss:
     @property
     def smooth_form(self) -> SmoothForm | None:
         """The exact derivatives, if the loss is smooth and they are known."""
-        derivative = _given_derivative(self)
+        derivative = _given(self)
         if derivative is None or _fault(derivative, self):
             return None
         return GivenDerivative(derivative)
@@ -289,6 +312,10 @@ class _Rescaled(Loss):
         self._scale = scale
         self._size = size
 
+    @property
+    def has_expression(self) -> bool:
+        return self._loss.has_expression
+
     def expression(self, residuals: cp.Expression) -> cp.Expression:
         return balanced(self._loss.expression(self._scale * residuals)) / self._size
 
@@ -296,9 +323,7 @@ class _Rescaled(Loss):
         return self._loss.value_at(self._scale * residuals) / self._size
 
     def derivative(self, residuals: Array) -> Array:
-        given = _given_derivative(self._loss)
-        assert given is not None
-        return np.multiply(given(self._scale * residuals), self._scale / self._size)
+        return np.multiply(_given(self._loss)(self._scale * residuals), self._scale / self._size)
 
     @cached_property
     def smooth_form(self) -> SmoothForm | None:
@@ -310,10 +335,10 @@ class _Rescaled(Loss):
         return repr(self._loss)
 
 
-def _given_derivative(loss: Loss) -> Callable[[Array], Array] | None:
-    """Give the loss's ``derivative``, unless that name is absent or means something else."""
+def _given(loss: Loss, method: str = "derivative") -> Any:
+    """Give a method of the residuals, unless that name is absent or means something else."""
     try:
-        candidate = getattr(loss, "derivative", None)
+        candidate = getattr(loss, method, None)
     except Exception:  # it is a property, and so not the method
         return None
     return candidate if takes_one_argument(candidate) else None
@@ -324,7 +349,8 @@ def _fault(derivative: Callable[[Array], Array], loss: Loss) -> str | None:
     residuals = cp.Variable((2, loss.q))
     residuals.value = np.outer([-_FAR, _FAR], np.ones(loss.q))
     with np.errstate(all="ignore"):
-        if any(np.any(each.violation() > 0) for each in loss.expression(residuals).domain):
+        domain = loss.expression(residuals).domain if loss.has_expression else []
+        if any(np.any(each.violation() > 0) for each in domain):
             return (
                 "belongs to a loss whose domain lacks some residuals, which the fit must then "
                 "avoid (cp.power(r, 6) lacks r < 0, and cp.power(cp.abs(r), 6) lacks none)"
@@ -332,9 +358,27 @@ def _fault(derivative: Callable[[Array], Array], loss: Loss) -> str | None:
     return derivative_fault(derivative, loss.value_at, loss.q)
 
 
+def _validate_numpy_loss(loss: Loss) -> None:
+    name = type(loss).__name__
+    if (derivative := _given(loss)) is None:
+        raise ParameterError(f"{name} has a value and no expression; define its derivative too.")
+    points = np.outer(np.r_[-(2.0 ** _OCTAVES[::-1]), 2.0**_OCTAVES], np.ones(loss.q))
+    with users_method(loss, "value", "a NumPy array"), np.errstate(all="ignore"):
+        if loss.value_at(points).shape != points.shape:
+            raise ParameterError(f"{name}.value must give one loss for each residual; do not sum.")
+    with users_method(loss, "derivative", "a NumPy array"), np.errstate(all="ignore"):
+        slopes = np.broadcast_to(derivative(points), points.shape)
+        if (np.diff(slopes, axis=0) < -1e-9 * np.abs(slopes[1:])).any():
+            raise NotConvexError(f"{name}.derivative falls, so the loss is not convex; it must be.")
+    _warn_of_derivative(loss, type(loss))
+
+
 def _warn_of_derivative(loss: Loss, kind: type) -> None:
-    derivative = _given_derivative(loss)
+    derivative = _given(loss)
     if derivative is not None and (fault := _fault(derivative, loss)):
+        if not loss.has_expression:
+            fault = fault.replace("expression", "value")
+            raise ParameterError(f"{kind.__name__}.derivative {fault}; correct one of the two.")
         warn(
             CqrkitWarning(
                 f"{kind.__name__}.derivative {fault}, so it is not used and the fit is slower. It "

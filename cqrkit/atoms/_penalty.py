@@ -24,8 +24,9 @@ from ..support._arguments import (
     vector,
 )
 from ..support._stats import Array
-from ._keywords import SharedKeywords, comparable, keyword, with_keywords
+from ._keywords import comparable, keyword, with_keywords
 from ._reweighting import check_on
+from ._sums import BasePenalty
 
 Rule = Literal["auto", "bic", "hbic", "cv"]
 Strength = float | Sequence[float] | Array | Rule
@@ -38,8 +39,8 @@ _CRITERION_ARGUMENTS = ["loss", "df", "n", "p", "lam", "beta", "residuals"]
 
 @with_keywords
 @dataclass(frozen=True)
-class Penalty(SharedKeywords):
-    """The options of every penalty, which the docstring of `ConcavePenalty` describes."""
+class ColumnPenalty(BasePenalty):
+    """The options of a penalty on the columns, which `ConcavePenalty` describes."""
 
     lam: Strength = "bic"
     _: KW_ONLY
@@ -52,15 +53,20 @@ class Penalty(SharedKeywords):
         on: Callable[[Any], Any] | ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        if (values := lam_values(self.lam)) is not None:
-            object.__setattr__(self, "lam", comparable(values))
+        check_strength(self)
         flag("standardize", self.standardize)
         _check_initial(keyword(self, "initial"))
-        _check_criterion(keyword(self, "criterion"), self.lam)
         check_groups(keyword(self, "groups"))
         check_on(keyword(self, "on"))
         if keyword(self, "on") is not None and keyword(self, "groups") is not None:
             raise ParameterError("on and groups both say what the penalty acts on; give only one.")
+
+
+def check_strength(penalty: BasePenalty) -> None:
+    """Check a new penalty's ``lam`` and ``criterion``, and put any values of λ in order."""
+    if (values := lam_values(penalty.lam)) is not None:
+        object.__setattr__(penalty, "lam", comparable(values))
+    _check_criterion(keyword(penalty, "criterion"), penalty.lam)
 
 
 def lam_values(lam: Any) -> Array | None:
@@ -132,6 +138,7 @@ class PenaltyContext:
     names : sequence of str, optional
     groups : sequence of sequences of str or int, or "terms", default "terms"
     u : array_like of shape (p,), optional
+    scales : array_like of shape (p,), optional
 
     Attributes
     ----------
@@ -142,6 +149,9 @@ class PenaltyContext:
         Each group's positions in ``beta``. Every position is in at least one group.
     u : ndarray of shape (p,), or None
         For a ``curve_penalty``: the index values at which it sees the curve.
+    scales : ndarray of shape (p,)
+        The penalty's ``beta`` is these times the coefficients in the data's units. They are 1 with
+        ``standardize=False``. So ``beta - context.scales * target`` is the distance from a target.
 
     Examples
     --------
@@ -160,10 +170,12 @@ class PenaltyContext:
         groups: Groups = "terms",
         *,
         u: ArrayLike | None = None,
+        scales: ArrayLike | None = None,
     ) -> None:
         self.u = None if u is None else vector(u)
         self.initial = vector(initial)
         count = len(self.initial)
+        self.scales = np.ones(count) if scales is None else vector(scales)
         self.names = tuple(f"z{j}" for j in range(count)) if names is None else tuple(names)
         if not count or len(self.names) != count or not np.isfinite(self.initial).all():
             raise ParameterError("initial must hold a finite number for each coefficient's name.")

@@ -7,7 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Literal, TypeAlias
 
 from ..support._arguments import strength
-from ._penalty import Penalty, Strength, lam_values
+from ._penalty import Strength, lam_values
+from ._sums import BasePenalty
 
 __all__ = ["CurveLasso", "Structure"]
 
@@ -84,5 +85,5 @@ class Structure:
             object.__setattr__(self, "lam", tuple(values.tolist()))
 
 
-CurvePenalty: TypeAlias = CurveLasso | Structure | Penalty
+CurvePenalty: TypeAlias = CurveLasso | Structure | BasePenalty
 """What ``curve_penalty`` takes."""

@@ -14,11 +14,18 @@ from numpy.typing import ArrayLike
 from scipy.integrate import quad
 
 from ..errors import ParameterError
-from ..support._arguments import is_number, listing, number, one_of, whole_number
+from ..support._arguments import (
+    is_number,
+    listing,
+    number,
+    one_of,
+    required_arguments,
+    whole_number,
+)
 from ..support._stats import Array
 from ..support._subclasses import users_method
 from ._keywords import keyword, with_keywords
-from ._penalty import Groups, Penalty, PenaltyContext, group_positions
+from ._penalty import ColumnPenalty, Groups, PenaltyContext, group_positions
 from ._reweighting import MOST_STEPS, Grouping, overlap, penalised_values, weights_at
 
 __all__ = [
@@ -36,7 +43,7 @@ __all__ = [
 
 @with_keywords
 @dataclass(frozen=True)
-class ConcavePenalty(Penalty):
+class ConcavePenalty(ColumnPenalty):
     """Base of the one-step penalties, ``n q Σ_j p'_λ(|β⁰_j|) |β_j|``, for a first estimate ``β⁰``.
 
     A new one is its `derivative` method. With ``groups``, a group of ``m`` columns has the term
@@ -269,7 +276,7 @@ class AdaptiveLasso(ConcavePenalty):
         return lam / size**self.gamma
 
 
-class ConvexPenalty(Penalty):
+class ConvexPenalty(ColumnPenalty):
     """Base of the convex penalties, ``n q λ P(β)``. A new one is its `expression` method.
 
     It takes the options of `ConcavePenalty`, except ``steps`` and ``on``. A subclass may also
@@ -284,8 +291,12 @@ class ConvexPenalty(Penalty):
       counted in the same way, and shrinkage earns no credit. A penalty that sorts, as SLOPE does
       with ``cp.dotsort``, counts the distinct sizes other than 0. For any other penalty, or one
       with a Euclidean norm of all the coefficients or of ten or more, cross-validation chooses λ.
+    - ``prox(self, values, step)``, which gives the array ``b`` that minimises
+      ``step * P(b) + ‖b − values‖² / 2``. The penalty is then solved by a proximal method, which is
+      far faster than cvxpy. The map is checked against the expression; if they differ, cqrkit
+      warns and does without it.
 
-    Each of the three methods gets a `PenaltyContext` if it asks for a second argument.
+    Each of the other three methods gets a `PenaltyContext` if it asks for a second argument.
 
     Examples
     --------
@@ -321,6 +332,8 @@ class ConvexPenalty(Penalty):
     def expression(self, beta: cp.Expression) -> cp.Expression:
         """Give ``P(β)``, a convex scalar. ``beta`` holds the columns that are not exempt.
 
+        Its entries go by position or by name, as in ``beta["age"]``. If each level has its own
+        slopes, an argument that is called ``level_coef`` gets them all, as (levels, columns).
         Define it as ``expression(self, beta, context)`` to get a `PenaltyContext` too.
         """
         raise ParameterError(f"{type(self).__name__} must define expression(self, beta).")
@@ -328,6 +341,10 @@ class ConvexPenalty(Penalty):
     def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
         """Give the penalty with any column names turned into positions in ``beta``."""
         return self
+
+    def _variables(self, is_by_level: bool) -> list[str]:
+        asks = is_by_level and required_arguments(self.expression)[:1] == ["level_coef"]
+        return ["level_coef"] * asks
 
 
 @with_keywords
@@ -354,6 +371,11 @@ class ElasticNet(ConvexPenalty):
 
     def expression(self, beta: cp.Expression) -> cp.Expression:
         return self.l1_ratio * cp.norm1(beta) + (1 - self.l1_ratio) / 2 * cp.sum_squares(beta)
+
+    def prox(self, values: Array, step: float) -> Array:
+        """Give the ``b`` that minimises ``step P(b) + ‖b − values‖² / 2``."""
+        sizes = np.maximum(np.abs(values) - step * self.l1_ratio, 0)
+        return np.sign(values) * sizes / (1 + step * (1 - self.l1_ratio))
 
 
 @with_keywords
@@ -384,6 +406,15 @@ class GroupLasso(ConvexPenalty):
             groups = [[j] for j in range(beta.size)]
         return sum(np.sqrt(len(group)) * cp.norm2(beta[list(group)]) for group in groups)
 
+    def prox(self, values: Array, step: float) -> Array:
+        """Give the ``b`` that minimises ``step P(b) + ‖b − values‖² / 2``, for disjoint groups."""
+        groups: Any = [] if self.groups in (None, "terms") else self.groups
+        labels = np.arange(len(values))
+        for group in groups:
+            labels[group] = group[0]
+        sizes = np.sqrt(np.bincount(labels, values**2)[labels] / np.bincount(labels)[labels])
+        return values * np.maximum(1 - step / np.maximum(sizes, 1e-300), 0)
+
     def for_columns(self, names: Sequence[str], penalised: Array) -> ConvexPenalty:
         return replace(self, groups=group_positions(self.groups, names, penalised))
 
@@ -395,7 +426,7 @@ def _finite(beta: ArrayLike) -> Array:
     raise ParameterError("value needs finite numbers as beta; leave out any that are missing.")
 
 
-def _given_strength(penalty: Penalty, lam: float | None, method: str) -> float:
+def _given_strength(penalty: ColumnPenalty, lam: float | None, method: str) -> float:
     strength: Any = penalty.lam if lam is None else lam
     if not (is_number(strength) and strength >= 0):
         raise ParameterError(f"{method} needs a number of 0 or more as lam; got {strength!r}.")

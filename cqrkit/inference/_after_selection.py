@@ -41,7 +41,7 @@ class Refitted(NamedTuple):
 
 def refitted(fitted: Fit, level: float, columns: Sequence[int]) -> Refitted:
     """The unpenalised estimates of some coefficients, with their intervals."""
-    refuse({fitted.settings.slopes: True, "after_selection": True})
+    refuse({"separate": len(fitted.parts) > 1, "after_selection": True})
     number("level", level, below=1)
     if not fitted.stages.is_crowded:
         full = _with_every_column(fitted)

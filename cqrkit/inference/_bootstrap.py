@@ -134,7 +134,7 @@ class _Draw:
 
 def run(fitted: Fit, samples: Any, clusters: Any, n_jobs: Any, random_state: Any) -> Bootstrap:
     """Refit with the model's bandwidth, loss and λ."""
-    refuse({fitted.settings.slopes: True, "bootstrap": True})
+    refuse({"separate": len(fitted.parts) > 1, "bootstrap": True})
     samples = whole_number("samples", samples, 2, MAX_SAMPLES)
     n_jobs = workers(n_jobs)
     seed = int(generator(random_state).integers(2**63))

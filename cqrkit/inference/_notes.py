@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..atoms._keywords import keyword
-from ..atoms.penalties import ConvexPenalty
+from ..atoms._sums import parts_of
+from ..atoms.penalties import ConcavePenalty
 from ..model._fit import Fit
 from ..support._arguments import listing
 from ..support._stats import Array
@@ -201,8 +202,9 @@ def _penalty(fitted: Fit, refitted: bool) -> list[str]:
         "summary(after_selection=True) allows for that."
     ]
     sizes, penalty = np.abs(fitted.beta[fitted.beta != 0]), fitted.settings.penalty
-    can_fuse = isinstance(penalty, ConvexPenalty) or (
-        penalty and keyword(penalty, "on") is not None
+    can_fuse = any(
+        not isinstance(part, ConcavePenalty) or keyword(part, "on") is not None
+        for _, part in parts_of(penalty)
     )
     if can_fuse and len(np.unique(sizes)) < len(sizes):
         out.append(

@@ -51,6 +51,11 @@ def select(frame: Any, names: Sequence[str]) -> pd.DataFrame:
     return _with_plain_types(pd.DataFrame(columns)[list(names)])
 
 
+def whole(frame: Any) -> pd.DataFrame:
+    """Return all the columns as a pandas frame."""
+    return frame if isinstance(frame, pd.DataFrame) else select(frame, column_names(frame))
+
+
 def _with_plain_types(data: pd.DataFrame) -> pd.DataFrame:
     """Convert Arrow's dates and dictionaries, periods to their starts, and time spans to days."""
     changed = {}

@@ -27,7 +27,6 @@ from ..selection._curve_path import CurveCourse
 from ..selection._path import DECADES, Path, first_least
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers
-from ..solvers._group_lasso import BlockGroups, GroupedRegression, GroupLassoSolver
 from ..solvers._solver import SolveStats
 from ..solvers._with_cvxpy import CvxpySolver
 from ..support._runtime import parallel_map
@@ -179,14 +178,11 @@ class Screen:
         return units
 
     @cached_property
-    def _working(self) -> GroupedRegression:
+    def _working(self) -> Regression:
         """The problem at λ = 1, in unknowns of about unit size."""
         units = self._units[: self._rows.shape[1]]
         to_user = _diagonal_of(np.linalg.inv(self._to_standard) * units)
-        picked = (np.eye(len(self.sizes) + 1)[1:] / self._divisors[:, None])[self.penalised]
-        whiten = np.array([np.kron(root, picked) for root in self._moment_roots])
-        centres = (whiten @ self._start[..., None]).reshape(len(whiten), -1, len(picked))
-        return GroupedRegression(
+        return Regression(
             response=np.zeros((self._rows.size, 1)),
             design=_diagonal_of(self._roots * units),
             weights=np.ones(self._rows.size),
@@ -196,7 +192,6 @@ class Screen:
             penalty=self._penalty,
             magnification=1.0,
             units=MatrixUnits(1.0, to_user, self._rows.ravel()),
-            groups=BlockGroups(self._roots * units, whiten * units, centres),
         )
 
     def kept_by(self, row: Array) -> Array:
@@ -205,8 +200,15 @@ class Screen:
         return self._norms(standard.ravel()) >= _ZERO * self.sizes
 
     def lambda_max(self) -> float:
-        """Give the λ from which, without constraints, every penalised curve is 0."""
-        return self._working.groups.lambda_max()
+        """Give the λ from which, without constraints, every penalised curve is 0.
+
+        That is the largest norm of the dual values that hold the curves at 0.
+        """
+        picked = (np.eye(len(self.sizes) + 1)[1:] / self._divisors[:, None])[self.penalised]
+        readouts = np.array([np.kron(root, picked) for root in self._moment_roots])
+        whitened = readouts @ np.linalg.inv(self._roots)
+        duals = np.linalg.solve(whitened @ whitened.mT, readouts @ self._start[..., None])
+        return float(np.linalg.norm(duals.reshape(-1, len(picked)), axis=0).max())
 
     def solvers(self, choice: SolverChoice, stats: SolveStats) -> Solvers:
         """Give the solvers for `solve`."""
@@ -219,15 +221,13 @@ class Screen:
         start = self._start.ravel()
         served = solvers.served
         norms = self._norms(start + self._units * theta)
-        if isinstance(served, GroupLassoSolver):
-            norms[np.flatnonzero(self.penalised)[served.dropped]] = 0.0
-        elif isinstance(served, CvxpySolver):
-            for j in np.flatnonzero(self.penalised & (norms < _ZERO * self.sizes)):
-                without = theta.copy()
-                without[self._places[j]] = (-start / self._units)[self._places[j]]
-                if served.violation(without) <= HOLDS:
-                    norms[j] = 0.0
-                    theta = without
+        assert isinstance(served, CvxpySolver)
+        for j in np.flatnonzero(self.penalised & (norms < _ZERO * self.sizes)):
+            without = theta.copy()
+            without[self._places[j]] = (-start / self._units)[self._places[j]]
+            if served.violation(without) <= HOLDS:
+                norms[j] = 0.0
+                theta = without
         return norms * self._scale / self._deviations
 
 

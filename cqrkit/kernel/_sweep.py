@@ -16,10 +16,9 @@ from ..problems._units import Units
 from ..problems._user_terms import UserTerms
 from ..solvers._choice import SolverChoice
 from ..solvers._chooser import Solvers, choose
-from ..solvers._least_squares import regress
 from ..solvers._regression import every_intercept
 from ..solvers._solver import SolveStats
-from ..solvers._windows import parabola_products, parabola_weights
+from ..solvers._windows import parabola_products, parabola_weights, regress
 from ..support._frozen import snapshot
 from ..support._runtime import parallel_map
 from ..support._stats import Array
@@ -53,7 +52,6 @@ class Block:
     first: int
     spans: Array  # (W, 2): the range of ``i`` in which the weights may be positive
     weights: Array  # defined within the spans only
-    least_squares: Array  # (W, P): the coefficients of y on the design
     projection: Array  # (W, p, curve columns): those of each z on the curves' columns
     aliased: Array  # (W, P): the columns that the earlier ones explain, or that are left out
     distances: Array  # (W,): of each centre from its rows, in their standard deviations
@@ -118,7 +116,7 @@ class Run:
             projection = np.empty((len(spans), size - 1 - free, free))
             aliased = np.empty((len(spans), size - 1), bool)
             regress(grams, floors[part], projection, aliased)
-            yield Block(part, first, spans, weights, grams[:, :-1, -1], projection, aliased, away)
+            yield Block(part, first, spans, weights, projection, aliased, away)
 
     def lacking(self, block: Block) -> Array:
         """Give the first curve column that each window lacks and is to be widened for, or -1.
@@ -416,7 +414,6 @@ class Sweep:
             spans=block.spans,
             weights=block.weights,
             dropped=block.aliased[:, 1:],
-            least_squares=block.least_squares,
             describe=describe,
         )
 

@@ -10,18 +10,24 @@ import cvxpy as cp
 import numpy as np
 
 from ..additive._layout import estimators_constraints
-from ..additive._path import ColumnSelection, CurveSelection, select_columns, select_curves
+from ..additive._path import ColumnSelection, CurveSelection, select
 from ..additive._problem import JointProblem
 from ..additive._rows import Point
-from ..additive._smoothness import Smoothness, choose_shrinkage, choose_smoothness
+from ..additive._smoothness import (
+    Smoothness,
+    choose_shrinkage,
+    choose_smoothness,
+    without_shrinkage,
+)
 from ..additive._solution import Solution
+from ..atoms._sums import candidates_of, variables_of, with_lam
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import LINEAR
 from ..effects.curve import Curve
 from ..problems._expressions import ByColumn
 from ..problems._groups import LeastSquares
-from ..problems._user_terms import argument_names, as_list
+from ..problems._user_terms import ROW_NAMES, argument_names, as_list, asks_for_frame, taking
 from ..selection._path import Path
 from ..solvers._solver import SolveStats
 from ..stages.refit import RefitStage
@@ -54,7 +60,10 @@ def fit_additive(
     )
     is_shrunk, start = settings.slopes == "shrunk", None
     if settings.smoothness is None:
-        if is_shrunk:
+        if settings.slopes == "separate":
+            assert isinstance(loss, CompositeQuantile)
+            data, smoothness, start = without_shrinkage(data, loss, None)
+        elif is_shrunk:
             assert isinstance(loss, CompositeQuantile)
             data, smoothness, start = choose_shrinkage(data, loss, effects, spline, settings.spread)
         else:
@@ -65,7 +74,8 @@ def fit_additive(
     # Common slopes are selected by the paper's stages, with the joint fit as their pilot. Those
     # cannot move the curves, so constraints on the rows must be met by the pilot first.
     stages, rest, on_beta = Stages(), data, settings.beta_constraints
-    if penalty is not None and data.z_names and not is_shrunk:
+    is_active = penalty is not None and bool(data.z_names or variables_of(penalty))
+    if is_active and not (is_shrunk or settings.is_joint):
         on_rows = as_list(on_beta) if settings.row_constraints else []
         on_pilot = on_rows if settings.pilot_columns is None else None
         pilot = _solve(_problem(screened(data, settings), settings, on_pilot), settings, start)
@@ -77,13 +87,16 @@ def fit_additive(
     solution, of_curves, of_columns = _solve(joint, settings, start), None, None
     folds = partial(data.draw_folds, generator(settings.random_state))
     if (on_curves := settings.curve_penalty) is not None:
-        solution, of_curves = select_curves(joint, solution, on_curves, settings.choice, folds)
+        solution, of_curves, _ = select(joint, solution, on_curves, True, settings.choice, folds)
     if stages.selection is not None:
         kept = stages.beta != 0
         solution = solution.with_linear(data.with_linear(kept), stages.beta[None, kept])
-    elif penalty is not None and data.z_names:
+    elif is_active:
         joint = _problem(data, replace(settings, smoothness=solution.smoothness), on_beta)
-        solution, of_columns = select_columns(joint, solution, penalty, settings.choice, folds)
+        solution, own, of_columns = select(joint, solution, penalty, False, settings.choice, folds)
+        if of_curves is not None and own is not None:
+            own = replace(of_curves, structure=of_curves.structure | own.structure, edf=own.edf)
+        of_curves = own or of_curves
     return AdditiveFit(
         data=data,
         settings=settings,
@@ -102,7 +115,8 @@ def _problem(data: Data, settings: Settings, on_beta: Constraints) -> JointProbl
     own = estimators_constraints(smoothness.design, data, used, on_beta, settings.curve_constraints)
     if is_common:
         return JointProblem(data, settings.loss, smoothness, own)
-    return JointProblem(data, settings.loss, smoothness, at_each_level=own)
+    rounds = settings.slopes == "shrunk"
+    return JointProblem(data, settings.loss, smoothness, at_each_level=own, rounds_corners=rounds)
 
 
 def _solve(joint: JointProblem, settings: Settings, start: Point | None = None) -> Solution:
@@ -116,12 +130,13 @@ def _with_fixed_beta(function: Callable[..., Any], data: Data, beta: Array) -> C
     linear_part = (data.z @ beta)[data.given_rows]
     fixed = ByColumn(cp.Constant(beta), "beta", data.z_names)
 
-    def constraints(fitted: Any, residuals: Any) -> list[cp.Constraint]:
+    def constraints(fitted: Any, residuals: Any, X: Any = None) -> list[cp.Constraint]:
         values = {"fitted": fitted + linear_part, "residuals": residuals}
+        values |= {} if X is None else {"X": X}
         built = as_list(function(*(values.get(name, fixed) for name in argument_names(function))))
         return [each for each in built if each.variables()]  # the selection has met the others
 
-    return constraints
+    return taking(constraints, [*ROW_NAMES, *["X"] * asks_for_frame(function)])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -207,6 +222,12 @@ class AdditiveFit(Fit):
         return self.of_columns or self.stages.selection
 
     @property
+    def chosen_penalty(self) -> Any:
+        if (own := self.of_columns) is None:
+            return super().chosen_penalty
+        return with_lam(candidates_of(self.settings.penalty)[own.candidate], own.lam)
+
+    @property
     def shrunk_columns(self) -> Array:
         return super().shrunk_columns if self.of_columns is None else self.of_columns.shrunk
 
@@ -237,7 +258,7 @@ class AdditiveFit(Fit):
     @property
     def duals(self) -> list[Array] | None:
         settings, functions = self.settings, as_list(self.settings.beta_constraints)
-        if self.stages.selection or self.is_by_level or not (functions or self.data.z_names):
+        if self.selection or self.is_by_level or not (functions or self.data.z_names):
             return super().duals
         joint = _problem(
             self.data, replace(settings, smoothness=self.solution.smoothness), functions
@@ -425,8 +446,7 @@ class AdditiveFit(Fit):
         if self.stages.selection is not None:
             settings = replace(settings, penalty=self.stages.selection.held_penalty())
         elif self.of_columns is not None:
-            assert settings.penalty is not None
-            settings = replace(settings, penalty=replace(settings.penalty, lam=self.of_columns.lam))
+            settings = replace(settings, penalty=self.chosen_penalty)
         return partial(_refit, self.data, settings, self.level)
 
     # Storage
@@ -475,7 +495,7 @@ def _refit(data: Data, settings: Settings, level: int | None, weights: Array) ->
         smoothness = replace(smoothness, group_copies=np.maximum(weights @ members / before, 1e-9))
     data = data.changed(weights=weights, units=data.units)
     weaker = replace(settings, smoothness=smoothness.for_intervals())
-    if settings.slopes == "shrunk":
+    if settings.slopes != "common":
         fit = fit_additive(data, weaker)
         return fit if level is None else fit.at_level(level)
     fit = fit_additive(data, replace(settings, smoothness=smoothness))

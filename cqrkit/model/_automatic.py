@@ -8,14 +8,20 @@ from scipy.linalg import qr
 
 from ..additive._smoothness import Smoothness
 from ..additive._spread import weighting_spread
+from ..atoms._sums import variables_of, with_lam
 from ..atoms._traits import growth
+from ..atoms.curve_penalties import CurveLasso
 from ..atoms.losses import CompositeQuantile, Loss, Quantile
+from ..atoms.splines import Spline
 from ..data import Data
+from ..effects._list import Effects
 from ..errors import ParameterError
 from ..kernel._bandwidth import for_comparing_losses
 from ..problems._regression import validate_loss
+from ..selection._path import Path
 from ..solvers._regression import each_level
 from ..stages.refit import RefitFit
+from ..support._arguments import is_number
 from ..support._frozen import frozen
 from ..support._identification import require_determined
 from ..support._runtime import collect_warnings, parallel_map, progress, warn
@@ -30,6 +36,7 @@ from ._settings import Settings
 from ._stages import Stages, refit_stage, screened, with_pilot_columns
 
 _CANDIDATES = (9, 5, 19, 3, 1)  # a tie goes to the earlier
+_DROPPING = 1e12  # a λ that no curve withstands
 _JUDGE = CompositeQuantile(19)
 
 
@@ -42,7 +49,7 @@ def run(data: Data, settings: Settings, earlier: Smoothness | None = None) -> Fi
 
 def tune_and_fit(data: Data, settings: Settings) -> Fit:
     """Make every automatic choice, and fit."""
-    if settings.slopes == "separate":
+    if settings.slopes == "separate" and not settings.is_joint:
         fitted: Fit = _fit_each_level(data, settings)
     elif settings.spread is None or settings.slopes == "shrunk":  # which fits a spread of its own
         fitted = _fit_centre(data, settings)
@@ -63,7 +70,10 @@ def common_fit(fitted: Fit) -> Fit:
     if not fitted.is_by_level:
         return fitted
     data = fitted.data.changed(weights=fitted.data.counts, row_precision=None)
-    return tune_and_fit(data, replace(fitted.settings.untuned(), slopes="common"))
+    settings = replace(fitted.settings.untuned(), slopes="common", is_joint=False)
+    if variables_of(settings.penalty, is_by_level=True):  # which common slopes may lack
+        settings = replace(settings, penalty=None)
+    return tune_and_fit(data, settings)
 
 
 def _fit_centre(data: Data, settings: Settings, earlier: Smoothness | None = None) -> Fit:
@@ -105,7 +115,11 @@ def _fit_each_level(data: Data, settings: Settings) -> Stack:
     """Fit each level as a model of its own. A plain linear one starts from its neighbour's fit."""
     loss = validate_loss(settings.loss, len(data.y), "refit")
     assert isinstance(loss, CompositeQuantile)
-    each = [replace(settings, loss=Quantile(tau), slopes="common") for tau in loss.taus]
+    path, on_curves = None, settings.curve_penalty
+    if isinstance(on_curves, CurveLasso) and not is_number(on_curves.lam):
+        path, on_curves = _curves_of_all_levels(data, settings, loss.taus)
+    common = replace(settings, slopes="common", curve_penalty=on_curves)
+    each = [replace(common, loss=Quantile(tau)) for tau in loss.taus]
     extras = settings.penalty, settings.beta_constraints, settings.spread
     is_plain = not data.has_effects and all(extra is None for extra in extras)
     fits: list[Fit] = []
@@ -122,7 +136,30 @@ def _fit_each_level(data: Data, settings: Settings) -> Stack:
             for own in each:
                 fits.append(tune_and_fit(data, own))
                 advance(1)
-    return Stack(data=data, settings=settings, fits=tuple(fits))
+    if path is not None:  # each level reports the penalty that made the choice
+        chosen = with_lam(settings.curve_penalty, float(path.lambdas[path.best]))
+        fits = [replace(fit, settings=replace(fit.settings, curve_penalty=chosen)) for fit in fits]
+    return Stack(data=data, settings=settings, fits=tuple(fits), shared_path=path)
+
+
+def _curves_of_all_levels(
+    data: Data, settings: Settings, taus: Array
+) -> tuple[Path | None, CurveLasso]:
+    """Select the curves in one fit of all the levels. Give a penalty that keeps just those.
+
+    If each level chose for itself, an idle curve would stay whenever any one of them kept it.
+    """
+    effects = settings.effects or Effects.of(data, [], Spline())
+    loss, rows = CompositeQuantile(taus=taus), screened(data, settings)
+    joint = Settings(loss=loss, effects=effects, spline=settings.spline)
+    joint = replace(joint, curve_penalty=settings.curve_penalty)
+    with collect_warnings():
+        try:
+            fit = fit_additive(rows, replace(joint, slopes="shrunk"))
+        except ParameterError:  # it has too many coefficients to give each level its own
+            fit = fit_additive(rows, joint)
+    kept = [shown for name, shown in effects.selectable.items() if name not in fit.dropped]
+    return fit.curve_path, CurveLasso(_DROPPING, exempt=kept) if fit.dropped else CurveLasso(0)
 
 
 def _trial_fit(data: Data, settings: Settings, loss: Loss) -> Fit:

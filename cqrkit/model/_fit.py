@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from ..atoms._sums import with_lam
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import columns_of
@@ -215,6 +216,12 @@ class Fit(ABC):
     def selection(self) -> Any:
         """What chose the linear columns, with its ``lam``, ``rule`` and ``path``; or None."""
         return self.stages.selection
+
+    @property
+    def chosen_penalty(self) -> Any:
+        """The penalty with λ and any `Tune` fixed at their choices, or None."""
+        selection = self.stages.selection
+        return selection and with_lam(selection.stage.penalty, selection.lam)
 
     @property
     def shrunk_columns(self) -> Array:

@@ -63,7 +63,7 @@ def fit_kernel(data: Data, settings: Settings) -> "KernelFit":
 
     # The pilot of equation (3.1), the refit of (3.2), and the selection of section 4.
     stages = _estimate_beta(data, settings)
-    if settings.row_constraints:  # windows that were solved again would break them
+    if settings.acts_on_rows:  # windows that were solved again would break them
         return KernelFit(data=data, settings=settings, stages=stages, search=search)
 
     # The curves of equation (3.3), from y − z'β.

@@ -59,7 +59,7 @@ def held_out_levels(fitted: Fit) -> tuple[Array, Array]:
     """The places of some rows, and their levels from fits that did not use them."""
     data, settings = fitted.data, fitted.settings
     rows = thin(data.row_order, _MOST_CHECKED)
-    if settings.slopes == "separate":
+    if len(fitted.parts) > 1:
         return rows, np.column_stack([held_out_levels(part)[1] for part in fitted.parts])
     levels = fitted.quantiles(data.predictors(rows))
     if settings.slopes == "common":

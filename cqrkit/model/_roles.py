@@ -12,6 +12,8 @@ from cvxpy.constraints import Equality, Zero
 from sklearn.exceptions import DataConversionWarning
 
 from ..atoms._reweighting import AffineMap
+from ..atoms._sums import variables_of
+from ..atoms._variables import SPLINE_NAMES
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._bsplines import phases
@@ -276,6 +278,7 @@ def _smoother(arguments: Arguments, has_effects: bool) -> Any:
     if is_word(given, "auto"):
         is_joint = has_effects or arguments["shape"] is not None
         is_joint |= is_word(arguments["slopes"], "shrunk")
+        is_joint |= bool(variables_of(arguments["penalty"]) & SPLINE_NAMES)
         given = "kernel" if suits_windows(arguments["curve_penalty"]) and not is_joint else "spline"
     return Spline() if is_word(given, "spline") else given
 

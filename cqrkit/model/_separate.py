@@ -8,7 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from ..additive._layout import level_shares
+from ..selection._path import Path
 from ..support._columns import Predictors
+from ..support._records import to_plain
 from ..support._stats import Array
 from ._fit import Fit, Leverage, Origin, State
 
@@ -18,6 +20,7 @@ class Stack(Fit):
     """One fit for each level. Its own estimates are their mean, with the loss's weights."""
 
     fits: tuple[Fit, ...]
+    shared_path: Path | None = None  # of a curve penalty that chose for all the levels together
 
     @property
     def parts(self) -> Sequence[Fit]:
@@ -86,6 +89,10 @@ class Stack(Fit):
         return {name: "constant" if "constant" in kinds[name] else "zero" for name in flat}
 
     @property
+    def curve_path(self) -> Path | None:
+        return self.shared_path
+
+    @property
     def solvers(self) -> dict[str, str]:
         stages = [fit.solvers for fit in self.fits]
         return {name: ", ".join(sorted({each[name] for each in stages})) for name in stages[0]}
@@ -121,4 +128,4 @@ class Stack(Fit):
         return replace(self, origin=origin, fits=tuple(f.with_origin(origin) for f in self.fits))
 
     def state(self) -> State:
-        return {}  # its parts are stored one by one
+        return {"shared_path": to_plain(self.shared_path)}  # its parts are stored one by one

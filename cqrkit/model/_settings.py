@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 
 from ..additive._smoothness import Smoothness
-from ..atoms._keywords import keyword
-from ..atoms._penalty import Penalty
+from ..atoms._sums import BasePenalty, each_part, variables_of
 from ..atoms._traits import read_slopes
+from ..atoms._variables import LEVEL_NAMES
 from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
+from ..atoms.function_penalty import Penalty
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss
-from ..atoms.penalties import ConcavePenalty
 from ..atoms.splines import Spline
 from ..data import Data
 from ..effects._list import Effects
 from ..effects._shapes import is_bounds, read_shape
 from ..errors import DataError, ParameterError
 from ..kernel._local import LocalPolynomial
-from ..problems._user_terms import as_list, asks_for_rows
+from ..problems._user_terms import ROW_NAMES, as_list, asks_for_frame, asks_for_rows
 from ..selection._curve_path import validate_curve_penalty
-from ..selection._own_methods import has_own_expression, own_method
+from ..selection._own_methods import needs_one_slope
 from ..selection._penalised import validate_penalty
 from ..selection._start import starts_sparse
 from ..solvers._choice import SolverChoice
@@ -34,12 +34,14 @@ from ..support._arguments import (
     generator,
     instance,
     is_word,
+    listing,
     one_of,
     positions,
     whole_number,
     width,
 )
 from ..support._folds import FOLDS
+from ..support._frozen import frozen
 from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions
 
@@ -54,7 +56,7 @@ class Settings:
     effects: Effects = field(default_factory=Effects)  # of an additive model
     spline: Spline = field(default_factory=Spline)  # which filled in their options
     smoothness: Smoothness | None = None  # of those effects, once it is chosen
-    penalty: Penalty | None = None
+    penalty: BasePenalty | None = None
     curve_penalty: CurvePenalty | None = None
     beta_constraints: Constraints = None
     curve_constraints: Constraints = None
@@ -71,6 +73,7 @@ class Settings:
     slopes: str = "common"
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of the response
     holds_out_clusters: bool = False  # for predicted quantiles; models of release 0.2.0 did not
+    is_joint: bool = False  # whether the penalty asks for variables that only that problem has
 
     @property
     def choice(self) -> SolverChoice:
@@ -80,12 +83,23 @@ class Settings:
     @property
     def is_additive(self) -> bool:
         """Whether one problem gives ``β`` and every curve."""
-        return bool(self.effects) or self.slopes == "shrunk"
+        return bool(self.effects) or self.slopes == "shrunk" or self.is_joint
 
     @property
     def row_constraints(self) -> list[Callable[..., Any]]:
         """Those of ``beta_constraints`` that ask for ``fitted`` or ``residuals``."""
         return asks_for_rows(self.beta_constraints)
+
+    @property
+    def acts_on_rows(self) -> bool:
+        """Whether a constraint or the penalty asks for those."""
+        return bool(self.row_constraints or variables_of(self.penalty) & set(ROW_NAMES))
+
+    @property
+    def asks_for_frame(self) -> bool:
+        """Whether a constraint or a penalty asks for the user's table."""
+        names = variables_of(self.penalty) | variables_of(self.curve_penalty)
+        return "X" in names or any(map(asks_for_frame, as_list(self.beta_constraints)))
 
     def held_out_folds(self, data: Data, count: int = FOLDS) -> Array:
         """Deal the rows into folds for held-out residuals. They are the same at every call."""
@@ -143,6 +157,15 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         holds_out_clusters=not data.labels,  # a random effect is predicted from its own group
     )
     penalty, on_curves = settings.penalty, settings.curve_penalty
+    asked = variables_of(penalty, is_by_level=settings.slopes != "common")
+    ties_levels = settings.slopes == "separate" and bool(asked & LEVEL_NAMES)
+    needs_curves = bool(asked - {"beta", "X"} or (asked and not data.z_names))
+    is_joint = ties_levels or (
+        settings.slopes == "common" and bool(settings.effects) and needs_curves
+    )
+    settings = replace(
+        settings, penalty=_frozen(penalty), curve_penalty=_frozen(on_curves), is_joint=is_joint
+    )
     if on_curves is not None and not (data.x_names or settings.effects.selectable):
         raise ParameterError(
             "curve_penalty needs varying columns or curves, and this model has none. Name them as "
@@ -153,6 +176,11 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         raise ParameterError(f"{name} selects among the curves; give it as curve_penalty.")
     if penalty is not None:
         validate_penalty(penalty)
+    if asked and not (data.z_names or settings.is_additive):
+        raise ParameterError(
+            f"The penalty asks for {listing(sorted(asked))}, and with the kernel smoother it can "
+            'move only the linear columns, of which this model has none; use smoother="spline".'
+        )
     if on_curves is not None:
         validate_curve_penalty("curve_penalty", on_curves, not settings.is_additive)
     SolverChoice(settings.solver, settings.solver_options, settings.n_jobs)
@@ -160,14 +188,17 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         {
             "kernel": not is_spline,
             "windows": settings.kernel,
-            "rows in windows": settings.kernel and settings.row_constraints,
+            "rows in windows": settings.kernel and settings.acts_on_rows,
             "per-curve": settings.bandwidth_rule == "per-curve",
             "shape": arguments["shape"] is not None,
             "curve_constraints": settings.curve_constraints is not None,
             "curve_penalty": on_curves is not None,
             "no linear columns": not data.z_names,
             "many columns": starts_sparse(data, penalty),
-            "penalty on one slope": settings.slopes == "shrunk" and _needs_one_slope(penalty),
+            "penalty on one slope": needs_one_slope(penalty),
+            "joint": is_joint or settings.slopes == "shrunk",
+            "tied levels": ties_levels,
+            "one problem for curves": ties_levels and data.has_effects,
             "two shrinking penalties": penalty is not None
             and not isinstance(on_curves, CurveLasso | Structure | None),
             "random effects": settings.effects.random,
@@ -226,15 +257,13 @@ def _spline_options(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
     return {"spline": spline, "effects": Effects.of(data, arguments["effects"], spline, shape)}
 
 
-def _needs_one_slope(penalty: Any) -> bool:
-    """Whether a penalty makes sense only for one vector of coefficients."""
-    if penalty is None:
-        return False
-    is_written_out = isinstance(penalty, ConcavePenalty) and has_own_expression(penalty)
-    has_keywords = keyword(penalty, "on") is not None or not is_word(
-        keyword(penalty, "initial"), "auto"
+def _frozen(penalty: Any) -> Any:
+    """Whatever a penalty's function reads may change later, and the fitted model must not."""
+    if not variables_of(penalty):
+        return penalty
+    return each_part(
+        penalty, lambda p: replace(p, function=frozen(p.function)) if isinstance(p, Penalty) else p
     )
-    return is_written_out or has_keywords or own_method(penalty, "constraints") is not None
 
 
 def _read_bounds(argument: Any, data: Data) -> tuple[float, float]:

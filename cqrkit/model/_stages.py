@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..atoms._sums import penalised_columns
 from ..data import Data
 from ..effects._list import Effects
 from ..selection._account import Account
@@ -21,7 +22,6 @@ from ..solvers._regression import RegressionSolver
 from ..solvers._solver import SolveStats
 from ..stages.refit import RefitFit, RefitStage
 from ..stages.select import SelectFit, SelectStage
-from ..support._arguments import not_exempt
 from ..support._identification import check_columns, require_determined
 from ..support._records import from_plain, to_plain
 from ..support._stats import Array
@@ -77,7 +77,8 @@ class Stages:
             return cls(pilot, refit)
         found = own["intercepts"], own["beta"], own["lam"], from_plain(Path, own["path"])
         stats, account = SolveStats.of(own["solvers"]), from_plain(Account, own.get("account"))
-        return cls(pilot, refit, SelectFit(_select_stage(refit, settings), *found, stats, account))
+        select = _select_stage(refit, settings).candidates[account.candidate if account else 0]
+        return cls(pilot, refit, SelectFit(select, *found, stats, account))
 
 
 def refit_stage(data: Data, settings: Settings, pilot: Any) -> RefitStage:
@@ -104,9 +105,9 @@ def refit_and_select(data: Data, settings: Settings, pilot: Any) -> Stages:
 
     # There is no unpenalised fit, so the lasso that the selection starts from takes its place.
     select, first = _select_stage(stage, settings), SolveStats()
-    problem = select.prepared(settings.choice, first)
-    refit = RefitFit(stage, *problem.start.reference, first)
-    return Stages(pilot, refit, select.solve_problem(problem, settings.choice, SolveStats()))
+    start = select.first_estimate(settings.choice, first)
+    refit = RefitFit(stage, start.reference.intercepts, start.reference.beta, first)
+    return Stages(pilot, refit, select.solve_from(start, settings.choice, SolveStats()))
 
 
 def linear_moves(
@@ -162,7 +163,7 @@ def screened(data: Data, settings: Settings) -> Data:
 
 def _screen(data: Data, settings: Settings) -> Array:
     assert settings.penalty is not None
-    penalised = not_exempt(settings.penalty.exempt, data.z_names)
+    penalised = penalised_columns(settings.penalty, data.z_names)
     check_columns(data, ~penalised, ", or exempt fewer columns")
     return screen(data, settings.effects or Effects.of(data), penalised)
 

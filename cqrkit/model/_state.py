@@ -15,6 +15,7 @@ from ..data import Data
 from ..effects._list import Effects
 from ..errors import CqrkitError
 from ..kernel._local import LocalPolynomial
+from ..selection._path import Path
 from ..support._records import fields_of, from_plain, to_plain
 from ..support._runtime import collect_warnings
 from ._additive import AdditiveFit
@@ -137,7 +138,8 @@ def _read_fit(state: State, origin: Origin) -> Fit:
     fitted: Fit
     if state["parts"] is not None:
         fits = tuple(_read_fit(part, origin) for part in state["parts"])
-        fitted = Stack(data=data, settings=settings, fits=fits)
+        path = from_plain(Path, state.get("shared_path"))
+        fitted = Stack(data=data, settings=settings, fits=fits, shared_path=path)
     else:
         with collect_warnings():  # the stages gave theirs when the model was fitted
             kind = AdditiveFit if settings.is_additive else KernelFit

@@ -83,16 +83,19 @@ def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | N
         example = "penalty=SCAD()" if linear else "curve_penalty=CurveLasso()"
         raise ParameterError(f"This model has no such path; fit it with {example}, lam not fixed.")
     ax = panel(ax)
-    names, sd = list(data.z_names), mean_sd(data.z, data.weights)[1]
-    if not linear:
-        names = list(fitted.effects.selectable.values())
-        multipliers = (fitted.columns_of(name)[1] for name in fitted.effects.selectable)
-        sd = np.array(
-            [1 if x is None else mean_sd(x[:, None], data.weights)[1][0] for x in multipliers]
-        )
-    _draw_sizes(ax, found, found.betas * sd, tuple(names))
+    spreads = (
+        dict(zip(data.z_names, mean_sd(data.z, data.weights)[1], strict=True)) if linear else {}
+    )
+    names = found.names or tuple(spreads or fitted.effects.selectable.values())
+    for name, shown in fitted.effects.selectable.items():
+        if (by := fitted.columns_of(name)[1]) is not None:
+            spreads.setdefault(shown, mean_sd(by[:, None], data.weights)[1][0])
+    # A column has an entry "x at 0.5" for each level, if the penalty acts on those.
+    sd = [spreads.get(name) or spreads.get(name.rpartition(" at ")[0], 1.0) for name in names]
+    _draw_sizes(ax, found, found.betas * sd, names)
     ax.set_ylabel(
-        "coefficient × s.d." if linear else "curve's r.m.s. × s.d.", y=np.mean(_PATH_STRIP)
+        "coefficient × s.d." if linear and data.z_names else "curve's r.m.s. × s.d.",
+        y=np.mean(_PATH_STRIP),
     )
     ax.axvline(chosen := found.lambdas[found.best], **CHOSEN)
     ax.set_xlabel(f"λ (chosen: {chosen:.3g})")

@@ -18,6 +18,7 @@ from ..support._stats import Array
 from ._constraints import domain_of, normalised, value_of, violation
 from ._expressions import (
     Named,
+    at_present_values,
     block_diagonal,
     is_mixed_integer,
     level_fits,
@@ -237,7 +238,10 @@ def _side_terms(
         terms += map(converted, own_terms)
     if problem.penalty is not None:
         lam = parameters.get("lam", problem.lam)
-        term = converted(problem.penalty(named))
+        term = problem.penalty(named)
+        if problem.units is not None and term.parameters():  # λ times one would not be DPP
+            term = at_present_values(term)
+        term = converted(term)
         if problem.units is None and len(term.name()) > _LONGEST_NAME:
             term = Named(term, f"penalty({', '.join(named)})")
         terms.append(lam @ term if np.ndim(problem.lam) else lam * term)

@@ -1,6 +1,6 @@
 """Build cvxpy expressions that compile quickly and print well, and rewrite those of users."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -78,27 +78,32 @@ class Named(Wrap):
 class ByColumn(Named):
     """A vector whose entries can be reached by their columns' names, as in ``beta["age"]``.
 
-    A matrix gives those of its columns.
+    A matrix has them along ``axis``.
     """
 
-    def __init__(self, expression: cp.Expression, text: str, columns: Sequence[str]) -> None:
+    def __init__(
+        self, expression: cp.Expression, text: str | None, columns: Sequence[str], axis: int = -1
+    ) -> None:
         self.columns = columns
+        self.axis = axis
         super().__init__(expression, text)
 
     def get_data(self) -> list[Any]:
-        return [self.text, self.columns]
+        return [self.text, self.columns, self.axis]
 
     def __getitem__(self, key: Any) -> cp.Expression:
+        name = self.text or "beta"
         if isinstance(key, str):
             places = self._places(key)
-            text = f"{self.text}[{key}]"
+            text = f"{name}[{key}]"
             key = places[0] if key in self.columns else places
         elif np.ndim(key) == 1 and any(isinstance(each, str) for each in key):
-            text = f"{self.text}[{', '.join(map(str, key))}]"
+            text = f"{name}[{', '.join(map(str, key))}]"
             key = [place for each in key for place in self._places(each)]
         else:
             return super().__getitem__(key)
-        return Named(self.args[0][key] if self.ndim == 1 else self.args[0][:, key], text)
+        is_first = self.ndim == 1 or self.axis == 0
+        return Named(self.args[0][key] if is_first else self.args[0][:, key], text)
 
     def _places(self, column: Any) -> list[int]:
         """Give a column's position, or those of all the columns of a formula's term."""
@@ -106,7 +111,7 @@ class ByColumn(Named):
             places = [j for j, name in enumerate(self.columns) if term_of(name) == column]
             if places:
                 return places
-        return positions(f"The index of {self.text}", [column], self.columns)
+        return positions(f"The index of {self.text or 'beta'}", [column], self.columns)
 
 
 def rewritten(node: Any, replace: Callable[[Any], Any]) -> Any:
@@ -128,9 +133,16 @@ def rewritten(node: Any, replace: Callable[[Any], Any]) -> Any:
     return node.copy(arguments)
 
 
+def nodes_of(node: Any) -> Iterator[Any]:
+    """Yield an expression or a constraint, and every part of it."""
+    yield node
+    for argument in node.args:
+        yield from nodes_of(argument)
+
+
 def contains(node: Any, kinds: tuple[type, ...]) -> bool:
     """Whether an expression or a constraint has a part of one of these kinds."""
-    return isinstance(node, kinds) or any(contains(argument, kinds) for argument in node.args)
+    return any(isinstance(each, kinds) for each in nodes_of(node))
 
 
 def is_mixed_integer(problem: cp.Problem) -> bool:
@@ -168,6 +180,15 @@ def renumber_foreign_variables(parts: Iterable[Any], given: Iterable[Any]) -> No
 def substituted(node: Any, by_id: Mapping[int, cp.Expression]) -> Any:
     """Give an expression or a constraint with other expressions in place of some variables."""
     return rewritten(node, lambda part: by_id.get(part.id) if type(part) is cp.Variable else None)
+
+
+def at_present_values(expression: Any) -> Any:
+    """Give an expression with each of the user's parameters as a constant."""
+    if any(each.value is None for each in expression.parameters()):
+        raise ParameterError("A cvxpy Parameter in the penalty has no value; give it one.")
+    return rewritten(
+        expression, lambda part: cp.Constant(part.value) if isinstance(part, cp.Parameter) else None
+    )
 
 
 def without_values(problem: cp.Problem) -> AbstractContextManager[None]:

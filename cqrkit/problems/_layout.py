@@ -20,8 +20,7 @@ class Layout:
     """A row holds the variables one after another. Any ``intercepts`` come first.
 
     A variable is a scalar, a vector, or a matrix that is held by rows. One of size 0 has a place,
-    but no cvxpy variable. ``columns`` names the last axis of those that have an entry for each
-    column.
+    but no cvxpy variable. ``columns`` names the entries of those that have one for each column.
     """
 
     all_shapes: Shapes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +18,15 @@ from ._user_terms import UserTerms
 
 _ROWS_AT_ONCE = 8192  # so that the residuals stay in the processor's cache
 _EVERY = slice(None)
+
+
+class Proximal(NamedTuple):
+    """The term ``multiplier · P((units · b)[penalised])``, by the proximal map of ``P``."""
+
+    prox: Callable[[Array, float], Array]
+    units: Array
+    penalised: Array
+    multiplier: float
 
 
 @dataclass(frozen=True)
@@ -54,6 +63,8 @@ class Regression:
         about unit scale, and this is the way back.
     start : ndarray, optional
         A ``theta`` near the solution.
+    proximal : Proximal, optional
+        The same term as ``penalty``, in the form that the proximal method takes.
     """
 
     response: Array
@@ -69,6 +80,7 @@ class Regression:
     units: Units | None = None
     penalty_constraints: Callable[[Values], list[cp.Constraint]] | None = None
     start: Array | None = None
+    proximal: Proximal | None = None
 
     @classmethod
     def without_rows(cls, loss: Loss, user: UserTerms | None = None) -> "Regression":
@@ -87,9 +99,9 @@ class Regression:
         return self.size - self.design.shape[1]
 
     def on_rows(self, rows: Array) -> "Regression":
-        """Give the problem on some rows."""
+        """Give the problem on the rows of a mask."""
         arrays = {name: getattr(self, name)[rows] for name in ("response", "design", "weights")}
-        return replace(self, **arrays)
+        return replace(self, **arrays, user=self.user.on_rows(rows))
 
     def on_columns(self, columns: Array) -> "Regression":
         """Give a linear problem on some columns, without penalties or the user's terms."""
@@ -194,8 +206,6 @@ class Family:
     weights : ndarray of shape (W, rows)
     dropped : ndarray of bool, shape (W, p)
         The columns whose coefficients a member holds at 0.
-    least_squares : ndarray of shape (W, 1 + p)
-        Each member's least-squares fit: one intercept, then the coefficients.
     describe : callable
         Gives a member's layout and its units.
     """
@@ -205,7 +215,6 @@ class Family:
     spans: Array
     weights: Array
     dropped: Array
-    least_squares: Array
     describe: Callable[[int], tuple[Layout, Units]]
 
     def member(self, j: int) -> Regression:

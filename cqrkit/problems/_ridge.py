@@ -73,6 +73,10 @@ class RidgeRegression(Regression):
         """
         (q, count), n = self.functions.shape, len(self.weights)
         matrix = self.design.tocsr()
+        if q == count > 1 and self.groups is None:  # then each level's own slopes are sparser
+            slopes = cp.Variable((matrix.shape[1], q))
+            by_function = cp.reshape(theta, slopes.shape, order="F")
+            return matrix @ slopes, [slopes == by_function @ self.functions.T]
         fits = [matrix @ theta[place] for place in self.places]
         if self.groups is not None:
             fits[0] += self.groups.matrix @ theta[len(self.centre) :]

@@ -6,14 +6,16 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import Constraint, Inequality
+from sklearn.utils import _safe_indexing  # which, despite its name, is in the public API
 
 from ..atoms._balance import at_values
+from ..atoms._variables import LEVEL_NAMES, SPLINE_NAMES
 from ..data import Data
 from ..errors import CqrkitWarning, NotConvexError, ParameterError
 from ..support._arguments import listing, required_arguments
@@ -49,12 +51,24 @@ class RowFit:
     offset: Array
     design: Any
     coefficients: str  # the name of the variable that the design multiplies
+    places: Array  # of the rows, among those that the data hold
+    frame: Any  # the user's table, or None
+    is_fitted: Array  # False for a row that a fold leaves out
 
     @classmethod
     def of(cls, data: Data, offset: Array, design: Any, coefficients: str) -> Self:
         """Take an offset and a design for the rows as ``data`` holds them."""
         rows = data.given_rows
-        return cls(data.observed[rows], offset[rows], design[rows], coefficients)
+        frame = None if data.frame is None else _safe_indexing(data.frame, data.held_at >= 0)
+        arrays = data.observed[rows], offset[rows], design[rows]
+        return cls(*arrays, coefficients, rows, frame, data.weights[rows] > 0)
+
+    def with_frame(self, values: Values) -> Values:
+        """Give ``X``, and the variables that have an entry for each of its rows."""
+        rows = self.is_fitted
+        by_row = {} if rows.all() else {*ROW_NAMES, "quantiles"} & values.keys()
+        cut = {name: values[name][np.flatnonzero(rows)] for name in by_row}
+        return {**values, **cut, "X": _safe_indexing(self.frame, rows)}
 
     def variables(self, values: Values) -> Values:
         """Give both as expressions of a stage's own variables."""
@@ -69,15 +83,32 @@ class RowFit:
 
 # The user's constraints and objective terms: callables of a stage's variables.
 
-_BY_COLUMN = {"alpha", "slope", "curvature"}  # variables with an entry for each varying column
+_BY_COLUMN = {"alpha", "slope", "curvature"}  # with an entry or a row for each varying column
 _BASELINES = {"intercepts", "baseline", "baseline_slope", "baseline_curvature"}
-_BY_LEVEL = {"level_coef", "level_effects", "quantiles"}
-_EVERY_NAME = _BY_COLUMN | _BASELINES | _BY_LEVEL | {"beta", "u", *ROW_NAMES}
-_ROWS_ELSEWHERE = (
-    " Constraints at one index value see no rows; give those on fitted or residuals as "
-    "beta_constraints, or to a RefitStage, SelectStage or JointStage."
-)
-_LEVELS_ELSEWHERE = ' The variables by level belong to a JointStage with slopes="shrunk".'
+_EVERY_NAME = _BY_COLUMN | _BASELINES | LEVEL_NAMES | {"beta", "u", *ROW_NAMES}
+_ELSEWHERE = [  # where the variables are that a stage lacks
+    (
+        {"X"},
+        " X is the table that was given to the estimator. Only penalty and beta_constraints get "
+        "it. A stage that was built from Data has none, so let the function read your own.",
+    ),
+    (
+        set(ROW_NAMES),
+        " Constraints at one index value see no rows; give those on fitted or residuals as "
+        "beta_constraints, or to a RefitStage, SelectStage or JointStage.",
+    ),
+    (
+        LEVEL_NAMES,
+        ' The variables by level belong to a JointStage with slopes="shrunk" or "separate", and to '
+        "the estimator's penalty with such slopes.",
+    ),
+    ({"beta"}, " It has no linear columns; add some, or ask for another variable."),
+    (
+        SPLINE_NAMES,
+        ' The curves are variables only if the model has such curves, with smoother="spline" or in '
+        "a JointStage.",
+    ),
+]
 _NOT_CONVEX = "In the {} stage, {} is not convex by cvxpy's rules; rewrite it with convex atoms."
 
 
@@ -91,8 +122,9 @@ class UserTerms:
     constraints, terms : callable or list of callables, optional
     layout : Layout, optional
         Of the stage's variables. The functions are tried on them at once.
-    main : str
-        The variable for a function whose one argument has any other name.
+    main : str or None
+        The variable for a function whose one argument has any other name. It is None for the
+        function of a `Penalty`, in which every name counts.
     row_fit : callable, optional
         Gives the stage's `RowFit`. It is called only if a function asks for one of its variables.
     """
@@ -103,12 +135,13 @@ class UserTerms:
         constraints: Constraints = None,
         terms: Terms = None,
         layout: Layout | None = None,
-        main: str = "beta",
+        main: str | None = "beta",
         row_fit: Callable[[], RowFit] | None = None,
     ) -> None:
         self.stage = stage
-        self.constraints = _callables("constraints", constraints, f"[{main} >= 0]", main)
-        self.terms = _callables("terms", terms, f"cp.sum_squares({main})", main)
+        self.constraints = _callables("constraints", constraints, f"[{main} >= 0]", str(main))
+        self.terms = _callables("terms", terms, f"cp.sum_squares({main})", str(main))
+        self._subject = "a constraint or term" if main else "the penalty"
         self.constraint_texts: list[str] = []  # for messages and printing
         self.term_texts: list[str] = []
         self.names = set[str]()  # of the variables that the functions ask for
@@ -118,7 +151,7 @@ class UserTerms:
         self._kept: Array | None = None
         self._needs_variables = False  # whether an atom must get variables, not expressions
         self._row_names = () if row_fit is None else ROW_NAMES
-        is_wanted = asks_for_rows(self.constraints + self.terms)
+        is_wanted = asks_for_rows(self.constraints + self.terms, or_frame=True)
         self._row_fit = row_fit() if row_fit is not None and is_wanted else None
         if self and layout is not None:
             values = layout.views(layout.variables())[0]
@@ -148,6 +181,21 @@ class UserTerms:
         changed = copy(self)
         changed._kept = kept
         return changed
+
+    def on_rows(self, rows: Array) -> "UserTerms":
+        """Give them for a fit on the rows of a mask.
+
+        A function that does not ask for ``X`` may pick rows by position, so it still sees them all.
+        """
+        if self._row_fit is None or self._row_fit.frame is None:
+            return self
+        changed = copy(self)
+        changed._row_fit = replace(self._row_fit, is_fitted=rows[self._row_fit.places])
+        return changed
+
+    def term(self, values: Mapping[str, Any]) -> cp.Expression:
+        """Give the one term of a `Penalty`."""
+        return next(self._call(self.terms, values))
 
     def constraints_for(self, stage: str) -> "UserTerms":
         """Give the constraints alone, for another stage."""
@@ -265,7 +313,7 @@ class UserTerms:
     def _argument(self, name: str, value: Any) -> Any:
         """Let a variable print by its name, and be indexed by its columns' names."""
         if name in self._columns:
-            return ByColumn(value, name, self._columns[name])
+            return ByColumn(value, name, self._columns[name], 0 if name in _BY_COLUMN else -1)
         return Named(value, name) if name in ("baseline", "quantiles", *ROW_NAMES) else value
 
     def _call(
@@ -275,9 +323,10 @@ class UserTerms:
         if self._row_fit is not None and functions:
             values = {**values, **self._row_fit.variables(dict(values))}
         for function in functions:
-            arguments = [
-                self._argument(name, values[name]) for name in self._wanted(function, values)
-            ]
+            own, fit = values, self._row_fit
+            if fit is not None and fit.frame is not None and asks_for_frame(function):
+                own = fit.with_frame(dict(values))
+            arguments = [self._argument(name, own[name]) for name in self._wanted(function, own)]
             try:
                 result = function(*arguments)
             except Exception as error:
@@ -291,23 +340,22 @@ class UserTerms:
                 every = {k: v.shape for k, v in values.items() if isinstance(v, cp.Expression)}
                 shapes = ", ".join(f"{name} {shape}" for name, shape in every.items())
                 raise ParameterError(
-                    f"In the {self.stage} stage, a constraint or term raised {error!r}; write it "
+                    f"In the {self.stage} stage, {self._subject} raised {error!r}; write it "
                     f"with cvxpy's atoms. The variables' shapes are: {shapes}."
                 ) from error
-            parts = result if isinstance(result, list | tuple) else [result]
+            parts = result if isinstance(result, list | tuple) and self._main else [result]
             renumber_foreign_variables(parts, values.values())
             yield from parts
 
     def _wanted(self, function: Callable[..., Any], values: Mapping[str, Any]) -> list[str]:
         names = argument_names(function)
-        if len(names) <= 1 and not set(names) & {*_EVERY_NAME, *values}:
+        if self._main and len(names) <= 1 and not set(names) & {*_EVERY_NAME, *values}:
             names = [self._main]
         if missing := [name for name in names if name not in values]:
             offered = listing(dict.fromkeys([*values, *self._row_names]), most=20)
-            hint = _ROWS_ELSEWHERE if set(missing) & set(ROW_NAMES) else ""
-            hint += _LEVELS_ELSEWHERE if set(missing) & _BY_LEVEL else ""
+            hint = next((text for own, text in _ELSEWHERE if own & set(missing)), "")
             raise ParameterError(
-                f"In the {self.stage} stage, a constraint or term asks for {listing(missing)}, "
+                f"In the {self.stage} stage, {self._subject} asks for {listing(missing)}, "
                 f"which this model lacks; it has {offered or 'no variables'}.{hint}"
             )
         self.names.update(names)
@@ -328,7 +376,9 @@ class UserTerms:
         self.constraint_texts = [_shortened(constraint) for constraint in constraints]
         terms = list(self._call(self.terms, values))
         for term in terms:
-            validate_term(self.stage, term, f"the term {_text(term)}")
+            validate_term(
+                self.stage, term, f"the {'term' if self._main else 'penalty'} {_text(term)}"
+            )
             self.term_texts.append(_shortened(term))
         self._needs_variables = any(contains(p, NEEDING_VARIABLES) for p in constraints + terms)
         for function in self.constraints + self.terms:
@@ -368,10 +418,19 @@ def argument_names(function: Callable[..., Any]) -> list[str]:
     return required_arguments(function) or list(inspect.signature(function).parameters)[:1]
 
 
-def asks_for_rows(given: Any) -> list[Callable[..., Any]]:
-    """Give those of the user's functions that ask for ``fitted`` or ``residuals``."""
-    functions = filter(callable, as_list(given))
-    return [each for each in functions if set(argument_names(each)) & set(ROW_NAMES)]
+def asks_for_rows(given: Any, or_frame: bool = False) -> list[Callable[..., Any]]:
+    """Give those of the user's functions that ask for ``fitted`` or ``residuals``, or for ``X``."""
+    return [
+        each
+        for each in filter(callable, as_list(given))
+        if set(argument_names(each)) & set(ROW_NAMES) or (or_frame and asks_for_frame(each))
+    ]
+
+
+def asks_for_frame(function: Any) -> bool:
+    """Whether a function asks for the user's table. A lone argument ``X`` gets a variable."""
+    names = argument_names(function) if callable(function) else []
+    return len(names) > 1 and "X" in names
 
 
 def taking(function: Callable[..., Any], names: Iterable[str]) -> Callable[..., Any]:

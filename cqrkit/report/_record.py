@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..atoms._keywords import given_keywords
+from ..atoms._sums import candidates_of, is_tuned, parts_of, sharing_lam, written_out
+from ..atoms._variables import described
+from ..atoms.function_penalty import Penalty
 from ..atoms.losses import CompositeQuantile
+from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import DataError, ParameterError
 from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
@@ -19,10 +23,12 @@ from ..model._calibration import bounds_note
 from ..model._fit import Fit
 from ..model._paper import KernelFit
 from ..model._quantiles import predict_quantiles
+from ..selection._account import rule_notes
 from ..selection._path import asked_rule
 from ..stages._refusals import refuse
 from ..support._arguments import flag, instance, is_number, listing, number
 from ..support._stats import Array, quantile, thin
+from ..support._subclasses import idle_methods
 
 _FORMAT = 1
 _SMOOTHER_KEYS = ["window_size", "kernel", "degree", "bandwidth", "bandwidth_rule", "spline"]
@@ -85,7 +91,11 @@ def summarise(
         "intercept": None if data.has_index else fitted.index_curves(np.zeros(1))[0, 0],
         "intercepts": None if data.has_index else fitted.intercepts(np.zeros(1))[0],
         "curves": _curves(fitted),
-        "notes": _selection_notes(fitted) + notes + _baseline_notes(fitted) + _range(fitted),
+        "notes": _selection_notes(fitted)
+        + _units_notes(fitted)
+        + notes
+        + _baseline_notes(fitted)
+        + _range(fitted),
         "warnings": fitted.origin.warnings,
     }
     return _plain(record)
@@ -99,7 +109,7 @@ def _coefficient_rows(
     wanted: list[int],
 ) -> tuple[list[Record], list[str]]:
     """Make a row for each linear coefficient, and the notes on the intervals of those wanted."""
-    refuse({fitted.settings.slopes: True, "after_selection": after_selection})
+    refuse({"separate": len(fitted.parts) > 1, "after_selection": after_selection})
     beta = fitted.beta
     refits = np.full(len(beta), np.nan)
     figures = np.full((len(beta), 4), np.nan)
@@ -215,13 +225,17 @@ def _range(fitted: Fit) -> list[str]:
 
 def _selection_notes(fitted: Fit) -> list[str]:
     if (selection := fitted.stages.selection) is None:
-        return []
+        own = fitted.selection
+        return [] if own is None else rule_notes(fitted.settings.penalty, own.rule)
     if not selection.missed:
         return selection.notes
+    penalty = selection.stage.penalty
+    is_column = isinstance(penalty, ConcavePenalty | ConvexPenalty)
+    other = f'{type(penalty).__name__}("auto")' if is_column else 'lam="auto"'
     return [
         *selection.notes,
-        f"BIC can drop real effects of moderate size. {type(fitted.settings.penalty).__name__}"
-        f'("auto") would also keep {listing(selection.missed)}.',
+        f"BIC can drop real effects of moderate size. {other} would also keep "
+        f"{listing(selection.missed)}.",
     ]
 
 
@@ -243,31 +257,66 @@ def _baseline_notes(fitted: Fit) -> list[str]:
 
 
 def _linear_penalty(fitted: Fit) -> Record | None:
-    name = _describe(fitted.settings.penalty)
     if len(fitted.parts) > 1 and (own := _linear_penalty(fitted.parts[0])):
+        own["name"] = _describe_penalty(fitted.settings.penalty)
         return own if own["rule"] == "given" else own | {"lambda": None}
     if (selection := fitted.selection) is None:
         return None
-    return {"name": name, "lambda": selection.lam, "rule": selection.rule}
+    penalty = (
+        fitted.chosen_penalty if is_tuned(fitted.settings.penalty) else fitted.settings.penalty
+    )
+    return {"name": _describe_penalty(penalty), "lambda": selection.lam, "rule": selection.rule}
 
 
 def _curve_penalty(fitted: Fit) -> Record | None:
     penalty, path = fitted.settings.curve_penalty, fitted.curve_path
     if penalty is None:
         return None
-    if is_number(penalty.lam):
-        return {"name": _describe(penalty), "lambda": penalty.lam, "rule": "given"}
+    if path is None and is_number(penalty.lam):
+        return {"name": _describe_penalty(penalty), "lambda": penalty.lam, "rule": "given"}
+    if of_curves := getattr(fitted, "of_curves", None):
+        penalty = candidates_of(penalty)[of_curves.candidate]
     rule = asked_rule(penalty)
     rule = "criterion" if callable(rule) else "cv" if path and path.cv is not None else rule
     chosen = None if path is None else path.lambdas[path.best]
-    return {"name": _describe(penalty), "lambda": chosen, "rule": rule}
+    return {"name": _describe_penalty(penalty), "lambda": chosen, "rule": rule}
 
 
-def _describe(atom: Any) -> str:
+def _units_notes(fitted: Fit) -> list[str]:
+    """Say in which units a user's expression acted, since its numbers mean nothing without them."""
+    penalties = fitted.chosen_penalty or fitted.settings.penalty, fitted.settings.curve_penalty
+    own = [
+        part
+        for penalty in penalties
+        for _, part in parts_of(penalty)
+        if isinstance(part, Penalty) or "expression" in idle_methods(part)
+    ]
+    scaled = (
+        "in standardised units: each coefficient times its column's standard deviation, over the "
+        "residuals' scale. With standardize=False it acts in the data's units"
+    )
+    units = {type(p).__name__: scaled if p.standardize else "in the data's units" for p in own}
+    return [f"{name} acted {words}." for name, words in units.items()]
+
+
+def _describe_penalty(penalty: Any) -> str:
+    """Write a penalty without the λ that the summary gives. A sum's other parts show their own."""
+    if len(parts := parts_of(penalty)) == 1:
+        return written_out(penalty, _describe)
+    pairs = zip(parts, sharing_lam(penalty), strict=True)
+    fixed = {id(part) for (_, part), shares in pairs if not shares}
+    return written_out(penalty, lambda part: _describe(part, with_lam=id(part) in fixed))
+
+
+def _describe(atom: Any, with_lam: bool = False) -> str:
     """Write an atom with only the options that differ from their defaults, λ aside."""
     if not is_dataclass(atom):
         return repr(atom)
-    options = [(each, getattr(atom, each.name)) for each in fields(atom) if each.name != "lam"]
+    if isinstance(atom, Penalty):
+        return f"Penalty({described(atom.function)}{f', lam={atom.lam}' * with_lam})"
+    options = [
+        (each, getattr(atom, each.name)) for each in fields(atom) if each.name != "lam" or with_lam
+    ]
     shown = [
         f"{each.name}={format(value, '.4g') if isinstance(value, float) else repr(value)}"
         for each, value in options

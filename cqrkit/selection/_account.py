@@ -1,18 +1,23 @@
 """Describe a selection: for the summary, for a stored model, and for its stage's printout."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..atoms._keywords import keyword
-from ..atoms._penalty import Penalty, lam_values
+from ..atoms._penalty import lam_values
+from ..atoms._sums import BasePenalty, candidates_of, written_out
+from ..atoms._variables import described
+from ..atoms.function_penalty import Penalty
 from ..atoms.penalties import ConvexPenalty
 from ..support._arguments import is_number
 from ..support._stats import Array
 from ._beta_path import largest_model
 from ._own_methods import has_own_expression
 from ._path import Path, asked_rule
-from ._penalised import Penalised
+from ._penalised import Part, Penalised
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,8 @@ class Account:
     shrunk : ndarray of bool, shape (p,)
         The kept columns on which the penalty still pulls.
     notes : list of str
+    candidate : int
+        The position of the chosen penalty, among those that any `Tune` stands for.
     """
 
     rule: str
@@ -35,21 +42,15 @@ class Account:
     scale: float
     shrunk: Array
     notes: list[str]
+    candidate: int = 0
 
 
 def account_of(
     problem: Penalised, beta: Array, lam: float, rule: str, path: Path | None
 ) -> Account:
     """Give the account of a solution, whose λ this rule chose."""
-    notes = []
-    if problem.start.crowded:
-        notes.append(_crowded_note(problem, rule))
-    if rule == "cv" and asked_rule(problem.penalty) != "cv":
-        notes.append(
-            f"The degrees of freedom of {type(problem.penalty).__name__} are not known, so "
-            "cross-validation chose lambda in place of BIC. To use BIC, give the penalty a method "
-            "df(self, beta)."
-        )
+    notes = [_crowded_note(problem, rule)] if problem.start.crowded else []
+    notes += rule_notes(problem.penalty, rule)
     if path is not None and _at_the_limit(problem, path):
         notes.append(
             "The chosen model is about the largest that these rows allow, so it may fit noise or "
@@ -57,6 +58,17 @@ def account_of(
         )
     start = problem.start
     return Account(rule, start.beta, start.scale, problem.shrunk(beta, lam), notes)
+
+
+def rule_notes(penalty: Any, rule: str) -> list[str]:
+    """Say so if cross-validation has stood in for the rule that was asked for."""
+    if rule != "cv" or asked_rule(penalty) == "cv":
+        return []
+    remedy = " To use BIC, give the penalty a method df(self, beta)."
+    return [
+        f"The degrees of freedom of {written_out(penalty)} are not known, so cross-validation "
+        "chose lambda in place of BIC." + remedy * isinstance(penalty, ConvexPenalty)
+    ]
 
 
 def _crowded_note(problem: Penalised, rule: str) -> str:
@@ -92,10 +104,25 @@ _RULES = {
 }
 
 
-def penalty_statement(
-    penalty: Penalty, groups: list[list[int]], crowded: bool
-) -> tuple[str, list[str], str]:
+def with_penalty(plain: Any, penalty: Any, parts: Sequence[Part], crowded: bool) -> Any:
+    """Add a penalty to the `Statement` of the stage that it acts on."""
+    found = [_statement(part.penalty, part.groups, crowded) for part in parts]
+    factors = ["" if part.scale == 1 else f"{part.scale:g} " for part in parts]
+    tuned = len(candidates_of(penalty))
+    words = [plain.sizes, *(each[2] for each in found)]
+    return replace(
+        plain,
+        title="Select stage",
+        objective=plain.objective + [f + each[0] for f, each in zip(factors, found, strict=True)],
+        definitions=plain.definitions + list(dict.fromkeys(d for each in found for d in each[1])),
+        sizes="; ".join(words + [f"the first of {tuned} tuned candidates"] * (tuned > 1)),
+    )
+
+
+def _statement(penalty: Any, groups: list[list[int]], crowded: bool) -> tuple[str, list[str], str]:
     """Give the penalty's term, the definitions that it needs, and the rest in words."""
+    if isinstance(penalty, Penalty):
+        return "n q λ P", [], f"P a {described(penalty.function)}, {_strength(penalty, crowded)}"
     b = "b" if penalty.standardize else "β"
     words = [f"the penalty {type(penalty).__name__}", _strength(penalty, crowded)]
     value = None
@@ -119,7 +146,7 @@ def penalty_statement(
     return f"n q c {term}", [value or "b_j = s_j β_j / σ"], ", ".join(words)
 
 
-def _strength(penalty: Penalty, crowded: bool) -> str:
+def _strength(penalty: BasePenalty, crowded: bool) -> str:
     if is_number(penalty.lam):
         return f"λ = {penalty.lam:g}"
     rule = asked_rule(penalty)
@@ -130,7 +157,7 @@ def _strength(penalty: Penalty, crowded: bool) -> str:
     return f"λ chosen{among} by {'the given criterion' if callable(rule) else _RULES[rule]}"
 
 
-def _source(penalty: Penalty, crowded: bool) -> str:
+def _source(penalty: BasePenalty, crowded: bool) -> str:
     initial = keyword(penalty, "initial")
     if not isinstance(initial, str):
         return "as given"

@@ -1,12 +1,12 @@
-"""The path of a penalty on ``β``: where it starts and ends, and the choice of λ along it."""
+"""The path of a penalty on ``β``: where it starts and ends, and its scores."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..atoms._penalty import lam_values
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
 from ..solvers._solver import SolveStats
@@ -14,65 +14,23 @@ from ..support._arguments import MAX_COLUMNS
 from ..support._runtime import progress
 from ..support._stats import Array
 from ._criteria import Scorer
-from ._path import DECADES, Course, Path, asked_rule, first_least
-from ._penalised import Penalised, Solve
+from ._path import DECADES, Course, Path, Tunable, asked_rule, first_least
+from ._penalised import Penalised
 
 _BEYOND_BEST = 10  # columns past twice the best model's, after which no better one is expected
 _INTERPOLATING = 1e-3  # of the smallest model's loss
-
-
-def choose(
-    problem: Penalised,
-    scorer: Scorer,
-    draw_folds: Callable[[], Array],
-    choice: SolverChoice,
-    stats: SolveStats,
-) -> tuple[Path, Answer, str]:
-    """Give the path, the answer at its best λ, and the name of the rule that chose it."""
-    rule = asked_rule(problem.penalty)
-    high_dimensional = rule == "hbic" or problem.start.crowded
-    if rule in ("bic", "hbic"):
-        rule = "hbic" if high_dimensional else "bic"
-    course = _BetaCourse(problem, problem.solver(choice, stats), scorer, rule)
-    grid = lam_values(problem.penalty.lam)
-    steps = course.whole() if grid is None else course.along(grid)
-
-    lambdas = [step.lam for step in steps]
-    df = np.array([step.df for step in steps])
-    information = scorer.hbic if high_dimensional else scorer.bic
-    bic = np.array([information(step.answer, step.df) for step in steps])
-    cv = given = None
-    if callable(rule):
-        scores = given = np.array(
-            [scorer.given(rule, each.answer, each.df, each.lam) for each in steps]
-        )
-        rule = "criterion"
-    elif rule == "cv" or np.isnan(df).any():
-        cv = scorer.held_out(lambdas, draw_folds(), choice, stats)
-        scores = np.log(np.maximum(cv, scorer.floor / scorer.n))
-        rule = "cv"
-    else:
-        if rule == "auto":
-            first = steps[0] if grid is None else course.solve(course.top())
-            given = _by_auto(scorer, [first, *steps])[1:]
-        scores = _within_limit(problem, df, bic if given is None else given)
-    best = first_least(scores)
-    betas = np.array([step.answer.beta for step in steps])
-    losses = np.array([scorer.loss(step.answer) for step in steps])
-    path = Path(np.array(lambdas), betas, df, bic, cv, best, given, losses)
-    return path, steps[best].answer, rule
 
 
 def best_by_auto(problem: Penalised, scorer: Scorer, path: Path) -> int:
     """Give the position that ``"auto"`` would choose on a whole path whose losses are known."""
     assert path.loss is not None
     scores = scorer.auto(path.loss, path.betas, path.df)
-    return first_least(_within_limit(problem, path.df, scores))
+    return first_least(np.where(_within_limit(problem, path.df), scores, np.inf))
 
 
-def _within_limit(problem: Penalised, df: Array, scores: Array) -> Array:
-    """Rule out the models that are too large for the rows."""
-    return np.where(df > max(largest_model(problem), df.min()), np.inf, scores)
+def _within_limit(problem: Penalised, df: Array) -> Array:
+    """Mark the models that are not too large for the rows."""
+    return df <= max(largest_model(problem), df.min())
 
 
 def largest_model(problem: Penalised) -> float:
@@ -106,7 +64,7 @@ def _by_auto(scorer: Scorer, steps: list[_Step]) -> Array:
     return scorer.auto(*map(np.array, zip(*rows, strict=True)))
 
 
-class _BetaCourse(Course[_Step]):
+class BetaCourse(Course[_Step], Tunable):
     """It runs to the unpenalised fit, or to the largest model that the rows allow.
 
     Without an unpenalised fit, it also ends far past the best model by ``"auto"`` or ``"hbic"``.
@@ -114,16 +72,68 @@ class _BetaCourse(Course[_Step]):
 
     per_decade = 12
 
-    def __init__(self, problem: Penalised, solve: Solve, scorer: Scorer, rule: object) -> None:
+    def __init__(
+        self,
+        problem: Penalised,
+        scorer: Callable[[], Scorer],
+        choice: SolverChoice,
+        stats: SolveStats,
+    ) -> None:
+        self.penalty = problem.penalty
+        self.rule = asked_rule(problem.penalty)
+        self._is_high_dimensional = self.rule == "hbic" or problem.start.crowded
+        if self.rule == "bic" and self._is_high_dimensional:
+            self.rule = "hbic"
         self._problem = problem
-        self._solve = solve
-        self._scorer = scorer
-        self._rule = rule
+        self._make_scorer = scorer  # a given λ needs none
+        self._options = choice, stats
+        self._solve = problem.solver(choice, stats)
         self._largest = largest_model(problem)
         self._end: Answer | None = None  # the unpenalised fit, if the path can reach it
+        self._steps: dict[float, _Step] = {}  # of the path
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        return self._make_scorer()
 
     def solve(self, lam: float) -> _Step:
-        return _Step(self._problem, lam, self._solve(lam))
+        return self._steps.get(lam) or _Step(self._problem, lam, self._solve(lam))
+
+    def path(self, lambdas: Array | None) -> Path:
+        scorer = self._scorer
+        self.least_loss = scorer.floor / scorer.n
+        steps = self._whole() if lambdas is None else self._along(lambdas)
+        self._steps = {step.lam: step for step in steps}
+        information = scorer.hbic if self._is_high_dimensional else scorer.bic
+        return Path(
+            lambdas=np.array(list(self._steps)),
+            betas=np.array([step.answer.beta for step in steps]),
+            df=np.array([step.df for step in steps]),
+            bic=np.array([information(step.answer, step.df) for step in steps]),
+            cv=None,
+            best=0,
+            loss=np.array([scorer.loss(step.answer) for step in steps]),
+            names=tuple(self._problem.names),
+        )
+
+    def auto(self, path: Path) -> Array:
+        steps = list(self._steps.values())
+        first = steps[0] if isinstance(self.penalty.lam, str) else self.solve(self._top())
+        return _by_auto(self._scorer, [first, *steps])[1:]
+
+    def held_out(self, lambdas: Array, folds: Array) -> Array:
+        return self._scorer.held_out(lambdas.tolist(), folds, *self._options)
+
+    def facts(self, lam: float) -> dict[str, Any]:
+        residuals = self._problem.linear.residuals_at(*self.solve(lam).answer)
+        return {
+            "n": self._scorer.n,
+            "p": int(self._problem.penalised.sum()),
+            "residuals": residuals,
+        }
+
+    def allowed(self, df: Array) -> Array:
+        return _within_limit(self._problem, df)
 
     def zeros(self, solution: _Step) -> Array:
         return solution.answer.beta[self._problem.penalised] == 0
@@ -131,7 +141,7 @@ class _BetaCourse(Course[_Step]):
     def agree(self, one: _Step, other: _Step, tolerance: float) -> bool:
         return self._problem.agree(one.answer.beta, other.answer.beta, tolerance)
 
-    def along(self, lambdas: Array) -> list[_Step]:
+    def _along(self, lambdas: Array) -> list[_Step]:
         """Solve at each of these λ."""
         steps = []
         with progress(len(lambdas), "penalty path") as advance:
@@ -140,14 +150,14 @@ class _BetaCourse(Course[_Step]):
                 advance(1)
         return steps
 
-    def whole(self) -> list[_Step]:
+    def _whole(self) -> list[_Step]:
         """Solve at falling λ, from the smallest model on."""
         if np.count_nonzero(self._problem.reachable) <= self._largest:
             self._end = self._problem.end(self._solve)
-        steps = list(self.walk(self.top()).values())
+        steps = list(self.walk(self._top()).values())
         return steps[:-1] if self._is_too_large(steps) else steps
 
-    def top(self) -> float:
+    def _top(self) -> float:
         """Give the λ at which a whole path starts."""
         problem = self._problem
         full = _Step(problem, 0.0, problem.start.reference)
@@ -173,12 +183,12 @@ class _BetaCourse(Course[_Step]):
     def _is_far_past_best(self, steps: list[_Step]) -> bool:
         """Whether the model has outgrown the lasso's, and by far the best one so far."""
         problem, scorer = self._problem, self._scorer
-        if self._rule not in ("auto", "hbic"):
+        if self.rule not in ("auto", "hbic"):
             return False
         if not steps[-1].df > np.count_nonzero(problem.start.reference.beta):
             return False
         by_hbic = (scorer.hbic(step.answer, step.df) for step in steps)
-        best = steps[np.argmin(_by_auto(scorer, steps) if self._rule == "auto" else list(by_hbic))]
+        best = steps[np.argmin(_by_auto(scorer, steps) if self.rule == "auto" else list(by_hbic))]
         exempt = np.count_nonzero(~problem.penalised)
         return bool(steps[-1].df - exempt > 2 * (best.df - exempt) + _BEYOND_BEST)
 

@@ -1,6 +1,5 @@
 """A concave penalty at work: a weighted lasso on the coefficients or on functions of them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,8 +13,7 @@ from ..problems._compiler import STRONGEST
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
-from ..solvers._chooser import for_whole
-from ..solvers._regression import Answer, RegressionSolver
+from ..solvers._regression import Answer
 from ..solvers._solver import SolveStats
 from ..support._stats import Array
 from ._columns import ColumnSolver, WeightedProblem, WholeSolver, weighted_solver
@@ -28,12 +26,15 @@ _VANISHING = 1e-12  # a λ at which only an infinite weight still holds a column
 class ConcaveProblem(Penalised):
     """The penalty's weights come from the first estimate, and then from each step's answer."""
 
+    def about(self, lam: float, beta: Array) -> Regression:
+        return self._weighted.at(self._weights(beta, lam))
+
     def regression(self, lam: float) -> Regression:
-        solver = self._weighted_solver(SolverChoice(), SolveStats())
+        solver = weighted_solver(self._weighted, self.start.crowded, SolverChoice(), SolveStats())
         return self._weighted.at(self._last_weights(solver, lam))
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
-        solver = self._weighted_solver(choice, stats)
+        solver = weighted_solver(self._weighted, self.start.crowded, choice, stats)
         return lambda lam: solver.solve(self._last_weights(solver, lam))
 
     def value(self, lam: float) -> float:
@@ -76,11 +77,6 @@ class ConcaveProblem(Penalised):
         grouping = Grouping([columns[group] for group in self._grouping.members])
         return WeightedProblem(self.linear, self.units, grouping, self.least_scale)
 
-    def _weighted_solver(
-        self, choice: SolverChoice, stats: SolveStats
-    ) -> WholeSolver | ColumnSolver:
-        return weighted_solver(self._weighted, self.start.crowded, choice, stats)
-
     def _weights(self, beta: Array, lam: float) -> Weights:
         own = weights_at(self.penalty, (beta * self.units)[self.penalised], lam, self._grouping)
         l1 = np.zeros(len(beta))
@@ -97,21 +93,21 @@ class ConcaveProblem(Penalised):
 class MappedProblem(Penalised):
     """Each step is a generalised lasso: a weighted sum of absolute values and of norms."""
 
-    def regression(self, lam: float) -> Regression:
-        solve = self._weighted_solver(SolverChoice(), SolveStats())
-        weights = self.last_step(lambda beta: self._weights(beta, lam), solve)
-        return replace(self.linear, penalty=self._sizes, lam=weights)
+    def about(self, lam: float, beta: Array) -> Regression:
+        return replace(self.linear, penalty=self._sizes, lam=self._weights(beta, lam))
 
-    def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
-        solve = self._weighted_solver(choice, stats)
-        return lambda lam: solve(self.last_step(lambda beta: self._weights(beta, lam), solve))
+    def exact(self, answer: Answer) -> Answer:
+        return Answer(answer.intercepts, self._kinks.exact(answer.beta, self.noise))
+
+    def kinked_term(self, beta: cp.Variable) -> cp.Expression:
+        return cp.norm1(self._values(beta))
 
     def value(self, lam: float) -> float:
         sizes = self._sizes({"beta": cp.Constant(self.start.beta)}).value
         return float(self._weights(self.start.beta, lam) @ sizes)
 
     def counted_df(self, beta: Array) -> float:
-        return Kinks(self._values).df(beta, self.noise)
+        return self._kinks.df(beta, self.noise)
 
     def shrunk(self, beta: Array, lam: float) -> Array:
         values, first = self._values, self.start.beta if self.penalty.steps == 1 else beta
@@ -164,16 +160,6 @@ class MappedProblem(Penalised):
         strongest = max(STRONGEST, weights[np.isfinite(weights)].max(initial=0))
         return self.multiplier * np.minimum(weights, strongest)
 
-    def _weighted_solver(
-        self, choice: SolverChoice, stats: SolveStats
-    ) -> Callable[[Array], Answer]:
-        ones = np.ones(len(self._alone) + len(self._grouping.counts))
-        first = replace(self.linear, penalty=self._sizes, lam=ones)
-        solver = RegressionSolver(first, self.least_scale, for_whole(self.linear, choice), stats)
-        kinks = Kinks(self._values)
-
-        def solve(weights: Array) -> Answer:
-            intercepts, beta = solver.solve(lam=weights)
-            return Answer(intercepts, kinks.exact(beta, self.noise))
-
-        return solve
+    @cached_property
+    def _kinks(self) -> Kinks:
+        return Kinks(self._values)

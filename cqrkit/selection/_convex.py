@@ -1,9 +1,10 @@
 """A penalty that cvxpy gets as it is written: its expression, constraints and kinks."""
 
 import inspect
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
@@ -15,44 +16,46 @@ from ..atoms._penalty import PenaltyContext
 from ..atoms.penalties import ConvexPenalty, ElasticNet, GroupLasso
 from ..errors import NotConvexError, ParameterError
 from ..problems._constraints import domain_of, value_of
-from ..problems._expressions import own_variables, times
+from ..problems._expressions import ByColumn, nodes_of, own_variables, times
 from ..problems._layout import Values
-from ..problems._regression import Regression
-from ..problems._user_terms import as_list, validate_term
+from ..problems._regression import Proximal, Regression
+from ..problems._user_terms import UserTerms, as_list, validate_term
 from ..solvers._choice import SolverChoice
-from ..solvers._chooser import for_whole
-from ..solvers._regression import Answer, RegressionSolver
+from ..solvers._regression import Answer
 from ..solvers._solver import SolveStats
 from ..solvers._with_cvxpy import run
 from ..support._records import fields_of
 from ..support._stats import Array
 from ..support._subclasses import users_method
 from ._kinks import Kinks, find_kinks
-from ._own_methods import asks_for_context, call, has_own_expression, own_method
-from ._penalised import Penalised, Solve
+from ._own_methods import asks_for_context, call, has_own_expression, own_method, usable_prox
+from ._penalised import Penalised, Solve, reweights
+from ._start import Start
 
+_OF_MATRICES = (cp.normNuc, cp.sigma_max)
 _ROUNDING = 1e-6  # of the largest coefficient: what a solver leaves of a variable that is 0
 
 
 class ConvexProblem(Penalised):
     """The penalty's term is compiled once, and λ multiplies it."""
 
-    def regression(self, lam: float) -> Regression:
+    def about(self, lam: float, beta: Array) -> Regression:
         self._checked  # noqa: B018 (the check runs once, before the first problem is built)
         ties = self._constraints if own_method(self.penalty, "constraints") else None
-        return replace(self.linear, penalty=self._term, lam=lam, penalty_constraints=ties)
+        problem = replace(self.linear, penalty=self._term, lam=lam, penalty_constraints=ties)
+        return replace(problem, proximal=self._proximal)
 
     def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
         return self.regression(1.0), {"lam": lam}
 
-    def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
-        choice = for_whole(self.linear, choice)
-        solver = RegressionSolver(self.regression(1.0), self.least_scale, choice, stats)
-        return lambda lam: self._exact(solver.solve(lam=lam))
+    def kinked_term(self, beta: cp.Variable) -> cp.Expression | None:
+        if self._only_drops_columns:
+            return super().kinked_term(beta)
+        return None if own_method(self.penalty, "constraints") else self._term(self._named(beta))
 
     def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
         """They minimise the penalty, with the coefficients held where they are."""
-        held = {"beta": cp.Constant(beta)}
+        held = self._named(cp.Constant(beta))
         term = self._term(held) / self.multiplier
         ties = self._constraints(held) if own_method(self.penalty, "constraints") else []
         problem = cp.Problem(cp.Minimize(term), [each for each in ties if each.variables()])
@@ -68,7 +71,7 @@ class ConvexProblem(Penalised):
     def value(self, lam: float) -> float:
         beta = cp.Variable(len(self.units))
         beta.value = self.start.reference.beta
-        term = self._term({"beta": beta})
+        term = self._term(self._named(beta))
         return np.nan if own_variables([term], [beta]) else lam * value_of(term)
 
     def end(self, solve: Solve) -> Answer:
@@ -85,8 +88,7 @@ class ConvexProblem(Penalised):
         own = beta[self.penalised], self.noise[self.penalised]
         return int(np.count_nonzero(beta[~self.penalised])) + self._kinks.df(*own)
 
-    def _exact(self, answer: Answer) -> Answer:
-        """Make exact the zeros and the ties that the solver has found."""
+    def exact(self, answer: Answer) -> Answer:
         if self._only_drops_columns or self._kinks is None:
             return answer
         beta = answer.beta.copy()
@@ -100,6 +102,11 @@ class ConvexProblem(Penalised):
         return checked_term(self.penalty, beta, self.context), beta
 
     @cached_property
+    def _proximal(self) -> Proximal | None:
+        prox = usable_prox(self.penalty, *self._checked)
+        return prox and Proximal(prox, self.units, self.penalised, self.multiplier)
+
+    @cached_property
     def _kinks(self) -> Kinks | None:
         """Those of the penalised coefficients, in the data's units."""
         if own_method(self.penalty, "constraints"):
@@ -108,10 +115,13 @@ class ConvexProblem(Penalised):
 
     @property
     def _only_drops_columns(self) -> bool:
-        expression = type(self.penalty).expression
+        expression = getattr(type(self.penalty), "expression", None)
         if expression is ElasticNet.expression:
             return bool(self.penalty.l1_ratio > 0)
         return expression is GroupLasso.expression
+
+    def _named(self, beta: cp.Expression) -> Values:
+        return {"beta": beta}
 
     def _own(self, named: Values) -> cp.Expression:
         """Give the penalised coefficients, in the penalty's units."""
@@ -125,14 +135,42 @@ class ConvexProblem(Penalised):
         return as_list(call(self.penalty.constraints, self._own(named), self.context))
 
 
+@dataclass(frozen=True)
+class FunctionProblem(ConvexProblem):
+    """A `Penalty`. Its function gets the variables that it names, as a user's term does."""
+
+    function: UserTerms
+
+    def on_fold(self, rows: Array, start: Start) -> Self:
+        return replace(super().on_fold(rows, start), function=self.function.on_rows(rows))
+
+    @cached_property
+    def _checked(self) -> tuple[cp.Expression, cp.Variable]:
+        variables = self.linear.layout.variables()
+        return self.function.term(variables), variables["beta"]
+
+    def kinked_term(self, beta: cp.Variable) -> cp.Expression | None:
+        return self.function.term(self.linear.layout.variables() | {"beta": beta})
+
+    def _named(self, beta: cp.Expression) -> Values:
+        intercepts = {"intercepts": cp.Constant(self.start.reference.intercepts)}
+        return {"beta": beta} | (intercepts if self.linear.n_intercepts else {})
+
+    def _term(self, named: Values) -> cp.Expression:
+        return self.multiplier * self.function.term(named)
+
+
 class WrittenOutProblem(Penalised):
     """A concave penalty that has an expression or constraints of its own.
 
     Its expression holds λ in any way it likes, so each λ gives a convex penalty of its own.
     """
 
-    def regression(self, lam: float) -> Regression:
-        return self._last_step(lam, SolverChoice(), SolveStats()).regression(1.0)
+    def about(self, lam: float, beta: Array) -> Regression:
+        return self._step(lam, beta).about(1.0, beta)
+
+    def kinked_term(self, beta: cp.Variable) -> cp.Expression | None:
+        return self._at_large_lam.kinked_term(beta)
 
     def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
         raise ParameterError(
@@ -140,8 +178,8 @@ class WrittenOutProblem(Penalised):
             "lam cannot be a Parameter; give a number."
         )
 
-    def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
-        return lambda lam: self._last_step(lam, choice, stats).solver(choice, stats)(1.0)
+    def exact(self, answer: Answer) -> Answer:
+        return self._at_large_lam.exact(answer)
 
     def value(self, lam: float) -> float:
         return self._step(lam, self.start.beta).value(1.0)
@@ -150,7 +188,8 @@ class WrittenOutProblem(Penalised):
         return solve(0.0)
 
     def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
-        return self._last_step(lam, SolverChoice(), SolveStats()).own_variables(beta, lam)
+        first = beta if reweights(self.penalty) else self.start.beta
+        return self._step(lam, first).own_variables(beta, lam)
 
     def counted_df(self, beta: Array) -> float:
         if has_own_expression(self.penalty):
@@ -172,13 +211,9 @@ class WrittenOutProblem(Penalised):
         start = replace(self.start, beta=first)
         return replace(ConvexProblem(**shared), penalty=penalty, start=start)
 
-    def _last_step(self, lam: float, choice: SolverChoice, stats: SolveStats) -> ConvexProblem:
-        about = partial(self._step, lam)
-        return self.last_step(about, lambda step: step.solver(choice, stats)(1.0))
 
-
-def check_before_solving(penalty: ConvexPenalty, count: int) -> None:
-    """Check all that does not need the first estimate, for a penalty on this many columns."""
+def check_before_solving(penalty: ConvexPenalty, names: Sequence[str]) -> None:
+    """Check all that does not need the first estimate, for a penalty on these columns."""
     methods = [own_method(penalty, name) for name in ("expression", "constraints", "df")]
     if any(method and asks_for_context(method) for method in methods):
         return
@@ -187,11 +222,11 @@ def check_before_solving(penalty: ConvexPenalty, count: int) -> None:
             f"{type(penalty).__name__} takes no context, so it cannot see groups; use GroupLasso "
             "or a concave penalty, or define expression(self, beta, context)."
         )
-    checked_term(penalty, cp.Variable(count, name="beta"), None)
+    checked_term(penalty, ByColumn(cp.Variable(len(names), name="beta"), None, names), None)
 
 
 def checked_term(
-    penalty: ConvexPenalty, beta: cp.Variable, context: PenaltyContext | None
+    penalty: ConvexPenalty, beta: cp.Expression, context: PenaltyContext | None
 ) -> cp.Expression:
     """Give the penalty's term, once it and its constraints are seen to be convex and finite."""
     label = f"the penalty {type(penalty).__name__}"
@@ -201,6 +236,14 @@ def checked_term(
     if isinstance(term, cp.Expression) and context is not None:
         _refuse_non_finite(term, label, context)
     validate_term("select", term, label)
+    if any(isinstance(each, _OF_MATRICES) and each.args[0].ndim < 2 for each in nodes_of(term)):
+        is_curve = context is not None and context.u is not None
+        raise ParameterError(
+            f"{type(penalty).__name__}.expression treats its argument as a matrix, and gets a "
+            + ("single curve" if is_curve else "vector")
+            + ". For a penalty across the curves or the levels, give penalty=Penalty(function), "
+            "with an argument called curve_coef or level_coef."
+        )
     if (method := own_method(penalty, "constraints")) is None:
         return term
     with users_method(penalty, "constraints", given):
@@ -212,8 +255,8 @@ def checked_term(
             f"In the select stage, a constraint of {label} is not convex by cvxpy's rules; "
             "rewrite it with convex atoms."
         )
-    in_term = {variable.id for variable in term.variables()} - {beta.id}
-    tied = {variable.id for each in constraints for variable in each.variables()} - {beta.id}
+    in_term = {variable.id for variable in own_variables([term], [beta])}
+    tied = {variable.id for variable in own_variables(constraints, [beta])}
     if in_term and tied and not in_term & tied:
         raise ParameterError(
             f"The expression and the constraints of {label} each made their own variables; "

@@ -3,21 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammaln
 
-from ..atoms._penalty import criterion_arguments
 from ..atoms._traits import growth, pulled_in
 from ..data import Data
-from ..errors import ParameterError
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
 from ..solvers._solver import SolveStats
-from ..support._arguments import is_number
 from ..support._folds import design_effect, over_folds
 from ..support._stats import CURVATURE_STEP, MOST_WIDENINGS, Array
 from ._penalised import Penalised
@@ -203,22 +199,6 @@ class Scorer:
         parameters = self._other_parameters() + np.count_nonzero(start.reference.beta)
         return Likelihood(self._scored, self._data, start.reference, start.scale, parameters)
 
-    def given(
-        self, criterion: Callable[..., float], answer: Answer, df: float, lam: float
-    ) -> float:
-        """Give the value of a user's criterion."""
-        linear = self._problem.linear
-        values: dict[str, Any] = {
-            "loss": self.loss(answer),
-            "df": df,
-            "n": self.n,
-            "p": int(np.count_nonzero(self._problem.penalised)),
-            "lam": lam,
-            "beta": answer.beta.copy(),
-            "residuals": linear.residuals_at(*answer),
-        }
-        return criterion_value(criterion, values, self._problem.penalty)
-
     def held_out(
         self, lambdas: Sequence[float], folds: Array, choice: SolverChoice, stats: SolveStats
     ) -> Array:
@@ -231,23 +211,3 @@ class Scorer:
 
         totals = over_folds(losses, folds, n_jobs=1, label="cross-validating λ")
         return np.sum(totals, axis=0) / self.n
-
-
-def criterion_value(criterion: Callable[..., float], values: dict[str, Any], penalty: Any) -> float:
-    """Call a user's criterion with the values that it asks for, and check its answer."""
-    names, lam = criterion_arguments(criterion), values["lam"]
-    if "df" in names and np.isnan(values["df"]):
-        raise ParameterError(
-            f"criterion asks for df, which is not known for {type(penalty).__name__}; give the "
-            'penalty a method df(self, beta), or use lam="cv".'
-        )
-    try:
-        score = criterion(**{name: values[name] for name in names})
-    except Exception as error:
-        raise ParameterError(f"criterion raised {error!r} at λ = {lam:g}.") from error
-    if not (is_number(score) or (isinstance(score, float) and score == np.inf)):
-        raise ParameterError(
-            f"criterion must give a number, or infinity to rule a λ out; at λ = {lam:g} it "
-            f"gave {score!r}."
-        )
-    return float(score)

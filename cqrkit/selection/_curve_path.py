@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..atoms._keywords import given_keywords, keyword
-from ..atoms._penalty import Penalty
+from ..atoms._sums import BasePenalty, is_tuned, parts_of, written_out
 from ..atoms._traits import growth, pulled_in
 from ..atoms.curve_penalties import CurveLasso, CurvePenalty, Structure
+from ..atoms.function_penalty import Penalty
 from ..atoms.losses import Loss
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty, GroupLasso
 from ..data import Data
@@ -27,13 +28,30 @@ _HALVINGS = 5  # of a step of the path in which several curves enter
 def suits_windows(penalty: Any) -> bool:
     """Whether the kernel smoother can take this as its penalty on the curves."""
     if not isinstance(penalty, ConcavePenalty):
-        return not isinstance(penalty, Structure | Penalty)
-    is_plain = penalty.steps == 1 and penalty.standardize and keyword(penalty, "criterion") is None
+        return not isinstance(penalty, Structure | BasePenalty)
+    is_plain = (
+        not is_tuned(penalty)
+        and penalty.steps == 1
+        and penalty.standardize
+        and keyword(penalty, "criterion") is None
+    )
     return is_plain and (is_number(penalty.lam) or is_word(penalty.lam, "bic"))
 
 
 def validate_curve_penalty(argument: str, penalty: Any, in_windows: bool) -> CurvePenalty:
     """Check that a penalty can act on whole curves, with the kernel smoother or with splines."""
+    for _, part in parts_of(penalty):
+        if not isinstance(part, Penalty):
+            _validate_part(argument, part)
+    if in_windows and not suits_windows(penalty):
+        raise ParameterError(
+            f"The kernel smoother takes CurveLasso, or a one-step concave penalty whose λ is a "
+            f'number or "bic". For this {written_out(penalty)}, use smoother="spline".'
+        )
+    return penalty
+
+
+def _validate_part(argument: str, penalty: Any) -> None:
     name = type(penalty).__name__
     if not isinstance(penalty, CurveLasso | Structure | ConcavePenalty | ConvexPenalty):
         raise ParameterError(
@@ -52,12 +70,6 @@ def validate_curve_penalty(argument: str, penalty: Any, in_windows: bool) -> Cur
             f"As {argument}, {name} acts on one whole curve at a time, so it cannot take "
             f"{' or '.join(options)}. Drop that, or subclass ConvexPenalty."
         )
-    if in_windows and not suits_windows(penalty):
-        raise ParameterError(
-            f"The kernel smoother takes CurveLasso, or a one-step concave penalty whose λ is a "
-            f'number or "bic". For this {name}, use smoother="spline".'
-        )
-    return penalty
 
 
 def penalised_curves(penalty: CurvePenalty, effects: Effects) -> Array:

@@ -75,6 +75,15 @@ class Kinks:
         dense = held.matrix.toarray() * noise[free]
         return directions @ null_space(dense / np.linalg.norm(dense, axis=1, keepdims=True))
 
+    def held_rows(self, beta: Array, noise: Array) -> Array:
+        """Give rows of length 1, to which any change of ``beta / noise`` must be orthogonal."""
+        held, free = self._held(beta, noise)
+        rows = np.zeros((len(held.offset), len(beta)))
+        rows[:, free] = held.matrix.toarray() * noise[free]
+        is_kinked = abs(self.zeros.matrix).sum(axis=0) > 0
+        rows = np.vstack([rows, np.eye(len(beta))[is_kinked & (beta == 0)]])
+        return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
     def exact(self, beta: Array, noise: Array) -> Array:
         """Give the nearest coefficients at which the equalities that nearly hold do so exactly."""
         held, free = self._held(beta, noise)

@@ -3,20 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from typing import Any, Self, TypeVar
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import cvxpy as cp
 import numpy as np
 
-from ..atoms._penalty import Penalty, PenaltyContext
+from ..atoms._keywords import changed_keywords, keyword
+from ..atoms._penalty import PenaltyContext, group_positions
 from ..atoms._reweighting import MOST_STEPS
-from ..atoms.penalties import ConcavePenalty, ConvexPenalty
+from ..atoms._sums import BasePenalty, candidates_of, parts_of, penalised_columns, written_out
+from ..atoms.function_penalty import Penalty
+from ..atoms.penalties import ConcavePenalty, ConvexPenalty, Lasso
 from ..errors import ParameterError, SolverError
 from ..problems._compiler import STRONGEST
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
+from ..solvers._chooser import for_whole
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._solver import SolveStats
 from ..support._arguments import instance
@@ -34,6 +38,32 @@ Solve = Callable[[float], Answer]
 """Solves at one λ after another."""
 
 
+class Part(NamedTuple):
+    """One penalty of a sum, with its columns found."""
+
+    scale: float
+    penalty: Any
+    penalised: Array  # which columns
+    groups: list[list[int]]  # positions among the penalised columns
+
+    @classmethod
+    def of(cls, scale: float, penalty: Any, names: Sequence[str]) -> Self:
+        """Find the columns that a penalty names."""
+        penalised, groups = penalised_columns(penalty, names), keyword(penalty, "groups")
+        if isinstance(penalty, ConvexPenalty):
+            penalty = changed_keywords(penalty, initial="auto")  # the stage deals with that
+            penalty = penalty.for_columns(names, penalised)
+        elif groups is None:
+            groups = []
+        return cls(scale, penalty, penalised, group_positions(groups, names, penalised))
+
+    def as_grouped_lasso(self) -> Self:
+        """Write a `GroupLasso` as the same problem in the form of a concave penalty."""
+        lasso = Lasso(self.penalty.lam, standardize=self.penalty.standardize)
+        lasso = changed_keywords(lasso, criterion=keyword(self.penalty, "criterion"))
+        return self._replace(penalty=lasso, groups=self.penalty.groups)
+
+
 @dataclass(frozen=True)
 class Penalised(ABC):
     """The objective ``loss + multiplier · penalty(units · β)``. Each kind has a subclass."""
@@ -41,8 +71,8 @@ class Penalised(ABC):
     linear: Regression
     penalty: Any
     names: Sequence[str]
-    penalised: Array  # which columns
-    groups: list[list[int]]  # positions among the penalised columns
+    penalised: Array
+    groups: list[list[int]]
     start: Start
     units: Array
     multiplier: float
@@ -52,28 +82,56 @@ class Penalised(ABC):
     def of(
         cls,
         linear: Regression,
-        penalty: Penalty,
+        part: Part,
         names: Sequence[str],
-        penalised: Array,
-        groups: list[list[int]],
         start: Start,
         least_scale: float,
     ) -> Self:
         """Set the units from the design and from the residuals' scale."""
-        multiplier = linear.weights.sum() * linear.loss.q
-        units = np.ones(len(penalised))
-        if penalty.standardize:
+        multiplier = part.scale * linear.weights.sum() * linear.loss.q
+        units = np.ones(len(names))
+        if part.penalty.standardize:
             multiplier *= linear.loss.size_at(start.scale)
             units = mean_sd(linear.design, linear.weights)[1] / start.scale
-        return cls(linear, penalty, names, penalised, groups, start, units, multiplier, least_scale)
+        columns = names, part.penalised, part.groups
+        return cls(linear, part.penalty, *columns, start, units, multiplier, least_scale)
 
     @abstractmethod
+    def about(self, lam: float, beta: Array) -> Regression:
+        """Give the convex problem at one λ. A concave penalty takes its weights at ``beta``."""
+
+    def exact(self, answer: Answer) -> Answer:
+        """Make exact the zeros and the ties that a solver has found."""
+        return answer
+
+    def kinked_term(self, beta: cp.Variable) -> cp.Expression | None:
+        """Give a term that has the penalty's kinks, or None if they cannot be told."""
+        return cp.norm1(beta[np.flatnonzero(self.penalised)])
+
     def regression(self, lam: float) -> Regression:
         """Give the problem at one λ. With several reweighting steps it is the last step's."""
+        solve = self._step_solver(SolverChoice(), SolveStats())
+        return self.last_step(partial(self.about, lam), solve)
 
-    @abstractmethod
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         """Give what solves the problem, and starts each time from its last answer."""
+        solve = self._step_solver(choice, stats)
+        return lambda lam: solve(self.last_step(partial(self.about, lam), solve))
+
+    def _step_solver(
+        self, choice: SolverChoice, stats: SolveStats
+    ) -> Callable[[Regression], Answer]:
+        """Problems that differ only in their strengths share one solver, and one compilation."""
+        solvers: dict[object, RegressionSolver] = {}
+
+        def solve(problem: Regression) -> Answer:
+            if problem.penalty not in solvers:
+                solvers.clear()
+                options = self.least_scale, for_whole(problem, choice), stats
+                solvers[problem.penalty] = RegressionSolver(problem, *options)
+            return self.exact(solvers[problem.penalty].solve(problem.l1, problem.lam))
+
+        return solve
 
     @abstractmethod
     def value(self, lam: float) -> float:
@@ -81,22 +139,8 @@ class Penalised(ABC):
 
     def parametric(self, lam: cp.Parameter) -> tuple[Regression, Values]:
         """Give the problem, and parameters for its strengths that follow the value of ``lam``."""
-        at = lru_cache(maxsize=1)(self.regression)
-        first = at(1.0)
         # A parameter cannot be infinite. This weight is far more than any column's pull.
-        strongest = STRONGEST * self.multiplier * self.units.max()
-
-        def following(name: str) -> cp.CallbackParam:
-            def value() -> Array | None:
-                if lam.value is None:
-                    return None
-                return np.minimum(getattr(at(float(lam.value)), name), strongest)
-
-            shape = np.shape(getattr(first, name))
-            return cp.CallbackParam(value, shape, name=f"{name}_weights", nonneg=True)
-
-        present = {"l1": first.l1 is not None, "lam": first.penalty is not None}
-        return first, {name: following(name) for name in present if present[name]}
+        return following(self.regression, lam, STRONGEST * self.multiplier * self.units.max())
 
     def last_step(self, about: Callable[[Array], _Step], solve: Callable[[_Step], Answer]) -> _Step:
         """Give the last reweighting step, unsolved. ``about`` makes a step at some ``β``."""
@@ -118,7 +162,9 @@ class Penalised(ABC):
     def context(self) -> PenaltyContext:
         """What the penalty's own methods may know."""
         names = [self.names[j] for j in np.flatnonzero(self.penalised).tolist()]
-        return PenaltyContext((self.start.beta * self.units)[self.penalised], names, self.groups)
+        scales = self.units[self.penalised]
+        initial = self.start.beta[self.penalised] * scales
+        return PenaltyContext(initial, names, self.groups, scales=scales)
 
     def df(self, beta: Array) -> float:
         """Give a solution's degrees of freedom, or NaN if they are not known."""
@@ -158,7 +204,11 @@ class Penalised(ABC):
             first = RegressionSolver(linear, self.least_scale, choice, stats).solve().beta
         elif self.start.source == "lasso":
             first = lasso(linear, self.penalised, self.least_scale, choice, stats).beta
-        start = replace(self.start, beta=first)
+        return self.on_fold(rows, replace(self.start, beta=first))
+
+    def on_fold(self, rows: Array, start: Start) -> Self:
+        """Do `on`, with a first estimate that is known."""
+        linear = self.linear.on_rows(rows)
         share = linear.weights.sum() / self.linear.weights.sum()
         return replace(self, linear=linear, start=start, multiplier=self.multiplier * share)
 
@@ -188,6 +238,11 @@ class Penalised(ABC):
         return bool((np.abs(one - other) * self.spreads).max() <= tolerance * size)
 
 
+def reweights(penalty: Any) -> bool:
+    """Whether a penalty takes more than one step."""
+    return isinstance(penalty, ConcavePenalty) and penalty.steps != 1
+
+
 def last_step(
     penalty: Any,
     first: _Estimate,
@@ -199,7 +254,8 @@ def last_step(
 
     ``about`` gives the convex problem that touches the penalty at an estimate.
     """
-    steps = getattr(penalty, "steps", 1)
+    every = [part.steps if reweights(part) else 1 for _, part in parts_of(penalty)]
+    steps: Any = "converge" if "converge" in every else max(every)
     estimate, step = first, about(first)
     for _ in range(MOST_STEPS if steps == "converge" else steps - 1):
         last, estimate = estimate, solve(step)
@@ -208,15 +264,39 @@ def last_step(
         step = about(estimate)
     if steps == "converge":
         raise SolverError(
-            f"{type(penalty).__name__} has not converged in {MOST_STEPS:,} steps. Its derivative "
+            f"{written_out(penalty)} has not converged in {MOST_STEPS:,} steps. Its derivative "
             "must not rise with the size; check that, or give steps as a number."
         )
     return step
 
 
-def validate_penalty(penalty: Any) -> Penalty:
-    """Give a penalty of one of the two kinds."""
-    instance("penalty", penalty, Penalty, "SCAD()")
-    if not isinstance(penalty, ConcavePenalty | ConvexPenalty):
+def following(
+    problem_at: Callable[[float], Regression], lam: cp.Parameter, strongest: float
+) -> tuple[Regression, Values]:
+    """Give a problem, and parameters for its strengths that follow the value of ``lam``."""
+    at = lru_cache(maxsize=1)(problem_at)
+    first = at(1.0)
+
+    def parameter(name: str) -> cp.CallbackParam:
+        def value() -> Array | None:
+            if lam.value is None:
+                return None
+            found = getattr(at(float(lam.value)), name)
+            return np.minimum(found, strongest) if name == "l1" else found
+
+        shape = np.shape(getattr(first, name))
+        return cp.CallbackParam(value, shape, name=f"{name}_weights", nonneg=True)
+
+    present = {"l1": first.l1 is not None, "lam": first.penalty is not None}
+    return first, {name: parameter(name) for name in present if present[name]}
+
+
+def validate_penalty(penalty: Any) -> BasePenalty:
+    """Give a penalty whose parts are of the known kinds."""
+    instance("penalty", penalty, BasePenalty, "SCAD()")
+    for each in candidates_of(penalty):
+        each.lam  # noqa: B018 (a sum without parts has none, and says so)
+    kinds = ConcavePenalty | ConvexPenalty | Penalty
+    if not all(isinstance(part, kinds) for _, part in parts_of(penalty)):
         raise ParameterError("A penalty must subclass ConcavePenalty or ConvexPenalty.")
     return penalty

@@ -15,9 +15,11 @@ from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
 from ..solvers._solver import SolveStats
 from ..support._stats import Array
-from ._beta_path import choose
+from ._beta_path import BetaCourse
 from ._concave import ConcaveProblem
 from ._criteria import Scorer
+from ._path import choose
+from ._penalised import Part
 from ._start import Start, lasso, residual_scale
 
 _LOSS = CompositeQuantile(5)  # robust, nearly as efficient as nine levels, and quicker
@@ -37,8 +39,10 @@ def screen(data: Data, effects: Effects, penalised: Array) -> Array:
     first = lasso(linear, mask, data.rounding, choice, stats)
     scale = residual_scale(linear, first, data.rounding)
     start = Start(first.beta, "lasso", first, scale, crowded=True)
-    problem = ConcaveProblem.of(linear, SCAD(), (), mask, [], start, data.rounding)
-    answer = choose(problem, Scorer(problem, data), lambda: np.empty(0), choice, stats)[1]
+    names = [str(j) for j in range(count)]
+    problem = ConcaveProblem.of(linear, Part(1.0, SCAD(), mask, []), names, start, data.rounding)
+    course = BetaCourse(problem, lambda: Scorer(problem, data), choice, stats)
+    answer = course.solve(choose([course], lambda: np.empty(0)).lam).answer
     return (answer.beta[basis.shape[1] :] != 0) | ~penalised
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..atoms._keywords import keyword
-from ..atoms._penalty import Penalty
 from ..atoms._reweighting import Grouping, Weights
+from ..atoms._sums import BasePenalty
 from ..atoms._traits import is_check_loss
 from ..data import Data
 from ..errors import ParameterError
@@ -54,7 +54,7 @@ class Start:
     crowded: bool
 
 
-def starts_sparse(data: Data, penalty: Penalty | None) -> bool:
+def starts_sparse(data: Data, penalty: BasePenalty | None) -> bool:
     """Whether the lasso stands in for the unpenalised fit, and the high-dimensional BIC for BIC."""
     if penalty is None or keyword(penalty, "initial") == "unpenalised":
         return False

@@ -24,13 +24,19 @@ The built-in smooth losses are piecewise quadratic. Their windows run in compile
 builds only when such a loss is first used. With a user's ``derivative``, NumPy solves many windows
 side by side.
 
-Convex penalties, terms and constraints
----------------------------------------
+The proximal method
+-------------------
+It serves a penalty that has a proximal map, under a smooth loss, or under a check loss with at most
+5,000 residuals to a column. With more columns than rows it factors only the kept columns, and the
+rows at which the loss bends. An answer is accepted if the dual values balance within 1e-6 of a
+typical gradient, and the duality gap is under 1e-9 of the objective. Otherwise cvxpy takes over.
+
+Other convex penalties, terms and constraints
+---------------------------------------------
 With a check loss, a penalty that is a sum of absolute values of linear functions goes to the
 simplex, with a further row for each, if the rows times the levels times the unknowns are at most
 five million. Otherwise cvxpy gets them unchanged, with a few rows in place of the loss. That small
-problem is compiled once for a path, or for a run of windows. Later solves write their numbers
-straight into Clarabel's arrays.
+problem is compiled once for a path, or for a run of windows.
 
 - A smooth loss is replaced by each Newton step's model, which has one row for each unknown. The
   tolerance is 1e-6, on the gradient; the objective's error is of the order of its square.

@@ -9,8 +9,7 @@ from ..problems._ridge import RidgeRegression
 from ..support._arguments import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice
-from ._group_lasso import GroupedRegression, GroupLassoSolver
-from ._least_squares import LeastSquaresSolver
+from ._proximal import ProximalSolver
 from ._ridge import GroupDescentSolver, RidgeSolver
 from ._solver import Solver, SolveStats
 from ._with_cvxpy import CvxpySolver
@@ -23,9 +22,8 @@ from ._with_working_set import ProximalNewtonSolver, WorkingSetSolver
 _AUTOMATIC: tuple[type[Solver], ...] = (
     SimplexSolver,
     PseudoRowSolver,
-    LeastSquaresSolver,
-    GroupLassoSolver,
     NewtonSolver,
+    ProximalSolver,
     RidgeSolver,
     GroupDescentSolver,
     WorkingSetSolver,
@@ -58,18 +56,26 @@ def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
         return [FunctionSolver]
     if not choice.auto:
         return [CvxpySolver]
+    if _is_wide(problem) and ProximalSolver.supports(problem):
+        return [ProximalSolver, CvxpySolver]
     return [simplex if s is SimplexSolver else s for s in _AUTOMATIC if s.supports(problem)]
 
 
 def for_whole(problem: Regression, choice: SolverChoice) -> SolverChoice:
     """Give the choice for a problem on all its columns.
 
-    The built-in solvers hold a square matrix of the columns, so with many they give way to cvxpy.
+    All the built-in solvers but the proximal method hold a square matrix of the columns, so with
+    many they give way to cvxpy.
     """
-    rows, columns = problem.design.shape
-    if choice.auto and (columns >= rows or columns > MAX_COLUMNS):
+    is_for_cvxpy = problem.loss.has_expression and not ProximalSolver.supports(problem)
+    if choice.auto and _is_wide(problem) and is_for_cvxpy:
         return SolverChoice(choice.solver, choice.options, choice.n_jobs)
     return choice
+
+
+def _is_wide(problem: Regression) -> bool:
+    rows, columns = problem.design.shape
+    return columns >= rows or columns > MAX_COLUMNS
 
 
 def has_native_solver(loss: Loss) -> bool:
@@ -78,8 +84,6 @@ def has_native_solver(loss: Loss) -> bool:
 
 
 def _obstacle_to_simplex(problem: Regression) -> str | None:
-    if isinstance(problem, GroupedRegression):
-        return "a group penalty"
     if isinstance(problem, RidgeRegression):
         return "the splines' roughness penalty"
     if problem.penalty is not None:

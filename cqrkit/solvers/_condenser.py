@@ -22,7 +22,6 @@ from ..support._records import fields_of
 from ..support._stats import Array
 from ._choice import SolverChoice
 from ._newton import Model
-from ._resolver import Resolver
 from ._solver import SolveStats
 from ._with_cvxpy import dual_values, run, snapped
 
@@ -54,7 +53,6 @@ class Condenser:
     def _anchor_at(self, problem: Regression) -> None:
         self._anchor = self._problem = problem
         self._compiled: dict[tuple[Any, ...], Compiled] = {}
-        self._resolvers: dict[tuple[Any, ...], Resolver | None] = {}
         self._matrix = np.eye(problem.size)
         self._shift = np.zeros(problem.size)
         self._anchor_map: tuple[Array, Array] | None = None
@@ -113,26 +111,13 @@ class Condenser:
         compiled.set_parameters(small)
         user, choice = small.user, self._choice_for(small)
         try:
-            if not self._solved_again(key, choice):
-                run(choice, compiled.problem, user.stage, self._stats, user.description)
+            run(choice, compiled.problem, user.stage, self._stats, user.description)
             verify(compiled.constraints, user.stage, self._choice.name, 0.0)
         except InfeasibleError:  # so is the whole problem, which has the same constraints
             raise
         except SolverError:
             return failed
         return self._matrix @ compiled.theta.value + self._shift
-
-    def _solved_again(self, key: tuple[Any, ...], choice: SolverChoice) -> bool:
-        """Try the quick way, for a problem that has been solved before with the usual options."""
-        if key not in self._resolvers or choice.options:
-            self._resolvers[key] = None
-            return False
-        compiled = self._compiled[key]
-        resolver = self._resolvers[key] or Resolver(
-            compiled.problem, [*compiled.parameters.values()]
-        )
-        self._resolvers[key] = resolver
-        return resolver.is_sound and resolver.solve(self._stats)
 
     def _choice_for(self, small: Condensed) -> SolverChoice:
         """Compile a large problem afresh for each solve, which is quick beside solving it.

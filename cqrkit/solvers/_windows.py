@@ -1,4 +1,4 @@
-"""Compiled sums over sliding windows: their cross-products, and their variance inflation."""
+"""Compiled algebra of sliding windows: cross-products, least squares and variance inflation."""
 
 from numba import uint64
 
@@ -125,3 +125,34 @@ def slope_inflation(
         out[index] = 0.0
         for a in range(step):
             out[index] = max(out[index], work[a, a] / work[width, a])
+
+
+@compiled
+def regress(grams: Array, floors: Array, projection: Array, aliased: Array) -> None:
+    """Solve a stack of cross-product matrices in place, by Gauss-Jordan elimination.
+
+    The first column is the constant and the last the response, whose coefficients end up in
+    ``gram[:-1, -1]``. On the way, ``projection[:, j]`` gets the coefficients of the ``j``-th of
+    the last few regressors on the ones before them all. A column is aliased, and gets the
+    coefficient 0, if the earlier ones leave less of it unexplained than its floor times the
+    total weight.
+    """
+    size, first = grams.shape[1], projection.shape[2]
+    for index in range(len(grams)):
+        gram = grams[index]
+        total = grams[index, 0, 0]
+        for k in range(size - 1):
+            gram[size - 1, k] = max(floors[index, k] * total, 1e-12 * gram[k, k])
+        for k in range(size - 1):
+            if k == first:
+                for j in range(projection.shape[1]):
+                    for i in range(first):
+                        projection[index, j, i] = gram[i, first + j]
+            aliased[index, k] = gram[k, k] <= gram[size - 1, k]
+            scale = 0.0 if aliased[index, k] else 1.0 / gram[k, k]
+            for j in range(uint64(k + 1), uint64(size)):
+                gram[k, j] *= scale
+            for i in range(size - 1):
+                factor = gram[i, k] if i != k else 0.0
+                for j in range(uint64(k + 1), uint64(size)):
+                    gram[i, j] -= factor * gram[k, j]

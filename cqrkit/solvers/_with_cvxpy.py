@@ -62,8 +62,6 @@ _ATTEMPTS: dict[str, list[_Attempt]] = {
 }
 """What to try in turn. Exact zeros need more than a solver's default accuracy."""
 
-FIRST_OPTIONS = _ATTEMPTS["CLARABEL"][0].options
-
 _TOLERANCES = {"eps", "eps_abs", "eps_rel"}  # a user who sets one has stated the accuracy
 _LIMITS = {"max_iter", "max_iters"}
 _EARLY_STOPS = {*_LIMITS, "time_limit", "simplex_iteration_limit", "ipm_iteration_limit"}

@@ -4,11 +4,12 @@ import time
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+from scipy.optimize import lsq_linear
 
 from ..atoms._loss import QuadraticPieces, SmoothForm
 from ..problems._regression import Family, Regression
 from ..support._stats import Array
-from ._least_squares import weighted_lasso
 from ._newton import (
     FLAT_ENOUGH,
     LEAST_DAMPING,
@@ -195,5 +196,41 @@ class NewtonSolver(Solver):
 
 
 def _with_l1(l1: Array, model: Model) -> Array:
-    moment = model.hessian @ model.centre - model.gradient
-    return weighted_lasso(model.hessian, moment, l1, model.centre)
+    """Minimise a quadratic plus ``Σ l1_j |b_j|`` exactly; NaN if that fails.
+
+    The signs of the answer fix it. If those of the centre fail the optimality conditions, they are
+    found from the dual, which is least squares with bounds. An infinite weight forces a zero.
+    """
+    gram, moment = model.hessian, model.hessian @ model.centre - model.gradient
+    allowed = np.isfinite(l1)
+    bounded = allowed & (l1 > 0)
+    signs = np.sign(model.centre)
+    try:
+        out = _with_signs(gram, moment, l1, signs * bounded)
+        if np.isnan(out).any() and bounded.any():
+            root = cholesky(gram[np.ix_(allowed, allowed)])
+            inverse = solve_triangular(root, np.eye(len(root)), trans="T")
+            matrix = inverse[:, bounded[allowed]]
+            bounds = (-l1[bounded], l1[bounded])
+            dual = lsq_linear(
+                matrix, inverse @ moment[allowed], bounds, "bvls", 1e-14, max_iter=2000
+            )
+            signs[bounded] = dual.active_mask
+            out = _with_signs(gram, moment, l1, signs * bounded)
+    except np.linalg.LinAlgError:
+        return np.full(len(l1), np.nan)
+    return out
+
+
+def _with_signs(gram: Array, moment: Array, l1: Array, signs: Array) -> Array:
+    """Solve with the penalised coefficients' signs given; NaN unless the result is optimal."""
+    out = np.zeros(len(l1))
+    free = (l1 == 0) | (signs != 0)
+    if free.any():
+        root = np.linalg.cholesky(gram[free][:, free])
+        out[free] = cho_solve(
+            (root, True), moment[free] - signs[free] * l1[free], check_finite=False
+        )
+    slack = 1e-9 * np.abs(moment).max(initial=0)
+    optimal = (np.abs(moment - gram @ out) <= l1 + slack).all() and (out * signs >= 0).all()
+    return out if optimal else out + np.nan

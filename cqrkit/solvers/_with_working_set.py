@@ -216,7 +216,8 @@ class _CondensingSolver(Solver):
 
     def sweep(self, family: Family, members: Array) -> Array:
         theta = np.full((len(members), family.shared.layout.size), np.nan)
-        least = _WORTH_COMPILING if "u" in family.shared.user.names else 0
+        has_choice = family.shared.loss.has_expression
+        least = _WORTH_COMPILING if "u" in family.shared.user.names and has_choice else 0
         for row, j in enumerate(members):
             if np.diff(family.spans[j])[0] * family.shared.loss.q >= least:
                 theta[row] = self._solve(family.member(j), snap=False)
@@ -271,7 +272,8 @@ class ProximalNewtonSolver(_CondensingSolver):
 
     def _is_large(self, problem: Regression) -> bool:
         rows = len(problem.weights)
-        return rows >= 4 * problem.size and rows * problem.loss.q >= _FEWEST_SMOOTH
+        is_large = rows >= 4 * problem.size and rows * problem.loss.q >= _FEWEST_SMOOTH
+        return is_large or not problem.loss.has_expression
 
     def _optimum(
         self, problem: Regression, condenser: Condenser, newton: Newton, snap: bool

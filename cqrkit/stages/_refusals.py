@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 
-from ..atoms._penalty import Penalty
+from ..atoms._sums import BasePenalty, parts_of
 from ..atoms.curve_penalties import CurveLasso, Structure
 from ..atoms.kernels import Kernel
 from ..atoms.losses import Loss
@@ -56,15 +56,22 @@ _REFUSED = {
         "columns are too many for the rows. Select with common slopes first, or use "
         'slopes="separate".'
     ),
-    ("shrunk", "penalty on one slope"): (
-        'With slopes="shrunk" a penalty acts on the size of each column\'s slopes over the levels, '
-        "so it cannot take on=, initial=, constraints, or a concave penalty's own expression. Drop "
-        'that, or use slopes="separate".'
+    ("joint", "many columns"): (
+        "This penalty acts in one problem for all the curves or levels, which starts from a fit "
+        "with every column, and these columns are too many for the rows. Select among them first, "
+        "with a penalty on beta alone."
     ),
-    ("shrunk", "two shrinking penalties"): (
-        'With slopes="shrunk" the curves are selected before the columns, so the shrinkage of this '
-        "curve_penalty would be lost. Use CurveLasso() or Structure(), which only select."
+    ("joint", "penalty on one slope"): (
+        'In a joint problem, such as that of slopes="shrunk", a penalty acts on the size of each '
+        "column's slopes, so it cannot take on=, initial=, constraints, or a concave penalty's own "
+        'expression. Drop that, write it as a Penalty, or use slopes="separate".'
     ),
+    ("joint", "two shrinking penalties"): (
+        'In a joint problem, such as that of slopes="shrunk", the curves are selected before the '
+        "columns, so the shrinkage of this curve_penalty would be lost. Use CurveLasso() or "
+        "Structure(), which only select."
+    ),
+    ("iid", "tied levels"): 'cov_type="iid" takes one level at a time; with this penalty, drop it.',
     # Separate slopes are several models, each with its own tuning.
     ("separate", "one problem for curves"): (
         "Separate curves each have a smoothness of their own, so they are not one problem; use "
@@ -94,8 +101,9 @@ def refuse_idle_atom_methods(arguments: Iterable[object]) -> None:
     A stage's constructor must not do this, or a stored model might not open.
     """
     for atom in arguments:
-        if isinstance(atom, Penalty):
-            refuse_idle_penalty_methods(atom)
+        if isinstance(atom, BasePenalty):
+            for _, part in parts_of(atom):
+                refuse_idle_penalty_methods(part)
         elif isinstance(atom, Loss):
             refuse_idle_methods(atom, ["expression"] + ["derivative"] * (not atom.is_check_loss))
         elif isinstance(atom, Kernel):

@@ -121,8 +121,7 @@ class CurveSelectStage(StageBase):
     ) -> CurveSelectFit:
         """Solve with ``"auto"``, or a cvxpy solver that takes second-order cones.
 
-        ``"auto"`` needs cvxpy only for constraints that bind. The other arguments are those of
-        `LocalStage.solve`.
+        The arguments are those of `LocalStage.solve`.
         """
         self.refuse_idle_methods(solving=True)
         choice = SolverChoice(solver, solver_options, n_jobs)
@@ -134,6 +133,7 @@ class CurveSelectStage(StageBase):
             screen, fit, scale = self._prepare(choice)
             bic = partial(self._bic, screen.parameters, fit, scale, choice.on_one_worker())
             kept, path = choose_curves(screen, screen.solvers(choice, stats), bic, choice.n_jobs)
+            path = replace(path, names=self.local.data.x_names)
             lam = path.lambdas[path.best]
         elif lam > 0:
             screen = self._prepare(choice)[0]

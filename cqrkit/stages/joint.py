@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Literal
@@ -30,7 +31,7 @@ from ..effects.curve import Curve
 from ..effects.effect import Effect
 from ..errors import ParameterError
 from ..problems._regression import validate_loss
-from ..problems._user_terms import UserTerms
+from ..problems._user_terms import UserTerms, as_list
 from ..solvers._choice import SolverChoice
 from ..solvers._solver import SolveStats
 from ..support._arguments import instance, is_number, one_of, positions
@@ -145,10 +146,7 @@ class JointStage(StageBase):
 
     def _tried_functions(self) -> UserTerms:
         """Try the user's functions, so that a mistake shows at once. Add the effects' own."""
-        data, constraints, terms = self.data, self._constraints, self._terms
-        design = Design.of(self._effects, data, first_pieces(data, self._effects, self.spline))
-        shares = None if self.slopes == "common" else level_shares(self.loss)
-        layout = JointLayout.of(design, data, self.loss.q, shares)
+        layout, constraints, terms = self.first_layout(), self._constraints, self._terms
         layout.user_terms(constraints, terms).need_intercepts(self.loss.used_levels)
         return layout.user_terms(constraints, terms, with_effects=True)
 
@@ -171,7 +169,7 @@ class JointStage(StageBase):
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
         self.refuse_idle_methods(solving=False)
-        return self._issued.problem(self._tuned[0].regression())
+        return self._issued.problem(self.joint.regression())
 
     def solve(
         self, solver: SolverName = "auto", solver_options: SolverOptions = None
@@ -188,18 +186,45 @@ class JointStage(StageBase):
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
         joint, start = self._tuned
-        kind = JointFit if self.slopes == "common" else LevelFit
-        fit = kind(self, joint, self._effects, joint.solve(choice, stats, start), stats)
+        fit = self.fit_at(joint.solve(choice, stats, start), stats)
         fit.warn_if_unsupported()
         return fit
 
     def result(self, problem: cp.Problem) -> JointFit | LevelFit:
         """Turn this stage's Problem, edited and solved, into a result."""
-        joint = self._tuned[0]
+        joint = self.joint
         solved = self._issued.read(problem, joint.layout)
-        stats = SolveStats({solved.solver})
+        return self.fit_at(joint.from_row(solved.row), SolveStats({solved.solver}), solved.duals)
+
+    # The rest serves the package itself, and is not part of the API.
+
+    @property
+    def joint(self) -> JointProblem:
+        """The problem, with its smoothness chosen."""
+        return self._tuned[0]
+
+    def first_layout(self) -> JointLayout:
+        """The variables, before the curves' pieces are chosen."""
+        data = self.data
+        design = Design.of(self._effects, data, first_pieces(data, self._effects, self.spline))
+        shares = None if self.slopes == "common" else level_shares(self.loss)
+        return JointLayout.of(design, data, self.loss.q, shares)
+
+    def fit_at(
+        self, point: Point, stats: SolveStats, duals: list[Array] | None = None
+    ) -> JointFit | LevelFit:
+        """Give the result that has this solution."""
         kind = JointFit if self.slopes == "common" else LevelFit
-        return kind(self, joint, self._effects, joint.from_row(solved.row), stats, solved.duals)
+        return kind(self, self.joint, self._effects, point, stats, duals)
+
+    def with_functions(self, constraints: Constraints, terms: Terms) -> JointStage:
+        """Give the stage with further constraints and terms."""
+        changed = copy(self)
+        vars(changed).pop("_tuned", None)
+        changed._constraints = as_list(self._constraints) + as_list(constraints)
+        changed._terms = as_list(self._terms) + as_list(terms)
+        changed._shown = changed._tried_functions()
+        return changed
 
     def statement(self) -> Statement:
         data, effects = self.data, self._effects

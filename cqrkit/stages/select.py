@@ -1,40 +1,61 @@
-"""The select stage: the refit problem with a penalty."""
+"""The select stage: the refit problem, or the joint one, with a penalty."""
 
 from __future__ import annotations
 
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from ..additive._path import JointCourse
+from ..additive._rows import Point
 from ..atoms._keywords import changed_keywords, keyword
-from ..atoms._penalty import Penalty, Strength, group_positions
+from ..atoms._penalty import Strength
 from ..atoms._reweighting import overlap
-from ..atoms.penalties import ConvexPenalty, GroupLasso, Lasso
+from ..atoms._sums import (
+    BasePenalty,
+    candidates_of,
+    is_tuned,
+    parts_of,
+    penalised_columns,
+    with_lam,
+)
+from ..atoms.curve_penalties import CurveLasso, Structure
+from ..atoms.function_penalty import Penalty
+from ..atoms.penalties import ConvexPenalty, GroupLasso
 from ..errors import ParameterError
 from ..problems._user_terms import UserTerms, as_list
-from ..selection._account import Account, account_of, penalty_statement
-from ..selection._beta_path import best_by_auto, choose
+from ..selection._account import Account, account_of, with_penalty
+from ..selection._beta_path import BetaCourse, best_by_auto
 from ..selection._concave import ConcaveProblem, MappedProblem
-from ..selection._convex import ConvexProblem, WrittenOutProblem, check_before_solving
+from ..selection._convex import (
+    ConvexProblem,
+    FunctionProblem,
+    WrittenOutProblem,
+    check_before_solving,
+)
 from ..selection._criteria import Scorer
-from ..selection._own_methods import has_own_expression, own_method
-from ..selection._path import Path
-from ..selection._penalised import Penalised, validate_penalty
+from ..selection._own_methods import has_own_expression, needs_one_slope, own_method
+from ..selection._path import Choice, Path, choose
+from ..selection._penalised import Part, Penalised, validate_penalty
 from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
+from ..selection._sum import SumProblem
 from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer, Duals
 from ..solvers._solver import SolveStats
-from ..support._arguments import generator, instance, is_number, not_exempt, strength
+from ..support._arguments import generator, instance, is_number, strength
 from ..support._identification import check_columns
+from ..support._records import fields_of
 from ..support._stats import Array
 from ..support._types import Constraints, Seed, SolverName, SolverOptions, Terms
 from ._edited import Issued
+from ._refusals import refuse
 from ._statement import StageBase, Statement
+from .joint import JointFit, JointStage, LevelFit
 from .refit import RefitFit, RefitStage
 
 __all__ = ["SelectFit", "SelectStage"]
@@ -45,12 +66,16 @@ class SelectStage(StageBase):
 
     Parameters
     ----------
-    refit : RefitStage or RefitFit
+    refit : RefitStage or JointStage, or the result of one
         Its constraints and terms apply here too. Its solution is ``β⁰``, unless the penalty has
         an ``initial`` or the columns are too many for the rows. In that case it is not solved.
-    penalty : ConcavePenalty or ConvexPenalty
+
+        With a `JointStage` the penalty acts in that stage's own problem, on the linear columns or,
+        if it is a `CurveLasso` or a `Structure`, on the curves. The result is then that stage's
+        kind of result, which also has the ``lam``, ``rule`` and ``path`` of a `SelectFit`.
+    penalty : ConcavePenalty, ConvexPenalty or Penalty, or a sum of these
     constraints, terms : callable or list of callables, optional
-        Further ones, as in `RefitStage`.
+        Further ones, as in the stage that is penalised.
     random_state : int, default 0
         Draws the folds when λ is chosen by cross-validation.
 
@@ -73,46 +98,55 @@ class SelectStage(StageBase):
     array([0, 1, 4])
     """
 
+    def __new__(cls, refit: object = None, *arguments: object, **named: object) -> Any:
+        is_joint = isinstance(getattr(refit, "stage", refit), JointStage)
+        return super().__new__(_JointSelectStage if cls is SelectStage and is_joint else cls)
+
     def __init__(
         self,
-        refit: RefitStage | RefitFit,
-        penalty: Penalty,
+        refit: RefitStage | RefitFit | JointStage | JointFit | LevelFit,
+        penalty: BasePenalty | CurveLasso | Structure,
         *,
         constraints: Constraints = None,
         terms: Terms = None,
         random_state: Seed = 0,
     ) -> None:
-        self.start = refit if isinstance(refit, RefitFit) else None
-        stage = refit.stage if isinstance(refit, RefitFit) else refit
-        self.refit = instance("refit", stage, RefitStage, "RefitStage(data, pilot)")
-        self.penalty = validate_penalty(penalty)
         self.random_state = random_state
-        names, inherited = stage.data.z_names, stage.regression.user
-        self._penalised = not_exempt(penalty.exempt, names)
-        if not self._penalised.any():
-            raise ParameterError(
-                "The penalty has no linear column to act on; drop it, or exempt fewer columns."
-            )
-        constraints = inherited.constraints + as_list(constraints)
-        terms = inherited.terms + as_list(terms)
-        layout = stage.regression.layout
+        self._issued = Issued("select")
+        self._take_stage(refit, as_list(constraints), as_list(terms))
+        self._take_penalty(penalty)
+
+    def _take_stage(self, refit: Any, constraints: list[Any], terms: list[Any]) -> None:
+        self.start: Any = refit if isinstance(refit, RefitFit) else None
+        stage = refit.stage if isinstance(refit, RefitFit) else refit
+        self.refit: Any = instance("refit", stage, RefitStage, "RefitStage(data, pilot)")
+        inherited, layout = stage.regression.user, stage.regression.layout
+        constraints, terms = inherited.constraints + constraints, inherited.terms + terms
         user = UserTerms("select", constraints, terms, layout, row_fit=stage.row_fit)
         user.need_intercepts(stage.loss.used_levels)
         self._linear = replace(stage.regression, user=user)
+
+    def _take_penalty(self, penalty: Any) -> None:
+        """Check a penalty against the stage. Of a `Tune`, the first value is checked here."""
+        self.penalty: Any = validate_penalty(penalty)
+        stage, names = self.refit, self.refit.data.z_names
+        self._functions = {}
+        self._parts: list[Part] = []
+        for scale, part in parts_of(candidates_of(penalty)[0]):
+            if isinstance(part, Penalty):
+                user = UserTerms(
+                    "select", None, part.function, stage.regression.layout, None, stage.row_fit
+                )
+                user.need_intercepts(stage.loss.used_levels)
+                self._functions[len(self._parts)] = user
+            self._parts.append(own := Part.of(scale, part, names))
+            if isinstance(part, ConvexPenalty):
+                check_before_solving(own.penalty, list(compress(names, own.penalised)))
+        self._penalised = penalised_columns(penalty, names)
         self.crowded = starts_sparse(stage.data, penalty)
         if self.crowded:
             check_columns(stage.data, ~self._penalised, ", or exempt fewer columns")
         self._initial = given_initial(keyword(penalty, "initial"), names)
-        groups = keyword(penalty, "groups")
-        if isinstance(penalty, ConvexPenalty):
-            penalty = changed_keywords(penalty, initial="auto")  # the stage has dealt with that
-            penalty = penalty.for_columns(names, self._penalised)
-            check_before_solving(penalty, int(self._penalised.sum()))
-        elif groups is None:
-            groups = []
-        self._penalty = penalty
-        self._groups = group_positions(groups, names, self._penalised)
-        self._issued = Issued("select")
 
     def problem(self, lam: float | cp.Parameter | None = None) -> cp.Problem:
         """Give the problem, with ``beta`` in the user's units.
@@ -126,6 +160,8 @@ class SelectStage(StageBase):
         than copy or pickle it.
         """
         self.refuse_idle_methods(solving=False)
+        if self._chosen is not self:
+            return self._chosen.problem(lam)
         if isinstance(lam, cp.Parameter):
             if lam.shape or not lam.is_nonneg():
                 raise ParameterError("As lam, give a scalar cp.Parameter(nonneg=True).")
@@ -137,21 +173,23 @@ class SelectStage(StageBase):
         strength(chosen)
         return self._issued.problem(self.by_default.regression(chosen), chosen)
 
-    def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> SelectFit:
-        """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver and its options.
+    def solve(self, solver: SolverName = "auto", solver_options: SolverOptions = None) -> Any:
+        """Solve with ``"auto"``, ``"simplex"``, or a cvxpy solver, and give a `SelectFit`.
 
         A function that takes a `LinearProgramme` and gives its solution is a solver too.
         """
         self.refuse_idle_methods(solving=True)
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
-        return self.solve_problem(self.prepared(choice, stats), choice, stats)
+        return self.solve_from(self.first_estimate(choice, stats), choice, stats)
 
-    def result(self, problem: cp.Problem) -> SelectFit:
+    def result(self, problem: cp.Problem) -> Any:
         """Turn this stage's Problem, edited and solved, into a result for the next stage.
 
         A coefficient that only the solver's tolerance keeps from 0 becomes exactly 0.
         """
+        if self._chosen is not self:
+            return self._chosen.result(problem)
         solved = self._issued.read(problem, self._linear.layout)
         prepared = self.by_default
         intercepts, beta = self.refit.answer_of(solved.row)
@@ -168,59 +206,67 @@ class SelectStage(StageBase):
         self.refit.refuse_idle_methods(solving=True)  # its Problem plays no part here
 
     def statement(self) -> Statement:
-        refit = self.refit.statement()
-        term, definitions, words = penalty_statement(self.penalty, self._groups, self.crowded)
-        return replace(
-            refit,
-            title="Select stage",
-            objective=[*refit.objective, term],
-            definitions=[*refit.definitions, *definitions],
-            sizes=f"{refit.sizes}; {words}",
-            user=self._linear.user,
-        )
+        plain = replace(self.refit.statement(), user=self._linear.user)
+        return with_penalty(plain, self.penalty, self._parts, self.crowded)
 
     @cached_property
-    def by_default(self) -> Penalised:
+    def by_default(self) -> Any:
         """The problem as a function of λ, about the first estimate that ``"auto"`` finds."""
-        return self.prepared(SolverChoice(), SolveStats())
+        return self._about(self.first_estimate(SolverChoice(), SolveStats()))
 
-    def prepared(self, choice: SolverChoice, stats: SolveStats) -> Penalised:
-        """Find the first estimate, and give the problem as a function of λ."""
-        penalty, groups, data = self._penalty, self._groups, self.refit.data
-        if self.crowded and type(penalty) is GroupLasso:
-            # The same problem, in the form that is solved a few columns at a time.
-            groups = group_positions(self.penalty.groups, data.z_names, self._penalised)
-            plain = Lasso(penalty.lam, standardize=penalty.standardize)
-            penalty = changed_keywords(plain, criterion=keyword(penalty, "criterion"))
-        kind: type[Penalised] = ConcaveProblem
+    @cached_property
+    def _chosen(self) -> SelectStage:
+        """The stage of the penalty that the rule chooses, if a `Tune` leaves a choice."""
+        return self if self.candidates[0] is self else self.solve().stage
+
+    @property
+    def candidates(self) -> list[SelectStage]:
+        """The stage for each penalty that any `Tune` stands for."""
+        if not is_tuned(self.penalty):
+            return [self]
+        return [self._with(each) for each in candidates_of(self.penalty)]
+
+    def _with(self, penalty: Any) -> SelectStage:
+        changed = copy(self)
+        for name in "by_default", "_chosen":
+            vars(changed).pop(name, None)
+        changed._take_penalty(penalty)
+        return changed
+
+    def _about(self, start: Any) -> Any:
+        """Give the problem as a function of λ."""
+        parts = [self._part_about(place, start) for place in range(len(self._parts))]
+        return parts[0] if len(parts) == 1 else SumProblem.of_parts(self.penalty, parts)
+
+    def _part_about(self, place: int, start: Start) -> Penalised:
+        part, data = self._parts[place], self.refit.data
+        if self.crowded and type(part.penalty) is GroupLasso:
+            part = part.as_grouped_lasso()  # which is solved a few columns at a time
+        penalty, arguments = part.penalty, (self._linear, part, data.z_names, start, data.rounding)
+        if isinstance(penalty, Penalty):
+            shared = fields_of(ConvexProblem.of(*arguments))
+            return FunctionProblem(**shared, function=self._functions[place])
         if isinstance(penalty, ConvexPenalty):
-            kind = ConvexProblem
-        elif has_own_expression(penalty) or own_method(penalty, "constraints"):
-            kind = WrittenOutProblem
-        elif keyword(penalty, "on") is not None or overlap(groups):
-            kind = MappedProblem
-        start = self._first_estimate(choice, stats)
-        columns = data.z_names, self._penalised, groups
-        return kind.of(self._linear, penalty, *columns, start, data.rounding)
+            return ConvexProblem.of(*arguments)
+        if has_own_expression(penalty) or own_method(penalty, "constraints"):
+            return WrittenOutProblem.of(*arguments)
+        is_mapped = keyword(penalty, "on") is not None or overlap(part.groups)
+        return (MappedProblem if is_mapped else ConcaveProblem).of(*arguments)
 
-    def solve_problem(
-        self, problem: Penalised, choice: SolverChoice, stats: SolveStats
-    ) -> SelectFit:
+    def solve_from(
+        self, start: Start | JointFit | LevelFit, choice: SolverChoice, stats: SolveStats
+    ) -> Any:
         """Do `solve`, from a first estimate that is already found."""
-        lam: Any = problem.penalty.lam
-        path, rule = None, "given"
-        if is_number(lam):
-            answer = problem.solver(choice, stats)(lam)
-        else:
-            path, answer, rule = choose(
-                problem, self.scorer(problem), self._draw_folds, choice, stats
-            )
-            lam = path.lambdas[path.best]
-        account = account_of(problem, answer.beta, float(lam), rule, path)
+        stages = self.candidates
+        problems = [stage._about(start) for stage in stages]
+        courses = [BetaCourse(each, partial(self.scorer, each), choice, stats) for each in problems]
+        place, lam, rule, path = choose(courses, self._draw_folds)
+        problem, answer = problems[place], courses[place].solve(lam).answer
+        account = replace(account_of(problem, answer.beta, lam, rule, path), candidate=place)
         duals: Duals | list[Array] = []
         if self._linear.user.constraints:
             duals = self.refit.duals_of(problem.regression(lam), *answer)
-        return SelectFit(self, *answer, float(lam), path, stats, account, duals)
+        return SelectFit(stages[place], *answer, lam, path, stats, account, duals)
 
     def scorer(self, problem: Penalised) -> Scorer:
         """Give what scores the problem's answers."""
@@ -229,14 +275,14 @@ class SelectStage(StageBase):
 
     def changed(self, start: RefitFit | None, lam: Strength) -> SelectStage:
         """Give the stage with this unpenalised fit and this λ."""
-        changed = copy(self)
-        vars(changed).pop("by_default", None)
+        changed = self._with(
+            self.penalty if lam is self.penalty.lam else with_lam(self.penalty, lam)
+        )
         changed.start = start
-        changed.penalty = replace(self.penalty, lam=lam)
-        changed._penalty = replace(self._penalty, lam=lam)
         return changed
 
-    def _first_estimate(self, choice: SolverChoice, stats: SolveStats) -> Start:
+    def first_estimate(self, choice: SolverChoice, stats: SolveStats) -> Any:
+        """Give what the selection starts from."""
         if isinstance(held := keyword(self.penalty, "initial"), Start):
             return held
         least_scale = self.refit.data.rounding
@@ -260,6 +306,74 @@ class SelectStage(StageBase):
 
     def _draw_folds(self) -> Array:
         return self.refit.data.draw_folds(generator(self.random_state))
+
+
+class _JointSelectStage(SelectStage):
+    """What `SelectStage` is for a `JointStage`. Its first estimate is that stage's result."""
+
+    crowded = False
+
+    def _take_stage(self, refit: Any, constraints: list[Any], terms: list[Any]) -> None:
+        self.start = None if isinstance(refit, JointStage) else refit
+        self.refit = getattr(refit, "stage", refit)
+        if constraints or terms:
+            self.start, self.refit = None, self.refit.with_functions(constraints, terms)
+
+    def _take_penalty(self, penalty: Any) -> None:
+        self.penalty = penalty
+        self._of_curves = isinstance(penalty, CurveLasso | Structure)
+        if not self._of_curves:
+            refuse(
+                {"joint": True, "penalty on one slope": needs_one_slope(validate_penalty(penalty))}
+            )
+        for _, part in parts_of(candidates_of(penalty)[0]):
+            if isinstance(part, Penalty):
+                self.refit.first_layout().penalty_term(part.function)
+
+    def result(self, problem: cp.Problem) -> Any:
+        if self._chosen is not self:
+            return self._chosen.result(problem)
+        course = self.by_default
+        solved = self._issued.read(problem, course.problem.joint.layout)
+        lam = float(getattr(solved.argument, "value", solved.argument))
+        theta = course.problem.post_selection_fit(course.problem.of_row(solved.row, lam), lam)[0]
+        found, stats = Choice(0, lam, "given", None), SolveStats({solved.solver})
+        return self._fit(course.solution(theta).point, found, stats, solved.duals)
+
+    def statement(self) -> Statement:
+        plain = self.refit.statement()
+        if self._of_curves:
+            objective = [*plain.objective, "λ Σ_j ‖α_j‖ / ‖α̃_j‖"]
+            return replace(plain, title="Select stage", objective=objective)
+        parts = [Part(*each, np.empty(0), []) for each in parts_of(candidates_of(self.penalty)[0])]
+        return with_penalty(plain, self.penalty, parts, crowded=False)
+
+    def first_estimate(self, choice: SolverChoice, stats: SolveStats) -> Any:
+        return self.start or self.refit.solve(_solver_argument(choice), choice.options)
+
+    @cached_property
+    def by_default(self) -> Any:
+        return self._course_from(self.first_estimate(SolverChoice(), SolveStats()))
+
+    def _course_from(self, start: Any, *options: Any) -> JointCourse:
+        options = options or (SolverChoice(), SolveStats())
+        return JointCourse(self.refit.joint, start, self.penalty, self._of_curves, *options)
+
+    def solve_from(
+        self, start: Start | JointFit | LevelFit, choice: SolverChoice, stats: SolveStats
+    ) -> Any:
+        stages: list[Any] = self.candidates
+        courses = [stage._course_from(start, choice, stats) for stage in stages]
+        found = choose(courses, self._draw_folds)
+        course = courses[found.candidate]
+        point = course.solution(course.fit_at(found.lam)).point
+        duals = course.problem.duals(point, found.lam)
+        return stages[found.candidate]._fit(point, found, stats, duals)
+
+    def _fit(self, point: Point, found: Choice, stats: SolveStats, duals: Any) -> Any:
+        fit = self.refit.fit_at(point, stats, duals)
+        fit.stage, fit.lam, fit.rule, fit.path = self, found.lam, found.rule, found.path
+        return fit
 
 
 class SelectFit:
@@ -353,13 +467,13 @@ class SelectFit:
             return []
         return list(compress(stage.refit.data.z_names, (other != 0) & (self.beta == 0)))
 
-    def held_penalty(self) -> Penalty:
+    def held_penalty(self) -> BasePenalty:
         """Give the penalty for refits under other weights. It is not part of the API.
 
         λ is held. With crowded columns so is the first estimate: random weights inflate the pull
         of every column of noise, so a fresh lasso would shrink far more than this one did.
         """
-        penalty = replace(self.stage.penalty, lam=self.lam)
+        penalty = with_lam(self.stage.penalty, self.lam)
         if not self.stage.crowded:
             return penalty
         answer = Answer(self.intercepts, self.beta)

@@ -132,7 +132,7 @@ def snapshot(atom: _Atom) -> _Atom:
     """Copy a user's loss or kernel. The package's own cannot change."""
     if type(atom).__module__.startswith("cqrkit."):
         return atom
-    return _copied(atom, _DEEPEST, _Reader.of_names("expression", "derivative", "weight"))
+    return _copied(atom, _DEEPEST, _Reader.of_names("expression", "value", "derivative", "weight"))
 
 
 def _freeze(function: FunctionType, depth: int) -> Frozen:
