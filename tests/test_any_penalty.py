@@ -1,6 +1,7 @@
 """Penalties on any variable, their sums and tuning, against the same problems in plain cvxpy."""
 
 import pickle
+import re
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -188,6 +189,7 @@ def test_a_penalty_on_the_curves_drops_and_flattens_them():
     assert model.structure_ == {"x": "varying", "c": "zero"}
     assert not model.varying_coef([0.3, 0.7])[:, 1].any()
     assert len(model.bootstrap(3).betas) == 3
+    assert re.search(r"Dropped curves +c\n", str(model.summary()))
     flat = fit(VARYING, curve_penalty=ck.Penalty(lambda alpha: cp.tv(alpha["c"]), 1))
     assert flat.structure_ == {"x": "varying", "c": "constant"}
 
@@ -235,6 +237,11 @@ def test_parts_without_a_number_share_the_lambda_of_the_first_ones_rule():
         plain = by_cvxpy(lambda b, lam=lam: 0.01 * ridge(b) + lam * (cp.norm1(b) + 2 * towards(b)))
         np.testing.assert_allclose(beta, plain, atol=1e-4)
     np.testing.assert_allclose(fit(penalty=model.penalty_).coef_, model.coef_, atol=1e-6)
+
+
+def test_a_later_parts_own_list_is_not_dropped_in_silence():
+    with pytest.warns(ck.CqrkitWarning, match="give it as lam=Tune"):
+        ck.SCAD() + ck.Penalty(ridge, [0.1, 0.01])
 
 
 def test_a_sum_acts_across_the_levels_too():
@@ -326,6 +333,14 @@ def test_the_table_is_cut_to_the_rows_of_each_fit(formula, options):
     for each in model, pickle.loads(pickle.dumps(model)):
         assert np.ptp(pd.Series(each.fitted_).groupby(frame.sex).mean()) < 1e-6
         assert len(each.bootstrap(2).betas) == 2
+
+
+def test_a_penalty_on_residuals_never_sees_the_rows_that_score_it():
+    functions = (lambda residuals: ridge(residuals)), (lambda residuals, X: ridge(residuals))
+    one, other = (fit(penalty=ck.Penalty(each, [1, 0.01])).path_.cv for each in functions)
+    np.testing.assert_allclose(one, other)
+    with pytest.raises(ck.ParameterError, match="one fold, so pick rows by the argument X"):
+        fit(penalty=ck.Penalty(lambda residuals: ridge(residuals - Y), [1, 0.01]))
 
 
 def test_a_curve_is_picked_by_its_columns_name():
@@ -420,6 +435,10 @@ class Nuclear(ck.ConvexPenalty):
         (lambda: -1 * ck.SCAD(), "0 or more"),
         (lambda: fit(penalty=0 * ck.SCAD()), "scaled by 0"),
         (lambda: ck.SCAD(a=ck.Tune([3, 1])), "a must be a number above 2"),
+        (lambda: ck.Penalty(ck.Tune([ridge, towards])), "function cannot be tuned"),
+        (lambda: ck.SCAD(initial=ck.Tune(["auto", "lasso"])), "initial cannot be tuned"),
+        (lambda: fit(penalty=ridge), r"Penalty\(function\)"),
+        (lambda: fit(penalty=ck.Penalty(lambda beta: towards(beta * np.nan))), "are missing"),
         (lambda: ck.Tune([]), "values to try"),
         (lambda: fit(penalty=ck.Penalty(lambda beta: -ridge(beta))), "not convex.*rewrite"),
         (lambda: fit(penalty=ck.Penalty(lambda beta: cp.abs(beta))), "scalar.*cp.sum"),

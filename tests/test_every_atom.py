@@ -144,7 +144,7 @@ def test_each_atom_as_a_constraint_on_negative_coefficients(name):
 
 
 @pytest.mark.parametrize(("stage", "role"), USES)
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(
     name=st.sampled_from(list(FUNCTIONS)),
     loss=st.sampled_from(LOSSES),

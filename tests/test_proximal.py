@@ -82,6 +82,7 @@ def test_cvxpy_takes_over_where_a_constraint_binds_or_the_map_gives_out():
         (soft, "is not the proximal map"),
         (lambda values, step: shifted_prox(values, 1.05 * step), "is not the proximal map"),
         (lambda values, step: values[1:], "did not give 6 finite numbers"),
+        (lambda values: values, "raised TypeError"),
         (lambda values, step: 1 / 0, "raised ZeroDivisionError"),
     ],
 )

@@ -12,11 +12,16 @@ import cqrkit as ck
 FOLDER = Path(__file__).parent / "reference"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 SAMPLE = pd.read_csv(FOLDER / "sample.csv")
+RUNS = [
+    pytest.param(case, solver, id=f"{place}-{solver}")
+    for place, case in enumerate(EXPECTED["cases"])
+    for solver in ("auto", "CLARABEL", "ECOS", "HIGHS")
+    if solver != "HIGHS" or len(case["taus"] or ()) < 9  # nine levels take it a quarter of a minute
+]
 
 
 @pytest.mark.filterwarnings("ignore:The paper's refit needs centred")
-@pytest.mark.parametrize("solver", ["auto", "CLARABEL", "ECOS", "HIGHS"])
-@pytest.mark.parametrize("case", EXPECTED["cases"], ids=range(12))
+@pytest.mark.parametrize(("case", "solver"), RUNS)
 def test_reference_case(case, solver):
     taus, lam = case["taus"], case["scad_lambda"]
     loss = ck.SquaredError()

@@ -87,13 +87,14 @@ def _taking_keywords(initialise: Callable[..., None]) -> Callable[..., None]:
     def wrapper(self: Any, *args: Any, **kwargs: Any) -> None:
         given = {name: kwargs.pop(name) for name in free if name in kwargs}
         kwargs["_keywords"] = _merged(kwargs.get("_keywords", ()), given)
-        if not any(isinstance(each, Tune) for each in (*args, *kwargs.values())):
+        if not any(isinstance(each, Tune) for each in (*args, *kwargs.values(), *given.values())):
             return initialise(self, *args, **kwargs)
         # The class's own checks see each value in turn, and then the `Tune` takes its place again.
         arguments = dict(list(signature.bind(self, *args, **kwargs).arguments.items())[1:])
         tuned = {name: each for name, each in arguments.items() if isinstance(each, Tune)}
-        if "exempt" in tuned:
-            raise ParameterError("exempt cannot be tuned; compare its values with GridSearchCV.")
+        fixed = [name for name in given if isinstance(given[name], Tune)]
+        if fixed := fixed + [name for name in tuned if name in ("exempt", "function", "prox")]:
+            raise ParameterError(f"{fixed[0]} cannot be tuned; compare its values in GridSearchCV.")
         for values in product(*(each.values for each in tuned.values())):
             initialise(self, **arguments | dict(zip(tuned, values, strict=True)))
         vars(self).update(tuned)

@@ -203,9 +203,9 @@ class Loss:
                 "value and derivative in NumPy."
             )
         raise ParameterError(
-            f"{type(self).__name__} is written in NumPy, so cvxpy cannot be given it. It has no "
-            'problem(), and is solved only with solver="auto", and only where Newton\'s method '
-            "converges. For anything else, define expression(self, residuals)."
+            f"{type(self).__name__} is written in NumPy, so only Newton's method can minimise it. "
+            "Either you asked for problem() or for a named solver, or that method failed, as it "
+            "may if the loss has a corner. For cvxpy, define expression(self, residuals)."
         )
 
     @property
@@ -378,7 +378,10 @@ def _warn_of_derivative(loss: Loss, kind: type) -> None:
     if derivative is not None and (fault := _fault(derivative, loss)):
         if not loss.has_expression:
             fault = fault.replace("expression", "value")
-            raise ParameterError(f"{kind.__name__}.derivative {fault}; correct one of the two.")
+            raise ParameterError(
+                f"{kind.__name__}.derivative {fault}; correct one of the two. If the value "
+                "overflows or loses its digits at residuals of this size, rescale the response."
+            )
         warn(
             CqrkitWarning(
                 f"{kind.__name__}.derivative {fault}, so it is not used and the fit is slower. It "

@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..errors import ParameterError
+from ..errors import CqrkitWarning, ParameterError
 from ..support._arguments import is_number, not_exempt
+from ..support._runtime import warn
 from ..support._stats import Array
 from ._keywords import SharedKeywords, changed_keywords, given_keywords, is_generated
 from .tune import Tune
@@ -34,7 +35,16 @@ class BasePenalty(SharedKeywords):
             raise ParameterError(
                 f"Only another penalty, such as Penalty(function), can be added; got {other!r}."
             )
-        return PenaltySum(_every_part(self) + _every_part(other))
+        whole = PenaltySum(_every_part(self) + _every_part(other))
+        grids = [part.lam for _, part in parts_of(whole) if isinstance(part.lam, tuple)]
+        if any(grid != whole.lam for grid in grids):
+            warn(
+                CqrkitWarning(
+                    "The parts of a sum share one λ, which the first of them chooses. So a later "
+                    "part's list is not used; to search it too, give it as lam=Tune([...])."
+                )
+            )
+        return whole
 
     __radd__ = __add__
 

@@ -18,8 +18,9 @@ class Tune:
     chooses among all those paths. Several `Tune` are tried in every combination. The model's
     ``penalty_`` holds the choice.
 
-    It may be an argument of any penalty's class, the factor that scales a penalty, or the default
-    of a further argument of a `Penalty`'s function.
+    It may be a parameter of any penalty's class, the factor that scales a penalty, or the default
+    of a further argument of a `Penalty`'s function. The options ``exempt``, ``groups``, ``on``,
+    ``initial`` and ``criterion`` cannot be tuned.
 
     Examples
     --------

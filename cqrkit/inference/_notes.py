@@ -227,14 +227,14 @@ def _curves(fitted: Fit) -> list[str]:
         out.append(
             "The bands ignore the constraints on the curves; bootstrap().bands() keeps them."
         )
-    if settings.curve_penalty is not None:
+    if settings.curve_penalty is not None or fitted.dropped:
         out.append(
             "The bands are conditional on the curves that were kept; a dropped curve has the "
             "band [0, 0]."
         )
         effects = fitted.effects
         passed = [n for n in effects.further if n not in effects.selectable and effects[n].periods]
-        if passed:
+        if passed and settings.curve_penalty is not None:
             out.append(
                 f"The curve penalty acts only on {listing(effects.selectable)}, and not on "
                 f"{listing(passed)}."

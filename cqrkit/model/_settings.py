@@ -245,7 +245,8 @@ def _spline_options(arguments: dict[str, Any], data: Data) -> dict[str, Any]:
     for name, default in _KERNEL_DEFAULTS.items():
         if not (isinstance(arguments[name], type(default)) and arguments[name] == default):
             raise ParameterError(
-                f"{name}= belongs to the kernel smoother; drop it. A spline's options are "
+                f"{name}= belongs to the kernel smoother; drop it. This model has splines, which "
+                "its smoother, effects, shapes, slopes or penalties ask for. Their options are "
                 "those of Spline(pieces, order=, roughness=, period=)."
             )
     if spline.period is not None and not data.has_index:

@@ -6,7 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import MulExpression
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -143,6 +143,17 @@ def nodes_of(node: Any) -> Iterator[Any]:
 def contains(node: Any, kinds: tuple[type, ...]) -> bool:
     """Whether an expression or a constraint has a part of one of these kinds."""
     return any(isinstance(each, kinds) for each in nodes_of(node))
+
+
+def is_finite(node: Any) -> bool:
+    """Whether an expression holds only finite numbers, and never divides by 0."""
+    if isinstance(node, cp.Constant):
+        return bool(
+            np.isfinite(node.value.data if sparse.issparse(node.value) else node.value).all()
+        )
+    if isinstance(node, DivExpression) and np.any(node.args[1].value == 0):
+        return False
+    return all(map(is_finite, node.args))
 
 
 def is_mixed_integer(problem: cp.Problem) -> bool:

@@ -29,6 +29,7 @@ from ._expressions import (
     ByColumn,
     Named,
     contains,
+    is_finite,
     own_variables,
     refuse_transforms,
     renumber_foreign_variables,
@@ -63,12 +64,14 @@ class RowFit:
         arrays = data.observed[rows], offset[rows], design[rows]
         return cls(*arrays, coefficients, rows, frame, data.weights[rows] > 0)
 
-    def with_frame(self, values: Values) -> Values:
-        """Give ``X``, and the variables that have an entry for each of its rows."""
+    def on_fitted_rows(self, values: Values) -> Values:
+        """Cut the variables that have an entry for each row, and add any ``X``."""
         rows = self.is_fitted
         by_row = {} if rows.all() else {*ROW_NAMES, "quantiles"} & values.keys()
         cut = {name: values[name][np.flatnonzero(rows)] for name in by_row}
-        return {**values, **cut, "X": _safe_indexing(self.frame, rows)}
+        return (
+            values | cut | ({} if self.frame is None else {"X": _safe_indexing(self.frame, rows)})
+        )
 
     def variables(self, values: Values) -> Values:
         """Give both as expressions of a stage's own variables."""
@@ -186,8 +189,9 @@ class UserTerms:
         """Give them for a fit on the rows of a mask.
 
         A function that does not ask for ``X`` may pick rows by position, so it still sees them all.
+        The exception is a penalty on the residuals, which would then tune itself on held-out rows.
         """
-        if self._row_fit is None or self._row_fit.frame is None:
+        if self._row_fit is None:
             return self
         changed = copy(self)
         changed._row_fit = replace(self._row_fit, is_fitted=rows[self._row_fit.places])
@@ -324,8 +328,9 @@ class UserTerms:
             values = {**values, **self._row_fit.variables(dict(values))}
         for function in functions:
             own, fit = values, self._row_fit
-            if fit is not None and fit.frame is not None and asks_for_frame(function):
-                own = fit.with_frame(dict(values))
+            is_tuned_on_rows = not self._main and "residuals" in argument_names(function)
+            if fit is not None and (asks_for_frame(function) or is_tuned_on_rows):
+                own = fit.on_fitted_rows(dict(values))
             arguments = [self._argument(name, own[name]) for name in self._wanted(function, own)]
             try:
                 result = function(*arguments)
@@ -337,11 +342,15 @@ class UserTerms:
                         f"In the {self.stage} stage, a constraint uses < or >, which no solver can "
                         "hold; write <= or >=, with a small margin if you need one."
                     ) from error
-                every = {k: v.shape for k, v in values.items() if isinstance(v, cp.Expression)}
+                every = {k: v.shape for k, v in own.items() if isinstance(v, cp.Expression)}
                 shapes = ", ".join(f"{name} {shape}" for name, shape in every.items())
+                in_fold = own is not values and fit is not None and not fit.is_fitted.all()
                 raise ParameterError(
-                    f"In the {self.stage} stage, {self._subject} raised {error!r}; write it "
-                    f"with cvxpy's atoms. The variables' shapes are: {shapes}."
+                    f"In the {self.stage} stage, {self._subject} raised {error!r}; write it with "
+                    "cvxpy's atoms, and with NumPy arrays where cvxpy takes no pandas object. The "
+                    f"variables' shapes are: {shapes}."
+                    + " These are the rows of one fold, so pick rows by the argument X."
+                    * in_fold
                 ) from error
             parts = result if isinstance(result, list | tuple) and self._main else [result]
             renumber_foreign_variables(parts, values.values())
@@ -379,6 +388,11 @@ class UserTerms:
             validate_term(
                 self.stage, term, f"the {'term' if self._main else 'penalty'} {_text(term)}"
             )
+            if not (self._main or is_finite(term)):
+                raise ParameterError(
+                    f"In the {self.stage} stage, the penalty divides by 0, or holds numbers that "
+                    "are missing or infinite; check the arrays and the columns of X that it reads."
+                )
             self.term_texts.append(_shortened(term))
         self._needs_variables = any(contains(p, NEEDING_VARIABLES) for p in constraints + terms)
         for function in self.constraints + self.terms:

@@ -92,7 +92,7 @@ def summarise(
         "intercepts": None if data.has_index else fitted.intercepts(np.zeros(1))[0],
         "curves": _curves(fitted),
         "notes": _selection_notes(fitted)
-        + _units_notes(fitted)
+        + _penalty_notes(fitted)
         + notes
         + _baseline_notes(fitted)
         + _range(fitted),
@@ -262,10 +262,12 @@ def _linear_penalty(fitted: Fit) -> Record | None:
         return own if own["rule"] == "given" else own | {"lambda": None}
     if (selection := fitted.selection) is None:
         return None
+    assert fitted.settings.penalty is not None
     penalty = (
         fitted.chosen_penalty if is_tuned(fitted.settings.penalty) else fitted.settings.penalty
     )
-    return {"name": _describe_penalty(penalty), "lambda": selection.lam, "rule": selection.rule}
+    rule = "given" if is_number(fitted.settings.penalty.lam) else selection.rule  # despite a Tune
+    return {"name": _describe_penalty(penalty), "lambda": selection.lam, "rule": rule}
 
 
 def _curve_penalty(fitted: Fit) -> Record | None:
@@ -282,8 +284,8 @@ def _curve_penalty(fitted: Fit) -> Record | None:
     return {"name": _describe_penalty(penalty), "lambda": chosen, "rule": rule}
 
 
-def _units_notes(fitted: Fit) -> list[str]:
-    """Say in which units a user's expression acted, since its numbers mean nothing without them."""
+def _penalty_notes(fitted: Fit) -> list[str]:
+    """Say in which units a user's expression acted, and whether its parameters were tuned."""
     penalties = fitted.chosen_penalty or fitted.settings.penalty, fitted.settings.curve_penalty
     own = [
         part
@@ -296,7 +298,11 @@ def _units_notes(fitted: Fit) -> list[str]:
         "residuals' scale. With standardize=False it acts in the data's units"
     )
     units = {type(p).__name__: scaled if p.standardize else "in the data's units" for p in own}
-    return [f"{name} acted {words}." for name, words in units.items()]
+    notes = [f"{name} acted {words}." for name, words in units.items()]
+    for penalty in filter(is_tuned, filter(None, (fitted.settings.penalty, penalties[1]))):
+        count = len(candidates_of(penalty))
+        notes.append(f"The penalty is the best of {count} that Tune gave, by the rule for lambda.")
+    return notes
 
 
 def _describe_penalty(penalty: Any) -> str:

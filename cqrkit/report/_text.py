@@ -104,6 +104,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             )
             strength = f"lambda {value}, {_RULES[penalty['rule']]}"
             facts.append((label, f"{penalty['name']}, {strength}"))
+        if penalty or any(row.get("dropped") for row in rows):
             facts.append((dropped, _dropped(rows)))
     if constant := [row["name"] for row in record["curves"] if row.get("constant")]:
         facts.append(("Constant curves", ", ".join(constant)))

@@ -4,11 +4,10 @@ import inspect
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression
 from scipy import sparse
 
 from ..atoms._keywords import changed_keywords, keyword
@@ -16,7 +15,7 @@ from ..atoms._penalty import PenaltyContext
 from ..atoms.penalties import ConvexPenalty, ElasticNet, GroupLasso
 from ..errors import NotConvexError, ParameterError
 from ..problems._constraints import domain_of, value_of
-from ..problems._expressions import ByColumn, nodes_of, own_variables, times
+from ..problems._expressions import ByColumn, is_finite, nodes_of, own_variables, times
 from ..problems._layout import Values
 from ..problems._regression import Proximal, Regression
 from ..problems._user_terms import UserTerms, as_list, validate_term
@@ -266,7 +265,7 @@ def checked_term(
 
 
 def _refuse_non_finite(term: cp.Expression, label: str, context: PenaltyContext) -> None:
-    if _is_finite(term):
+    if is_finite(term):
         return
     zeros = np.count_nonzero(context.initial == 0)
     raise ParameterError(
@@ -274,13 +273,3 @@ def _refuse_non_finite(term: cp.Expression, label: str, context: PenaltyContext)
         f"first estimate's {len(context.initial)} values {zeros} are exactly 0; add a small "
         "number to any size that you divide by."
     )
-
-
-def _is_finite(node: Any) -> bool:
-    if isinstance(node, cp.Constant):
-        return bool(
-            np.isfinite(node.value.data if sparse.issparse(node.value) else node.value).all()
-        )
-    if isinstance(node, DivExpression) and np.any(node.args[1].value == 0):
-        return False
-    return all(map(_is_finite, node.args))

@@ -91,7 +91,7 @@ def usable_prox(
     """Find a convex penalty's proximal map. A user's must agree with its ``term`` in ``beta``."""
     prox = own_method(penalty, "prox") if isinstance(penalty, ConvexPenalty) else None
     prox = penalty.prox if isinstance(penalty, Penalty) else prox
-    if prox is None or len(required_arguments(prox)) != 2:
+    if prox is None or not (isinstance(penalty, Penalty) or len(required_arguments(prox)) == 2):
         return None
     for kind in (ElasticNet, GroupLasso):
         if type(penalty).prox is kind.prox:  # a subclass may have changed the rest

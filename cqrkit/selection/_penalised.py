@@ -23,7 +23,6 @@ from ..solvers._choice import SolverChoice
 from ..solvers._chooser import for_whole
 from ..solvers._regression import Answer, RegressionSolver
 from ..solvers._solver import SolveStats
-from ..support._arguments import instance
 from ..support._stats import Array, mean_sd
 from ._own_methods import own_df, own_method
 from ._start import Start, lasso
@@ -293,7 +292,16 @@ def following(
 
 def validate_penalty(penalty: Any) -> BasePenalty:
     """Give a penalty whose parts are of the known kinds."""
-    instance("penalty", penalty, BasePenalty, "SCAD()")
+    if not isinstance(penalty, BasePenalty):
+        given = (
+            f"the class {penalty.__name__}, without its parentheses"
+            if isinstance(penalty, type)
+            else repr(penalty)
+        )
+        raise ParameterError(
+            "penalty must be a Penalty(function), one such as SCAD(), or several added with +; "
+            f"got {given}."
+        )
     for each in candidates_of(penalty):
         each.lam  # noqa: B018 (a sum without parts has none, and says so)
     kinds = ConcavePenalty | ConvexPenalty | Penalty

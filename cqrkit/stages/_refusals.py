@@ -13,7 +13,7 @@ from ..support._subclasses import refuse_idle_methods
 
 _BY_WINDOW = (
     "With {}, the curves are fitted window by window, which cannot keep a constraint on fitted or "
-    'residuals; use smoother="spline".'
+    'residuals, or a penalty on them; use smoother="spline".'
 )
 
 _REFUSED = {
@@ -62,14 +62,13 @@ _REFUSED = {
         "with a penalty on beta alone."
     ),
     ("joint", "penalty on one slope"): (
-        'In a joint problem, such as that of slopes="shrunk", a penalty acts on the size of each '
-        "column's slopes, so it cannot take on=, initial=, constraints, or a concave penalty's own "
-        'expression. Drop that, write it as a Penalty, or use slopes="separate".'
+        'With slopes="shrunk", or a penalty on the curves or the levels, every penalty acts in one '
+        "joint problem, on the size of each column's slopes. So it cannot take on=, initial=, "
+        "constraints, or a concave penalty's own expression. Drop that, or write it as a Penalty."
     ),
     ("joint", "two shrinking penalties"): (
-        'In a joint problem, such as that of slopes="shrunk", the curves are selected before the '
-        "columns, so the shrinkage of this curve_penalty would be lost. Use CurveLasso() or "
-        "Structure(), which only select."
+        'With slopes="shrunk", or a penalty on the curves or the levels, the curve_penalty acts '
+        "first, so its shrinkage would be lost. Use CurveLasso() or Structure(), which only select."
     ),
     ("iid", "tied levels"): 'cov_type="iid" takes one level at a time; with this penalty, drop it.',
     # Separate slopes are several models, each with its own tuning.
