@@ -1,3 +1,4 @@
+import gc
 import inspect
 import os
 from importlib.util import find_spec
@@ -10,6 +11,12 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # NumPy is imported.
 for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the libraries' objects, which stay. It saves about 5%."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.hookimpl(wrapper=True)

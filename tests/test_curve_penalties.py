@@ -98,7 +98,7 @@ def test_total_variation_makes_curves_exactly_flat():
 
 @pytest.mark.parametrize("penalty", [ck.Lasso(0.3), Ridge(0.5), Variation(0.05)])
 def test_the_degrees_of_freedom_are_the_fits_divergence(penalty):
-    fitted = fit(None, **SMALL).fitted_result()
+    fitted = fit(None, **SMALL | {"smoother": ck.Spline(2)}).fitted_result()
     data, settings = fitted.data, replace(fitted.settings, curve_penalty=penalty)
 
     def solved(y):  # at the same smoothness

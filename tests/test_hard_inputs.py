@@ -13,6 +13,7 @@ import cqrkit as ck
 SOLVERS = ["auto", "CLARABEL", "ECOS", "HIGHS"]
 PLASMA = Path(__file__).parents[2] / "shared" / "data" / "plasma_retinol.csv"
 X, y = example1(idle=3)
+GRID = np.linspace(X.u.min(), X.u.max(), 41)
 AT = np.linspace(0.05, 0.95, 7)
 
 
@@ -24,9 +25,9 @@ def plain():
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize(("scale", "shift"), [(1e-8, 0), (1e8, 0), (1, 1e9)])
 def test_units_of_the_response(solver, scale, shift):
-    loss = ck.CompositeQuantile(3)
-    expected = model(penalty=ck.SCAD(), loss=loss).fit(X, y)
-    fitted = model(penalty=ck.SCAD(), loss=loss, solver=solver).fit(X, y * scale + shift)
+    options = {"penalty": ck.SCAD(), "loss": ck.CompositeQuantile(3), "grid": GRID}
+    expected = model(**options).fit(X, y)
+    fitted = model(**options, solver=solver).fit(X, y * scale + shift)
     np.testing.assert_array_equal(fitted.coef_ == 0, expected.coef_ == 0)
     np.testing.assert_allclose(fitted.coef_ / scale, expected.coef_, atol=1e-4)
     np.testing.assert_allclose((fitted.predict(X) - shift) / scale, expected.predict(X), atol=1e-3)

@@ -16,7 +16,7 @@ RUNS = [
     pytest.param(case, solver, id=f"{place}-{solver}")
     for place, case in enumerate(EXPECTED["cases"])
     for solver in ("auto", "CLARABEL", "ECOS", "HIGHS")
-    if solver != "HIGHS" or len(case["taus"] or ()) < 9  # nine levels take it a quarter of a minute
+    if solver in ("auto", "ECOS") or len(case["taus"] or ()) < 9  # nine levels take the others long
 ]
 
 

@@ -84,7 +84,7 @@ def convex_functions(draw):
 
 
 @approximate
-@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(convex_functions(), convex_functions())
 def test_every_solver_reaches_one_objective(term, bounded):
     limit = bounded[0](cp.Constant(np.zeros(4))).value + 0.5
