@@ -27,7 +27,7 @@ side by side.
 The proximal method
 -------------------
 It serves a penalty that has a proximal map, under a smooth loss, or under a check loss with at most
-5,000 residuals to a column. With more columns than rows it factors only the kept columns, and the
+3,000 residuals to a column. With more columns than rows it factors only the kept columns, and the
 rows at which the loss bends. An answer is accepted if the dual values balance within 1e-6 of a
 typical gradient, and the duality gap is under 1e-9 of the objective. Otherwise cvxpy takes over.
 

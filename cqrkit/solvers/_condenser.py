@@ -128,7 +128,7 @@ class Condenser:
         if (rows + 3 * unknowns) * small.design.size <= _MOST_ENTRIES:
             return self._choice
         changed = copy(self._choice)
-        changed.options = {"ignore_dpp": True, "canon_backend": "COO", **changed.options}
+        changed.options = {"ignore_dpp": True, **changed.options}
         return changed
 
     def _condensed(self, loss: Loss, design: Array, response: Array, tilt: Array) -> Condensed:

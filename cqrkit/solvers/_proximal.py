@@ -27,7 +27,7 @@ _GROWTH = 3.0  # of the sharpness, from round to round
 _PENALTY_SHARE = 0.1  # the penalty's curvature, over the sharpness and the number of residuals
 _MOST_ROUNDS = 25
 _MOST_STEPS = 50  # in one round
-_RESIDUALS_TO_A_COLUMN = 5000  # beyond which the working set is quicker for a check loss
+_RESIDUALS_TO_A_COLUMN = 3000  # beyond which the working set is quicker for a check loss
 
 Map = Callable[[Array], Array]
 

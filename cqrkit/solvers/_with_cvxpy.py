@@ -167,7 +167,7 @@ def _try(
     verbose = options.pop("solver_verbose", verbose)
     warm_start = options.pop("warm_start")
     compiling = {
-        "canon_backend": options.pop("canon_backend", None if problem.parameters() else "COO"),
+        "canon_backend": options.pop("canon_backend", "COO"),  # others take memory quadratic in n
         "ignore_dpp": options.pop("ignore_dpp", False),
         "enforce_dpp": options.pop("enforce_dpp", False),
     }
