@@ -216,6 +216,14 @@ def test_a_select_stage_on_a_joint_stage_solves_its_own_problem(penalty):
         assert ours.duals[0] == pytest.approx(problem.constraints[0].dual_value, rel=1e-3)
 
 
+def test_solvers_can_be_compared_on_a_penalty_across_levels():
+    stage = ck.SelectStage(
+        ck.JointStage(ck.Data(Y, z=Z), LOSS, slopes="separate"), ck.Penalty(fused, 0.01)
+    )
+    table = ck.compare_solvers(stage, ["auto", "HIGHS"], 1)
+    assert list(table.status) == ["optimal"] * 2 and table.objective_gap.max() < 1e-7
+
+
 # Sums and Tune
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 from ..atoms._balance import at_values
 from ..atoms._penalty import PenaltyContext
-from ..atoms._sums import penalised_columns, sharing_lam, variables_of
+from ..atoms._sums import penalised_columns, sharing_lam, variables_of, with_strengths
 from ..effects._design import LINEAR
 from ..problems._constraints import value_of
 from ..problems._layout import Values
@@ -166,14 +166,10 @@ class PenalisedSum(PenalisedJoint):
     def first_lam(self) -> float:
         return self._lead.first_lam()
 
-    def _each(self, lam: float) -> list[tuple[PenalisedJoint, float]]:
-        pairs = zip(self._parts, sharing_lam(self.penalty), strict=True)
-        return [(part, lam if shares else part.penalty.lam) for part, shares in pairs]
-
     def weights(self, first: Array, lam: float) -> Array:
         own = [
             part.multiplier * part.weights(first if reweights(part.penalty) else self.full, own)
-            for part, own in self._each(lam)
+            for part, own in with_strengths(self.penalty, self._parts, lam)
         ]
         return np.concatenate(own) / self.multiplier
 
@@ -195,12 +191,19 @@ class PenalisedSum(PenalisedJoint):
         return [each for part in self._parts for each in part.constraints(standard)]
 
     def is_shrunk(self, lam: float) -> Array:
-        return np.any([part.is_shrunk(own) for part, own in self._each(lam)], axis=0)
+        return np.any(
+            [part.is_shrunk(own) for part, own in with_strengths(self.penalty, self._parts, lam)],
+            axis=0,
+        )
 
     def freedom(self, theta: Array, lam: float) -> Freedom:
         """A change must be open under every part, and their curvatures add."""
         spans, curvatures, unknown = zip(
-            *(part.freedom(theta, own) for part, own in self._each(lam)), strict=True
+            *(
+                part.freedom(theta, own)
+                for part, own in with_strengths(self.penalty, self._parts, lam)
+            ),
+            strict=True,
         )
         held = np.hstack([null_space(span.T) for span in spans]).T
         span = null_space(held, rcond=1e-8) if len(held) else spans[0]

@@ -127,6 +127,12 @@ def sharing_lam(penalty: Any) -> list[bool]:
     return is_free if any(is_free) else [j == 0 for j in range(len(is_free))]
 
 
+def with_strengths(penalty: Any, problems: Sequence[Any], lam: float) -> list[tuple[Any, float]]:
+    """Pair the problem of each part with its λ: the shared one, or else its own."""
+    rows = zip(problems, parts_of(penalty), sharing_lam(penalty), strict=True)
+    return [(problem, lam if shares else part.lam) for problem, (_, part), shares in rows]
+
+
 def each_part(penalty: Any, change: Callable[[Any], Any]) -> Any:
     """Give a penalty with each of its parts changed."""
     if not isinstance(penalty, PenaltySum):

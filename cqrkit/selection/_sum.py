@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ..atoms._sums import sharing_lam
+from ..atoms._sums import sharing_lam, with_strengths
 from ..problems._layout import Values
 from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice
@@ -35,14 +35,10 @@ class SumProblem(Penalised):
         penalised = np.any([part.penalised for part in parts], axis=0)
         return cls(**shared | {"penalty": penalty, "penalised": penalised}, parts=parts)
 
-    def _strengths(self, lam: float) -> list[tuple[Penalised, float]]:
-        pairs = zip(self.parts, sharing_lam(self.penalty), strict=True)
-        return [(part, lam if shares else part.penalty.lam) for part, shares in pairs]
-
     def about(self, lam: float, beta: Array) -> Regression:
         problems = [
             part.about(own, beta if reweights(part.penalty) else self.start.beta)
-            for part, own in self._strengths(lam)
+            for part, own in with_strengths(self.penalty, self.parts, lam)
         ]
         l1 = [each.l1 for each in problems if each.l1 is not None]
         whole = replace(self.linear, l1=np.sum(l1, axis=0) if l1 else None)
@@ -66,11 +62,17 @@ class SumProblem(Penalised):
         return solve(0.0)
 
     def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
-        found = (part.own_variables(beta, own) for part, own in self._strengths(lam))
+        found = (
+            part.own_variables(beta, own)
+            for part, own in with_strengths(self.penalty, self.parts, lam)
+        )
         return {name: value for each in found for name, value in each.items()}
 
     def shrunk(self, beta: Array, lam: float) -> Array:
-        return np.any([part.shrunk(beta, own) for part, own in self._strengths(lam)], axis=0)
+        return np.any(
+            [part.shrunk(beta, own) for part, own in with_strengths(self.penalty, self.parts, lam)],
+            axis=0,
+        )
 
     def followers(self, beta: Array) -> int:
         return max(part.followers(beta) for part in self.parts)

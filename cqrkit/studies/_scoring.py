@@ -48,9 +48,9 @@ def answers_of(stage: Any, fit: Any, windows: int) -> Answers:
         places = thin(np.arange(len(fit.points)), windows)
         layout = WindowLayout.of(stage.data, stage.loss.q, stage.degree)
         return {(fit.points[j],): layout.split(fit.swept.coef[j]) for j in places}
-    if isinstance(stage, JointStage):
-        return {(): fit.variables}
     key = (fit.lam,) if isinstance(stage, SelectStage) else ()
+    if isinstance(base_of(stage), JointStage):
+        return {key: fit.variables}
     return {key: {"beta": fit.beta, "intercepts": fit.intercepts}}
 
 
