@@ -12,11 +12,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 for library in ("OMP", "OPENBLAS", "MKL"):
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
-
-def pytest_collection_finish():
-    """Spare the garbage collector the libraries' objects, which stay. It saves about 5%."""
-    gc.freeze()
-    gc.set_threshold(50_000)
+gc.set_threshold(50_000, 20, 100)  # cvxpy makes many small objects, and each collection is slow
 
 
 @pytest.hookimpl(wrapper=True)
