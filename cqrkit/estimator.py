@@ -97,7 +97,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     smoother : "auto", "kernel", "spline" or Spline, default "auto"
         The paper's local fits, or penalised splines in one problem: see `JointStage`. ``"auto"`` is
         the kernel, unless the model has ``effects``, ``smooth``, ``shape``, shrunk slopes, or a
-        ``curve_penalty`` that needs splines.
+        ``penalty`` or ``curve_penalty`` that needs splines.
     shape : dict, optional
         What a whole curve must be, as in ``{"baseline": "increasing"}``. The words
         are ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. A pair such as

@@ -20,7 +20,8 @@ from ..selection._kinks import Kinks, find_kinks
 from ..selection._own_methods import call, own_df, own_method
 from ..selection._penalised import reweights
 from ..support._stats import Array
-from ._penalised import ZERO, Candidate, Freedom, PenalisedJoint
+from ._candidates import Candidate
+from ._penalised import ZERO, Freedom, PenalisedJoint
 from ._problem import JointProblem
 from ._rows import Point
 

@@ -31,17 +31,9 @@ from ..solvers._solver import SolveStats
 from ..support._algebra import noise_ratios
 from ..support._folds import over_folds
 from ..support._stats import Array
+from ._candidates import Candidate, column_candidates, curve_candidates, index_of
 from ._functions import PenalisedFunction, PenalisedLevels, PenalisedSum
-from ._penalised import (
-    Candidate,
-    PenalisedJoint,
-    PenalisedNorms,
-    PenalisedSizes,
-    PenalisedValues,
-    column_candidates,
-    curve_candidates,
-    index_of,
-)
+from ._penalised import PenalisedJoint, PenalisedNorms, PenalisedSizes, PenalisedValues
 from ._problem import JointProblem
 from ._rows import slopes_of
 from ._solution import Solution
@@ -95,7 +87,8 @@ def select(
         return full, None, None
     place, lam, rule, path = choose(courses, draw_folds)
     course, design = courses[place], full.design
-    step, solution = course.step(lam), course.solution(course.fit_at(lam))
+    step = course.step(lam)
+    solution = course.solution(step.fit)
 
     curves = None
     if kinds := {c.name: c.kind(step.fit) for c in course.problem.candidates if not c.columns}:

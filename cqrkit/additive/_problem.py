@@ -29,7 +29,7 @@ from ._layout import JointLayout, level_shares
 from ._rows import Noise, Point, WorkingRows, on_used_levels, roughly_solved, rounded
 from ._smoothness import Smoothness
 
-_MODEST = 100  # residual scales
+_MODEST = 100  # residual scales: a rough part beyond this stays in the origin; see `working`
 
 
 @dataclass(frozen=True)

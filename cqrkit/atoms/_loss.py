@@ -19,6 +19,7 @@ from ..support._subclasses import users_method
 from ._balance import balanced
 
 _OCTAVES = np.arange(-6, 12)  # a derivative is checked on [2^k, 2^(k + 1)], and on its mirror image
+_ENDS = np.concatenate([-(2.0 ** _OCTAVES[::-1]), 2.0**_OCTAVES])  # of those intervals, rising
 _POINTS = 257  # in each such interval
 _STEP = 1e-5  # of the difference that gives a user's curvature, relative to the residual
 
@@ -138,8 +139,7 @@ def derivative_fault(
     The derivative rises. So over any interval, the loss changes by at least the derivative's sum
     over the left ends of small steps, and by at most its sum over their right ends.
     """
-    ends = np.concatenate([-(2.0 ** _OCTAVES[::-1]), 2.0**_OCTAVES])
-    points = np.linspace(ends[:-1], ends[1:], _POINTS, axis=1)
+    points = np.linspace(_ENDS[:-1], _ENDS[1:], _POINTS, axis=1)
     with np.errstate(all="ignore"):
         try:
             slopes = np.asarray(derivative(np.outer(points, np.ones(q))), float)
@@ -148,12 +148,12 @@ def derivative_fault(
         if slopes.shape != (points.size, q):
             return f"gave the shape {slopes.shape} for residuals of shape {(points.size, q)}"
         slopes = slopes.reshape(*points.shape, q)
-        values = value(np.outer(ends, np.ones(q)))
+        values = value(np.outer(_ENDS, np.ones(q)))
         rises = np.diff(values, axis=0)
-        steps = np.diff(ends)[:, None] / (_POINTS - 1)
+        steps = np.diff(_ENDS)[:, None] / (_POINTS - 1)
         least = steps * slopes[:, :-1].sum(axis=1)
         most = steps * slopes[:, 1:].sum(axis=1)
-        size = np.abs(values[np.abs(ends) == 1]).sum(axis=0)
+        size = np.abs(values[np.abs(_ENDS) == 1]).sum(axis=0)
         rounding = 1e-8 * (size + np.abs(values[1:]) + np.abs(values[:-1]))
         agrees = (least - rounding <= rises) & (rises <= most + rounding)
         overflows = ~(np.abs(rises) < 1e100)
@@ -362,7 +362,7 @@ def _validate_numpy_loss(loss: Loss) -> None:
     name = type(loss).__name__
     if (derivative := _given(loss)) is None:
         raise ParameterError(f"{name} has a value and no expression; define its derivative too.")
-    points = np.outer(np.r_[-(2.0 ** _OCTAVES[::-1]), 2.0**_OCTAVES], np.ones(loss.q))
+    points = np.outer(_ENDS, np.ones(loss.q))
     with users_method(loss, "value", "a NumPy array"), np.errstate(all="ignore"):
         if loss.value_at(points).shape != points.shape:
             raise ParameterError(f"{name}.value must give one loss for each residual; do not sum.")

@@ -31,7 +31,7 @@ from .effect import Effect
 from .random import Random
 from .surface import Surface
 
-_FEW_ROWS = 2000
+_FEW_ROWS = 2000  # up to which a term keeps its basis, since that then takes little memory
 INTERCEPT, LINEAR = "(intercept)", "(linear)"
 """The names of the two terms that the user does not see as effects."""
 
