@@ -3,13 +3,14 @@
 arguments <- commandArgs(TRUE)
 cpu_seconds <- function(code) sum(system.time(code)[c("user.self", "sys.self")])
 
-if (arguments[1] == "Orthodont") {
+if (arguments[1] != "mgcv") {
   suppressMessages(library(nlme))
-  rows <- transform(as.data.frame(Orthodont), age = age - 11)
+  rows <- if (arguments[1] == "Sitka") MASS::Sitka else as.data.frame(Orthodont)
+  rows <- setNames(rows[1:3], c("y", "t", "g"))
   write.csv(rows, arguments[2], row.names = FALSE)
-  fit <- lme(distance ~ age + Sex, rows, list(Subject = pdDiag(~age)))
-  table <- summary(fit)$tTable[c("age", "SexFemale"), 1:2]
-  found <- data.frame(values = c(table, as.numeric(VarCorr(fit)[1:2, "StdDev"])))
+  fit <- lme(y ~ t, transform(rows, t = t - mean(t)), ~ t | g, control = lmeControl(opt = "optim"))
+  law <- VarCorr(fit)
+  found <- data.frame(values = as.numeric(c(summary(fit)$tTable["t", 1:2], law[, 2], law[2, 3])))
 } else {
   suppressMessages(library(mgcv))
   every <- read.csv(arguments[2], stringsAsFactors = TRUE)

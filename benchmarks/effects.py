@@ -1,6 +1,7 @@
 """Surfaces and random effects: their error, coverage and speed, beside mgcv and nlme.
 
-    python benchmarks/effects.py surfaces readings coverage sizes speed growth orthodont
+    python benchmarks/effects.py surfaces readings coverage sizes speed growth nlme fans small
+    python benchmarks/effects.py clusters unlike
 
 Times are CPU times. No setting of the package was tuned on these designs.
 """
@@ -175,10 +176,12 @@ def speed(options):
 
 
 def growth(options):
-    """Seconds for groups of 8 rows, and the process's peak memory so far."""
+    """Seconds for groups of 8 rows with an intercept and a slope, and the peak memory so far."""
     table = {}
     for groups in (500, 5000, 50_000):
-        seconds, model = timed(PLAIN, grouped(0, groups, errors="t3"))
+        seconds, model = timed(
+            f"{PLAIN} + re(g, by=within)", grouped(0, groups, slope_sd=0.5, errors="t3")
+        )
         start = time.process_time()
         model.summary()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux gives kilobytes
@@ -208,20 +211,103 @@ def sizes(options):
     return pd.DataFrame(table, index).T.round(1)
 
 
-def orthodont(options):
-    """Potthoff and Roy's (1964) dental data, with an independent intercept and slope at age 11."""
-    found, frame = with_r("Orthodont", pd.DataFrame(), "", options)
-    formula = "distance ~ age + I(1.0 * (Sex == 'Female')) + re(Subject) + re(Subject, by=age)"
-    table = {"nlme": found["values"].to_numpy()}
-    for name, loss in {"least squares": ck.SquaredError(), "CQR": None}.items():
-        model = ck.fit(formula, frame, loss=loss)
-        table[name] = [*model.coef_, *model.standard_errors(), *model.group_sd_.values()]
-    index = ["age", "female", "s.e. age", "s.e. female", "sd intercept", "sd slope"]
-    return pd.DataFrame(table, index).round(3)
+def nlme(options):
+    """Least squares beside nlme's REML, for an intercept and a slope at the mean time."""
+    table, index = {}, ["slope", "its s.e.", "sd intercept", "sd slope", "sd error", "correlation"]
+    for name in ("Orthodont", "Sitka"):
+        found, frame = with_r(name, pd.DataFrame(), "", options)
+        model = ck.fit("y ~ t + re(g) + re(g, by=t)", frame, loss=ck.SquaredError())
+        sd, scale = list(model.group_sd_.values()), model.summary().to_dict()["residual_scale"]
+        correlation = model.group_cov_["g"].iloc[0, 1] / np.prod(sd)
+        table[name, "nlme"] = found["values"].to_numpy()
+        table[name, "cqrkit"] = [*model.coef_, *model.standard_errors(), *sd, scale, correlation]
+    return pd.DataFrame(table, index).round(5)
+
+
+def growing(rng, groups, waist, df):
+    """Subjects at the times 0 to 5, whose lines come closest at the time ``waist``."""
+    g, t = np.repeat(np.arange(groups), 6), np.tile(np.arange(6.0), groups)
+    intercepts, slopes = rng.normal(size=(2, groups))[:, g]
+    y = 2 * t + 0.3 * intercepts + slopes * (t - waist) + 0.5 * rng.standard_t(df, len(g))
+    return pd.DataFrame({"g": g, "t": t, "y": y})
+
+
+def fans(options):
+    """Percentages of new subjects that 80% intervals cover, at the times 0, 3 and 5."""
+    table = {}
+    for shape, waist in {"fans out": 0, "neither": 2.5, "narrows": 5}.items():
+        for errors, df in {"normal": 1e6, "t3": 3}.items():
+            shares = []
+            for seed in range(options.samples):
+                rng = np.random.default_rng(seed)
+                model = ck.fit("y ~ t + re(g) + re(g, by=t)", growing(rng, 60, waist, df))
+                new = growing(rng, 300, waist, df).assign(g=-1)
+                inside = new.y.between(*model.predict_interval(new).T)
+                shares.append(inside.groupby(new.t).mean()[[0, 3, 5]])
+            table[shape, errors] = 100 * pd.DataFrame(shares).mean()
+    return pd.DataFrame(table).T.round(1)
+
+
+def small(options):
+    """Percentages that 80% intervals cover in fitted and in new groups, with 3 rows to a group."""
+    table, three = {}, ck.CompositeQuantile(taus=[0.1, 0.5, 0.9])
+    fits = {
+        "default": {},
+        "the 0.9 quantile": {"loss": ck.Quantile(0.9)},
+        "separate slopes": {"loss": three, "slopes": "separate"},
+        "shrunk slopes": {"slopes": "shrunk"},
+    }
+    for name, arguments in fits.items():
+        for errors in ("normal", "t3"):
+            shares = []
+            for seed in range(options.samples):
+                frame = grouped(seed, rows=4, errors=errors)
+                held, new = frame[::4], grouped(10**6 + seed, errors=errors).assign(g="new")
+                model = ck.fit(PLAIN, frame.drop(held.index), **arguments)
+                shares.append(
+                    [f.y.between(*model.predict_interval(f).T).mean() for f in (held, new)]
+                )
+            table[name, errors] = 100 * np.mean(shares, axis=0)
+    return pd.DataFrame(table, ["fitted", "new"]).T.round(1)
+
+
+def clusters(options):
+    """Percentages of the rows of new clusters that 90% intervals cover."""
+    table = {}
+    for count, rows, sd in (36, 20, 1.0), (36, 10, 3.0), (15, 30, 1.0), (100, 5, 1.0):
+        for slopes in ("common", "shrunk"):
+            shares = []
+            for seed in range(options.samples):
+                frame, new = grouped(seed, count, rows, sd), grouped(10**6 + seed, 999, 1, sd)
+                model = ck.fit("y ~ within + between + s(u)", frame, clusters="g", slopes=slopes)
+                shares.append(new.y.between(*model.predict_interval(new, 0.9).T).mean())
+            table.setdefault(slopes, {})[f"{count} of {rows}, sd {sd}"] = 100 * np.mean(shares)
+    return pd.DataFrame(table).round(1)
+
+
+def unlike(options):
+    """The percentage of ordinary new rows that are called unlike the fitted ones."""
+    table = {}
+    formulas = "y ~ a + b + c", "y ~ a | b | c", "y ~ s(a) + s(b, by=c)", "y ~ te(a, b) + c"
+    for law in ("normal", "lognormal"):
+        for n in (50, 200, 1000):
+            for formula in formulas:
+                count = 0
+                for seed in range(options.samples):
+                    rng = np.random.default_rng(seed)
+                    X = pd.DataFrame(getattr(rng, law)(size=(n + 1000, 3)), columns=list("abc"))
+                    frame = X.assign(y=np.sin(X.a) + np.tanh(X.b) * X.c + rng.normal(size=len(X)))
+                    model = ck.fit(formula, frame[:n])
+                    with warnings.catch_warnings(record=True, action="always") as caught:
+                        model.predict(frame[n:])
+                    said = (str(each.message) for each in caught)
+                    count += sum(int(each.split()[0]) for each in said if "unlike" in each)
+                table.setdefault(formula, {})[law, n] = count / options.samples / 10
+    return pd.DataFrame(table).round(2)
 
 
 def main():
-    every = surfaces, readings, coverage, sizes, speed, growth, orthodont
+    every = surfaces, readings, coverage, sizes, speed, growth, nlme, fans, small, clusters, unlike
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("parts", nargs="+", choices=parts)

@@ -232,7 +232,13 @@ class Data:
                 )
             )
 
-    def read_index(self, u: IndexValues | Columns, period: float | None = None) -> Array:
+    def read_index(
+        self,
+        u: IndexValues | Columns,
+        period: float | None = None,
+        warns: bool = True,
+        clips: bool = True,
+    ) -> Array:
         """Read new index values, and bring them into the fitted range or the first period."""
         index = read_vector(parse_dates(u) if self.dated else u, "u")
         values, start = index.values[:, 0], self.u[0]
@@ -242,8 +248,10 @@ class Data:
             raise DataError(f"The index {self.u_name!r} was fitted on numbers; got dates.")
         self.compare_zones(index)
         if period is None:
-            self.warn_if_beyond(self.u_name, values, "each curve is held at its edge value")
-            return np.clip(values, start, self.u[-1])
+            if warns:
+                each = "each" if clips else "a"
+                self.warn_if_beyond(self.u_name, values, f"{each} curve is held at its edge value")
+            return np.clip(values, start, self.u[-1]) if clips else values
         # The end of the first period stays where it is, so that a grid over it keeps its order.
         within = (start <= values) & (values <= start + period)
         return np.where(within, values, start + (values - start) % period)
@@ -307,6 +315,11 @@ class Data:
     def predictors(self, rows: Array | slice = slice(None)) -> Predictors:
         """Give the columns of some rows."""
         return Predictors(self.u[rows], self.x[rows], self.z[rows], self.further[rows])
+
+    def with_rows(self, rows: Predictors) -> Data:
+        """Give other rows in the place of these, without their responses."""
+        columns = {"u": rows.u, "x": rows.x, "z": rows.z, "further_columns": rows.further}
+        return self.changed(y=np.zeros(len(rows.u)), **columns)
 
     @property
     def columns(self) -> dict[str, Array]:

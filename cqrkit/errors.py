@@ -167,7 +167,7 @@ class CalibrationWarning(CqrkitWarning):
 
 
 class ExtrapolationWarning(CqrkitWarning):
-    """A curve was asked for outside the fitted range of the index.
+    """A row is unlike the fitted ones, or a curve was asked for outside its fitted range.
 
     Examples
     --------

@@ -29,9 +29,10 @@ from .inference._curve_bands import effect_band, read_options
 from .inference._methods import InferenceMethods
 from .model._automatic import tune_and_fit
 from .model._calibration import DECILES, bounds_note, warn_if_off
+from .model._extrapolation import warn_if_spread_is_held, warn_if_unlike
 from .model._fit import Fit, Origin
 from .model._jitter import jittered
-from .model._quantiles import centiles, predict_quantiles, read_taus
+from .model._quantiles import centiles, predict_quantiles, read_taus, scatter
 from .model._roles import (
     Features,
     data_names,
@@ -39,10 +40,11 @@ from .model._roles import (
     read_responses,
     read_rows,
     read_table,
+    unread_columns,
 )
 from .model._settings import read_settings, read_spread
 from .model._state import Pickled, Result
-from .model._targets import importances, read_target
+from .model._targets import excluded_part, importances, read_excluded, read_target
 from .report._record import summarise
 from .selection._path import Path
 from .summary import Summary
@@ -68,6 +70,8 @@ if TYPE_CHECKING:  # formulaic and matplotlib are loaded only when they are used
     from .plots._canvas import Panels
 
 __all__ = ["VaryingCoefficientRegressor"]
+
+Exclude = str | Sequence[str] | None
 
 
 class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimator):
@@ -167,6 +171,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         ``"baseline"``, a varying column, or a further effect's own name.
     group_sd_ : dict
         The standard deviation of each `Random` effect, by its name.
+    group_cov_ : dict of pandas.DataFrame
+        For each column of groups, the covariance of a group's effects. Like ``group_sd_``, it holds
+        the intercept at the mean of any ``by`` column.
     loss_ : Loss
         The loss, with any automatic choice made.
     bandwidth_, lambda_ : float or None
@@ -490,6 +497,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         """The standard deviation of each random effect, by its name."""
         return self.fitted_result().group_sd
 
+    @DefaultProperty
+    def group_cov_(self) -> dict[str, pd.DataFrame]:
+        """For each column of groups, the covariance of one group's random effects."""
+        found = self.fitted_result().group_covariances
+        return {key: pd.DataFrame(matrix, names, names) for key, (names, matrix) in found.items()}
+
     def baseline(self, u: IndexValues, *, tau: float | None = None) -> Array:
         """Give ``α0(u)`` as (m,): the mean of the levels' intercepts, or that of level ``tau``."""
         fitted = self.fitted_result()
@@ -557,25 +570,40 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         fitted = self.fitted_at(tau, own_curves=True)
         level, simultaneous = read_options(level, simultaneous)
         target = read_target(fitted, name, derivative, group, versus)
-        values, labels = read_effect_values(target.name, new, fitted, self._encoder)
+        values, labels = read_effect_values(target.name, new, fitted, self._encoder, not derivative)
         estimate = target.value(fitted, values)
         lower, upper = effect_band(fitted, target, values, level, simultaneous)
         return pd.DataFrame({"estimate": estimate, "lower": lower, "upper": upper}, labels)
 
-    def predict(self, X: Table) -> Array:
+    def predict(self, X: Table, *, exclude: Exclude = None) -> Array:
         """Give ``α0(u) + x'α(u) + z'β``, plus any further effects.
 
         With a composite loss this is the mean of the fitted quantiles, which for skewed errors is
-        not the conditional mean.
+        not the conditional mean. An `ExtrapolationWarning` says if a row is unlike the fitted ones.
+
+        Parameters
+        ----------
+        X : array_like or data frame
+        exclude : str or sequence of str, optional
+            Effects to leave out, such as ``"re(child)"``. A frame may lack the columns that only
+            they read. An effect that holds the intercept, as the baseline does, is replaced by its
+            mean over the fitted rows.
         """
         fitted = self.fitted_result()
-        return fitted.within_bounds(self._on_rows(X, lambda rows, _: fitted.centre(rows)))
+        excluded = read_excluded(fitted, exclude)
 
-    def predict_quantiles(self, X: Table, taus: ArrayLike | None = None) -> Array:
+        def of_rows(rows: Predictors, _: Array) -> Array:
+            return fitted.centre(rows) - excluded_part(fitted, rows, excluded)
+
+        return fitted.within_bounds(self._on_rows(X, excluded, of_rows))
+
+    def predict_quantiles(
+        self, X: Table, taus: ArrayLike | None = None, *, exclude: Exclude = None
+    ) -> Array:
         """Give the response's quantiles as (m, levels). They never cross.
 
         With common slopes, each is the prediction plus the row's spread times that quantile of the
-        held-out errors. Without ``spread`` they are as far apart in every row. The exception is a
+        held-out errors. The exception is a
         kernel or linear fit without ``spread`` or ``taus``. It gives its own fitted levels, which
         lie a little too close, since they follow the rows that they were fitted to.
 
@@ -583,6 +611,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         where the held-out rows put them. Other levels are interpolated, or beyond the outer ones
         follow the held-out rows' tails.
 
+        They lie further apart where the fit is less certain than usual, and in a new group.
         A `CalibrationWarning` says if they are clearly off on held-out rows, or if there are too
         few rows for a level. `plots.calibration` shows that check.
 
@@ -591,22 +620,30 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         X : array_like or data frame
         taus : float or array_like, optional
             Levels in (0, 1), in any order. By default they are the loss's.
+        exclude : str or sequence of str, optional
+            As in `predict`. An excluded random effect counts as that of a new group.
         """
         fitted = self.fitted_result()
-        levels = read_taus(taus, fitted)
+        levels, excluded = read_taus(taus, fitted), read_excluded(fitted, exclude)
         asked = None if taus is None else levels
-        found = self._on_rows(X, lambda rows, _: predict_quantiles(fitted, rows, asked))
+
+        def of_rows(rows: Predictors, _: Array) -> Array:
+            found = predict_quantiles(fitted, rows, asked, excluded)
+            warn_if_spread_is_held(fitted, scatter(fitted).spread, rows)
+            return found
+
+        found = self._on_rows(X, excluded, of_rows)
         warn_if_off(fitted, asked)
         if note := bounds_note(fitted, found):
             warn(CalibrationWarning(note))
         return found
 
-    def predict_interval(self, X: Table, level: float = 0.8) -> Array:
+    def predict_interval(self, X: Table, level: float = 0.8, *, exclude: Exclude = None) -> Array:
         """Give the central interval that holds a new response with this chance, as (m, 2)."""
         tail = (1 - number("level", level, below=1)) / 2
-        return self.predict_quantiles(X, [tail, 1 - tail])
+        return self.predict_quantiles(X, [tail, 1 - tail], exclude=exclude)
 
-    def centile(self, X: Table, y: Table) -> Array:
+    def centile(self, X: Table, y: Table, *, exclude: Exclude = None) -> Array:
         """Give each response's place in its row's fitted distribution, in (0, 1), as (m,).
 
         It is the inverse of `predict_quantiles`. Where several levels share the value, as at one of
@@ -618,25 +655,32 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         X : array_like or data frame
         y : array_like of shape (m,)
             On the scale that was fitted: for ``log(wage) ~ …``, the logarithms.
+        exclude : str or sequence of str, optional
+            As in `predict_quantiles`.
         """
         fitted = self.fitted_result()
+        excluded = read_excluded(fitted, exclude)
         warn_if_reordered(X, y=y)
 
         def of_rows(rows: Predictors, complete: Array) -> Array:
             values = read_responses(y, len(complete))[complete]
-            found = centiles(fitted, rows, np.nan_to_num(values))
+            found = centiles(fitted, rows, np.nan_to_num(values), excluded)
+            warn_if_spread_is_held(fitted, scatter(fitted).spread, rows)
             return np.where(np.isnan(values), np.nan, found)
 
-        found = self._on_rows(X, of_rows)
+        found = self._on_rows(X, excluded, of_rows)
         warn_if_off(fitted, DECILES)
         return found
 
-    def _on_rows(self, X: Table, function: Callable[[Predictors, Array], Array]) -> Array:
+    def _on_rows(
+        self, X: Table, excluded: list[str], function: Callable[[Predictors, Array], Array]
+    ) -> Array:
         """Apply a function to a table's complete rows and their mask. The others get NaN."""
         fitted = self.fitted_result()
-        encoder = self._encoder
-        table, complete = (X, None) if encoder is None else encoder.transform(X)
-        rows = read_rows(table, self._features, fitted)
+        encoder, unread = self._encoder, unread_columns(self._features, fitted, excluded)
+        table, complete = (X, None) if encoder is None else encoder.transform(X, unread)
+        rows = read_rows(table, self._features, fitted, unread)
+        warn_if_unlike(fitted, rows, excluded)
         complete = np.ones(len(rows.u), bool) if complete is None else complete
         levels = function(rows, complete)
         if complete.all():

@@ -88,6 +88,9 @@ class Summary:
             The baseline, then each varying column and further effect: ``name``, ``bandwidth``,
             ``df``, ``dropped``, ``constant``, and the ``lowest``, ``mean`` and ``highest`` value
             over the rows. A random effect also has its number of ``groups``, and ``group_sd``.
+        group_cov, residual_scale
+            With random effects: for each column of groups, its ``effects`` and their
+            ``covariance``; and the scale of the errors.
         notes, warnings
             Lists of sentences.
         """

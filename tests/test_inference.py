@@ -172,7 +172,7 @@ def test_notes_are_silent_on_what_does_no_harm():
     X, y = example1()
     fitted = model(beta_constraints=lambda beta: [beta >= -9], penalty=ck.SCAD(0.01)).fit(X, y)
     assert len(notes(fitted.fitted_result())) == 1
-    tied = model().fit(X, y.clip(lower=y.median()))
+    tied = model().fit(X, y.mask(y.between(*y.quantile([0.25, 0.75])), y.median()))
     assert "50% of the rows share one value" in " ".join(notes(tied.fitted_result()))
 
 

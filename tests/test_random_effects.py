@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose
-from scipy import optimize, sparse, stats
+from scipy import optimize, stats
 
 import cqrkit as ck
-from cqrkit.problems._groups import _GroupInverse
 
 SQUARES = ck.SquaredError()
 
@@ -30,34 +29,47 @@ def dummies(column):
     return pd.get_dummies(column).to_numpy(float)
 
 
-def restricted_likelihood(y, X, blocks):
-    """Give REML's standard deviations, the errors' last, and the covariance of y."""
+def restricted_likelihood(y, X, groupings):
+    """Give REML's covariance for each grouping's list of columns Z, σ, and the covariance of y."""
+    ends = np.cumsum([len(blocks) ** 2 for blocks in groupings])
 
-    def covariance(logs):
-        parts = [*(Z @ Z.T for Z in blocks), np.eye(len(y))]
-        return sum(np.exp(2 * log) * part for log, part in zip(logs, parts, strict=True))
+    def parts(parameters):
+        roots = [
+            own.reshape(len(b), -1)
+            for own, b in zip(np.split(parameters, ends), groupings, strict=False)
+        ]
+        whole = parameters[-1] ** 2 * np.eye(len(y))
+        for root, blocks in zip(roots, groupings, strict=True):
+            whole += sum(Z @ Z.T for Z in np.tensordot(root.T, blocks, 1))
+        return [root @ root.T for root in roots], abs(parameters[-1]), whole
 
-    def objective(logs):
-        inverse = np.linalg.inv(covariance(logs))
+    def objective(parameters):
+        inverse = np.linalg.inv(parts(parameters)[-1])
         information = X.T @ inverse @ X
         r = y - X @ np.linalg.solve(information, X.T @ inverse @ y)
         return r @ inverse @ r + np.linalg.slogdet(information)[1] - np.linalg.slogdet(inverse)[1]
 
-    logs = optimize.minimize(objective, np.zeros(len(blocks) + 1)).x
-    return np.exp(logs), covariance(logs)
+    start = np.concatenate([np.eye(len(blocks)).ravel() for blocks in groupings] + [[1.0]])
+    return parts(optimize.minimize(objective, start, tol=1e-3).x)
 
 
 def test_least_squares_is_the_linear_mixed_model():
-    frame = table(25, slope_sd=0.7)
+    frame = table(20, slope_sd=0.7)
     frame["y"] += np.random.default_rng(1).normal(size=7)[frame.h]
+    frame["y"] += frame.groupby("g").y.transform("mean") * frame.within / 3
     frame["within"] += 3
     formula = "y ~ within + between + re(g) + re(g, by=within) + re(h)"
     model = ck.fit(formula, frame, loss=SQUARES)
-    y, X = frame.y.to_numpy(), np.c_[np.ones(150), frame[["within", "between"]]]
+    y, X = frame.y.to_numpy(), np.c_[np.ones(120), frame[["within", "between"]]]
     slopes = dummies(frame.g) * (frame.within - frame.within.mean()).to_numpy()[:, None]
     blocks = [dummies(frame.g), slopes, dummies(frame.h)]
-    deviations, covariance = restricted_likelihood(y, X, blocks)
-    assert_allclose(list(model.group_sd_.values()), deviations[:3], rtol=0.02)
+    (of_g, of_h), scale, covariance = restricted_likelihood(y, X, [blocks[:2], blocks[2:]])
+    deviations = np.sqrt([*of_g.diagonal(), of_h[0, 0]])
+    assert_allclose(list(model.group_sd_.values()), deviations, rtol=0.01)
+    assert_allclose(model.group_cov_["g"], of_g, rtol=0.01)
+    assert list(model.group_cov_["g"].index) == ["re(g)", "re(g, by=within)"]
+    assert model.summary().to_dict()["residual_scale"] == pytest.approx(scale, rel=0.01)
+    assert f"{of_g[0, 1] / deviations[0] / deviations[1]:.2f}\n" in str(model.summary())
     inverse = np.linalg.inv(covariance)
     of_beta = np.linalg.inv(X.T @ inverse @ X)
     beta = of_beta @ X.T @ inverse @ y
@@ -71,16 +83,101 @@ def test_least_squares_is_the_linear_mixed_model():
     assert_allclose(effect.upper - effect.estimate, stats.t(6).ppf(0.975) * errors, rtol=0.03)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
-@given(st.integers(0, 1000), st.lists(st.sampled_from([2, 3, 6, 12]), min_size=1, max_size=4))
-def test_the_sparse_inverse_is_the_dense_one_for_nested_and_crossed_groups(seed, sizes):
+@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@given(st.integers(0, 1000), st.lists(st.sampled_from([3, 4, 6, 12]), min_size=2, max_size=3))
+def test_nested_and_crossed_groups_get_the_best_linear_prediction(seed, sizes):
     rng = np.random.default_rng(seed)
-    labels = rng.integers(12, size=40)
-    Z = np.hstack([np.eye(size)[labels % size] * rng.normal(size=(40, 1)) for size in sizes])
-    matrix = Z.T @ Z + np.eye(Z.shape[1])
-    inverse, expected = _GroupInverse(sparse.csr_array(matrix), sizes), np.linalg.inv(matrix)
-    assert_allclose(inverse @ np.eye(len(matrix)), expected, atol=1e-12)
-    assert_allclose(inverse.quadratic_forms(sparse.csr_array(Z)), (Z @ expected * Z).sum(axis=1))
+    labels = rng.integers(12, size=60)
+    frame = {f"g{j}": labels % size for j, size in enumerate(sizes)}
+    y = rng.normal(size=12)[labels] + rng.normal(size=60)
+    model = ck.fit("y ~ " + " + ".join(f"re({g})" for g in frame), frame | {"y": y}, loss=SQUARES)
+    pairs = zip(model.group_sd_.values(), frame.values(), strict=True)
+    shared = sum(sd**2 * np.equal.outer(g, g) for sd, g in pairs)
+    inverse = np.linalg.inv(shared + model.summary().to_dict()["residual_scale"] ** 2 * np.eye(60))
+    mean = inverse.sum(axis=0) @ y / inverse.sum()
+    assert_allclose(model.fitted_, mean + shared @ inverse @ (y - mean), atol=1e-6)
+
+
+def growth(groups=150, waist=0, seed=0):
+    """Lines that come closest at the time ``waist``."""
+    rng, g, t = np.random.default_rng(seed), np.arange(6 * groups) // 6, np.arange(6 * groups) % 6
+    intercepts, slopes = rng.normal(size=(2, groups))[:, g]
+    y = t + 0.3 * intercepts + slopes * (t - waist) + 0.5 * rng.normal(size=len(g))
+    return pd.DataFrame({"g": g, "t": 1.0 * t, "y": y})
+
+
+LINES = "y ~ t + re(g) + re(g, by=t)"
+
+
+@pytest.mark.parametrize("waist", [0, 5])
+def test_a_new_subjects_interval_follows_lines_that_fan_out_or_narrow(waist):
+    frame, times = growth(waist=waist), pd.DataFrame({"t": np.arange(6.0)})
+    model = ck.fit(LINES, frame)
+    interval = model.predict_interval(times.assign(g=-1))
+    expected = 2 * stats.norm.ppf(0.9) * np.sqrt(0.3**2 + (times.t - waist) ** 2 + 0.5**2)
+    assert_allclose(np.ptp(interval, axis=1), expected, rtol=0.12)
+    assert_allclose(model.predict_interval(times, exclude=model.effect_names_), interval)
+    moved = ck.fit(LINES, frame.assign(t=frame.t + 2000))
+    assert_allclose(moved.predict_interval((times + 2000).assign(g=-1)), interval, atol=1e-6)
+    assert_allclose(moved.group_cov_["g"], model.group_cov_["g"], rtol=1e-6)
+
+
+def test_an_excluded_effect_is_taken_out_and_counts_as_a_new_groups():
+    frame = growth(40)
+    model = ck.fit(LINES, frame)
+    slopes = model.effect("re(g, by=t)", frame).estimate * frame.t
+    assert_allclose(model.predict(frame, exclude="re(g, by=t)"), model.fitted_ - slopes)
+    widths = np.ptp(model.predict_interval(frame[:6], exclude="re(g, by=t)"), axis=1)
+    assert widths[0] < 2.5 and widths[-1] > 9
+    expected = model.centile(frame.assign(g=-1), frame.y)
+    assert_allclose(model.centile(frame[["t"]], frame.y, exclude=model.effect_names_), expected)
+
+
+def test_nested_groups_are_the_pairs_of_labels():
+    frame = table(60, 4)
+    frame = frame.assign(a=[f"a{j}" for j in np.arange(240) // 20], b=np.arange(240) // 4 % 5)
+    expected = ck.fit("y ~ within + re(a) + re(g)", frame)
+    for terms in ("re(a/b)", "re(a) + re( a : b )"):
+        model = pickle.loads(pickle.dumps(ck.fit(f"y ~ within + {terms}", frame)))
+        assert list(model.group_cov_) == ["a", "a:b"]
+        assert_allclose(model.predict(frame.astype({"b": float})), expected.fitted_, atol=1e-6)
+    assert ("a3", 4) in model.effect("re(a:b)").index
+    in_known_a = model.predict(frame[["within", "a"]], exclude="re(a:b)")
+    assert_allclose(model.predict(frame.assign(b=9)), in_known_a)
+    assert np.ptp(model.predict({"within": [1, 1]}, exclude="re(a/b)")) == 0
+    with pytest.raises(ck.DataError, match="text and not text"):
+        model.predict(frame.astype({"b": str}))
+
+
+@pytest.mark.parametrize(("loss", "shift"), [(None, 100), (SQUARES, -1e6)])
+def test_one_wild_group_is_named_and_leaves_the_others_alone(loss, shift):
+    frame, new = table(60, sd=0.5), {"within": [0, 0], "between": [0, 0], "g": ["new", "g007"]}
+    models = [
+        ck.fit("y ~ within + between + re(g)", frame.assign(y=frame.y + added), loss=loss)
+        for added in (0, shift * (frame.g == "g007"))
+    ]
+    clean, wild = (model.predict_quantiles(new, [0.1, 0.5, 0.9]) for model in models)
+    assert_allclose(wild[0], clean[0], atol=0.08)
+    assert_allclose(wild[1], clean[1] + shift, atol=0.5)
+    assert ["'g007'" in str(model.summary()) for model in models] == [False, True]
+
+
+def test_groups_of_one_row_do_not_make_up_an_effect():
+    group, found = np.repeat(np.arange(300), [1] * 260 + [2] * 40), []
+    for seed in range(7):
+        y = np.random.default_rng(seed).normal(size=340)
+        found.append(ck.fit("y ~ re(g)", {"g": group, "y": y}).group_sd_["re(g)"])
+    assert np.median(found) < 0.3
+
+
+@pytest.mark.parametrize(
+    "options", [{"loss": ck.Quantile(0.9)}, {"loss": ck.CompositeQuantile(3), "slopes": "separate"}]
+)
+def test_intervals_cover_with_three_rows_to_a_group(options):
+    frame = table(500, 4)
+    held = frame[::4]
+    model = ck.fit("y ~ within + between + re(g)", frame.drop(held.index), **options)
+    assert held.y.between(*model.predict_interval(held).T).mean() == pytest.approx(0.8, abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -188,6 +285,8 @@ PLAIN = "y ~ within + s(u) + re(g)"
         ("y ~ re(u)", {}, None, "a group of its own"),
         ("y ~ g + re(g)", {}, None, "tell all the groups"),
         ("y ~ re(C(g))", {}, None, "as it is"),
+        ("y ~ re(g/h, name='a')", {}, None, "two effects"),
+        (PLAIN, {}, lambda model: model.predict(table(), exclude="within"), "not an effect"),
         ("y ~ within:re(g)", {}, None, "stands by itself"),
         (PLAIN, {"cov_type": "iid"}, None, "independent"),
         (PLAIN, {"smoother": "kernel"}, None, "spline"),

@@ -38,6 +38,7 @@ def new_rows(X):
     return new[inside], y[inside]
 
 
+@pytest.mark.filterwarnings("ignore:8 of 19980 values of 'z' lie well outside")
 @pytest.mark.parametrize("kind", SMOOTHERS)
 def test_intervals_cover_in_every_group(kind):
     X, y = sample(1000)
@@ -53,6 +54,7 @@ def test_intervals_cover_in_every_group(kind):
     assert_allclose(coverage(spread="auto"), 0.8, atol=0.07)
 
 
+@pytest.mark.filterwarnings(r"ignore:\d of \d+ rows are unlike")
 def test_the_default_models_intervals_allow_for_its_overfit():
     shares = []
     for seed in range(8):
@@ -68,7 +70,9 @@ def test_named_columns_are_the_only_ones_used():
     X, y = sample(1000)
     with pytest.warns(ck.CalibrationWarning):  # for the column that is left out
         widths = np.diff(fit("spline", X, y, spread=["g"]).predict_interval(X)).ravel()
-    assert np.ptp(widths[X.g == 0]) < 1e-9
+    # Only the rows at which the fit is less certain than usual have wider intervals.
+    assert np.median(widths[X.g == 0]) - widths[X.g == 0].min() < 1e-9
+    assert np.ptp(widths[X.g == 0]) < 0.01 * widths.min()
     assert widths[X.g == 1].mean() / widths[X.g == 0].mean() == pytest.approx(2, rel=0.15)
 
 

@@ -191,7 +191,7 @@ class PenalisedJoint(ABC):
     def group_penalty(self, theta: Array) -> float:
         """What any random effects pay for taking up a part of the fit."""
         groups, own = self.working.groups, theta[len(self.working.centre) :]
-        return 0.0 if groups is None else float(self._factor * groups.penalty @ own**2 / 2)
+        return 0.0 if groups is None else float(self._factor * own @ groups.penalty @ own / 2)
 
     def edf(self, theta: Array, lam: float) -> Array:
         """Each unknown's share of the trace of the fit's slope in the response."""

@@ -97,8 +97,8 @@ class JointProblem:
             to_working = sparse.block_diag(blocks, "csr")
             whole = sparse.csr_array(root @ to_working)
             if (groups := self.rows.groups) is not None:
-                ridges = sparse.diags_array(np.sqrt(self.noise.curvature * groups.penalty))
-                whole = sparse.block_diag([whole, ridges @ design.groups_to_user(inverse=True)])
+                of_groups = np.sqrt(self.noise.curvature) * groups.penalty_power(0.5)
+                whole = sparse.block_diag([whole, of_groups @ design.groups_to_user(inverse=True)])
                 own = cp.hstack([own, named["group_coef"]])
             return cp.sum_squares(times(whole, own)) / 2
 

@@ -115,16 +115,14 @@ class WorkingRows:
     groups: Groups | None  # of any random effects
 
     @classmethod
-    def of(cls, data: Data, design: Design, loss: Loss, ridges: Array | None = None) -> Self:
-        """Build the rows for this loss. By default a random effect's ridge counts as one row."""
+    def of(cls, data: Data, design: Design, loss: Loss) -> Self:
+        """Build the rows for this loss."""
         (centre,), _ = rough_location_scale([data.y])
         if isinstance(loss, CompositeQuantile):
             factors, weights = data.precision, data.counts
         else:
             factors, weights = np.ones(len(data.y)), data.weights
-        if ridges is None:
-            ridges = np.full(len(design.group_places), min(data.counts.mean(), 1.0))
-        matrix, groups = design.matrix(data, factors), design.groups(data, ridges, factors)
+        matrix, groups = design.matrix(data, factors), design.groups(data, factors)
         response = (data.y - centre) * factors
         return cls(data, design, loss, matrix, response, weights, factors, centre, groups)
 
@@ -180,12 +178,21 @@ class WorkingRows:
         return np.clip(own / np.maximum(self.data.counts, 1), 0, MOST_LEVERAGE)
 
     def start(self, penalty: Array) -> Point:
-        """Find a fit that gross outliers do not move, by reweighted least squares."""
+        """Find a fit that gross outliers do not move, by reweighted least squares.
+
+        A group's penalty is weighted as its nearest row is. So a group that is far off as a whole
+        gets a large effect, and does not pass for a set of outlying rows. One row cannot show that.
+        """
         residuals, counts = self.response, self.data.counts[self._measured]
         for _ in range(_ROBUST_STEPS):
             scale = max(location_scale(residuals[self._measured], counts)[1], self.least_scale)
             weights = self.weights / np.maximum(1, np.abs(residuals) / scale)
-            fit = LeastSquares(self.matrix, self.groups, weights)
+            if (groups := self.groups) is not None:
+                members = abs(groups.matrix.sign())
+                shares = (members * (weights / self.weights)[:, None]).max(axis=0).toarray().ravel()
+                shares[members.sum(axis=0) < 2] = 1
+                groups = replace(groups, copies=groups.copies * shares)
+            fit = LeastSquares(self.matrix, groups, weights)
             coefficients, of_groups = fit.coefficients(fit.moments(self.response), penalty)
             residuals = self.response - fit.fit(coefficients, of_groups)
         offsets = quantile(residuals[self._measured], _levels(self.loss), counts)
@@ -227,7 +234,8 @@ class WorkingRows:
             functions=functions,
             patterns=patterns,
             offset_column=column,
-            groups=self.groups and replace(self.groups, ridges=self.groups.ridges * stiffness**2),
+            groups=self.groups
+            and replace(self.groups, precision=self.groups.precision * stiffness**2),
             root=np.hstack([np.zeros((len(root), count)), root * stiffness]),
             centre=np.r_[np.zeros(count), -origins / scale],
             limits=(np.empty((0, count + len(origins))), np.empty(0)),
@@ -266,6 +274,13 @@ class WorkingRows:
         variance = max(float(squares) / curvature**2, (scale / 10) ** 2)
         return Noise(scale, width, curvature, variance)
 
+    def offsets(self, errors: Array) -> Array:
+        """Where the levels lie about their mean, among some errors."""
+        found = quantile(
+            errors[self._measured], _levels(self.loss), self.data.counts[self._measured]
+        )
+        return found - found.mean()
+
     def scores(self, residuals: Array, offsets: Array, noise: Noise) -> Array:
         """``Σ_k L'`` over the curvature: each residual as least squares would see it."""
         derivative = slopes_of(self.loss, noise.width).derivative
@@ -279,8 +294,7 @@ class WorkingRows:
         per_copy = self.weights * scores / data.counts
         meat = equations.rows().score_covariance(per_copy, data.counts, data.clusters)
         if self.groups is not None:
-            influence = equations.group_influence
-            meat += (influence.T * variance / self.groups.penalty) @ influence
+            meat += variance * equations.shifts.T @ equations.group_influence
         return Moments(equations.gram, moment, self.total_weight, variance, meat, self._squares)
 
     @cached_property

@@ -6,7 +6,7 @@ chosen for that fit, the coefficients move to it, and the scores are taken again
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy.linalg import null_space
@@ -14,26 +14,22 @@ from scipy.linalg import null_space
 from ..atoms.losses import CompositeQuantile, Loss
 from ..atoms.splines import Spline
 from ..data import Data
-from ..effects._bsplines import phases
-from ..effects._design import LINEAR, Design, columns_of
+from ..effects._design import LINEAR, Design
 from ..effects._identified import require_identified
 from ..effects._list import Effects
 from ..effects._priors import Prior, columns_prior
-from ..effects.curve import Curve
-from ..errors import DataError, ParameterError
+from ..errors import ParameterError
+from ..problems._groups import Groups
 from ..support._algebra import block_diag, with_ridge
 from ..support._arguments import MAX_COEFFICIENTS
-from ..support._stats import Array, neighbours_agree
+from ..support._stats import Array
 from ..theory._level_functions import MOST_FUNCTIONS, level_functions
 from ._averaging import Hyperprior, Moments, updated_penalty
+from ._pieces import first_pieces, more_pieces, too_coarse
 from ._rows import Noise, Point, WorkingRows, on_used_levels, slopes_of
 from ._spread import weighting_spread
+from ._variance_components import GroupVariance, outlier_weights, variance_components
 
-_FEWEST_PIECES = 6  # of each of very many curves
-_MOST_PIECES = 200  # that are chosen unasked: time grows with the cube of the coefficients
-_ROOM = 900  # for the pieces of all the curves together, when their number is chosen
-_CROWDED = 0.7  # the share of its coefficients that a curve may use before it gets more
-_ALIKE = 4.0  # standard errors of the correlation between neighbours
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
 _MOST_ROUNDS = 10  # which only data without noise reach
 _SHRINKING = 0.7  # the errors' scale over that of the last round, below which another round follows
@@ -47,21 +43,7 @@ _COMMON_ODDS = 0.2  # that an effect is the same at all levels: more would lose 
 # at the chosen penalty then miss it: they hold the whole curve in 89% of samples, not 95%.
 _UNDERSMOOTHING = 6.0
 
-_MOST_STEPS = 100  # of Schall's iteration
-_SETTLED = 1e-3  # the change in a ridge's logarithm, times the groups' mean degrees of freedom
-_RIDGES = 1e-8, 1e4  # the least and the most, over what a group's rows say of it
-_ABSORBED = 1e-3  # the share of its degrees of freedom that the other terms leave an effect
-
 Roots = dict[str, Array]  # of each term's penalty, by the term's name
-
-
-class GroupVariance(NamedTuple):
-    """What was chosen for one random effect, with any multiplier standardised."""
-
-    ridge: float  # the errors' variance over its own
-    deviation: float  # its standard deviation
-    unseen: float  # the variance that a new group's rows have beyond that of held-out rows
-    df: float  # behind that variance
 
 
 @dataclass(frozen=True)
@@ -78,12 +60,34 @@ class Smoothness:
     row_weight: float  # of a typical row in that least-squares fit: 1, but for a fitted spread
     groups: tuple[GroupVariance, ...] = ()  # for each random effect
     functions: Array | None = None  # of the level, as (q, m); None for common slopes
-    group_copies: Array | float = 1.0  # how many times each group counts, in a bootstrap
+    group_copies: Array | float = 1.0  # how many times each group counts; see `Groups`
+    group_correlation: Array | None = None  # up to release 0.3.0, the effects were independent
+    too_coarse: tuple[str, ...] = ()  # the effects that seem to need a larger basis
 
     def rows(self, data: Data, loss: Loss) -> WorkingRows:
         """Some rows as a loss sees them."""
-        rows = WorkingRows.of(data, self.design, loss, np.array([g.ridge for g in self.groups]))
-        return replace(rows, groups=rows.groups and replace(rows.groups, copies=self.group_copies))
+        rows = WorkingRows.of(data, self.design, loss)
+        return replace(rows, groups=self.penalised(rows.groups))
+
+    @property
+    def correlation(self) -> Array:
+        """That of the random effects."""
+        own = self.group_correlation
+        return np.eye(len(self.groups)) if own is None else own
+
+    @property
+    def variance(self) -> float:
+        """That of the working response's errors, which REML estimates beside any groups'."""
+        first = next(iter(self.groups), None)
+        return self.noise.variance if first is None else first.ridge * first.deviation**2
+
+    def penalised(self, groups: Groups | None, factor: float = 1.0) -> Groups | None:
+        """The columns of any random effects, with their chosen penalty times a factor."""
+        if groups is None:
+            return None
+        roots = np.sqrt([factor * each.ridge for each in self.groups])
+        precision = np.linalg.inv(self.correlation) * np.outer(roots, roots)
+        return replace(groups, precision=precision, copies=self.group_copies)
 
     def root(self) -> Array:
         """The root of the whole penalty, on one function's coefficients after another's."""
@@ -151,67 +155,21 @@ def choose_smoothness(
     loss = on_used_levels(loss)
     if earlier is not None:
         earlier = earlier.on(data)
-        return _choose_penalties(earlier.rows(data, loss), width, earlier)[:2]
+        smoothness, point, _ = _choose_penalties(earlier.rows(data, loss), width, earlier)
+        return replace(smoothness, too_coarse=earlier.too_coarse), point
     pieces = first_pieces(data, effects, spline)
-    count = len(effects) + (effects.baseline is None)
-    most = min(_most_pieces(count), len(data.y) // (4 * count)) * (spline.pieces == "auto")
     best = None
     while True:
         rows = WorkingRows.of(data, Design.of(effects, data, pieces), loss)
         require_identified(rows.design, effects.further, data, rows.equations.gram)
         smoothness, point, rows = _choose_penalties(rows, width, None)
+        coarse = too_coarse(rows, point, smoothness.noise, smoothness.edf(rows))
+        finer = more_pieces(pieces, [effects[name] for name in coarse], data, effects)
         if best is None or smoothness.noise.scale < _WORTHWHILE * best[0].noise.scale:
-            best = smoothness, point
-        columns = [column for column in pieces if pieces[column] < most]
-        if not (columns := _short_of_pieces(columns, smoothness, rows, point)):
+            best = replace(smoothness, too_coarse=() if finer else tuple(coarse)), point
+        if not finer:
             return best
-        pieces |= {column: min(2 * pieces[column], most) for column in columns}
-
-
-def first_pieces(data: Data, effects: Effects, spline: Spline) -> dict[str, int]:
-    """The number of pieces to start with, along each column that has a curve."""
-    pieces = spline.pieces
-    if isinstance(pieces, str):
-        count = len(effects) + (effects.baseline is None)
-        pieces = min(Spline.usual_pieces(len(data.y)), _most_pieces(count))
-    return {str(each.columns[0]): pieces for each in effects.values() if isinstance(each, Curve)}
-
-
-def _most_pieces(terms: int) -> int:
-    return min(max(_ROOM // terms, _FEWEST_PIECES), _MOST_PIECES)
-
-
-def _short_of_pieces(
-    columns: list[str], smoothness: Smoothness, rows: WorkingRows, point: Point
-) -> list[str]:
-    """Find the columns whose curves use nearly all their coefficients, or miss a fine wiggle."""
-    data, design = rows.data, rows.design
-    if not columns or smoothness.noise.scale <= rows.least_scale:
-        return []
-    edf, predictors = smoothness.edf(rows), data.predictors()
-    scores = rows.weights * rows.scores(rows.residuals(point), point.offsets, smoothness.noise)
-    by_basis: dict[tuple[str, float | None], list[str]] = {}
-    for name, term in design.terms.items():
-        curve = term.effect
-        if isinstance(curve, Curve) and curve.spline.pieces == curve.spline.roughness == "auto":
-            by_basis.setdefault((str(curve.columns[0]), curve.spline.cycle), []).append(name)
-
-    short = []
-    for (column, period), names in by_basis.items():
-        term = design.terms[names[0]]
-        (values,), _ = columns_of(term.effect, data, predictors)
-        values = values if period is None else phases(values, period, column)
-        if column not in columns or len(np.unique(values)) <= len(term.to_basis):
-            continue
-        # A centred curve has handed one degree of freedom to another term.
-        used = max(edf[name] + design.terms[name].is_centred for name in names)
-        products = [scores * design.multiplier(name, data, predictors) for name in names]
-        if used > _CROWDED * len(term.to_basis) or (
-            data.clusters is None  # a cluster's scores are alike anyway
-            and neighbours_agree(values, np.column_stack(products), _ALIKE)
-        ):
-            short.append(column)
-    return short
+        pieces |= finer
 
 
 def _choose_penalties(
@@ -226,25 +184,37 @@ def _choose_penalties(
     roots = light if earlier is None else earlier.roots[0]
     penalty = _penalty(design, roots)
     point = rows.start(penalty)
-    noise = Noise(0, 0, 0, 0)
-    variances: tuple[GroupVariance, ...] = ()
+    found = Smoothness(design, (roots,), Noise(0, 0, 0, 0), rows.total_weight / data.n)
+    if rows.groups is not None:
+        copies = outlier_weights(rows, point.groups) if earlier is None else earlier.group_copies
+        found = replace(found, group_copies=copies)
+        rows = replace(rows, groups=replace(rows.groups, copies=copies))
     for done in range(1, _MOST_ROUNDS + 1):
-        last = noise
+        last = found.noise
         # The first scores are taken at the start. A lightly penalised fit of a tail quantile would
         # chase single rows, and its scores would mislead.
         if done > 1:
             point = rows.rough_solution(last, block_diag(*roots.values()), point)
 
-        # Residuals are smaller than errors, by their leverage.
-        residuals = rows.residuals(point)
-        inflated = residuals / np.sqrt(1 - rows.leverages(penalty))
+        # Residuals are smaller than errors, by their leverage. A small group's effect can follow
+        # one row into a corner of the loss, which only that row's score undoes.
+        residuals, leverages = rows.residuals(point), rows.leverages(penalty)
+        shrinkage = np.sqrt(1 - leverages)
+        inflated = residuals / shrinkage
+        if rows.groups is not None and done > 1:
+            pulls = rows.scores(residuals, rows.offsets(inflated), last)
+            inflated = (residuals + pulls * leverages / (1 - leverages)) * shrinkage
         noise = rows.noise(inflated, data.y - residuals / rows.factors, width)
         scores = rows.scores(residuals, point.offsets, noise)
         fit = rows.response - residuals
         if rows.groups is not None:
-            variances = _group_variances(rows, penalty, fit + scores, noise.variance)
-            ridges = np.array([each.ridge for each in variances])
-            rows = replace(rows, groups=replace(rows.groups, ridges=ridges))
+            # The working response is the response, less the part of its error that the loss
+            # ignores.
+            ignored = (inflated - rows.scores(inflated, rows.offsets(inflated), noise)) / shrinkage
+            working = rows.groups.matrix @ point.groups + residuals - ignored
+            variances, correlation = variance_components(rows, penalty, working)
+            found = replace(found, groups=variances, group_correlation=correlation)
+            rows = replace(rows, groups=found.penalised(rows.groups))
 
         problem = rows.moments(fit, scores, noise.variance)
         size = point.coefficients[0] @ problem.gram @ point.coefficients[0] / rows.total_weight
@@ -256,12 +226,13 @@ def _choose_penalties(
             # penalty goes only half of the way from the one that was chosen without weights.
             penalty = (penalty + earlier.penalty() * noise.variance / earlier.noise.variance) / 2
         roots = {name: priors[name].root_of(penalty[at, at]) for name, at in design.places.items()}
+        found = replace(found, roots=(roots,), noise=noise)
 
         # The variances of the groups and of the errors each depend on the other.
-        is_steady = not variances or abs(noise.scale - last.scale) <= _STEADY * noise.scale
+        is_steady = not found.groups or abs(noise.scale - last.scale) <= _STEADY * noise.scale
         if done >= fewest_rounds and noise.scale > _SHRINKING * last.scale and is_steady:
             break
-    return Smoothness(design, (roots,), noise, rows.total_weight / data.n, variances), point, rows
+    return found, point, rows
 
 
 def _largest_first(
@@ -280,41 +251,6 @@ def _largest_first(
 
 def _penalty(design: Design, roots: Roots) -> Array:
     return block_diag(*(roots[name].T @ roots[name] for name in design.terms))
-
-
-def _group_variances(
-    rows: WorkingRows, penalty: Array, response: Array, noise: float
-) -> tuple[GroupVariance, ...]:
-    """Estimate the random effects' variances by REML, for errors of the variance ``noise``.
-
-    This is Schall's (1991) iteration: an effect's variance is the sum of its squared coefficients,
-    over its degrees of freedom. ``penalty`` is that of the other coefficients.
-    """
-    fit, groups = rows.equations, rows.groups
-    assert groups is not None
-    sizes, moments, last = np.array(groups.sizes), fit.moments(response), groups.ridges
-    least, most = np.outer(_RIDGES, groups.by_effect(rows.weights @ groups.matrix**2) / sizes)
-    for _ in range(_MOST_STEPS):
-        inverse = fit.inverse(penalty)
-        squares = groups.by_effect(fit.coefficients(moments, penalty)[1] ** 2)
-        edf = groups.by_effect(fit.group_edf(inverse))
-        alone = groups.by_effect(fit.group_edf(0 * inverse))  # if the other terms were known
-        if (absorbed := edf < _ABSORBED * alone / sizes).any():
-            name = list(rows.design.group_places)[absorbed.argmax()]
-            raise DataError(
-                f"The model's other columns tell all the groups of {name!r} "
-                "apart, so its variance cannot be estimated; drop it, or them."
-            )
-        ridges = np.maximum(noise * edf / np.maximum(squares, noise * edf / most), least)
-        if (np.abs(np.log(ridges / last)) * alone / sizes).max() < _SETTLED:
-            break
-        fit, last = fit.with_ridges(ridges), ridges
-    variances = noise / ridges
-    # A held-out row errs by the part of its group's effect that the other rows leave open. A new
-    # group's row errs by the rest too, and by the error of the coefficients that the groups share.
-    unseen = variances * alone**2 / edf / sizes
-    columns = ridges, np.sqrt(variances), unseen, np.maximum(sizes * edf / alone, 1)
-    return tuple(GroupVariance(*each) for each in np.transpose(columns).tolist())
 
 
 def choose_shrinkage(

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from copy import copy
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy import sparse
 
 from ..atoms.losses import CompositeQuantile, Loss
 from ..data import Data
@@ -67,11 +67,11 @@ class Solution:
 
     def baseline(self, u: IndexValues) -> Array:
         """The mean of the levels' intercepts at each index value, as (m,)."""
-        return self.index_curves(self.data.read_index(u, self.effects.period))[:, 0]
+        return self.index_curves(self.effects.read_index(self.data, u))[:, 0]
 
     def varying_coef(self, u: IndexValues) -> Array:
         """``α(u)``, as (m, number of varying columns)."""
-        return self.index_curves(self.data.read_index(u, self.effects.period))[:, 1:]
+        return self.index_curves(self.effects.read_index(self.data, u))[:, 1:]
 
     def smooth_term(self, name: str, values: Table) -> Array:
         """A further smooth term at some values of its column, as (m,). Its mean is 0."""
@@ -182,15 +182,22 @@ class Solution:
         pairs = zip(self.design.group_places, self.smoothness.groups, strict=True)
         return {name: each.deviation / self.design.terms[name].scale for name, each in pairs}
 
-    def new_group_halfwidth(self, rows: Predictors, taus: Array) -> Array:
-        """The t quantile times the predictive SD of an unseen group's effect, as (m, levels)."""
-        squares = np.zeros((len(rows.u), len(taus)))
-        for name, variance in zip(self.design.group_places, self.smoothness.groups, strict=True):
-            effect = self.design.terms[name].effect
-            seen = basis_of(effect, columns_of(effect, self.data, rows)[0]).data
-            sizes = (1 - seen) * self.design.multiplier(name, self.data, rows) ** 2
-            squares += np.outer(sizes * variance.unseen, stdtrit(variance.df, taus) ** 2)
-        return np.sqrt(squares)
+    def group_columns(self, rows: Predictors, excluded: Container[str]) -> tuple[Any, Array]:
+        """Part the random effects of some rows into the fitted groups' and those of new groups.
+
+        Returns the working columns ``Z`` of the former, and the working multipliers of the latter.
+        """
+        design, bases, is_known = self.design, [], []
+        multipliers = np.ones((len(rows.u), len(design.group_places)))
+        for j, name in enumerate(design.group_places):
+            labels, by = columns_of(design.terms[name].effect, self.data, rows)
+            bases.append(basis_of(design.terms[name].effect, labels))
+            is_known.append(bases[-1].data * (name not in excluded))
+            multipliers[:, j] = 1 if by is None else by
+        known = multipliers * np.transpose(is_known)
+        for basis, own in zip(bases, (known @ design.group_to_user).T, strict=True):
+            basis.data *= own
+        return sparse.hstack(bases, "csr"), (multipliers - known) @ design.group_to_user
 
     # Where the rows say nothing of a curve
 

@@ -60,12 +60,15 @@ class Spread:
         A constant, and then each term's.
     limits : tuple of float
         Of its logarithm over the rows that were fitted. New rows stay within them.
+    sources : tuple of int
+        The positions of the columns that it clearly changes with.
     """
 
     positions: tuple[int, ...]
     terms: tuple[Term, ...]
     coefficients: Array
     limits: tuple[float, float]
+    sources: tuple[int, ...] = ()
 
     def at(self, columns: Sequence[Array]) -> Array:
         """The spread of some rows, given all their columns."""
@@ -195,7 +198,7 @@ class SpreadFit:
         self.is_noisy = squares >= self.floor**2
         limits = float(self._logarithm.min()), float(self._logarithm.max())
         positions = tuple(each.position for each in test.chosen)
-        self.spread = Spread(positions, terms, coefficients, limits)
+        self.spread = Spread(positions, terms, coefficients, limits, tuple(test.sources))
 
     def _settle(self) -> Array:
         self._logarithm = np.zeros(len(self.weights))

@@ -15,17 +15,20 @@ DEGREE = 3
 WIDTH = DEGREE + 1  # the B-splines that are not 0 at any one point
 _FEWEST_PERIODIC_PIECES = 4
 _CLOSEST_BREAKS = 1e-6  # as a share of a typical piece
+_ROUNDING = 1e-9  # of the span
 
 
 @dataclass(frozen=True)
 class BSplines:
     """The cubic splines whose pieces join at ``breaks``.
 
-    A curve is held level beyond the outer breaks, unless it is periodic: then it repeats.
+    Beyond the outer breaks a periodic curve repeats. Any other is held level or, if it is
+    ``continued``, keeps its last slope.
     """
 
     breaks: Array
     periodic: bool = False
+    continued: bool = False
 
     @classmethod
     def at_quantiles(cls, distinct: Array, pieces: int) -> Self:
@@ -76,19 +79,35 @@ class BSplines:
             coefficients = np.concatenate([coefficients, coefficients[:DEGREE]])
         return BSpline.construct_fast(self._knots, np.ascontiguousarray(coefficients), DEGREE)
 
-    def curve(self, coefficients: Array, values: Array) -> Array:
+    def curve(self, coefficients: Array, values: Array, derivative: int = 0) -> Array:
         """Evaluate the spline with these coefficients, or one for each column of them."""
-        return self._spline(coefficients)(self.scaled(values))
+        spline, scaled = self._spline(coefficients), self.scaled(values)
+        found = spline(scaled, derivative) / self.span**derivative
+        if derivative or self.continued:
+            beyond = self._overshoot(values)
+            if derivative > self.continued:
+                found[beyond != 0] = 0
+            elif not derivative:
+                found += (spline(scaled, 1).T * beyond).T
+        return found
+
+    def _overshoot(self, values: Array) -> Array:
+        """How far each value lies beyond the outer breaks, as a share of the span."""
+        shares = (values - self.breaks[0]) / self.span - self.scaled(values)
+        return shares * (np.abs(shares) > _ROUNDING) * (not self.periodic)
 
     def matrix(self, values: Array, derivative: int = 0) -> Array:
         """Give every B-spline, or a derivative of it, as (m, size)."""
-        every = self._spline(np.eye(self.size))
-        return every(self.scaled(values), derivative) / self.span**derivative
+        return self.curve(np.eye(self.size), values, derivative)
 
     def banded(self, values: Array) -> sparse.csr_array:
         """Give every B-spline as (m, size). Each row stores the four that act on its piece."""
         # No value lies outside the knots, and SciPy's check of that takes most of its time.
         matrix = BSpline.design_matrix(self.scaled(values), self._knots, DEGREE, extrapolate=True)
+        if self.continued and (outside := self._overshoot(values) != 0).any():
+            places = matrix.indices.reshape(-1, WIDTH)[outside]
+            own = np.take_along_axis(self.matrix(values[outside]), places, axis=1)
+            matrix.data.reshape(-1, WIDTH)[outside] = own
         if not self.periodic:
             return matrix
         parts = matrix.data, matrix.indices % self.size, matrix.indptr

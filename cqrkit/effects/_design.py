@@ -4,7 +4,7 @@ Problems are solved for working coefficients. They belong to standardised multip
 columns, so that no penalty depends on a column's zero or unit.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,12 +17,13 @@ from scipy.linalg import null_space
 from ..data import Data
 from ..errors import DataError, ParameterError
 from ..problems._blocks import BlockMatrix
-from ..problems._groups import Groups
+from ..problems._groups import Groups, for_each_group
 from ..support._algebra import block_diag, consecutive
 from ..support._arguments import MAX_COEFFICIENTS
 from ..support._columns import Predictors
 from ..support._stats import Array, mean_sd
 from ..support._subclasses import users_method
+from ..support._types import Column
 from ._list import Effects, changed
 from ._plain import Constant
 from ._priors import Prior, centring
@@ -34,6 +35,9 @@ from .surface import Surface
 _FEW_ROWS = 2000  # up to which a term keeps its basis, since that then takes little memory
 INTERCEPT, LINEAR = "(intercept)", "(linear)"
 """The names of the two terms that the user does not see as effects."""
+
+Pieces = dict[tuple[Column, ...], int]
+"""The number of pieces of the curves or surfaces of some columns."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,7 @@ class Design:
     terms: dict[str, Term]
 
     @classmethod
-    def of(cls, effects: Effects, data: Data, pieces: Mapping[str, int] | None = None) -> Self:
+    def of(cls, effects: Effects, data: Data, pieces: Pieces | None = None) -> Self:
         """Prepare the effects on these rows, with about so many pieces along each column.
 
         A term is centred if earlier ones, or the linear columns, span its constant times its
@@ -239,17 +243,20 @@ class Design:
         by = columns_of(term.effect, data, rows)[1]
         return 1.0 if by is None else (by - term.centre) / term.scale
 
-    def matrix(self, data: Data, factors: Array | float = 1.0) -> BlockMatrix:
-        """The working design, with each row multiplied by its factor."""
+    def matrix(
+        self, data: Data, factors: Array | float = 1.0, excluded: Container[str] = ()
+    ) -> BlockMatrix:
+        """The working design, with each row times its factor, and some terms' columns at 0."""
         rows = data.predictors()
         terms = {name: term for name, term in self.terms.items() if term.size}
         multipliers = np.empty((len(data.y), len(terms)), order="F")
         bases: dict[str, Any] = {}
         for j, (name, term) in enumerate(terms.items()):
-            multipliers[:, j] = factors * self.multiplier(name, data, rows)
+            multipliers[:, j] = factors * self.multiplier(name, data, rows) * (name not in excluded)
+            same = (n for n in bases if terms[n].effect.beyond == term.effect.beyond)
             if name == LINEAR:
                 bases[name] = (data.z - term.centre) / term.scale
-            elif (alike := next((n for n in bases if _are_alike(term, terms[n])), None)) is None:
+            elif (alike := next((n for n in same if _are_alike(term, terms[n])), None)) is None:
                 bases[name] = term.basis_on(data)
             else:
                 bases[name] = bases[alike]
@@ -259,7 +266,7 @@ class Design:
     def users_matrix(self, data: Data, factors: Array | float = 1.0) -> sparse.csr_array:
         """The design that multiplies the user's coefficients, the groups' included."""
         matrix = self.matrix(data, factors).tocsr() @ sparse.csr_array(self.to_working)
-        if (groups := self.groups(data, np.empty(0), factors)) is None:
+        if (groups := self.groups(data, factors)) is None:
             return matrix
         return sparse.hstack([matrix, groups.matrix @ self.groups_to_user(inverse=True)], "csr")
 
@@ -280,31 +287,45 @@ class Design:
         """The number of the random effects' coefficients."""
         return max((own.stop for own in self.group_places.values()), default=0)
 
-    def groups(self, data: Data, ridges: Array, factors: Array | float = 1.0) -> Groups | None:
-        """The working columns of any random effects, with each row times its factor."""
+    @cached_property
+    def groupings(self) -> dict[str, list[int]]:
+        """For each column of labels, the places of its effects among the random ones."""
+        found: dict[str, list[int]] = {}
+        for j, name in enumerate(self.group_places):
+            found.setdefault(str(self.terms[name].effect.columns[0]), []).append(j)
+        return found
+
+    def groups(self, data: Data, factors: Array | float = 1.0) -> Groups | None:
+        """The working columns of any random effects, with each row times its factor.
+
+        Their penalty counts as one row, until it is chosen.
+        """
         blocks, rows = [], data.predictors()
         for name in self.group_places:
             effect = self.terms[name].effect
             blocks.append(basis_of(effect, columns_of(effect, data, rows)[0]))
             blocks[-1].data *= factors * self.multiplier(name, data, rows)
-        sizes = tuple(block.shape[1] for block in blocks)
-        return Groups(sparse.hstack(blocks, "csr"), sizes, ridges) if blocks else None
+        if not blocks:
+            return None
+        precision = np.eye(len(blocks)) * min(data.counts.mean(), 1.0)
+        return Groups(sparse.hstack(blocks, "csr"), tuple(b.shape[1] for b in blocks), precision)
 
-    def groups_to_user(self, inverse: bool = False) -> sparse.csr_array:
-        """The like of `to_user` for the groups' coefficients, or that matrix's inverse."""
+    @cached_property
+    def group_to_user(self) -> Array:
+        """The like of `to_user` for the effects of one group."""
         names = list(self.group_places)
-        by_effect = np.diag([1 / self.terms[name].scale for name in names])
+        matrix = np.diag([1 / self.terms[name].scale for name in names])
         for j, term in enumerate(map(self.terms.__getitem__, names)):
             if term.centre:
-                twin = names.index(str(_twin(term, self.terms)))
-                by_effect[twin, j] = -term.centre / term.scale
-        by_effect = np.linalg.inv(by_effect) if inverse else by_effect
-        sizes = [own.stop - own.start for own in self.group_places.values()]
-        blocks = [
-            [value * sparse.eye_array(size) if value else None for value in row]
-            for row, size in zip(by_effect, sizes, strict=True)
-        ]
-        return sparse.block_array(blocks, format="csr") if names else sparse.csr_array((0, 0))
+                matrix[names.index(str(_twin(term, self.terms))), j] = -term.centre / term.scale
+        return matrix
+
+    def groups_to_user(self, inverse: bool = False) -> sparse.csr_array:
+        """The same for all the groups' coefficients, or that matrix's inverse."""
+        if not self.group_places:
+            return sparse.csr_array((0, 0))
+        matrix = np.linalg.inv(self.group_to_user) if inverse else self.group_to_user
+        return for_each_group(matrix, [at.stop - at.start for at in self.group_places.values()])
 
     # What the effects ask for
 
@@ -357,7 +378,7 @@ def _twin(term: Term, terms: dict[str, Term]) -> str | None:
     return None
 
 
-def _prepare_all(effects: Effects, data: Data, pieces: Mapping[str, int]) -> dict[str, Effect]:
+def _prepare_all(effects: Effects, data: Data, pieces: Pieces) -> dict[str, Effect]:
     prepared: dict[str, Effect] = {}
     for name, effect in effects.items():
         if name in effects.index_curves[1:]:  # each takes what the baseline has learnt
@@ -369,8 +390,8 @@ def _prepare_all(effects: Effects, data: Data, pieces: Mapping[str, int]) -> dic
                 raise DataError(f"{column!r} is constant, so {name!r} cannot be fitted; drop it.")
         prepared[name] = effect = deepcopy(effect)
         with users_method(effect, "prepare", "a NumPy array for each column"):
-            if isinstance(effect, Curve) and type(effect).prepare is Curve.prepare:
-                effect.prepare_with_pieces(pieces.get(str(effect.columns[0]), 0), *values)
+            if isinstance(effect, Curve | Surface) and effect.chooses_pieces and pieces:
+                effect.prepare_with_pieces(pieces[effect.columns], *values)
             else:
                 effect.prepare(*values)
     return prepared

@@ -155,6 +155,11 @@ class Effects(dict[str, Effect]):
         """The period of the index, if it has one."""
         return next(iter(self[self.baseline].periods.values())) if self.baseline else None
 
+    def read_index(self, data: Data, u: Any) -> Array:
+        """Read new index values. They stay outside the fitted range if a curve continues there."""
+        held = [self[name].beyond is not None for name in self.index_curves]
+        return data.read_index(u, self.period, warns=any(held or [True]), clips=all(held))
+
     def periods(self, column: str) -> list[float | None]:
         """The distinct periods of the effects that read a column. None stands for no period."""
         found = {each.periods[column] for each in self.values() if column in each.periods}
@@ -168,10 +173,8 @@ class Effects(dict[str, Effect]):
             if is_date and not data.is_date(name):
                 raise DataError(f"{name!r} was fitted on numbers; got dates.")
             further = (self[each] for each in self.further)
-            if bounded := [each for each in further if each.periods.get(name, 0) is None]:
-                outcome = "a curve is held at its edge value"
-                if not all(each.held_level for each in bounded):
-                    outcome = "an effect follows its basis"
+            bounded = [each for each in further if each.periods.get(name, 0) is None]
+            if outcome := max((each.beyond or "" for each in bounded), default=""):
                 data.warn_if_beyond(name, values, outcome)
         return columns.values
 

@@ -136,7 +136,10 @@ def surface_prior(margins: Sequence[BSplines], centred: Sequence[bool]) -> Prior
         readouts.append(contrasts(splines.size) if is_centred else np.eye(splines.size))
         ranks = _ranks(splines)
         distances = _distances(ranks, ranks, splines.periodic)
-        of_values = np.array([_gaussian(distances / length) for length in _SURFACE_LENGTHS])
+        lengths = list(_SURFACE_LENGTHS)
+        while lengths[-1] / 2 >= 1 / splines.pieces:
+            lengths.append(lengths[-1] / 2)
+        of_values = np.array([_gaussian(distances / length) for length in lengths])
         to_coefficients = readouts[-1] @ splines.interpolation
         kinds.append(to_coefficients @ of_values @ to_coefficients.T)
     penalised = np.kron(*readouts)

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from ..atoms.splines import Spline
 from ..errors import ParameterError
-from ..support._arguments import width
+from ..support._arguments import one_of, width
 from ..support._stats import Array
 from ..support._types import Column, Width
 from ._bsplines import BSplines, phases
@@ -41,10 +41,9 @@ class Curve(Effect):
         These three are as in `Spline`, whose values ``"auto"`` takes.
     name : str, optional
         Its name in ``effect_names_``; by default ``s(column)`` or ``s(column, by=x)``.
-
-    Notes
-    -----
-    Beyond the fitted values of its column, a curve without a period is held level.
+    extrapolate : "constant" or "linear", default "constant"
+        Beyond the fitted values of its column, the curve is held at its last value, with a warning.
+        With ``"linear"`` it continues along its last slope, and its band widens.
 
     Examples
     --------
@@ -60,6 +59,7 @@ class Curve(Effect):
 
     # A stored model holds its attributes, so their names are part of the stored format.
     breaks_: Array  # where the pieces join, once it is prepared
+    extrapolate: str = "constant"
 
     def __init__(
         self,
@@ -72,10 +72,13 @@ class Curve(Effect):
         order: Literal[1, 2, 3, "auto"] = "auto",
         roughness: float | Literal["auto"] = "auto",
         name: str | None = None,
+        extrapolate: Literal["constant", "linear"] = "constant",
     ) -> None:
         super().__init__(column, by=by, name=name)
         self.spline = Spline(pieces, order=order, roughness=roughness, period=period)
         self.shape = shape
+        one_of("extrapolate", extrapolate, ["constant", "linear"])
+        self.extrapolate = extrapolate
         self.checked_shape(name or str(column))
 
     def prepare(self, *values: Array) -> None:
@@ -93,7 +96,7 @@ class Curve(Effect):
     @property
     def bsplines(self) -> BSplines:
         """The basis of a curve that has been prepared."""
-        return BSplines(self.breaks_, self.spline.period is not None)
+        return BSplines(self.breaks_, self.spline.period is not None, self.extrapolate == "linear")
 
     def checked_shape(self, name: str = "") -> Shape:
         """Give the shape. ``name`` stands for the curve in an error."""
@@ -103,11 +106,24 @@ class Curve(Effect):
                 f"A periodic curve that is {shape.words[0]} is constant; drop the period, or "
                 f"give {name!r} only bounds."
             )
+        if self.extrapolate == "linear" and (shape.is_bounded or self.spline.period is not None):
+            raise ParameterError(
+                f"{name!r} cannot continue along its last slope and also "
+                f"{'keep within bounds' if shape.is_bounded else 'repeat'}; drop one of the two."
+            )
         return shape
 
     @property
-    def held_level(self) -> bool:
-        return True
+    def beyond(self) -> str | None:
+        return "a curve is held at its edge value" if self.extrapolate == "constant" else None
+
+    @property
+    def chooses_pieces(self) -> bool:
+        return self.spline.pieces == "auto" and type(self).prepare is Curve.prepare
+
+    @property
+    def has_fixed_roughness(self) -> bool:
+        return self.spline.roughness != "auto"
 
     @property
     def periods(self) -> dict[str, float | None]:
@@ -121,7 +137,7 @@ class Curve(Effect):
 
     def shown_options(self) -> dict[str, object]:
         options = {key: value for key, value in vars(self.spline).items() if value != "auto"}
-        return {"shape": self.shape, **options}
+        return {"shape": self.shape, **options, "extrapolate": None if self.beyond else "linear"}
 
     def formula_name(self) -> str:
         return "s" if type(self) is Curve else super().formula_name()

@@ -103,8 +103,18 @@ class Effect:
     """Whether it has one sparse column for each group. The solver then eliminates them."""
 
     @property
-    def held_level(self) -> bool:
-        """Whether it keeps its edge value beyond the fitted range of a column."""
+    def beyond(self) -> str | None:
+        """What it does beyond the fitted range of a column, if that deserves a warning."""
+        return "an effect follows its basis"
+
+    @property
+    def chooses_pieces(self) -> bool:
+        """Whether the fit may give it more pieces."""
+        return False
+
+    @property
+    def has_fixed_roughness(self) -> bool:
+        """Whether the user has fixed the strength of its penalty."""
         return False
 
     @property

@@ -31,8 +31,10 @@ class Random(Effect):
 
     Notes
     -----
-    Random effects are independent of one another. A slope and an intercept of the same groups are
-    so at the mean of ``by``, which is also where the intercept's standard deviation holds.
+    The effects of the same groups, such as an intercept and a slope, have a full covariance, which
+    ``group_cov_`` gives. The intercept's standard deviation is that at the mean of ``by``. In a
+    formula, ``re(a:b)`` has a group for each pair of labels, and ``re(a/b)`` is ``re(a) +
+    re(a:b)``.
 
     Examples
     --------

@@ -18,7 +18,7 @@ from .effect import Effect
 
 __all__ = ["Surface"]
 
-_MOST_PIECES = 12  # along each column, that are chosen unasked
+_MOST_PIECES = 12  # along each column, to start with
 _MOST_COEFFICIENTS = 1000  # each kind of prior holds their square
 
 
@@ -32,7 +32,8 @@ class Surface(Effect):
     by : str or int, optional
         A column that multiplies the surface, which is then that column's coefficient.
     pieces : int, "auto" or a pair, default "auto"
-        The cubic pieces along each column. ``"auto"`` takes ``5 (n / 500)^0.25``, and at most 12.
+        The cubic pieces along each column. ``"auto"`` starts from ``5 (n / 500)^0.25``, and takes
+        more if the surface needs them.
     period : pair, optional
         Makes it repeat along a column, as ``(24, None)`` does along the first.
     roughness : float, "auto" or a pair of floats, default "auto"
@@ -85,15 +86,7 @@ class Surface(Effect):
             raise ParameterError('A surface\'s roughness is "auto" for both columns, or for none.')
 
     def prepare(self, *values: Array) -> None:
-        pieces = int(np.clip(5 * (len(values[0]) / 500) ** 0.25, 3, _MOST_PIECES))
-        for margin, name, column in zip(self.margins, self.columns, values, strict=True):
-            margin.columns = (name,)
-            margin.prepare_with_pieces(pieces, column)
-        if (size := np.prod([m.bsplines.size for m in self.margins])) > _MOST_COEFFICIENTS:
-            raise ParameterError(
-                f"{self.name!r} has {size:,} coefficients, over the limit of "
-                f"{_MOST_COEFFICIENTS:,} for a surface; give it fewer pieces."
-            )
+        self.prepare_with_pieces(self.usual_pieces(len(values[0])), *values)
 
     def basis(self, *values: Array) -> sparse.csr_array:
         first, second = (m.basis(column) for m, column in zip(self.margins, values, strict=True))
@@ -107,6 +100,22 @@ class Surface(Effect):
         return self._root([1.0, 1.0])
 
     # The rest serves the package itself, and is not part of the API.
+
+    @staticmethod
+    def usual_pieces(rows: int) -> int:
+        """The pieces along each column that ``"auto"`` starts with."""
+        return int(np.clip(5 * (rows / 500) ** 0.25, 3, _MOST_PIECES))
+
+    def prepare_with_pieces(self, pieces: int, *values: Array) -> None:
+        """Do as `prepare`, with about this many pieces where their number is automatic."""
+        for margin, name, column in zip(self.margins, self.columns, values, strict=True):
+            margin.columns = (name,)
+            margin.prepare_with_pieces(pieces, column)
+        if (size := np.prod([m.bsplines.size for m in self.margins])) > _MOST_COEFFICIENTS:
+            raise ParameterError(
+                f"{self.name!r} has {size:,} coefficients, over the limit of "
+                f"{_MOST_COEFFICIENTS:,} for a surface; give it fewer pieces."
+            )
 
     def _root(self, strengths: Sequence[Any]) -> Array:
         first, second = (margin.bsplines for margin in self.margins)
@@ -125,8 +134,17 @@ class Surface(Effect):
         return "te" if type(self) is Surface else super().formula_name()
 
     @property
-    def held_level(self) -> bool:
-        return True
+    def beyond(self) -> str | None:
+        return "a curve is held at its edge value"
+
+    @property
+    def chooses_pieces(self) -> bool:
+        is_plain = type(self).prepare is Surface.prepare
+        return is_plain and all(margin.chooses_pieces for margin in self.margins)
+
+    @property
+    def has_fixed_roughness(self) -> bool:
+        return self.margins[0].has_fixed_roughness
 
     @property
     def periods(self) -> dict[str, float | None]:

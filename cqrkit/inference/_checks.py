@@ -27,6 +27,7 @@ _MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by
 _FEWEST_VALUES = 30
 _CLEAR = 2.5  # standard errors, if only one order of the rows is examined
 _MOST_LINEAR = 10  # linear columns that are tried as the time within a group
+_NOISE = 20_000  # draws of errors, from which a correlation is known to 0.007
 _LEAST = 0.1  # a correlation that is worth a note
 _CLOSE = 0.17  # the share of the errors that a curve takes up when it follows nearly every row
 _NEIGHBOURS = 31  # index values, over which such a curve is averaged
@@ -226,6 +227,18 @@ class Serial:
     order: _Order
 
 
+@per_fit
+def _of_noise(fitted: Fit) -> Array:
+    """Some draws of the residuals that independent errors would leave, as (draws, n).
+
+    A group's slope makes neighbours disagree by an amount that has no simple formula.
+    """
+    part, rows = fitted.parts[len(fitted.parts) // 2], len(fitted.data.y)
+    assert isinstance(part, AdditiveFit)
+    noise = np.random.default_rng(0).normal(size=(1 + _NOISE // rows, rows))
+    return part.least_squares_residuals(noise[:, np.argsort(fitted.data.row_order)].T).T
+
+
 @per_whole_fit
 def serial_correlation(fitted: Fit) -> Serial | None:
     """Find the order of the rows in which neighbours are most clearly correlated, if any are."""
@@ -258,10 +271,14 @@ def serial_correlation(fitted: Fit) -> Serial | None:
                 )
         standardised = residuals / errors(fitted).spread
         centre, scale = location_scale(standardised, data.counts)
-        correlation = order.correlation(
-            data, np.clip(standardised - centre, -2.5 * scale, 2.5 * scale)
-        )
-        correlation += 0.0 if is_close else taken / max(1 - taken, 0.5)
+        limit = 2.5 * scale
+        if not is_close and order.within is not None and effects.random:
+            limit = scale  # a gross error does not push its group's other rows, as noise would
+            expected = float(np.mean([order.correlation(data, e) for e in _of_noise(fitted)]))
+        else:
+            expected = 0.0 if is_close else -taken / max(1 - taken, 0.5)
+        correlation = order.correlation(data, np.clip(standardised - centre, -limit, limit))
+        correlation -= expected
         if correlation >= max(_LEAST, clear / np.sqrt(order.count)):
             found.append(Serial(min(correlation, 0.99), is_close, order))
     return max(found, key=lambda each: each.correlation * each.order.count**0.5, default=None)

@@ -6,6 +6,7 @@ from ..atoms._keywords import keyword
 from ..atoms._sums import parts_of
 from ..atoms.penalties import ConcavePenalty
 from ..model._fit import Fit
+from ..model._quantiles import HEAPED
 from ..support._arguments import listing
 from ..support._stats import Array
 from ._bootstrap import Bootstrap
@@ -20,7 +21,7 @@ from ._checks import (
 from ._errors import errors, is_robust
 from ._intervals import is_exact
 
-_HEAPED = 0.1  # the share of rows on one value of y, from which it is not continuous
+_CENSORED = 0.05  # the share of rows at one end of its range, from which it looks censored
 _MOST_SOURCES = 3
 
 
@@ -123,6 +124,8 @@ def correlation_note(fitted: Fit) -> str | None:
 def _ties(fitted: Fit) -> str | None:
     data = fitted.data
     ties = errors(fitted).ties
+    if note := _censoring(fitted):
+        return note + _withheld(fitted, "ties")
     if not fitted.settings.loss.is_check_loss:
         return None
     if ties.flat or "ties" in unsound(fitted):
@@ -138,7 +141,7 @@ def _ties(fitted: Fit) -> str | None:
     else:
         places = np.unique(data.y, return_inverse=True)[1]
         heaps = np.bincount(places, data.counts)[np.bincount(places) >= 5]
-        if (share := heaps.max(initial=0) / data.n) <= _HEAPED:
+        if (share := heaps.max(initial=0) / data.n) <= HEAPED:
             return None
         finding = (
             f"Ties: {share:.0%} of the rows share one value of {data.y_name!r}, which draws the "
@@ -148,6 +151,22 @@ def _ties(fitted: Fit) -> str | None:
         f"{finding} For counts or rounded values use jitter=True; for a 0/1 response, or for the "
         "mean, fit SquaredError()."
     ) + _withheld(fitted, "ties")
+
+
+def _censoring(fitted: Fit) -> str | None:
+    """The note for a continuous response, many of whose rows lie at its lowest or highest value."""
+    data = fitted.data
+    values, places, rows = np.unique(data.observed, return_inverse=True, return_counts=True)
+    shares = np.bincount(places, data.counts) / data.n
+    ends = [j for j in (0, -1) if shares[j] > max(_CENSORED, 5 * shares[1:-1].max(initial=0))]
+    if not ends or len(values) < 10 or rows[ends].max() < 5:
+        return None
+    return (
+        f"{data.y_name!r} looks censored: {shares[ends].sum():.0%} of the rows lie at "
+        f"{' or '.join(f'{values[j]:g}' for j in ends)}, and none beyond. If so, the slopes are "
+        "biased towards 0, since the fit takes those values as exact. A single Quantile that stays "
+        "clear of that limit in every row does not have this bias."
+    )
 
 
 def _few_clusters(fitted: Fit) -> str | None:

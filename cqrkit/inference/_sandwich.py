@@ -57,7 +57,7 @@ def covariance(influence: Influence, scores: RowScores) -> Covariance:
 
     of_groups = []
     if groups is not None:
-        modelled = groups.weights * groups.sd[:, None]
+        modelled = groups.root @ groups.weights
         meat[:size, :size] += (modelled.T * (groups.clusters < 0)) @ modelled
         for place, df in groups.edf:
             own = modelled[place] @ influence.readouts[0]

@@ -161,12 +161,15 @@ class Encoder:
         self._index: str | None = None
         self._read: dict[str, str] = {}  # the codes of the columns that effects read, by name
         self._multipliers = Multipliers()
+        self._sources: dict[str, list[str]] = {}  # the frame's columns behind each made one
+        self._example: dict[str, Any] = {}  # a fitted row's values in those that effects read
 
     def state(self) -> dict[str, Any]:
         """Write what it learnt as plain data, which any later formulaic can be given."""
         own: dict[str, Any] = {"categories": self._categories, "titles": self._titles}
         own |= {"plain": self._plain, "places": self._places, "index": self._index}
         own |= {"formula": self.formula, "read": self._read}
+        own |= {"sources": self._sources, "example": self._example}
         own |= {"terms": self._parts.as_text(), "by": vars(self._multipliers)}
         return {**own, **vars(self._variables), **vars(self._evaluator)}
 
@@ -192,12 +195,21 @@ class Encoder:
         codes = [factor.expr for factor in syntax.factors_of(parts.smooth)]
         encoder._read = state.get("read") or {readable(code): code for code in codes}
         encoder._multipliers = Multipliers(**state.get("by", {}))
+        encoder._sources, encoder._example = state.get("sources", {}), state.get("example", {})
         return encoder
 
-    def transform(self, frame: Any) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return the columns for a new frame, and the mask of its rows that are complete."""
-        data = frames.select(frame, self._evaluator.columns_of(self._parts.inputs))
-        groups, rows = self._groups_and_complete_rows(frame, data)
+    def transform(self, frame: Any, unread: Container[str] = ()) -> tuple[pd.DataFrame, np.ndarray]:
+        """Return the columns for a new frame, and the mask of its rows that are complete.
+
+        The ``unread`` columns may be left out or hold anything, so the frame need not give them.
+        """
+        needed = {name for made, own in self._sources.items() if made not in unread for name in own}
+        filled = {name: value for name, value in self._example.items() if name not in needed}
+        names = [
+            name for name in self._evaluator.columns_of(self._parts.inputs) if name not in filled
+        ]
+        data = frames.select(frame, names).assign(**filled)
+        groups, rows = self._groups_and_complete_rows(frame, data, unread)
         if not rows.any():
             names = list(dict.fromkeys([*self._places, *self._multipliers.columns, *groups]))
             return pd.DataFrame(index=data.index[:0], columns=names, dtype=float), rows
@@ -209,16 +221,28 @@ class Encoder:
         return _with_groups(self._multipliers.added_to(X, by), groups, rows), rows
 
     def _groups_and_complete_rows(
-        self, frame: Any, data: pd.DataFrame
+        self, frame: Any, data: pd.DataFrame, unread: Container[str] = ()
     ) -> tuple[dict[str, pd.Series], np.ndarray]:
         """Give the random effects' labels, which are not coded here, and mask the complete rows."""
-        groups = {name: frames.select(frame, [name])[name] for name in self._parts.grouping}
+        groups = {
+            name: self._labels(name, frame) for name in self._parts.grouping if name not in unread
+        }
         rows = data.notna().to_numpy().all(axis=1)
         for name, labels in groups.items():
             if len(labels) != len(rows):
                 raise DataError(f"{quote(name)} has {len(labels)} rows; give it {len(rows)}.")
             rows = rows & labels.notna().to_numpy()
         return groups, rows
+
+    def _labels(self, name: str, frame: Any) -> pd.Series:
+        """Give one column as it is or, for nested groups, a tuple of labels in each row."""
+        table = frames.select(
+            frame, list(dict.fromkeys(self._parts.label_columns.get(name, [name])))
+        )
+        if name in table:
+            return table[name]
+        tuples = pd.Series(list(table.itertuples(index=False, name=None)), table.index, object)
+        return tuples.where(table.notna().all(axis=1).to_numpy())
 
     @property
     def inputs(self) -> list[str]:
@@ -233,7 +257,7 @@ class Encoder:
         ]
         is_made = terms and not syntax.is_lookup(terms[0].factors[0])
         if not terms or (is_made and name in frames.column_names(frame)):
-            return frames.select(frame, [name])[name]
+            return self._labels(name, frame)
         data = frames.select(frame, self._evaluator.columns_of(terms[:1]))
         (value,) = self._evaluator.apply(terms[:1], self._variables.convert(data)).values()
         return value if is_date(value) else as_array(value)
@@ -254,6 +278,7 @@ class Encoder:
             rows = rows & keep
         if not rows.any():
             raise frames.no_rows(data)
+        first = data.iloc[[rows.argmax()]]
         data = self._variables.learn(data[rows], parts, penalised)
         y = self._response(data)
         self._plain = self._plain_columns(data)
@@ -277,6 +302,19 @@ class Encoder:
         factors = self._factors(X, made, values | by)
         X = _with_groups(X, groups, rows)
         read = {name for effect in effects for name in effect.columns + effect.multipliers}
+        for term, names in made.items():
+            self._sources |= dict.fromkeys(names, self._evaluator.columns_of([term]))
+        for term in parts.multipliers:
+            names = [
+                n
+                for n, (code, _) in self._multipliers.columns.items()
+                if code == term.factors[0].expr
+            ]
+            self._sources |= dict.fromkeys(names, self._evaluator.columns_of([term]))
+        of_effects = [*parts.indexed_by, *parts.varying, *parts.smooth, *parts.multipliers]
+        self._example = {
+            name: first[name].iloc[0] for name in self._evaluator.columns_of(of_effects)
+        }
         linear = [name for t in parts.linear if t not in parts.only_read for name in made[t]]
         return Encoded(
             self,

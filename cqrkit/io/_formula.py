@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Container, Iterable, Sequence
 from functools import lru_cache
+from itertools import accumulate, chain
 from typing import Any, NamedTuple
 
 from formulaic.parser import DefaultFormulaParser
@@ -23,6 +24,7 @@ _NAME = re.compile(  # in backticks or Q(), or with dots; strings are matched to
     r"""`([^`]+)`|\bQ\(\s*(["'])(.+?)\2\s*\)|"[^"]*"|'[^']*'"""
     r"|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)(?![\w.(])"
 )
+_NESTED = re.compile(r"(?<![\w.])re\([\w\s:/]+")
 _DECLARED = re.compile(r"(?<![\w.])C\((?:data=)?(\w+)[,)]")
 _AS_TEXT = re.compile(r"(?<![\w.])(\w+)\.(?:str\b|cat\b|astype\((?:str|'str'|'category')\))")
 _BY_CODES = re.compile(r"(?<![\w.])(\w+)\.cat\.")
@@ -34,7 +36,7 @@ HELPERS = frozenset(
 
 
 _EFFECTS = {  # each function's number of columns, and its options
-    "s": (1, ("shape", "period", "pieces", "order", "roughness", "name")),
+    "s": (1, ("shape", "period", "pieces", "order", "roughness", "name", "extrapolate")),
     "te": (2, ("period", "pieces", "roughness", "name")),
     "re": (1, ("name",)),
 }
@@ -52,6 +54,7 @@ class Call(NamedTuple):
     by: Term | None
     options: dict[str, Any]
     function: str = ""
+    nested: tuple[str, ...] = ()  # the columns whose labels together name a random effect's groups
 
 
 class Parts(NamedTuple):
@@ -67,6 +70,12 @@ class Parts(NamedTuple):
     only_read: Sequence[Term] = ()  # the linear terms that are there only for an effect to read
     calls: Sequence[Call] = ()  # those written, and then each effect that was given as an argument
     grouping: Sequence[str] = ()  # the columns that name a random effect's groups
+    nested: Sequence[Sequence[str]] = ()  # the columns of each of those that is written a:b
+
+    @property
+    def label_columns(self) -> dict[str, Sequence[str]]:
+        """The frame's columns behind each grouping."""
+        return {name: [name] for name in self.grouping} | {":".join(n): n for n in self.nested}
 
     @property
     def predictors(self) -> list[Term]:
@@ -80,7 +89,7 @@ class Parts(NamedTuple):
 
     def as_text(self) -> dict[str, list[Any]]:
         """Write what a prediction needs as plain data: each factor is its code and its kind."""
-        text: dict[str, list[Any]] = {"grouping": list(self.grouping)}
+        text: dict[str, list[Any]] = {"grouping": list(self.grouping), "nested": list(self.nested)}
         for role in ("response", "linear", "varying", "indexed_by", "smooth", "multipliers"):
             terms = getattr(self, role)
             text[role] = [[(f.expr, f.eval_method.value) for f in term.factors] for term in terms]
@@ -89,7 +98,7 @@ class Parts(NamedTuple):
     @classmethod
     def from_text(cls, text: dict[str, list[Any]]) -> "Parts":
         """Undo `as_text`."""
-        parts: dict[str, Any] = {"grouping": text["grouping"]}
+        parts: dict[str, Any] = {"grouping": text["grouping"], "nested": text.get("nested", ())}
         for role in text.keys() - parts.keys():
             parts[role] = [Term(Factor(c, eval_method=m) for c, m in term) for term in text[role]]
         return cls(**parts)
@@ -135,7 +144,8 @@ def _with_aliases(formula: str, columns: Sequence[str] | None) -> str:
         name = match[4] if is_column else match[1] or match[3]
         return f" {alias(name)} " if name else match[0]
 
-    return _NAME.sub(spelt, formula)
+    # Python cannot read re(a:b), so the colon is spelt as an operator that it can.
+    return _NESTED.sub(lambda match: match[0].replace(":", "@"), _NAME.sub(spelt, formula))
 
 
 @lru_cache(maxsize=1)  # the command parses its formula before and after it opens the file
@@ -176,7 +186,7 @@ def _expand(
     named: dict[str, list[Term]] = {"varying": [], "indexed_by": []}
     named |= {role: each.terms for role, each in expansions.items()}
     written = _effect_calls(named, [name for name in _EFFECTS if name not in own])
-    calls = [*written.values(), *effects]
+    calls = [*chain(*written.values()), *effects]
     read = list(dict.fromkeys(t for c in calls if c.function != GROUPING for t in c.columns))
     grouping = list(dict.fromkeys(c.columns[0] for c in calls if c.function == GROUPING))
     multipliers = list(dict.fromkeys(call.by for call in calls if call.by is not None))
@@ -189,6 +199,7 @@ def _expand(
                 *named["indexed_by"],
                 *read,
                 *grouping,
+                *(lookup(name) for call in calls for name in call.nested),
                 *multipliers,
             ]
             used = set(
@@ -196,7 +207,7 @@ def _expand(
             )
             free = [alias(name) for name in columns if name and name not in used]
             terms[role] = expand(trees[role], free).terms
-    for term, (inner, by, options, function) in written.items():
+    for term, ((inner, by, options, function, _), *_) in written.items():
         absorbed = [each for each in inner if each in terms["linear"] and function != GROUPING]
         if absorbed and by is None and "period" not in options:
             raise TermError(
@@ -206,7 +217,7 @@ def _expand(
             raise _in_two_parts(inner[0])
     in_curves = [*terms["varying"], *terms["indexed_by"]]
     only_read = [term for term in read if term not in in_curves and term not in terms["linear"]]
-    linear = [written[term].columns[0] if term in written else term for term in terms["linear"]]
+    linear = [written[term][0].columns[0] if term in written else term for term in terms["linear"]]
     wanted = {*terms["linear"], *only_read}
     terms["linear"] = [term for term in dict.fromkeys(linear + only_read) if term in wanted]
     removed = [readable(name) for each in expansions.values() for name in each.removed]
@@ -218,10 +229,11 @@ def _expand(
         only_read=only_read,
         calls=calls,
         grouping=[readable(term) for term in grouping],
+        nested=list(dict.fromkeys(call.nested for call in calls if call.nested)),
     )
 
 
-def _effect_calls(parts: dict[str, list[Term]], functions: list[str]) -> dict[Term, Call]:
+def _effect_calls(parts: dict[str, list[Term]], functions: list[str]) -> dict[Term, list[Call]]:
     """Read each term that is a call of one of these functions."""
     calls = {}
     for role, terms in parts.items():
@@ -237,7 +249,7 @@ def _effect_calls(parts: dict[str, list[Term]], functions: list[str]) -> dict[Te
     return calls
 
 
-def _effect_call(function: str, call: ast.expr) -> Call:
+def _effect_call(function: str, call: ast.expr) -> list[Call]:
     count, names = _EFFECTS[function]
     columns = "one column" if count == 1 else "two columns"
     usage = f"{function}() takes {columns}, and then by name any of by, {', '.join(names)}"
@@ -247,16 +259,27 @@ def _effect_call(function: str, call: ast.expr) -> Call:
     by = given.pop("by", None)
     if unknown := sorted(given.keys() - set(names)):
         raise TermError(usage + "".join(_FROM_MGCV.get(name, "") for name in unknown))
-    if function == GROUPING and not isinstance(call.args[0], ast.Name | ast.Constant):
-        raise TermError("re() takes a column as it is; make any combined labels beforehand")
     try:
         options = {name: ast.literal_eval(value) for name, value in given.items()}
     except ValueError:
         raise TermError(
             f"in {function}(), write options out, as in period=24 or shape='convex'"
         ) from None
-    terms = [_term_of(function, node) for node in call.args]
-    return Call(terms, by and _term_of(function, by), options, function)
+    multiplier = by and _term_of(function, by)
+    if function != GROUPING or isinstance(call.args[0], ast.Name | ast.Constant):
+        return [Call([_term_of(function, a) for a in call.args], multiplier, options, function)]
+
+    # As in R, a/b stands for a and a:b.
+    written = ast.unparse(call.args[0]).replace(" ", "")
+    if not re.fullmatch(r"\w+([@/]\w+)+", written):
+        raise TermError("re() takes a column as it is, or nested ones as in re(a:b) or re(a/b)")
+    if "/" in written and "name" in options:
+        raise TermError("re(a/b) makes two effects; to name them, write re(a) + re(a:b)")
+    steps = accumulate(tuple(map(readable, step.split("@"))) for step in written.split("/"))
+    return [
+        Call([lookup(":".join(own))], multiplier, options, function, own * (len(own) > 1))
+        for own in steps
+    ]
 
 
 def _term_of(function: str, node: ast.expr) -> Term:
@@ -280,7 +303,7 @@ def _check(parts: Parts) -> None:
             raise TermError(f"{quote(readable(term))} holds a constant; put arithmetic in I(...)")
         if term is not parts.response[0] and readable(term) == response:
             raise TermError(f"{quote(response)} is both the response and a predictor")
-    if response in parts.grouping:
+    if response in chain(*parts.label_columns.values()):
         raise TermError(f"{quote(response)} is both the response and a predictor")
     for factor in factors_of(parts.response + parts.inputs):
         if "^" in factor.expr and not is_lookup(factor):
@@ -398,6 +421,8 @@ def variables(
     bare = {factor.expr for factor in factors_of(terms) if is_lookup(factor)}
     names = (readable(name) for name in symbols(terms) if name in bare or name not in HELPERS)
     used = list(dict.fromkeys(names))
-    groups = [name for name in parts.grouping if name not in used]
+    groups = [
+        name for name in dict.fromkeys(chain(*parts.label_columns.values())) if name not in used
+    ]
     along = used_as_quantity(parts) - used_in_expressions(terms)
     return used + groups, declared_factors(terms) + used_as_text(terms) + groups, along

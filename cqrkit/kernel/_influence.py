@@ -109,6 +109,18 @@ def window_influences(
         yield WindowInfluence(window.rows, own.transpose(2, 0, 1), spare)
 
 
+def window_moments(
+    windows: Windows, points: Array, widths: Array, columns: Array
+) -> tuple[Array, Array]:
+    """At each point, the curves' covariance for errors of variance 1, and their fit to columns."""
+    data, covariances, fits = windows.data, [], []
+    for rows, weights, _ in window_influences(windows, points, widths, None):
+        weighted = weights[:, 0].T * data.weights[rows]
+        covariances.append(weighted @ weights[:, 0])
+        fits.append(weighted @ columns[rows])
+    return np.array(covariances), np.array(fits)
+
+
 def window_map(
     windows: Windows,
     points: Array,

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
+from scipy.special import stdtrit
 
 from ..additive._layout import estimators_constraints
 from ..additive._path import ColumnSelection, CurveSelection, select
@@ -26,7 +27,7 @@ from ..data import Data
 from ..effects._design import LINEAR
 from ..effects.curve import Curve
 from ..problems._expressions import ByColumn
-from ..problems._groups import LeastSquares
+from ..problems._groups import LeastSquares, NormalEquations
 from ..problems._user_terms import ROW_NAMES, argument_names, as_list, asks_for_frame, taking
 from ..selection._path import Path
 from ..solvers._solver import SolveStats
@@ -38,7 +39,7 @@ from ..support._folds import held_out_rows
 from ..support._records import from_plain, to_plain
 from ..support._stats import MOST_LEVERAGE, Array
 from ..support._types import Constraints
-from ._fit import Fit, GroupInfluence, Influence, Leverage, State
+from ._fit import Fit, GroupInfluence, Influence, Leverage, Names, State
 from ._settings import Settings
 from ._stages import Stages, refit_and_select, refit_stage, screened
 
@@ -167,10 +168,10 @@ class AdditiveFit(Fit):
 
     def quantiles(self, rows: Predictors) -> Array:
         solution = self.solution
-        return solution.fits(rows._replace(z=rows.z[:, self.kept])) + solution.point.offsets
+        return solution.fits(rows.keeping(self.kept)) + solution.point.offsets
 
     def centre(self, rows: Predictors) -> Array:
-        return self.solution.centre(rows._replace(z=rows.z[:, self.kept]))
+        return self.solution.centre(rows.keeping(self.kept))
 
     def levels_on(self, data: Data) -> Array:
         return self.solution.levels_on(data.with_linear(self.kept))
@@ -186,6 +187,9 @@ class AdditiveFit(Fit):
 
     def supported(self, u: Array) -> Array:
         return np.column_stack([self.solution.supported(n, u) for n in self.effects.index_curves])
+
+    def holds_intercept(self, name: str) -> bool:
+        return bool(self.solution.design.terms[name].intercept.any())
 
     def shown_points(self, name: str, count: int) -> list[Array]:
         if name in self.effects.index_curves:
@@ -247,8 +251,23 @@ class AdditiveFit(Fit):
     def group_sd(self) -> dict[str, float]:
         return self.solution.group_sd
 
-    def new_group_halfwidth(self, rows: Predictors, taus: Array) -> Array:
-        return self.solution.new_group_halfwidth(rows, taus)
+    @property
+    def group_correlation(self) -> Array:
+        return self.solution.smoothness.correlation
+
+    def new_group_halfwidth(self, rows: Predictors, taus: Array, excluded: Names) -> Array:
+        if not (variances := self.solution.smoothness.groups):
+            return super().new_group_halfwidth(rows, taus, excluded)
+        new = self.solution.group_columns(rows, excluded)[1]
+        new *= np.sqrt([each.unseen for each in variances])
+        quantiles = np.array([stdtrit(each.df, taus) for each in variances])
+        return np.sqrt(np.maximum((new @ self.group_correlation * new) @ quantiles**2, 0))
+
+    @property
+    def residual_scale(self) -> float:
+        own = self.solution.smoothness
+        scale = own.variance**0.5 if self.settings.loss.is_squared_error else own.noise.scale
+        return float(scale / np.sqrt(own.row_weight))
 
     @property
     def solvers(self) -> dict[str, str]:
@@ -317,9 +336,8 @@ class AdditiveFit(Fit):
         """The equations that the shared effects have, to first order."""
         data, smoothness = self.solution.data, self.solution.smoothness
         weights = data.weights if curvature is None else data.weights * curvature.sum(axis=1)
-        ridges = np.array([each.ridge for each in smoothness.groups]) / smoothness.row_weight
-        design = smoothness.design
-        return LeastSquares(design.matrix(data), design.groups(data, ridges), weights)
+        groups = smoothness.penalised(smoothness.design.groups(data), 1 / smoothness.row_weight)
+        return LeastSquares(smoothness.design.matrix(data), groups, weights)
 
     @property
     def _penalty(self) -> Array:
@@ -334,6 +352,32 @@ class AdditiveFit(Fit):
         ratio = (np.vdot(hat, hat.T) + of_groups @ of_groups) / (np.trace(hat) + of_groups.sum())
         own = self.data.precision * fit.leverages(inverse)
         return Leverage(np.zeros(len(own)), own, min(float(ratio), 1.0))  # one map holds β too
+
+    @property
+    def score_variance(self) -> float:
+        return self.solution.smoothness.variance / self.solution.smoothness.row_weight
+
+    @cached_property
+    def _posterior(self) -> tuple[NormalEquations, Array]:
+        """The working equations, and the inverse of their matrix under the bands' penalties."""
+        smoothness = self.solution.smoothness
+        fit = smoothness.rows(self.solution.data, self.settings.loss).equations
+        penalty, linear = smoothness.for_intervals().penalty(), smoothness.design.places[LINEAR]
+        penalty[linear, linear] += self.prior_rows * np.eye(linear.stop - linear.start)
+        return fit.without_design(), fit.inverse(penalty)
+
+    def variances(self, rows: Predictors, excluded: Names) -> Array:
+        solution, (equations, inverse) = self.solution, self._posterior
+        new = solution.data.with_rows(rows.keeping(self.kept))
+        has_groups = any(name not in excluded for name in self.effects.random)
+        of_groups = solution.group_columns(rows, excluded)[0] if has_groups else None
+        design = solution.design.matrix(new, excluded=excluded)
+        return equations.variances(inverse, design, of_groups) * solution.smoothness.row_weight
+
+    def least_squares_residuals(self, responses: Array) -> Array:
+        """Those of the same model, under the same penalties, for each column of other responses."""
+        fit = self._least_squares()
+        return responses - fit.fit(*fit.coefficients(fit.moments(responses), self._penalty))
 
     def influence(self, curvature: Array | None) -> Influence:
         """The columns of ``D (D'fD + S)⁻¹`` that belong to ``β``."""
@@ -390,12 +434,10 @@ class AdditiveFit(Fit):
         if fit.groups is None:
             return None
         design, weights = self.solution.design, fit.group_influence
-        sd = np.repeat(
-            [each.deviation for each in self.solution.smoothness.groups], fit.groups.sizes
-        )
+        root = np.sqrt(self.score_variance) * fit.groups.penalty_power(-0.5)
         leverages = np.minimum(np.einsum("ij,ij->i", weights @ inverse, fit.shifts), MOST_LEVERAGE)
         estimates = design.groups_to_user(inverse=True) @ self.solution.point.groups
-        lowest, highest = np.full((2, len(sd)), [[self.data.n_clusters], [-1]])
+        lowest, highest = np.full((2, len(weights)), [[self.data.n_clusters], [-1]])
         if (clusters := self.data.clusters) is not None:
             members = fit.groups.matrix.tocoo()
             np.minimum.at(lowest, members.col, clusters[members.row])
@@ -403,7 +445,7 @@ class AdditiveFit(Fit):
         edf = fit.group_edf(inverse)
         return GroupInfluence(
             weights,
-            sd,
+            root,
             estimates / np.sqrt(1 - leverages),
             np.where(lowest == highest, lowest, -1),
             [(own, float(edf[own] @ edf[own])) for own in design.group_places.values()],
@@ -411,15 +453,14 @@ class AdditiveFit(Fit):
 
     def group_variances(self, name: str, labels: Array) -> Array:
         """Henderson's (1975) error variances of some groups' effects; a new group's is σ²."""
-        smoothness = self.solution.smoothness
-        design, fit = smoothness.design, self._least_squares()
-        assert fit.groups is not None
-        sd = np.repeat([each.deviation for each in smoothness.groups], fit.groups.sizes)
+        design, fit = self.solution.design, self._least_squares()
         picks: Any = design.terms[name].effect.basis(labels)
-        to_user = design.groups_to_user()[design.group_places[name]]
-        variances = fit.group_variances(fit.inverse(self._penalty), picks @ to_user)
-        variances *= fit.groups.ridges[0] * sd[0] ** 2  # the errors' variance
-        return np.where(picks.data > 0, variances, to_user[[0]].power(2) @ sd**2)
+        readout = picks @ design.groups_to_user()[design.group_places[name]]
+        variances = fit.group_covariances(fit.inverse(self._penalty), readout, readout)
+        to_user = design.group_to_user[list(design.group_places).index(name)]
+        to_user = to_user * [each.deviation for each in self.solution.smoothness.groups]
+        new = to_user @ self.group_correlation @ to_user
+        return np.where(picks.data > 0, variances * self.score_variance, new)
 
     def held_out(self, folds: Array, anchored: bool) -> Array:
         solution = self.solution
@@ -489,10 +530,11 @@ class AdditiveFit(Fit):
 def _refit(data: Data, settings: Settings, level: int | None, weights: Array) -> Fit:
     """Fit under other weights. A group whose rows count twice is two groups, with two effects."""
     smoothness: Any = settings.smoothness
-    if (groups := smoothness.design.groups(data, np.empty(0))) is not None:
+    if (groups := smoothness.design.groups(data)) is not None:
         members = groups.matrix != 0
         before = np.maximum(data.weights @ members, np.finfo(float).tiny)
-        smoothness = replace(smoothness, group_copies=np.maximum(weights @ members / before, 1e-9))
+        copies = smoothness.group_copies * np.maximum(weights @ members / before, 1e-9)
+        smoothness = replace(smoothness, group_copies=copies)
     data = data.changed(weights=weights, units=data.units)
     weaker = replace(settings, smoothness=smoothness.for_intervals())
     if settings.slopes != "common":

@@ -16,6 +16,7 @@ from ..support._runtime import warn
 from ..support._stats import Array, quantile
 from ._fit import Fit
 from ._quantiles import held_out_levels, quantiles_about, read_taus, scatter
+from ._targets import excluded_part
 
 FALSE_ALARMS = 0.02  # the chance that any level of a right model is called off in any part
 _PARTS = 5
@@ -74,8 +75,10 @@ def _checked(fitted: Fit, asked: Array | None) -> Calibration:
     rows, levels = held_out_levels(fitted)
     data, taus = fitted.data, read_taus(asked, fitted)
     predictors, weights = data.predictors(rows), data.counts[rows]
-    gaps = data.y[rows, None] - quantiles_about(fitted, predictors, levels, asked)
-    outer = quantiles_about(fitted, predictors, levels, DECILES)
+    gaps = data.y[rows, None] - fitted.within_bounds(
+        quantiles_about(fitted, predictors, levels, asked)
+    )
+    outer = fitted.within_bounds(quantiles_about(fitted, predictors, levels, DECILES))
     slack = _NEGLIGIBLE * np.average(np.ptp(outer, axis=1), weights=weights) + data.rounding
     clusters = np.arange(len(rows)) if data.clusters is None else data.clusters[rows]
 
@@ -97,8 +100,10 @@ def _checked(fitted: Fit, asked: Array | None) -> Calibration:
             source, *ends, share(own, data.rounding), size, 2 * np.minimum(at_least, at_most)
         )
 
-    # The rows are ranked by their own fit. A held-out one falls as the row's own response rises.
-    columns = {"index": predictors.u, "fit": fitted.centre(predictors)}
+    # The rows are ranked by their own fit. A held-out one falls as the row's own response rises,
+    # and the effect of a small group rises with it.
+    fit = fitted.centre(predictors) - excluded_part(fitted, predictors, fitted.effects.random)
+    columns = {"index": predictors.u, "fit": fit}
     parts = [part(None, columns["fit"], np.ones(len(rows), bool))]
     for source, column in columns.items():
         if np.ptp(column) > (data.rounding if source == "fit" else 0):

@@ -5,9 +5,10 @@ this: to first order, the error of any estimate is a weighted sum of the rows' s
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
+from itertools import compress
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -30,6 +31,7 @@ from ._stages import Stages
 MANY_ROWS = 10_000  # beyond which a fit's own residuals are as good as those of refits
 
 State = dict[str, Any]
+Names = Collection[str]  # of effects
 _Fit = TypeVar("_Fit", bound="Fit")
 _Result = TypeVar("_Result")
 
@@ -69,7 +71,7 @@ class GroupInfluence(NamedTuple):
     """How the true effects of random groups move an estimate, beside the rows' scores."""
 
     weights: Array  # (groups, columns of the first design)
-    sd: Array  # of each group's effect
+    root: Any  # sparse: the symmetric root of the effects' covariance
     estimates: Array  # of the effects, enlarged by their leverage as residuals are
     clusters: Array  # that each group lies within, or −1
     edf: list[tuple[slice, float]]  # each random effect's groups, and the df of its variance
@@ -178,6 +180,18 @@ class Fit(ABC):
     def leverage(self) -> Leverage:
         """That of the least-squares fit."""
 
+    @abstractmethod
+    def variances(self, rows: Predictors, excluded: Names) -> Array:
+        """The variance of the fit without some effects at any rows, over `score_variance`.
+
+        It counts the effects of the fitted groups, and not those of new ones.
+        """
+
+    @property
+    def score_variance(self) -> float:
+        """The variance that a typical row's error has in the fit's least-squares problem."""
+        return self.residual_scale**2
+
     def influence(self, curvature: Array | None) -> Influence:
         """That on the kept linear coefficients.
 
@@ -244,9 +258,22 @@ class Fit(ABC):
         """The standard deviation of each random effect."""
         return {}
 
-    def new_group_halfwidth(self, rows: Predictors, taus: Array) -> Array:
-        """How far from 0 these quantiles of an unseen group's effect lie, as (m, levels)."""
+    @property
+    def group_correlation(self) -> Array:
+        """The correlation matrix of the random effects."""
+        return np.empty((0, 0))
+
+    def new_group_halfwidth(self, rows: Predictors, taus: Array, excluded: Names) -> Array:
+        """How far from 0 these quantiles of new groups' effects lie, as (m, levels).
+
+        An excluded random effect is that of a new group in every row.
+        """
         return np.zeros((len(rows.u), len(taus)))
+
+    @property
+    def residual_scale(self) -> float:
+        """That of the errors."""
+        return self.data.residual_scale(self.residuals)
 
     @property
     def duals(self) -> list[Array] | None:
@@ -311,9 +338,30 @@ class Fit(ABC):
         """The rows, with the varying and the linear columns that are left in the model."""
         return self.data.with_varying(self.live_curves[1:]).with_linear(self.kept)
 
+    @property
+    def group_covariances(self) -> dict[str, tuple[list[str], Array]]:
+        """For each column of groups, the names of its random effects, and their covariance."""
+        names, sd = self.effects.random, np.array(list(self.group_sd.values()))
+        matrix = self.group_correlation * np.outer(sd, sd)
+        columns = np.array([str(self.effects[name].columns[0]) for name in names])
+        masks = {column: columns == column for column in columns.tolist()}
+        return {key: (list(compress(names, m)), matrix[m][:, m]) for key, m in masks.items()}
+
+    def holds_intercept(self, name: str) -> bool:
+        """Whether an effect holds the intercept, or a group's share of it."""
+        return name == self.effects.baseline
+
     def columns_of(self, name: str) -> tuple[list[Array], Array | None]:
         """The columns that one effect reads in the fit's rows, and its multiplier."""
         return columns_of(self.effects[name], self.data, self.data.predictors())
+
+    @property
+    def prior_rows(self) -> int:
+        """The rows as which a penalty counts in `variances`: one for each column that it shrinks.
+
+        That keeps the variance finite among more columns than rows.
+        """
+        return int(self.shrunk_columns.sum())
 
     def shown_points(self, name: str, count: int) -> list[Array]:
         """About this many values of one effect's columns, at which to show it."""
@@ -321,7 +369,7 @@ class Fit(ABC):
 
     def read_index(self, u: Any) -> Array:
         """Read new index values."""
-        return self.data.read_index(u, self.effects.period)
+        return self.effects.read_index(self.data, u)
 
     def centre(self, rows: Predictors) -> Array:
         """The prediction: the mean of `quantiles`."""

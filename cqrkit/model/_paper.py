@@ -11,7 +11,13 @@ import numpy as np
 from ..data import Data
 from ..errors import InfeasibleError, SolverError
 from ..kernel._bandwidth import BandwidthSearch, cross_validate, plug_in_bandwidth
-from ..kernel._influence import LinearMap, WindowInfluence, window_influences, window_map
+from ..kernel._influence import (
+    LinearMap,
+    WindowInfluence,
+    window_influences,
+    window_map,
+    window_moments,
+)
 from ..kernel._local import LocalPolynomial
 from ..kernel._per_curve import backfit, curve_bandwidths
 from ..kernel._sweep import Swept
@@ -28,13 +34,14 @@ from ..support._records import from_plain, to_plain
 from ..support._runtime import collect_warnings
 from ..support._stats import Array, interpolate, quantile
 from ..support._types import Constraints
-from ._fit import MANY_ROWS, Fit, Influence, Leverage, State
+from ._fit import MANY_ROWS, Fit, Influence, Leverage, Names, State
 from ._settings import Settings
 from ._stages import Stages, linear_moves, refit_and_select, screened
 
 _BOOTSTRAP_STEPS = 6  # the pilot's grid points to a bandwidth
 _BAND_STEPS = 8  # grid points to a bandwidth
 _MAP_STEPS = 3  # the same, for the linear map of a local linear fit
+_ALIASED = 1e-11  # the share of their squares that collinear columns are taken to leave
 _UNDERSMOOTHING = 0.7  # of a bandwidth that was meant for local quadratics
 # A noisy stretch of the index leads tuning to a wide bandwidth, whose bias the narrow band of a
 # quiet stretch does not hold. The bands' bandwidth is then at most this many starting bandwidths.
@@ -274,6 +281,47 @@ class KernelFit(Fit):
         curves = self._linear_map(self._curve_data, data.z[:, :0])
         sharpness = min(curves.square_trace / curves.trace, 1.0)
         return Leverage(linear, data.precision * curves.leverage, sharpness)
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array, Array]:
+        """Some points, and at each the covariance of the curves and their fit to the kept ``z``."""
+        data, z = self._curve_data, self.data.z[:, self.kept]
+        if not data.has_index:
+            return (
+                np.zeros(1),
+                np.full((1, 1, 1), 1 / data.n),
+                (data.weights @ z / data.n)[None, None],
+            )
+        local, windows = self._local, self._local.windows(data)
+        points = local.points(data, _MAP_STEPS * local.degree**2)
+        return points, *window_moments(windows, points, windows.widths(points, local.bandwidth), z)
+
+    def _parts_at(self, rows: Predictors) -> tuple[Array, Array]:
+        """The curves' variance at some rows, and what the curves leave of those rows' ``z``."""
+        points, covariances, fits = self._moments
+        x = np.c_[np.ones(len(rows.u)), rows.x[:, self.live_curves[1:]]]
+        variances, left = np.zeros(len(x)), rows.z[:, self.kept]
+        for j, column in enumerate(x.T):
+            variances += column * (interpolate(points, covariances[:, j], rows.u) * x).sum(axis=1)
+            if left.size:
+                left = left - column[:, None] * interpolate(points, fits[:, j], rows.u)
+        return variances, left
+
+    @cached_property
+    def _principal_axes(self) -> tuple[Array, Array, Array]:
+        """The scales of the refit's columns, and the axes and sums of squares once standardised."""
+        data, design = self.data, self._parts_at(self.data.predictors())[1]
+        scales = np.sqrt(data.weights @ design**2 / data.n) + np.finfo(float).tiny
+        rooted = design * np.sqrt(data.weights)[:, None] / scales
+        _, sizes, axes = np.linalg.svd(np.linalg.qr(rooted, "r"), full_matrices=False)
+        return scales, axes, sizes**2
+
+    def variances(self, rows: Predictors, excluded: Names) -> Array:
+        (of_curves, left), (scales, axes, squares) = self._parts_at(rows), self._principal_axes
+        left, ridge = left / scales, self.prior_rows or _ALIASED * self.data.n
+        along = (left @ axes.T) ** 2
+        across = ((left**2).sum(axis=1) - along.sum(axis=1)) * (len(axes) < len(scales))
+        return of_curves + along @ (1 / (squares + ridge)) + across / ridge
 
     def influence(self, curvature: Array | None) -> Influence:
         """``(D − ξ) H⁻¹``, as in the paper's Theorem 2.2. The pilot's curves take up ``ξ``."""

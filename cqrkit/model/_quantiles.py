@@ -25,8 +25,10 @@ from ..support._arguments import vector
 from ..support._columns import Predictors
 from ..support._folds import FOLDS, design_effect, held_out_rows
 from ..support._stats import Array, location_scale, quantile, thin
-from ._fit import MANY_ROWS, Fit, per_fit
+from ._extrapolation import fit_variances, held_out_variances, usual_variance
+from ._fit import MANY_ROWS, Fit, Names, per_fit
 from ._stages import linear_moves
+from ._targets import excluded_part
 
 _MOST_CHECKED = 20_000  # rows on which predicted quantiles are checked
 
@@ -57,10 +59,33 @@ def held_out_residuals(fitted: Fit) -> Array:
 @per_fit
 def held_out_levels(fitted: Fit) -> tuple[Array, Array]:
     """The places of some rows, and their levels from fits that did not use them."""
+    rows, levels = _levels_without_row(fitted)
+    residuals = fitted.data.y[rows] - levels.mean(axis=1)
+    return rows, levels + _error_of_groups(fitted, residuals, rows)[:, None]
+
+
+def _adds_whole_variance(fitted: Fit) -> bool:
+    """Whether held-out residuals are cleared of the fit's error, and each row gets its own back.
+
+    Among groups that error is large, and differs from row to row with the size of the group.
+    """
+    return fitted.settings.widens_intervals and bool(fitted.effects.random)
+
+
+def _error_of_groups(fitted: Fit, residuals: Array, rows: Array | slice) -> Array:
+    """The part of some held-out residuals by which they are larger than the errors."""
+    if not _adds_whole_variance(fitted):
+        return np.zeros(len(residuals))
+    data = fitted.data
+    ratios = (held_out_variances(fitted) * data.precision**2)[rows] / fitted.residual_scale**2
+    return (residuals - quantile(residuals, 0.5, data.counts[rows])) * (1 - (1 + ratios) ** -0.5)
+
+
+def _levels_without_row(fitted: Fit) -> tuple[Array, Array]:
     data, settings = fitted.data, fitted.settings
     rows = thin(data.row_order, _MOST_CHECKED)
     if len(fitted.parts) > 1:
-        return rows, np.column_stack([held_out_levels(part)[1] for part in fitted.parts])
+        return rows, np.column_stack([_levels_without_row(part)[1] for part in fitted.parts])
     levels = fitted.quantiles(data.predictors(rows))
     if settings.slopes == "common":
         return rows, levels + (fitted.residuals - held_out_residuals(fitted))[rows, None]
@@ -79,6 +104,7 @@ DRIFTING = np.array([0.15, 0.5, 0.85])
 
 _MOST_ROWS = 100_000  # whose residuals are kept
 _ROUNDING_WIDTH = 0.6  # residual scales, at 200 rows
+HEAPED = 0.1  # the share of the rows on one value of y, from which it is not continuous
 _CENTILE_STEPS = 401  # levels, between which a centile is interpolated
 _ROWS_AT_ONCE = 4096  # whose quantiles at all those levels are held together
 
@@ -147,6 +173,7 @@ def scatter(fitted: Fit) -> Scatter:
     if fitted.is_by_level:
         return _among_levels(fitted)
     residuals = held_out_residuals(fitted)
+    residuals = residuals - _error_of_groups(fitted, residuals, slice(None))
     data, settings = fitted.data, fitted.settings
     if settings.spread is None:
         rows = thin(data.row_order, _MOST_ROWS)
@@ -191,7 +218,7 @@ def _among_levels(fitted: Fit) -> Scatter:
         np.average(np.maximum(np.ptp(levels, axis=1), data.rounding), weights=data.counts[rows])
     )
     shifts = None
-    if fitted.settings.slopes == "shrunk":
+    if fitted.settings.slopes == "shrunk" or _adds_whole_variance(fitted):
         shifts = _shifts(fitted, rows, levels, usual)
         levels = _shifted(fitted, levels, shifts, usual)
     widths = np.maximum(levels[:, -1] - levels[:, 0], data.rounding)
@@ -270,47 +297,81 @@ def read_taus(taus: object, fitted: Fit) -> Array:
     return levels
 
 
-def predict_quantiles(fitted: Fit, rows: Predictors, taus: Array | None) -> Array:
-    """Predict the response's quantiles as (m, levels). None stands for the loss's own levels."""
-    refuse_many_residuals(len(rows.u), len(read_taus(taus, fitted)))
-    return quantiles_about(fitted, rows, fitted.quantiles(rows), taus)
+def predict_quantiles(
+    fitted: Fit, rows: Predictors, taus: Array | None, excluded: Names = ()
+) -> Array:
+    """Predict the response's quantiles as (m, levels). None stands for the loss's own levels.
+
+    The fit's error and any new group's effect add to the errors. Their distances from the median
+    add as squares, which is exact if all are normal.
+    """
+    wanted = read_taus(taus, fitted)
+    refuse_many_residuals(len(rows.u), len(wanted))
+    levels = fitted.quantiles(rows)
+    if excluded:
+        places = range(levels.shape[1] if fitted.is_by_level else 1)
+        levels = levels - np.transpose(
+            [excluded_part(fitted.at_level(k), rows, excluded) for k in places]
+        )
+    found = quantiles_about(fitted, rows, levels, taus)
+    squares = fitted.new_group_halfwidth(rows, wanted, excluded) ** 2 if len(found) else found
+    squares += np.outer(_excess_variances(fitted, rows, taus, excluded), ndtri(wanted) ** 2)
+    if squares.any():
+        distances = np.abs(found - quantiles_about(fitted, rows, levels, np.array([0.5])))
+        found += np.sign(wanted - 0.5) * (np.hypot(distances, np.sqrt(squares)) - distances)
+    return fitted.within_bounds(found)
+
+
+def _excess_variances(fitted: Fit, rows: Predictors, taus: Array | None, excluded: Names) -> Array:
+    """The fit's variance at some rows, beyond what the held-out residuals hold already.
+
+    Quantiles that are the fit's own levels, or that keep a shape, stay so among the fitted rows.
+    """
+    settings = fitted.settings
+    if not settings.widens_intervals:
+        return np.zeros(len(rows.u))
+    variances = fit_variances(fitted, rows, excluded)
+    if _adds_whole_variance(fitted):
+        return np.maximum(variances, 0)
+    is_own = _is_plain_kernel(fitted, taus) or settings.slopes == "separate" or _is_single(fitted)
+    usual = usual_variance(fitted)
+    return np.maximum(
+        variances - (usual.largest if is_own or _has_shapes(fitted) else usual.mean), 0
+    )
+
+
+def _is_plain_kernel(fitted: Fit, taus: Array | None) -> bool:
+    """Whether the quantiles are the fit's own, since it has a curve for each level."""
+    return taus is None and fitted.settings.spread is None and not fitted.settings.is_additive
+
+
+def _is_single(fitted: Fit) -> bool:
+    """Whether the fit is itself one of the predicted quantiles."""
+    loss = fitted.settings.loss
+    return isinstance(loss, CompositeQuantile) and loss.q == 1 and not _adds_whole_variance(fitted)
 
 
 def quantiles_about(fitted: Fit, rows: Predictors, levels: Array, taus: Array | None) -> Array:
-    """Do as `predict_quantiles`, given these rows' fit at each of the loss's levels."""
-    if not fitted.effects.random:
-        return fitted.within_bounds(_in_known_groups(fitted, rows, levels, taus))
-    # A new group's effect adds to the errors. Their distances from the median add as squares,
-    # which is exact if both are normal.
-    taus = read_taus(taus, fitted)
-    found = _in_known_groups(fitted, rows, levels, np.r_[taus, 0.5])
-    distances = np.hypot(found[:, :-1] - found[:, -1:], fitted.new_group_halfwidth(rows, taus))
-    return fitted.within_bounds(found[:, -1:] + np.sign(taus - 0.5) * distances)
-
-
-def _in_known_groups(fitted: Fit, rows: Predictors, levels: Array, taus: Array | None) -> Array:
-    settings = fitted.settings
+    """The quantiles at rows where the fit is as certain as usual, given its levels there."""
     if fitted.is_by_level:
         return _through_levels(fitted, np.sort(levels, axis=1), read_taus(taus, fitted))
-    if taus is None and settings.spread is None and not settings.is_additive:
-        return np.sort(levels, axis=1)  # a plain kernel fit has a curve for each level
+    if _is_plain_kernel(fitted, taus):
+        return np.sort(levels, axis=1)
     return _about_centre(fitted, rows, levels.mean(axis=1), read_taus(taus, fitted))
 
 
 def _about_centre(fitted: Fit, rows: Predictors, centre: Array, taus: Array) -> Array:
     """The centre plus the spread times the standardised errors' quantiles."""
-    loss = fitted.settings.loss
-    own = loss.taus if isinstance(loss, CompositeQuantile) else np.empty(0)
     spread, law = scatter(fitted).spread, scatter(fitted).law
     columns = spread_columns(rows, centre)
     # A fit of one quantile is that quantile, with any shape that was asked of it.
-    wanted = np.r_[taus, own] if len(own) == 1 else taus
+    wanted = np.r_[taus, fitted.taus] if _is_single(fitted) else taus
     errors = np.tile(law.quantiles(wanted), (len(centre), 1))
     if spread is not None and law.drift is not None:
         anchors = law.quantiles(DRIFTING)
         drift = spread.added_up(law.drift, columns)
         errors = stretched(law.quantiles(wanted), anchors, np.sort(anchors + drift, axis=1))
-    if len(own) == 1:
+    if _is_single(fitted):
         errors = errors[:, :-1] - errors[:, -1:]
     if spread is not None:
         errors *= spread.at(columns)[:, None]
@@ -320,7 +381,7 @@ def _about_centre(fitted: Fit, rows: Predictors, centre: Array, taus: Array) -> 
 def _through_levels(fitted: Fit, levels: Array, taus: Array) -> Array:
     """Join rising levels by straight lines in the normal score, and add the held-out tails."""
     own = fitted.taus
-    if fitted.settings.slopes == "shrunk":
+    if fitted.settings.slopes == "shrunk" or _adds_whole_variance(fitted):
         levels = _shifted(fitted, levels, scatter(fitted).shifts, scatter(fitted).width)
     within = np.clip(taus, own[0], own[-1])
     found = stretched(ndtri(within), ndtri(own), levels)
@@ -340,21 +401,36 @@ def _has_shapes(fitted: Fit) -> bool:
     return bool(fitted.effects.shapes) or fitted.settings.curve_constraints is not None
 
 
-def centiles(fitted: Fit, rows: Predictors, y: Array) -> Array:
+def centiles(fitted: Fit, rows: Predictors, y: Array, excluded: Names = ()) -> Array:
     """Find the level of each response among its row's quantiles, or the middle one of several."""
     size = scatter(fitted).law.size
     loss = fitted.settings.loss
     reach = -ndtri(0.5 / (size + 1))  # half of the way beyond the most extreme row
     grid = ndtr(np.linspace(-reach, reach, _CENTILE_STEPS))
     grid = np.union1d(grid, loss.taus if isinstance(loss, CompositeQuantile) else [])
-    found = np.empty(len(y))
+    found, slack = np.empty(len(y)), _reach_of_heaps(fitted, y)
     for start in range(0, len(y), _ROWS_AT_ONCE):
         part = slice(start, start + _ROWS_AT_ONCE)
         some = Predictors(*(column[part] for column in rows))
-        gaps = predict_quantiles(fitted, some, grid) - y[part, None]
-        gaps[np.abs(gaps) <= fitted.data.rounding] = 0.0
+        gaps = predict_quantiles(fitted, some, grid, excluded) - y[part, None]
+        gaps[np.abs(gaps) <= slack[part, None]] = 0.0
         found[part] = (_crossing(gaps, gaps < 0, grid) + _crossing(gaps, gaps <= 0, grid)) / 2
     return found
+
+
+def _reach_of_heaps(fitted: Fit, y: Array) -> Array:
+    """How near each response a quantile must lie to count as equal to it.
+
+    A rounded loss leaves a quantile just beside a value that many rows share, such as 0. So that
+    value reaches half of the way to where the nearest few of the other rows end.
+    """
+    data, slack = fitted.data, np.full(len(y), fitted.data.rounding)
+    values, places = np.unique(data.observed, return_inverse=True)
+    shares = np.bincount(places, data.counts) / data.n
+    for value in np.intersect1d(values[(shares > HEAPED) & (shares < 1)], y):
+        others = values != value
+        slack[y == value] = quantile(np.abs(values[others] - value), HEAPED, shares[others]) / 2
+    return slack
 
 
 def _crossing(gaps: Array, is_before: Array, grid: Array) -> Array:

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +46,7 @@ from ..support._columns import (
     too_many_columns,
 )
 from ..support._stats import Array
-from ._fit import Fit
+from ._fit import Fit, Names
 
 if TYPE_CHECKING:
     from ..io._encoding import Encoder
@@ -71,18 +72,20 @@ def as_codes(column: Any, labels: Array | None, name: str) -> Any:
     values = np.atleast_1d(np.asarray(column))
     missing = pd.isna(values)
     if len(given := values[~missing]) and _is_text(given[:1]) != _is_text(labels):
-        fitted = "text" if _is_text(labels) else "not text"
-        if not (pd.Index(labels).get_indexer(given[:1]) >= 0).all():
+        fitted = " and ".join("text" if each else "not text" for each in _is_text(labels))
+        if not (pd.Index(labels, tupleize_cols=False).get_indexer(given[:1]) >= 0).all():
             raise DataError(
                 f"The fitted labels of {name!r} are {fitted}, such as {labels[0]!r}; got "
                 f"{given[0]!r}. Give the same type, or every group would count as a new one."
             )
-    codes = pd.Index(labels).get_indexer(values)
+    codes = pd.Index(labels, tupleize_cols=False).get_indexer(values)
     return np.where(missing, np.nan, np.where(codes < 0, _UNSEEN, codes))
 
 
-def _is_text(values: Iterable[object]) -> bool:
-    return isinstance(next(iter(values)), str)
+def _is_text(values: Iterable[object]) -> list[bool]:
+    """Tell whether the first label is text or, if its groups are nested, each part of it."""
+    first = next(iter(values))
+    return [isinstance(part, str) for part in (first if isinstance(first, tuple) else [first])]
 
 
 @dataclass(frozen=True)
@@ -305,9 +308,34 @@ def _first_curve_as_index(
     return None, spline, effects
 
 
-def read_rows(table: Any, features: Features, fitted: Fit) -> Predictors:
-    """Read a table to predict for."""
-    u, x, z, further = features.split(features.read(table, fitted.data.labels))
+def unread_columns(features: Features, fitted: Fit, excluded: Names) -> dict[str, float]:
+    """Name the table's columns that only the excluded effects read, and give a typical value."""
+    data, effects = fitted.data, fitted.effects
+    needed = {*data.z_names, *columns_read(list(effects.without(excluded).values()))}
+    columns = data.columns | dict(zip(data.further_names, data.further.T, strict=True))
+    return {
+        name: float(np.quantile(columns[own], 0.5, method="lower"))
+        for name, own in zip(features.names, data_names(features, data), strict=True)
+        if excluded and own not in needed
+    }
+
+
+def read_rows(table: Any, features: Features, fitted: Fit, unread: dict[str, float]) -> Predictors:
+    """Read a table to predict for. A frame may lack the ``unread`` columns."""
+    if not unread:
+        columns = features.read(table, fitted.data.labels)
+    else:
+        names = features.names
+        if features.named and hasattr(table, "columns"):
+            names = tuple(name for name in names if name not in unread)
+        given = replace(features, names=names).read(table, fitted.data.labels)
+        found = dict(zip(names, given.values.T, strict=True))
+        found |= {name: np.full(len(table), value) for name, value in unread.items()}
+        dated = set(compress(names, given.dates)) - set(unread)
+        values = np.column_stack([found[name] for name in features.names])
+        dates = tuple(name in dated for name in features.names)
+        columns = replace(given, values=values, names=features.names, dates=dates)
+    u, x, z, further = features.split(columns)
     refuse_dates(x)
     refuse_dates(z)
     inside = fitted.read_index(u) if u.names else np.zeros(len(z.values))
@@ -328,9 +356,12 @@ def read_responses(y: Any, count: int) -> Array:
 
 
 def read_effect_values(
-    name: str, new: Any, fitted: Fit, encoder: "Encoder | None"
+    name: str, new: Any, fitted: Fit, encoder: "Encoder | None", clips: bool
 ) -> tuple[list[Array], pd.Index | None]:
-    """Read one effect's columns from a table. Give labels for the rows too."""
+    """Read one effect's columns from a table. Give labels for the rows too.
+
+    Unless it ``clips``, an index value stays outside the fitted range, where a slope differs.
+    """
     effects, data = fitted.effects, fitted.data
     names = tuple(map(str, effects[name].columns))
     of_index = name in effects.index_curves
@@ -350,7 +381,8 @@ def read_effect_values(
     if len({len(column.values) for column in columns}) > 1:
         raise DataError(f"The columns {listing(names)} differ in length; make them agree.")
     if of_index:
-        values = [fitted.read_index(columns[0])]
+        warns = effects[name].beyond is not None
+        values = [data.read_index(columns[0], effects.period, warns, clips and warns)]
     else:
         named = [
             replace(column, names=(each,)) for each, column in zip(names, columns, strict=True)

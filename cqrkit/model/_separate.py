@@ -12,7 +12,7 @@ from ..selection._path import Path
 from ..support._columns import Predictors
 from ..support._records import to_plain
 from ..support._stats import Array
-from ._fit import Fit, Leverage, Origin, State
+from ._fit import Fit, Leverage, Names, Origin, State
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,8 +110,23 @@ class Stack(Fit):
     def group_sd(self) -> dict[str, float]:
         return {n: float(self.mean(lambda fit, n=n: fit.group_sd[n])) for n in self.effects.random}  # type: ignore[misc]
 
-    def new_group_halfwidth(self, rows: Predictors, taus: Array) -> Array:
-        return self.mean(lambda fit: fit.new_group_halfwidth(rows, taus))
+    @property
+    def group_correlation(self) -> Array:
+        return self.mean(lambda fit: fit.group_correlation)
+
+    def new_group_halfwidth(self, rows: Predictors, taus: Array, excluded: Names) -> Array:
+        return self.mean(lambda fit: fit.new_group_halfwidth(rows, taus, excluded))
+
+    def variances(self, rows: Predictors, excluded: Names) -> Array:
+        return self.middle.variances(rows, excluded)
+
+    @property
+    def score_variance(self) -> float:
+        return self.middle.score_variance
+
+    @property
+    def residual_scale(self) -> float:
+        return self.middle.residual_scale
 
     @property
     def leverage(self) -> Leverage:

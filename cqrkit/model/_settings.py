@@ -73,6 +73,7 @@ class Settings:
     slopes: str = "common"
     bounds: tuple[float, float] = (-np.inf, np.inf)  # of the response
     holds_out_clusters: bool = False  # for predicted quantiles; models of release 0.2.0 did not
+    widens_intervals: bool = False  # by the fit's variance; models of release 0.3.0 did not
     is_joint: bool = False  # whether the penalty asks for variables that only that problem has
 
     @property
@@ -154,6 +155,7 @@ def read_settings(arguments: dict[str, Any], data: Data) -> Settings:
         fold_seed=fixed_seed(arguments["random_state"]),
         slopes=read_slopes(arguments["slopes"], loss),
         bounds=_read_bounds(arguments["bounds"], data),
+        widens_intervals=True,
         holds_out_clusters=not data.labels,  # a random effect is predicted from its own group
     )
     penalty, on_curves = settings.penalty, settings.curve_penalty

@@ -1,20 +1,23 @@
 """What is read off a fit: an effect, its derivative, a group's curve, or a column's importance."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from ..atoms._traits import level_place
-from ..effects._design import INTERCEPT
+from ..effects._design import INTERCEPT, columns_of
 from ..effects._list import columns_read, same_name
 from ..effects.curve import Curve
 from ..errors import ParameterError
 from ..stages._refusals import refuse
-from ..support._arguments import listing, whole_number
+from ..support._arguments import as_several, listing, whole_number
+from ..support._columns import Predictors
 from ..support._stats import Array, mean_sd
-from ._fit import Fit
+from ._fit import Fit, Names
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,41 @@ def read_target(fitted: Fit, given: object, derivative: Any, group: Any, versus:
         target = replace(target, weights=curves, linear=None, derivative=order, averaged={})
     refuse({"kernel": not fitted.settings.is_additive, "derivative or group": not target.is_plain})
     return target
+
+
+def read_excluded(fitted: Fit, given: object) -> list[str]:
+    """Check the argument ``exclude``. One name may stand for several effects, as in a formula."""
+    effects, found = fitted.effects, []
+    several = {name: own for name, (_, own) in effects_by_factor(fitted).items()}
+    for each in [] if given is None else as_several(given):
+        names = next((own for name, own in several.items() if same_name(name, each)), None)
+        if nested := isinstance(each, str) and re.fullmatch(r"(re\()([^,]*/[^,]*)(.*\))", each):
+            parts = accumulate(nested[2].split("/"), "{}:{}".format)
+            names = [effects.find(nested[1] + part + nested[3]) or "" for part in parts]
+        names = [name] if (name := effects.find(each)) else names
+        if not (names and all(names)):
+            raise ParameterError(
+                f"exclude names {each!r}, which is not an effect; this model has "
+                f"{listing([*effects, *several]) or 'none'}. To leave out a linear column, set it "
+                "to 0."
+            )
+        found += names
+    return list(dict.fromkeys(found))
+
+
+def excluded_part(fitted: Fit, rows: Predictors, excluded: Names) -> Array:
+    """What some effects add to the prediction at some rows. The intercept stays in it."""
+
+    def added(name: str, rows: Predictors) -> Array:
+        values, by = columns_of(fitted.effects[name], fitted.data, rows)
+        return fitted.value(name, values) * (1.0 if by is None else by)
+
+    total = np.zeros(len(rows.u))
+    for name in excluded if len(total) else ():
+        total += added(name, rows)
+        if fitted.parts[0].holds_intercept(name):
+            total -= np.average(added(name, fitted.data.predictors()), weights=fitted.data.counts)
+    return total
 
 
 def effects_by_factor(fitted: Fit) -> dict[str, tuple[str, list[str]]]:

@@ -179,8 +179,9 @@ def _groups(ax: Axes, fitted: Fit, name: str, options: tuple[float, bool] | None
     column = str(effect.columns[0])
     ax.set(xlabel=f"{label(column)}, ranked", ylabel=label(effect.name))
     if len(codes) <= _MOST_NAMED:
-        names = map(label, fitted.data.as_given(column, codes[shown]))
-        ax.set_xticks(1 + ranks, list(names), rotation=90, fontsize="x-small")
+        given = fitted.data.as_given(column, codes[shown])
+        names = [":".join(map(label, g)) if isinstance(g, tuple) else label(g) for g in given]
+        ax.set_xticks(1 + ranks, names, rotation=90, fontsize="x-small")
 
 
 def _points(ax: Axes, fitted: Fit, name: str) -> None:

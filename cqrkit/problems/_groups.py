@@ -1,7 +1,8 @@
 """The normal equations of a design beside random effects.
 
-The groups' coefficients are very many, but their columns are sparse and each has a ridge penalty.
-So they are eliminated, which leaves a small dense problem for all the other coefficients.
+The groups' coefficients are very many, but their columns are sparse and their penalty joins
+only the effects of one group. So they are eliminated, which leaves a small dense problem for all
+the other coefficients.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +13,7 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
 
 from ..errors import DataError
 from ..support._algebra import consecutive, with_ridge
@@ -24,7 +26,7 @@ _ENTRIES_AT_ONCE = 1 << 20  # of a dense matrix that is made only for a moment
 
 @dataclass(frozen=True)
 class Groups:
-    """The columns ``Z`` of some random effects, and the penalty ``Σ_j λ_j ‖b_j‖² / 2``.
+    """The columns ``Z`` of some random effects, and the penalty ``b'Λb / 2``.
 
     Attributes
     ----------
@@ -32,15 +34,15 @@ class Groups:
         Within each effect, a row has only one entry.
     sizes : tuple of int
         Each effect's number of groups.
-    ridges : ndarray
-        Each effect's ``λ``.
+    precision : ndarray of shape (effects, effects)
+        The part of ``Λ`` for one group. It is 0 between effects of different groupings.
     copies : ndarray or float
-        How many times each group counts. The bootstrap draws that.
+        How many times each group counts: less for an outlying one, or as the bootstrap draws it.
     """
 
     matrix: sparse.csr_array
     sizes: tuple[int, ...]
-    ridges: Array
+    precision: Array
     copies: Array | float = 1.0
 
     def alone(self, counts: Array) -> Array:
@@ -53,9 +55,27 @@ class Groups:
         return np.array([values[place].sum(axis=0) for place in consecutive(self.sizes)])
 
     @cached_property
-    def penalty(self) -> Array:
-        """The diagonal of ``Λ``."""
-        return np.repeat(self.ridges, self.sizes) * self.copies
+    def penalty(self) -> sparse.csr_array:
+        """``Λ``."""
+        return for_each_group(self.precision, self.sizes, self.copies)
+
+    def penalty_power(self, power: float) -> sparse.csr_array:
+        """A power of ``Λ``, such as its symmetric root."""
+        values, vectors = np.linalg.eigh(self.precision)
+        own = (vectors * values**power) @ vectors.T * np.equal.outer(self.sizes, self.sizes)
+        return for_each_group(own, self.sizes, self.copies**power)
+
+
+def for_each_group(
+    matrix: Array, sizes: Sequence[int], factors: Array | float = 1.0
+) -> sparse.csr_array:
+    """Repeat a matrix over the effects for every group, times that group's factor."""
+    places = [np.arange(own.start, own.stop) for own in consecutive(sizes)]
+    first, second = matrix.nonzero()
+    rows, columns = (np.concatenate([places[j] for j in side]) for side in (first, second))
+    roots = np.broadcast_to(np.sqrt(factors), sum(sizes))
+    values = np.repeat(matrix[first, second], np.take(sizes, first)) * roots[rows] * roots[columns]
+    return sparse.csr_array((values, (rows, columns)), (len(roots), len(roots)))
 
 
 class NormalEquations:
@@ -83,15 +103,15 @@ class NormalEquations:
         self.groups = groups
         self.shifts, self.gram = self._mixed, self._dense
         if groups is not None:
-            self._block = self._of_groups + sparse.diags_array(groups.penalty, format="csr")
+            self._block = self._of_groups + groups.penalty
             self._inverse = _GroupInverse(self._block, groups.sizes)
             self.shifts = self._inverse @ self._mixed
             self.gram = self._dense - self._mixed.T @ self.shifts
 
-    def with_ridges(self, ridges: Array) -> Self:
-        """The same equations, with another penalty for each random effect."""
+    def with_precision(self, precision: Array) -> Self:
+        """The same equations, with another penalty on the groups."""
         changed = copy(self)
-        changed._eliminate(self.groups and replace(self.groups, ridges=ridges))
+        changed._eliminate(self.groups and replace(self.groups, precision=precision))
         return changed
 
     def diagonal(self) -> Array:
@@ -115,28 +135,40 @@ class NormalEquations:
         dense = solve_dense(self.gram, first - self.shifts.T @ last)
         return np.concatenate([dense, self._inverse @ last - self.shifts @ dense])
 
-    def group_variances(self, inverse: Array, readout: Any = None) -> Array:
-        """The posterior variance of each group's coefficient, or of each row of a sparse readout.
+    def group_covariances(self, inverse: Array | None, left: Any, right: Any) -> Array:
+        """The posterior covariance of each row of one sparse readout of the groups with another's.
 
-        ``inverse`` is that of `gram` plus its penalty. The errors have variance 1.
+        ``inverse`` is that of `gram` plus its penalty, or None if the other coefficients are known.
+        The errors have variance 1.
         """
+        found = self._inverse.forms(left, right)
+        for run in _runs(len(found), len(self.gram)) if inverse is not None else ():
+            carried = left[run] @ self.shifts @ inverse
+            found[run] += np.einsum("ij,ij->i", carried, right[run] @ self.shifts)
+        return found
+
+    def variances(self, inverse: Array, design: BlockMatrix, of_groups: Any) -> Array:
+        """The posterior variance of the fit at any rows of ``D`` and, unless None, of ``Z``."""
+        if of_groups is None:
+            return design.quadratic_forms(inverse)
+        reduced = _less_shifts(design, of_groups, self.shifts)
+        return reduced.quadratic_forms(inverse) + self._inverse.forms(of_groups, of_groups)
+
+    def group_edf(self, inverse: Array | None) -> Array:
+        """Each group's degrees of freedom: the share of its effect that its rows determine."""
         if self.groups is None:
             return np.empty(0)
-        if readout is None:
-            own, shifts = self._inverse.diagonal(), self.shifts
-        else:
-            own, shifts = self._inverse.quadratic_forms(readout), readout @ self.shifts
-        return own + np.einsum("ij,ij->i", shifts @ inverse, shifts)
-
-    def group_edf(self, inverse: Array) -> Array:
-        """Each group's degrees of freedom: the share of its effect that its rows determine."""
-        penalty = self.groups.penalty if self.groups else 0.0
-        return np.maximum(1 - penalty * self.group_variances(inverse), 0)
+        every = sparse.eye_array(len(self.shifts), format="csr")
+        return 1 - self.group_covariances(inverse, self.groups.penalty, every)
 
     @property
     def group_influence(self) -> Array:
-        """``λ E``: each group's true effect moves the moments of the others by its row of this."""
-        return self.shifts * (self.groups.penalty[:, None] if self.groups else 1.0)
+        """``Λ E``: each group's true effect moves the moments of the others by its row of this."""
+        return self.groups.penalty @ self.shifts if self.groups else self.shifts
+
+    def log_determinant(self, penalty: Array) -> float:
+        """That of the whole matrix, with a penalty on the coefficients but the groups'."""
+        return self._inverse.log_determinant + np.linalg.slogdet(with_ridge(self.gram + penalty))[1]
 
 
 class LeastSquares(NormalEquations):
@@ -179,21 +211,26 @@ class LeastSquares(NormalEquations):
 
     def leverages(self, inverse: Array) -> Array:
         """What one unit of a row's weight adds to its own fit."""
-        own = self._inverse.quadratic_forms(self.groups.matrix) if self.groups else 0.0
-        return self.rows().quadratic_forms(inverse) + own
+        return self.variances(inverse, self.design, self.groups and self.groups.matrix)
+
+    def without_design(self) -> NormalEquations:
+        """The equations alone, which take little memory."""
+        return NormalEquations(self._dense, self.groups, self._mixed, self._of_groups)
 
     def rows(self, eliminated: bool = True) -> BlockMatrix:
         """``D − ZE``, whose products with the errors move the moments; or ``D`` in its blocks."""
         if self.groups is None:
             return self.design
-        design, groups, columns = self.design, self.groups.matrix, np.arange(len(self.gram))
+        return _less_shifts(self.design, self.groups.matrix, self.shifts * eliminated)
 
-        def blocks() -> Iterator[Block]:
-            for run in _runs(*design.shape):
-                own = design.contracted(design.sparse_basis[run].toarray().T).T
-                yield Block(run, columns, own - groups[run] @ self.shifts if eliminated else own)
 
-        return BlockMatrix(Lazy(blocks), design.shape)
+def _less_shifts(design: BlockMatrix, of_groups: Any, shifts: Array) -> BlockMatrix:
+    def blocks() -> Iterator[Block]:
+        for run in _runs(*design.shape):
+            own = design.contracted(design.sparse_basis[run].toarray().T).T
+            yield Block(run, np.arange(design.shape[1]), own - of_groups[run] @ shifts)
+
+    return BlockMatrix(Lazy(blocks), design.shape)
 
 
 class _GroupInverse:
@@ -201,7 +238,8 @@ class _GroupInverse:
 
     An effect's own block is diagonal, so the largest is eliminated at once. If the next effect is
     on the same groups, or on groups that contain those, its block is still diagonal, and so on.
-    Only effects on crossed groups are left for one dense inverse.
+    Only effects on crossed groups are left for one dense inverse. ``log_determinant`` is that of
+    the matrix itself.
     """
 
     def __init__(self, matrix: Any, sizes: Sequence[int]) -> None:
@@ -216,14 +254,18 @@ class _GroupInverse:
                     f"besides the largest one's, over the limit of {MAX_COEFFICIENTS[0]:,}; drop "
                     "one of them."
                 )
-            self._dense = np.linalg.inv(matrix.toarray())
+            factor = cho_factor(matrix.toarray())
+            self._dense = cho_solve(factor, np.eye(len(first)))
+            self.log_determinant = 2 * np.log(factor[0].diagonal()).sum()
             return
         self._diagonal = 1 / own.diagonal()
+        self.log_determinant = -np.log(self._diagonal).sum()
         if not first.all():
             mixed = matrix[first][:, ~first]
             self._shifts = sparse.diags_array(self._diagonal) @ mixed
             rest = matrix[~first][:, ~first] - mixed.T @ self._shifts
             self._rest = _GroupInverse(rest.tocsr(), np.delete(sizes, largest).tolist())
+            self.log_determinant += self._rest.log_determinant
 
     def __matmul__(self, vectors: Array) -> Array:
         if self._dense is not None:
@@ -235,19 +277,19 @@ class _GroupInverse:
             product[first] -= self._shifts @ product[~first]
         return product
 
-    def quadratic_forms(self, rows: Any) -> Array:
-        """``z' M⁻¹ z`` for each row ``z`` of a sparse matrix."""
+    def forms(self, left: Any, right: Any) -> Array:
+        """``a' M⁻¹ b`` for each row ``a`` of one sparse matrix, and that row ``b`` of another."""
         if self._dense is not None:
-            parts = (rows[run] for run in _runs(*rows.shape))
-            return np.concatenate([(part * (part @ self._dense)).sum(axis=1) for part in parts])
+            runs = _runs(*left.shape)
+            return np.concatenate([(left[r] * (right[r] @ self._dense)).sum(axis=1) for r in runs])
         if self._rest is None:
-            return rows.power(2) @ self._diagonal
-        own, rest = rows[:, self._is_first], rows[:, ~self._is_first]
-        return own.power(2) @ self._diagonal + self._rest.quadratic_forms(rest - own @ self._shifts)
-
-    def diagonal(self) -> Array:
-        """The inverse's diagonal."""
-        return self.quadratic_forms(sparse.eye_array(len(self._is_first), format="csr"))
+            return (left * right) @ self._diagonal
+        own = [each[:, self._is_first] for each in (left, right)]
+        rest = [
+            a[:, ~self._is_first] - b @ self._shifts
+            for a, b in zip((left, right), own, strict=True)
+        ]
+        return (own[0] * own[1]) @ self._diagonal + self._rest.forms(*rest)
 
 
 def _runs(rows: int, width: int) -> Iterator[slice]:

@@ -23,7 +23,7 @@ class RidgeRegression(Regression):
     level, and any groups' ``b``. With common slopes the only function is 1.
 
     ``penalty`` and ``penalty_constraints`` are also given as numbers, for the unknowns ``θ`` but
-    the groups'. The penalty is ``‖root @ (θ − centre)‖² / 2`` plus the groups' ridges. The
+    the groups'. The penalty is ``‖root @ (θ − centre)‖² / 2`` plus the groups' own. The
     constraints are ``A θ ≥ bounds``, for the pair in ``limits``.
     """
 

@@ -91,9 +91,15 @@ def summarise(
         "intercept": None if data.has_index else fitted.index_curves(np.zeros(1))[0, 0],
         "intercepts": None if data.has_index else fitted.intercepts(np.zeros(1))[0],
         "curves": _curves(fitted),
+        "group_cov": {
+            column: {"effects": names, "covariance": matrix}
+            for column, (names, matrix) in fitted.group_covariances.items()
+        },
+        "residual_scale": fitted.residual_scale if fitted.effects.random else None,
         "notes": _selection_notes(fitted)
         + _penalty_notes(fitted)
         + notes
+        + _effect_notes(fitted)
         + _baseline_notes(fitted)
         + _range(fitted),
         "warnings": fitted.origin.warnings,
@@ -237,6 +243,31 @@ def _selection_notes(fitted: Fit) -> list[str]:
         f"BIC can drop real effects of moderate size. {other} would also keep "
         f"{listing(selection.missed)}.",
     ]
+
+
+def _effect_notes(fitted: Fit) -> list[str]:
+    """Name the effects whose basis seems too small, and the groups that are outliers."""
+    part = fitted.parts[len(fitted.parts) // 2]
+    if not isinstance(part, AdditiveFit):
+        return []
+    smoothness, design, notes = part.solution.smoothness, part.solution.design, []
+    if coarse := [name for name in smoothness.too_coarse if name not in fitted.structure]:
+        notes.append(
+            f"The data seem to have finer detail than {listing(coarse)} can follow, so the bands "
+            "may be too narrow. Give more pieces, or a larger basis for an effect of your own."
+        )
+    weights = np.broadcast_to(smoothness.group_copies, design.n_groups)
+    for column, (first, *_) in design.groupings.items():
+        name = list(design.group_places)[first]
+        (codes,) = fitted.shown_points(name, 0)
+        if (is_far := weights[design.group_places[name]] < 1).any():
+            notes.append(
+                f"These groups of {column!r} lie far from all the others: "
+                f"{listing(fitted.data.as_given(column, codes[is_far]).tolist())}. Each keeps its "
+                "own effect, but is left out of the standard deviation and of what is predicted "
+                "for a new group. Check their rows."
+            )
+    return notes
 
 
 def _baseline_notes(fitted: Fit) -> list[str]:

@@ -177,13 +177,31 @@ def _tables(record: Record) -> list[_Table]:
     keys += ["bandwidth"] if record["bandwidth_rule"] == "per-curve" else []
     keys += ["df"] if record.get("spline") else []
     curves = [["Curves", *keys]]
-    random = [["Random effects", "groups", "std. deviation", "df"]]
+    for row in record["curves"]:
+        if not (row["dropped"] or row.get("groups")):
+            curves.append([row["name"], *(_figure(row[key]) for key in keys)])
+    return [
+        table for table in (linear, _by_level(record), curves, _random(record)) if len(table) > 1
+    ]
+
+
+def _random(record: Record) -> _Table:
+    """Give each random effect's size, and its correlation with the earlier ones of its groups."""
+    correlations = {}
+    for own in record.get("group_cov", {}).values():
+        sd = np.sqrt(np.diag(own["covariance"]))
+        for j, name in enumerate(own["effects"]):
+            correlations[name] = " ".join(
+                f"{r:.2f}" for r in (own["covariance"][j] / sd / sd[j])[:j]
+            )
+    table = [["Random effects", "groups", "std. deviation", "df", "correlation"]]
     for row in record["curves"]:
         if count := row.get("groups"):
-            random.append([row["name"], f"{count:,}", _figure(row["group_sd"]), _figure(row["df"])])
-        elif not row["dropped"]:
-            curves.append([row["name"], *(_figure(row[key]) for key in keys)])
-    return [table for table in (linear, _by_level(record), curves, random) if len(table) > 1]
+            figures = f"{count:,}", _figure(row["group_sd"]), _figure(row["df"])
+            table.append([row["name"], *figures, correlations.get(row["name"], "")])
+    if scale := record.get("residual_scale"):
+        table.append(["Residual scale", "", _figure(scale), "", ""])
+    return table if any(correlations.values()) else [row[:-1] for row in table]
 
 
 def _by_level(record: Record) -> _Table:
@@ -229,7 +247,7 @@ def _aligned(table: _Table) -> str:
     lines = []
     for name, *cells in rows:
         figures = [cell.rjust(width + 3) for cell, width in zip(cells, widths[1:], strict=True)]
-        lines.append(name + " " * (widths[0] - _columns_taken(name)) + "".join(figures))
+        lines.append(name + " " * (widths[0] - _columns_taken(name)) + "".join(figures).rstrip())
     return "\n".join([lines[0], "-" * len(lines[0]), *lines[1:]])
 
 

@@ -170,7 +170,7 @@ class _PenalisedLoss(LevelLoss):
         gradient, size = super().gradient(theta)
         gradient[:dense] += problem.root.T @ (problem.root @ (theta[:dense] - problem.centre))
         if problem.groups:
-            gradient[dense:] += problem.groups.penalty * theta[dense:]
+            gradient[dense:] += problem.groups.penalty @ theta[dense:]
         return gradient, size
 
     def hessian(self, theta: Array, damping: float) -> tuple[Any, float]:

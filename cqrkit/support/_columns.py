@@ -50,6 +50,10 @@ class Predictors(NamedTuple):
     z: Array
     further: Array
 
+    def keeping(self, columns: Array) -> "Predictors":
+        """The same rows with only some of the linear columns."""
+        return Predictors(self.u, self.x, self.z[:, columns], self.further)
+
 
 def count_columns(table: Any) -> int:
     """Count a table's columns without reading it, so that an oversize one is refused at once."""
