@@ -38,7 +38,7 @@ def new_rows(X):
     return new[inside], y[inside]
 
 
-@pytest.mark.filterwarnings("ignore:8 of 19980 values of 'z' lie well outside")
+@pytest.mark.filterwarnings(r"ignore:\d\d? of 19980 .* lie well outside")
 @pytest.mark.parametrize("kind", SMOOTHERS)
 def test_intervals_cover_in_every_group(kind):
     X, y = sample(1000)

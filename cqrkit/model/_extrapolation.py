@@ -117,20 +117,27 @@ def warn_if_spread_is_held(fitted: Fit, spread: Spread | None, rows: Predictors)
         if spread and position in spread.sources and not splines.periodic:
             is_column = position < len(names)
             values = spread_columns(rows, rows.u if is_column else fitted.centre(rows))[position]
-            name = names[position] if is_column else "the fitted value"
+            name = names[position] if is_column else None
             outcome = "the spread is held at its edge value there, so intervals may be too narrow"
             _warn_beyond(fitted, name, values, splines.breaks[[0, -1]], "the fitted range", outcome)
 
 
 def _warn_beyond(
-    fitted: Fit, name: str, values: Array, ends: tuple[float, float], where: str, outcome: str
+    fitted: Fit,
+    name: str | None,
+    values: Array,
+    ends: tuple[float, float],
+    where: str,
+    outcome: str,
 ) -> None:
+    """Warn of a column's values beyond some ends. Without a name they are predictions."""
     distances = np.abs(values - np.clip(values, *ends))
     if count := np.count_nonzero(distances > _MARGIN * (ends[1] - ends[0])):
-        low, high = (show_value(end, fitted.data.is_date(name)) for end in ends)
+        low, high = (show_value(end, fitted.data.is_date(name or "")) for end in ends)
+        what = f"values of {name!r}" if name else "predictions"
         warn(
             ExtrapolationWarning(
-                f"{count} of {len(values)} values of {name!r} lie well outside {where}, {low} to "
-                f"{high}; {outcome}."
+                f"{count} of {len(values)} {what} lie well outside {where}, {low} to {high}; "
+                f"{outcome}."
             )
         )
