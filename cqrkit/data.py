@@ -95,6 +95,7 @@ class Data:
     fixed: Array | None = None
     frame: Any = None  # the user's table, row for row, if a constraint or a penalty asks for it
     jitter: Array | None = None  # the noise that was added to y
+    taken: Array | None = None  # a mask of the rows that a formula took from its frame
     # For each column of a random effect's groups, the labels that its codes count. They are None
     # for numbers and dates, which serve as they are.
     labels: Mapping[str, Array | None] = MappingProxyType({})
@@ -301,6 +302,21 @@ class Data:
     def given_rows(self) -> Array:
         """The place of each row that was given with a positive weight, in the user's order."""
         return self.held_at[self.held_at >= 0]
+
+    def in_users_order(self, values: Array, fill: float = np.nan) -> Array:
+        """Carry values from the rows as held to the user's, and fill in those left out."""
+        places = self.held_at
+        if self.taken is not None:
+            places = np.full(len(self.taken), -1)
+            places[self.taken] = self.held_at
+        given = values[places]
+        given[places < 0] = fill
+        return given
+
+    @property
+    def positions(self) -> Array:
+        """The position in the user's table of each row that these data were given."""
+        return np.arange(len(self.held_at)) if self.taken is None else np.flatnonzero(self.taken)
 
     @property
     def has_effects(self) -> bool:

@@ -43,6 +43,7 @@ from .model._roles import (
     unread_columns,
 )
 from .model._settings import read_settings, read_spread
+from .model._stage_results import StageResult, stage_results
 from .model._state import Pickled, Result
 from .model._targets import excluded_part, importances, read_excluded, read_target
 from .report._record import summarise
@@ -195,6 +196,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         integer variables there are none.
     n_dropped_ : int
         The rows that `cqrkit.fit` left out for missing values.
+    stages_ : dict
+        The result of each stage: ``"pilot"``, ``"refit"``, ``"select"`` and ``"curves"``, or
+        ``"joint"`` where one problem holds the whole model. Each has its stage as ``.stage``. With
+        separate slopes the keys are such as ``"refit at 0.25"``.
     solvers_ : dict
         The solver that served each stage.
     warnings_ : list of str
@@ -325,8 +330,9 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         sample_weight: Table | None,
         clusters: Table | None,
         frame: Callable[[], Table],
+        taken: Array | None = None,
     ) -> Self:
-        """Do `fit`. ``frame`` gives the user's own table, from which a formula may have made X."""
+        """Do `fit`. A formula may have made X from the rows ``taken`` of the user's ``frame``."""
         if self._made_columns and tuple(getattr(X, "columns", ())) != self._made_columns:
             raise ParameterError(
                 "This model came from a formula, which fit does not apply: it takes only the "
@@ -341,6 +347,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
                 arguments["spread"], features.names, data_names(features, data)
             )
             settings = read_settings(arguments, data)
+            data.taken = taken
             if settings.asks_for_frame:
                 data = data.changed(frame=deepcopy(frame()))
             if settings.jitter:
@@ -362,7 +369,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         frame: Callable[[], Table],
     ) -> Self:
         """Fit the columns that a formula made. It serves `cqrkit.fit`, and is not in the API."""
-        self._fit(encoded.X, encoded.y, weights, clusters, frame)
+        self._fit(encoded.X, encoded.y, weights, clusters, frame, origin.rows)
         origin = replace(origin, warnings=origin.warnings + self.warnings_)
         self._keep(self._fitted.with_origin(origin), self._features, encoded.encoder)
         self._made_columns = tuple(encoded.X.columns)
@@ -440,6 +447,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         return self.fitted_result().duals
 
     @DefaultProperty
+    def stages_(self) -> dict[str, StageResult]:
+        """The result of each stage, in the order in which they ran."""
+        return dict(stage_results(self.fitted_result()))
+
+    @DefaultProperty
     def level_coef_(self) -> Array:
         """``β`` at each level of the loss, as (levels, linear columns)."""
         return self.fitted_result().level_betas.copy()
@@ -474,13 +486,13 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     def fitted_(self) -> Array:
         """The prediction for each row that was given, in their order; NaN if it was left out."""
         fitted = self.fitted_result()
-        return fitted.in_users_order(fitted.within_bounds(fitted.row_centres))
+        return fitted.data.in_users_order(fitted.within_bounds(fitted.row_centres))
 
     @DefaultProperty
     def residuals_(self) -> Array:
         """The response less ``fitted_``."""
         fitted = self.fitted_result()
-        return fitted.in_users_order(
+        return fitted.data.in_users_order(
             fitted.data.observed - fitted.within_bounds(fitted.row_centres)
         )
 

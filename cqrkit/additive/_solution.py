@@ -19,6 +19,7 @@ from ..solvers._solver import SolveStats
 from ..support._columns import Predictors, read_vector
 from ..support._runtime import warn
 from ..support._stats import Array
+from ..support._subclasses import Documented
 from ..support._types import IndexValues, Table
 from ._layout import level_shares
 from ._rows import Point
@@ -28,7 +29,7 @@ _LONG_RUN = 0.15  # of the rows
 _UNLIKELY = 1e-3  # the chance that a multiplier which is unrelated to its column has such a run
 
 
-class Solution:
+class Solution(Documented):
     """The solution of a `JointProblem`, in the user's units.
 
     With slopes by level, an effect is the mean of the levels' own, with the weights ``shares``.

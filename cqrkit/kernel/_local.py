@@ -127,10 +127,15 @@ class LocalPolynomial:
         user.need_intercepts(loss.used_levels)
         return user
 
+    def weights_at(self, point: float, data: Data) -> tuple[Array, Array]:
+        """Give each row's kernel weight after any widening, and the columns that are dropped."""
+        width, dropped = settle_window(self.windows(data), point, self.bandwidth)
+        return self.kernel.weight((data.u - point) / width), dropped
+
     def problem_at(self, point: float, data: Data, loss: Loss, user: UserTerms) -> Regression:
         """Give one window's problem, after any widening, in the user's units."""
-        width, dropped = settle_window(self.windows(data), point, self.bandwidth)
-        weights = data.weights * self.kernel.weight((data.u - point) / width)
+        weights, dropped = self.weights_at(point, data)
+        weights = data.weights * weights
         rows = weights > 0
         columns = np.vstack([data.x[rows].T, data.z[rows].T])
         design = local_design(data.u[rows] - point, columns, len(data.x_names), self.degree)

@@ -14,6 +14,7 @@ from ..problems._user_terms import UserTerms
 from ..solvers._solver import SolveStats
 from ..support._arguments import listing
 from ..support._stats import Array, interpolate, thin
+from ..support._subclasses import Documented
 from ..support._types import IndexValues
 from ._influence import window_map
 from ._sweep import Sweep, Swept
@@ -51,7 +52,7 @@ def with_dropped(values: Array, kept: Array, fill: float = 0.0) -> Array:
     return out
 
 
-class WindowCurves:
+class WindowCurves(Documented):
     """The local fits at some points.
 
     With ``exact``, a further window is solved wherever a curve is asked for. Otherwise the points

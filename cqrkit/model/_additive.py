@@ -74,18 +74,17 @@ def fit_additive(
 
     # Common slopes are selected by the paper's stages, with the joint fit as their pilot. Those
     # cannot move the curves, so constraints on the rows must be met by the pilot first.
-    stages, rest, on_beta = Stages(), data, settings.beta_constraints
+    stages, on_beta = Stages(), settings.beta_constraints
     is_active = penalty is not None and bool(data.z_names or variables_of(penalty))
     if is_active and not (is_shrunk or settings.is_joint):
-        on_rows = as_list(on_beta) if settings.row_constraints else []
-        on_pilot = on_rows if settings.pilot_columns is None else None
-        pilot = _solve(_problem(screened(data, settings), settings, on_pilot), settings, start)
+        pilot = solve_joint(problem_of_pilot(data, settings), settings, start)
         stages = refit_and_select(data, settings, pilot)
-        rest, start = data.without_linear(stages.beta), None
-        on_beta = [_with_fixed_beta(each, data, stages.beta) for each in on_rows]
 
-    joint = _problem(rest, settings, on_beta)
-    solution, of_curves, of_columns = _solve(joint, settings, start), None, None
+    if stages.selection is None:
+        joint = joint_problem(data, settings, on_beta)
+    else:
+        joint, start = problem_of_curves(data, settings, stages.beta), None
+    solution, of_curves, of_columns = solve_joint(joint, settings, start), None, None
     folds = partial(data.draw_folds, generator(settings.random_state))
     if (on_curves := settings.curve_penalty) is not None:
         solution, of_curves, _ = select(joint, solution, on_curves, True, settings.choice, folds)
@@ -93,7 +92,7 @@ def fit_additive(
         kept = stages.beta != 0
         solution = solution.with_linear(data.with_linear(kept), stages.beta[None, kept])
     elif is_active:
-        joint = _problem(data, replace(settings, smoothness=solution.smoothness), on_beta)
+        joint = joint_problem(data, replace(settings, smoothness=solution.smoothness), on_beta)
         solution, own, of_columns = select(joint, solution, penalty, False, settings.choice, folds)
         if of_curves is not None and own is not None:
             own = replace(of_curves, structure=of_curves.structure | own.structure, edf=own.edf)
@@ -108,7 +107,7 @@ def fit_additive(
     )
 
 
-def _problem(data: Data, settings: Settings, on_beta: Constraints) -> JointProblem:
+def joint_problem(data: Data, settings: Settings, on_beta: Constraints) -> JointProblem:
     """The problem in which the estimator's constraints hold, with shrunk slopes at each level."""
     assert settings.smoothness is not None
     smoothness, is_common = settings.smoothness.on(data), settings.smoothness.functions is None
@@ -120,7 +119,22 @@ def _problem(data: Data, settings: Settings, on_beta: Constraints) -> JointProbl
     return JointProblem(data, settings.loss, smoothness, at_each_level=own, rounds_corners=rounds)
 
 
-def _solve(joint: JointProblem, settings: Settings, start: Point | None = None) -> Solution:
+def problem_of_pilot(data: Data, settings: Settings) -> JointProblem:
+    """The problem that comes before the refit and the selection."""
+    on_rows = settings.row_constraints and settings.pilot_columns is None
+    on_beta = settings.beta_constraints if on_rows else None
+    return joint_problem(screened(data, settings), settings, on_beta)
+
+
+def problem_of_curves(data: Data, settings: Settings, beta: Array) -> JointProblem:
+    """The problem that comes after them, for ``y − z'β``."""
+    on_rows = as_list(settings.beta_constraints) if settings.row_constraints else []
+    on_beta = [_with_fixed_beta(each, data, beta) for each in on_rows]
+    return joint_problem(data.without_linear(beta), settings, on_beta)
+
+
+def solve_joint(joint: JointProblem, settings: Settings, start: Point | None = None) -> Solution:
+    """Solve with the model's own solver."""
     stats = SolveStats()
     point = joint.solve(settings.choice, stats, start)
     return Solution(joint.data, settings.loss, settings.effects, joint.smoothness, point, stats)
@@ -279,7 +293,7 @@ class AdditiveFit(Fit):
         settings, functions = self.settings, as_list(self.settings.beta_constraints)
         if self.selection or self.is_by_level or not (functions or self.data.z_names):
             return super().duals
-        joint = _problem(
+        joint = joint_problem(
             self.data, replace(settings, smoothness=self.solution.smoothness), functions
         )
         return joint.duals(self.solution.point, len(functions))
@@ -316,7 +330,7 @@ class AdditiveFit(Fit):
         """Solve again from a solution, without any shape, constraint or cvxpy penalty."""
         plain = self.settings.plain()
         joint = JointProblem(solution.data, plain.loss, smoothness, is_free=True)
-        return _solve(joint, plain, joint.in_working_units(solution.point))
+        return solve_joint(joint, plain, joint.in_working_units(solution.point))
 
     @cached_property
     def for_intervals(self) -> "AdditiveFit":
@@ -545,5 +559,5 @@ def _refit(data: Data, settings: Settings, level: int | None, weights: Array) ->
         return fit
     if weaker.curve_constraints is None:
         weaker = weaker.plain()
-    curves = _solve(_problem(data.without_linear(fit.beta), weaker, None), weaker)
+    curves = solve_joint(joint_problem(data.without_linear(fit.beta), weaker, None), weaker)
     return replace(fit, solution=curves.with_linear(fit.solution.data, fit.solution.beta[None]))

@@ -393,16 +393,6 @@ class Fit(ABC):
         """Move predictions into the response's range."""
         return np.clip(values, *self.settings.bounds)
 
-    def in_users_order(self, values: Array) -> Array:
-        """Carry values from the rows of ``data`` to the user's. One that was left out gets NaN."""
-        held_at = self.data.held_at
-        given = np.where(held_at >= 0, values[held_at], np.nan)
-        if (taken := self.origin.rows) is None:
-            return given
-        every = np.full(len(taken), np.nan)
-        every[taken] = given
-        return every
-
     def sample(self) -> Sample:
         """Draw rows to tune on, with what this fit says of them."""
         loss, seed = self.settings.loss, self.settings.random_state

@@ -74,7 +74,7 @@ def fit_kernel(data: Data, settings: Settings) -> "KernelFit":
         return KernelFit(data=data, settings=settings, stages=stages, search=search)
 
     # The curves of equation (3.3), from y − z'β.
-    stage = _curve_stage(data, settings, stages.beta)
+    stage = curve_stage(data, settings, stages.beta)
     curves = stage.solve(settings.solver, settings.solver_options, settings.n_jobs)
     fit = KernelFit(data=data, settings=settings, stages=stages, curves=curves, search=search)
     if not (chooses and rule == "per-curve"):
@@ -122,7 +122,8 @@ def _local_stage(data: Data, settings: Settings, constraints: Constraints = None
     return stage.guarded(local.guarded)
 
 
-def _curve_stage(data: Data, settings: Settings, beta: Array) -> LocalStage | CurveSelectStage:
+def curve_stage(data: Data, settings: Settings, beta: Array) -> LocalStage | CurveSelectStage:
+    """The last stage, which fits the curves to ``y − z'β``."""
     stage = _local_stage(data.without_linear(beta), settings, settings.curve_constraints)
     stage.warn_if_grid_is_coarse()
     penalty = settings.curve_penalty
@@ -433,7 +434,7 @@ class KernelFit(Fit):
         pilot = state["pilot"]
         pilot = pilot and windows(pilot, _local_stage(screened(data, settings), settings))
         stages = Stages.from_state(state, data, settings, pilot)
-        stage: Any = state["curves"] and _curve_stage(data, settings, stages.beta)
+        stage: Any = state["curves"] and curve_stage(data, settings, stages.beta)
         curves: Any
         if (own := state["selected"]) is None:
             curves = stage and windows(state["curves"], stage)

@@ -84,7 +84,7 @@ class Stages:
 def refit_stage(data: Data, settings: Settings, pilot: Any) -> RefitStage:
     """The stage that follows the pilot."""
     if pilot is not None and settings.pilot_columns is not None:
-        pilot = _WidenedPilot(pilot, data, settings)
+        pilot = WidenedPilot(pilot, data, settings)
     constraints = settings.beta_constraints
     return RefitStage(data, pilot, settings.refit, loss=settings.loss, constraints=constraints)
 
@@ -168,20 +168,20 @@ def _screen(data: Data, settings: Settings) -> Array:
     return screen(data, settings.effects or Effects.of(data), penalised)
 
 
-class _WidenedPilot:
+class WidenedPilot:
     """A pilot that was fitted beside a few of the linear columns, as one for all of them."""
 
     def __init__(self, pilot: Any, data: Data, settings: Settings) -> None:
         self.data = data
         self.loss = pilot.loss
         self.curve_parameters = pilot.curve_parameters
-        self._pilot = pilot
-        self._columns: Any = settings.pilot_columns
+        self.pilot = pilot
+        self.columns: Any = settings.pilot_columns
         self._effects = settings.effects or Effects.of(data)
 
     def partial_residuals(self, data: Data, profile: bool) -> tuple[Array, Array]:
         """The pilot's own response and columns. The other columns lose their spline fits."""
-        response, own = self._pilot.partial_residuals(data.with_linear(self._columns), profile)
+        response, own = self.pilot.partial_residuals(data.with_linear(self.columns), profile)
         design = without_curves(data, self._effects, data.z) if profile else np.array(data.z)
-        design[:, self._columns] = own
+        design[:, self.columns] = own
         return response, design

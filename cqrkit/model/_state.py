@@ -131,6 +131,7 @@ def from_state(state: State) -> Fit:
 
 def _read_fit(state: State, origin: Origin) -> Fit:
     data, choices = Data.from_state(state["data"]), dict(state["choices"])
+    data.taken = origin.rows
     choices["kernel"] = from_plain(LocalPolynomial, choices["kernel"])
     choices["effects"] = Effects(*choices["effects"])
     choices["smoothness"] = from_plain(Smoothness, choices["smoothness"])

@@ -12,6 +12,7 @@ from ._levels import levels
 from ._overview import overview
 from ._quantiles import calibration, fan
 from ._residuals import residuals
+from ._teaching import penalties, window
 from ._tuning import bandwidth, path
 
 __all__ = [
@@ -24,8 +25,10 @@ __all__ = [
     "levels",
     "overview",
     "path",
+    "penalties",
     "performance_profile",
     "residuals",
     "solver_times",
     "solvers",
+    "window",
 ]

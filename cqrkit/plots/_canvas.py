@@ -15,9 +15,13 @@ from scipy.optimize import isotonic_regression
 from ..data import Data
 from ..errors import ParameterError
 from ..model._fit import Fit, Model
+from ..model._stage_results import StageResult, fit_of
 from ..support._arguments import instance, listing, printable
 from ..support._columns import as_dates
 from ..support._stats import Array, quantile
+
+Drawn: TypeAlias = Model | StageResult
+"""A fitted model, or the result of a stage."""
 
 Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
 """The axes to draw on, or None for a new figure."""
@@ -33,14 +37,16 @@ _DASHES = ("-", "--", "-.", (0, (1, 1)))
 _LONGEST = 32  # characters in a label
 
 
-def result(model: Model) -> Fit:
-    """Give the fit behind a model."""
-    if not isinstance(model, Model):
+def result(model: Drawn) -> Fit:
+    """Give the fit behind a model, or behind a stage's result."""
+    if isinstance(model, Model):
+        return model.fitted_result()
+    if not isinstance(model, StageResult):
         raise ParameterError(
-            "model must be a VaryingCoefficientRegressor, such as the result of cqrkit.fit; got "
-            f"{type(model).__name__}."
+            "model must be a VaryingCoefficientRegressor, such as the result of cqrkit.fit, or the "
+            f"result of a stage's solve(); got {type(model).__name__}."
         )
-    return model.fitted_result()
+    return fit_of(model)
 
 
 def panels(ax: Any, count: int, size: tuple[float, float] = (3.5, 2.9)) -> Array:

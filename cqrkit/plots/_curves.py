@@ -13,13 +13,13 @@ from ..effects.surface import Surface
 from ..errors import CqrkitWarning, DataError, ParameterError
 from ..inference._checks import far_from_zero
 from ..inference._curve_bands import effect_band, read_options
-from ..model._fit import Fit, Model
+from ..model._fit import Fit
 from ..model._targets import Target
 from ..support._arguments import as_several, positions
 from ..support._runtime import collect_warnings, warn
 from ..support._stats import Array, quantile, thin
 from ..support._types import Column
-from ._canvas import BLUE, GUIDE, Panels, column_axis, index_points, label, panels, result
+from ._canvas import BLUE, GUIDE, Drawn, Panels, column_axis, index_points, label, panels, result
 
 _POINTS = 120
 _MOST_MARKS = 400
@@ -34,7 +34,7 @@ _REMARK: dict[str, Any] = {"loc": "right", "fontsize": "small", "color": "dimgra
 
 
 def curves(
-    model: Model,
+    model: Drawn,
     ax: Panels = None,
     *,
     names: Column | Sequence[Column] | None = None,
@@ -48,7 +48,7 @@ def curves(
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
         Fitted, with an index or effects.
     ax : Axes or array of Axes, optional
         One for each effect.

@@ -12,7 +12,7 @@ from ..atoms._traits import is_check_loss
 from ..errors import CqrkitWarning, ParameterError
 from ..inference._intervals import conf_int, with_terms_expanded
 from ..model._automatic import common_fit, tune_and_fit
-from ..model._fit import Fit, Model, per_fit
+from ..model._fit import Fit, per_fit
 from ..support._arguments import as_several, positions
 from ..support._runtime import warn
 from ..support._stats import Array, thin
@@ -20,6 +20,7 @@ from ..support._types import Column
 from ._canvas import (
     BLUE,
     GUIDE,
+    Drawn,
     Panels,
     column_axis,
     label,
@@ -37,7 +38,7 @@ _COMMON = {**line_style(1), "linewidth": 1.3, "label": "common (CQR)", "zorder":
 
 
 def levels(
-    model: Model,
+    model: Drawn,
     ax: Panels = None,
     *,
     names: Column | Sequence[Column] | None = None,
@@ -50,7 +51,7 @@ def levels(
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
         Fitted with the check loss at several levels.
     ax : Axes or array of Axes, optional
         One for each linear column, and then one for each curve.

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..model._fit import Fit, Model
+from ..model._fit import Fit
 from ..report._record import summarise
 from ..summary import Summary
 from ..support._stats import Array, mean_sd
-from ._canvas import BLUE, GREY, GUIDE, Panels, label, panels, result
+from ._canvas import BLUE, GREY, GUIDE, Drawn, Panels, label, panels, result
 from ._curves import curves
 from ._tuning import found_paths, path
 
 _MOST_ROWS = 25
 
 
-def overview(model: Model, ax: Panels = None) -> Array:
+def overview(model: Drawn, ax: Panels = None) -> Array:
     """Draw the effects, or in a linear model the coefficients, and then each penalty's path.
 
     Of many coefficients, the 25 largest are shown. With slopes by level it draws their mean over
@@ -24,7 +24,7 @@ def overview(model: Model, ax: Panels = None) -> Array:
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
     ax : Axes or array of Axes, optional
         One for each effect (the baseline is one) or one for the coefficients, then one a path.
 

@@ -13,7 +13,7 @@ from scipy.special import betaincinv
 from ..data import Data
 from ..errors import ParameterError
 from ..model._calibration import DECILES, Calibration, Part, calibration as checked
-from ..model._fit import Fit, Model
+from ..model._fit import Fit
 from ..model._quantiles import predict_quantiles, read_taus
 from ..support._arguments import instance, is_number, listing, number, positions
 from ..support._columns import Predictors
@@ -23,6 +23,7 @@ from ._canvas import (
     GREY,
     GUIDE,
     RED,
+    Drawn,
     Panels,
     column_axis,
     index_axis,
@@ -39,7 +40,7 @@ _MOST_MARKS = 3000
 
 
 def fan(
-    model: Model,
+    model: Drawn,
     ax: Axes | None = None,
     *,
     taus: ArrayLike = (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95),
@@ -53,7 +54,7 @@ def fan(
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
         Fitted, with a curve. With ``spread="auto"`` the fan widens and narrows with the data.
     ax : Axes, optional
     taus : array_like, default (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
@@ -165,7 +166,7 @@ def _frame(ax: Axes, curves: Array, marks: Array, levels: Array) -> int:
     return int(far)
 
 
-def calibration(model: Model, ax: Panels = None, *, taus: ArrayLike | None = None) -> Array:
+def calibration(model: Drawn, ax: Panels = None, *, taus: ArrayLike | None = None) -> Array:
     """Draw the share of held-out rows below each predicted quantile, in fifths of the data.
 
     One panel takes the fifths along the index, and one along the fitted value. Each share has its
@@ -174,7 +175,7 @@ def calibration(model: Model, ax: Panels = None, *, taus: ArrayLike | None = Non
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
     ax : Axes or array of Axes, optional
         Two, or one for a model without an index.
     taus : array_like, default (0.1, 0.5, 0.9)

@@ -9,16 +9,28 @@ from matplotlib.axes import Axes
 from scipy.special import ndtri
 
 from ..atoms.losses import CompositeQuantile
-from ..model._fit import Fit, Model
+from ..model._fit import Fit
 from ..support._stats import Array, location_scale, quantile, thin
-from ._canvas import BLUE, GREY, GUIDE, RED, Panels, index_axis, label, line_style, panels, result
+from ._canvas import (
+    BLUE,
+    GREY,
+    GUIDE,
+    RED,
+    Drawn,
+    Panels,
+    index_axis,
+    label,
+    line_style,
+    panels,
+    result,
+)
 
 _MOST_POINTS = 3000
 _MOST_LEVELS = 9
 _FAR = 8.0  # robust standard deviations
 
 
-def residuals(model: Model, ax: Panels = None) -> Array:
+def residuals(model: Drawn, ax: Panels = None) -> Array:
     """Draw the residuals against the index, against the fitted values, and as a normal Q-Q plot.
 
     With a composite loss the panels show the fitted levels too: each quantile less the baseline.
@@ -29,7 +41,7 @@ def residuals(model: Model, ax: Panels = None) -> Array:
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
     ax : array of Axes, optional
         Three, or two for a model without an index.
 

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import ParameterError
-from ..model._fit import Fit, Model
+from ..model._fit import Fit
 from ..selection._path import Path
 from ..support._arguments import one_of
 from ..support._stats import Array, mean_sd
@@ -20,6 +20,7 @@ from ._canvas import (
     GUIDE,
     PALE,
     RED,
+    Drawn,
     Panels,
     label,
     line_style,
@@ -44,7 +45,7 @@ def found_paths(fitted: Fit) -> dict[Literal["linear", "curves"], Path]:
     return paths
 
 
-def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | None = None) -> Axes:
+def path(model: Drawn, ax: Panels = None, *, of: Literal["linear", "curves"] | None = None) -> Axes:
     """Draw the coefficients against λ, under the score that chose it.
 
     Each coefficient is multiplied by its column's standard deviation, so that their sizes
@@ -52,7 +53,7 @@ def path(model: Model, ax: Panels = None, *, of: Literal["linear", "curves"] | N
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
         Fitted with a penalty whose λ was chosen by BIC or cross-validation.
     ax : Axes, optional
     of : "linear" or "curves", optional
@@ -147,12 +148,12 @@ def _confine(ax: Axes, values: Array, strip: tuple[float, float], ticks: int) ->
     return limits
 
 
-def bandwidth(model: Model, ax: Panels = None) -> Axes:
+def bandwidth(model: Drawn, ax: Panels = None) -> Axes:
     """Draw the held-out loss of each bandwidth that cross-validation tried, and mark its choice.
 
     Parameters
     ----------
-    model : VaryingCoefficientRegressor
+    model : VaryingCoefficientRegressor, or a stage's result
         Fitted with ``bandwidth="cv"``.
     ax : Axes, optional
 

@@ -6,6 +6,8 @@ import inspect
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, Protocol
@@ -26,6 +28,76 @@ from ..support._types import FilePath, IndexValues
 from ._expressions import without_values
 
 _LINPROG_ARGUMENTS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds", "integrality")
+
+RESIDUALS = "pos(residual"
+_Labels = dict[str, Any]  # for a variable's name, the labels along each of its axes
+
+
+def labels_of(data: Any) -> _Labels:
+    """Label the entries of the variables that have one for each column of some `Data`."""
+    labels = dict.fromkeys(["alpha", "slope", "curvature"], (getattr(data, "x_names", ()),))
+    return labels | {"beta": (getattr(data, "z_names", ()),)}
+
+
+def _entries(name: str, shape: tuple[int, ...], labels: _Labels, comma: str = ", ") -> list[str]:
+    """Name each entry of a variable or a constraint, in NumPy's order."""
+    axes = labels.get(name, ())
+    axes = axes if tuple(map(len, axes)) == shape else map(range, shape)
+    places = (comma.join(map(str, place)) for place in product(*axes))
+    return [f"{name}[{place}]" if place else name for place in places]
+
+
+@dataclass(frozen=True)
+class _Names:
+    """Where each variable lies among the columns, and each constraint among the rows.
+
+    cvxpy adds a variable for each absolute value or maximum, with a row for each of its arguments.
+    """
+
+    variables: Sequence[tuple[str, Array]] = ()
+    constraints: Sequence[tuple[str, Array]] = ()
+    added: Sequence[Array] = ()  # the columns of those variables; the loss's come first
+    labels: _Labels = field(default_factory=dict)
+
+    def of(self, matrix: sparse.csr_array, limits: Array) -> tuple[list[str], list[str]]:
+        """Name the columns and the rows of the programme."""
+        columns = np.array([f"aux[{j}]" for j in range(matrix.shape[1])], object)
+        rows = np.array([f"aux row {i}" for i in range(len(limits))], object)
+        for name, places in self.variables:
+            columns[places.ravel()] = _entries(name, places.shape, self.labels)
+        if RESIDUALS in self.labels:
+            names = _entries(RESIDUALS, self.added[0].shape, self.labels)
+            columns[self.added[0].ravel()] = [f"{name})" for name in names]
+        is_users = np.zeros(len(rows), bool)
+        for name, places in self.constraints:
+            entries = np.array(_entries(name, places.shape, {}), object)[places.ravel() >= 0]
+            rows[places[places >= 0]], is_users[places[places >= 0]] = entries, True
+
+        by_column = matrix.tocsc()
+        for j in np.concatenate([[], *(each.ravel() for each in self.added)]).astype(int):
+            own = slice(*by_column.indptr[j : j + 2])
+            bounds = [
+                i for i in by_column.indices[own][by_column.data[own] == -1] if not is_users[i]
+            ]
+            sides = [self._side(matrix, limits, i, j, columns) for i in bounds]
+            if len(sides) == 2 and sides[0] and sides[1] == f"-{sides[0]}":
+                columns[j] = f"abs({sides[0]})"
+            for count, (i, side) in enumerate(zip(bounds, sides, strict=True)):
+                if columns[j].startswith(RESIDUALS):
+                    side = "0" if count else columns[j][4:-1]
+                rows[i] = f"{columns[j]} >= {side or f'its argument {count}'}"
+        return columns.tolist(), rows.tolist()
+
+    @staticmethod
+    def _side(matrix: sparse.csr_array, limits: Array, i: int, j: int, columns: Array) -> str:
+        """Write what row ``i`` keeps column ``j`` above, if that is 0 or plus or minus a column."""
+        own = slice(*matrix.indptr[i : i + 2])
+        others = [
+            each for each in zip(matrix.indices[own], matrix.data[own], strict=True) if each[0] != j
+        ]
+        if limits[i] or len(others) > 1 or any(abs(value) != 1 for _, value in others):
+            return ""
+        return "".join("-" * int(value < 0) + columns[k] for k, value in others) or "0"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +127,10 @@ class LinearProgramme:
     integrality : ndarray of shape (N,)
         1 for a variable that must be a whole number, and otherwise 0.
     constant : float
+    column_names, row_names : list of str
+        A name for each entry of ``x``, and for each row of ``A_ub`` and then of ``A_eq``. The
+        column ``pos(residual[3, 0.5])`` is the positive part of the residual of row 3, as it was
+        given, at the quantile level 0.5. Identical rows share the name of the first.
 
     Examples
     --------
@@ -67,6 +143,8 @@ class LinearProgramme:
     >>> x = linprog(**lp).x
     >>> lp.variables(x)["beta"].round(6), round(lp.objective(x), 6)
     (array([2.]), 20.5)
+    >>> lp.column_names[-2:], lp.row_names[-1]
+    (['beta[z0]', 'intercepts[0]'], 'pos(residual[4, 0.5]) >= 0')
     """
 
     c: Array
@@ -78,6 +156,23 @@ class LinearProgramme:
     integrality: Array
     constant: float
     _way_back: Callable[[Array], Mapping[str, Array]] = field(kw_only=True)
+    _names: _Names = field(kw_only=True, default_factory=_Names)
+
+    @property
+    def column_names(self) -> list[str]:
+        """A name for each entry of ``x``."""
+        return self._named[0]
+
+    @property
+    def row_names(self) -> list[str]:
+        """A name for each row of ``A_ub``, and then for each row of ``A_eq``."""
+        return self._named[1]
+
+    @cached_property
+    def _named(self) -> tuple[list[str], list[str]]:
+        return self._names.of(
+            sparse.vstack([self.A_ub, self.A_eq], "csr"), np.r_[self.b_ub, self.b_eq]
+        )
 
     def __repr__(self) -> str:
         return (
@@ -177,7 +272,7 @@ class Conversion:
         By a variable's id, where its entries lie in ``x``, in its own shape.
     """
 
-    def __init__(self, problem: cp.Problem, purpose: str) -> None:
+    def __init__(self, problem: cp.Problem, purpose: str, labels: _Labels | None = None) -> None:
         self._problem = problem
         data, self._chain, self._inverse = _linear_form(problem, purpose)
         compiled = data["param_prob"]
@@ -210,7 +305,33 @@ class Conversion:
             integrality=integrality,
             constant=constant,
             _way_back=_ByName({each.name(): self.positions[each.id] for each in found}),
+            _names=_Names(
+                [(each.name(), self.positions[each.id]) for each in found],
+                self._find_constraints(compiled, is_inequality, is_equality),
+                self._find_added(compiled),
+                labels or {},
+            ),
         )
+
+    def _find_constraints(self, compiled: Any, *kinds: Array) -> list[tuple[str, Array]]:
+        """Find the problem's own among the inequalities and then the equalities, or else at −1."""
+        kept = np.concatenate([np.flatnonzero(each) for each in kinds])
+        rows = np.full(len(kinds[0]), -1)
+        rows[kept] = np.arange(len(kept))
+        names = {each.id: f"constraint {k}" for k, each in enumerate(self._problem.constraints)}
+        blocks = np.split(rows, np.cumsum([each.size for each in compiled.constraints]))
+        return [
+            (names[each.id], block.reshape(each.shape, order="F"))
+            for each, block in zip(compiled.constraints, blocks, strict=False)
+            if each.id in names
+        ]
+
+    def _find_added(self, compiled: Any) -> list[Array]:
+        own = {place.flat[0] for place in self.positions.values()}
+        added = (
+            _columns_of(each, compiled) for each in sorted(compiled.variables, key=lambda v: v.id)
+        )
+        return [places for places in added if places.flat[0] not in own]
 
     def _find_variables(self, compiled: Any) -> dict[int, Array]:
         renamed = self._chain.compose_var_id_map()
@@ -219,7 +340,7 @@ class Conversion:
             key, *parts = renamed.get(variable.id, [variable.id])
             if parts or getattr(compiled.id_to_var.get(key), "size", None) != variable.size:
                 continue  # cvxpy holds a complex or symmetric variable in another shape
-            entries = compiled.var_id_to_col[key] + np.arange(variable.size)
+            entries = _columns_of(compiled.id_to_var[key], compiled)
             positions[variable.id] = entries.reshape(variable.shape, order="F")
         return positions
 
@@ -228,6 +349,11 @@ class Conversion:
         values = self._chain.invert(x, self._inverse).primal_vars
         for variable in self._problem.variables():
             variable.save_value(values[variable.id])
+
+
+def _columns_of(variable: cp.Variable, compiled: Any) -> Array:
+    entries = compiled.var_id_to_col[variable.id] + np.arange(variable.size)
+    return entries.reshape(variable.shape, order="F")
 
 
 def _linear_form(problem: cp.Problem, purpose: str) -> tuple[dict[str, Any], Any, list[Any]]:
@@ -255,7 +381,6 @@ def _linear_form(problem: cp.Problem, purpose: str) -> tuple[dict[str, Any], Any
 
 # Write a linear programme as an MPS file, for solvers outside cvxpy.
 
-_Labels = Mapping[str, Sequence[str]]
 _SECTIONS = re.compile(  # a reader takes a line that starts with one of these for a new section
     "NAME|OBJ(SEN[SC]E|NAME)|(MIN|MAX)(IMIZE)?|ROWS|COLUMNS|RHS|RANGES|BOUNDS?|SOS|SETS|MARKER"
     "|QUADOBJ|QC?MATRIX|[QC]SECTION|INDICATORS|(GEN|LAZY)CONS|PWL...|DELAYEDROWS|.+CUTS|ENDATA"
@@ -318,10 +443,7 @@ def _problem_and_labels(source: Any, u0: Any) -> tuple[cp.Problem, _Labels]:
         raise ParameterError("Only a local stage has windows; leave out u0.")
     if build is None:
         return source, {}
-    data = getattr(getattr(source, "refit", None), "data", None) or getattr(source, "data", None)
-    labels = dict.fromkeys(["alpha", "slope", "curvature"], getattr(data, "x_names", ()))
-    labels["beta"] = getattr(data, "z_names", ())
-    return (build(u0) if local else build()), labels
+    return (build(u0) if local else build()), labels_of(getattr(source, "data", None))
 
 
 def _as_mps(programme: LinearProgramme, names: list[str], maximises: bool) -> bytes:
@@ -353,12 +475,8 @@ def _column_names(problem: cp.Problem, conversion: Conversion, labels: _Labels) 
     for variable in problem.variables():
         if (positions := conversion.positions.get(variable.id)) is None:
             continue
-        name = variable.name()
-        places = [",".join(map(str, at)) for at in np.ndindex(variable.shape)]
-        if len(labels.get(name, ())) == variable.size:
-            places = list(labels[name])
-        for j, place in zip(positions.flat, places, strict=True):
-            full = f"{name}[{place}]" if place else name
+        entries = _entries(variable.name(), variable.shape, labels, ",")
+        for j, full in zip(positions.flat, entries, strict=True):
             names[j] = re.sub(r"[^\w\[\]().,:+-]", "_", full, flags=re.ASCII)[:200]
     taken = set[str]()
     for j, name in enumerate(names):

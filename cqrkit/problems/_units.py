@@ -71,6 +71,11 @@ class ColumnUnits(Units):
         at_centres = self.response_centre + self.response_scale * theta[:count]
         return np.concatenate([at_centres - self.centres @ beta, beta])
 
+    def to_working(self, intercepts: Array, beta: Array) -> Array:
+        """Undo `numbers_to_user`."""
+        at_centres = intercepts[: self.n_intercepts] + self.centres @ beta - self.response_centre
+        return np.r_[at_centres, beta * self.scales] / self.response_scale
+
     def l1_to_working(self, l1: Array) -> Array:
         """Convert the weights of an L1 term."""
         return l1 * (self.response_scale / self.factor) / self.scales

@@ -122,7 +122,7 @@ def with_penalty(plain: Any, penalty: Any, parts: Sequence[Part], crowded: bool)
 def _statement(penalty: Any, groups: list[list[int]], crowded: bool) -> tuple[str, list[str], str]:
     """Give the penalty's term, the definitions that it needs, and the rest in words."""
     if isinstance(penalty, Penalty):
-        return "n q λ P", [], f"P a {described(penalty.function)}, {_strength(penalty, crowded)}"
+        return "n q λ P", [], f"a {described(penalty.function)}, {_strength(penalty, crowded)}"
     b = "b" if penalty.standardize else "β"
     words = [f"the penalty {type(penalty).__name__}", _strength(penalty, crowded)]
     value = None
@@ -133,16 +133,13 @@ def _statement(penalty: Any, groups: list[list[int]], crowded: bool) -> tuple[st
         term = f"Σ_j p'_λ(|{b}⁰_j|) |{b}_j|"
         if any(len(group) > 1 for group in groups):
             term = f"Σ_g m_g p'_λ(‖{b}⁰_g‖ / m_g) ‖{b}_g‖"
-            words.append("m² the size of a group")
         if keyword(penalty, "on") is not None:
             term = "Σ_r p'_λ(|v⁰_r|) |v_r|"
             value = "v_r = d_r'β" + " / (σ ‖d_r / s‖)" * penalty.standardize
-            words.append("d_r a row of the map")
         if has_own_expression(penalty):
             term = f"P_λ({b})"
     if not penalty.standardize:
         return f"n q {term}", [value] if value else [], ", ".join(words)
-    words.append("s a column's spread, σ the residuals' scale, c the loss at that scale")
     return f"n q c {term}", [value or "b_j = s_j β_j / σ"], ", ".join(words)
 
 

@@ -1,7 +1,7 @@
 """A concave penalty at work: a weighted lasso on the coefficients or on functions of them."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import cvxpy as cp
 import numpy as np
@@ -16,7 +16,7 @@ from ..solvers._choice import SolverChoice
 from ..solvers._regression import Answer
 from ..solvers._solver import SolveStats
 from ..support._stats import Array
-from ._columns import ColumnSolver, WeightedProblem, WholeSolver, weighted_solver
+from ._columns import WeightedProblem, weighted_solver
 from ._kinks import Kinks
 from ._penalised import Penalised, Solve
 
@@ -29,13 +29,17 @@ class ConcaveProblem(Penalised):
     def about(self, lam: float, beta: Array) -> Regression:
         return self._weighted.at(self._weights(beta, lam))
 
-    def regression(self, lam: float) -> Regression:
+    def regression(self, lam: float, steps: list[Array] | None = None) -> Regression:
         solver = weighted_solver(self._weighted, self.start.crowded, SolverChoice(), SolveStats())
-        return self._weighted.at(self._last_weights(solver, lam))
+        return self._weighted.at(
+            self.last_step(partial(self._weights, lam=lam), solver.solve, steps)
+        )
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         solver = weighted_solver(self._weighted, self.start.crowded, choice, stats)
-        return lambda lam: solver.solve(self._last_weights(solver, lam))
+        return lambda lam: solver.solve(
+            self.last_step(partial(self._weights, lam=lam), solver.solve)
+        )
 
     def value(self, lam: float) -> float:
         l1, by_group = self._weights(self.start.beta, lam)
@@ -82,9 +86,6 @@ class ConcaveProblem(Penalised):
         l1 = np.zeros(len(beta))
         l1[self.penalised] = self.multiplier * own.l1
         return Weights(l1, self.multiplier * own.by_group)
-
-    def _last_weights(self, solver: WholeSolver | ColumnSolver, lam: float) -> Weights:
-        return self.last_step(lambda beta: self._weights(beta, lam), solver.solve)
 
 
 # A concave penalty on linear functions of the coefficients, or on groups that overlap.

@@ -64,6 +64,9 @@ class Path:
         table = pd.concat([known, pd.DataFrame(self.betas, columns=self.names or None)], axis=1)
         return table.set_axis(pd.Index(self.lambdas, name="lam"))
 
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(max_rows=60, max_cols=20, float_format="{:.4g}".format)
+
 
 def asked_rule(penalty: Any) -> Any:
     """Give the word or the function by which the penalty asks for λ to be chosen."""

@@ -107,10 +107,13 @@ class Penalised(ABC):
         """Give a term that has the penalty's kinks, or None if they cannot be told."""
         return cp.norm1(beta[np.flatnonzero(self.penalised)])
 
-    def regression(self, lam: float) -> Regression:
-        """Give the problem at one λ. With several reweighting steps it is the last step's."""
+    def regression(self, lam: float, steps: list[Array] | None = None) -> Regression:
+        """Give the problem at one λ. With several reweighting steps it is the last step's.
+
+        ``β`` after each step that this solves is added to ``steps``.
+        """
         solve = self._step_solver(SolverChoice(), SolveStats())
-        return self.last_step(partial(self.about, lam), solve)
+        return self.last_step(partial(self.about, lam), solve, steps)
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         """Give what solves the problem, and starts each time from its last answer."""
@@ -141,13 +144,23 @@ class Penalised(ABC):
         # A parameter cannot be infinite. This weight is far more than any column's pull.
         return following(self.regression, lam, STRONGEST * self.multiplier * self.units.max())
 
-    def last_step(self, about: Callable[[Array], _Step], solve: Callable[[_Step], Answer]) -> _Step:
+    def last_step(
+        self,
+        about: Callable[[Array], _Step],
+        solve: Callable[[_Step], Answer],
+        steps: list[Array] | None = None,
+    ) -> _Step:
         """Give the last reweighting step, unsolved. ``about`` makes a step at some ``β``."""
 
         def settled(one: Array, other: Array) -> bool:
             return self.agree(one, other, _SETTLED) and np.array_equal(one == 0, other == 0)
 
-        return last_step(self.penalty, self.start.beta, about, lambda s: solve(s).beta, settled)
+        def solved(step: _Step) -> Array:
+            found.append(solve(step).beta)
+            return found[-1]
+
+        found = [] if steps is None else steps
+        return last_step(self.penalty, self.start.beta, about, solved, settled)
 
     def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:
         """Give the values of any variables that the penalty made, at a solution."""
@@ -242,6 +255,12 @@ def reweights(penalty: Any) -> bool:
     return isinstance(penalty, ConcavePenalty) and penalty.steps != 1
 
 
+def count_steps(penalty: Any) -> Any:
+    """The number of reweighting steps that a penalty or a sum asks for, or "converge"."""
+    every = [part.steps if reweights(part) else 1 for _, part in parts_of(penalty)]
+    return "converge" if "converge" in every else max(every)
+
+
 def last_step(
     penalty: Any,
     first: _Estimate,
@@ -253,8 +272,7 @@ def last_step(
 
     ``about`` gives the convex problem that touches the penalty at an estimate.
     """
-    every = [part.steps if reweights(part) else 1 for _, part in parts_of(penalty)]
-    steps: Any = "converge" if "converge" in every else max(every)
+    steps = count_steps(penalty)
     estimate, step = first, about(first)
     for _ in range(MOST_STEPS if steps == "converge" else steps - 1):
         last, estimate = estimate, solve(step)

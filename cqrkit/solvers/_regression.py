@@ -5,10 +5,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
+from ..atoms._traits import is_check_loss
 from ..atoms.losses import CompositeQuantile, Loss, Quantile
-from ..problems._compiler import has_integers
+from ..errors import SolverError
+from ..problems._compiler import has_integers, working_problem
+from ..problems._expressions import level_fits
 from ..problems._layout import Values
 from ..problems._regression import Regression, in_working_units
 from ..problems._user_terms import UserTerms
@@ -16,7 +20,7 @@ from ..support._stats import Array, quantile
 from ._choice import SolverChoice
 from ._chooser import Solvers
 from ._solver import SolveStats
-from ._with_cvxpy import CvxpySolver
+from ._with_cvxpy import CvxpySolver, run
 from ._with_simplex import SimplexSolver
 
 
@@ -139,3 +143,61 @@ def user_duals(
     assert problem.units is not None
     duals = solver(problem, SolverChoice(), SolveStats()).duals(problem)
     return [problem.units.factor * each for each in duals[: user.count(view)]]
+
+
+_NEAR = 1e-3  # in working units: a residual so small may lie at a kink, given a solver's error
+_PULL = 1e-3  # towards the solution, which leaves the problem on those rows alone a single optimum
+
+
+def row_duals(problem: Regression, answer: Answer, least_scale: float) -> Array | None:
+    """Give the loss's subgradient that proves a solution, as (n, q) and before any weights.
+
+    It is the derivative wherever the loss has one. The rows at kinks form a small problem, in which
+    the other rows' derivatives make a linear term, and its dual values are the rest.
+    """
+    loss, residuals = problem.loss, problem.residuals_at(*answer)
+    level_weights = loss.weights if isinstance(loss, CompositeQuantile) else np.ones(loss.q)
+    used = level_weights > 0
+    divisors = np.where(used, level_weights, 1.0)
+    if (form := loss.smooth_form) is not None or loss.is_squared_error:
+        return residuals if form is None else form.derivative(residuals) / divisors
+    if has_integers(problem):
+        return None
+    working, units = in_working_units(problem, least_scale)
+    if is_check_loss(loss):
+        duals = loss.taus - (residuals < 0)
+        distances = np.abs(residuals[:, used]).min(axis=1)
+        near = distances <= max(_NEAR * units.response_scale, distances.min())
+    else:
+        duals, near = np.zeros(residuals.shape), np.ones(len(residuals), bool)
+    factors = units.factor / units.response_scale / problem.weights[:, None] / level_weights[used]
+    pulls = duals[:, used] / factors * ~near[:, None]
+    tilt = np.r_[pulls.sum(axis=0)[: working.n_intercepts], pulls.sum(axis=1) @ working.design]
+    centre = units.to_working(answer.intercepts[used], answer.beta)
+    duals[np.ix_(near, used)] = _duals_of_rows(working, near, tilt, centre) * factors[near]
+    if not is_check_loss(loss):
+        return duals
+    # A dual value within the solver's tolerance of an end of its range is at that end.
+    below = np.clip(loss.taus - duals, 0, 1)
+    return loss.taus - np.where(np.abs(below - below.round()) < 1e-7, below.round(), below)
+
+
+def _duals_of_rows(working: Regression, rows: Array, tilt: Array, centre: Array) -> Array:
+    """Minimise the loss of some rows less ``tilt'θ``, and give the residuals' dual values."""
+    blank = {name: 0 * getattr(working, name)[:1] for name in ("response", "design", "weights")}
+    rest = working_problem([replace(working, **blank)])  # the penalties and the constraints
+    theta, count, q = rest.theta, working.n_intercepts, working.loss.q
+    residuals = cp.Variable((np.count_nonzero(rows), q))
+    slopes = working.design[rows] @ theta[count:] if theta.size > count else None
+    fit = level_fits(slopes, theta[:count] if count else None, residuals.shape[0], q)
+    tie = np.broadcast_to(working.response[rows], residuals.shape) - fit - residuals == 0
+    own = cp.sum(working.weights[rows] @ working.loss.expression(residuals)) - tilt @ theta
+    objective = rest.problem.objective.expr + own + _PULL * cp.sum_squares(theta - centre)
+    whole = cp.Problem(cp.Minimize(objective), [tie, *rest.problem.constraints])
+    run(SolverChoice(), whole, working.user.stage, SolveStats())
+    if np.abs(theta.value - centre).max() > 100 * _NEAR * max(np.abs(centre).max(), 1):
+        raise SolverError(
+            "This result is not the optimum of its stage's problem, so it has no dual solution. If "
+            "you changed the Problem's objective, read the dual values from that Problem."
+        )
+    return tie.dual_value

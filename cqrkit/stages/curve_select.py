@@ -23,6 +23,7 @@ from ..solvers._solver import SolveStats
 from ..support._arguments import instance, strength
 from ..support._runtime import collect_warnings
 from ..support._stats import Array
+from ..support._subclasses import Documented
 from ..support._types import IndexValues, SolverName, SolverOptions
 from ._edited import Issued
 from ._statement import StageBase, Statement, counted
@@ -70,6 +71,8 @@ class CurveSelectStage(StageBase):
     >>> ck.CurveSelectStage(local).solve().kept
     array([ True,  True, False])
     """
+
+    _public = "local penalty"
 
     def __init__(self, local: LocalStage | LocalFit, penalty: CurvePenalty | None = None) -> None:
         stage = local.stage if isinstance(local, LocalFit) else local
@@ -184,7 +187,7 @@ class CurveSelectStage(StageBase):
         return misfit(self.local.loss, data, levels, fit, scale) + kept.sum() * cost
 
 
-class CurveSelectFit:
+class CurveSelectFit(Documented):
     """The solution of a `CurveSelectStage`. A dropped curve is exactly 0.
 
     Attributes
@@ -207,6 +210,8 @@ class CurveSelectFit:
     >>> ck.CurveSelectStage(local, ck.CurveLasso(1e3)).solve().varying_coef([0.5])
     array([[0., 0.]])
     """
+
+    _public = "baseline kept lam local path solver stage varying_coef"
 
     def __init__(
         self,

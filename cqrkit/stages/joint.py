@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import cvxpy as cp
 
@@ -103,6 +103,8 @@ class JointStage(StageBase):
     (3, 2)
     """
 
+    _public = "data loss slopes spline"
+
     def __init__(
         self,
         data: Data,
@@ -198,6 +200,20 @@ class JointStage(StageBase):
 
     # The rest serves the package itself, and is not part of the API.
 
+    @classmethod
+    def around(
+        cls, joint: JointProblem, start: Point, spline: Spline, effects: Effects, slopes: Any
+    ) -> JointStage:
+        """The stage of a problem that the estimator has built, with a solution as its start."""
+        stage = cls.__new__(cls)
+        stage.data, stage.loss, stage.spline = joint.data, joint.given_loss, spline
+        stage.slopes, stage._effects, stage._issued = slopes, effects, Issued(STAGE)
+        stage._width = None if joint.rounds_corners else 0.0
+        stage._constraints, stage._terms = joint.constraints, joint.terms
+        stage._shown = joint.layout.user_terms(joint.constraints, None, joint.at_each_level, True)
+        vars(stage)["_tuned"] = joint, joint.in_working_units(start)
+        return stage
+
     @property
     def joint(self) -> JointProblem:
         """The problem, with its smoothness chosen."""
@@ -220,10 +236,12 @@ class JointStage(StageBase):
     def with_functions(self, constraints: Constraints, terms: Terms) -> JointStage:
         """Give the stage with further constraints and terms."""
         changed = copy(self)
-        vars(changed).pop("_tuned", None)
         changed._constraints = as_list(self._constraints) + as_list(constraints)
         changed._terms = as_list(self._terms) + as_list(terms)
         changed._shown = changed._tried_functions()
+        if "_tuned" in vars(self):  # the smoothness does not depend on them
+            joint = replace(self.joint, constraints=changed._constraints, terms=changed._terms)
+            vars(changed)["_tuned"] = joint, self._tuned[1]
         return changed
 
     def statement(self) -> Statement:
@@ -248,7 +266,7 @@ class JointStage(StageBase):
         roughness = ["Σ_j ‖R_j c_j‖² / 2"] * (self.slopes == "common")
         if self.slopes == "shrunk":
             roughness = ["Σ_l ‖R_l θ_l‖² / 2"]
-            definitions += ["(c_k, β_k) = Σ_l g_l(τ_k) θ_l, but for the intercepts"]
+            definitions += ["(c_k, β_k) = Σ_l g_l(τ_k) θ_l"]
         return Statement(
             title="Joint stage",
             objective=[f"Σ_i w_i {formula}", *roughness],
@@ -261,6 +279,9 @@ class JointStage(StageBase):
 
 class _StageSolution(Solution):
     """What `JointFit` and `LevelFit` share."""
+
+    _public = "at_level baseline beta df duals intercepts lam level_coef path quantiles rule"
+    _public += " smooth_term solver stage variables varying_coef"
 
     def __init__(
         self,

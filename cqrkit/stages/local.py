@@ -9,6 +9,7 @@ from typing import Literal
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 
 from ..atoms.kernels import Epanechnikov, Kernel
 from ..atoms.losses import CompositeQuantile, Loss, SquaredError
@@ -24,7 +25,7 @@ from ..solvers._choice import SolverChoice
 from ..solvers._regression import Duals, every_intercept
 from ..solvers._solver import SolveStats
 from ..support._arguments import instance, whole_number, width
-from ..support._columns import read_vector
+from ..support._columns import parse_dates, read_vector
 from ..support._identification import require_determined
 from ..support._runtime import warn
 from ..support._stats import Array
@@ -78,6 +79,8 @@ class LocalStage(StageBase):
     LocalFit(100 points, h=0.3, simplex)
     """
 
+    _public = "bandwidth data degree kernel loss window"
+
     def __init__(
         self,
         data: Data,
@@ -113,6 +116,18 @@ class LocalStage(StageBase):
         point = self.read_point(u0)
         window = self.polynomial.problem_at(point, self.data, self.loss, self.user)
         return self._issued.problem(window, point)
+
+    def window(self, u0: IndexValues) -> pd.DataFrame:
+        """Give the rows of the window at one index value, after any widening.
+
+        The table has each row's index value ``u`` and its ``weight``, which is ``w K(t / h)``. It
+        is indexed by the rows' positions as they were given. Rows of weight 0 are left out.
+        """
+        data, point = self.data, self.read_point(u0)
+        kernel_weights = self.polynomial.weights_at(point, data)[0] * data.precision
+        weights = data.given_weights * kernel_weights[data.held_at]
+        u = data.as_given(data.u_name, data.u[data.held_at])
+        return pd.DataFrame({"u": u, "weight": weights}, data.positions)[weights > 0]
 
     def solve(
         self,
@@ -172,10 +187,14 @@ class LocalStage(StageBase):
         curves = solve_windows(self.sweep(choice), self.bandwidth, self.grid_points, self.exact)
         return LocalFit(self, choice, curves.points, curves.exact, curves.swept, curves.stats)
 
+    def row_names(self, *arguments: IndexValues, **named: IndexValues) -> Array:
+        weights = self.polynomial.weights_at(self.read_point(*arguments, **named), self.data)[0]
+        return super().row_names()[weights > 0]
+
     def read_point(self, u0: IndexValues) -> float:
         """Give one index value within the data's range."""
         data = self.data
-        given = read_vector(u0, "u0")
+        given = read_vector(parse_dates(u0) if data.dated else u0, "u0")
         data.compare_zones(given)
         point = given.values[:, 0]
         if len(point) != 1 or not data.u[0] <= point[0] <= data.u[-1]:
@@ -208,6 +227,11 @@ class LocalStage(StageBase):
             definitions=[f"t_i = u_i − u_0, h = {self.bandwidth:.4g}"],
             sizes=", ".join(sizes),
             user=self.user,
+            meanings={
+                "a": "the varying coefficients at the window's centre",
+                "b": "their slopes",
+                "c": "half of their curvatures",
+            },
         )
 
     def sweep(self, choice: SolverChoice) -> Sweep:
@@ -270,6 +294,9 @@ class LocalFit(WindowCurves):
     >>> fit.intercepts.shape, fit.varying_coef([0.25, 0.5, 0.75]).shape
     ((100, 9), (3, 2))
     """
+
+    _public = "alpha bandwidths baseline baseline_slope beta duals intercepts points slope"
+    _public += " solver stage varying_coef"
 
     def __init__(
         self,

@@ -17,12 +17,13 @@ from ..problems._layout import linear_layout
 from ..problems._regression import Regression, validate_loss
 from ..problems._user_terms import RowFit, UserTerms
 from ..solvers._choice import SolverChoice
-from ..solvers._regression import Answer, Duals, RegressionSolver, every_intercept
+from ..solvers._regression import Answer, Duals, RegressionSolver, every_intercept, row_duals
 from ..solvers._solver import SolveStats
 from ..support._arguments import instance, listing, one_of
 from ..support._identification import require_determined
 from ..support._runtime import warn
 from ..support._stats import Array, mean_sd
+from ..support._subclasses import Documented
 from ..support._types import Constraints, SolverName, SolverOptions, Terms
 from ._edited import Issued
 from ._statement import StageBase, Statement, counted, loss_of
@@ -100,6 +101,8 @@ class RefitStage(StageBase):
     >>> stage.solve().beta.max().round(4)
     np.float64(1.5)
     """
+
+    _public = "data design loss pilot refit response"
 
     def __init__(
         self,
@@ -211,6 +214,11 @@ class RefitStage(StageBase):
         row = np.concatenate([intercepts[: problem.n_intercepts], beta])
         return Duals(problem, row, self.data.rounding)
 
+    def row_duals_of(self, problem: Regression, intercepts: Array, beta: Array) -> Array | None:
+        """Give the dual solution of this stage's problem, or of a penalised one."""
+        found = row_duals(problem, Answer(intercepts, beta), self.data.rounding)
+        return None if found is None else self.data.in_users_order(found, 0.0)
+
     def statement(self) -> Statement:
         data = self.data
         if self.pilot is None:
@@ -235,7 +243,7 @@ class RefitStage(StageBase):
         )
 
 
-class RefitFit:
+class RefitFit(Documented):
     """The solution of a `RefitStage`.
 
     Attributes
@@ -247,6 +255,11 @@ class RefitFit:
     duals : list of ndarray or None
         The dual values of the constraints, in their order and in the user's units. A problem with
         integer variables has none.
+    row_duals : ndarray of shape (rows, q), or None
+        The dual solution, for the rows in the order in which they were given. With the check loss
+        it is ``τ`` where the residual is positive, ``τ − 1`` where it is negative, and in between
+        where it is 0. With another loss it is the derivative at the residual. It does not include
+        the weights of the rows or of the levels. A row that was left out has 0.
     solver : str
         The solvers that served.
 
@@ -257,6 +270,8 @@ class RefitFit:
     >>> ck.RefitStage(data, loss=ck.Quantile(0.5)).solve()
     RefitFit(beta=[2.], simplex)
     """
+
+    _public = "beta duals intercepts row_duals solver stage"
 
     def __init__(
         self,
@@ -277,6 +292,11 @@ class RefitFit:
     def duals(self) -> list[Array] | None:
         """An array for each constraint: how fast the objective falls as it is relaxed."""
         return self._duals.values if isinstance(self._duals, Duals) else self._duals
+
+    @cached_property
+    def row_duals(self) -> Array | None:
+        """The dual solution, as (rows, q). A problem with integer variables has none."""
+        return self.stage.row_duals_of(self.stage.regression, self.intercepts, self.beta)
 
     def __repr__(self) -> str:
         return f"RefitFit(beta={self.beta}, {self.solver})"

@@ -26,8 +26,11 @@ from ..atoms._sums import (
 )
 from ..atoms.curve_penalties import CurveLasso, Structure
 from ..atoms.function_penalty import Penalty
+from ..atoms.losses import Loss
 from ..atoms.penalties import ConvexPenalty, GroupLasso
+from ..data import Data
 from ..errors import ParameterError
+from ..problems._regression import Regression
 from ..problems._user_terms import UserTerms, as_list
 from ..selection._account import Account, account_of, with_penalty
 from ..selection._beta_path import BetaCourse, best_by_auto
@@ -41,7 +44,7 @@ from ..selection._convex import (
 from ..selection._criteria import Scorer
 from ..selection._own_methods import has_own_expression, needs_one_slope, own_method
 from ..selection._path import Choice, Path, choose
-from ..selection._penalised import Part, Penalised, validate_penalty
+from ..selection._penalised import Part, Penalised, count_steps, validate_penalty
 from ..selection._start import Start, given_initial, lasso, residual_scale, starts_sparse
 from ..selection._sum import SumProblem
 from ..solvers._choice import SolverChoice
@@ -51,6 +54,7 @@ from ..support._arguments import generator, instance, is_number, strength
 from ..support._identification import check_columns
 from ..support._records import fields_of
 from ..support._stats import Array
+from ..support._subclasses import Documented
 from ..support._types import Constraints, Seed, SolverName, SolverOptions, Terms
 from ._edited import Issued
 from ._refusals import refuse
@@ -97,6 +101,9 @@ class SelectStage(StageBase):
     >>> np.flatnonzero(ck.SelectStage(refit, ck.SCAD()).solve().beta)
     array([0, 1, 4])
     """
+
+    _public = "penalty random_state refit"
+    of_curves = False  # whether the penalty acts on each curve as a whole
 
     def __new__(cls, refit: object = None, *arguments: object, **named: object) -> Any:
         is_joint = isinstance(getattr(refit, "stage", refit), JointStage)
@@ -205,6 +212,16 @@ class SelectStage(StageBase):
         super().refuse_idle_methods(solving)
         self.refit.refuse_idle_methods(solving=True)  # its Problem plays no part here
 
+    @property
+    def data(self) -> Data:
+        """The rows."""
+        return self.refit.data
+
+    @property
+    def loss(self) -> Loss:
+        """The loss."""
+        return self.refit.loss
+
     def statement(self) -> Statement:
         plain = replace(self.refit.statement(), user=self._linear.user)
         return with_penalty(plain, self.penalty, self._parts, self.crowded)
@@ -212,7 +229,7 @@ class SelectStage(StageBase):
     @cached_property
     def by_default(self) -> Any:
         """The problem as a function of λ, about the first estimate that ``"auto"`` finds."""
-        return self._about(self.first_estimate(SolverChoice(), SolveStats()))
+        return self.about(self.first_estimate(SolverChoice(), SolveStats()))
 
     @cached_property
     def _chosen(self) -> SelectStage:
@@ -233,7 +250,7 @@ class SelectStage(StageBase):
         changed._take_penalty(penalty)
         return changed
 
-    def _about(self, start: Any) -> Any:
+    def about(self, start: Any) -> Any:
         """Give the problem as a function of λ."""
         parts = [self._part_about(place, start) for place in range(len(self._parts))]
         return parts[0] if len(parts) == 1 else SumProblem.of_parts(self.penalty, parts)
@@ -258,7 +275,7 @@ class SelectStage(StageBase):
     ) -> Any:
         """Do `solve`, from a first estimate that is already found."""
         stages = self.candidates
-        problems = [stage._about(start) for stage in stages]
+        problems = [stage.about(start) for stage in stages]
         courses = [BetaCourse(each, partial(self.scorer, each), choice, stats) for each in problems]
         place, lam, rule, path = choose(courses, self._draw_folds)
         problem, answer = problems[place], courses[place].solve(lam).answer
@@ -321,8 +338,8 @@ class _JointSelectStage(SelectStage):
 
     def _take_penalty(self, penalty: Any) -> None:
         self.penalty = penalty
-        self._of_curves = isinstance(penalty, CurveLasso | Structure)
-        if not self._of_curves:
+        self.of_curves = self.of_curves or isinstance(penalty, CurveLasso | Structure)
+        if not self.of_curves:
             refuse(
                 {"joint": True, "penalty on one slope": needs_one_slope(validate_penalty(penalty))}
             )
@@ -342,8 +359,9 @@ class _JointSelectStage(SelectStage):
 
     def statement(self) -> Statement:
         plain = self.refit.statement()
-        if self._of_curves:
-            objective = [*plain.objective, "λ Σ_j ‖α_j‖ / ‖α̃_j‖"]
+        if self.of_curves:
+            is_lasso = isinstance(self.penalty, CurveLasso | Structure)
+            objective = [*plain.objective, "λ Σ_j ‖α_j‖ / ‖α̃_j‖" if is_lasso else "Σ_j P_λ(α_j)"]
             return replace(plain, title="Select stage", objective=objective)
         parts = [Part(*each, np.empty(0), []) for each in parts_of(candidates_of(self.penalty)[0])]
         return with_penalty(plain, self.penalty, parts, crowded=False)
@@ -357,7 +375,7 @@ class _JointSelectStage(SelectStage):
 
     def _course_from(self, start: Any, *options: Any) -> JointCourse:
         options = options or (SolverChoice(), SolveStats())
-        return JointCourse(self.refit.joint, start, self.penalty, self._of_curves, *options)
+        return JointCourse(self.refit.joint, start, self.penalty, self.of_curves, *options)
 
     def solve_from(
         self, start: Start | JointFit | LevelFit, choice: SolverChoice, stats: SolveStats
@@ -376,7 +394,13 @@ class _JointSelectStage(SelectStage):
         return fit
 
 
-class SelectFit:
+class CurvePenaltyStage(_JointSelectStage):
+    """The stage of the estimator's ``curve_penalty``, which always acts on the curves."""
+
+    of_curves = True
+
+
+class SelectFit(Documented):
     """The solution of a `SelectStage`.
 
     Attributes
@@ -391,6 +415,14 @@ class SelectFit:
         None when λ was fixed.
     initial : ndarray of shape (p,)
         The first estimate, ``β⁰``.
+    weights : ndarray of shape (p,), or None
+        Those of the weighted lasso that was solved last. Its objective is the refit's plus
+        ``Σ_j weights_j |β_j|``, in the data's units. An infinite weight holds its coefficient at 0.
+        It is None if the penalty is not of that form, as with groups or a convex penalty.
+    steps : ndarray of shape (steps, p)
+        ``β`` after each reweighting step. The last row is ``beta``.
+    row_duals : ndarray of shape (rows, q), or None
+        As in `RefitFit`.
     rule : "given", "auto", "bic", "hbic", "cv" or "criterion"
         What chose λ.
     notes : list of str
@@ -410,6 +442,9 @@ class SelectFit:
     >>> bool(fit.lam == fit.path.lambdas[fit.path.best])
     True
     """
+
+    _public = "beta duals initial intercepts lam notes path row_duals rule solver stage steps"
+    _public += " variables weights"
 
     def __init__(
         self,
@@ -433,12 +468,40 @@ class SelectFit:
         self._duals = duals
 
     @cached_property
+    def _last_step(self) -> tuple[Regression, list[Array]]:
+        """The last step's problem, and ``β`` after each step that led to it."""
+        steps: list[Array] = []
+        return self.stage.about(self._start).regression(self.lam, steps), steps
+
+    @property
+    def _start(self) -> Start:
+        answer = Answer(self.intercepts, self.beta)
+        return Start(self.initial, "given", answer, self.account.scale, self.stage.crowded)
+
+    @property
+    def weights(self) -> Array | None:
+        """The weights of the last step's lasso, in the data's units."""
+        problem = self._last_step[0]
+        return problem.l1 if problem.penalty is None else None
+
+    @property
+    def steps(self) -> Array:
+        """``β`` after each reweighting step. Once it has settled, the further steps repeat it."""
+        earlier, count = self._last_step[1], count_steps(self.stage.penalty)
+        count = len(earlier) if count == "converge" else count
+        return np.array([*earlier[: count - 1], *[self.beta] * max(count - len(earlier), 1)])
+
+    @cached_property
+    def row_duals(self) -> Array | None:
+        """The dual solution of the last step's problem, as (rows, q)."""
+        return self.stage.refit.row_duals_of(self._last_step[0], self.intercepts, self.beta)
+
+    @cached_property
     def duals(self) -> list[Array] | None:
         """An array for each constraint: how fast the objective falls as it is relaxed."""
         duals = self._duals
         if duals is None:  # a stored model
-            problem = self.stage.by_default.regression(self.lam)
-            duals = self.stage.refit.duals_of(problem, self.intercepts, self.beta)
+            duals = self.stage.refit.duals_of(self._last_step[0], self.intercepts, self.beta)
         return duals.values if isinstance(duals, Duals) else duals
 
     @cached_property
@@ -474,11 +537,7 @@ class SelectFit:
         of every column of noise, so a fresh lasso would shrink far more than this one did.
         """
         penalty = with_lam(self.stage.penalty, self.lam)
-        if not self.stage.crowded:
-            return penalty
-        answer = Answer(self.intercepts, self.beta)
-        start = Start(self.initial, "given", answer, self.account.scale, crowded=True)
-        return changed_keywords(penalty, initial=start)
+        return changed_keywords(penalty, initial=self._start) if self.stage.crowded else penalty
 
     @property
     def initial(self) -> Array:

@@ -6,7 +6,8 @@ A list of reserved names is not enough, since a subclass may have a helper calle
 
 import difflib
 import inspect
-from collections.abc import Callable, Collection, Iterator
+from abc import ABCMeta
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from types import CellType, CodeType
@@ -112,6 +113,29 @@ def names_in(code: CodeType) -> Iterator[str]:
             yield from names_in(constant)
         elif isinstance(constant, str) and constant.isidentifier():  # as for getattr
             yield constant
+
+
+def _listed(kind: Any, names: Iterable[str]) -> list[str]:
+    """Keep the public names, those of a user's subclass, and those that are hidden anyway."""
+    shown = set[str]()
+    for each in kind.__mro__:
+        is_own = each.__module__.startswith("cqrkit.")
+        shown.update(vars(each).get("_public", "").split() if is_own else vars(each))
+    return [name for name in names if name in shown or name.startswith("_")]
+
+
+class _DocumentedType(ABCMeta):
+    def __dir__(cls) -> list[str]:  # a shell completes from an object's class too
+        return _listed(cls, super().__dir__())
+
+
+class Documented(metaclass=_DocumentedType):
+    """Lists only its ``_public`` names, as for tab completion. The others serve the package."""
+
+    _public = ""  # names, with spaces between them
+
+    def __dir__(self) -> list[str]:
+        return _listed(type(self), super().__dir__())
 
 
 class DefaultProperty(Generic[_Value]):

@@ -115,6 +115,10 @@ class Efficiency:
     r2: float
     variance: float
 
+    def __repr__(self) -> str:
+        names = "beta", "curves", "baseline", "bandwidth_ratio", "r1", "r2", "variance"
+        return f"Efficiency({', '.join(f'{name}={getattr(self, name):.4g}' for name in names)})"
+
     @property
     def beta(self) -> float:
         """The efficiency for the linear coefficients, ``σ² / R2``."""
