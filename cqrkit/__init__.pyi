@@ -55,8 +55,8 @@ from .errors import (
 from .estimator import VaryingCoefficientRegressor as VaryingCoefficientRegressor
 from .formula import fit as fit
 from .problems._programme import LinearProgramme as LinearProgramme, write_mps as write_mps
+from .solvers._plain import PlainRegression as PlainRegression
 from .solvers._structured import structured as structured
-from .solvers._with_function import PlainRegression as PlainRegression
 from .stages.curve_select import CurveSelectStage as CurveSelectStage
 from .stages.joint import JointStage as JointStage
 from .stages.local import LocalStage as LocalStage

@@ -87,7 +87,8 @@ class Summary:
         curves
             The baseline, then each varying column and further effect: ``name``, ``bandwidth``,
             ``df``, ``dropped``, ``constant``, and the ``lowest``, ``mean`` and ``highest`` value
-            over the rows. A random effect also has its number of ``groups``, and ``group_sd``.
+            over the rows. A random effect also has its number of ``groups``, and ``group_sd``. A
+            curve that a penalty has made constant has its confidence ``interval``.
         group_cov, residual_scale
             With random effects: for each column of groups, its ``effects`` and their
             ``covariance``; and the scale of the errors.

@@ -25,6 +25,10 @@ local = ck.LocalStage(data, loss, kernel, bandwidth=h)
 local  # a notebook shows a stage as mathematics
 
 # %%
+print(local.window(0.5).head())  # the rows that count at u0 = 0.5, and their weights
+ck.plots.window(local, 0.5)
+
+# %%
 window = local.problem(0.5)
 print(window)
 window.solve(solver="CLARABEL")

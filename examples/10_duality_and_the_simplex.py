@@ -1,11 +1,10 @@
 # %% [markdown]
 # # Duality and the simplex
 #
-# Median regression is a linear programme. Write each residual as a part above the line less a part
-# below it, and minimise half their sum. Each row is then one equality, and has one dual value.
+# Median regression is a linear programme, which minimises half the sum of the absolute residuals.
+# Its dual solution has one value for each row.
 
 # %%
-import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -16,11 +15,8 @@ x = np.sort(rng.uniform(0, 10, 25))
 y = 2 + x + 1.5 * rng.standard_t(3, 25)
 design = np.c_[np.ones(25), x]
 
-line, above, below = cp.Variable(2), cp.Variable(25, nonneg=True), cp.Variable(25, nonneg=True)
-rows = y - design @ line == above - below
-primal = cp.Problem(cp.Minimize(cp.sum(above + below) / 2), [rows])
-primal.solve("HIGHS")
-duals, residuals = rows.dual_value, y - design @ line.value
+fit = ck.RefitStage(ck.Data(y, z=x), loss=ck.Quantile(0.5)).solve()
+duals, residuals = fit.row_duals[:, 0], y - fit.intercepts - fit.beta * x
 
 # %% [markdown]
 # A dual value says how fast the loss grows if that row's `y` rises. So it is 1/2 above the line and
@@ -31,9 +27,9 @@ duals, residuals = rows.dual_value, y - design @ line.value
 
 # %%
 on_line = np.abs(residuals) < 1e-9
-print("On the line:", duals[on_line].round(3), "  off it:", np.unique(duals[~on_line].round(9)))
-print("design' duals:", (design.T @ duals).round(9) + 0)
-print(f"The least loss is {primal.value:.4f}, and y' duals is {y @ duals:.4f}.")
+print("On the line:", duals[on_line].round(3), "  off it:", np.unique(duals[~on_line]))
+print("design' duals:", (design.T @ duals).round(6) + 0)
+print(f"The least loss is {np.abs(residuals).sum() / 2:.4f}, and y' duals is {y @ duals:.4f}.")
 
 # %% [markdown]
 # That is the simplex's test too. A **vertex** is a line through two rows. Give every other row half
@@ -42,15 +38,14 @@ print(f"The least loss is {primal.value:.4f}, and y' duals is {y @ duals:.4f}.")
 # We start from a poor line, through the first two rows.
 
 # %%
-pair, steps, worst = [0, 1], [], []
+pair, steps = [0, 1], []
 while True:
     steps.append(np.linalg.solve(design[pair], y[pair]))
     left = y - design @ steps[-1]
     others = np.setdiff1d(np.arange(25), pair)
     balance = np.linalg.solve(design[pair].T, -design[others].T @ np.sign(left[others]) / 2)
-    worst.append(np.abs(balance).max())
     print(f"Rows {pair}: the loss is {np.abs(left).sum() / 2:.2f}, the duals {balance.round(2)}")
-    if worst[-1] <= 0.5:
+    if np.abs(balance).max() <= 0.5:
         break
     stays = pair[np.abs(balance).argmin()]
     turned = {j: np.linalg.solve(design[[stays, j]], y[[stays, j]]) for j in others.tolist()}
@@ -60,10 +55,8 @@ while True:
 # cqrkit's own simplex takes such steps in any number of columns, and ends at the same line.
 
 # %%
-fit = ck.RefitStage(ck.Data(y, z=x), loss=ck.Quantile(0.5)).solve("simplex")
 print(steps[-1], fit.intercepts, fit.beta)
 
-# %%
 figure, (fits, signs) = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
 for step, vertex in enumerate(steps, start=1):
     colour = plt.cm.Blues(0.2 + 0.8 * step / len(steps))

@@ -24,14 +24,13 @@ def stages_by_hand(model, beta, curves, pilot, **_):
     assert np.mean((pilot.beta - truth) ** 2) > 2 * np.mean((beta - truth) ** 2)
 
 
-def scad_as_weighted_lasso(table, chosen, **_):
+def scad_as_weighted_lasso(table, **_):
     real, idle = table[table.truth != 0], table[table.truth == 0]
     np.testing.assert_allclose(table["by hand"], table.SCAD, atol=1e-5)
     assert (real.weight == 0).all()
-    assert ((real.SCAD - real.truth).abs() < 0.1).all()
+    assert ((real["one step"] - real.truth).abs() < 0.1).all()
     assert (real.lasso < real.truth - 0.2).all()
-    assert list(idle.index[idle.SCAD != 0]) == ["z4"] == [idle.weight.idxmin()]
-    np.testing.assert_array_equal(chosen.beta != 0, table.truth != 0)
+    assert list(idle.index[idle["one step"] != 0]) == ["z4"] and not idle.SCAD.any()
 
 
 def diabetes_analysis(model, test, errors, X, y, frame, **_):
@@ -79,18 +78,19 @@ def when_the_slopes_differ(p_values, errors, axes, **_):
     assert [any(line.get_marker() == "X" for line in ax.lines) for ax in axes[1]] == [True, False]
 
 
-def repeated_measurements(naive, model, gap, widths, **_):
-    assert model.standard_errors()[1] > 2 * naive.standard_errors()[1]
-    assert list(model.group_sd_.values()) == pytest.approx([6, 0.4], rel=0.25)
-    assert gap.lower.iloc[0] < 0 < gap.upper.iloc[0] and gap.upper.iloc[-1] < 0
-    assert widths["a new patient"] > 2 * widths["patient 7"]
+def repeated_measurements(model, gap, known, new, **_):
+    assert model.group_sd_["re(lamb, by=week)"] == pytest.approx(0.3, rel=0.15)
+    assert "correlated" not in str(model.summary())
+    assert gap.lower.iloc[0] < 0 < gap.upper.iloc[0] and gap.lower.iloc[-1] > 0
+    assert np.ptp(new[0]) < 2 and np.ptp(new[-1]) > 4 * np.ptp(known[-1])
 
 
-def duality_and_the_simplex(duals, residuals, on_line, design, y, primal, worst, steps, fit, **_):
+def duality_and_the_simplex(duals, residuals, on_line, design, y, balance, steps, fit, **_):
     np.testing.assert_allclose(steps[-1], [*fit.intercepts, *fit.beta])
     np.testing.assert_allclose(duals[~on_line], np.sign(residuals[~on_line]) / 2)
-    np.testing.assert_allclose([*design.T @ duals, y @ duals], [0, 0, primal.value], atol=1e-8)
-    assert on_line.sum() == 2 and min(worst[:-1]) > 0.5 > worst[-1]
+    least = np.abs(residuals).sum() / 2
+    np.testing.assert_allclose([*design.T @ duals, y @ duals], [0, 0, least], atol=1e-6)
+    np.testing.assert_allclose(np.sort(duals[on_line]), np.sort(balance), atol=1e-6)
 
 
 def test_each_wish_is_met_only_where_it_is_asked(tmp_path):

@@ -2,6 +2,7 @@
 
 import itertools
 import pickle
+import re
 import subprocess
 import sys
 from functools import partial
@@ -9,6 +10,7 @@ from functools import partial
 import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from samples import example1, model
@@ -184,3 +186,139 @@ def test_importing_and_help_load_no_heavy_library():
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
     assert all(getattr(ck, name).__name__ == name for name in ck.__all__)
+
+
+@ck.structured(handles=["smooth", "quadratic", "prox"])
+def proximal_newton(regression, start, report):
+    """Without a penalty it is BFGS. With one it takes proximal gradient steps from there."""
+    (_, q), p, free = regression.response.shape, len(regression.l1), regression.has_intercepts
+    quadratic = np.zeros((p, p)) if regression.quadratic is None else regression.quadratic
+
+    def gradient(theta):
+        residuals = regression.response - theta[:q] - (regression.design @ theta[q:])[:, None]
+        scores = regression.weights[:, None] * regression.derivative(residuals)
+        slopes = quadratic @ theta[q:] - scores.sum(axis=1) @ regression.design
+        return np.r_[-scores.sum(axis=0) * free, slopes]
+
+    def value(theta):
+        return regression.objective(theta[:q], theta[q:])
+
+    theta, step = np.zeros(q + p), 1.0
+    if np.array_equal(regression.prox(np.ones(p), 1.0), np.ones(p)):
+        theta = optimize.minimize(value, theta, jac=gradient, method="BFGS").x
+        return theta[:q], theta[q:]
+    for _ in range(400):
+        new = theta - step * gradient(theta)
+        new[q:] = regression.prox(new[q:], step)
+        theta, step = (new, 1.2 * step) if value(new) <= value(theta) else (theta, step / 2)
+        report(theta[:q], theta[q:])
+    return theta[:q], theta[q:]
+
+
+ROUNDED = ck.SmoothedQuantile(3, width=1.0)
+ODD_UNITS = ck.RefitStage(ck.Data(1e3 * Y, z=X * np.logspace(-2, 2, 8)), loss=ck.Huber(2e3))
+CURVES = ck.Data(Y, X.u, x=X.x1, z=X.z1, further=pd.Series(np.arange(61) % 6, name="g"))
+FURTHER = {
+    "smooth": ck.RefitStage(REFIT.data, loss=ROUNDED),
+    "lasso": ck.SelectStage(ODD_UNITS, ck.SCAD(0.2)),
+    "group": ck.SelectStage(ODD_UNITS, ck.GroupLasso(0.1, groups=[[0, 1], [6, 7]], exempt=[2])),
+    "joint": ck.JointStage(CURVES, ROUNDED, ck.Spline(4, roughness=0.1), effects=[ck.Random("g")]),
+    "one level": ck.JointStage(CURVES, ck.SquaredError(), ck.Spline(4, roughness=0.1)),
+}
+
+
+@pytest.mark.parametrize("kind", FURTHER)
+def test_a_solver_gets_what_it_handles_and_reaches_cvxpys_optimum(kind):
+    stage = FURTHER[kind]
+    fit, problem = stage.solve(proximal_newton), stage.problem()
+    problem.solve("CLARABEL")
+    assert_allclose(fit.beta, problem.var_dict["beta"].value, rtol=0.01, atol=1e-3)
+    assert_allclose(fit.beta == 0, stage.solve().beta == 0)
+
+    @ck.structured(handles=["smooth", "quadratic", "prox"])
+    def slightly_off(regression, start, report):
+        intercepts, beta = proximal_newton(regression, start, report)
+        return intercepts, beta + 0.01
+
+    with pytest.raises(ck.SolverError, match="not optimal"):
+        stage.solve(slightly_off)
+    stage = (
+        stage
+        if kind in ("smooth", "joint", "one level")
+        else ck.SelectStage(ODD_UNITS.solve(), stage.penalty)
+    )
+    table = ck.compare_solvers(stage, [by_duality, "auto"], 1, trace=True)
+    assert list(table.status) == ["unsupported", "optimal"]
+    assert re.search(r"structured is given handles=\[.*'smooth'\]", table.message[0])
+    trace = table.trace[1]  # of Newton's method or the proximal method
+    assert len(trace) == table.iterations[1] and trace.gap.iloc[-1] < 1e-8
+    assert isinstance(stage, ck.JointStage) or trace.gap.iloc[0] > 1e-6  # which starts nearby
+
+
+def test_what_a_solver_cannot_get_is_unsupported():
+    rounded = FURTHER["smooth"]
+    stages = {
+        "has a corner": REFIT,
+        "no proximal map": ck.SelectStage(rounded.solve(), ck.SCAD(0.1, groups=[[0, 1]])),
+        "shapes": ck.JointStage(CURVES, shape={"baseline": "increasing"}),
+    }
+    table = ck.compare_solvers(stages, [proximal_newton], 1)
+    assert all(
+        row.status == "unsupported" and row.problem in row.message for row in table.itertuples()
+    )
+    with pytest.raises(ck.ParameterError, match=r"handles must be.*'smooth'"):
+        ck.structured(handles=["smoth"])
+
+
+@pytest.mark.parametrize("outlier", [0, 1e9])
+def test_a_gross_outlier_does_not_make_the_check_lenient(outlier):
+    stage = ck.RefitStage(ck.Data(Y + outlier * (Y.max() == Y), z=X), loss=THREE)
+
+    @ck.structured
+    def structured(regression, start, report, off=0.01):
+        intercepts, beta = by_duality(regression, start, report)
+        return intercepts + off, beta
+
+    def of_arrays(lp):
+        weakened = {"c": lp.c * np.where(lp.c > 5, 0.9, 1)}
+        return optimize.linprog(**{**lp, **weakened}).x
+
+    stage.solve(structured, {"off": 0})
+    for solver in structured, of_arrays:
+        with pytest.raises(ck.SolverError, match="not optimal"):
+            stage.solve(solver)
+    assert set(ck.compare_solvers(stage, [structured, of_arrays], 1).status) == {"inaccurate"}
+
+
+def test_the_suites_further_kinds_and_its_correlation():
+    suite = ck.solver_suite(
+        ["smooth", "group", "joint"], n=60, q=3, difficulty="plain", rho=[0, 0.99]
+    )
+    assert set(ck.compare_solvers(suite, ["auto", "CLARABEL"], 1).status) == {"optimal"}
+    for rho in 0, 0.99:
+        z = suite[f"group-plain-n60-p8-q3-rho{rho}"].refit.data.z
+        assert np.corrcoef(z.T).diagonal(1).mean() == pytest.approx(rho, abs=0.1)
+    assert {name.split("-")[0] for name in ck.solver_suite(n=60)} == {
+        "local",
+        "refit",
+        "select",
+        "wide",
+    }
+    for stage in ck.solver_suite("select", n=[100, 300], difficulty="scaled").values():
+        assert stage.solve().weights.all()
+
+
+def test_a_wide_problem_is_solved_once_and_a_spline_model_is_compared():
+    calls, wide = [], ck.solver_suite("wide", n=20, q=1, difficulty="plain")
+    ck.compare_solvers(wide, [partial(by_duality, calls=lambda *pair: calls.append(pair))], 1)
+    assert len(calls) == 1
+    table = ck.compare_solvers(ck.fit("y ~ z1 + s(u)", X.assign(y=Y), loss=THREE), ["CLARABEL"], 1)
+    assert (list(table.stage), list(table.status)) == (["joint"], ["optimal"])
+
+
+def test_the_times_line_compares_like_with_like():
+    rows = {"problem": list("abcd"), "n": [100, 100, 100, 300], "p": [8, 200, 200, 8]}
+    same = {"q": 5, "stage": "select", "solver": "s", "status": "optimal", "build_seconds": 0.0}
+    ax = ck.plots.solver_times(pd.DataFrame(rows | same | {"solve_seconds": [1.0, 50, 60, 2]}))
+    assert_allclose(ax.lines[0].get_xydata(), [[100, 1], [300, 2]])
+    plt.close(ax.figure)

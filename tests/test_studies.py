@@ -4,12 +4,14 @@ import json
 from typing import ClassVar
 
 import joblib
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import sklearn
 from samples import model
 from scipy import stats
+from sklearn.model_selection import GridSearchCV
 
 import cqrkit as ck
 from cqrkit.datasets import EXAMPLE1, EXAMPLE2
@@ -364,3 +366,69 @@ def test_workers_have_the_configuration_and_latex_keeps_names_as_text():
     with sklearn.config_context(transform_output="pandas"):
         study = ck.studies.run_study(methods, errors="t3", samples=2, n=60, n_jobs=2)
     assert r"top\_5\%" in study.table().iloc[:, :2].to_latex()
+
+
+DESIGNS = {"three": EXAMPLE1, "eight": EXAMPLE2}
+
+
+def test_several_designs_are_their_separate_studies_and_resume(tmp_path):
+    options, path = {"errors": "t3", "samples": 3, "n": [40, 80]}, tmp_path / "study.jsonl"
+    run_study({"OLS": Ols(0.3)}, {"eight": EXAMPLE2}, resume=path, **options)
+    Ols.fits = []
+    study = run_study({"OLS": Ols(0.3)}, DESIGNS, resume=path, **options)
+    assert len(Ols.fits) == 1 + 6  # one check, and the new design
+    for name, design in DESIGNS.items():
+        alone = run_study({"OLS": Ols(0.3)}, design, **options)
+        for measure in lambda s: s.bias(), lambda s: s.selection("OLS"):
+            wanted = measure(alone)
+            pd.testing.assert_frame_equal(measure(study).loc[name, wanted.columns], wanted)
+    assert ">eight</th>" in study._repr_html_()
+    with pytest.raises(ck.DataError, match="design is a dictionary there and example1 here"):
+        run_study({"OLS": Ols(0.3)}, resume=path, **options)
+
+
+def test_a_resumed_study_gains_a_method_and_fits_only_that(tmp_path):
+    options, path = {"errors": "t3", "samples": 4}, tmp_path / "study.jsonl"
+    first, both = {"OLS": Ols()}, {"cut": Ols(0.6), "OLS": Ols()}
+    run_study(first, resume=path, **options)
+    before, Ols.fits, Ols.stop_at = path.read_bytes(), [], 3
+    with pytest.raises(KeyboardInterrupt):
+        run_study(both, resume=path, **options)
+    Ols.fits, Ols.stop_at = [], None
+    study = run_study(both, resume=path, **options)
+    assert len(Ols.fits) == 2 + 2 and path.read_bytes().startswith(before)
+    pd.testing.assert_frame_equal(study.estimates, run_study(both, **options).estimates)
+    assert len(run_study(first, resume=path, **options).estimates) == 4
+    with pytest.raises(ck.DataError, match=r"cut is Ols\(cut=0.6\) there"):
+        run_study(both | {"cut": Ols(0.7)}, resume=path, **options)
+
+
+def test_a_search_is_scored_by_its_best_estimator():
+    plain = model(bandwidth=0.2, grid=[0, 0.25, 0.5, 0.75, 1])
+    methods = {"plain": plain, "search": GridSearchCV(plain, {"degree": [1]}, cv=2)}
+    record = {"h": "bandwidth_", "kept": lambda fit: len(fit.coef_), "score": "best_score_"}
+    study = run_study(methods, errors="t3", samples=2, n=80, record=record)
+    np.testing.assert_array_equal(
+        study.estimates.loc["t3", "search"], study.estimates.loc["t3", "plain"]
+    )
+    assert study.records.loc["t3", "search"].notna().all(axis=None)
+
+
+def test_the_plot_draws_a_measure_with_its_standard_errors():
+    methods = {"OLS": Ols(), "cut": Ols(0.6)}
+    study = run_study(methods, DESIGNS, errors=["normal", "t3"], samples=5, n=[80, 40])
+    axes, wanted = study.plot("mse"), study.summary().sort_index().loc["eight", :, "t3", "cut"]
+    assert [len(axes), axes[-1].get_title()] == [4, "design: eight, errors: t3"]
+    line, _, (bars,) = axes[-1].containers[1]
+    np.testing.assert_allclose(line.get_ydata().astype(float), wanted.mse)
+    np.testing.assert_allclose(
+        [np.ptp(each[:, 1]) / 2 for each in bars.get_segments()], wanted.mse_se
+    )
+    assert (
+        study.plot("rgmse", against="design", measures=study.selection("OLS"))[0].get_xlabel()
+        == "design"
+    )
+    for wrong, message in ({"measure": "msee"}, "'mse'"), ({"against": "p"}, "'errors'"):
+        with pytest.raises(ck.ParameterError, match=message):
+            study.plot(**wrong)
+    plt.close("all")

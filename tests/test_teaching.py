@@ -303,3 +303,43 @@ def test_what_a_notebook_shows():
         names = {name[4:].rstrip("()") for name in completions}
         documents = type(result).__doc__ + " baseline varying_coef duals"
         assert {"stage", "solver", "beta"} <= names <= set(re.findall(r"\w+", documents))
+
+
+def two_groups():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        {"t": rng.uniform(size=400), "g": np.arange(400) % 20, "x": rng.normal(size=400)}
+    )
+    frame["kind"] = np.where(frame.g < 10, "a", "b")
+    return frame.assign(y=5 * (frame.g >= 10) * (1 + frame.t) + 2 * frame.x + rng.normal(size=400))
+
+
+def test_a_fan_with_random_effects_is_a_new_groups_over_the_rows_as_they_are():
+    frame = two_groups()
+    fitted = ck.fit("y ~ s(t) + re(g)", frame)
+    ax = ck.plots.fan(fitted, taus=[0.1, 0.9])
+    assert ax.get_title("right") == "quantiles of a new group"
+    assert_allclose(np.sort(ax.collections[0].get_offsets()[:, 1]), np.sort(frame.y))
+    t, upper = ax.lines[1].get_data()
+    assert_allclose(
+        upper, fitted.predict_quantiles(pd.DataFrame({"t": t}), 0.9, exclude="re(g)")[:, 0]
+    )
+
+
+def test_the_levels_of_a_groups_curve_include_its_intercept():
+    fitted = ck.fit("y ~ kind + x + s(t, by=kind)", two_groups(), loss=ck.CompositeQuantile(3))
+    *_, ax = ck.plots.levels(fitted, level=None)
+    for line, tau in zip(ax.lines, [0.25, 0.5, 0.75, 0.5], strict=True):
+        t, heights = line.get_data()
+        assert_allclose(heights, 5 + 5 * t + stats.norm.ppf(tau), atol=0.6)
+
+
+def test_the_summary_counts_rows_and_gives_a_constant_curves_interval():
+    frame = two_groups().query("kind == 'a'")
+    frame["y"] += 2 * frame.t * np.random.default_rng(1).normal(size=200)
+    summary = ck.fit(
+        "y ~ s(t) + s(t, by=x)", frame, curve_penalty=ck.Structure(), spread="auto"
+    ).summary()
+    low, high = summary.to_dict()["curves"][1]["interval"]
+    assert 1.6 < low < 2 < high < 2.4 and "sum of the weights" not in str(summary)
+    assert re.search(r"Constant curves +x = \S+ \(\S+ to \S+\)", str(summary))

@@ -34,13 +34,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     solvers = "the solvers' names, or FILE.py:FUNCTION or MODULE:FUNCTION for your own"
     several("--solvers", DEFAULT_SOLVERS, solvers, metavar="SOLVER")
-    several("--stages", suite.STAGES, "the stages", choices=suite.STAGES, metavar="STAGE")
+    stages = f"the kinds of problem, of {', '.join(suite.KINDS)}"
+    several("--stages", suite.STAGES, stages, choices=suite.KINDS, metavar="STAGE")
     several("--n", suite.ROWS, "the numbers of rows", type=int, metavar="N")
     several("--p", (suite.COLUMNS,), "the numbers of columns", type=int, metavar="N")
     several("--q", (suite.LEVELS,), "the numbers of levels", type=int, metavar="N")
     kinds = suite.DIFFICULTIES
     several("--difficulty", kinds, "the kinds of data", choices=kinds, metavar="KIND")
     add = parser.add_argument
+    rho = "the correlations of neighbouring columns (default: each difficulty's own)"
+    add("--rho", nargs="+", type=float, metavar="R", help=rho)
+    gap = f"the largest relative gap that counts as optimal (default: {TOLERANCE:g})"
+    add("--tolerance", type=float, default=TOLERANCE, metavar="GAP", help=gap)
     add("--seed", type=int, default=0, metavar="N", help="draws the data (default: 0)")
     add("--repeats", type=int, default=1, metavar="N", help="runs of each solver (default: 1)")
     limit = "stop a run after this long (default: 60)"
@@ -48,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--csv", default="bench.csv", metavar="FILE", help="the table (default: bench.csv)")
     figure = "the times and the performance profiles: png, pdf or svg (default: bench.png)"
     add("--figure", default="bench.png", metavar="FILE", help=figure)
-    mps = "write each problem here as an MPS file; of a local stage, the middle window"
+    mps = "write each linear programme here as an MPS file; of a local stage, the middle window"
     add("--mps", type=Path, metavar="FOLDER", help=mps)
 
 
@@ -61,9 +66,10 @@ def run_command(args: argparse.Namespace) -> None:
     solvers = [_solver(text) for text in args.solvers]
     sizes = {"n": args.n, "p": args.p, "q": args.q}
     problems = suite.solver_suite(
-        args.stages, **sizes, difficulty=args.difficulty, random_state=seed
+        args.stages, **sizes, difficulty=args.difficulty, rho=args.rho, random_state=seed
     )
-    comparison = Comparison(problems, solvers, repeats, len(suite.WINDOWS), limit, TOLERANCE)
+    tolerance = number("--tolerance", args.tolerance)
+    comparison = Comparison(problems, solvers, repeats, len(suite.WINDOWS), limit, tolerance)
     if args.mps is not None:
         _write_problems(problems, args.mps)
 
@@ -107,7 +113,8 @@ def _write_problems(problems: Mapping[str, Any], folder: Path) -> None:
     outputs.make_folder("mps", folder)
     for name, stage in problems.items():
         u0 = suite.MIDDLE_WINDOW if isinstance(stage, LocalStage) else None
-        write_mps(stage, folder / f"{name}.mps", u0)
+        if name.split("-")[0] in suite.STAGES:
+            write_mps(stage, folder / f"{name}.mps", u0)
 
 
 def _total(table: pd.DataFrame) -> pd.Series:

@@ -274,7 +274,8 @@ def serial_correlation(fitted: Fit) -> Serial | None:
         limit = 2.5 * scale
         if not is_close and order.within is not None and effects.random:
             limit = scale  # a gross error does not push its group's other rows, as noise would
-            expected = float(np.mean([order.correlation(data, e) for e in _of_noise(fitted)]))
+            noise = np.clip(_of_noise(fitted) / _of_noise(fitted).std(), -1, 1)
+            expected = float(np.mean([order.correlation(data, each) for each in noise]))
         else:
             expected = 0.0 if is_close else -taken / max(1 - taken, 0.5)
         correlation = order.correlation(data, np.clip(standardised - centre, -limit, limit))

@@ -14,7 +14,7 @@ from ..stages.curve_select import CurveSelectFit
 from ..stages.joint import JointFit, JointStage, LevelFit
 from ..stages.local import LocalFit
 from ..stages.refit import RefitFit, RefitStage
-from ..stages.select import CurvePenaltyStage, SelectFit, SelectStage
+from ..stages.select import SelectFit, SelectStage, with_curve_penalty
 from ._additive import AdditiveFit, joint_problem, problem_of_curves, problem_of_pilot, solve_joint
 from ._fit import Fit, per_fit
 from ._paper import KernelFit, curve_stage
@@ -70,7 +70,7 @@ def _last_result(fitted: Any, joint: JointProblem) -> Any:
         if settings.curve_penalty is not None:
             joint = replace(joint, smoothness=joint.smoothness.restricted(fitted.structure))
     start = _joint_result(joint, solve_joint(joint, settings), settings)
-    stage = (SelectStage if columns else CurvePenaltyStage)(start, penalty)
+    stage = (SelectStage if columns else with_curve_penalty)(start, penalty)
     result = stage.solve(settings.solver, settings.solver_options)
     if path is not None:
         rule = "cv" if path.cv is not None else "bic" if path.criterion is None else "auto"

@@ -11,14 +11,13 @@ from matplotlib.ticker import PercentFormatter
 
 from ..errors import ParameterError
 from ..support._arguments import one_of
-from ._canvas import Panels, label, line_style, panel, plain_log_ticks, require_columns
+from ._canvas import MARKERS, Panels, label, line_style, panel, plain_log_ticks, require_columns
 
 _COLUMNS = ["problem", "stage", "solver", "status", "build_seconds", "solve_seconds"]
 _SIZES = {"n": "rows, n", "p": "columns, p", "q": "levels, q"}
 _TIMES = {"solve": "seconds in the solver", "total": "seconds to build and solve"}
 _SHORTEST = 1e-6  # seconds; a time of 0 has no logarithm
 _LEAST_GAP = 1e-12
-_MARKERS = "osD^v<>"
 
 
 def solver_times(
@@ -30,9 +29,10 @@ def solver_times(
 ) -> Axes:
     """Draw each solver's time against the problems' size.
 
-    A small mark is one problem, and the line joins the medians. A problem that was not solved to
-    optimality is a cross along the top. It counts as endless, so a line has no point at a size
-    where half of the problems are unsolved.
+    A small mark is one problem, and the line joins the medians of those problems whose other
+    sizes occur all along the axis, so that it compares like with like. A problem that was not
+    solved to optimality is a cross along the top. It counts as endless, so a line has no point at a
+    size where half of the problems are unsolved.
 
     Parameters
     ----------
@@ -56,14 +56,20 @@ def solver_times(
     >>> ck.plots.solver_times(table).get_xlabel()
     'rows, n'
     """
-    seconds = _seconds(table, time, one_of("against", against, list(_SIZES)))
+    one_of("against", against, list(_SIZES))
+    seconds = _seconds(table, time, *(name for name in _SIZES if name == against or name in table))
     sizes = seconds.index.get_level_values(against).to_numpy(float)
+    others = [
+        seconds.index.get_level_values(name) for name in _SIZES if name != against and name in table
+    ]
+    spans = pd.Series(sizes).groupby(others or [0 * sizes]).transform("nunique").to_numpy()
+    alike = spans == spans.max()
     ax = panel(ax)
     for k, (name, column) in enumerate(seconds.items()):
         style = line_style(k)
-        mark: dict[str, Any] = {"color": style["color"], "marker": _MARKERS[k % len(_MARKERS)]}
+        mark: dict[str, Any] = {"color": style["color"], "marker": MARKERS[k % len(MARKERS)]}
         solved = np.isfinite(column.to_numpy())
-        medians = pd.Series({size: np.median(column[sizes == size]) for size in np.unique(sizes)})
+        medians = column[alike].groupby(sizes[alike]).agg(lambda own: np.median(own))
         ax.plot(medians.replace(np.inf, np.nan), markersize=5, label=label(name), **style | mark)
         apart = sizes * 1.02 ** (k - (seconds.shape[1] - 1) / 2)  # or the solvers' marks overlap
         ax.scatter(apart[solved], column[solved], s=6, alpha=0.35, linewidths=0, **mark)

@@ -29,6 +29,7 @@ Panels: TypeAlias = Axes | Sequence[Axes] | Array | None
 # Okabe and Ito's palette, less the yellow that fades on white.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9")
 BLUE, RED = COLOURS[:2]
+MARKERS = "osD^v<>"
 GREY, PALE = "0.4", "0.7"
 GUIDE: dict[str, Any] = {"color": PALE, "linewidth": 0.8, "zorder": 1}
 CHOSEN: dict[str, Any] = {"color": GREY, "linewidth": 1, "linestyle": ":", "zorder": 1}

@@ -13,17 +13,20 @@ from numpy.typing import ArrayLike
 
 from ..errors import ParameterError
 from ..support._arguments import MAX_LEVELS, listing, one_of, whole_number
+from ..support._stats import Array
 from ..support._types import ErrorLaw
 from ..theory._efficiency import efficiency as relative_efficiency
 from ._canvas import (
     BLUE,
     GUIDE,
+    MARKERS,
     RED,
     Panels,
     label,
     line_style,
     name_line_ends,
     panel,
+    panels,
     plain_log_ticks,
     require_columns,
 )
@@ -146,3 +149,38 @@ def solvers(table: pd.DataFrame, ax: Panels = None) -> Axes:
         plain_log_ticks(ax.xaxis)
     ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
     return ax
+
+
+def study_measure(table: pd.DataFrame, name: str, against: str, ax: Panels) -> Array:
+    """Draw one measure of a study, as `Study.plot` describes."""
+    rows = table[[name, f"{name}_se"]].reset_index()
+    others = [each for each in table.index.names if each not in (against, "method")]
+    parts = list(rows.groupby(others, sort=False)) if others else [((), rows)]
+    methods, ticks = list(rows["method"].unique()), list(rows[against].unique())
+    is_size = against == "n"
+    axes = panels(ax, len(parts), (3.8, 3.1) if len(parts) > 1 else (5.2, 3.6))
+    for each, (setting, part) in zip(axes, parts, strict=True):
+        for method, own in part.groupby("method", sort=False):
+            k = methods.index(method)
+            style, aside = line_style(k), (k - (len(methods) - 1) / 2) / len(methods)
+            if is_size:
+                own = own.sort_values("n")
+                places = own["n"] * (max(ticks) / min(ticks)) ** (0.04 * aside)
+            else:  # a line between two laws would mean nothing
+                places, style["linestyle"] = own[against].map(ticks.index) + 0.5 * aside, "none"
+            style |= {"marker": MARKERS[k % len(MARKERS)], "markersize": 4, "label": label(method)}
+            each.errorbar(places, own[name], own[f"{name}_se"], elinewidth=1, **style)
+        if is_size:
+            each.set_xscale("log")
+            each.minorticks_off()
+        else:
+            each.set_xlim(-0.5, len(ticks) - 0.5)
+        names = [label(tick) for tick in ticks]
+        slant = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
+        each.set_xticks(ticks if is_size else range(len(ticks)), names, **slant)
+        each.set(xlabel=against, ylabel=label(name.replace("_", " ")))
+        pairs = zip(others, setting, strict=True)
+        each.set_title(", ".join(f"{key}: {label(value)}" for key, value in pairs), size="medium")
+    known = {bars.get_label(): bars for each in axes for bars in each.containers}
+    axes[0].legend(known.values(), known, frameon=False, fontsize="small")
+    return axes

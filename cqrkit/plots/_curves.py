@@ -162,6 +162,8 @@ def _contours(ax: Axes, fitted: Fit, name: str) -> None:
     filled = ax.contourf(*shown, heights, levels=10, cmap="viridis")
     ax.plot(*drawn(thin(rows, _MOST_DOTS)), ".", color="black", markersize=1, alpha=0.5)
     ax.set_ylabel(label(second))
+    if not data.is_date(first):  # long numbers, such as longitudes, would overprint
+        ax.locator_params("x", nbins=3)
     ax.figure.colorbar(filled, ax=ax, label=label(effect.name))
 
 

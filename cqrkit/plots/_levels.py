@@ -13,6 +13,7 @@ from ..errors import CqrkitWarning, ParameterError
 from ..inference._intervals import conf_int, with_terms_expanded
 from ..model._automatic import common_fit, tune_and_fit
 from ..model._fit import Fit, per_fit
+from ..model._targets import Target, effects_by_factor, read_target
 from ..support._arguments import as_several, positions
 from ..support._runtime import warn
 from ..support._stats import Array, thin
@@ -46,8 +47,9 @@ def levels(
 ) -> Array:
     """Draw each linear coefficient against ``τ``, with its band and CQR's common slope.
 
-    Each curve is drawn along its column at up to five levels, beside the common one. A model with
-    common slopes is first fitted separately at each level, on the columns that it has kept.
+    Each curve is drawn along its column at up to five levels, beside the common one. A group's own
+    curve includes its intercept. A model with common slopes is first fitted separately at each
+    level, on the columns that it has kept.
 
     Parameters
     ----------
@@ -80,7 +82,7 @@ def levels(
             "CompositeQuantile(9)."
         )
     by_level = fitted if fitted.is_by_level else _separate_fit(fitted)
-    common = common_fit(fitted)
+    common = common_fit(fitted).with_origin(fitted.origin)
     wanted = _wanted(by_level, with_terms_expanded(fitted, names))
     linear = by_level.data.z_names
     limits = None
@@ -106,7 +108,7 @@ def _separate_fit(fitted: Fit) -> Fit:
     own = replace(settings.untuned().plain(), effects=effects, slopes="separate")
     data = fitted.chosen_data
     data = data.changed(weights=data.counts, row_precision=None)
-    return tune_and_fit(data, replace(own, cov_type=settings.cov_type))
+    return tune_and_fit(data, replace(own, cov_type=settings.cov_type)).with_origin(fitted.origin)
 
 
 def _wanted(fitted: Fit, names: Column | Sequence[Column] | None) -> list[str]:
@@ -146,15 +148,25 @@ def _coefficient(ax: Axes, fitted: Fit, place: int, limits: Array | None) -> Non
     ax.set(xlim=(0, 1), xlabel="level τ")
 
 
+def _whole_curve(fitted: Fit, name: str) -> Target:
+    """A curve as it is or, if it is one group's own, with that group's intercept."""
+    for whole, (factor, names) in effects_by_factor(fitted).items():
+        groups = fitted.origin.factors[factor]
+        if name in names and len(names) == len(groups):
+            by = str(fitted.effects[name].by)
+            return read_target(fitted, whole, 0, next(g for g in groups if groups[g][by]), None)
+    return Target.of_effect(name)
+
+
 def _curves(ax: Axes, fitted: Fit, common: Fit, name: str) -> None:
     taus = fitted.taus
     values = fitted.shown_points(name, _POINTS)
     shown = column_axis(ax, fitted.data, str(fitted.effects[name].columns[0]), values[0])
     some = thin(np.arange(len(taus)), _MOST_CURVES)
-    heights = np.array([fitted.at_level(k).value(name, values) for k in some])
+    heights = np.array([_whole_curve(fitted, name).value(fitted.at_level(k), values) for k in some])
     lines = ax.plot(shown, heights.T, color=BLUE, linewidth=1)
     lines[0].set_label(f"{fitted.settings.slopes} levels")
-    ax.plot(shown, common.value(name, values), **_COMMON)
+    ax.plot(shown, _whole_curve(common, name).value(common, values), **_COMMON)
     ax.margins(x=0.01)
     bottom, top = ax.get_ylim()
     names = [f"{100 * tau:.3g}%" for tau in taus[some]]

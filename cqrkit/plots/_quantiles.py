@@ -50,7 +50,8 @@ def fan(
 
     Without an index it goes along the first curve's column. The other columns are held at their
     medians. Each row is then drawn where it would lie at those values: as far from the median, in
-    units of its own spread, as it does at its own values.
+    units of its own spread, as it does at its own values. With random effects the quantiles are
+    those of a new group, so each row keeps its group's effect.
 
     Parameters
     ----------
@@ -87,7 +88,7 @@ def fan(
         u, column = index_points(data, _POINTS), data.u
     else:
         u = np.linspace(column[in_group].min(), column[in_group].max(), 2 * _POINTS)
-    curves = predict_quantiles(fitted, _along(u, held, data), levels)
+    curves = predict_quantiles(fitted, _along(u, held, data), levels, fitted.effects.random)
     rows = thin(np.flatnonzero(in_group), _MOST_MARKS)
     marks = _moved(fitted, rows, column[rows], held) if len(held) else data.y[rows]
 
@@ -106,6 +107,10 @@ def fan(
         remarks.append("at " + ", ".join(f"{label(key)} = {label(given[key])}" for key in at))
     if others:
         remarks.append("other columns at their medians")
+    if set(held) - set(data.only_labels):
+        remarks.append("points are moved to those values")
+    if fitted.effects.random:
+        remarks.append("quantiles of a new group")
     if far := _frame(ax, curves, marks, levels):
         remarks.append(f"{far:,} off the scale")
     ax.set_title("\n".join(remarks), loc="right", fontsize="small")
@@ -132,7 +137,7 @@ def _held_values(fitted: Fit, along: str, at: Any) -> tuple[dict[str, float], Ar
             raise ParameterError(f"at[{key!r}] must be one of {listing(levels)}; got {value!r}.")
     weights = data.counts[in_group]
     medians = {name: float(quantile(own[in_group], 0.5, weights)) for name, own in columns.items()}
-    return medians | given, in_group, len(given) < len(medians)
+    return medians | given, in_group, bool(medians.keys() - given.keys() - set(data.only_labels))
 
 
 def _along(u: Array, held: dict[str, float], data: Data) -> Predictors:
@@ -147,8 +152,8 @@ def _along(u: Array, held: dict[str, float], data: Data) -> Predictors:
 def _moved(fitted: Fit, rows: Array, u: Array, held: dict[str, float]) -> Array:
     """Some responses as they would be at the held values of the other columns."""
     data = fitted.data
-    own = predict_quantiles(fitted, data.predictors(rows), DECILES)
-    there = predict_quantiles(fitted, _along(u, held, data), DECILES)
+    own = predict_quantiles(fitted, data.predictors(rows), DECILES, fitted.effects.random)
+    there = predict_quantiles(fitted, _along(u, held, data), DECILES, fitted.effects.random)
     stretch = (np.ptp(there, axis=1) + data.rounding) / (np.ptp(own, axis=1) + data.rounding)
     return there[:, 1] + stretch * (data.y[rows] - own[:, 1])
 

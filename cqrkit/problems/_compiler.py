@@ -91,14 +91,19 @@ def named_problem(
     """
     variables = problem.layout.variables() if variables is None else variables
     slopes = problem.layout.slopes(variables)
-    if slopes is not None and slopes.ndim == 2:  # each level has a row of its own
-        fit = problem.design @ slopes.T
-    else:
-        row_fit = None if slopes is None else times(problem.design, slopes)
-        fit = level_fits(row_fit, variables.get("intercepts"), len(problem.weights), problem.loss.q)
+    fit = named_fit(problem, variables)
     terms, constraints = _side_terms(problem, variables, slopes, strengths or {})
     loss = Named(_total_loss([problem], fit, {}), _loss_text(problem, variables))
     return _minimise([loss, *terms], constraints)
+
+
+def named_fit(problem: Regression, variables: Values) -> Any:
+    """Give each row's fit at each level, from the named variables."""
+    slopes = problem.layout.slopes(variables)
+    if slopes is not None and slopes.ndim == 2:  # each level has a row of its own
+        return problem.design @ slopes.T
+    row_fit = None if slopes is None else times(problem.design, slopes)
+    return level_fits(row_fit, variables.get("intercepts"), len(problem.weights), problem.loss.q)
 
 
 def has_integers(problem: Regression) -> bool:

@@ -47,7 +47,7 @@ def _entries(name: str, shape: tuple[int, ...], labels: _Labels, comma: str = ",
     return [f"{name}[{place}]" if place else name for place in places]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Names:
     """Where each variable lies among the columns, and each constraint among the rows.
 
@@ -144,7 +144,7 @@ class LinearProgramme:
     >>> lp.variables(x)["beta"].round(6), round(lp.objective(x), 6)
     (array([2.]), 20.5)
     >>> lp.column_names[-2:], lp.row_names[-1]
-    (['beta[z0]', 'intercepts[0]'], 'pos(residual[4, 0.5]) >= 0')
+    (['beta[z]', 'intercepts[0]'], 'pos(residual[4, 0.5]) >= 0')
     """
 
     c: Array
@@ -156,7 +156,7 @@ class LinearProgramme:
     integrality: Array
     constant: float
     _way_back: Callable[[Array], Mapping[str, Array]] = field(kw_only=True)
-    _names: _Names = field(kw_only=True, default_factory=_Names)
+    _names: _Names = field(kw_only=True, default=_Names())
 
     @property
     def column_names(self) -> list[str]:

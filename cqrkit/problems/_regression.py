@@ -28,6 +28,25 @@ class Proximal(NamedTuple):
     penalised: Array
     multiplier: float
 
+    def in_working_units(
+        self, units: Units | None
+    ) -> tuple[Array, Callable[[Array, float], Array]]:
+        """Give a factor for each working coefficient, and the term's map for the stretched ones.
+
+        A proximal map takes one step for all its values, so they must share their units.
+        """
+        assert isinstance(units, ColumnUnits)
+        own, sizes = self.penalised, self.units * units.response_scale / units.scales
+        unit, multiplier = float(np.exp(np.log(sizes[own]).mean())), self.multiplier / units.factor
+
+        def prox(values: Array, step: float) -> Array:
+            shrunk = np.array(values, float)
+            if step > 0:
+                shrunk[own] = self.prox(shrunk[own] * unit, step * multiplier * unit**2) / unit
+            return shrunk
+
+        return np.where(own, sizes / unit, 1.0), prox
+
 
 @dataclass(frozen=True)
 class Regression:
@@ -169,6 +188,27 @@ class Condensed(Regression):
     @property
     def size(self) -> int:
         return len(self.tilt)
+
+
+def outlying_loss(loss: Loss, residuals: Array, weights: Array, scale: float = 1.0) -> float:
+    """The loss that gross outliers add, beyond what they would at 20 times a typical residual.
+
+    A gap is taken relative to the objective without it, or one outlier would let any answer pass.
+    ``scale`` is that of the response.
+    """
+    sizes = np.abs(residuals)
+    limit = 20 * np.median(np.r_[sizes[sizes > 1e-6 * scale], scale, scale])
+    far = sizes.max(axis=1) > limit
+    if not far.any():
+        return 0.0
+    pulled_in = np.clip(residuals[far], -limit, limit)
+    return float((weights[far] @ (loss.value_at(residuals[far]) - loss.value_at(pulled_in))).sum())
+
+
+def relative_gap(reached: Any, least: float, outlying: float, floor: float = 1.0) -> Any:
+    """How far an objective lies above the least, beyond rounding, as a share of the least."""
+    excess = np.maximum(reached - least - 8 * np.finfo(float).eps * outlying, 0)
+    return excess / max(abs(least - outlying), floor)
 
 
 def validate_loss(loss: Any, rows: int, stage: str) -> Loss:

@@ -1,6 +1,7 @@
 """Gather a fit's results as plain data: the summary's JSON, which is a stored format."""
 
 import reprlib
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -16,6 +17,7 @@ from ..errors import DataError, ParameterError
 from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
 from ..inference._checks import far_from_zero, findings
+from ..inference._curve_bands import effect_band
 from ..inference._intervals import asked_columns, conf_int, p_values, standard_errors
 from ..inference._notes import notes as inference_notes, withheld
 from ..model._additive import AdditiveFit
@@ -23,10 +25,12 @@ from ..model._calibration import bounds_note
 from ..model._fit import Fit
 from ..model._paper import KernelFit
 from ..model._quantiles import predict_quantiles
+from ..model._targets import Target
 from ..selection._account import rule_notes
 from ..selection._path import asked_rule
 from ..stages._refusals import refuse
 from ..support._arguments import flag, instance, is_number, listing, number
+from ..support._runtime import collect_warnings
 from ..support._stats import Array, quantile, thin
 from ..support._subclasses import idle_methods
 
@@ -64,7 +68,7 @@ def summarise(
         "response": data.y_name,
         "index": data.u_name if data.has_index else None,
         "index_is_date": data.dated,
-        "n": data.n,
+        "n": data.given_weights.sum(),
         "rows": np.count_nonzero(data.given_weights),
         "rows_dropped": fitted.origin.n_dropped,
         "loss": _describe(settings.loss),
@@ -90,7 +94,7 @@ def summarise(
         "coefficients": coefficients,
         "intercept": None if data.has_index else fitted.index_curves(np.zeros(1))[0, 0],
         "intercepts": None if data.has_index else fitted.intercepts(np.zeros(1))[0],
-        "curves": _curves(fitted),
+        "curves": _curves(fitted, level),
         "group_cov": {
             column: {"effects": names, "covariance": matrix}
             for column, (names, matrix) in fitted.group_covariances.items()
@@ -176,7 +180,18 @@ def _smoothing(fitted: Fit) -> Record:
     return {"spline": spline}
 
 
-def _curves(fitted: Fit) -> list[Record]:
+def _interval_of_constant(fitted: Fit, name: str, level: float) -> list[float] | None:
+    """The confidence interval of a curve that a penalty has made constant."""
+    if fitted.structure.get(name) == "constant":
+        point = [values[:1] for values in fitted.columns_of(name)[0]]
+        with suppress(DataError, ParameterError), collect_warnings():  # the notes give the reasons
+            return np.ravel(
+                effect_band(fitted, Target.of_effect(name), point, level, False)
+            ).tolist()
+    return None
+
+
+def _curves(fitted: Fit, level: float) -> list[Record]:
     """A row for each effect: its range and its mean over the fit's rows."""
     data, effects = fitted.data, fitted.effects
     values = dict(zip(effects.index_curves, fitted.index_curves(data.u).T, strict=False))
@@ -200,6 +215,7 @@ def _curves(fitted: Fit) -> list[Record]:
                 "df": fitted.edf and fitted.edf[name],
                 "dropped": fitted.structure.get(name) == "zero",
                 "constant": fitted.structure.get(name) == "constant",
+                "interval": _interval_of_constant(fitted, name, level),
                 "group_sd": fitted.group_sd.get(name),
                 "groups": len(fitted.shown_points(name, 0)[0]) if name in effects.random else None,
             }

@@ -106,7 +106,7 @@ def _facts(record: Record) -> list[tuple[str, str]]:
             facts.append((label, f"{penalty['name']}, {strength}"))
         if penalty or any(row.get("dropped") for row in rows):
             facts.append((dropped, _dropped(rows)))
-    if constant := [row["name"] for row in record["curves"] if row.get("constant")]:
+    if constant := [_constant(row) for row in record["curves"] if row.get("constant")]:
         facts.append(("Constant curves", ", ".join(constant)))
     solvers = "; ".join(f"{stage}: {solver}" for stage, solver in record["solvers"].items())
     return [*facts, ("Solvers", solvers), ("Intervals", _intervals(record))]
@@ -154,6 +154,12 @@ def _intervals(record: Record) -> str:
     if record.get("cov_type") != "robust":
         return "for independent errors with one distribution"
     return "robust to unequal spread" + (f", with {clusters:,} clusters" if clusters else "")
+
+
+def _constant(row: Record) -> str:
+    if None in (ends := row.get("interval") or [None]):
+        return row["name"]
+    return f"{row['name']} = {_figure(row['mean'])} ({_figure(ends[0])} to {_figure(ends[1])})"
 
 
 def _size(record: Record) -> str:

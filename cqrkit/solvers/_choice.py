@@ -12,7 +12,7 @@ from cvxpy.reductions.solvers.solver import Solver as CvxpyInterface
 from ..errors import ParameterError, SolverError
 from ..support._arguments import workers
 from ..support._types import SolverName, SolverOptions
-from ._structured import tolerance_of
+from ._structured import contract_of
 
 _FALLBACK = "CLARABEL"  # takes what the built-in solvers cannot
 _ONLY_LINEAR = {"HIGHS", "SCIPY", "GLPK_MI", "CBC"}  # of the solvers that take integers
@@ -38,8 +38,7 @@ def name_of(solver: Any) -> str:
 class UncheckedOptions(dict[str, object]):
     """The options of a caller who will judge the answer, so that an inexact one is no error."""
 
-    is_traced = False  # whether the solver's iterates are wanted
-    deadline = float("inf")  # on `time.perf_counter`, at which a solver that reports is stopped
+    watcher: Any = None  # see `Solver.reporter`
 
 
 class SolverChoice:
@@ -53,7 +52,7 @@ class SolverChoice:
         The one to use wherever cvxpy is.
     function : callable or None
         The same, if it is a plain function.
-    tolerance : float or None
+    contract : Contract or None
         That function's, if it is `structured`. Otherwise it takes a linear programme.
     is_checked : bool
         Whether an answer is refused if it breaks a constraint, or is a function's and not optimal.
@@ -65,9 +64,8 @@ class SolverChoice:
         self, solver: SolverName = "auto", options: SolverOptions = None, n_jobs: int | None = None
     ) -> None:
         self.is_checked = not isinstance(options, UncheckedOptions)
-        self.is_traced = getattr(options, "is_traced", False)
-        self.deadline = getattr(options, "deadline", float("inf"))
-        self.tolerance = tolerance_of(solver)
+        self.watcher = getattr(options, "watcher", None)
+        self.contract = contract_of(solver)
         is_cvxpys = isinstance(solver, str | CvxpyInterface)
         if not is_cvxpys and (isinstance(solver, type) or not callable(solver)):
             raise ParameterError(

@@ -9,11 +9,12 @@ from ..problems._ridge import RidgeRegression
 from ..support._arguments import MAX_COLUMNS
 from ..support._stats import Array
 from ._choice import SolverChoice
+from ._plain import obstacle_to
 from ._proximal import ProximalSolver
 from ._ridge import GroupDescentSolver, RidgeSolver
 from ._solver import Solver, SolveStats
 from ._with_cvxpy import CvxpySolver
-from ._with_function import FunctionSolver, StructuredSolver, TracedSimplex
+from ._with_function import FunctionSolver, StructuredSolver
 from ._with_newton import NewtonSolver
 from ._with_pseudo_rows import PseudoRowSolver
 from ._with_simplex import SimplexSolver
@@ -35,15 +36,13 @@ _AUTOMATIC: tuple[type[Solver], ...] = (
 
 def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
     """Give the solvers to try, in order."""
-    simplex = TracedSimplex if choice.is_traced else SimplexSolver
-    if choice.tolerance is not None:
-        if obstacle := _obstacle_to_simplex(problem):
+    if choice.contract is not None:
+        if obstacle := obstacle_to(problem, choice.contract.handles):
             raise ParameterError(
                 f"In the {problem.user.stage} stage, the function {choice.name} cannot take "
-                f"{obstacle}: a structured solver gets check losses with weighted-L1 terms. Use "
-                'solver="auto".'
+                f'{obstacle}. Use solver="auto" for it.'
             )
-        return [StructuredSolver]
+        return [_CheckedByAuto]
     if choice.simplex:
         if obstacle := _obstacle_to_simplex(problem):
             raise ParameterError(
@@ -51,14 +50,23 @@ def choose(problem: Regression, choice: SolverChoice) -> list[type[Solver]]:
                 'solves check losses with weighted-L1 terms. Use "auto", which picks a solver for '
                 "each stage."
             )
-        return [simplex, CvxpySolver]  # the second serves only if the first breaks down
+        return [SimplexSolver, CvxpySolver]  # the second serves only if the first breaks down
     if choice.function is not None:
         return [FunctionSolver]
     if not choice.auto:
         return [CvxpySolver]
     if _is_wide(problem) and ProximalSolver.supports(problem):
         return [ProximalSolver, CvxpySolver]
-    return [simplex if s is SimplexSolver else s for s in _AUTOMATIC if s.supports(problem)]
+    return [each for each in _AUTOMATIC if each.supports(problem)]
+
+
+def optimum_of(problem: Regression) -> Array:
+    """Solve one problem as ``solver="auto"`` does."""
+    return Solvers(problem, SolverChoice(), SolveStats()).solve(problem)
+
+
+class _CheckedByAuto(StructuredSolver):
+    optimum = staticmethod(optimum_of)
 
 
 def for_whole(problem: Regression, choice: SolverChoice) -> SolverChoice:

@@ -15,6 +15,7 @@ from ..atoms._loss import SmoothForm
 from ..problems._blocks import Block
 from ..problems._regression import Regression
 from ..support._stats import Array
+from ._solver import Report
 
 TOLERANCE = 1e-11  # of a gradient, relative to the sum of its terms' sizes
 ROUNDING = 2e-15  # of a residual, relative to the response
@@ -118,10 +119,12 @@ class Newton:
             self._last = last = loss, theta, loss.gradient(theta)
         return last[2]
 
-    def solve(self, loss: SmoothLoss, tolerance: float) -> Array:
+    def solve(self, loss: SmoothLoss, tolerance: float, report: Report | None = None) -> Array:
         """Give the optimum, or NaN."""
         for _ in range(most_steps(len(self.theta))):
             error = self.step(loss)
+            if report:
+                report(lambda: self.theta, np.nan)
             if error <= tolerance:
                 return self.proposal
             if np.isnan(error):

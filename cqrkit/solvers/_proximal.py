@@ -8,17 +8,16 @@ dual values, and the envelopes then get tighter.
 
 import time
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from ..atoms.losses import CompositeQuantile
 from ..problems._regression import Regression
-from ..problems._units import ColumnUnits
 from ..support._stats import Array, quantile
 from ._newton import step_length
-from ._solver import Solver
+from ._solver import Report, Solver
 
 _GAP = 1e-9  # of the objective: the duality gap that is accepted
 _BALANCE = 1e-6  # of a typical gradient: how far the dual values may be from feasible
@@ -52,13 +51,13 @@ class ProximalSolver(Solver):
 
     def solve(self, problem: Regression) -> Array:
         started, method = time.perf_counter(), self._method
-        method.steps = 0
+        method.steps, method.report = 0, self.reporter(problem)
         with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
             self._last = method.solve(problem.lam, *(self._last or method.start()))
         self.stats.add({self.name}, time.perf_counter() - started, method.steps)
         if self._last is None:
             return np.full(problem.size, np.nan)
-        return self._last[0] / np.r_[np.ones(problem.n_intercepts), method.stretch]
+        return method.unstretched(self._last[0])
 
 
 class _Lagrangian:
@@ -67,13 +66,12 @@ class _Lagrangian:
     The rows' dual values are the loss's slopes, as (levels, rows) and before the rows' weights.
     """
 
+    report: Report | None = None
+
     def __init__(self, problem: Regression) -> None:
-        assert problem.proximal is not None and isinstance(problem.units, ColumnUnits)
-        self._prox, units, self._penalised, multiplier = problem.proximal
-        units = units * problem.units.response_scale / problem.units.scales
-        self._unit = float(np.exp(np.log(units[self._penalised]).mean()))
-        self._multiplier = multiplier / problem.units.factor
-        self.stretch = np.where(self._penalised, units / self._unit, 1.0)
+        assert problem.proximal is not None
+        self.stretch, self._prox = problem.proximal.in_working_units(problem.units)
+        self._penalised = problem.proximal.penalised
         self._design = np.ascontiguousarray(problem.design / self.stretch)
         self._response, self._weights = problem.response.T, problem.weights
         self._count, self._loss = problem.n_intercepts, problem.loss
@@ -92,6 +90,10 @@ class _Lagrangian:
         theta = np.r_[intercepts[: self._count], np.zeros(columns)]
         return theta, np.zeros((self._loss.q, rows)), np.zeros(columns)
 
+    def unstretched(self, theta: Array) -> Array:
+        """Carry its unknowns back to the problem's."""
+        return theta / np.r_[np.ones(self._count), self.stretch]
+
     def _fit(self, theta: Array) -> Array:
         intercepts = theta[: self._count, None] if self._count else np.zeros((self._loss.q, 1))
         return intercepts + self._design @ theta[self._count :]
@@ -106,12 +108,6 @@ class _Lagrangian:
         if self._form is None:
             return np.minimum(np.maximum(shifted, self._lowest), self._highest)
         return self._form.derivative(shifted.T).T
-
-    def _shrink(self, step: float, point: Array) -> Array:
-        shrunk, own = point.copy(), self._penalised
-        if step > 0:
-            shrunk[own] = self._prox(point[own] * self._unit, step * self._unit**2) / self._unit
-        return shrunk
 
     def solve(
         self, lam: float, theta: Array, scores: Array, pull: Array
@@ -157,7 +153,7 @@ class _Lagrangian:
         scale, shift = (sharpness, row_duals) if self._form is None else (1.0, 0.0)
 
         def shrink(point: Array) -> Array:
-            return self._shrink(lam * self._multiplier / curvature, point)
+            return self._prox(point, lam / curvature)
 
         def slope(length: float) -> float:
             moved = point + length * step[count:]
@@ -188,6 +184,9 @@ class _Lagrangian:
             length = step_length(slope, float(gradient @ step), slope(1.0))
             theta, shifted = theta + length * step, shifted - length * change
             self.steps += 1
+            if self.report:
+                sparse = np.r_[theta[:count], shrink(theta[count:] + duals / curvature)]
+                self.report(partial(self.unstretched, sparse), np.nan)
         return theta, scores, pull, shrunk
 
     @cached_property

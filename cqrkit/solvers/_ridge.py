@@ -25,7 +25,7 @@ from ..support._runtime import progress
 from ..support._stats import Array
 from ._compiled import compiled
 from ._newton import ROUNDING, Model, Newton, SmoothLoss
-from ._solver import Solver
+from ._solver import Report, Solver
 
 _TOLERANCE = 1e-9  # of a gradient, relative to the sum of its terms' sizes
 _ROUGH = 0.02  # standard errors: how far from the optimum a fit that only guides may stop
@@ -60,7 +60,9 @@ class RidgeSolver(Solver):
         assert isinstance(problem, RidgeRegression) and problem.loss.smooth_form is not None
         started = time.perf_counter()
         loss = _PenalisedLoss(problem, problem.loss.smooth_form)
-        theta, newton = _iterate(loss, partial(self.step, problem), _TOLERANCE)
+        theta, newton = _iterate(
+            loss, partial(self.step, problem), _TOLERANCE, self.reporter(problem)
+        )
         self.stats.add({self.name}, time.perf_counter() - started, newton.steps)
         matrix, bounds = problem.limits
         holds = matrix @ theta[: matrix.shape[1]] >= bounds - _SLACK * np.abs(matrix).max(axis=1)
@@ -73,7 +75,9 @@ def rough_solution(problem: RidgeRegression, form: SmoothForm) -> Array:
     return _iterate(_RoughLoss(problem, form), step, tolerance)[1].theta
 
 
-def _iterate(loss: "LevelLoss", step: Step, tolerance: float) -> tuple[Array, Newton]:
+def _iterate(
+    loss: "LevelLoss", step: Step, tolerance: float, report: Report | None = None
+) -> tuple[Array, Newton]:
     """Find the optimum, or NaN. Returns the stopped iteration too."""
     problem = loss.problem
     with np.errstate(all="ignore"), progress(None, "Newton steps") as advance:
@@ -86,7 +90,7 @@ def _iterate(loss: "LevelLoss", step: Step, tolerance: float) -> tuple[Array, Ne
             )
 
         newton = Newton(problem.start, minimise, _FIRST_DAMPING)
-        return newton.solve(loss, tolerance), newton
+        return newton.solve(loss, tolerance, report), newton
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ from ._pivoting import (
     steepest_edge,
     working_set,
 )
+from ._solver import Report
 
 _PERTURBATION, _RETRY_PERTURBATION = 1e-9, 1e-7  # of the response
 _TILT = 1e-9  # of the levels: among equal optima, take the lowest whatever the starting vertex
@@ -201,7 +202,7 @@ class Simplex:
     intercepts : whether the ``a_k`` are free, rather than 0
     """
 
-    vertices: list[Array] | None = None  # if it is a list, each pivot adds its vertex
+    report: Report | None = None  # is told of each vertex, for which the simplex then pauses
 
     def __init__(
         self, design: Array, response: Array, taus: Array, level_weights: Array, intercepts: bool
@@ -230,6 +231,13 @@ class Simplex:
     def pivots(self) -> int:
         """Pivots made so far."""
         return int(self._tally[_ALL_PIVOTS])
+
+    def _vertex(self) -> Array:
+        """The fit through the basic rows, without their perturbation."""
+        ids, exact = self._basis.ids, self._rows.exact
+        levels, rows = np.divmod(np.maximum(ids, 0), exact.shape[1])
+        targets = exact[np.minimum(levels, len(exact) - 1), rows]
+        return np.linalg.solve(self._basis.matrix, np.where(ids >= 0, targets, 0.0))
 
     def move_to(self, taus: Array) -> None:
         """Change the levels. The next solve starts from the last one's vertex all the same."""
@@ -268,13 +276,13 @@ class Simplex:
 
         def is_finished() -> bool:
             state = self._rows, self._basis, self._near
-            budget = _WORK_PER_CALL if self.vertices is None else 0
+            budget = _WORK_PER_CALL if self.report is None else 0
             pivots = self.pivots
             status = _solve_sequence(
                 *state, first, spans, weights, l1, self._scratch, tally, out, budget
             )
-            if self.vertices is not None and self.pivots > pivots:
-                self.vertices.append(np.linalg.solve(self._basis.matrix, self._basis.target))
+            if self.report and self.pivots > pivots:
+                self.report(self._vertex, np.nan)
             if status == _NEEDS_ROOM:
                 radius = self._near.radius[0]
                 self._near = working_set(self._rows, 2 * len(self._near.ids))

@@ -1,8 +1,8 @@
 """What every solver offers, and the record of its work."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -10,13 +10,12 @@ from ..problems._regression import Family, Regression
 from ..support._stats import Array
 from ._choice import SolverChoice
 
+Report = Callable[[Callable[[], Array], float], None]
+"""At each iteration it gets a function that gives ``theta``, and the seconds so far or NaN."""
 
-class Iterate(NamedTuple):
-    """Where a solver stood after one iteration."""
 
-    seconds: float  # of its own, since that solve began
-    gap: float  # of the objective, relative to the least
-    coefficients: Array  # in the user's units
+class Stop(BaseException):
+    """Raised by a `Report`. It is no `Exception`, so that a solver's own handlers pass it on."""
 
 
 @dataclass
@@ -27,8 +26,6 @@ class SolveStats:
     seconds: float = 0.0
     iterations: int | None = None  # until a solver reports a count
     tolerance: float = 0.0  # the loosest that a first-order solver fell back to
-    traces: list[list[Iterate]] = field(default_factory=list)  # for each solve, if asked for
-    ran_out_of_time: bool = False
 
     @classmethod
     def of(cls, solvers: Iterable[str]) -> "SolveStats":
@@ -46,8 +43,6 @@ class SolveStats:
         """Count another record's work."""
         self.add(other.solvers, other.seconds, other.iterations)
         self.tolerance = max(self.tolerance, other.tolerance)
-        self.traces += other.traces
-        self.ran_out_of_time |= other.ran_out_of_time
 
     @property
     def label(self) -> str:
@@ -90,6 +85,10 @@ class Solver:
     def solve(self, problem: Regression) -> Array:
         """Give ``theta``. NaN passes the problem on to the next solver."""
         raise NotImplementedError
+
+    def reporter(self, problem: Regression) -> Report | None:
+        """Give what is to be told of the iterations on this problem, if anything watches them."""
+        return self.choice.watcher and self.choice.watcher(problem)
 
     def duals(self, problem: Regression) -> list[Array] | None:
         """Give each constraint's dual value, the user's first. None passes the problem on."""

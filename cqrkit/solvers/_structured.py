@@ -2,45 +2,68 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, TypeVar, overload
+from typing import Any, Literal, NamedTuple, TypeVar, get_args, overload
 
 from ..errors import ParameterError
-from ..support._arguments import number
+from ..support._arguments import as_several, number, one_of
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 LARGEST_GAP = 1e-6
 """Between the objective of a function's answer and the least, relative to the least."""
 
-_MARK = "cqrkit_tolerance"
+Feature = Literal["smooth", "quadratic", "prox"]
+
+_MARK = "cqrkit_contract"
+
+
+class Contract(NamedTuple):
+    """The arguments of `structured`."""
+
+    tolerance: float
+    handles: tuple[str, ...]
 
 
 @overload
-def structured(function: _Function, *, tolerance: float = LARGEST_GAP) -> _Function: ...
-@overload
-def structured(*, tolerance: float = LARGEST_GAP) -> Callable[[_Function], _Function]: ...
 def structured(
-    function: Callable[..., object] | None = None, *, tolerance: float = LARGEST_GAP
+    function: _Function,
+    *,
+    tolerance: float = LARGEST_GAP,
+    handles: Feature | Iterable[Feature] = (),
+) -> _Function: ...
+@overload
+def structured(
+    *, tolerance: float = LARGEST_GAP, handles: Feature | Iterable[Feature] = ()
+) -> Callable[[_Function], _Function]: ...
+def structured(
+    function: Callable[..., object] | None = None,
+    *,
+    tolerance: float = LARGEST_GAP,
+    handles: Feature | Iterable[Feature] = (),
 ) -> Any:
     """Mark a function as a solver that sees the regression. Use it as a decorator.
 
     It can then be the ``solver`` of a stage or of the estimator, and an entrant of
-    `compare_solvers` or ``cqrkit bench``. It serves check losses with a weighted lasso, such as
-    SCAD's step, and no constraints or terms.
+    `compare_solvers` or ``cqrkit bench``. It gets check losses with a weighted lasso, such as
+    SCAD's step, and whatever else it ``handles``. It never gets constraints or terms.
 
     Parameters
     ----------
     function : callable
         It is called as ``function(regression, start, report, **solver_options)``, once for each
         window and each λ, and returns ``intercepts, beta``. ``regression`` is a `PlainRegression`.
-        ``start`` is None, or the last such pair. It may call ``report(intercepts, beta)`` at each
+        ``start`` is None, or a pair near the answer, such as the last. It may call ``report(intercepts, beta)`` at each
         iteration, which counts them and feeds ``compare_solvers(trace=True)``. Where the regression
         has no intercepts, those that it gives are ignored.
     tolerance : float, default 1e-6
-        The relative gap to the least objective, which the built-in simplex finds, beyond which an
+        The relative gap to the least objective, which ``solver="auto"`` finds, beyond which an
         answer raises `SolverError`. `compare_solvers` judges by its own.
+    handles : "smooth", "quadratic" or "prox", or several
+        The further problems that it can solve: those with a smooth loss, with the splines'
+        quadratic penalty, or with a penalty that has a proximal map. `PlainRegression` says how it
+        reads each. Any other problem raises `ParameterError`, and is "unsupported" in a comparison.
 
     Examples
     --------
@@ -59,21 +82,25 @@ def structured(
     'reweighting'
     """
     tolerance = number("tolerance", tolerance, below=1)
+    features: Any = tuple(
+        one_of("handles", each, get_args(Feature)) for each in as_several(handles)
+    )
     if function is None:
-        return partial(structured, tolerance=tolerance)
+        return partial(structured, tolerance=tolerance, handles=features)
     if not callable(function) or isinstance(function, type):
         raise ParameterError(
             f"structured marks a function, as in @ck.structured(tolerance=1e-4); got {function!r}."
         )
     try:
-        setattr(function, _MARK, tolerance)
+        setattr(function, _MARK, Contract(tolerance, features))
     except AttributeError:  # a bound method takes no attributes
-        return structured(partial(function), tolerance=tolerance)
+        return structured(partial(function), tolerance=tolerance, handles=features)
     return function
 
 
-def tolerance_of(function: Any) -> float | None:
-    """Give the tolerance of a function that `structured` has marked, or else None."""
+def contract_of(function: Any) -> Contract | None:
+    """Give that of a function that `structured` has marked, or else None."""
     if isinstance(function, partial) and not hasattr(function, _MARK):
-        return tolerance_of(function.func)
-    return getattr(function, _MARK, None)
+        return contract_of(function.func)
+    earlier = getattr(function, "cqrkit_tolerance", None)  # a solver stored with release 0.3.0
+    return getattr(function, _MARK, earlier and Contract(earlier, ()))

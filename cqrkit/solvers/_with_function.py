@@ -1,78 +1,28 @@
-"""Solve a linear problem through a user's function, and check its answer."""
+"""Solve a problem through a user's function, and check its answer."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from ..atoms.losses import CompositeQuantile
-from ..errors import SolverError
+from ..errors import ParameterError, SolverError
 from ..problems._compiler import Compiled
 from ..problems._constraints import HOLDS
 from ..problems._programme import Conversion, LinearProgramme, handed_out
-from ..problems._regression import Family, Regression
+from ..problems._regression import Family, Regression, outlying_loss, relative_gap
 from ..support._arguments import is_number, vector
 from ..support._stats import Array
 from ._choice import SolverChoice
-from ._solver import Iterate, Solver, SolveStats
+from ._plain import PlainRegression, Translation  # noqa: F401 (pickles name the first here)
+from ._solver import Report, Solver, SolveStats, Stop
 from ._structured import LARGEST_GAP
-from ._with_cvxpy import SNAPS, CvxpySolver, run
+from ._with_cvxpy import CvxpySolver, run
 from ._with_simplex import SimplexSolver
-
-
-@dataclass(frozen=True, eq=False)
-class PlainRegression:
-    """What a `structured` solver gets. It is to minimise, over the intercepts ``a`` and ``β``,
-
-    ``Σ_i Σ_k weights_i level_weights_k ρ_τk(response_ik − a_k − design_i'β) + Σ_j l1_j |β_j|``.
-
-    The arrays are read-only, and scaled to about unit size.
-
-    Attributes
-    ----------
-    design : ndarray of shape (n, p)
-    response : ndarray of shape (n, q)
-    weights : ndarray of shape (n,)
-    taus, level_weights : ndarray of shape (q,)
-    l1 : ndarray of shape (p,)
-        Finite, and 0 for a coefficient without a penalty.
-    has_intercepts : bool
-        If it is False, ``a`` is held at 0. That is so after a pilot, whose curves hold them.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import cqrkit as ck
-    >>> one = np.ones(1)
-    >>> median = ck.PlainRegression(np.eye(1), 3 * np.eye(1), one, one / 2, one, one, False)
-    >>> median.objective(None, [1.0])
-    2.0
-    """
-
-    design: Array
-    response: Array
-    weights: Array
-    taus: Array
-    level_weights: Array
-    l1: Array
-    has_intercepts: bool
-
-    def objective(self, intercepts: ArrayLike | None, beta: ArrayLike) -> float:
-        """Give the objective's value."""
-        residuals = self.response - (self.design @ np.asarray(beta))[:, None]
-        if self.has_intercepts:
-            residuals -= np.asarray(intercepts)
-        losses = residuals * (self.taus - (residuals < 0))
-        return float(self.weights @ losses @ self.level_weights + self.l1 @ np.abs(beta))
-
-
-# A linear problem, through a plain function of its arrays. The answer is checked, not trusted.
 
 
 class FunctionSolver(CvxpySolver):
@@ -95,16 +45,23 @@ class FunctionSolver(CvxpySolver):
         conversion = Conversion(compiled.problem, purpose)
         programme = conversion.programme
         least = _least_objective(compiled, problem)
+        residuals = problem.response - compiled.fit.value
+        outlying = outlying_loss(problem.loss, residuals, problem.weights)
         theta = conversion.positions[compiled.theta.id]
         result = self._call(handed_out(programme, lambda x: problem.named(x[theta])))
         x = self._read(result, len(programme.c))
         conversion.fill(x)
         if self.choice.is_checked:
-            self._check(programme, x, compiled, least)
+            self._check(programme, x, compiled, least, outlying)
         return 0.0
 
     def _check(
-        self, programme: LinearProgramme, x: Array, compiled: Compiled, least: float
+        self,
+        programme: LinearProgramme,
+        x: Array,
+        compiled: Compiled,
+        least: float,
+        outlying: float,
     ) -> None:
         if (broken := programme.violation(x)) > HOLDS:
             raise SolverError(
@@ -113,7 +70,7 @@ class FunctionSolver(CvxpySolver):
             )
         # Rows that are each broken a little could make the programme's own objective look low.
         reached = max(programme.objective(x), compiled.score(compiled.theta.value)[0])
-        if not (gap := (reached - least) / max(abs(least), 1.0)) <= LARGEST_GAP:
+        if not (gap := relative_gap(reached, least, outlying)) <= LARGEST_GAP:
             raise SolverError(
                 self._refusal(f"gave a point that is not optimal: its relative gap is {gap:.1g}")
                 + f", and {LARGEST_GAP:g} is allowed. Tighten its tolerance, and check that it "
@@ -175,67 +132,8 @@ def _least_objective(compiled: Compiled, problem: Regression) -> float:
     return compiled.problem.value
 
 
-# A user's solver that sees the regression, and the simplex when its vertices are traced.
-
-
-class _TimeIsUp(BaseException):
-    """Raised by ``report``. It is no `Exception`, so that a solver's own handlers pass it on."""
-
-
-class _Judge:
-    """One problem as a `PlainRegression`, without the columns that are held at 0."""
-
-    def __init__(self, problem: Regression, optimum: Array) -> None:
-        loss, rows = problem.loss, len(problem.weights)
-        assert isinstance(loss, CompositeQuantile)
-        l1 = np.zeros(problem.design.shape[1]) if problem.l1 is None else problem.l1
-        self._problem = problem
-        self._free = np.isfinite(l1)
-        response = np.broadcast_to(problem.response, (rows, loss.q))
-        given = problem.design[:, self._free], response, problem.weights, loss.taus, loss.weights
-        arrays = [np.array(each, float) for each in (*given, l1[self._free])]
-        for each in arrays:
-            each.flags.writeable = False
-        fields: list[Any] = [*arrays, problem.n_intercepts > 0]
-        self.regression = PlainRegression(*fields)
-        self._least = self.regression.objective(*self.pair(optimum))
-
-    def pair(self, theta: Array) -> tuple[Array, Array]:
-        """Give the intercepts and ``β`` that the user's function knows."""
-        intercepts, beta = self._problem.split(theta)
-        return intercepts.copy(), beta[self._free]
-
-    def theta(self, intercepts: Any, beta: Any) -> Array | None:
-        """Undo `pair`, or give None if they have the wrong sizes."""
-        count = self._problem.n_intercepts
-        given = [vector(intercepts) if count else np.empty(0), vector(beta)]
-        if [len(each) for each in given] != [count, self._free.sum()]:
-            return None
-        theta = np.zeros(self._problem.size)
-        theta[np.r_[np.ones(count, bool), self._free]] = np.concatenate(given)
-        return theta
-
-    def gap(self, theta: Array) -> float:
-        """Give the objective's relative excess over the least."""
-        excess = self.regression.objective(*self.pair(theta)) - self._least
-        return float(np.maximum(excess, 0) / max(self._least, 1.0))
-
-    def iterate(self, seconds: float, theta: Array) -> Iterate:
-        """Give a point of a trace."""
-        assert self._problem.units is not None
-        return Iterate(seconds, self.gap(theta), self._problem.units.to_user(theta))
-
-    def snapped(self, theta: Array) -> Array:
-        """Make 0 what the penalty acts on and the solver has left near 0, unless that is worse."""
-        is_penalised = np.zeros(len(theta), bool)
-        is_penalised[self._problem.n_intercepts :][self._free] = self.regression.l1 > 0
-        tries = (np.where(is_penalised & (np.abs(theta) < size), 0.0, theta) for size in SNAPS)
-        allowed = max(2 * self.gap(theta), 1e-9)
-        return next((each for each in tries if self.gap(each) <= allowed), theta)
-
-
 class StructuredSolver(Solver):
-    """Calls the function with each problem in turn. Its answer is checked against the simplex's."""
+    """Calls the function with each problem in turn, and checks its answer against "auto"'s."""
 
     name = "structured"
     is_native = False
@@ -245,45 +143,44 @@ class StructuredSolver(Solver):
         return np.array([self.solve(family.member(j)) for j in members])
 
     def solve(self, problem: Regression) -> Array:
-        optimum = SimplexSolver(problem, SolverChoice(), SolveStats()).solve(problem)
-        if np.isnan(optimum).any():
-            raise self._refusal("cannot be checked, since the simplex failed; use a cvxpy solver")
-        judge = _Judge(problem, optimum)
-        theta = self._call(judge)
-        if self.choice.is_checked and not judge.gap(theta) <= (self.choice.tolerance or 0):
+        assert self.choice.contract is not None
+        judge, allowed = Translation(problem, self.optimum(problem)), self.choice.contract.tolerance
+        self._last = problem.start if self._last is None else self._last
+        theta = self._call(judge, self.reporter(problem))
+        if self.choice.is_checked and not judge.gap(theta) <= allowed:
             raise self._refusal(
                 f"gave a point that is not optimal: its relative gap is {judge.gap(theta):.1g}, "
-                f"and {self.choice.tolerance:g} is allowed. Let it run longer, check that it "
-                "honours weights, l1 and has_intercepts, or give structured a tolerance"
+                f"and {allowed:g} is allowed. Let it run longer, check that it honours weights, "
+                "has_intercepts and every term of the objective, or give structured a tolerance"
             )
         self._last = theta
         return judge.snapped(theta)
 
-    def _call(self, judge: _Judge) -> Array:
+    @staticmethod
+    def optimum(problem: Regression) -> Array:
+        """Solve without the function. The chooser, which knows every solver, says how."""
+        raise NotImplementedError
+
+    def _call(self, judge: Translation, watching: Report | None) -> Array:
         """Give the function's answer. The time that ``report`` takes is not the function's."""
-        choice, trace = self.choice, []
-        count, paused, reported = 0, 0.0, None
+        choice, count, paused = self.choice, 0, 0.0
+        answer: Any = None
 
         def report(intercepts: Any, beta: Any) -> None:
-            nonlocal count, paused, reported
-            now = time.perf_counter()
+            nonlocal count, paused, answer
+            now, answer = time.perf_counter(), (intercepts, beta)
             count += 1
-            if choice.is_traced or now > choice.deadline:
-                reported = self._read(judge, (intercepts, beta), "reported")
-                trace.append(judge.iterate(now - started - paused, reported))
-            if now > choice.deadline:
-                raise _TimeIsUp
+            if watching:
+                watching(lambda: self._read(judge, answer, "reported"), now - started - paused)
             paused += time.perf_counter() - now
 
         start = None if self._last is None else judge.pair(self._last)
         options = deepcopy(choice.options)
         started = time.perf_counter()
         try:
-            answer = choice.solver(judge.regression, start, report, **options)
-        except _TimeIsUp:
-            assert reported is not None
-            answer, self.stats.ran_out_of_time = judge.pair(reported), True
-        except SolverError:
+            with suppress(Stop):  # its last report is then its answer
+                answer = choice.solver(judge.regression, start, report, **options)
+        except (SolverError, ParameterError):
             raise
         except Exception as error:
             raise self._refusal(
@@ -291,11 +188,9 @@ class StructuredSolver(Solver):
                 "**solver_options), and must return intercepts, beta"
             ) from error
         self.stats.add({choice.name}, time.perf_counter() - started - paused, count or None)
-        if choice.is_traced and trace:
-            self.stats.traces.append(trace)
         return self._read(judge, answer, "returned")
 
-    def _read(self, judge: _Judge, answer: Any, verb: str) -> Array:
+    def _read(self, judge: Translation, answer: Any, verb: str) -> Array:
         is_pair = isinstance(answer, tuple | list) and len(answer) == 2
         if (theta := judge.theta(*answer) if is_pair else None) is None:
             rows, columns = judge.regression.design.shape
@@ -310,25 +205,3 @@ class StructuredSolver(Solver):
     def _refusal(self, cause: str) -> SolverError:
         stage = self.first.user.stage
         return SolverError(f"In the {stage} stage, the function {self.choice.name} {cause}.")
-
-
-class TracedSimplex(SimplexSolver):
-    """Stops after every pivot to note the vertex, so its own times mean nothing."""
-
-    def solve(self, problem: Regression) -> Array:
-        return self._noted(problem, lambda: SimplexSolver.solve(self, problem))
-
-    def sweep(self, family: Family, members: Array) -> Array:
-        def one(j: int) -> Array:
-            return SimplexSolver.sweep(self, family, np.array([j]))[0]
-
-        return np.array([self._noted(family.member(j), lambda j=j: one(j)) for j in members])
-
-    def _noted(self, problem: Regression, solve: Any) -> Array:
-        vertices: list[Array] = []
-        self.simplex.vertices = vertices
-        theta = solve()
-        if not np.isnan(theta).any():
-            judge = _Judge(problem, theta)
-            self.stats.traces.append([judge.iterate(np.nan, v) for v in [*vertices[:-1], theta]])
-        return theta

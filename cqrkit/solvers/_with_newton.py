@@ -178,12 +178,14 @@ class NewtonSolver(Solver):
         else:
             newton = Newton(self._last, minimiser, damping=1e-6)
         with np.errstate(all="ignore"):  # a step that is too long may overflow the loss
-            theta = newton.solve(SmoothLoss(problem, self._form), TOLERANCE)
+            theta = newton.solve(SmoothLoss(problem, self._form), TOLERANCE, self.reporter(problem))
         self._last = None if np.isnan(theta).any() else theta
         self.stats.add({self.name}, time.perf_counter() - started, newton.steps)
         return theta
 
     def sweep(self, family: Family, members: Array) -> Array:
+        if self.choice.watcher:  # the windows that are solved together tell of no step
+            return super().sweep(family, members)
         started = time.perf_counter()
         if isinstance(self._form, QuadraticPieces):
             theta, steps = self._compiled.solve(*family.windows(members))

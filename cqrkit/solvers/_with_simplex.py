@@ -45,9 +45,14 @@ class SimplexSolver(Solver):
     def solve(self, problem: Regression) -> Array:
         rows, columns = problem.design.shape
         l1 = np.zeros(columns) if problem.l1 is None else problem.l1
+        self.simplex.report = self.reporter(problem)
         return self._timed(0, np.array([[0, rows]]), problem.weights[None], l1[None])[0]
 
     def sweep(self, family: Family, members: Array) -> Array:
+        if self.choice.watcher:  # it is told of one window at a time
+            if len(members) > 1:
+                return np.concatenate([self.sweep(family, one) for one in members[:, None]])
+            self.simplex.report = self.reporter(family.member(members[0]))
         first, spans, weights, dropped = family.windows(members)
         return self._timed(first, spans, weights, np.where(dropped, np.inf, 0.0))
 
@@ -55,5 +60,7 @@ class SimplexSolver(Solver):
         started = time.perf_counter()
         pivots = self.simplex.pivots
         theta = self.simplex.solve(first, spans, weights, l1)
+        if self.simplex.report and self.simplex.pivots == pivots:
+            self.simplex.report(lambda: theta[0], np.nan)
         self.stats.add({self.name}, time.perf_counter() - started, self.simplex.pivots - pivots)
         return theta

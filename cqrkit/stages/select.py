@@ -241,9 +241,10 @@ class SelectStage(StageBase):
         """The stage for each penalty that any `Tune` stands for."""
         if not is_tuned(self.penalty):
             return [self]
-        return [self._with(each) for each in candidates_of(self.penalty)]
+        return [self.with_penalty(each) for each in candidates_of(self.penalty)]
 
-    def _with(self, penalty: Any) -> SelectStage:
+    def with_penalty(self, penalty: Any) -> SelectStage:
+        """Give the stage with another penalty."""
         changed = copy(self)
         for name in "by_default", "_chosen":
             vars(changed).pop(name, None)
@@ -292,7 +293,7 @@ class SelectStage(StageBase):
 
     def changed(self, start: RefitFit | None, lam: Strength) -> SelectStage:
         """Give the stage with this unpenalised fit and this λ."""
-        changed = self._with(
+        changed = self.with_penalty(
             self.penalty if lam is self.penalty.lam else with_lam(self.penalty, lam)
         )
         changed.start = start
@@ -323,6 +324,12 @@ class SelectStage(StageBase):
 
     def _draw_folds(self) -> Array:
         return self.refit.data.draw_folds(generator(self.random_state))
+
+
+def with_curve_penalty(start: JointFit | LevelFit, penalty: Any) -> SelectStage:
+    """The stage of the estimator's ``curve_penalty``, which always acts on the curves."""
+    stage = SelectStage(start, CurveLasso())
+    return stage.with_penalty(penalty)  # which keeps `of_curves`
 
 
 class _JointSelectStage(SelectStage):
@@ -392,12 +399,6 @@ class _JointSelectStage(SelectStage):
         fit = self.refit.fit_at(point, stats, duals)
         fit.stage, fit.lam, fit.rule, fit.path = self, found.lam, found.rule, found.path
         return fit
-
-
-class CurvePenaltyStage(_JointSelectStage):
-    """The stage of the estimator's ``curve_penalty``, which always acts on the curves."""
-
-    of_curves = True
 
 
 class SelectFit(Documented):

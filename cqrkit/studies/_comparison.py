@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from ..atoms._keywords import changed_keywords
 from ..errors import ParameterError
 from ..estimator import VaryingCoefficientRegressor
 from ..solvers._choice import SolverChoice
@@ -51,8 +52,8 @@ def compare_solvers(
     ----------
     source : a stage or a fitted VaryingCoefficientRegressor, or a dict or list of them
         `solver_suite` gives such a dict. For a model, every solver gets each stage with the inputs
-        that it had in the fit. The choice of the bandwidth, the screening of curves, curves
-        with a bandwidth each and splines are not compared; for splines, pass a `JointStage`.
+        that it had in the fit. Those are the stages of its ``stages_``. The choice of the bandwidth
+        or the smoothness, the screening of curves, and curves with a bandwidth each are left out.
     solvers : list or dict, optional
         Each is a solver as in ``solver=``, or a pair ``(solver, options)``. A dict's keys label
         them. By default ``"auto"``, ``"CLARABEL"``, ``"HIGHS"`` and, if installed, ``"ECOS"``.
@@ -69,10 +70,11 @@ def compare_solvers(
     trace : bool, default False
         Adds the column ``trace``, which `plots.convergence` draws. Each cell is a table of
         ``iterations``, ``seconds`` and ``gap``, had every solve of the stage been stopped early.
-        It comes from a `structured` solver's reports, from the simplex's vertices, or from running
-        a cvxpy solver again under rising limits. Any other solver has only its last point. With
-        one solve, the first two also give ``coefficients``: any intercepts, and then ``β``. A
-        traced simplex sees every row at each pivot, and its vertices share its usual time evenly.
+        It comes from a `structured` solver's reports, from the steps of the simplex, Newton's
+        method or the proximal method, or from running a cvxpy solver again under rising limits.
+        Any other solver has only its last point. With one solve, the first two kinds also give
+        ``coefficients``: any intercepts, and then ``β``. The steps of a built-in solver share its
+        usual time evenly, and a traced simplex sees every row at each pivot.
 
     Returns
     -------
@@ -91,7 +93,8 @@ def compare_solvers(
 
         ``objective_gap`` is ``(f − f*) / |f*|``, where ``f*`` is the least objective that any of
         the solvers, or ``"auto"``, reached within the constraints. The denominator is at least the
-        loss of one residual a thousandth of the response's scale. ``violation`` is the largest by
+        loss of one residual a thousandth of the response's scale, and it leaves out what
+        gross outliers add. ``violation`` is the largest by
         which a constraint is broken, in the user's units. Both are the worst over the scored
         windows. A selection is scored at the λ that the solver's own path chose. The own
         variables of a constraint, term or penalty are given their best values for the answer.
@@ -172,7 +175,7 @@ class Comparison:
         if not run.answers:
             return pd.DataFrame(columns=traces.COLUMNS, dtype=float)
         choice = SolverChoice(*entrant)
-        reports = choice.auto or choice.simplex or choice.tolerance is not None
+        reports = choice.auto or choice.simplex or choice.contract is not None
         if reports and (iterates := self._timer.once(stage, entrant, is_traced=True).iterates):
             return traces.of_iterates(iterates, run.solve_seconds)
         if isinstance(stage, SelectStage) and not is_number(stage.penalty.lam):
@@ -238,21 +241,12 @@ def _named(sources: Any) -> Mapping[Any, Any]:
 
 def _stages(source: Any) -> dict[str, Any]:
     if isinstance(source, VaryingCoefficientRegressor):
-        fitted = source.fitted_result()
-        own = fitted.stages
-        fits: dict[str, Any] = {"pilot": own.pilot, "refit": own.refit, "select": own.selection}
-        if own.is_crowded:
-            del fits["refit"]  # there is no unpenalised fit
-        if getattr(fitted, "curves", None) and getattr(fitted, "grid", None) is None:
-            fits["curves"] = getattr(fitted, "windows", None)
-        stages = {name: fit.stage for name, fit in fits.items() if hasattr(fit, "stage")}
-        if not (stages or fitted.is_by_level) and fitted.data.z_names:
-            stages = {"refit": fitted.profile}
-        if stages:
-            return stages
-        raise ParameterError(
-            "This model's curves come from no single stage; pass a LocalStage or a JointStage."
-        )
+        results = {name: getattr(fit, "local", fit) for name, fit in source.stages_.items()}
+        if source.curve_bandwidths_ is not None:
+            del results["curves"]
+        if results:
+            return {name: fit.stage for name, fit in results.items()}
+        raise ParameterError("This model's curves come from no single stage; pass a LocalStage.")
     for name, kind in _KINDS.items():
         if isinstance(source, kind):
             return {name: source}
@@ -264,7 +258,9 @@ def _stages(source: Any) -> dict[str, Any]:
 
 
 def _with_fixed_start(stage: Any) -> Any:
-    """Solve a selection's refit once, or else each solver would weight the penalty by its own."""
-    if isinstance(stage, SelectStage) and stage.start is None and not stage.crowded:
-        return stage.changed(solve_quietly(stage.refit), stage.penalty.lam)
-    return stage
+    """Find a selection's first estimate once, or else each solver would start from its own."""
+    if not isinstance(stage, SelectStage):
+        return stage
+    if stage.crowded:
+        return stage.with_penalty(changed_keywords(stage.penalty, initial=stage.by_default.start))
+    return stage if stage.start else stage.changed(solve_quietly(stage.refit), stage.penalty.lam)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,14 @@ from ..errors import ParameterError
 from ..support._arguments import instance, is_number, listing, one_of, whole_number
 from ..support._stats import Array
 
+if TYPE_CHECKING:  # matplotlib is loaded only when it is used
+    from ..plots._canvas import Panels
+
 _RESAMPLES = 200
 
 OVERVIEW = ("mse", "ase", "tpr", "fpr", "correct_fit", "seconds")  # the measures of `summary`
 
-_Setting = tuple[Any, ...]  # an error law's name, after the number of rows if there are several
+_Setting = tuple[Any, ...]  # an error law's name, after the design and n if there are several
 _Statistic = Callable[..., Any]  # of the last axis of its arguments
 # A measure's name, its statistic, and the per-sample values that the statistic takes.
 _Measure = tuple[str, _Statistic, list[Array]]
@@ -46,13 +49,13 @@ def _mean_deviation(values: Array) -> Array:
 class Study:
     """The estimates from `run_study`, and the measures of the paper's Tables 1 to 4.
 
-    Each measure is a DataFrame with a row for each error law and method, and for each ``n`` if
-    there are several. A column whose name ends in ``_se`` is the Monte Carlo standard error of the
-    one before it, by a bootstrap of the samples.
+    Each measure is a DataFrame with a row for each error law and method, and for each design and
+    ``n`` if there are several. A column whose name ends in ``_se`` is the Monte Carlo standard
+    error of the one before it, by a bootstrap of the samples.
 
     Attributes
     ----------
-    design : Design
+    design : Design, or dict of Design
     estimates : DataFrame
         A row for each error law, method and sample: the coefficients by name, and ``ase``,
         the curves' average squared error, which is NaN for a method without curves.
@@ -70,7 +73,7 @@ class Study:
 
     def __init__(
         self,
-        design: Design,
+        design: Design | Mapping[str, Design],
         estimates: pd.DataFrame,
         *,
         random_state: int = 0,
@@ -94,13 +97,19 @@ class Study:
     def __repr__(self) -> str:
         index = self.estimates.index
         *levels, samples = (index.unique(level).tolist() for level in index.names)
-        return f"Study({self.design.name}, {len(samples)} samples, {', '.join(map(str, levels))})"
+        name = f"{self.design.name}, " if isinstance(self.design, Design) else ""
+        return f"Study({name}{len(samples)} samples, {', '.join(map(str, levels))})"
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(max_rows=200)
 
     def bias(self) -> pd.DataFrame:
         """Give each coefficient's bias and standard deviation (Table 1)."""
 
         def measures(setting: _Setting, method: str) -> Iterator[_Measure]:
-            for name, miss in zip(self._columns, self._misses(setting, method).T, strict=True):
+            for name, miss in zip(
+                self._columns_of(setting), self._misses(setting, method).T, strict=True
+            ):
                 yield f"bias_{name}", _mean, [miss]
                 yield f"sd_{name}", _sd, [miss]
 
@@ -114,7 +123,7 @@ class Study:
 
         def measures(setting: _Setting, method: str) -> Iterator[_Measure]:
             above, below = (self._misses(setting, each) ** 2 for each in (reference, method))
-            for j, name in enumerate(self._columns):
+            for j, name in enumerate(self._columns_of(setting)):
                 yield f"rmse_{name}", _ratio_of_means, [above[:, j], below[:, j]]
 
         return self._tabulate(measures, reference)
@@ -156,10 +165,10 @@ class Study:
         """
         if not (is_number(tolerance) and tolerance >= 0):
             raise ParameterError(f"tolerance must be a number of 0 or more; got {tolerance!r}.")
-        real = self.design.beta != 0
 
         def measures(setting: _Setting, method: str) -> Iterator[_Measure]:
-            zero = np.abs(self._groups[setting, method][self._columns].to_numpy()) <= tolerance
+            real = self._design_of(setting).beta != 0
+            zero: Any = np.abs(self._betas(setting, method)) <= tolerance
             under = zero[:, real].any(axis=1)
             sparse = zero[:, ~real].all(axis=1)
             if reference is not None:
@@ -219,12 +228,60 @@ class Study:
             cells[name.replace("_", " ")] = list(map(cell, given[name], errors))
         return _TextTable(cells, given.index)
 
+    def plot(
+        self,
+        measure: str = "mse",
+        ax: Panels = None,
+        *,
+        against: Literal["n", "design", "errors"] | None = None,
+        measures: pd.DataFrame | None = None,
+    ) -> Array:
+        """Draw a measure for each method, with bars of one Monte Carlo standard error.
+
+        Parameters
+        ----------
+        measure : str, default "mse"
+            A column of `summary`, `selection` or `bias`, or of ``measures``.
+        ax : Axes or array of Axes, optional
+            One for each combination of the settings that are not on the horizontal axis.
+        against : "n", "design" or "errors", optional
+            By default, the first of these that the study varies.
+        measures : DataFrame, optional
+            The result of another method, such as ``study.rase("LS")``.
+
+        Returns
+        -------
+        ndarray of Axes
+        """
+        from ..plots._comparisons import study_measure
+
+        if measures is None:
+            measures = pd.concat([self.summary(), self.selection(), self.bias()], axis=1)
+        table = instance("measures", measures, pd.DataFrame, "study.summary()")
+        table = table.loc[:, ~table.columns.duplicated()]
+        one_of("measure", measure, [name for name in table if f"{name}_se" in table])
+        levels = [name for name in ("n", "design", "errors") if name in table.index.names]
+        varied = (name for name in levels if len(table.index.unique(name)) > 1)
+        return study_measure(
+            table, measure, one_of("against", against or next(varied, "errors"), levels), ax
+        )
+
+    def _design_of(self, setting: _Setting) -> Design:
+        return self.design[setting[0]] if isinstance(self.design, Mapping) else self.design
+
+    def _columns_of(self, setting: _Setting) -> list[str]:
+        is_one = isinstance(self.design, Design)
+        return self._columns if is_one else list(self._design_of(setting).linear_names)
+
+    def _betas(self, setting: _Setting, method: str) -> Array:
+        return self._groups[setting, method][self._columns_of(setting)].to_numpy()
+
     def _misses(self, setting: _Setting, method: str) -> Array:
-        return self._groups[setting, method][self._columns].to_numpy() - self.design.beta
+        return self._betas(setting, method) - self._design_of(setting).beta
 
     def _gmse(self, setting: _Setting, method: str) -> Array:
         misses = self._misses(setting, method)
-        return (misses @ self.design.z_moments * misses).sum(axis=1)
+        return (misses @ self._design_of(setting).z_moments * misses).sum(axis=1)
 
     def _tabulate(
         self, measures: Callable[[_Setting, str], Iterator[_Measure]], *references: str

@@ -23,19 +23,20 @@ _VERSION = 1
 _LONGEST_HEADER = 2**24  # bytes; bounds what is read of a file that is no study
 _DEEPEST = 8
 
-Task = tuple[int, str, int]  # the number of rows, the error law's name and the sample's number
+Task = tuple[str, int, str, int]  # the design, the number of rows, the error law and the sample
 Fits = dict[str, dict[str, Any]]  # each method's "beta", "ase" and any "records"
 
 
 class ResumeFile:
     """The samples that a file holds. Nothing is written before `append`."""
 
-    def __init__(self, path: Any, settings: dict[str, Any], coefficients: int) -> None:
+    def __init__(self, path: Any, settings: dict[str, Any], coefficients: dict[str, int]) -> None:
         if not isinstance(path, str | os.PathLike):
             raise ParameterError(f"resume must be the path of a file; got {path!r}.")
         self.path = Path(path)
         self._settings = settings
-        self._coefficients = coefficients
+        self._coefficients = coefficients  # their number in each design
+        self._methods: dict[str, str] = {}  # those that the file describes
         self._header = _line({"format": _FORMAT, "version": _VERSION, "settings": settings})
         self.done: dict[Task, Fits] = {}
         self._whole: int | None = 0  # bytes in whole lines; None once the rest is cut off
@@ -53,13 +54,18 @@ class ResumeFile:
         """Add one sample. A plain study's file holds no times, so that two runs write the same."""
         if self._settings["n"] is not None and "record" not in self._settings:
             fits = {name: {"beta": fit["beta"], "ase": fit["ase"]} for name, fit in fits.items()}
+        wanted = self._settings["methods"]
         with self._reporting(), self.path.open("ab") as file:
             if self._whole is not None:
                 file.truncate(self._whole)
                 file.write(b"" if self._whole else self._header)
-                self._whole = None
-            size = {"n": task[0]} if self._settings["n"] is None else {}
-            file.write(_line(size | {"errors": task[1], "sample": task[2], "fits": fits}))
+                self._methods, self._whole = self._methods or dict(wanted), None
+            if gained := {name: wanted[name] for name in wanted if name not in self._methods}:
+                file.write(_line({"methods": gained}))
+                self._methods |= gained
+            keys = dict(zip(("design", "n", "errors", "sample"), task, strict=True))
+            own = {key: value for key, value in keys.items() if self._settings.get(key) is None}
+            file.write(_line(own | {"fits": fits}))
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -83,10 +89,14 @@ class ResumeFile:
             for number, line in enumerate(file, start=2):
                 if not line.endswith(b"\n"):
                     break
-                if not self._is_sample(record := _parse(line)):
+                record = self._settings | (own := _parse(line))
+                if list(own) == ["methods"] and isinstance(own["methods"], dict):
+                    self._check_methods(own["methods"], needs_all=False)
+                elif self._is_sample(record):
+                    task = record["design"], record["n"], record["errors"], record["sample"]
+                    self.done.setdefault(task, {}).update(record["fits"])
+                else:
                     raise self.refusal(f"is damaged at line {number}; delete that line to go on")
-                size = self._settings["n"] or record["n"]
-                self.done[size, record["errors"], record["sample"]] = record["fits"]
                 self._whole += len(line)
 
     def _check_header(self, header: dict[str, Any]) -> None:
@@ -96,20 +106,40 @@ class ResumeFile:
         if header.get("version") != _VERSION:
             version = header.get("version")
             raise self.refusal(f"has format version {version!r}, which needs a newer cqrkit")
-        if stored != self._settings:
-            raise self.refusal(f"was made with other {_difference(stored, self._settings)}")
+        methods = stored.get("methods") if isinstance(stored, dict) else None
+        wanted = self._settings | ({"methods": methods} if isinstance(methods, dict) else {})
+        if stored != wanted:
+            raise self.refusal(f"was made with other {_difference(stored, wanted)}")
+        self._check_methods(wanted["methods"], needs_all=True)
+
+    def _check_methods(self, stored: dict[str, str], needs_all: bool) -> None:
+        """A study may gain methods, but one that the file has must not change."""
+        wanted = self._settings["methods"]
+        if needs_all and not stored.keys() <= wanted.keys():
+            raise self.refusal(f"was made with other {_difference(stored, wanted, 'methods')}")
+        if stored != (shared := {name: wanted.get(name, stored[name]) for name in stored}):
+            raise self.refusal(f"was made with other {_difference(stored, shared)}")
+        self._methods |= stored
 
     def _is_sample(self, record: dict[str, Any]) -> bool:
         try:
-            fits = [record["fits"][name] for name in self._settings["methods"]]
-            counts = record["sample"], self._settings["n"] or record["n"]
-            is_named = isinstance(record["errors"], str) and {*map(type, counts)} == {int}
-            return is_named and all(
-                len(fit["beta"]) == self._coefficients
-                and all(map(is_number, fit["beta"]))
-                and (fit["ase"] is None or is_number(fit["ase"]))
-                and all(each is None or is_number(each) for each in fit.get("records", {}).values())
-                for fit in fits
+            fits, count = record["fits"].values(), self._coefficients.get(record["design"])
+            kinds = [type(record[key]) for key in ("design", "n", "errors", "sample")]
+            is_named = (
+                kinds == [str, int, str, int] and record["fits"].keys() <= self._methods.keys()
+            )
+            return (
+                is_named
+                and bool(fits)
+                and all(
+                    count in (None, len(fit["beta"]))
+                    and all(map(is_number, fit["beta"]))
+                    and (fit["ase"] is None or is_number(fit["ase"]))
+                    and all(
+                        each is None or is_number(each) for each in fit.get("records", {}).values()
+                    )
+                    for fit in fits
+                )
             )
         except (AttributeError, KeyError, TypeError):
             return False
@@ -131,8 +161,9 @@ def _parse(line: bytes) -> dict[str, Any]:
 def _difference(stored: Any, wanted: Any, name: str = "") -> str:
     """Say where two sets of settings first differ."""
     if not (isinstance(stored, dict) and isinstance(wanted, dict)):
-        if name == "n":
-            stored, wanted = (each or "a sequence" for each in (stored, wanted))
+        if name in ("n", "design"):
+            several = "a sequence" if name == "n" else "a dictionary"
+            stored, wanted = (each or several for each in (stored, wanted))
         return f"settings: {name or 'the whole'} is {stored} there and {wanted} here"
     if stored.keys() != wanted.keys():
         return f"{name or 'settings'}: {list(stored)} there and {list(wanted)} here"

@@ -53,7 +53,7 @@ class Estimator(Protocol):
 
 def run_study(
     estimators: Mapping[str, Estimator],
-    design: Design = EXAMPLE1,
+    design: Design | Mapping[str, Design] = EXAMPLE1,
     *,
     errors: str | Sequence[str] | Mapping[str, str | ErrorLaw] | None = None,
     samples: int = 400,
@@ -73,16 +73,18 @@ def run_study(
     ----------
     estimators : dict
         Names, and for each an object with ``fit(X, y)`` that then has ``coef_``, one value for
-        each linear column, and optionally ``varying_coef(u)``. Each fit works on a clone.
-    design : Design, default ``datasets.EXAMPLE1``
-        One of the paper's, or your own.
+        each linear column, and optionally ``varying_coef(u)``. Each fit works on a clone. A search
+        such as ``GridSearchCV`` is scored by its ``best_estimator_``.
+    design : Design or dict of Design, default ``datasets.EXAMPLE1``
+        One of the paper's, or your own. With a dictionary of names and designs, the results have
+        ``design`` as their first level.
     errors : str, sequence of str, or dict, default all of ``datasets.ERRORS``
         Laws by name, or a dictionary from names of your own to SciPy distributions. Leave it
         out if the design's sampler draws its own errors; the law is then called ``"own"``.
     samples : int, default 400
         Samples for each law.
     n : int or sequence of int, default 200
-        Rows in a sample. With a sequence, the results have ``n`` as their first level.
+        Rows in a sample. With a sequence, the results have ``n`` as a level.
     record : dict, optional
         Further numbers to keep of each fit. For each name, give a function of the fitted
         estimator, or an attribute, as in ``{"lambda": "lambda_"}``. None, infinity, or an attribute
@@ -95,8 +97,8 @@ def run_study(
         ``joblib.parallel_config(backend="dask")`` to send the samples to that cluster.
     resume : path, optional
         A file that gets each sample as it finishes. A later call fits only the samples that it
-        lacks, and may ask for more samples, other laws or, in a sequence, other ``n``.
-        A file of another study is refused.
+        lacks, and may ask for more samples, more methods, other laws, and other ``n`` or designs if
+        it had several. A file of another study is refused.
 
     Returns
     -------
@@ -116,8 +118,10 @@ def run_study(
     defaults. ``ase`` is the curves' average squared error, or ``null`` for a method without
     curves. With a sequence as ``n``, the header has ``null`` there and each sample has its own
     ``"n"``. With ``record``, the settings list its names. In these two cases each fit also has
-    ``"records"``, with its seconds; otherwise a stored sample has no time. Later releases will read
-    version 1.
+    ``"records"``, with its seconds; otherwise a stored sample has no time. With a dictionary of
+    designs, the header has ``null`` there too, and each sample names its ``"design"``. When a study
+    gains methods, a line ``{"methods": ...}`` describes them, and later lines hold only the fits
+    that a sample lacked. Later releases will read version 1.
 
     - If the file is absent or empty, the study starts. A half-written last line is replaced.
     - If it has other settings, a newer version or a damaged line, or is not a study, `DataError`
@@ -142,19 +146,23 @@ def run_study(
                 f'VaryingCoefficientRegressor("u", ["x1", "x2"]); got {estimator!r}.'
             )
     methods = {name: describe(estimator) for name, estimator in estimators.items()}
-    if instance("design", design, Design, "datasets.EXAMPLE1").takes_errors:
-        laws = read_laws(ERRORS if errors is None else errors)
-    elif errors is None:
-        laws = {"own": None}
-    else:
-        raise ParameterError(
-            f"The sampler of {design.name!r} draws its own errors; leave out errors, or give the "
-            "sampler a third argument for them."
-        )
-    readers = _read_record(record)
-    fit = _Estimators(dict(estimators), design, readers)
-    plan = Plan(fit, methods, design, laws, n, random_state, tuple(readers))
-    return plan.run(samples, n_jobs, resume)
+    designs = design if isinstance(design, Mapping) else {"": design}
+    if not designs:
+        raise ParameterError("design is empty; give at least one.")
+    for name, each in designs.items():
+        instance("A design's name", name, str, '"weak"')
+        if not (
+            instance("design", each, Design, "datasets.EXAMPLE1").takes_errors or errors is None
+        ):
+            raise ParameterError(
+                f"The sampler of {each.name!r} draws its own errors; leave out errors, or give the "
+                "sampler a third argument for them."
+            )
+    laws, readers = read_laws(ERRORS if errors is None else errors), _read_record(record)
+    fit = _Estimators(dict(estimators), readers)
+    return Plan(fit, methods, design, laws, n, random_state, tuple(readers)).run(
+        samples, n_jobs, resume
+    )
 
 
 def read_laws(errors: Any) -> dict[str, Any]:
@@ -185,7 +193,15 @@ def _read_record(record: Any) -> dict[str, Any]:
 
 
 def _recorded(name: str, reader: Any, model: Any) -> float | None:
-    value = getattr(model, reader, None) if isinstance(reader, str) else reader(model)
+    best = getattr(model, "best_estimator_", model)
+    try:
+        value = getattr(model, reader) if isinstance(reader, str) else reader(model)
+    except AttributeError:
+        if best is not model:
+            return _recorded(name, reader, best)
+        if not isinstance(reader, str):
+            raise
+        return None
     if value is not None and (np.ndim(value) or np.asarray(value).dtype.kind not in "biuf"):
         raise ParameterError(f"record[{name!r}] must give one number, or None; it gave {value!r}.")
     return float(value) if value is not None and np.isfinite(value) else None
@@ -194,34 +210,38 @@ def _recorded(name: str, reader: Any, model: Any) -> float | None:
 @dataclass(frozen=True)
 class _Estimators:
     estimators: dict[str, Any]
-    design: Design
     readers: dict[str, Any]  # of what the user records
 
-    def __call__(self, X: pd.DataFrame, y: pd.Series) -> Estimates:
+    def __call__(
+        self, X: pd.DataFrame, y: pd.Series, design: Design, names: list[str]
+    ) -> Estimates:
         estimates = {}
-        grid = self.design.grid
-        has_curves = self.design.varying_coef(grid).size > 0
-        for name, estimator in self.estimators.items():
-            model = clone(estimator, safe=False)
+        grid = design.grid
+        has_curves = design.varying_coef(grid).size > 0
+        for name in names:
+            model = clone(self.estimators[name], safe=False)
             try:
                 sample = deepcopy(X), deepcopy(y)
                 started = time.perf_counter()
                 model.fit(*sample)
                 records: dict[str, Any] = {"seconds": time.perf_counter() - started}
                 records |= {key: _recorded(key, each, model) for key, each in self.readers.items()}
+                model = (
+                    model if hasattr(model, "coef_") else getattr(model, "best_estimator_", model)
+                )
                 is_scored = has_curves and hasattr(model, "varying_coef")
                 curves = model.varying_coef(grid.copy()) if is_scored else None
-                estimates[name] = Estimate(self._coefficients(model, X), curves, records)
+                estimates[name] = Estimate(self._coefficients(model, X, design), curves, records)
             except Exception as error:
                 error.add_note(f"The method is {name!r}.")
                 raise
         return estimates
 
-    def _coefficients(self, model: Any, X: Any) -> Array:
+    def _coefficients(self, model: Any, X: Any, design: Design) -> Array:
         """Give ``coef_`` in the design's order. Unless the fit names them, it follows ``X``."""
         beta = np.asarray(getattr(model, "coef_", ()), dtype=float)
         names = getattr(model, "linear_names_", getattr(model, "feature_names_in_", None))
-        wanted = self.design.given_names
+        wanted = design.given_names
         if not wanted:
             return beta
         if names is None or len(names) != beta.size:
@@ -241,9 +261,9 @@ class _Estimators:
 class Plan:
     """All that decides a study's numbers. ``fit`` may share work between its methods."""
 
-    fit: Callable[[pd.DataFrame, pd.Series], Estimates]
+    fit: Callable[[pd.DataFrame, pd.Series, Design, list[str]], Estimates]  # at least those named
     methods: dict[str, str]  # their names and descriptions
-    design: Design
+    design: Design | Mapping[str, Design]
     laws: dict[str, Any]
     n: int | Sequence[int]
     random_state: int
@@ -254,21 +274,34 @@ class Plan:
         samples = whole_number("samples", samples, 2, MAX_SAMPLES)
         n_jobs = workers(n_jobs)
         settings = self._settings()
-        for law in self.laws.values():
-            self.design.sample(self._sizes[0], law)  # refuses a bad law before any work is done
-        tasks = list(product(self._sizes, self.laws, range(samples)))
-        file = None if resume is None else ResumeFile(resume, settings, len(self.design.beta))
+        tasks: list[Task] = []
+        for name, design in self._designs.items():
+            for law in (laws := self._laws_of(design)).values():
+                design.sample(self._sizes[0], law)  # refuses a bad law before any work is done
+            tasks += product([name], self._sizes, laws, range(samples))
+        counts = {name: len(design.beta) for name, design in self._designs.items()}
+        file = None if resume is None else ResumeFile(resume, settings, counts)
         done = {} if file is None else self._verified(file)
-        if missing := [task for task in tasks if task not in done]:
+        lacking = (
+            (t, [name for name in self.methods if name not in done.get(t, ())]) for t in tasks
+        )
+        if missing := [(task, names) for task, names in lacking if names]:
             results: Any = parallel_map(
                 self._one, missing, n_jobs=n_jobs, label=label, prefer="processes"
             )
             with closing(results):
-                for task, fits in zip(missing, results, strict=True):
-                    done[task] = fits
+                for (task, _), fits in zip(missing, results, strict=True):
+                    done[task] = done.get(task, {}) | fits
                     if file is not None:
                         file.append(task, fits)
         return self._gather(done, samples)
+
+    @property
+    def _designs(self) -> Mapping[str, Design]:
+        return self.design if isinstance(self.design, Mapping) else {self.design.name: self.design}
+
+    def _laws_of(self, design: Design) -> dict[str, Any]:
+        return self.laws if design.takes_errors else {"own": None}
 
     @property
     def _sizes(self) -> list[int]:
@@ -279,28 +312,28 @@ class Plan:
 
     def _settings(self) -> dict[str, Any]:
         return {
-            "design": self.design.name,
+            "design": None if isinstance(self.design, Mapping) else self.design.name,
             "n": None if is_several(self.n) else self._sizes[0],
             "random_state": whole_number("random_state", self.random_state, 0),
             "methods": self.methods,
         } | ({"record": list(self.recorded)} if self.recorded else {})
 
-    def _one(self, task: Task) -> Fits:
-        n, law, sample = task
-        seed = [self.random_state, sample]
+    def _one(self, wanted: tuple[Task, list[str]]) -> Fits:
+        (label, n, law, sample), names = wanted
+        design, seed = self._designs[label], [self.random_state, sample]
         try:
-            estimates = self.fit(*self.design.sample(n, self.laws[law], seed))
-            return {name: self._score(name, *estimates[name]) for name in self.methods}
+            estimates = self.fit(*design.sample(n, self._laws_of(design)[law], seed), design, names)
+            return {name: self._score(design, name, *estimates[name]) for name in names}
         except Exception as error:
             size = f", n={n}" * is_several(self.n)
-            error.add_note(
-                f"The sample is {self.design.name}, {law} errors, random_state={seed}{size}."
-            )
+            error.add_note(f"The sample is {label}, {law} errors, random_state={seed}{size}.")
             raise
 
-    def _score(self, name: str, beta: Array, curves: Array | None, records: Any) -> dict[str, Any]:
-        truth = self.design.varying_coef(self.design.grid)
-        count = len(self.design.beta)
+    def _score(
+        self, design: Design, name: str, beta: Array, curves: Array | None, records: Any
+    ) -> dict[str, Any]:
+        truth = design.varying_coef(design.grid)
+        count = len(design.beta)
         if curves is not None and np.ndim(curves) == 1:  # a single curve
             curves = np.reshape(curves, (-1, 1))
         if beta.shape != (count,) or (curves is not None and np.shape(curves) != truth.shape):
@@ -316,15 +349,21 @@ class Plan:
 
     def _verified(self, file: ResumeFile) -> dict[Task, Fits]:
         """Fit one stored sample of each law again: a description misses edited code."""
-        for law in self.laws:
-            if task := next((task for task in file.done if task[1] == law), None):
-                (again,) = parallel_map(self._one, [task], n_jobs=None, label="check")
+        firsts: dict[tuple[str, str, str], Task] = {}
+        for task, fits in file.done.items():
+            if task[0] in self._designs and task[2] in self._laws_of(self._designs[task[0]]):
+                firsts = {(task[0], task[2], name): task for name in fits} | firsts
+        for task in dict.fromkeys(firsts.values()):
+            if names := [
+                name for name in self.methods if firsts.get((task[0], task[2], name)) == task
+            ]:
+                (again,) = parallel_map(self._one, [(task, names)], n_jobs=None, label="check")
                 for name, fit in again.items():
                     now, then = self._numbers(fit), self._numbers(file.done[task][name])
                     if not np.allclose(now, then, 1e-4, 1e-4, equal_nan=True):
                         raise file.refusal(
-                            f"holds other estimates than {name!r} now gives for {law} errors: its "
-                            "code or the law has changed, a record has changed, or it draws "
+                            f"holds other estimates than {name!r} now gives for {task[2]} errors: "
+                            "its code or the law has changed, a record has changed, or it draws "
                             "unseeded random numbers"
                         )
         return dict(file.done)
@@ -335,19 +374,29 @@ class Plan:
         return np.array([*_row(fit), *(records.get(name) for name in self.recorded)], float)
 
     def _gather(self, done: dict[Task, Fits], samples: int) -> Study:
-        levels = {"n": self._sizes, "errors": list(self.laws), "method": list(self.methods)}
-        index = pd.MultiIndex.from_product(
-            [*levels.values(), range(samples)], names=[*levels, "sample"]
+        parts = {name: self._frames(name, done, samples) for name in self._designs}
+        estimates, records = (
+            pd.concat({name: each[j] for name, each in parts.items()}, names=["design"])
+            for j in (0, 1)
         )
-        fits = [done[n, law, sample][name] for n, law, name, sample in index]
-        if not is_several(self.n):
-            index = index.droplevel("n")
-        estimates = pd.DataFrame(map(_row, fits), index, [*self.design.linear_names, "ase"])
-        kept = [fit.get("records", {}) for fit in fits]
-        records = pd.DataFrame(kept, index, ["seconds", *self.recorded], dtype=float)
+        single = ["design"] * isinstance(self.design, Design) + ["n"] * (not is_several(self.n))
+        estimates = estimates[[*estimates.columns.drop("ase"), "ase"]].droplevel(single)
+        records = records.droplevel(single)
         if empty := [name for name in self.recorded if records[name].isna().all()]:
             warn(CqrkitWarning(f"No method gave a number for {listing(empty)}; check record."))
         return Study(self.design, estimates, random_state=self.random_state, records=records)
+
+    def _frames(self, label: str, done: dict[Task, Fits], samples: int) -> list[pd.DataFrame]:
+        """Give one design's estimates and its records."""
+        design = self._designs[label]
+        levels = self._sizes, list(self._laws_of(design)), list(self.methods), range(samples)
+        index = pd.MultiIndex.from_product(levels, names=["n", "errors", "method", "sample"])
+        fits = [done[label, n, law, sample][name] for n, law, name, sample in index]
+        kept = [fit.get("records", {}) for fit in fits]
+        return [
+            pd.DataFrame(map(_row, fits), index, [*design.linear_names, "ase"]),
+            pd.DataFrame(kept, index, ["seconds", *self.recorded], dtype=float),
+        ]
 
 
 def _row(fit: dict[str, Any]) -> list[float]:

@@ -10,8 +10,10 @@ from cvxpy.atoms.affine.add_expr import AddExpression
 from ..atoms._balance import at_values
 from ..errors import SolverError
 from ..kernel._windows import WindowLayout
+from ..problems._compiler import named_fit
 from ..problems._constraints import domain_of, normalised, value_of, violation
 from ..problems._expressions import own_variables
+from ..problems._regression import outlying_loss, relative_gap
 from ..solvers._choice import SolverChoice
 from ..solvers._solver import SolveStats
 from ..solvers._with_cvxpy import run
@@ -74,10 +76,22 @@ def score(stage: Any, answers: Sequence[Answers], known: Answers) -> list[Score]
             feasible.append(_evaluate(problem, known[key]))
         objectives = [point.objective for point in feasible or points]
         best = np.fmin.reduce(objectives)  # which passes over NaN
+        nearest = known.get(key) or answers[min(found, key=lambda j: found[j].objective)][key]
+        outlying = _outlying_loss(base_of(stage), key, nearest)
         for j, point in found.items():
-            gap = np.maximum(point.objective - best, 0) / max(abs(best), floor)
+            gap = relative_gap(point.objective, best, outlying, floor)
             scores[j].append(Score(gap, point.violation, point.relative_violation))
     return [Score(*np.max(each, axis=0)) for each in scores]
+
+
+def _outlying_loss(stage: Any, key: tuple[float, ...], values: _Values) -> float:
+    if isinstance(stage, LocalStage):
+        problem = stage.polynomial.problem_at(key[0], stage.data, stage.loss, stage.user)
+    else:
+        problem = stage.joint.regression() if isinstance(stage, JointStage) else stage.regression
+    fit = named_fit(problem, {name: cp.Constant(values[name]) for name in problem.layout.shapes})
+    residuals = problem.response - fit.value
+    return outlying_loss(problem.loss, residuals, problem.weights, stage.data.units[1][-1])
 
 
 def _evaluate(problem: cp.Problem, values: _Values) -> _Point:

@@ -56,7 +56,7 @@ class SharedPilots:
                     methods[f"{name}+SCAD {refit}"] = f"h={h:.6f}, {describe(penalty)}"
         return methods
 
-    def __call__(self, X: pd.DataFrame, y: pd.Series) -> Estimates:
+    def __call__(self, X: pd.DataFrame, y: pd.Series, *_: object) -> Estimates:
         data = Data(y, X["u"], X[["x1", "x2"]], X.iloc[:, 3:])
         estimates: Estimates = {}
         for name, h in self.bandwidths.items():

@@ -9,17 +9,22 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 from pickle import PicklingError
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from ..errors import CqrkitError, InfeasibleError, ParameterError, SolverError
+from ..problems._regression import Regression
 from ..solvers._choice import SolverChoice, UncheckedOptions, name_of
-from ..solvers._solver import Iterate
+from ..solvers._chooser import optimum_of
+from ..solvers._plain import Translation, obstacle_to
+from ..solvers._solver import Report, Stop
+from ..solvers._structured import Feature
 from ..support._arguments import is_several
 from ..support._runtime import collect_warnings, progress
+from ..support._stats import Array
 from ..support._types import SolverName, SolverOptions
 from ._scoring import Answers, answers_of
 
@@ -80,6 +85,48 @@ def _label(entrant: Entrant) -> str:
 # Run one solver on one stage: in this process or, under a time limit, in another.
 
 _SHARE_OF_LIMIT = 0.8  # after which a solver that reports is stopped, in time to keep its answer
+
+
+class Iterate(NamedTuple):
+    """Where a solver stood after one iteration."""
+
+    seconds: float  # of its own, since that solve began; NaN for a built-in solver
+    gap: float  # of the objective, relative to the least
+    coefficients: Array  # in the user's units
+
+
+@dataclass
+class _Watcher:
+    """Notes the iterates of each solve if they are wanted, and stops a solver at a deadline."""
+
+    is_traced: bool
+    deadline: float  # on `time.perf_counter`
+    solves: list[tuple[Regression, list[tuple[float, Array]]]] = field(default_factory=list)
+    has_stopped: bool = False
+
+    def __call__(self, problem: Regression) -> Report:
+        points: list[tuple[float, Array]] = []
+        self.solves += [(problem, points)] * self.is_traced
+
+        def report(theta: Any, seconds: float) -> None:
+            if self.is_traced:
+                points.append((seconds, theta()))
+            if time.perf_counter() > self.deadline:
+                self.has_stopped = True
+                raise Stop
+
+        return report
+
+    def iterates(self) -> list[list[Iterate]]:
+        """Score them. There are none if a solver's iterates ignore part of the problem."""
+        if any(obstacle_to(problem, get_args(Feature)) for problem, _ in self.solves):
+            return []
+        found = []
+        for problem, points in self.solves:
+            assert problem.units is not None
+            gap, to_user = Translation(problem, optimum_of(problem)).gap, problem.units.to_user
+            found.append([Iterate(seconds, gap(each), to_user(each)) for seconds, each in points])
+        return [each for each in found if each]
 
 
 @dataclass(frozen=True)
@@ -198,7 +245,9 @@ def _once(
 ) -> Run:
     started = time.perf_counter()
     options = UncheckedOptions(entrant.options or {})
-    options.is_traced, options.deadline = is_traced, started + limit
+    is_structured = SolverChoice(*entrant).contract is not None  # only such a one can be stopped
+    watcher = _Watcher(is_traced, started + limit if is_structured else np.inf)
+    options.watcher = watcher if is_traced or is_structured else None
     try:
         with collect_warnings(), progress(1, "solver"):
             fit = stage.solve(entrant.solver, options)
@@ -210,7 +259,7 @@ def _once(
         return Run("failed" if isinstance(error, SolverError) else "unsupported", str(error))
     seconds = time.perf_counter() - started
     status, message = "optimal", f"Served by {fit.solver}." * SolverChoice(*entrant).auto
-    if fit.stats.ran_out_of_time:
+    if watcher.has_stopped:
         status, message = "timeout", "It was stopped at its last report before the time limit."
     return Run(
         status=status,
@@ -219,7 +268,7 @@ def _once(
         solve_seconds=fit.stats.seconds,
         iterations=np.nan if fit.stats.iterations is None else fit.stats.iterations,
         answers=answers_of(stage, fit, windows),
-        iterates=fit.stats.traces,
+        iterates=watcher.iterates(),
     )
 
 
