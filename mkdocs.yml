@@ -32,22 +32,22 @@ nav:
       - guide.md
       - Examples: examples/index.md
       - from-r.md
-  - Use:
+  - Analyse data:
       - formulas.md
       - splines.md
       - levels.md
       - selection.md
-      - many-columns.md
       - inference.md
       - tuning.md
       - output.md
-  - Research:
-      - method.md
+  - Research and teach:
+      - stages.md
       - extending.md
       - solvers.md
-      - benchmarking.md
-      - performance.md
+      - studies.md
+      - method.md
       - paper.md
+      - measurements.md
   - Reference:
       - api.md
       - reference/model.md

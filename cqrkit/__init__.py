@@ -7,7 +7,7 @@ import lazy_loader
 
 from .support import _stand_ins, _startup  # noqa: F401  # each acts as it is imported
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _load, _, _names = lazy_loader.attach_stub(__name__, __file__)  # from __init__.pyi
 __all__ = sorted(set(_names) - {"datasets", "plots", "studies"})

@@ -57,13 +57,17 @@ from .formula import fit as fit
 from .problems._programme import LinearProgramme as LinearProgramme, write_mps as write_mps
 from .solvers._plain import PlainRegression as PlainRegression
 from .solvers._structured import structured as structured
-from .stages.curve_select import CurveSelectStage as CurveSelectStage
-from .stages.joint import JointStage as JointStage
-from .stages.local import LocalStage as LocalStage
-from .stages.refit import RefitStage as RefitStage
-from .stages.select import SelectStage as SelectStage
+from .stages.curve_select import (
+    CurveSelectFit as CurveSelectFit,
+    CurveSelectStage as CurveSelectStage,
+)
+from .stages.joint import JointFit as JointFit, JointStage as JointStage, LevelFit as LevelFit
+from .stages.local import LocalFit as LocalFit, LocalStage as LocalStage
+from .stages.refit import RefitFit as RefitFit, RefitStage as RefitStage
+from .stages.select import SelectFit as SelectFit, SelectStage as SelectStage
 from .studies._comparison import compare_solvers as compare_solvers
 from .studies._suite import solver_suite as solver_suite
+from .summary import Summary as Summary
 from .theory._efficiency import efficiency as efficiency, optimal_weights as optimal_weights
 
 __version__: str

@@ -78,7 +78,9 @@ Exclude = str | Sequence[str] | None
 class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimator):
     """Fit ``y = α0(u) + x'α(u) + z'β + ε`` by composite quantile regression.
 
-    It chains `LocalStage`, `RefitStage`, `SelectStage`, and `LocalStage` again for the curves.
+    The index ``u`` is one column, such as age. The coefficients of the varying columns ``x`` are
+    smooth curves in it, and those of the linear columns ``z`` are constants. To write the model as
+    a formula, use `cqrkit.fit`.
 
     Parameters
     ----------
@@ -88,11 +90,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         The columns ``x``. All the other columns are linear.
     loss : Loss, default ``CompositeQuantile(9)``
     slopes : "common", "shrunk" or "separate", default "common"
-        Whether the loss's levels share their coefficients and curves, as in CQR. ``"separate"`` is
-        one fit for each level. ``"shrunk"`` is one problem, in which the data decide how far each
-        effect departs from CQR; it takes splines for any curves, and weights the rows by their
-        spread. With either, a result is the weighted mean over the levels, unless it is given
-        ``tau``.
+        With ``"common"``, the quantile levels share their coefficients and curves, as in CQR. With
+        ``"separate"``, each level is fitted by itself. With ``"shrunk"``, the data decide how far
+        each effect departs from CQR, and any curves are splines. With either of the last two, a
+        method gives the mean over the levels, unless you pass it one of them as ``tau``.
     bounds : tuple, optional
         The response's range, such as ``(0, None)``. No prediction or quantile leaves it.
     effects : sequence of Effect, optional
@@ -108,11 +109,11 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         are ``"increasing"``, ``"decreasing"``, ``"convex"`` and ``"concave"``. A pair such as
         ``(0, None)`` gives bounds, and a list asks for several things at once.
     smooth : sequence of str or int, optional
-        Columns that enter through a curve of their own: short for a `Curve` of each.
+        Columns that each get a curve of their own. This is short for listing a `Curve` of each.
     spread : "auto" or sequence of str or int, optional
-        Fits a model of the errors' scale, which weights the rows and shapes `predict_quantiles`.
-        It depends on the named columns or, with ``"auto"``, on whichever the data pick. Of over 100
-        linear columns, ``"auto"`` considers the 100 with the largest effects on the response.
+        Lets the scale of the errors depend on the named columns or, with ``"auto"``, on those that
+        the data pick. Quiet rows then get more weight, and narrower prediction intervals. If there
+        are over 100 linear columns, ``"auto"`` considers the 100 that have the largest effects.
     kernel : Kernel, default ``Epanechnikov()``
     bandwidth : float, "cv", "plugin" or "per-curve", default "cv"
         A number in the index's units (days for dates), or the rule that chooses it.
@@ -127,7 +128,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         penalty sees its root mean square, and a convex one its values along a grid.
     beta_constraints : callable, optional
         Gives cvxpy constraints on ``beta``, ``fitted`` or ``residuals``, as in `RefitStage`.
-        Beside one of those it may ask for your table, ``X``, as a `Penalty` may.
+        A function that asks for one of those may also ask for your table, ``X``.
     curve_constraints : callable, optional
         Gives pointwise constraints on the final curves, as in `LocalStage`.
     refit : "profile" or "paper", default "profile"
@@ -138,8 +139,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         How standard errors, bands and tests are worked out. ``"robust"`` lets the errors' law
         change with the index and the columns; ``"iid"`` takes it to be the same in every row.
     jitter : bool, default False
-        For counts and other discrete responses, whose quantiles are flat: add uniform noise of
-        mean 0 to ``y``, as wide as the step between its values.
+        Whether to add uniform noise of mean 0 to ``y``, as wide as the step between its values. Use
+        it for counts and other discrete responses, whose quantiles otherwise move in steps.
     solver : "auto", "simplex", a cvxpy solver or its name, or a function
         ``"auto"`` picks the fastest exact solver for each stage. A function takes a
         `LinearProgramme` and gives its solution, so it serves only where the stages are linear.
@@ -148,7 +149,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     n_jobs : int, optional
         Workers, as in joblib. The answer does not depend on their number.
     random_state : int, default 0
-        Draws the folds of cross-validation and of held-out residuals, the jitter and the bootstrap.
+        The seed for the folds of cross-validation, the jitter and the bootstrap.
 
     Attributes
     ----------
@@ -559,20 +560,20 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             arguments, so for ``s(log(w))`` it holds logarithms. By default the effect is given on
             a grid of those, or for each group of a random effect, which is the result's index.
         level : float, default 0.95
+            The confidence level.
         simultaneous : bool, default False
             Whether the band should hold the whole effect with that chance, and not each point.
         tau : float, optional
-            One of the loss's levels, if each has its own slopes.
+            One of the loss's quantile levels, if each has its own slopes.
         derivative : {0, 1, 2}, default 0
-            With 1 it gives a spline's slope, for each day, or each unit of its argument: of
-            ``log(w)`` for ``s(log(w))``.
+            With 1 it gives a spline's slope for each unit of its argument. For dates the unit is a
+            day, and for ``s(log(w))`` it is one of ``log(w)``.
         group : optional
-            A level of that factor, whose own curve is wanted. That is the sum of the intercept, the
-            factor's linear columns, and every effect of the same column that applies to the level.
-            Effects of other columns count by their means over the rows, and so do the levels of
-            another factor that has a curve for each.
+            A category of that factor, whose whole curve you want. That curve is the sum of the
+            intercept, the category's own coefficient, and every effect of the same column that
+            applies to it. Effects of other columns, and of other factors, count by their means.
         versus : optional
-            Another level, whose curve is subtracted.
+            Another category, whose curve is subtracted.
 
         Returns
         -------
@@ -612,12 +613,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
     def predict_quantiles(
         self, X: Table, taus: ArrayLike | None = None, *, exclude: Exclude = None
     ) -> Array:
-        """Give the response's quantiles as (m, levels). They never cross.
+        """Give the response's quantiles, with a column for each quantile level. They never cross.
 
         With common slopes, each is the prediction plus the row's spread times that quantile of the
-        held-out errors. The exception is a
-        kernel or linear fit without ``spread`` or ``taus``. It gives its own fitted levels, which
-        lie a little too close, since they follow the rows that they were fitted to.
+        held-out errors. There is one exception. If a kernel or linear model has no ``spread`` and
+        you give no ``taus``, you get its own fitted quantiles. Those lie a little too close
+        together, because they follow the rows that they were fitted to.
 
         With slopes by level they are the fitted levels, sorted. Shrunk ones are first moved to
         where the held-out rows put them. Other levels are interpolated, or beyond the outer ones
@@ -651,12 +652,12 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         return found
 
     def predict_interval(self, X: Table, level: float = 0.8, *, exclude: Exclude = None) -> Array:
-        """Give the central interval that holds a new response with this chance, as (m, 2)."""
+        """Give the two ends of the central interval that holds a new response with this chance."""
         tail = (1 - number("level", level, below=1)) / 2
         return self.predict_quantiles(X, [tail, 1 - tail], exclude=exclude)
 
     def centile(self, X: Table, y: Table, *, exclude: Exclude = None) -> Array:
-        """Give each response's place in its row's fitted distribution, in (0, 1), as (m,).
+        """Give the quantile level, between 0 and 1, at which each response lies in its own row.
 
         It is the inverse of `predict_quantiles`. Where several levels share the value, as at one of
         the ``bounds``, it is the middle one. A value beyond all that the fit's rows support gets
@@ -716,7 +717,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         columns: Column | Sequence[Column] | None = None,
         tau: float | None = None,
     ) -> Summary:
-        """Give the results, with intervals at this level. It prints, and shows in notebooks.
+        """Give the results, with intervals at this confidence level. The summary can be printed.
 
         Given the result of `bootstrap`, its standard errors, intervals and p-values are shown in
         place of the formula's. `conf_int` describes ``after_selection`` and ``columns``; a linear

@@ -62,7 +62,7 @@ def fit(
         ``"y ~ linear | varying | index"``, ``"y ~ linear | index"`` or ``"y ~ linear"``, with
         ``1`` for an empty part. Terms are written as in formulaic: ``C(group)``, ``log(x)``.
         In the linear part, ``s(w)`` is a `Curve` of ``w``, and takes its arguments:
-        ``s(age, by=dose, shape="increasing")``. A factor as ``by`` gives each level a curve.
+        ``s(age, by=dose, shape="increasing")``. A factor as ``by`` gives each category a curve.
         In the same way ``te(a, b)`` is a `Surface`, and ``re(school)`` a `Random` effect.
     frame : pandas.DataFrame, polars.DataFrame or dict of columns
         Rows with a missing value in a used column are left out, with a warning.
@@ -87,9 +87,9 @@ def fit(
     -----
     - An infinite value, such as ``log(0)``, is an error.
     - A formula past the limits on columns is refused before they are built. So is a factor with a
-      level for every row (above 20 rows), which is nearly always an ID.
+      category for every row (above 20 rows), which is nearly always an ID.
     - Transformations such as ``scale`` ignore the weights.
-    - When predicting, an ordered factor keeps its fitted levels.
+    - When predicting, an ordered factor keeps its fitted categories.
     - If the fitted times had a time zone, new times need one too, though it may differ. Otherwise
       they must have none.
 

@@ -1,5 +1,6 @@
 """The small models that each release stores, and the results by which they are recognised."""
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
@@ -122,6 +123,21 @@ if ck.__version__ != "0.1.0":
         "surface": lambda: ck.fit("y ~ z1 + s(u) + te(u, z2) + s(x2, by=group)", table()),
         "random": lambda: ck.fit("y ~ z1 + re(group) + re(group, by=z1) | x1 | u", table()),
         "class_attribute": lambda: plain(curve_constraints=within_the_limits),
+    }
+
+
+def near_one(beta):
+    return cp.norm1(beta - 1)
+
+
+if ck.__version__ >= "0.4":
+    MODELS |= {
+        "own_penalty": lambda: plain(
+            penalty=ck.SCAD([0.3, 0.1], a=ck.Tune([2.5, 3.7])) + ck.Penalty(near_one, 0.01)
+        ),
+        "nested": lambda: ck.fit(
+            "y ~ z1 + s(u, extrapolate='linear') + re(group/count) + re(group, by=z1)", table()
+        ),
     }
 
 

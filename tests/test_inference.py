@@ -168,6 +168,16 @@ def test_notes_say_where_the_formula_does_not_hold(arguments, phrase):
     assert phrase in " ".join(notes(model(**arguments).fit(*example1()).fitted_result()))
 
 
+@pytest.mark.parametrize("errors", ["normal", "cauchy", "lognormal"])
+def test_the_note_on_skewed_errors_appears_only_for_those(errors):
+    samples = (ck.datasets.make_example2(150, errors, seed) for seed in range(4))
+    texts = [
+        str(ck.fit("y ~ z1 + z2 + z5 | x1 + x2 | u", X.assign(y=y), bandwidth=0.15).summary())
+        for X, y in samples
+    ]
+    assert ["skewed" in text for text in texts] == [errors == "lognormal"] * 4
+
+
 def test_notes_are_silent_on_what_does_no_harm():
     X, y = example1()
     fitted = model(beta_constraints=lambda beta: [beta >= -9], penalty=ck.SCAD(0.01)).fit(X, y)

@@ -1,6 +1,7 @@
 """The package is laid out as docs/contributing.md says, and is as public as docs/api.md says."""
 
 import ast
+import builtins
 import doctest
 import graphlib
 import importlib
@@ -93,6 +94,20 @@ def test_whatever_looks_public_is_on_the_api_page():
             names |= {n.name for n in tree.body if isinstance(n, ast.FunctionDef | ast.ClassDef)}
     listed = set(re.findall(r"`(?:ck\.)?(\w+)", page("api.md")))
     assert {name for name in names - listed if not name.startswith("_")} == set()
+
+
+def test_every_name_on_the_api_page_can_be_imported_as_it_says():
+    before, modules = page("api.md").split("## Modules")
+    modules, errors = modules.split("## Errors")
+    rows = re.findall(r"^\| \[`(\w+)`.*?\| (.*)", modules, re.MULTILINE)
+    wanted = [(f"cqrkit.{module}", n) for module, row in rows for n in re.findall(r"`(\w+)`", row)]
+    classes = set(re.findall(r"`([A-Z][A-Za-z]+)`", before + errors)) - {"None", *dir(builtins)}
+    functions = re.findall(
+        r"`(\w+)`", " ".join(re.findall(r"^\| (\[`.*?) \|", before, re.MULTILINE))
+    )
+    wanted += [("cqrkit", name) for name in (*classes, *functions)]
+    assert len(wanted) > 80
+    assert [each for each in wanted if not hasattr(importlib.import_module(each[0]), each[1])] == []
 
 
 def test_released_modules_import_and_none_takes_a_stand_ins_name():

@@ -140,7 +140,7 @@ def test_a_problem_without_an_optimum_or_from_elsewhere_is_refused():
 
 def test_a_stage_prints_as_its_mathematics():
     stage = ck.RefitStage(DATA, PILOT, "paper", constraints=lambda beta: [beta["z2"] <= 1])
-    assert str(stage).splitlines() == [
+    assert str(stage).split("\n  symbols")[0].splitlines() == [
         "Refit stage",
         "  minimise    Σ_i w_i Σ_k ρ_τk(y*_ik − z_i'β)",
         "  over        β",

@@ -114,7 +114,7 @@ def test_a_stored_model_gives_what_it_gave_and_again_after_another_pickle(releas
     plt.close("all")
     named = classes_named(pickle.dumps(opened))
     ours = {name for module, name in named if module.startswith("cqrkit")}
-    assert ours - set(ck.__all__) <= {"Frozen", "FrozenAttributes", "Constant"}
+    assert ours - set(ck.__all__) <= {"Frozen", "FrozenAttributes", "Constant", "PenaltySum"}
     assert not any(module.startswith(("cvxpy", "formulaic")) for module, _ in named)
 
 
@@ -125,7 +125,7 @@ def test_a_stored_model_clones_and_refits(release, name):
         with pytest.raises(ck.ParameterError, match="came from a formula"):
             clone(opened).fit(frame, frame.y)
         names = [name for name in opened.feature_names_in_ if name not in frame]
-        noise = np.random.default_rng(0).normal(size=(len(names), len(frame)))
+        noise = np.random.default_rng(0).normal(size=(len(names), len(frame))).round(1)
         frame = frame.assign(**dict(zip(names, noise, strict=True)))
         made = frame[list(opened.feature_names_in_)]
         assert np.isfinite(clone(opened).fit(made, frame.y).predict(made)).all()
@@ -151,6 +151,13 @@ def test_a_study_resumes_from_a_stored_file(release, tmp_path):
     estimates = run_small_study(path, samples=4).estimates.to_numpy()
     np.testing.assert_array_equal(estimates[:3], recorded(release, "study"))
     assert len(Path(path).read_text().splitlines()) == 5
+
+
+@pytest.mark.parametrize("name", ["factor", "spline", "rows_spline", "shrunk", "wide"])
+def test_an_older_model_has_its_stages(name):
+    opened = load("0.3.0", name)
+    *_, last = (each for key, each in opened.stages_.items() if key != "curves")
+    np.testing.assert_allclose(last.beta, opened.coef_, atol=1e-9)
 
 
 def test_opening_solves_nothing():

@@ -39,8 +39,8 @@ class CompositeQuantile(Loss):
     Parameters
     ----------
     q : int or "cv", default 9
-        The number of equally spaced levels, ``τ_k = k / (q + 1)``. With ``"cv"`` the estimator
-        chooses among 1, 3, 5, 9 and 19 by cross-validation.
+        The number of equally spaced quantile levels, ``τ_k = k / (q + 1)``. With ``"cv"`` the
+        estimator chooses among 1, 3, 5, 9 and 19 by cross-validation.
     taus : array_like, optional
         Other levels, in (0, 1). They are held in rising order.
     weights : array_like or "adaptive", optional
@@ -50,9 +50,9 @@ class CompositeQuantile(Loss):
     Notes
     -----
     The losses of different ``q`` cannot be compared, so ``"cv"`` gives them all one score: the mean
-    check loss, over 19 levels, of the held-out residuals about their own quantiles. A candidate is
-    then not charged for the constant by which skewed errors shift its baseline. With an index, the
-    candidates share a bandwidth and a first fit's ``β``.
+    check loss, over 19 levels, of the held-out residuals about their own quantiles. Skewed errors
+    shift each candidate's baseline by another constant, and this score ignores those shifts. With
+    an index, the candidates share a bandwidth and a first fit's ``β``.
 
     In a linear model, ``q = n − 1`` equally weighted levels give the slopes of Wilcoxon rank
     regression. With ``e = y − z'β``, for every ``β`` and with ties included::

@@ -18,7 +18,7 @@ class Spline:
     """Each curve as a cubic spline, with a quadratic penalty on its roughness.
 
     By default the data choose each curve's penalty: how strong it is, which kind of roughness it
-    acts on, and whether it eases over one stretch of the index, as a narrow peak needs.
+    acts on, and whether it is weaker over one stretch of the index, where there is a narrow peak.
 
     Parameters
     ----------
@@ -37,8 +37,9 @@ class Spline:
 
     Notes
     -----
-    docs/method.md defines the choice of the penalty. It allows for clusters and for unequal spread,
-    and ignores shapes. It mistakes errors that are correlated along the index for signal.
+    docs/method.md defines the choice of the penalty. That choice allows for clusters and for
+    unequal spread, but it ignores shapes. If the errors are correlated along the index, it mistakes
+    them for signal.
 
     Shapes are imposed on the B-spline coefficients, which is slightly stricter than a curve needs.
 

@@ -42,7 +42,7 @@ class Effect:
     Notes
     -----
     If the basis holds a constant that the model has already, the effect is given the mean 0.
-    Its constraints must then be on differences of its coefficients, and not on their level.
+    Its constraints must then be on differences between its coefficients, and not on their mean.
 
     Examples
     --------

@@ -14,9 +14,9 @@ __all__ = ["Random"]
 
 
 class Random(Effect):
-    """A value for each group, drawn from one normal law. It is ``re()`` in a formula.
+    """An effect for each group, from one normal distribution. It is ``re()`` in a formula.
 
-    The data choose that law's standard deviation, which ``group_sd_`` and the summary give. A group
+    The data choose its standard deviation, which ``group_sd_`` and the summary give. A group
     that the fit never saw has the effect 0, and its predicted quantiles lie further apart.
 
     Parameters

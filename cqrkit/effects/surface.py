@@ -44,9 +44,9 @@ class Surface(Effect):
 
     Notes
     -----
-    Beside a `Curve` of one of its columns with the same ``by``, it leaves that curve to it: its
-    mean over the other column's values is then 0 everywhere. So beside both, it is their pure
-    interaction. Beyond the fitted values of a column it is held level.
+    If the model also has a `Curve` of one of its columns, with the same ``by``, the surface leaves
+    that part of the effect to the curve. So in a model with both curves, it is their pure
+    interaction. Beyond the fitted values of a column, it keeps its last values.
 
     Examples
     --------

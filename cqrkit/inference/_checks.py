@@ -26,6 +26,8 @@ _MOST_TIE_SHARE = 0.25  # of a variance, beyond which a p-value measures the tie
 _MOST_SHARED = 0.05  # the correlation of neighbours' scores; a variance errs by twice as much
 _FEWEST_VALUES = 30
 _CLEAR = 2.5  # standard errors, if only one order of the rows is examined
+_TAILS = 0.2  # the share of the residuals, the largest, whose signs show skewness
+_LOPSIDED = 0.2  # the excess of one sign among those, from which it is worth a note
 _MOST_LINEAR = 10  # linear columns that are tried as the time within a group
 _NOISE = 20_000  # draws of errors, from which a correlation is known to 0.007
 _LEAST = 0.1  # a correlation that is worth a note
@@ -237,6 +239,17 @@ def _of_noise(fitted: Fit) -> Array:
     assert isinstance(part, AdditiveFit)
     noise = np.random.default_rng(0).normal(size=(1 + _NOISE // rows, rows))
     return part.least_squares_residuals(noise[:, np.argsort(fitted.data.row_order)].T).T
+
+
+def is_skewed(fitted: Fit) -> bool:
+    """Whether the largest residuals lie clearly more on one side of the median: a sign test."""
+    counts = fitted.data.counts
+    distances = fitted.residuals - quantile(fitted.residuals, 0.5, counts)
+    limit = max(float(quantile(np.abs(distances), 1 - _TAILS, counts)), fitted.data.rounding)
+    above, below = counts @ (distances >= limit), counts @ (distances <= -limit)
+    return bool(
+        abs(above - below) > max(_CLEAR * np.sqrt(above + below), _LOPSIDED * (above + below))
+    )
 
 
 @per_whole_fit

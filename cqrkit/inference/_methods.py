@@ -51,12 +51,12 @@ class InferenceMethods(Model):
         ``"iid"`` the errors are independent and follow one law. After selection it is conditional
         on the chosen columns, and 0 for the others.
 
-        docs/method.md gives the formulas. A fit's own residuals are too small, so they take
-        held-out ones unless the sample is large. For least squares in a linear model without
+        docs/method.md gives the formulas. A fit's own residuals are too small, so held-out
+        ones are used unless the sample is large. For least squares in a linear model without
         clusters, the result is the HC2 covariance.
 
         ``tau`` picks one row of ``level_coef_`` in place of ``coef_``, here and in the methods
-        below. It must be one of the loss's levels.
+        below. It must be one of the loss's quantile levels.
         """
         return covariance(self.fitted_at(tau))
 
@@ -108,7 +108,8 @@ class InferenceMethods(Model):
     ) -> HypothesisTest:
         """Test ``Cβ = value``, by ``(Cβ − value)' (C V C')⁻¹ (Cβ − value)``.
 
-        The p-value is from an F law, to match `conf_int`; with ``cov_type="iid"``, from ``χ²``.
+        The p-value comes from an F distribution, which matches `conf_int`. With ``cov_type="iid"``
+        it comes from ``χ²``.
 
         Parameters
         ----------
@@ -123,11 +124,12 @@ class InferenceMethods(Model):
         return wald_test(fitted, with_terms_expanded(fitted, columns), value)
 
     def equal_slopes_test(self, column: Column | Sequence[Column] | None = None) -> HypothesisTest:
-        """Test whether the loss's levels have the same slopes, as CQR assumes.
+        """Test whether the loss's quantile levels have the same slopes, as CQR assumes.
 
         It is Koenker and Bassett's (1982) Wald test, on a separate fit for each level, whatever the
-        model's own ``slopes``. With over four levels it tests a change of spread and two of shape,
-        and not every difference. A curve is tested by its mean and two waves along its column.
+        model's own ``slopes``. With more than four quantile levels it does not test every
+        difference, but only whether a column changes the spread or the shape of the distribution. A
+        curve is tested by its mean, and by two cosine waves along its column.
         The groups of random effects count as clusters.
 
         Parameters
@@ -160,7 +162,7 @@ class InferenceMethods(Model):
         variance allows for its bias. Where they would miss the model's own curve they are widened.
         `effect` gives the band of any one effect.
 
-        - A kernel's bandwidth is taken on trust, unless the spread changes along the index.
+        - A kernel's band uses the model's bandwidth, unless the spread changes along the index.
           If noise has hidden a wiggle from cross-validation, the band can miss it; a smaller
           ``bandwidth`` shows whether it does.
         - Across a gap in the index, a kernel's robust band widens by as much as the curve bends

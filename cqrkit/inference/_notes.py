@@ -89,8 +89,8 @@ def _unequal_spread(fitted: Fit, allowed: bool) -> str | None:
     if not (loss.is_check_loss and loss.q > 1):
         return note
     return (
-        f"{note} The slopes may differ between the levels too: equal_slopes_test() tests that, and "
-        "plots.levels shows it."
+        f"{note} The slopes may differ between the quantile levels too. equal_slopes_test() tests "
+        "that, and plots.levels shows it."
     )
 
 
@@ -116,8 +116,9 @@ def correlation_note(fitted: Fit) -> str | None:
     if order.within is not None and np.sum(~order.is_next) + 1 >= FEW_CLUSTERS:
         remedy = f"Give {order.within!r}"
     return (
-        f"{finding}. Unless that is detail which the curves miss, they follow noise, the bands are "
-        f"too narrow and constancy_test finds false trends. {remedy} as clusters."
+        f"{finding}. That may be detail which the curves miss. If it is not, the curves follow "
+        f"noise, the bands are too narrow, and constancy_test finds false trends. {remedy} as "
+        "clusters."
     ) + _withheld(fitted, "correlation")
 
 
@@ -130,12 +131,12 @@ def _ties(fitted: Fit) -> str | None:
         return None
     if ties.flat or "ties" in unsound(fitted):
         finding = (
-            f"Ties in {data.y_name!r} make its quantiles flat: the fit rests on {ties.share:.1%} "
-            f"of the rows, and moves in steps of about {ties.step:.2g}, so it can miss a smaller "
-            "effect."
+            f"Ties in {data.y_name!r} make its quantiles flat. The fit passes through "
+            f"{ties.share:.1%} of the rows, and can move only in steps of about {ties.step:.2g}, "
+            "so it can miss a smaller effect."
         )
         if is_robust(fitted):
-            finding += " The formula's intervals are widened by that step."
+            finding += " The intervals are widened by that step."
         else:
             finding += " The intervals and tests do not allow for that."
     else:
@@ -183,7 +184,7 @@ def _lone_clusters(fitted: Fit) -> str | None:
         return None
     return (
         f"Only one cluster or a very few determine {_names(fitted, columns)}, so the clusters "
-        "cannot show those errors. The formula takes the rows to be independent there, and "
+        "cannot show those errors. The standard errors assume independent rows there, and "
         "there is no sound p-value."
     )
 
@@ -216,9 +217,8 @@ def _penalty(fitted: Fit, refitted: bool) -> list[str]:
             "estimates, which have no penalty."
         ]
     out = [
-        "These intervals are conditional on the chosen model: they ignore the chance of a wrong "
-        "choice, and a dropped coefficient has the interval [0, 0]. "
-        "summary(after_selection=True) allows for that."
+        "These intervals are conditional on the chosen model, so they ignore the chance of a wrong "
+        "choice. For intervals that allow for it, use summary(after_selection=True)."
     ]
     sizes, penalty = np.abs(fitted.beta[fitted.beta != 0]), fitted.settings.penalty
     can_fuse = any(
@@ -248,8 +248,8 @@ def _curves(fitted: Fit) -> list[str]:
         )
     if settings.curve_penalty is not None or fitted.dropped:
         out.append(
-            "The bands are conditional on the curves that were kept; a dropped curve has the "
-            "band [0, 0]."
+            "The bands are conditional on the curves that were kept."
+            + " A dropped curve has the band [0, 0]." * bool(fitted.dropped)
         )
         effects = fitted.effects
         passed = [n for n in effects.further if n not in effects.selectable and effects[n].periods]

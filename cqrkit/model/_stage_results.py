@@ -9,12 +9,13 @@ from ..additive._path import ColumnSelection, CurveSelection
 from ..additive._problem import JointProblem
 from ..additive._solution import Solution
 from ..atoms._sums import candidates_of, with_lam
+from ..atoms.curve_penalties import CurveLasso
 from ..kernel._window_curves import Grid
 from ..stages.curve_select import CurveSelectFit
 from ..stages.joint import JointFit, JointStage, LevelFit
 from ..stages.local import LocalFit
 from ..stages.refit import RefitFit, RefitStage
-from ..stages.select import SelectFit, SelectStage, with_curve_penalty
+from ..stages.select import SelectFit, SelectStage
 from ._additive import AdditiveFit, joint_problem, problem_of_curves, problem_of_pilot, solve_joint
 from ._fit import Fit, per_fit
 from ._paper import KernelFit, curve_stage
@@ -70,7 +71,8 @@ def _last_result(fitted: Any, joint: JointProblem) -> Any:
         if settings.curve_penalty is not None:
             joint = replace(joint, smoothness=joint.smoothness.restricted(fitted.structure))
     start = _joint_result(joint, solve_joint(joint, settings), settings)
-    stage = (SelectStage if columns else with_curve_penalty)(start, penalty)
+    # A stage that began with a penalty on the curves applies any later one to them too.
+    stage = SelectStage(start, penalty if columns else CurveLasso()).with_penalty(penalty)
     result = stage.solve(settings.solver, settings.solver_options)
     if path is not None:
         rule = "cv" if path.cv is not None else "bic" if path.criterion is None else "auto"

@@ -61,7 +61,7 @@ def fan(
     taus : array_like, default (0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95)
     at : dict, optional
         Other values to hold columns at, by their names. A factor that multiplies a curve takes one
-        of its levels, and only that level's rows are then drawn.
+        of its categories, and only that category's rows are then drawn.
 
     Returns
     -------

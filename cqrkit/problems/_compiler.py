@@ -43,6 +43,8 @@ class Compiled:
     theta : cvxpy.Variable
         The unknowns of each problem in turn.
     fit : cvxpy.Expression of shape (rows in all, q)
+    response : ndarray
+        That of the first problem.
     constraints : list
         The user's, and those that force coefficients to 0.
     divisors : list
@@ -56,6 +58,7 @@ class Compiled:
     problem: cp.Problem
     theta: cp.Variable
     fit: Any
+    response: Array
     constraints: list[cp.Constraint]
     divisors: list[Array]
     ties: list[cp.Constraint]
@@ -163,7 +166,14 @@ def working_problem(problems: Sequence[Regression], reusable: bool = False) -> C
     every_constraint = constraints + ties or [0 * theta[0] <= 1]
     whole = _minimise([_total_loss(problems, fit, parameters), *terms], every_constraint)
     return Compiled(
-        whole, theta, fit, whole.constraints[: len(divisors)], divisors, ties, parameters
+        whole,
+        theta,
+        fit,
+        first.response,
+        whole.constraints[: len(divisors)],
+        divisors,
+        ties,
+        parameters,
     )
 
 

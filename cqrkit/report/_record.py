@@ -16,7 +16,7 @@ from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import DataError, ParameterError
 from ..inference._after_selection import refitted
 from ..inference._bootstrap import Bootstrap
-from ..inference._checks import far_from_zero, findings
+from ..inference._checks import far_from_zero, findings, is_skewed
 from ..inference._curve_bands import effect_band
 from ..inference._intervals import asked_columns, conf_int, p_values, standard_errors
 from ..inference._notes import notes as inference_notes, withheld
@@ -290,10 +290,15 @@ def _baseline_notes(fitted: Fit) -> list[str]:
     loss = fitted.settings.loss
     name = "baseline" if fitted.data.has_index else "intercept"
     notes = []
-    if isinstance(loss, CompositeQuantile) and loss.q > 1 and fitted.level is None:
+    if (
+        isinstance(loss, CompositeQuantile)
+        and loss.q > 1
+        and fitted.level is None
+        and is_skewed(fitted)
+    ):
         notes.append(
-            f"The {name} is the mean of the {loss.q} fitted quantiles. For skewed errors, "
-            "predictions are therefore not the conditional mean."
+            f"The errors are skewed. The {name} is the mean of the {loss.q} fitted quantiles, so "
+            "the predictions are not the conditional mean. If you need that, fit SquaredError()."
         )
     if fitted.data.has_index and (far := far_from_zero(fitted)):
         notes.append(

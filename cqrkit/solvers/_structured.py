@@ -54,9 +54,10 @@ def structured(
     function : callable
         It is called as ``function(regression, start, report, **solver_options)``, once for each
         window and each λ, and returns ``intercepts, beta``. ``regression`` is a `PlainRegression`.
-        ``start`` is None, or a pair near the answer, such as the last. It may call ``report(intercepts, beta)`` at each
-        iteration, which counts them and feeds ``compare_solvers(trace=True)``. Where the regression
-        has no intercepts, those that it gives are ignored.
+        ``start`` is None, or a pair near the answer, such as the last. It may call
+        ``report(intercepts, beta)`` at each iteration, which counts them and feeds
+        ``compare_solvers(trace=True)``. Where the regression has no intercepts, those that it gives
+        are ignored.
     tolerance : float, default 1e-6
         The relative gap to the least objective, which ``solver="auto"`` finds, beyond which an
         answer raises `SolverError`. `compare_solvers` judges by its own.

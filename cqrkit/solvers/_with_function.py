@@ -45,7 +45,7 @@ class FunctionSolver(CvxpySolver):
         conversion = Conversion(compiled.problem, purpose)
         programme = conversion.programme
         least = _least_objective(compiled, problem)
-        residuals = problem.response - compiled.fit.value
+        residuals = compiled.response - compiled.fit.value
         outlying = outlying_loss(problem.loss, residuals, problem.weights)
         theta = conversion.positions[compiled.theta.id]
         result = self._call(handed_out(programme, lambda x: problem.named(x[theta])))

@@ -61,7 +61,8 @@ _MEANINGS = {
     "w(_im)?": "the columns that an effect reads",
     "v_k": "the level's weight",
     "v⁰_r": "that value at the first estimate",
-    "ρ_τk?": "the check loss, ρ(r) = r (τ − [r < 0]), at the quantile level τ",
+    "ρ_τk?": "the check loss, which is |r| times the quantile level if r > 0, else times 1 minus "
+    "it",
     "τ_k": "the quantile level",
     "L(_k)?": "the loss",
     "K": "the kernel",

@@ -87,9 +87,10 @@ class SelectStage(StageBase):
     -----
     Where the columns are too many for the rows, λ is chosen by the high-dimensional BIC,
     ``log(loss) + k df log(log n) log(p) / n``, with ``k`` 1 for check losses and 2 for least
-    squares. Only the first column of a group is charged so much; the others are charged as in the
-    ordinary BIC. It chooses among models with at most ``n / 2`` penalised columns, and never over
-    500. In its loss, outliers are pulled in to 10 residual scales (see docs/method.md).
+    squares. In a group of columns, only the first costs so much, and the others cost what they do
+    in the ordinary BIC. The chosen model has at most ``n / 2`` penalised columns, and never over
+    500. For this score, a response that lies over 10 residual scales from the fit is moved in to
+    that distance.
 
     Examples
     --------
@@ -324,12 +325,6 @@ class SelectStage(StageBase):
 
     def _draw_folds(self) -> Array:
         return self.refit.data.draw_folds(generator(self.random_state))
-
-
-def with_curve_penalty(start: JointFit | LevelFit, penalty: Any) -> SelectStage:
-    """The stage of the estimator's ``curve_penalty``, which always acts on the curves."""
-    stage = SelectStage(start, CurveLasso())
-    return stage.with_penalty(penalty)  # which keeps `of_curves`
 
 
 class _JointSelectStage(SelectStage):

@@ -3,11 +3,10 @@
 import inspect
 import re
 import textwrap
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 
 import cqrkit as ck
-from cqrkit.stages import curve_select, joint, local, refit, select
 
 LISTED = set(re.findall(r"`(\w+)", (Path(__file__).parents[1] / "api.md").read_text("utf-8")))
 TITLES = {
@@ -32,8 +31,6 @@ PAGE_OF_PLACE = {
 def entries():
     """Give each name's page and its object."""
     named = {name: getattr(ck, name) for name in ck.__all__}
-    for module in (ck.summary, local, refit, select, curve_select, joint):
-        named |= {name: getattr(module, name) for name in module.__all__}
     found = {
         name: (PAGE_OF_PLACE.get(item.__module__.split(".")[1], "tools"), item)
         for name, item in sorted(named.items(), key=lambda pair: (pair[1].__module__, pair[0]))
@@ -56,7 +53,8 @@ def members(item):
     return {
         name: member
         for name, member in found.items()
-        if name in LISTED and (inspect.isfunction(member) or isinstance(member, property))
+        if name in LISTED
+        and (inspect.isfunction(member) or isinstance(member, property | cached_property))
         if member.__doc__
     }
 
