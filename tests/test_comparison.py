@@ -262,6 +262,15 @@ def test_the_command_writes_its_files(tmp_path, monkeypatch, capsys):
     assert (tmp_path / "bench.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_the_command_takes_further_kinds_a_correlation_and_a_tolerance(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    options = "bench --stages group --n 40 --p 2 --q 1 --difficulty plain --rho 0.9 --solvers SCS"
+    assert main([*options.split(), "--tolerance", "1e-30", "--mps", "lp"]) == 0
+    table = pd.read_csv("bench.csv")
+    assert list(table.problem) == ["group-plain-n40-p2-q1-rho0.9"]
+    assert (table.status[0] == "inaccurate") == (table.objective_gap[0] > 1e-30)
+
+
 def test_profiles_and_times_of_a_known_table():
     table = pd.DataFrame(
         {"problem": [*"aabbccdd"], "n": [10] * 6 + [20] * 2, "solver": [*"ST"] * 4}

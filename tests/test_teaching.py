@@ -334,6 +334,12 @@ def test_the_levels_of_a_groups_curve_include_its_intercept():
         assert_allclose(heights, 5 + 5 * t + stats.norm.ppf(tau), atol=0.6)
 
 
+def test_the_test_of_equal_slopes_takes_a_curve_by_a_factor():
+    fitted = ck.fit("y ~ kind + s(x) + s(t, by=kind)", two_groups(), loss=ck.CompositeQuantile(3))
+    each = fitted.equal_slopes_test(["s(t, by=kind[a])", "s(t, by=kind[b])"])
+    assert fitted.equal_slopes_test("s(t, by=kind)") == each
+
+
 def test_the_summary_counts_rows_and_gives_a_constant_curves_interval():
     frame = two_groups().query("kind == 'a'")
     frame["y"] += 2 * frame.t * np.random.default_rng(1).normal(size=200)

@@ -14,9 +14,10 @@ from scipy.stats import rankdata
 from ..atoms.losses import CompositeQuantile
 from ..data import Data
 from ..effects._design import LINEAR, Design, columns_of
-from ..effects._list import Effects
+from ..effects._list import Effects, same_name
 from ..errors import DataError, ParameterError
 from ..model._fit import Fit, per_whole_fit
+from ..model._targets import effects_by_factor
 from ..problems._layout import linear_layout
 from ..problems._regression import Regression
 from ..solvers._regression import each_level
@@ -155,7 +156,12 @@ def _readout(fitted: Fit, found: _Differences, columns: Any) -> Array:
             'This model has no slopes to compare; equal_slopes_test("baseline") tests whether the '
             "levels of a baseline curve are parallel."
         )
-    rows = []
+    by_factor, rows = effects_by_factor(fitted), []
+    for given in list(wanted):  # a curve by a factor stands for each category's
+        if names := next(
+            (own for key, (_, own) in by_factor.items() if same_name(key, given)), None
+        ):
+            wanted = [*(each for each in wanted if each is not given), *names]
     for name in wanted:
         if not isinstance(name, str):
             name = fitted.data.z_names[positions("column", [name], fitted.data.z_names)[0]]

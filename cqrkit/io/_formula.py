@@ -18,7 +18,8 @@ from ._terms import Node, TermError, expand
 
 _SHAPE = (
     "Write 'y ~ linear | varying | index', 'y ~ linear | index' or 'y ~ linear', "
-    "with 1 for an empty part and `backticks` around names with spaces."
+    "with 1 for an empty part and `backticks` around a name that has spaces or is a word of "
+    "Python, such as `class`."
 )
 _NAME = re.compile(  # in backticks or Q(), or with dots; strings are matched to pass over them
     r"""`([^`]+)`|\bQ\(\s*(["'])(.+?)\2\s*\)|"[^"]*"|'[^']*'"""

@@ -41,8 +41,8 @@ _REACH = 5  # times the largest λ, which is beyond where SCAD and MCP level off
 def window(stage: LocalStage | LocalFit | Model, u0: IndexValues, ax: Panels = None) -> Axes:
     """Draw the kernel window at one index value: its rows, their weights, and its local fit.
 
-    The area of a dot is its row's weight, and rows outside the window are grey. Each quantile level
-    has a line. Where there are other columns, their fitted part is taken from the response.
+    The area of a dot is its row's weight, and rows with next to no weight are grey. Each quantile
+    level has a line. Where there are other columns, their fitted part is taken from the response.
 
     Parameters
     ----------
@@ -108,7 +108,9 @@ def window(stage: LocalStage | LocalFit | Model, u0: IndexValues, ax: Panels = N
         "alpha": 0.25,
         "linewidth": 0,
     }
-    ax.fill_between(shown, 0, 0.18 * kernel, label="kernel weight", **strip)
+    ax.fill_between(
+        shown, 0, 0.18 * kernel, label=f"{label(type(local.kernel).__name__)} kernel", **strip
+    )
     is_partial = data.x_names or data.z_names
     ax.set_ylabel(label(data.y_name) + ", less the other columns' part" * bool(is_partial))
     rows = f"{np.count_nonzero(inside[data.given_rows]):,} of {len(data.given_rows):,} rows"
