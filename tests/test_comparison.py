@@ -264,11 +264,14 @@ def test_the_command_writes_its_files(tmp_path, monkeypatch, capsys):
 
 def test_the_command_takes_further_kinds_a_correlation_and_a_tolerance(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    options = "bench --stages group --n 40 --p 2 --q 1 --difficulty plain --rho 0.9 --solvers SCS"
-    assert main([*options.split(), "--tolerance", "1e-30", "--mps", "lp"]) == 0
-    table = pd.read_csv("bench.csv")
-    assert list(table.problem) == ["group-plain-n40-p2-q1-rho0.9"]
-    assert (table.status[0] == "inaccurate") == (table.objective_gap[0] > 1e-30)
+    monkeypatch.syspath_prepend(tmp_path / "nowhere")
+    source = "import cqrkit\n@cqrkit.structured(handles=['smooth', 'prox'])\n"
+    (tmp_path / "idle.py").write_text(source + "def solve(*_):\n    return [0], [0, 0]\n")
+    options = "bench --stages group --n 40 --p 2 --q 1 --difficulty plain --rho 0.9 --mps lp"
+    assert main([*options.split(), "--solvers", "idle.py:solve", "--tolerance", "100"]) == 0
+    (row,) = pd.read_csv("bench.csv").itertuples()
+    assert (row.problem, row.status) == ("group-plain-n40-p2-q1-rho0.9", "optimal")
+    assert row.objective_gap > 0.1
 
 
 def test_profiles_and_times_of_a_known_table():

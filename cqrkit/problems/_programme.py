@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, ClassVar, Protocol
@@ -26,78 +25,9 @@ from ..support._files import check_output, replace_files
 from ..support._stats import Array
 from ..support._types import FilePath, IndexValues
 from ._expressions import without_values
+from ._names import Labels, Names, entry_names, labels_of
 
 _LINPROG_ARGUMENTS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "bounds", "integrality")
-
-RESIDUALS = "pos(residual"
-_Labels = dict[str, Any]  # for a variable's name, the labels along each of its axes
-
-
-def labels_of(data: Any) -> _Labels:
-    """Label the entries of the variables that have one for each column of some `Data`."""
-    labels = dict.fromkeys(["alpha", "slope", "curvature"], (getattr(data, "x_names", ()),))
-    return labels | {"beta": (getattr(data, "z_names", ()),)}
-
-
-def _entries(name: str, shape: tuple[int, ...], labels: _Labels, comma: str = ", ") -> list[str]:
-    """Name each entry of a variable or a constraint, in NumPy's order."""
-    axes = labels.get(name, ())
-    axes = axes if tuple(map(len, axes)) == shape else map(range, shape)
-    places = (comma.join(map(str, place)) for place in product(*axes))
-    return [f"{name}[{place}]" if place else name for place in places]
-
-
-@dataclass(frozen=True, eq=False)
-class _Names:
-    """Where each variable lies among the columns, and each constraint among the rows.
-
-    cvxpy adds a variable for each absolute value or maximum, with a row for each of its arguments.
-    """
-
-    variables: Sequence[tuple[str, Array]] = ()
-    constraints: Sequence[tuple[str, Array]] = ()
-    added: Sequence[Array] = ()  # the columns of those variables; the loss's come first
-    labels: _Labels = field(default_factory=dict)
-
-    def of(self, matrix: sparse.csr_array, limits: Array) -> tuple[list[str], list[str]]:
-        """Name the columns and the rows of the programme."""
-        columns = np.array([f"aux[{j}]" for j in range(matrix.shape[1])], object)
-        rows = np.array([f"aux row {i}" for i in range(len(limits))], object)
-        for name, places in self.variables:
-            columns[places.ravel()] = _entries(name, places.shape, self.labels)
-        if RESIDUALS in self.labels:
-            names = _entries(RESIDUALS, self.added[0].shape, self.labels)
-            columns[self.added[0].ravel()] = [f"{name})" for name in names]
-        is_users = np.zeros(len(rows), bool)
-        for name, places in self.constraints:
-            entries = np.array(_entries(name, places.shape, {}), object)[places.ravel() >= 0]
-            rows[places[places >= 0]], is_users[places[places >= 0]] = entries, True
-
-        by_column = matrix.tocsc()
-        for j in np.concatenate([[], *(each.ravel() for each in self.added)]).astype(int):
-            own = slice(*by_column.indptr[j : j + 2])
-            bounds = [
-                i for i in by_column.indices[own][by_column.data[own] == -1] if not is_users[i]
-            ]
-            sides = [self._side(matrix, limits, i, j, columns) for i in bounds]
-            if len(sides) == 2 and sides[0] and sides[1] == f"-{sides[0]}":
-                columns[j] = f"abs({sides[0]})"
-            for count, (i, side) in enumerate(zip(bounds, sides, strict=True)):
-                if columns[j].startswith(RESIDUALS):
-                    side = "0" if count else columns[j][4:-1]
-                rows[i] = f"{columns[j]} >= {side or f'its argument {count}'}"
-        return columns.tolist(), rows.tolist()
-
-    @staticmethod
-    def _side(matrix: sparse.csr_array, limits: Array, i: int, j: int, columns: Array) -> str:
-        """Write what row ``i`` keeps column ``j`` above, if that is 0 or plus or minus a column."""
-        own = slice(*matrix.indptr[i : i + 2])
-        others = [
-            each for each in zip(matrix.indices[own], matrix.data[own], strict=True) if each[0] != j
-        ]
-        if limits[i] or len(others) > 1 or any(abs(value) != 1 for _, value in others):
-            return ""
-        return "".join("-" * int(value < 0) + columns[k] for k, value in others) or "0"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -156,7 +86,7 @@ class LinearProgramme:
     integrality: Array
     constant: float
     _way_back: Callable[[Array], Mapping[str, Array]] = field(kw_only=True)
-    _names: _Names = field(kw_only=True, default=_Names())
+    _names: Names = field(kw_only=True, default=Names())
 
     @property
     def column_names(self) -> list[str]:
@@ -272,7 +202,7 @@ class Conversion:
         By a variable's id, where its entries lie in ``x``, in its own shape.
     """
 
-    def __init__(self, problem: cp.Problem, purpose: str, labels: _Labels | None = None) -> None:
+    def __init__(self, problem: cp.Problem, purpose: str, labels: Labels | None = None) -> None:
         self._problem = problem
         data, self._chain, self._inverse = _linear_form(problem, purpose)
         compiled = data["param_prob"]
@@ -305,7 +235,7 @@ class Conversion:
             integrality=integrality,
             constant=constant,
             _way_back=_ByName({each.name(): self.positions[each.id] for each in found}),
-            _names=_Names(
+            _names=Names(
                 [(each.name(), self.positions[each.id]) for each in found],
                 self._find_constraints(compiled, is_inequality, is_equality),
                 self._find_added(compiled),
@@ -429,7 +359,7 @@ def write_mps(source: Stage | cp.Problem, path: FilePath, u0: IndexValues | None
     replace_files({target: [_as_mps(conversion.programme, names, maximises)]})
 
 
-def _problem_and_labels(source: Any, u0: Any) -> tuple[cp.Problem, _Labels]:
+def _problem_and_labels(source: Any, u0: Any) -> tuple[cp.Problem, Labels]:
     build = None if isinstance(source, type) else getattr(source, "problem", None)
     if not (callable(build) or isinstance(source, cp.Problem)):
         raise ParameterError(
@@ -469,13 +399,13 @@ def _as_mps(programme: LinearProgramme, names: list[str], maximises: bool) -> by
         return path.read_bytes()
 
 
-def _column_names(problem: cp.Problem, conversion: Conversion, labels: _Labels) -> list[str]:
+def _column_names(problem: cp.Problem, conversion: Conversion, labels: Labels) -> list[str]:
     """Give distinct names that hold no space, nor anything else that MPS readers trip on."""
     names = [f"aux[{j}]" for j in range(len(conversion.programme.c))]
     for variable in problem.variables():
         if (positions := conversion.positions.get(variable.id)) is None:
             continue
-        entries = _entries(variable.name(), variable.shape, labels, ",")
+        entries = entry_names(variable.name(), variable.shape, labels, ",")
         for j, full in zip(positions.flat, entries, strict=True):
             names[j] = re.sub(r"[^\w\[\]().,:+-]", "_", full, flags=re.ASCII)[:200]
     taken = set[str]()

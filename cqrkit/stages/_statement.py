@@ -14,7 +14,8 @@ import numpy as np
 from ..atoms._traits import is_check_loss
 from ..atoms.losses import Loss
 from ..errors import ParameterError
-from ..problems._programme import RESIDUALS, Conversion, LinearProgramme, labels_of
+from ..problems._names import RESIDUALS, labels_of
+from ..problems._programme import Conversion, LinearProgramme
 from ..problems._user_terms import UserTerms
 from ..support._arguments import printable
 from ..support._stats import Array
