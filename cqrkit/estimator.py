@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
 
+from .additive._spread import Spread
 from .atoms._sums import BasePenalty
 from .atoms._traits import level_place
 from .atoms.curve_penalties import CurvePenalty
@@ -600,7 +601,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         exclude : str or sequence of str, optional
             Effects to leave out, such as ``"re(child)"``. A frame may lack the columns that only
             they read. An effect that holds the intercept, as the baseline does, is replaced by its
-            mean over the fitted rows.
+            mean over the fitted rows. A random intercept is a group's effect where every ``by`` is
+            0, so centre those columns if you exclude it and keep the random slopes.
         """
         fitted = self.fitted_result()
         excluded = read_excluded(fitted, exclude)
@@ -634,7 +636,8 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         taus : float or array_like, optional
             Levels in (0, 1), in any order. By default they are the loss's.
         exclude : str or sequence of str, optional
-            As in `predict`. An excluded random effect counts as that of a new group.
+            As in `predict`. An excluded random effect counts as that of a new group. A column with
+            which the spread clearly changes is still needed.
         """
         fitted = self.fitted_result()
         levels, excluded = read_taus(taus, fitted), read_excluded(fitted, exclude)
@@ -645,7 +648,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             warn_if_spread_is_held(fitted, scatter(fitted).spread, rows)
             return found
 
-        found = self._on_rows(X, excluded, of_rows)
+        found = self._on_rows(X, excluded, of_rows, scatter(fitted).spread)
         warn_if_off(fitted, asked)
         if note := bounds_note(fitted, found):
             warn(CalibrationWarning(note))
@@ -681,16 +684,20 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
             warn_if_spread_is_held(fitted, scatter(fitted).spread, rows)
             return np.where(np.isnan(values), np.nan, found)
 
-        found = self._on_rows(X, excluded, of_rows)
+        found = self._on_rows(X, excluded, of_rows, scatter(fitted).spread)
         warn_if_off(fitted, DECILES)
         return found
 
     def _on_rows(
-        self, X: Table, excluded: list[str], function: Callable[[Predictors, Array], Array]
+        self,
+        X: Table,
+        excluded: list[str],
+        function: Callable[[Predictors, Array], Array],
+        spread: Spread | None = None,
     ) -> Array:
         """Apply a function to a table's complete rows and their mask. The others get NaN."""
         fitted = self.fitted_result()
-        encoder, unread = self._encoder, unread_columns(self._features, fitted, excluded)
+        encoder, unread = self._encoder, unread_columns(self._features, fitted, excluded, spread)
         table, complete = (X, None) if encoder is None else encoder.transform(X, unread)
         rows = read_rows(table, self._features, fitted, unread)
         warn_if_unlike(fitted, rows, excluded)

@@ -162,6 +162,43 @@ def test_one_wild_group_is_named_and_leaves_the_others_alone(loss, shift):
     assert ["'g007'" in str(model.summary()) for model in models] == [False, True]
 
 
+@pytest.mark.parametrize(
+    ("formula", "rows"),
+    [("y ~ t + re(g)", [(3, 1e4)]), (LINES, [(3, 1e3)]), (LINES, [(1, 1), (3, 1e6)])],
+)
+def test_a_wild_row_in_a_small_group_leaves_the_others_alone(formula, rows):
+    frame, new = growth(60), {"t": [0, 5], "g": [-1, -1]}
+    added = pd.concat([frame, pd.DataFrame(rows, columns=["t", "y"]).assign(g=60)])
+    clean, wild = ck.fit(formula, frame), ck.fit(formula, added)
+    assert_allclose(wild.coef_, clean.coef_, atol=0.05)
+    assert_allclose(wild.predict_interval(new), clean.predict_interval(new), atol=0.3)
+
+
+def test_a_day_is_one_nested_label_as_a_date_or_as_a_timestamp():
+    frame = table(30, 4).assign(room=np.arange(120) // 4 % 3)
+    frame["day"] = pd.to_datetime(np.arange(120) // 12, unit="D")
+    dated = frame.assign(day=frame.day.dt.date)
+    for fitted, new in (frame, dated), (dated, frame):
+        model = ck.fit("y ~ within + re(day:room)", fitted)
+        assert_allclose(model.predict(new), model.fitted_)
+
+
+def test_a_factors_random_slopes_are_excluded_by_one_name():
+    frame = table(20).assign(f=np.resize(["a", "b", "c"], 120))
+    model = ck.fit("y ~ f + re(g) + re(g, by=f)", frame)
+    expected = model.predict(frame, exclude=model.effect_names_[1:])
+    assert_allclose(model.predict(frame, exclude="re(g, by=f)"), expected)
+
+
+def test_the_spread_still_reads_the_column_of_an_excluded_curve():
+    rng = np.random.default_rng(0)
+    w = rng.uniform(size=400)
+    model = ck.fit("y ~ s(w)", {"w": w, "y": (0.1 + 3 * w) * rng.normal(size=400)}, spread=["w"])
+    new = {"w": [0.1, 0.9]}
+    widths = [np.ptp(model.predict_interval(new, exclude=each), axis=1) for each in (None, "s(w)")]
+    assert_allclose(*widths, rtol=0.05)
+
+
 def test_groups_of_one_row_do_not_make_up_an_effect():
     group, found = np.repeat(np.arange(300), [1] * 260 + [2] * 40), []
     for seed in range(7):

@@ -28,7 +28,12 @@ from ._averaging import Hyperprior, Moments, updated_penalty
 from ._pieces import first_pieces, more_pieces, too_coarse
 from ._rows import Noise, Point, WorkingRows, on_used_levels, slopes_of
 from ._spread import weighting_spread
-from ._variance_components import GroupVariance, outlier_weights, variance_components
+from ._variance_components import (
+    GroupVariance,
+    improbable_weights,
+    outlier_weights,
+    variance_components,
+)
 
 _WORTHWHILE = 0.98  # the errors' scale with more pieces, over that with fewer
 _MOST_ROUNDS = 10  # which only data without noise reach
@@ -188,23 +193,28 @@ def _choose_penalties(
     if rows.groups is not None:
         copies = outlier_weights(rows, point.groups) if earlier is None else earlier.group_copies
         found = replace(found, group_copies=copies)
-        rows = replace(rows, groups=replace(rows.groups, copies=copies))
     for done in range(1, _MOST_ROUNDS + 1):
         last = found.noise
         # The first scores are taken at the start. A lightly penalised fit of a tail quantile would
         # chase single rows, and its scores would mislead.
         if done > 1:
             point = rows.rough_solution(last, block_diag(*roots.values()), point)
+        if rows.groups is not None:
+            if done > 1:
+                later = improbable_weights(rows, point.groups, found.groups)
+                found = replace(found, group_copies=np.minimum(copies, later))
+            rows = replace(rows, groups=replace(rows.groups, copies=found.group_copies))
 
         # Residuals are smaller than errors, by their leverage. A small group's effect can follow
         # one row into a corner of the loss, which only that row's score undoes.
         residuals, leverages = rows.residuals(point), rows.leverages(penalty)
         shrinkage = np.sqrt(1 - leverages)
-        inflated = residuals / shrinkage
-        if rows.groups is not None and done > 1:
-            pulls = rows.scores(residuals, rows.offsets(inflated), last)
+        inflated, centres = residuals / shrinkage, data.y - residuals / rows.factors
+        if rows.groups is not None:
+            known = last if done > 1 else rows.noise(inflated, centres, width)
+            pulls = rows.scores(residuals, rows.offsets(inflated), known)
             inflated = (residuals + pulls * leverages / (1 - leverages)) * shrinkage
-        noise = rows.noise(inflated, data.y - residuals / rows.factors, width)
+        noise = rows.noise(inflated, centres, width)
         scores = rows.scores(residuals, point.offsets, noise)
         fit = rows.response - residuals
         if rows.groups is not None:

@@ -5,12 +5,13 @@ The likelihood is that of the working least-squares problem. As in Bates, Mächl
 docs/method.md gives the formulas.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import minimize
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from ..errors import DataError
 from ..problems._groups import LeastSquares, for_each_group
@@ -153,6 +154,24 @@ def outlier_weights(rows: WorkingRows, effects: Array) -> Array:
     for own, at in zip(distances, consecutive(groups.sizes), strict=True):
         if (tested := is_tested[at]).any():
             own[tested] = _outliers(scores[at][tested], len(distances))
+    return _group_weights(rows, distances)
+
+
+def improbable_weights(rows: WorkingRows, effects: Array, law: Sequence[GroupVariance]) -> Array:
+    """Weight each group in the same way, if its effect is far out in the law that it was fitted by.
+
+    A wild row in a small group has a bounded pull, but the effect that it gives the group grows
+    with the variance. Each would otherwise raise the other from one round to the next.
+    """
+    assert rows.groups is not None
+    limit = -ndtri(_FALSE_ALARMS / (2 * len(effects)))
+    places = zip(consecutive(rows.groups.sizes), law, strict=True)
+    distances = [np.abs(effects[at]) / each.deviation for at, each in places]
+    return _group_weights(rows, [np.where(own > limit, own, 1) for own in distances])
+
+
+def _group_weights(rows: WorkingRows, distances: list[Array]) -> Array:
+    """Give all the effects of a group the weight ``1 / z²`` of its farthest one."""
     for places in rows.design.groupings.values():
         largest = np.max([distances[j] for j in places], axis=0)
         for j in places:

@@ -241,6 +241,9 @@ class Encoder:
         )
         if name in table:
             return table[name]
+        # A day must be the same label whether it comes as a date or as a timestamp.
+        days = [own for own in table if pd.api.types.infer_dtype(table[own]) == "date"]
+        table = table.assign(**{own: pd.to_datetime(table[own]) for own in days})
         tuples = pd.Series(list(table.itertuples(index=False, name=None)), table.index, object)
         return tuples.where(table.notna().all(axis=1).to_numpy())
 

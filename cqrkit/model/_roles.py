@@ -12,6 +12,7 @@ import pandas as pd
 from cvxpy.constraints import Equality, Zero
 from sklearn.exceptions import DataConversionWarning
 
+from ..additive._spread import Spread, column_names
 from ..atoms._reweighting import AffineMap
 from ..atoms._sums import variables_of
 from ..atoms._variables import SPLINE_NAMES
@@ -308,10 +309,16 @@ def _first_curve_as_index(
     return None, spline, effects
 
 
-def unread_columns(features: Features, fitted: Fit, excluded: Names) -> dict[str, float]:
-    """Name the table's columns that only the excluded effects read, and give a typical value."""
+def unread_columns(
+    features: Features, fitted: Fit, excluded: Names, spread: Spread | None
+) -> dict[str, float]:
+    """Name the table's columns that only the excluded effects read, and give a typical value.
+
+    A column with which the ``spread`` clearly changes is still read.
+    """
     data, effects = fitted.data, fitted.effects
     needed = {*data.z_names, *columns_read(list(effects.without(excluded).values()))}
+    needed |= {own for j, own in enumerate(column_names(data)) if spread and j in spread.sources}
     columns = data.columns | dict(zip(data.further_names, data.further.T, strict=True))
     return {
         name: float(np.quantile(columns[own], 0.5, method="lower"))

@@ -114,7 +114,7 @@ def read_target(fitted: Fit, given: object, derivative: Any, group: Any, versus:
 def read_excluded(fitted: Fit, given: object) -> list[str]:
     """Check the argument ``exclude``. One name may stand for several effects, as in a formula."""
     effects, found = fitted.effects, []
-    several = {name: own for name, (_, own) in effects_by_factor(fitted).items()}
+    several = {name: own for name, (_, own) in effects_by_factor(fitted, True).items()}
     for each in [] if given is None else as_several(given):
         names = next((own for name, own in several.items() if same_name(name, each)), None)
         if nested := isinstance(each, str) and re.fullmatch(r"(re\()([^,]*/[^,]*)(.*\))", each):
@@ -146,13 +146,13 @@ def excluded_part(fitted: Fit, rows: Predictors, excluded: Names) -> Array:
     return total
 
 
-def effects_by_factor(fitted: Fit) -> dict[str, tuple[str, list[str]]]:
+def effects_by_factor(fitted: Fit, with_random: bool = False) -> dict[str, tuple[str, list[str]]]:
     """Name each set of effects that a factor multiplies, and list that factor and those effects."""
     found: dict[str, tuple[str, list[str]]] = {}
     for factor, levels in fitted.origin.factors.items():
         columns = next(iter(levels.values()))
         for name, effect in fitted.effects.items():
-            if effect.by in columns and not effect.is_random:
+            if effect.by in columns and (with_random or not effect.is_random):
                 arguments = ", ".join([*map(str, effect.columns), f"by={factor}"])
                 found.setdefault(f"{effect.formula_name()}({arguments})", (factor, []))[1].append(
                     name
