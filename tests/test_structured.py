@@ -322,3 +322,12 @@ def test_the_times_line_compares_like_with_like():
     ax = ck.plots.solver_times(pd.DataFrame(rows | same | {"solve_seconds": [1.0, 50, 60, 2]}))
     assert_allclose(ax.lines[0].get_xydata(), [[100, 1], [300, 2]])
     plt.close(ax.figure)
+
+
+def test_a_joint_problem_does_not_start_at_its_optimum():
+    X, y = ck.datasets.make_example2(n=100)
+    model = ck.fit("y ~ z1 + z2 + z5 + s(u)", X.assign(y=y))
+    by_hand = ck.JointStage(ck.Data(y, X.u, z=X[["z1", "z2", "z5"]]))
+    idle = ck.structured(handles=["smooth", "quadratic"])(lambda regression, start, report: start)
+    table = ck.compare_solvers({"model": model, "stage": by_hand}, ["auto", idle], repeats=1)
+    assert (table.status == "optimal").tolist() == [True, False] * 2

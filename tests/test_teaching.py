@@ -349,3 +349,27 @@ def test_the_summary_counts_rows_and_gives_a_constant_curves_interval():
     low, high = summary.to_dict()["curves"][1]["interval"]
     assert 1.6 < low < 2 < high < 2.4 and "sum of the weights" not in str(summary)
     assert re.search(r"Constant curves +x = \S+ \(\S+ to \S+\)", str(summary))
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "HIGHS"])
+def test_the_steps_are_those_of_the_fit_where_a_step_has_several_minimisers(solver):
+    rng = np.random.default_rng(19)
+    Z = rng.integers(0, 2, (30, 3)).astype(float)
+    y = (Z @ [2, 1, 0] + rng.normal(size=30)).round()
+    models = [
+        ck.VaryingCoefficientRegressor(
+            loss=ck.Quantile(), penalty=ck.SCAD(0.2, steps=steps), solver=solver
+        ).fit(Z, y)
+        for steps in (1, 3)
+    ]
+    fit = pickle.loads(pickle.dumps(models[1])).stages_["select"]
+    np.testing.assert_allclose(fit.steps[0], models[0].coef_, atol=1e-6)
+    assert (np.abs(fit.row_duals[:, 0] @ Z) <= fit.weights + 1e-6).all()
+
+
+@pytest.mark.parametrize(
+    "penalty", [ck.SCAD(1, a=ck.Tune([3, 4])), ck.GroupLasso(1, groups=[[0, 1], [2]])]
+)
+def test_a_penalty_that_is_no_function_of_one_coefficient_is_not_drawn(penalty):
+    with pytest.raises(ck.ParameterError, match="no Tune and no groups"):
+        ck.plots.penalties(penalty)

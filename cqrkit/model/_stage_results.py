@@ -51,9 +51,7 @@ def stage_results(fitted: Fit) -> dict[str, Any]:
 
 
 def _joint_result(joint: JointProblem, solution: Solution, settings: Settings) -> Any:
-    stage = JointStage.around(
-        joint, solution.point, settings.spline, settings.effects, settings.slopes
-    )
+    stage = JointStage.around(joint, settings.spline, settings.effects, settings.slopes)
     return stage.fit_at(solution.point, solution.stats)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..atoms._sums import is_tuned
 from ..atoms.losses import CompositeQuantile
 from ..atoms.penalties import ConcavePenalty, ConvexPenalty
 from ..errors import ParameterError
@@ -161,9 +162,11 @@ def penalties(
     """
     given: list[Any] = list(penalties) if isinstance(penalties, list | tuple) else [penalties]
     for each in given or [None]:
-        if not (isinstance(each, ConcavePenalty | ConvexPenalty) and is_number(each.lam)):
+        is_plain = isinstance(each, ConcavePenalty | ConvexPenalty) and is_number(each.lam)
+        if not is_plain or is_tuned(each) or getattr(each, "groups", None):
             raise ParameterError(
-                f"Each penalty must be one such as SCAD(1), with a number as its λ; got {each!r}."
+                "Each penalty must be one such as SCAD(1), with a number as its λ, and with no "
+                f"Tune and no groups; got {each!r}."
             )
     sizes = np.linspace(0, _REACH * (max(each.lam for each in given) or 1), _POINTS)
     of_values, of_slopes = axes = panels(ax, 2, (4.0, 3.2))

@@ -35,6 +35,8 @@ class Account:
     notes : list of str
     candidate : int
         The position of the chosen penalty, among those that any `Tune` stands for.
+    earlier_steps : tuple of ndarray
+        The ``β`` of each reweighting step that led to the last one.
     """
 
     rule: str
@@ -43,6 +45,7 @@ class Account:
     shrunk: Array
     notes: list[str]
     candidate: int = 0
+    earlier_steps: tuple[Array, ...] = ()
 
 
 def account_of(
@@ -56,8 +59,9 @@ def account_of(
             "The chosen model is about the largest that these rows allow, so it may fit noise or "
             "lack columns that matter; selection among so many columns needs few of them to matter."
         )
-    start = problem.start
-    return Account(rule, start.beta, start.scale, problem.shrunk(beta, lam), notes)
+    start, shrunk = problem.start, problem.shrunk(beta, lam)
+    steps = tuple(problem.earlier_steps.get(lam, ()))
+    return Account(rule, start.beta, start.scale, shrunk, notes, earlier_steps=steps)
 
 
 def rule_notes(penalty: Any, rule: str) -> list[str]:

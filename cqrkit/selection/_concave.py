@@ -29,16 +29,14 @@ class ConcaveProblem(Penalised):
     def about(self, lam: float, beta: Array) -> Regression:
         return self._weighted.at(self._weights(beta, lam))
 
-    def regression(self, lam: float, steps: list[Array] | None = None) -> Regression:
+    def regression(self, lam: float) -> Regression:
         solver = weighted_solver(self._weighted, self.start.crowded, SolverChoice(), SolveStats())
-        return self._weighted.at(
-            self.last_step(partial(self._weights, lam=lam), solver.solve, steps)
-        )
+        return self._weighted.at(self.last_step(lam, partial(self._weights, lam=lam), solver.solve))
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         solver = weighted_solver(self._weighted, self.start.crowded, choice, stats)
         return lambda lam: solver.solve(
-            self.last_step(partial(self._weights, lam=lam), solver.solve)
+            self.last_step(lam, partial(self._weights, lam=lam), solver.solve)
         )
 
     def value(self, lam: float) -> float:

@@ -107,18 +107,23 @@ class Penalised(ABC):
         """Give a term that has the penalty's kinks, or None if they cannot be told."""
         return cp.norm1(beta[np.flatnonzero(self.penalised)])
 
-    def regression(self, lam: float, steps: list[Array] | None = None) -> Regression:
-        """Give the problem at one λ. With several reweighting steps it is the last step's.
+    @cached_property
+    def earlier_steps(self) -> dict[float, list[Array]]:
+        """By λ, the ``β`` of each step that led to the last one.
 
-        ``β`` after each step that this solves is added to ``steps``.
+        They are not solved twice, since with ties another solve may find another minimiser.
         """
+        return {}
+
+    def regression(self, lam: float) -> Regression:
+        """Give the problem at one λ. With several reweighting steps it is the last step's."""
         solve = self._step_solver(SolverChoice(), SolveStats())
-        return self.last_step(partial(self.about, lam), solve, steps)
+        return self.last_step(lam, partial(self.about, lam), solve)
 
     def solver(self, choice: SolverChoice, stats: SolveStats) -> Solve:
         """Give what solves the problem, and starts each time from its last answer."""
         solve = self._step_solver(choice, stats)
-        return lambda lam: solve(self.last_step(partial(self.about, lam), solve))
+        return lambda lam: solve(self.last_step(lam, partial(self.about, lam), solve))
 
     def _step_solver(
         self, choice: SolverChoice, stats: SolveStats
@@ -145,10 +150,7 @@ class Penalised(ABC):
         return following(self.regression, lam, STRONGEST * self.multiplier * self.units.max())
 
     def last_step(
-        self,
-        about: Callable[[Array], _Step],
-        solve: Callable[[_Step], Answer],
-        steps: list[Array] | None = None,
+        self, lam: float, about: Callable[[Array], _Step], solve: Callable[[_Step], Answer]
     ) -> _Step:
         """Give the last reweighting step, unsolved. ``about`` makes a step at some ``β``."""
 
@@ -156,10 +158,12 @@ class Penalised(ABC):
             return self.agree(one, other, _SETTLED) and np.array_equal(one == 0, other == 0)
 
         def solved(step: _Step) -> Array:
-            found.append(solve(step).beta)
-            return found[-1]
+            if (beta := next(known, None)) is None:
+                found.append(beta := solve(step).beta)
+            return beta
 
-        found = [] if steps is None else steps
+        found = self.earlier_steps.setdefault(lam, [])
+        known = iter(found.copy())
         return last_step(self.penalty, self.start.beta, about, solved, settled)
 
     def own_variables(self, beta: Array, lam: float) -> dict[str, Array]:

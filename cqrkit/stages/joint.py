@@ -153,20 +153,22 @@ class JointStage(StageBase):
         return layout.user_terms(constraints, terms, with_effects=True)
 
     @cached_property
-    def _tuned(self) -> tuple[JointProblem, Point]:
-        """The problem, and a start for it."""
+    def joint(self) -> JointProblem:
+        """The problem, with its smoothness chosen. It is not part of the API."""
+        if stored := vars(self).get("_tuned"):  # up to release 0.3.0, beside a start
+            return stored[0]
         data, loss, width = self.data, self.loss, self._width
         if self.slopes == "common":
-            smoothness, start = choose_smoothness(data, loss, self._effects, self.spline, width)
+            smoothness, _ = choose_smoothness(data, loss, self._effects, self.spline, width)
         else:
             assert isinstance(loss, CompositeQuantile)
-            data, smoothness, start = (
+            data, smoothness, _ = (
                 choose_shrinkage(data, loss, self._effects, self.spline, None, width)
                 if self.slopes == "shrunk"
                 else without_shrinkage(data, loss, width)
             )
         user = self._constraints, self._terms
-        return JointProblem(data, loss, smoothness, *user, rounds_corners=width != 0), start
+        return JointProblem(data, loss, smoothness, *user, rounds_corners=width != 0)
 
     def problem(self) -> cp.Problem:
         """Give the problem, with its variables in the user's units."""
@@ -187,8 +189,7 @@ class JointStage(StageBase):
         self.refuse_idle_methods(solving=True)
         choice = SolverChoice(solver, solver_options)
         stats = SolveStats()
-        joint, start = self._tuned
-        fit = self.fit_at(joint.solve(choice, stats, start), stats)
+        fit = self.fit_at(self.joint.solve(choice, stats), stats)
         fit.warn_if_unsupported()
         return fit
 
@@ -202,22 +203,17 @@ class JointStage(StageBase):
 
     @classmethod
     def around(
-        cls, joint: JointProblem, start: Point, spline: Spline, effects: Effects, slopes: Any
+        cls, joint: JointProblem, spline: Spline, effects: Effects, slopes: Any
     ) -> JointStage:
-        """The stage of a problem that the estimator has built, with a solution as its start."""
+        """The stage of a problem that the estimator has built."""
         stage = cls.__new__(cls)
         stage.data, stage.loss, stage.spline = joint.data, joint.given_loss, spline
         stage.slopes, stage._effects, stage._issued = slopes, effects, Issued(STAGE)
         stage._width = None if joint.rounds_corners else 0.0
         stage._constraints, stage._terms = joint.constraints, joint.terms
         stage._shown = joint.layout.user_terms(joint.constraints, None, joint.at_each_level, True)
-        vars(stage)["_tuned"] = joint, joint.in_working_units(start)
+        stage.joint = joint
         return stage
-
-    @property
-    def joint(self) -> JointProblem:
-        """The problem, with its smoothness chosen."""
-        return self._tuned[0]
 
     def first_layout(self) -> JointLayout:
         """The variables, before the curves' pieces are chosen."""
@@ -239,9 +235,10 @@ class JointStage(StageBase):
         changed._constraints = as_list(self._constraints) + as_list(constraints)
         changed._terms = as_list(self._terms) + as_list(terms)
         changed._shown = changed._tried_functions()
-        if "_tuned" in vars(self):  # the smoothness does not depend on them
-            joint = replace(self.joint, constraints=changed._constraints, terms=changed._terms)
-            vars(changed)["_tuned"] = joint, self._tuned[1]
+        if vars(self).keys() & {"joint", "_tuned"}:  # the smoothness does not depend on them
+            changed.joint = replace(
+                self.joint, constraints=changed._constraints, terms=changed._terms
+            )
         return changed
 
     def statement(self) -> Statement:

@@ -466,8 +466,9 @@ class SelectFit(Documented):
     @cached_property
     def _last_step(self) -> tuple[Regression, list[Array]]:
         """The last step's problem, and ``β`` after each step that led to it."""
-        steps: list[Array] = []
-        return self.stage.about(self._start).regression(self.lam, steps), steps
+        problem = self.stage.about(self._start)
+        steps = problem.earlier_steps[self.lam] = list(self.account.earlier_steps)
+        return problem.regression(self.lam), steps
 
     @property
     def _start(self) -> Start:

@@ -262,9 +262,9 @@ class Study:
         one_of("measure", measure, [name for name in table if f"{name}_se" in table])
         levels = [name for name in ("n", "design", "errors") if name in table.index.names]
         varied = (name for name in levels if len(table.index.unique(name)) > 1)
-        return study_measure(
-            table, measure, one_of("against", against or next(varied, "errors"), levels), ax
-        )
+        others = "" if len(levels) == 3 else "whatever else run_study was given several of"
+        along = one_of("against", against or next(varied, "errors"), levels, others)
+        return study_measure(table, measure, along, ax)
 
     def _design_of(self, setting: _Setting) -> Design:
         return self.design[setting[0]] if isinstance(self.design, Mapping) else self.design

@@ -94,6 +94,7 @@ class ResumeFile:
                     self._check_methods(own["methods"], needs_all=False)
                 elif self._is_sample(record):
                     task = record["design"], record["n"], record["errors"], record["sample"]
+                    self._check_design(record, number)
                     self.done.setdefault(task, {}).update(record["fits"])
                 else:
                     raise self.refusal(f"is damaged at line {number}; delete that line to go on")
@@ -121,9 +122,18 @@ class ResumeFile:
             raise self.refusal(f"was made with other {_difference(stored, shared)}")
         self._methods |= stored
 
+    def _check_design(self, record: dict[str, Any], line: int) -> None:
+        count = self._coefficients.get(name := record["design"])
+        for fit in record["fits"].values():
+            if count not in (None, len(fit["beta"])):
+                raise self.refusal(
+                    f"holds {len(fit['beta'])} coefficients for the design {name!r}, which now has "
+                    f"{count}. So that design has changed, or the file is damaged at line {line}"
+                )
+
     def _is_sample(self, record: dict[str, Any]) -> bool:
         try:
-            fits, count = record["fits"].values(), self._coefficients.get(record["design"])
+            fits = record["fits"].values()
             kinds = [type(record[key]) for key in ("design", "n", "errors", "sample")]
             is_named = (
                 kinds == [str, int, str, int] and record["fits"].keys() <= self._methods.keys()
@@ -132,8 +142,7 @@ class ResumeFile:
                 is_named
                 and bool(fits)
                 and all(
-                    count in (None, len(fit["beta"]))
-                    and all(map(is_number, fit["beta"]))
+                    all(map(is_number, fit["beta"]))
                     and (fit["ase"] is None or is_number(fit["ase"]))
                     and all(
                         each is None or is_number(each) for each in fit.get("records", {}).values()
