@@ -7,7 +7,12 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+from python_calamine import (
+    CalamineWorkbook,
+    MergedCellsNotSupported,
+    SheetTypeEnum,
+    SheetVisibleEnum,
+)
 
 from ..errors import CqrkitError, DataError
 from ..support._arguments import listing, quote
@@ -47,7 +52,7 @@ def sheets(
             )
         visible = [each.name for each in pages if each.visible == SheetVisibleEnum.Visible]
         chosen = (visible or titles) if sheet is None else [known[str(sheet)]]
-        return {title: _rows(book.get_sheet_by_name(title), decimal) for title in chosen}
+        return {title: _rows(*_sheet_and_merges(book, title), decimal) for title in chosen}
     except (CqrkitError, MemoryError):
         raise
     except Exception as error:  # a damaged workbook may raise anything
@@ -92,10 +97,18 @@ def _with_uncalculated_marked(raw: bytes) -> bytes:
     return copy.getvalue()
 
 
-def _rows(sheet: Any, decimal: str) -> Iterator[tuple[int, list[str]]]:
+def _sheet_and_merges(book: CalamineWorkbook, title: str) -> tuple[Any, list[Any]]:
+    try:
+        sheet = book.get_sheet_by_name(title, load_merged_cells=True)
+    except MergedCellsNotSupported:  # in an ods file
+        return book.get_sheet_by_name(title, load_merged_cells=False), []
+    return sheet, sheet.merged_cell_ranges
+
+
+def _rows(sheet: Any, merges: list[Any], decimal: str) -> Iterator[tuple[int, list[str]]]:
     """Yield each row with its line. A merged value fills its rows, and a number its columns too."""
     rows = sheet.to_python(skip_empty_area=False)
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    for (top, left), (bottom, right) in merges:
         value = next(iter(rows[top][left:]), "") if top < len(rows) else ""
         own = slice(left, left + 1 if isinstance(value, str) else right + 1)
         for row in rows[top : bottom + 1]:
