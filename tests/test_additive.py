@@ -204,7 +204,7 @@ def test_a_lone_clusters_dummy_has_the_error_of_independent_rows_under_shrunk_sl
     rng = np.random.default_rng(0)
     frame = {"g": np.arange(600) % 20, "d": np.arange(600) % 20 == 0, "y": rng.normal(size=600)}
     model = ck.fit("y ~ d", frame, slopes="shrunk", clusters="g")
-    assert "takes the rows to be independent" in notes(model)
+    assert "assume independent rows there" in notes(model)
     assert model.standard_errors()[0] == pytest.approx(1.05 * (1 / 30 + 1 / 570) ** 0.5, rel=0.25)
 
 

@@ -242,8 +242,8 @@ def test_results_are_cached_for_one_fit_and_cannot_be_changed():
     fitted = model().fit(X, y)
     keys, first = set(vars(fitted)), fitted.standard_errors()
     fitted.covariance()[:] = 0
-    fitted.bands(), fitted.constancy_test(), fitted.summary().to_dict()["notes"].clear()
-    assert set(vars(fitted)) == keys and fitted.summary().to_dict()["notes"]
+    fitted.bands(), fitted.constancy_test(), fitted.summary().to_dict()["coefficients"].clear()
+    assert set(vars(fitted)) == keys and fitted.summary().to_dict()["coefficients"]
     assert (pickle.loads(pickle.dumps(fitted)).standard_errors() == first).all()
     assert fitted.fit(X, 3 * y).standard_errors() == pytest.approx(3 * first)
     assert fitted.fit(X[CURVES_ONLY], y).conf_int().shape == (0, 2)

@@ -33,6 +33,13 @@ class Page(html.parser.HTMLParser):
         self.texts.append(data)
 
 
+@pytest.mark.parametrize("errors", ["normal", "t3", "lognormal"])
+def test_the_note_on_skewed_errors_appears_only_when_they_are_skewed(errors):
+    X, y = ck.datasets.make_example1(n=300, errors=errors)
+    summary = ck.VaryingCoefficientRegressor("u", ["x1", "x2"], bandwidth=0.128).fit(X, y).summary()
+    assert ("mean of the 9 fitted quantiles" in flat(summary)) == (errors == "lognormal")
+
+
 def test_least_squares_matches_the_textbook():
     X, y = example1(n=60)
     line = stats.linregress(X.z3, y)
@@ -70,7 +77,6 @@ def test_text_and_html_show_the_whole_fit(sparse):
             "pilot: simplex; refit: simplex; select: simplex; curves: simplex",
             f"z1 {sparse.coef_[0]:.3f} {sparse.standard_errors()[0]:.4g}",
             "conditional on the chosen model",
-            "mean of the 9 fitted quantiles",
         ):
             assert expected in text
 
