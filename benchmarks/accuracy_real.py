@@ -93,7 +93,12 @@ def one_set(name, options, folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data", type=Path, required=True, help="the folder of the three files")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        help="the folder of plasma_retinol.csv, wage.csv and cps1988.csv",
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS))
     parser.add_argument("--keep", type=Path, help="a folder in which R's answers are reused")

@@ -55,7 +55,7 @@ def beside_r(rscript, samples):
 def on_many_rows(sizes):
     for n in sizes:
         seconds = our_seconds(DESIGNS["unequal in u and z, normal"].sample(n, 0), True)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux gives kilobytes
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux gives KiB
         print(f"{n:>9,} rows: {seconds:.1f} s, and {peak:.2f} GB at the peak", flush=True)
 
 

@@ -184,7 +184,7 @@ def growth(options):
         )
         start = time.process_time()
         model.summary()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux gives kilobytes
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux gives KiB
         table[groups] = {"fit": seconds, "summary": time.process_time() - start, "GB": peak}
     return pd.DataFrame(table).T.round(2)
 

@@ -126,7 +126,7 @@ def million(options):
         "intervals": lambda: model.conf_int(tau=0.9),
     }.items():
         seconds = seconds if work is None else timed(work)[0]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # Linux gives kilobytes
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux gives KiB
         table[name] = {"seconds": seconds, "GB": peak}
     return pd.DataFrame(table).T.round(2)
 
