@@ -7,7 +7,6 @@ sample, after one fit each to warm up. Beside qgam, cqrkit's time includes its n
 """
 
 import argparse
-import resource
 import subprocess
 import tempfile
 import time
@@ -15,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from accuracy_designs import DESIGNS
+from speed.common import peak_gigabytes
 
 import cqrkit as ck
 
@@ -55,7 +55,7 @@ def beside_r(rscript, samples):
 def on_many_rows(sizes):
     for n in sizes:
         seconds = our_seconds(DESIGNS["unequal in u and z, normal"].sample(n, 0), True)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux gives KiB
+        peak = peak_gigabytes()
         print(f"{n:>9,} rows: {seconds:.1f} s, and {peak:.2f} GB at the peak", flush=True)
 
 

@@ -7,7 +7,6 @@ Times are CPU times. No setting of the package was tuned on these designs.
 """
 
 import argparse
-import resource
 import subprocess
 import tempfile
 import time
@@ -16,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from speed.common import peak_gigabytes
 
 import cqrkit as ck
 
@@ -184,7 +184,7 @@ def growth(options):
         )
         start = time.process_time()
         model.summary()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux gives KiB
+        peak = peak_gigabytes()
         table[groups] = {"fit": seconds, "summary": time.process_time() - start, "GB": peak}
     return pd.DataFrame(table).T.round(2)
 

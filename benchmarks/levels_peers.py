@@ -6,7 +6,6 @@ Times are CPU times. No setting of the package was tuned on these designs.
 """
 
 import argparse
-import resource
 import subprocess
 import tempfile
 import time
@@ -17,6 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.special import ndtri
+from speed.common import peak_gigabytes
 
 import cqrkit as ck
 
@@ -126,7 +126,7 @@ def million(options):
         "intervals": lambda: model.conf_int(tau=0.9),
     }.items():
         seconds = seconds if work is None else timed(work)[0]
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # Linux gives KiB
+        peak = peak_gigabytes()
         table[name] = {"seconds": seconds, "GB": peak}
     return pd.DataFrame(table).T.round(2)
 

@@ -644,9 +644,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         asked = None if taus is None else levels
 
         def of_rows(rows: Predictors, _: Array) -> Array:
-            found = predict_quantiles(fitted, rows, asked, excluded)
-            warn_if_spread_is_held(fitted, scatter(fitted).spread, rows)
-            return found
+            return predict_quantiles(fitted, rows, asked, excluded)
 
         found = self._on_rows(X, excluded, of_rows, scatter(fitted).spread)
         warn_if_off(fitted, asked)
@@ -681,7 +679,6 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         def of_rows(rows: Predictors, complete: Array) -> Array:
             values = read_responses(y, len(complete))[complete]
             found = centiles(fitted, rows, np.nan_to_num(values), excluded)
-            warn_if_spread_is_held(fitted, scatter(fitted).spread, rows)
             return np.where(np.isnan(values), np.nan, found)
 
         found = self._on_rows(X, excluded, of_rows, scatter(fitted).spread)
@@ -695,7 +692,10 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         function: Callable[[Predictors, Array], Array],
         spread: Spread | None = None,
     ) -> Array:
-        """Apply a function to a table's complete rows and their mask. The others get NaN."""
+        """Apply a function to a table's complete rows and their mask. The others get NaN.
+
+        ``spread`` is given if the function uses it.
+        """
         fitted = self.fitted_result()
         encoder, unread = self._encoder, unread_columns(self._features, fitted, excluded, spread)
         table, complete = (X, None) if encoder is None else encoder.transform(X, unread)
@@ -703,6 +703,7 @@ class VaryingCoefficientRegressor(InferenceMethods, RegressorMixin, BaseEstimato
         warn_if_unlike(fitted, rows, excluded)
         complete = np.ones(len(rows.u), bool) if complete is None else complete
         levels = function(rows, complete)
+        warn_if_spread_is_held(fitted, spread, rows)
         if complete.all():
             return levels
         missing = np.count_nonzero(~complete)

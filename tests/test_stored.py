@@ -264,3 +264,9 @@ def test_an_old_model_keeps_the_folds_of_its_standard_errors():
     errors = [model(random_state=seed).fit(*example1()).standard_errors() for seed in (0, 1)]
     opened = as_format_2(model(random_state=1).fit(*example1()))
     assert opened.standard_errors().tolist() == errors[0].tolist() != errors[1].tolist()
+
+
+def test_a_stored_joint_stage_keeps_its_smoothness():
+    fit = load(".", "joint-fit-format-4")
+    with mock.patch("cqrkit.stages.joint.choose_smoothness", side_effect=AssertionError):
+        np.testing.assert_allclose(fit.stage.solve().beta, fit.beta, rtol=1e-6)

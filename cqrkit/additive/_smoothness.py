@@ -193,16 +193,16 @@ def _choose_penalties(
     if rows.groups is not None:
         copies = outlier_weights(rows, point.groups) if earlier is None else earlier.group_copies
         found = replace(found, group_copies=copies)
+        rows = replace(rows, groups=replace(rows.groups, copies=copies))
     for done in range(1, _MOST_ROUNDS + 1):
         last = found.noise
         # The first scores are taken at the start. A lightly penalised fit of a tail quantile would
         # chase single rows, and its scores would mislead.
         if done > 1:
             point = rows.rough_solution(last, block_diag(*roots.values()), point)
-        if rows.groups is not None:
-            if done > 1:
-                later = improbable_weights(rows, point.groups, found.groups)
-                found = replace(found, group_copies=np.minimum(copies, later))
+        if done > 1 and rows.groups is not None:
+            later = improbable_weights(rows, point.groups, found.groups)
+            found = replace(found, group_copies=np.minimum(copies, later))
             rows = replace(rows, groups=replace(rows.groups, copies=found.group_copies))
 
         # Residuals are smaller than errors, by their leverage. A small group's effect can follow

@@ -114,7 +114,7 @@ def read_target(fitted: Fit, given: object, derivative: Any, group: Any, versus:
 def read_excluded(fitted: Fit, given: object) -> list[str]:
     """Check the argument ``exclude``. One name may stand for several effects, as in a formula."""
     effects, found = fitted.effects, []
-    several = {name: own for name, (_, own) in effects_by_factor(fitted, True).items()}
+    several = {name: own for name, (_, own) in effects_by_factor(fitted, with_random=True).items()}
     for each in [] if given is None else as_several(given):
         names = next((own for name, own in several.items() if same_name(name, each)), None)
         if nested := isinstance(each, str) and re.fullmatch(r"(re\()([^,]*/[^,]*)(.*\))", each):

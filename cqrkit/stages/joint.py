@@ -146,6 +146,11 @@ class JointStage(StageBase):
         self._shown = self._tried_functions()
         self._issued = Issued(STAGE)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if tuned := vars(self).pop("_tuned", None):  # up to release 0.3.0: the problem and a start
+            self.joint = tuned[0]
+
     def _tried_functions(self) -> UserTerms:
         """Try the user's functions, so that a mistake shows at once. Add the effects' own."""
         layout, constraints, terms = self.first_layout(), self._constraints, self._terms
@@ -155,8 +160,6 @@ class JointStage(StageBase):
     @cached_property
     def joint(self) -> JointProblem:
         """The problem, with its smoothness chosen. It is not part of the API."""
-        if stored := vars(self).get("_tuned"):  # up to release 0.3.0, beside a start
-            return stored[0]
         data, loss, width = self.data, self.loss, self._width
         if self.slopes == "common":
             smoothness, _ = choose_smoothness(data, loss, self._effects, self.spline, width)
@@ -235,7 +238,7 @@ class JointStage(StageBase):
         changed._constraints = as_list(self._constraints) + as_list(constraints)
         changed._terms = as_list(self._terms) + as_list(terms)
         changed._shown = changed._tried_functions()
-        if vars(self).keys() & {"joint", "_tuned"}:  # the smoothness does not depend on them
+        if "joint" in vars(self):  # the smoothness does not depend on them
             changed.joint = replace(
                 self.joint, constraints=changed._constraints, terms=changed._terms
             )
